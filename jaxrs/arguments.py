@@ -1,0 +1,202 @@
+"""Turn arguments as people type them into arrays, or say at once what is wrong with them."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrs.core.method import Method, Sampler
+from jaxrs.core.target import Target
+from jaxrs.core.tracing import trace
+
+MAX_DIM = 32
+MAX_DRAWS = 10**9
+MAX_STARTS = 1024
+MAX_EVALS = 2 * 10**9  # counters are int32, which every backend has
+
+
+def as_key(key: Any) -> Array:
+    """A single typed key, from a typed or an old-style one."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        typed = key
+    elif dtype == np.uint32 and shape:
+        typed = jax.random.wrap_key_data(key)
+    else:
+        raise TypeError(
+            f"key must be a JAX random key, not {type(key).__name__}. Pass jax.random.key(seed)."
+        )
+    if typed.shape != ():
+        raise ValueError(f"key must be one key, not {typed.shape} of them. Use jax.vmap for many.")
+    return typed
+
+
+def as_count(name: str, value: Any, least: int, most: int, advice: str = "") -> int:
+    """A whole number within limits. Floats such as 1e5 are welcome."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(f"{name} must be a Python number: under jit, list it in static_argnames.")
+    if isinstance(value, np.ndarray | Array) and value.shape == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    number = float(value)
+    if not number.is_integer() or number < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}.")
+    if number > most:
+        raise ValueError(f"{name} is {number:,.0f}, past the limit of {most:,}. {advice}".strip())
+    return int(number)
+
+
+def as_num_draws(n: Any, name: str = "n") -> int:
+    return as_count(name, n, 0, MAX_DRAWS, "Fit once, then draw in several calls.")
+
+
+def as_max_evals(max_evals: Any, n: int) -> np.int32:
+    """The evaluation budget: by default ten million, and 200 more for each draw."""
+    if max_evals is None:
+        return np.int32(min(10**7 + 200 * n, MAX_EVALS))
+    return np.int32(as_count("max_evals", max_evals, 1, MAX_EVALS))
+
+
+def as_sampler(sampler: Any) -> Sampler:
+    if not isinstance(sampler, Sampler):
+        raise TypeError(
+            f"sampler must be a Sampler, not {type(sampler).__name__}. Pass what `fit` returned, "
+            "or `result.sampler`."
+        )
+    if np.ndim(sampler.status):
+        raise ValueError("sampler is a batch of samplers. Use jax.vmap over it.")
+    return sampler
+
+
+def as_target(
+    logdensity_fn: Callable[..., Any],
+    lower: Any,
+    upper: Any,
+    dim: Any,
+    args: Any,
+    starts: Any,
+    method: Method,
+) -> Target:
+    """Check a problem and trace its density."""
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be a method instance such as jaxrs.ERS(), not {method!r}.")
+    if not callable(logdensity_fn):
+        raise TypeError(f"logdensity_fn must be callable, not {type(logdensity_fn).__name__}.")
+    lower = _as_real("lower", -np.inf if lower is None else lower)
+    upper = _as_real("upper", np.inf if upper is None else upper)
+    point_shape = _point_shape(lower, upper, dim)
+    flat_shape = point_shape or (1,)
+    lower, upper = (_numpy_for(end).broadcast_to(end, flat_shape) for end in (lower, upper))
+    starts = _as_starts(starts, point_shape, lower.dtype)
+    _check_box(lower, upper, starts, method)
+
+    args = jax.tree.map(_as_argument, args if isinstance(args, tuple) else (args,))
+    program, constants = trace(logdensity_fn, jax.ShapeDtypeStruct(point_shape, lower.dtype), args)
+    target = Target(
+        program=program,
+        constants=constants,
+        arguments=jax.tree.leaves(args),
+        lower=lower,
+        upper=upper,
+        starts=starts,
+        core_lower=lower,
+        core_upper=upper,
+    )
+    method.check(target)
+    return target
+
+
+def _is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def _numpy_for(value: Any) -> Any:
+    """Known values stay in NumPy, where they can be checked under jit and cost no compile."""
+    return jnp if _is_traced(value) else np
+
+
+def _as_real(name: str, value: Any) -> Any:
+    dtype = jnp.result_type(float)
+    try:
+        if _is_traced(value):
+            return jnp.asarray(value, dtype)
+        if np.asarray(value).dtype.kind not in "iufO":
+            raise TypeError
+        with np.errstate(over="ignore"):
+            return np.asarray(value, dtype)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number or an array of them, not {value!r}.") from None
+
+
+def _point_shape(lower: Array, upper: Array, dim: Any) -> tuple[int, ...]:
+    advice = "Rejection sampling is for a few dimensions; use MCMC beyond."
+    sizes = {} if dim is None else {"dim": as_count("dim", dim, 1, MAX_DIM, advice)}
+    for name, bound in (("lower", lower), ("upper", upper)):
+        if bound.ndim > 1:
+            raise ValueError(f"{name} must be a scalar or a vector, not of shape {bound.shape}.")
+        if bound.ndim:
+            sizes[name] = as_count(f"The dimension of {name}", len(bound), 1, MAX_DIM, advice)
+    if len(set(sizes.values())) > 1:
+        told = ", ".join(f"{name} says {size}" for name, size in sizes.items())
+        raise ValueError(f"The shapes disagree on the dimension: {told}. Make them equal.")
+    return tuple(set(sizes.values()))
+
+
+def _as_starts(starts: Any, point_shape: tuple[int, ...], dtype: Any) -> Any:
+    dim = point_shape[0] if point_shape else 1
+    if starts is None:
+        return np.zeros((dim, 0), dtype)
+    starts = _as_real("starts", starts)
+    if starts.shape != point_shape and starts.shape[1:] != point_shape:
+        raise ValueError(
+            f"starts must have shape (k,) + {point_shape}, one row for each point, "
+            f"not {starts.shape}."
+        )
+    as_count("The number of starts", starts.size // dim, 0, MAX_STARTS)
+    return starts.reshape(-1, dim).T
+
+
+def _check_box(lower: Any, upper: Any, starts: Any, method: Method) -> None:
+    """Check whatever is known now. Traced bounds are checked on the device."""
+    known = [bound for bound in (lower, upper) if not _is_traced(bound)]
+    if any(np.isnan(bound).any() for bound in known):
+        raise ValueError("lower and upper must not be NaN. Use -inf or inf for an open side.")
+    if method.needs_finite_box and not np.isfinite(known).all():
+        raise ValueError(
+            f"{type(method).__name__} needs a bounded domain. Give finite `lower` and `upper`, or "
+            "use the default method."
+        )
+    if len(known) < 2:
+        return
+    if not (lower < upper).all():
+        raise ValueError(
+            f"lower must be below upper in every coordinate, in {lower.dtype}, but lower is "
+            f"{lower} and upper is {upper}. Are they swapped?"
+        )
+    if not _is_traced(starts):
+        inside = np.isfinite(starts.T) & (lower <= starts.T) & (upper >= starts.T)
+        if not inside.all():
+            raise ValueError(
+                f"starts must be finite and within the bounds, but {starts.T[~inside.all(1)][0]} "
+                "is not."
+            )
+
+
+def _as_argument(leaf: Any) -> Any:
+    if isinstance(leaf, Array):
+        return leaf.astype(leaf.dtype) if leaf.weak_type else leaf
+    array = np.asarray(leaf)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(
+            f"args must hold numbers and arrays, not {type(leaf).__name__}. Bind anything else "
+            "with functools.partial or a closure."
+        )
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    if dtype.kind in "iu" and (array.astype(dtype) != array).any():
+        dtype = jnp.result_type(float)  # 10**12 would wrap around in int32
+    return array.astype(dtype)

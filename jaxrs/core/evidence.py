@@ -1,0 +1,49 @@
+"""A running estimate of the density's integral: the mean of f/g over all proposals."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxrs.core.pytree import Pytree
+
+
+class Evidence(Pytree):
+    """Count, mean and sum of squared deviations of f/g, in units of `exp(log_unit)`."""
+
+    log_unit: Array
+    count: Array
+    mean: Array
+    squares: Array
+
+    @classmethod
+    def empty(cls, dtype: DTypeLike) -> "Evidence":
+        zero = jnp.zeros((), dtype)
+        return cls(log_unit=zero, count=zero, mean=zero, squares=zero)
+
+    @classmethod
+    def of(cls, ratio: Array, log_unit: Array) -> "Evidence":
+        mean = ratio.mean()
+        count = jnp.asarray(ratio.size, ratio.dtype)
+        return cls(log_unit=log_unit, count=count, mean=mean, squares=((ratio - mean) ** 2).sum())
+
+    def merge(self, block: "Evidence") -> "Evidence":
+        """Pool two estimates. Moving the mean by a difference keeps it accurate in float32."""
+        old_unit = jnp.where(self.count > 0, self.log_unit, block.log_unit)
+        log_unit = jnp.maximum(old_unit, block.log_unit)
+        old, new = jnp.exp(old_unit - log_unit), jnp.exp(block.log_unit - log_unit)
+        share = block.count / (self.count + block.count)
+        shift = block.mean * new - self.mean * old
+        return Evidence(
+            log_unit=log_unit,
+            count=self.count + block.count,
+            mean=self.mean * old + shift * share,
+            squares=self.squares * old**2 + block.squares * new**2 + shift**2 * self.count * share,
+        )
+
+    def estimate(self) -> tuple[Array, Array]:
+        """The log evidence and its standard error; NaN if nothing was seen."""
+        log_evidence = jnp.where(self.count > 0, self.log_unit + jnp.log(self.mean), jnp.nan)
+        # A short run may have met none of the rare ratios near 0: allow for one of them.
+        sampling = jnp.sqrt(self.squares + self.mean**2) / (self.count * self.mean)
+        rounding = jnp.finfo(self.mean.dtype).eps * (16 + jnp.abs(log_evidence))
+        return log_evidence, jnp.hypot(sampling, rounding)

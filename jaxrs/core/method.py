@@ -1,0 +1,176 @@
+"""What a method is, and the sampler it builds."""
+
+import abc
+import dataclasses
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrs.core.pytree import Pytree, static
+from jaxrs.core.status import Status
+from jaxrs.core.target import Target
+
+
+class Proposal(Protocol):
+    """A pytree that turns random words into points."""
+
+    @property
+    def num_words(self) -> int:
+        """How many uint32 words one point takes."""
+
+    def propose(self, words: Array) -> tuple[Array, Array]:
+        """Map `(num_words, count)` words to `(dim, count)` points and their normalised log density.
+
+        Every point lies in the box. A lane that must be rejected has log density +inf.
+        """
+
+
+class Trial(Pytree):
+    """A block of proposals, evaluated and waiting for the accept test."""
+
+    points: Array  # (dim, count)
+    log_f: Array  # (count,), as the user's function returned it
+    log_g: Array  # (count,)
+    log_ratio: Array  # (count,), log of the chance to accept: above 0 if the bound is too low
+    num_evals: ArrayLike
+    # Logs of unbiased estimates of the evidence, where these are not ratio times bound.
+    log_weight: Array | None = None
+
+
+class Sampler(Pytree):
+    """An envelope adapted to one density. Make it with `fit` or `init`; pass it to `draw`.
+
+    `status` and `num_evals` describe the call that returned it. The other fields are internal.
+    """
+
+    method: "Method" = static()
+    target: Target
+    proposal: Any
+    log_bound: Array  # the envelope is exp(log_bound) times the proposal's density
+    state: Any  # the method's own
+    ready: Array  # False asks for a round of `Method.adapt` before the next block
+    status: Array
+    num_evals: Array
+    num_bound_evals: Array
+    num_violations: Array
+    log_evidence_bounds: Array  # (2,), proved; infinite where nothing is
+    failure_point: Array  # (dim,), NaN if there is none
+    nan_point: Array  # (dim,), where the density was NaN next to its mass; NaN if nowhere
+
+    @property
+    def ok(self) -> Array:
+        return self.status == int(Status.OK)
+
+    def spend(self, num_evals: ArrayLike) -> "Sampler":
+        """Count evaluations of the density."""
+        return self.replace(num_evals=self.num_evals + jnp.asarray(num_evals, jnp.int32))
+
+    def fail(self, when: ArrayLike, status: ArrayLike, point: ArrayLike = np.nan) -> "Sampler":
+        """Record a failure if `when` holds. The first failure stands."""
+        when = self.ok & when
+        return self.replace(
+            status=jnp.where(when, jnp.asarray(status, jnp.int32), self.status),
+            failure_point=jnp.where(when, point, self.failure_point),
+        )
+
+    def __repr__(self) -> str:
+        return f"Sampler(method={self.method!r}, status={self.status}, num_evals={self.num_evals})"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Method(abc.ABC):
+    """A way to build and tighten an envelope. Only `guarantee` and `init` have no default."""
+
+    @property
+    @abc.abstractmethod
+    def guarantee(self) -> str:
+        """One of "certified", "assumed", "empirical" and "approximate"."""
+
+    @abc.abstractmethod
+    def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
+        """Build the first envelope, for a run of about `horizon` draws."""
+
+    def adapt(self, seed: Array, sampler: Sampler) -> Sampler:
+        """One round of work that makes no draws. It runs for as long as `ready` is False."""
+        return sampler.replace(ready=jnp.asarray(True))
+
+    def trial(self, words: Array, sampler: Sampler) -> Trial:
+        """Propose and evaluate one block. A squeeze may settle a lane with ratio 1 or 0."""
+        points, log_g = sampler.proposal.propose(words)
+        log_f = sampler.target.raw(points)
+        log_ratio = sampler.target.clean(points, log_f) - log_g - sampler.log_bound
+        return Trial(
+            points=points, log_f=log_f, log_g=log_g, log_ratio=log_ratio, num_evals=len(log_f)
+        )
+
+    def observe(self, sampler: Sampler, trial: Trial, accepted: Array) -> tuple[Sampler, ArrayLike]:
+        """Learn from a block. The flag throws away all the call's draws, this block's included.
+
+        The kernel has already met any violation by raising the bound or by failing.
+        """
+        return sampler, False
+
+    @property
+    def raises_bound(self) -> bool:
+        """Whether a ratio above the bound raises the bound. If not, it fails the run."""
+        return self.guarantee == "empirical"
+
+    @property
+    def violation_status(self) -> Status:
+        return Status.BOUND_VIOLATED
+
+    @property
+    def needs_finite_box(self) -> bool:
+        return False
+
+    def check(self, target: Target) -> None:  # noqa: B027 (an optional hook)
+        """Raise TypeError or ValueError, before any compile, for a target this cannot take."""
+
+    def hint(self, status: Status) -> str:
+        """What to add to a failure's message, such as the name of the constant to raise."""
+        return ""
+
+    def horizon(self, n: int | None) -> int:
+        """The run length to plan for; `n` is None in `fit`. Each new value compiles `init` anew."""
+        return 100_000 if n is None else n
+
+    @property
+    def training_draws(self) -> int:
+        """How many draws `fit` makes and discards, for a method that learns as it draws."""
+        return 0
+
+    def block_size(self, n: int) -> int:
+        """Proposals per block: few enough that the last block's surplus stays under 1% of `n`."""
+        largest = 2**13 if jax.default_backend() == "cpu" else 2**20
+        return min(max(2 ** (n.bit_length() - 8), 64), largest)
+
+    def new_sampler(
+        self,
+        target: Target,
+        proposal: Any,
+        log_bound: ArrayLike,
+        state: Any = None,
+        ready: ArrayLike = True,
+    ) -> Sampler:
+        """A sampler with nothing spent and nothing wrong."""
+        zero = jnp.zeros((), jnp.int32)
+        nowhere = jnp.full(target.dim, jnp.nan, target.dtype)
+        return Sampler(
+            method=self,
+            target=target,
+            proposal=proposal,
+            log_bound=jnp.asarray(log_bound, target.dtype),
+            state=state,
+            ready=jnp.asarray(ready, bool),
+            status=zero,
+            num_evals=zero,
+            num_bound_evals=zero,
+            num_violations=zero,
+            log_evidence_bounds=jnp.array([-jnp.inf, jnp.inf], target.dtype),
+            failure_point=nowhere,
+            nan_point=nowhere,
+        )

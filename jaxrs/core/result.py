@@ -1,0 +1,129 @@
+"""What the entry points return."""
+
+import inspect
+import warnings
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxrs.core.method import Sampler
+from jaxrs.core.pytree import Pytree, static
+from jaxrs.core.status import SamplingError, Status
+
+
+class Batch(Pytree):
+    """One block from `step`. `proposals[accepted]` are draws; `log_ratio` is log f/(Mg)."""
+
+    proposals: Array
+    accepted: Array
+    log_ratio: Array
+
+
+class Result(Pytree):
+    """Draws, and how they were made.
+
+    Attributes:
+        samples: shape `(n,) + x.shape`, independent and in random order. After a failure, the
+            slots past `num_draws` are NaN.
+        status: a `Status`; under `jit` or `vmap`, an integer array of its codes.
+        num_draws: how many of `samples` are valid: `n` unless the run failed.
+        num_evals: every point at which this call evaluated the density, set-up included.
+        acceptance_rate: `num_draws / num_evals`.
+        log_evidence: log of the density's integral over the box.
+        log_evidence_se: the standard error of `log_evidence`.
+        log_evidence_bounds: a proved lower and upper bound on it; infinite unless certified.
+        num_bound_evals: boxes over which a certified method bounded the density.
+        num_violations: blocks in which a ratio rose above the bound. Each was corrected for.
+        guarantee: "certified" (bound proved), "assumed" (exact if the method's assumption holds),
+            "empirical" (bound found by search) or "approximate".
+        sampler: the adapted envelope, ready for `draw`.
+    """
+
+    samples: Array
+    status: Status | Array
+    num_draws: Array
+    num_evals: Array
+    acceptance_rate: Array
+    log_evidence: Array
+    log_evidence_se: Array
+    log_evidence_bounds: Array
+    num_bound_evals: Array
+    num_violations: Array
+    guarantee: str = static()
+    sampler: Sampler
+
+    def check(self) -> "Result":
+        """Raise `SamplingError` if the run, or any lane of it, failed; else return the result.
+
+        Eager calls do this themselves. Call it on a result that came out of `jit` or `vmap`.
+        """
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError("check() needs the status's value: call it outside jit and vmap.")
+        status = np.asarray(self.status)
+        failed = np.argwhere(status != Status.OK)
+        if len(failed):
+            raise SamplingError(self._explain(tuple(failed[0].tolist()), len(failed)), self)
+        nan_points = np.asarray(self.sampler.nan_point).reshape(status.size, -1)
+        nan_points = nan_points[~np.isnan(nan_points).any(axis=1)]
+        if len(nan_points):
+            _warn_nan(nan_points[0])
+        return self
+
+    def _explain(self, lane: tuple[int, ...], num_failed: int) -> str:
+        status = Status(int(np.asarray(self.status)[lane]))
+        parts = [f"{status.name}: {status.message}", self.sampler.method.hint(status)]
+        point = np.asarray(self.sampler.failure_point)[lane]
+        if not np.isnan(point).any():
+            parts.append(f"This was seen at x = {_point(point)}.")
+        if status == Status.MAX_EVALS:
+            parts.append(
+                f"error.result keeps the {np.asarray(self.num_draws)[lane]:,} draws made in "
+                f"{np.asarray(self.num_evals)[lane]:,} evaluations."
+            )
+        if lane:
+            parts.append(f"This is lane {list(lane)}; {num_failed} failed in all.")
+        return " ".join(filter(None, parts))
+
+    def __repr__(self) -> str:
+        if not isinstance(self.num_evals, Array | np.ndarray | np.integer) or isinstance(
+            self.num_evals, jax.core.Tracer
+        ):
+            return f"Result(samples={self.samples!r}, guarantee={self.guarantee!r})"
+        names = [Status(code).name for code in np.unique(np.asarray(self.status))]
+        rows = {
+            "samples": f"{self.samples.dtype}{list(self.samples.shape)}",
+            "status": ", ".join(names),
+            "guarantee": f"{self.guarantee} ({type(self.sampler.method).__name__})",
+            "acceptance rate": _span(self.acceptance_rate, ".1%"),
+            "evaluations": _span(self.num_evals, ","),
+            "log evidence": (
+                f"{_span(self.log_evidence, '.5f')} +/- {_span(self.log_evidence_se, '.2g')}"
+            ),
+            "bound violations": _span(self.num_violations, ","),
+        }
+        return "\n".join(["Result", *(f"  {name:17}{text}" for name, text in rows.items())])
+
+
+def _span(values: Array, spec: str) -> str:
+    """One value, or the range over the lanes of a vmapped result."""
+    low, high = (format(end(np.asarray(values)).item(), spec) for end in (np.min, np.max))
+    return low if low == high else f"{low} to {high}"
+
+
+def _point(point: np.ndarray) -> str:
+    text = ", ".join(f"{value:.7g}" for value in point)
+    return text if len(point) == 1 else f"[{text}]"
+
+
+def _warn_nan(point: np.ndarray) -> None:
+    # Point at the first frame outside the package: the user's own call.
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("jaxrs."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(
+        f"The log density is NaN at x = {_point(point)}, next to its mass. NaN counts as zero "
+        "density. If that is meant, return -inf there or set `lower` and `upper`.",
+        RuntimeWarning,
+        stacklevel=level,
+    )

@@ -1,0 +1,74 @@
+"""How a run can end, and what to tell the user."""
+
+import enum
+from typing import Any
+
+
+class Status(enum.IntEnum):
+    """How a run ended. Codes are only ever added."""
+
+    OK = 0
+    MAX_EVALS = 1
+    NO_MASS = 2
+    NOT_INTEGRABLE = 3
+    INFINITE_DENSITY = 4
+    LOW_PRECISION = 5
+    BAD_DOMAIN = 6
+    BOUND_VIOLATED = 7
+    NOT_LOG_CONCAVE = 8
+    LOOSE_BOUNDS = 9
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "All draws were made.",
+    Status.MAX_EVALS: (
+        "The run reached max_evals before it had all its draws. Raise max_evals; if few proposals "
+        "are accepted, give tighter bounds or reparameterise so that the mass is less curved."
+    ),
+    Status.NO_MASS: (
+        "No mass was found: the log density was -inf or NaN at every point tried. Give `starts` "
+        "inside the support, or `lower` and `upper` around it."
+    ),
+    Status.NOT_INTEGRABLE: (
+        "The density is improper: it is not integrable, because its mass does not die away in a "
+        "tail or at a pole. Check the sign of the log density, or give bounds that cut this off."
+    ),
+    Status.INFINITE_DENSITY: (
+        "The log density is +inf inside the domain. Keep the calculation in log space if it "
+        "overflows, or set `lower` and `upper` to leave this region out."
+    ),
+    Status.LOW_PRECISION: (
+        "Floating point is too coarse for this density: its log values are too large, its peak is "
+        "too narrow for its location, or it has mass beyond the last number that can be stored. "
+        "In float32, turn on x64 at start-up with jax.config.update('jax_enable_x64', True); "
+        "otherwise centre or rescale x and drop large constants."
+    ),
+    Status.BAD_DOMAIN: (
+        "The bounds do not form a box that this method can use. Each coordinate needs "
+        "lower < upper with no NaN, and some methods need both to be finite."
+    ),
+    Status.BOUND_VIOLATED: (
+        "The density rose above the envelope, so a bound or constant that the method relies on "
+        "does not hold. Raise it, or use the default method, which finds its own."
+    ),
+    Status.NOT_LOG_CONCAVE: (
+        "The density is not log-concave, which this method assumes. Use the default method."
+    ),
+    Status.LOOSE_BOUNDS: (
+        "The proved bounds stay too loose to sample within max_evals. Give finite `lower` and "
+        "`upper` close around the mass, or use ERS, the default method."
+    ),
+}
+
+
+class SamplingError(RuntimeError):
+    """A run failed. `result` holds its status, and the valid draws so far followed by NaN."""
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result

@@ -1,0 +1,1 @@
+"""Distributions that can be both drawn from and evaluated."""
