@@ -101,13 +101,13 @@ def run(
         isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((clock, sampler, draws))
     ):
         sampler, draws = _run_from_host(clock, sampler, draws, max_evals, report)
-        result = _finish(sampler, _finish_in_place(sampler, draws))
+        result = _result(sampler, *_seal_in_place(sampler, draws))
         return result.replace(status=Status(int(result.status))).check()
     if frozen_if_traced:
         sampler, draws = _fill(clock.fill_seed, sampler, draws, max_evals, _UNLIMITED, learn=False)
     else:
         sampler, draws = _run_on_device(clock, sampler, draws, max_evals)
-    return _finish(sampler, _summarise(sampler, draws))
+    return _result(sampler, *_seal(sampler, draws))
 
 
 def _unfinished(ok: Array, ready: Array, count: Array, n: int) -> Array:
@@ -155,29 +155,28 @@ def _run_from_host(
             clock, sampler = _adapt_once(clock, sampler, max_evals)
 
 
-def _summarise(sampler: Sampler, draws: Draws) -> dict[str, Array]:
+def _seal(sampler: Sampler, draws: Draws) -> tuple[Draws, tuple[Array, Array, Array]]:
+    """Blank the slots that hold no valid draw, and work out the run's figures."""
     count = jnp.where(sampler.ok | (sampler.status == int(Status.MAX_EVALS)), draws.count, 0)
-    points = jnp.where(
-        lax.broadcasted_iota(jnp.int32, draws.points.shape, 0) < count, draws.points, jnp.nan
-    )
-    log_evidence, log_evidence_se = draws.evidence.estimate()
-    return {
-        "samples": points,
-        "num_draws": count,
-        "acceptance_rate": count.astype(points.dtype) / jnp.maximum(sampler.num_evals, 1),
-        "log_evidence": log_evidence,
-        "log_evidence_se": log_evidence_se,
-    }
+    slot = lax.broadcasted_iota(jnp.int32, draws.points.shape, 0)
+    draws = draws.replace(points=jnp.where(slot < count, draws.points, jnp.nan), count=count)
+    rate = count.astype(draws.points.dtype) / jnp.maximum(sampler.num_evals, 1)
+    return draws, (rate, *draws.evidence.estimate())
 
 
-_finish_in_place = jax.jit(_summarise, donate_argnames="draws")
+_seal_in_place = jax.jit(_seal, donate_argnames="draws")
 
 
-def _finish(sampler: Sampler, summary: dict[str, Array]) -> Result:
+def _result(sampler: Sampler, draws: Draws, figures: tuple[Array, Array, Array]) -> Result:
+    acceptance_rate, log_evidence, log_evidence_se = figures
     return Result(
-        **summary,
+        samples=draws.points,
         status=sampler.status,
+        num_draws=draws.count,
         num_evals=sampler.num_evals,
+        acceptance_rate=acceptance_rate,
+        log_evidence=log_evidence,
+        log_evidence_se=log_evidence_se,
         log_evidence_bounds=sampler.log_evidence_bounds,
         num_bound_evals=sampler.num_bound_evals,
         num_violations=sampler.num_violations,

@@ -82,7 +82,7 @@ class Target(Pytree):
         return points.T.reshape(points.shape[1:] + self.program.point_shape)
 
 
-def fold_rows(operation: Any, rows: Array) -> Array:
+def fold_rows(operation: Any, rows: Array | list[Array]) -> Array:
     """Reduce a short leading axis row by row, which fuses where a reduction would not."""
     total = rows[0]
     for row in range(1, len(rows)):

@@ -1,0 +1,92 @@
+"""The standard normal on an interval, right out to 40 sigma in float32.
+
+`jax.random.truncated_normal` inverts the CDF near 1, where floats are too sparse. Here each draw is
+found from the log of its smaller tail probability.
+"""
+
+import functools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import special
+
+from jaxrs.core.bits import uniform
+from jaxrs.core.pytree import Pytree
+
+_LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+# The quantile is fitted in (-2 log p)^(-1/4), from the median out to 64 sigma.
+_FIT_RANGE = (64.0**-0.5, math.log(4) ** -0.25)
+
+
+class TruncatedNormal(Pytree):
+    """One for each element of its fields. Intervals under about 0.01 wide lose precision."""
+
+    log_mass: Array
+    below: Array  # the mass left of the interval, over the mass inside it
+    above: Array
+
+    @classmethod
+    def on(cls, lower: Array, upper: Array) -> "TruncatedNormal":
+        # Mirror the interval to the right, where both ends have accurate upper tails.
+        mirror = lower < -upper
+        near, far = jnp.where(mirror, -upper, lower), jnp.where(mirror, -lower, upper)
+        near_tail, far_tail = log_upper_tail(jnp.stack([jnp.abs(near), far]))
+        other_side = jnp.log1p(-jnp.exp(near_tail))
+        past_near = jnp.where(near < 0, other_side, near_tail)
+        log_mass = past_near + jnp.log1p(-jnp.exp(far_tail - past_near))
+        inner = jnp.exp(jnp.where(near < 0, near_tail, other_side) - log_mass)
+        outer = jnp.exp(far_tail - log_mass)
+        return cls(
+            log_mass=log_mass,
+            below=jnp.where(mirror, outer, inner),
+            above=jnp.where(mirror, inner, outer),
+        )
+
+    def draw(self, words: Array) -> Array:
+        """One draw for each word. Rounding may put it just outside the interval."""
+        left = self.below + uniform(words, self.below.dtype)
+        right = self.above + uniform(~words, self.above.dtype)
+        size = upper_quantile(self.log_mass + jnp.log(jnp.minimum(left, right)))
+        return jnp.where(left < right, -size, size)
+
+    def moments(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """The mean and the mean square, given the interval again."""
+        ends = jnp.clip(jnp.stack([lower, upper]), -1e4, 1e4)
+        height = jnp.exp(-(ends**2) / 2 - _LOG_SQRT_2PI - self.log_mass)
+        return height[0] - height[1], 1 + ends[0] * height[0] - ends[1] * height[1]
+
+
+def log_upper_tail(z: Array) -> Array:
+    """log P(Z > z) for z >= 0."""
+    switch = 11.0 if z.dtype == jnp.float32 else 36.0  # erfc is about to underflow
+    q = 1 / z**2
+    series = 1 + q * (-1 + q * (3 + q * (-15 + q * (105 - 945 * q))))
+    far = jnp.log(jnp.where(z < switch, lax.erfc(z * 0.5**0.5) / 2, series / z))
+    return jnp.where(z < switch, far, far - z**2 / 2 - _LOG_SQRT_2PI)
+
+
+def upper_quantile(log_p: Array) -> Array:
+    """The z with log P(Z > z) = `log_p`, for p <= 1/2."""
+    t = jnp.sqrt(-2 * log_p)
+    low, high = _FIT_RANGE
+    s = (2 * lax.rsqrt(t) - (low + high)) * (1 / (high - low))
+    coefficients = _quantile_coefficients(9 if log_p.dtype == jnp.float32 else 26)
+    shortfall = jnp.full_like(s, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        shortfall = shortfall * s + coefficient
+    return t - shortfall
+
+
+@functools.cache
+def _quantile_coefficients(degree: int) -> list[float]:
+    """A polynomial for t - z, interpolated at Chebyshev nodes."""
+    low, high = _FIT_RANGE
+
+    def shortfall(s: np.ndarray) -> np.ndarray:
+        t = ((s * (high - low) + low + high) / 2) ** -2
+        return t + special.ndtri_exp(-(t**2) / 2)
+
+    chebyshev = np.polynomial.chebyshev
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(shortfall, degree)).tolist()

@@ -1,0 +1,78 @@
+"""A first look at the whole domain, at every scale, and the best places to climb from."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrs.core.bits import random_words, spread_words, uniform
+from jaxrs.core.target import Target, fold_rows
+
+# The share of points within 10^decade of an anchor. Everyday scales get most of them.
+_SHARES = (0.0, 0.02, 0.08, 0.18, 0.78, 0.90, 0.98, 1.0)
+_DECADES = (-37.0, -13.0, -6.0, -1.5, 3.0, 7.0, 14.0, 37.0)
+
+
+def scan_points(seed: Array, target: Target, count: int) -> tuple[Array, Array]:
+    """Low-discrepancy points, shape `(dim, count)`, and a first step length at each.
+
+    Points lie at log-spaced distances from the origin and from each finite bound. A bounded
+    coordinate spreads three quarters of them evenly instead.
+    """
+    dim, dtype = target.dim, target.dtype
+    least, greatest = (end[:, None] for end in target.interior())
+    lower, upper = target.lower[:, None], target.upper[:, None]
+    bounded = jnp.isfinite(lower) & jnp.isfinite(upper)
+    index, num_even = np.arange(count), 3 * count // 4
+    unit = uniform(spread_words(random_words(seed, 0, (dim,)), count), dtype)
+
+    # Most points have one scale for all coordinates; every fifth has one for each.
+    signed = 2 * unit - 1
+    radius = jnp.maximum(fold_rows(jnp.maximum, jnp.abs(signed)), 1e-6)
+    shared = index % 5 > 0
+    share = jnp.where(shared, radius**dim, jnp.abs(signed))
+    decade = _DECADES[0] + sum(
+        slope * (jnp.clip(share, low, high) - low)
+        for slope, low, high in zip(
+            (np.diff(_DECADES) / np.diff(_SHARES)).tolist(), _SHARES, _SHARES[1:], strict=False
+        )
+    )
+    offset = jnp.where(shared, signed / radius, jnp.sign(signed)) * jnp.exp(decade * math.log(10))
+
+    anchor = jnp.clip(0.0, least, greatest)
+    anchor = jnp.where((index % 7 == 0) & jnp.isfinite(lower), least, anchor)
+    anchor = jnp.where((index % 7 == 1) & jnp.isfinite(upper), greatest, anchor)
+    fits = (anchor + offset >= least) & (anchor + offset <= greatest)
+    scaled = jnp.where(fits, anchor + offset, anchor - offset)
+
+    # A regular grid in the first coordinate leaves the smallest largest gap.
+    grid = jnp.asarray((index + 0.5) / num_even, dtype)
+    unit = jnp.where((np.arange(dim)[:, None] == 0) & (index < num_even), grid, unit)
+    even = bounded & ((index < num_even) | (scaled < least) | (scaled > greatest))
+    points = jnp.where(even, least + (greatest - least) * unit, scaled)
+    step = jnp.where(even, (greatest - least) * (0.25 * count ** (-1 / dim)), 0.02 * abs(offset))
+    return jnp.clip(points, least, greatest), step
+
+
+def prominence(points: Array, values: Array) -> Array:
+    """How much each point looks like the top of a hill of its own.
+
+    This counts the points that lie nearer to it than any higher one does, which does not depend
+    on the local spacing. The count is capped, so that among clear peaks the higher come first.
+    """
+    dim, size = points.shape
+
+    def distance_to(other: Array) -> Array:
+        return fold_rows(jnp.add, jnp.abs(points - points[:, other, None]))
+
+    def note_higher(other: Array, gap: Array) -> Array:
+        higher = (values[other] > values) | ((values[other] == values) & (other < np.arange(size)))
+        return jnp.where(higher, jnp.minimum(gap, distance_to(other)), gap)
+
+    gap = lax.fori_loop(0, size, note_higher, jnp.full_like(values, jnp.inf))
+    nearer = lax.fori_loop(
+        0, size, lambda other, total: total + (distance_to(other) < gap), jnp.zeros_like(values)
+    )
+    height = 1 / (2 + jnp.log1p(values.max() - values))  # in (0, 1/2], so it only breaks ties
+    return jnp.where(jnp.isfinite(values), jnp.minimum(nearer, 4 + 4 * dim) + height, -1.0)
