@@ -43,7 +43,9 @@ def accept_reject(words: Array, sampler: Sampler, learn: bool) -> tuple[Sampler,
     )
 
     old_bound = sampler.log_bound
-    sampler = _meet_violation(sampler.spend(trial.num_evals), excess, worst_point)
+    sampler = sampler.spend(trial.num_evals).fail(trial.status != 0, trial.status)
+    sampler = sampler.replace(num_bound_evals=sampler.num_bound_evals + trial.num_bound_evals)
+    sampler = _meet_violation(sampler, excess, worst_point)
     sampler = sampler.replace(
         nan_point=jnp.where(jnp.isnan(sampler.nan_point), nan_point, sampler.nan_point)
     )

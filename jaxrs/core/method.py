@@ -39,6 +39,8 @@ class Trial(Pytree):
     num_evals: ArrayLike
     # Logs of unbiased estimates of the evidence, where these are not ratio times bound.
     log_weight: Array | None = None
+    num_bound_evals: ArrayLike = 0
+    status: ArrayLike = 0  # a failure that only the method can see
 
 
 class Sampler(Pytree):

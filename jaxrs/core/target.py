@@ -21,6 +21,7 @@ class Program:
 
     jaxpr: Jaxpr  # (x, *argument leaves) -> scalar
     point_shape: tuple[int, ...]
+    args_structure: jax.tree_util.PyTreeDef
 
 
 class Target(Pytree):
@@ -44,6 +45,11 @@ class Target(Pytree):
     @property
     def dtype(self) -> jnp.dtype:
         return self.lower.dtype
+
+    @property
+    def args(self) -> tuple[Any, ...]:
+        """The user's `args`, as they were given."""
+        return jax.tree.unflatten(self.program.args_structure, self.arguments)
 
     def at(self, point: Array) -> Array:
         """The log density, just as the user wrote it, at one point of shape `(dim,)`."""

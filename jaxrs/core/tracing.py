@@ -100,7 +100,7 @@ def _trace(
         if point.shape == ():
             error.add_note("x is a scalar here. Pass `dim` or vector bounds if it is a vector.")
         raise
-    return Program(closed.jaxpr, point.shape), list(closed.consts)
+    return Program(closed.jaxpr, point.shape, jax.tree.structure(args)), list(closed.consts)
 
 
 def _snapshot(value: Any, held: list[Any], depth: int = _MAX_DEPTH) -> list[Any]:
