@@ -1,0 +1,23 @@
+"""The proposal of ERS: a mixture, in warped coordinates y."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrs.core.pytree import Pytree
+from jaxrs.proposals.mixture import Mixture
+from jaxrs.proposals.warp import Warp
+
+
+class WarpedMixture(Pytree):
+    warp: Warp
+    mixture: Mixture
+
+    @property
+    def num_words(self) -> int:
+        return len(self.mixture.lower) + 1
+
+    def propose(self, words: Array) -> tuple[Array, Array]:
+        y, inside = self.mixture.draw(words)
+        # g is taken at the rounded point, as f will be, so that their ratio is smooth.
+        x, y, log_slope = self.warp.settle_quickly(y)
+        return x, jnp.where(inside, self.mixture.log_density(y) + log_slope, jnp.inf)

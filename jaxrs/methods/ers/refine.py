@@ -1,0 +1,139 @@
+"""Fit the mixture to the cache: EM for its bulk, then refinement for its worst ratio.
+
+Refinement is Algorithm 3 of the paper. With a = log f - log g on the cache, it lowers
+softmax(b a) . a by AdaBelief. The gradient is a weighted sum of the same moments that EM uses, so
+one loop serves both and no reverse-mode pass is compiled.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxrs.core.pytree import select
+from jaxrs.methods.ers.cache import Cache
+from jaxrs.methods.ers.em import maximise
+from jaxrs.methods.ers.moments import moments, times
+from jaxrs.proposals.mixture import Gaussians, Mixture, standard_box
+from jaxrs.search.survey import spacing
+
+_MAX_OUTSIDE = 30.0  # how many widths outside the box a mean may go
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Schedule:
+    """Sharpness and learning rate each run geometrically from the first value to the second."""
+
+    steps: int
+    sharpness: tuple[float, float]
+    learning_rate: tuple[float, float]
+    min_tail_share: float  # 0 turns the defensive component off
+    shear: bool
+
+
+def fit(
+    mixture: Mixture,
+    gaussians: Gaussians,
+    cache: Cache,
+    em_weights: Array,
+    em_steps: ArrayLike,
+    schedule: Schedule,
+) -> tuple[Mixture, Array]:
+    """From `gaussians`, the mixture with the lowest bound on the cache, and that log bound."""
+    capacity, dim = gaussians.mean.shape
+    dtype = cache.log_f.dtype
+    optimiser = optax.scale_by_belief(b1=0.9, b2=0.99)
+    no_move = jnp.zeros((capacity + 1, dim + 1, dim + 1), dtype)  # the last is the tail's
+
+    def one_step(step: Array, carry: tuple) -> tuple:
+        gaussians, belief, best, best_bound = carry
+        current = mixture.refitted(gaussians)
+        log_g = current.log_density(cache.y)
+        log_ratio = cache.log_f - log_g
+        bound = log_ratio.max()
+        refining = step >= 0
+        improved = (step == 0) | (refining & (bound < best_bound))
+        best, best_bound = select(improved, (current, bound), (best, best_bound))
+
+        progress = jnp.maximum(step, 0).astype(dtype) / schedule.steps
+        pull = _loss_slopes(log_ratio - bound, _along(schedule.sharpness, progress))
+        sums, support = moments(current, cache.y, log_g, jnp.where(refining, pull, em_weights))
+
+        def refine() -> tuple[Gaussians, optax.OptState]:
+            move, new_belief = optimiser.update(_ascent(current, sums), belief)
+            move *= _along(schedule.learning_rate, progress)
+            return _moved(gaussians, move, schedule.min_tail_share), new_belief
+
+        gaussians, belief = lax.cond(
+            refining, refine, lambda: (maximise(current, sums, support, schedule.shear), belief)
+        )
+        return keep_in_range(gaussians, mixture.lower, mixture.upper), belief, best, best_bound
+
+    start = (gaussians, optimiser.init(no_move), mixture, jnp.asarray(jnp.inf, dtype))
+    first = -jnp.asarray(em_steps, jnp.int32)
+    return lax.fori_loop(first, np.int32(schedule.steps), one_step, start)[2:]
+
+
+def keep_in_range(gaussians: Gaussians, lower: Array, upper: Array) -> Gaussians:
+    """Hold widths and means where a truncated normal is accurate."""
+    widths = gaussians.widths
+    allowed = jnp.minimum(jnp.maximum(widths, 4 * spacing(gaussians.mean)), 8 * (upper - lower))
+    reach = _MAX_OUTSIDE * allowed
+    return gaussians.replace(
+        mean=jnp.clip(gaussians.mean, lower - reach, upper + reach),
+        factor=gaussians.factor * (allowed / widths)[..., None],
+    )
+
+
+def _along(ends: tuple[float, float], progress: Array) -> Array:
+    return ends[0] * jnp.exp(progress * float(np.log(ends[1] / ends[0])))
+
+
+def _loss_slopes(log_ratio: Array, sharpness: Array) -> Array:
+    """The derivative of softmax(b a) . a in each a, given a <= 0."""
+    scaled = jnp.maximum(sharpness * log_ratio, -40.0)
+    weight = jnp.where(scaled > -40, jnp.exp(scaled), 0.0)
+    total = weight.sum()
+    return weight / total * (1 + scaled - (weight * scaled).sum() / total)
+
+
+def _ascent(mixture: Mixture, sums: Array) -> Array:
+    """Minus the loss's gradient, laid out like the sums, in each component's own units.
+
+    Entry (0, 0) is for the log weight, the rest of column 0 for the mean, the diagonal for the
+    log widths, and what lies between for the shear.
+    """
+    gaussians = mixture.gaussians
+    size, dtype = sums.shape[1], sums.dtype
+    mass = sums[:, 0, 0]
+    mean, square = mixture.normals.moments(*standard_box(gaussians, mixture.lower, mixture.upper))
+
+    def with_corner(corner: Array, rest: Array) -> Array:
+        return jnp.concatenate([corner[:, None], rest], 1)[..., None]
+
+    row, column = np.indices((size, size))
+    expected_first = with_corner(gaussians.weights * mass.sum(), mass[:, None] * mean)
+    expected_square = with_corner(mass, mass[:, None] * square)
+    expected = jnp.where(column == 0, expected_first, jnp.where(row == column, expected_square, 0))
+    sheared = with_corner(gaussians.live, gaussians.sheared)
+    free = (column == 0) | (row == column) | ((column < row) & sheared)
+    ascent = jnp.where(free & gaussians.live[:, None, None], sums - expected, 0.0)
+    # The slopes sum to 1, so what the Gaussians do not take falls to the tail.
+    tail = (1 - mass.sum() - gaussians.tail_share) * (row + column == 0).astype(dtype)
+    return jnp.concatenate([ascent, tail[None]])
+
+
+def _moved(gaussians: Gaussians, move: Array, min_tail_share: float) -> Gaussians:
+    tail_move, move = move[-1, 0, 0], move[:-1]
+    inner = move[:, 1:, 1:]
+    inner = jnp.where(np.eye(inner.shape[1], dtype=bool), jnp.exp(inner), inner)
+    tail_share = jnp.clip(gaussians.tail_share * jnp.exp(2 * tail_move), min_tail_share, 0.98)
+    return gaussians.replace(
+        mean=gaussians.mean + times(gaussians.factor, move[:, 1:, :1])[..., 0],
+        factor=times(gaussians.factor, inner),
+        log_weight=gaussians.log_weight + 2 * move[:, 0, 0],
+        tail_share=tail_share,
+    )

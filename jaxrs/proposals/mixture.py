@@ -1,0 +1,198 @@
+"""A Gaussian mixture truncated to a box, with a heavy-tailed defensive component.
+
+Component k draws z from independent truncated normals and returns `mean[k] + factor[k] @ z`, with a
+lower-triangular factor. Where a row of the factor is diagonal, that coordinate is truncated to the
+box exactly. A row that is sheared follows a correlation instead, and its points outside the box
+are rejected.
+
+Capacity is fixed, but loops run over the live components only, so unused slots cost nothing.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrs.core.pytree import Pytree
+from jaxrs.core.target import fold_rows
+from jaxrs.proposals.tails import HeavyTails
+from jaxrs.proposals.truncated_normal import TruncatedNormal
+
+Carry = TypeVar("Carry")
+
+CHUNK = 4  # components handled at once; a capacity is a multiple of this
+LOG_NOTHING = -1e30  # stands for -inf where two of them would be subtracted
+_FAR = 1e4  # a standardised distance at which a Gaussian is long since zero
+
+
+class Gaussians(Pytree):
+    """The parameters that are fitted. The first `count` components are live."""
+
+    mean: Array  # (capacity, dim)
+    factor: Array  # (capacity, dim, dim)
+    log_weight: Array  # (capacity,), relative to one another
+    count: Array
+    tail_share: Array  # the defensive component's share of the whole
+
+    @property
+    def live(self) -> Array:
+        return np.arange(len(self.mean)) < self.count
+
+    @property
+    def widths(self) -> Array:
+        """Each coordinate's standard deviation given those before it."""
+        return diagonal(self.factor)
+
+    @property
+    def sheared(self) -> Array:
+        return ((self.factor != 0) & ~np.eye(self.mean.shape[1], dtype=bool)).any(-1)
+
+    @property
+    def weights(self) -> Array:
+        return jax.nn.softmax(jnp.where(self.live, self.log_weight, -jnp.inf))
+
+
+class Components(Pytree):
+    """Gaussians in the form that evaluates fastest."""
+
+    mean: Array
+    whiten: Array  # the inverse of the factor
+    log_height: Array  # the weighted density at the mean
+
+    def standardise(self, y: Array) -> list[Array]:
+        """z, as `dim` arrays of shape `(components, points)`."""
+        offsets = [y[j] - self.mean[:, j, None] for j in range(len(y))]
+        rows = [
+            sum((self.whiten[:, j, i, None] * offsets[i] for i in range(j)), start=own)
+            for j, own in enumerate(self.whiten[:, j, j, None] * o for j, o in enumerate(offsets))
+        ]
+        return [jnp.where(jnp.abs(row) < _FAR, row, _FAR) for row in rows]
+
+    def log_terms(self, z: list[Array]) -> Array:
+        return self.log_height[:, None] - 0.5 * fold_rows(jnp.add, [row * row for row in z])
+
+
+class Mixture(Pytree):
+    """Gaussians made ready to draw from and evaluate on a box."""
+
+    gaussians: Gaussians
+    components: Components
+    normals: TruncatedNormal  # (capacity, dim)
+    tails: HeavyTails
+    log_tail_share: Array
+    thresholds: Array  # (capacity,), cumulative weights in units of 2^-32
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, gaussians: Gaussians, tails: HeavyTails, lower: Array, upper: Array) -> "Mixture":
+        dim, dtype = len(lower), lower.dtype
+        # Whole counts make the weights that are evaluated exactly those that are drawn with.
+        shares = gaussians.weights * (1 - jnp.maximum(gaussians.tail_share, 2.0**-19))
+        counts = (shares * 2.0**32).astype(jnp.uint32)
+        thresholds = jnp.cumsum(counts, dtype=jnp.uint32)
+        normals = TruncatedNormal.on(*standard_box(gaussians, lower, upper))
+        log_height = (
+            jnp.log(counts.astype(dtype) * 2.0**-32)
+            - (jnp.log(gaussians.widths) + normals.log_mass).sum(1)
+            - dim / 2 * math.log(2 * math.pi)
+        )
+        components = Components(
+            mean=gaussians.mean,
+            whiten=invert_lower(gaussians.factor),
+            log_height=jnp.where(counts > 0, log_height, LOG_NOTHING),
+        )
+        return cls(
+            gaussians=gaussians,
+            components=components,
+            normals=normals,
+            tails=tails,
+            log_tail_share=jnp.log(((~thresholds[-1]).astype(dtype) + 1) * 2.0**-32),
+            thresholds=thresholds,
+            lower=lower,
+            upper=upper,
+        )
+
+    def refitted(self, gaussians: Gaussians) -> "Mixture":
+        return Mixture.of(gaussians, self.tails, self.lower, self.upper)
+
+    def fold_chunks(self, add: Callable[[Array, Components, Carry], Carry], start: Carry) -> Carry:
+        """Fold `add(first index, chunk, carry)` over the live components."""
+
+        def one_chunk(index: Array, carry: Carry) -> Carry:
+            def take(array: Array) -> Array:
+                return lax.dynamic_slice_in_dim(
+                    array, index * CHUNK, CHUNK, allow_negative_indices=False
+                )
+
+            return add(index * CHUNK, jax.tree.map(take, self.components), carry)
+
+        return lax.fori_loop(0, lax.div(self.gaussians.count - 1, np.int32(CHUNK)) + 1, one_chunk, start)
+
+    def log_tail(self, y: Array) -> Array:
+        return jnp.maximum(self.log_tail_share + self.tails.log_density(y), LOG_NOTHING)
+
+    def log_density(self, y: Array) -> Array:
+        def add(_: Array, chunk: Components, total: Array) -> Array:
+            terms = [total, *chunk.log_terms(chunk.standardise(y))]
+            top = fold_rows(jnp.maximum, terms)
+            return top + jnp.log(fold_rows(jnp.add, [jnp.exp(term - top) for term in terms]))
+
+        return self.fold_chunks(add, self.log_tail(y))
+
+    def draw(self, words: Array) -> tuple[Array, Array]:
+        """Map `dim + 1` rows of words to points, and say which lie in the box."""
+        dim, capacity = len(self.lower), len(self.thresholds)
+        index = jnp.zeros(words.shape[1], jnp.int32)
+        for stride in 2 ** np.arange((capacity - 1).bit_length(), dtype=np.int32)[::-1]:
+            probe = jnp.minimum(index + stride, capacity - 1)
+            index = jnp.where(words[0] >= _gather(self.thresholds, probe - 1), probe, index)
+
+        def picked(table: Array) -> Array:
+            return _gather(table, index)
+
+        z = [
+            jax.tree.map(lambda table, j=j: picked(table[:, j]), self.normals).draw(words[j + 1])
+            for j in range(dim)
+        ]
+        mean, factor = self.gaussians.mean, self.gaussians.factor
+        y = jnp.stack(
+            [
+                picked(mean[:, j]) + sum(picked(factor[:, j, i]) * z[i] for i in range(j + 1))
+                for j in range(dim)
+            ]
+        )
+        y = jnp.where(words[0] < self.thresholds[-1], y, self.tails.draw(words[1:]))
+        inside = (y >= self.lower[:, None]) & (y <= self.upper[:, None])
+        return y, fold_rows(jnp.logical_and, inside)
+
+
+def standard_box(gaussians: Gaussians, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The interval to which each z is truncated."""
+    ends = (jnp.stack([lower, upper])[:, None] - gaussians.mean) / gaussians.widths
+    return (
+        jnp.where(gaussians.sheared, -_FAR, jnp.clip(ends[0], -_FAR, _FAR)),
+        jnp.where(gaussians.sheared, _FAR, jnp.clip(ends[1], -_FAR, _FAR)),
+    )
+
+
+def diagonal(matrices: Array) -> Array:
+    return jnp.stack([matrices[..., j, j] for j in range(matrices.shape[-1])], -1)
+
+
+def invert_lower(factor: Array) -> Array:
+    """Invert small lower-triangular matrices by forward substitution, keeping zeros exact."""
+    dim = factor.shape[-1]
+    rows: list[Array] = []
+    for j, unit in enumerate(np.eye(dim, dtype=factor.dtype)):
+        known = sum(factor[:, j, i, None] * rows[i] for i in range(j))
+        rows.append((unit - known) / factor[:, j, j, None])
+    return jnp.stack(rows, 1)
+
+
+def _gather(table: Array, index: Any) -> Array:
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

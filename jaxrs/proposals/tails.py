@@ -1,0 +1,43 @@
+"""A defensive distribution, with tails heavy enough to keep f/g bounded."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrs.core.bits import uniform
+from jaxrs.core.pytree import Pytree
+from jaxrs.core.target import fold_rows
+
+
+class HeavyTails(Pytree):
+    """Independent coordinates with density (1 + |y - centre| / scale)^(-3/2), cut to a box.
+
+    Fields have shape `(dim, 1)`.
+    """
+
+    centre: Array
+    scale: Array
+    below: Array  # the mass cut off on the left
+    above: Array
+
+    @classmethod
+    def on(cls, centre: Array, scale: Array, lower: Array, upper: Array) -> "HeavyTails":
+        centre = jnp.clip(centre, lower, upper)
+        scale = jnp.minimum(scale, 8 * (upper - lower))  # flat already; wider loses precision
+        return cls(
+            centre=centre[:, None],
+            scale=scale[:, None],
+            below=0.5 * lax.rsqrt(1 + (centre - lower) / scale)[:, None],
+            above=0.5 * lax.rsqrt(1 + (upper - centre) / scale)[:, None],
+        )
+
+    def draw(self, words: Array) -> Array:
+        mass, dtype = 1 - self.below - self.above, self.scale.dtype
+        left = self.below + mass * uniform(words, dtype)
+        right = self.above + mass * uniform(~words, dtype)
+        distance = self.scale * (0.25 / jnp.minimum(left, right) ** 2 - 1)
+        return self.centre + jnp.where(left < right, -distance, distance)
+
+    def log_density(self, y: Array) -> Array:
+        log_peak = -jnp.log(4 * self.scale * (1 - self.below - self.above))
+        falloff = jnp.log(1 + jnp.abs(y - self.centre) / self.scale)
+        return fold_rows(jnp.add, log_peak - 1.5 * falloff)

@@ -1,0 +1,94 @@
+"""A change of each coordinate that turns poles and power-law tails into exponential tails.
+
+Three forms: y = x; a log (or logit) of the distance to the finite bounds, for a pole; and
+y = asinh((x - centre) / scale), for heavy tails.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrs.core.pytree import Pytree
+from jaxrs.core.target import Target, fold_rows
+
+# Mass between a bound and the first float off it is rounded to that float, not dropped.
+_OVERHANG = 2.0
+
+
+class Warp(Pytree):
+    """Fields have shape `(dim, 1)`."""
+
+    from_lower: Array  # y counts log(x - lower)
+    from_upper: Array  # y counts -log(upper - x)
+    heavy: Array  # y is the asinh
+    centre: Array
+    scale: Array
+    lower: Array
+    upper: Array
+    least: Array
+    greatest: Array
+
+    @classmethod
+    def for_target(
+        cls, target: Target, pole: Array, heavy: Array, centre: Array, scale: Array
+    ) -> "Warp":
+        least, greatest = target.interior()
+        return cls(
+            from_lower=(pole & jnp.isfinite(target.lower))[:, None],
+            from_upper=(pole & jnp.isfinite(target.upper))[:, None],
+            heavy=(heavy & ~pole)[:, None],
+            centre=centre[:, None],
+            scale=scale[:, None],
+            lower=target.lower[:, None],
+            upper=target.upper[:, None],
+            least=least[:, None],
+            greatest=greatest[:, None],
+        )
+
+    def forward(self, x: Array) -> tuple[Array, Array]:
+        """y, and log dy/dx for each coordinate."""
+        offset = x - self.centre
+        size = jnp.abs(offset)
+        long, short = jnp.maximum(size, self.scale), jnp.minimum(size, self.scale)
+        radius = long * jnp.sqrt(1 + (short / long) ** 2)
+        # The forms share their two logs.
+        first = jnp.where(self.from_lower, x - self.lower, jnp.where(self.heavy, size + radius, 1))
+        second = jnp.where(self.from_upper, self.upper - x, jnp.where(self.heavy, radius, 1))
+        first, second = jnp.log(first), jnp.log(second)
+        span = jnp.log(jnp.where(self.from_lower & self.from_upper, self.upper - self.lower, 1))
+        y = jnp.where(self.from_lower | self.from_upper, first - second, x)
+        y = jnp.where(self.heavy, jnp.sign(offset) * (first - jnp.log(self.scale)), y)
+        return y, jnp.where(self.heavy, -second, span - first - second)
+
+    def inverse(self, y: Array) -> Array:
+        """x, always in the interior of the box."""
+        both = self.from_lower & self.from_upper
+        exponent = jnp.where(both, -jnp.abs(y), jnp.where(self.from_lower, y, -y))
+        grown = jnp.exp(jnp.where(self.heavy, jnp.abs(y) + jnp.log(self.scale / 2), exponent))
+        gap = jnp.where(both, (self.upper - self.lower) * (grown / (1 + grown)), grown)
+        x = jnp.where(self.from_upper, self.upper - gap, y)
+        x = jnp.where(self.from_lower & ~(both & (y > 0)), self.lower + gap, x)
+        sinh = grown - self.scale * (self.scale / (4 * grown))
+        x = jnp.where(self.heavy, self.centre + jnp.sign(y) * sinh, x)
+        return jnp.clip(x, self.least, self.greatest)
+
+    def box(self) -> tuple[Array, Array]:
+        """The range of y, each end of shape `(dim,)`."""
+        ends, _ = self.forward(jnp.concatenate([self.least, self.greatest], 1))
+        overhang = jnp.concatenate([self.from_lower * -_OVERHANG, self.from_upper * _OVERHANG], 1)
+        ends += overhang.astype(ends.dtype)
+        return ends[:, 0], ends[:, 1]
+
+    def settle(self, y: Array) -> tuple[Array, Array, Array]:
+        """Round y to a float x. Returns x, the y that it stands for, and log dy/dx."""
+        x = self.inverse(y)
+        y, log_slope = self.forward(x)
+        return x, y, fold_rows(jnp.add, log_slope)
+
+    def settle_quickly(self, y: Array) -> tuple[Array, Array, Array]:
+        """`settle`, skipping the work if no coordinate is warped."""
+
+        def unwarped(y: Array) -> tuple[Array, Array, Array]:
+            return jnp.clip(y, self.least, self.greatest), y, jnp.zeros_like(y[0])
+
+        warped = (self.from_lower | self.from_upper | self.heavy).any()
+        return lax.cond(warped, self.settle, unwarped, y)
