@@ -1,0 +1,116 @@
+"""A proposal that is constant on each of a set of boxes, and the alias table that picks one.
+
+The table shares out 2^31 whole tickets, so the chance of each cell is known exactly and nothing is
+lost to rounding. A cell with any weight gets a ticket. One too rare to deserve it is proposed too
+often, which the accept test corrects, since it is told the true chance.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrs.core.bits import uniform
+from jaxrs.core.pytree import Pytree
+
+TICKETS = 2**31
+
+
+def apportion(log_weights: Array) -> tuple[Array, Array]:
+    """Share out all the tickets, rounding up: each entry's count, and the log weight of a ticket.
+
+    If no weight is positive and finite, the first entry gets them all.
+    """
+    top = log_weights.max()
+    weights = jnp.nan_to_num(jnp.exp(log_weights - top))
+    # A float sum has no useful error bound. A sum of integers, each rounded up, is a true bound.
+    scale = TICKETS / 2 / jnp.maximum(weights.sum(), 1)
+    rough_total = jnp.ceil(weights * scale).astype(jnp.uint32).sum(dtype=jnp.uint32)
+    room = (TICKETS - len(weights)) * (1 - 2.0**-20)
+    scale *= room / jnp.maximum(rough_total, 1).astype(weights.dtype)
+    tickets = jnp.maximum(
+        jnp.ceil(weights * scale).astype(jnp.uint32), (log_weights > -jnp.inf).astype(jnp.uint32)
+    )
+    spare = np.uint32(TICKETS) - tickets.sum(dtype=jnp.uint32)
+    return tickets.at[weights.argmax()].add(spare), top - jnp.log(scale)
+
+
+class AliasTable(Pytree):
+    """Walker's alias table: one random word and one look-up pick an index."""
+
+    # A power of two of slots. Each packs how many tickets it keeps above who gets the rest.
+    slots: Array
+
+    @classmethod
+    def of(cls, tickets: Array) -> "AliasTable":
+        """The table for uint32 counts that sum to `TICKETS`.
+
+        Lay the light slots' shortfalls end to end, and the heavy slots' surpluses beside them. A
+        light slot is topped up by the heavy slot beside the start of its shortfall. A heavy slot
+        that gives too much in that way is topped up by the next heavy slot.
+        """
+        bits = (len(tickets) - 1).bit_length()
+        tickets = jnp.pad(tickets, (0, 2**bits - len(tickets)))
+        share = np.uint32(TICKETS >> bits)
+        light = tickets < share
+        shortfall = jnp.where(light, share - tickets, 0)
+        needed, offered = jnp.cumsum(shortfall), jnp.cumsum(jnp.where(light, 0, tickets - share))
+        donor = jnp.searchsorted(offered, jnp.where(light, needed - shortfall, offered), "right")
+        overdraft = needed[jnp.searchsorted(needed, offered)] - offered
+        kept = jnp.where(light, tickets, share - jnp.where(tickets > share, overdraft, 0))
+        return cls(slots=kept << bits | jnp.minimum(donor, 2**bits - 1).astype(jnp.uint32))
+
+    def pick(self, words: Array) -> Array:
+        """An int32 index for each word."""
+        bits = len(self.slots).bit_length() - 1
+        mask = np.uint32(len(self.slots) - 1)
+        slot = words & mask
+        packed = take(self.slots, slot)
+        return jnp.where(words >> (bits + 1) < packed >> bits, slot, packed & mask).astype("int32")
+
+
+class Cells(Pytree):
+    """A piecewise-constant proposal on boxes that do not overlap."""
+
+    lower: Array  # (dim, cells)
+    upper: Array  # (dim, cells)
+    log_density: Array  # (cells,), normalised: what the table really does
+    table: AliasTable
+
+    @classmethod
+    def under(cls, lower: Array, upper: Array, log_height: Array) -> tuple["Cells", Array]:
+        """A proposal, and the log bound that lifts it to at least `log_height` on each box."""
+        log_size = log_volume(lower, upper)
+        tickets, log_ticket = apportion(log_height + log_size)
+        log_chance = jnp.log(tickets.astype(log_size.dtype) / float(TICKETS))
+        log_density = jnp.where(tickets > 0, log_chance - log_size, -jnp.inf)
+        cells = cls(lower=lower, upper=upper, log_density=log_density, table=AliasTable.of(tickets))
+        return cells, log_ticket + math.log(TICKETS)
+
+    @property
+    def num_words(self) -> int:
+        return 1 + self.lower.shape[-2]
+
+    def propose(self, words: Array) -> tuple[Array, Array]:
+        cell = self.table.pick(words[0])
+        return place(words[1:], self.lower, self.upper, cell), take(self.log_density, cell)
+
+
+def log_volume(lower: Array, upper: Array) -> Array:
+    """The log volume of each box, from corners of shape `(dim, ...)`."""
+    return jnp.log(upper - lower).sum(0)
+
+
+def place(words: Array, lower: Array, upper: Array, cell: Array) -> Array:
+    """A uniform point in each of the boxes that `cell` indexes, shape `(dim, count)`."""
+    rows = []
+    for word, lows, highs in zip(words, lower, upper, strict=True):
+        low, high = take(lows, cell), take(highs, cell)
+        rows.append(jnp.minimum(low + (high - low) * uniform(word, low.dtype), high))
+    return jnp.stack(rows)
+
+
+def take(values: Array, index: Array) -> Array:
+    """`values[index]` for indices known to be in range, which saves checking them."""
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
