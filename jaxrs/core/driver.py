@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 from jaxrs.core.bits import fold, seed_from
 from jaxrs.core.fill import Draws, fill
 from jaxrs.core.method import Method, Sampler
-from jaxrs.core.pytree import Pytree
+from jaxrs.core.pytree import Pytree, update_if
 from jaxrs.core.result import Result
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
@@ -68,13 +68,28 @@ def _adapt_once(clock: Clock, sampler: Sampler, max_evals: Array) -> tuple[Clock
     return clock.replace(rounds=clock.rounds + 1), sampler
 
 
+@jax.jit
+def _revise(clock: Clock, sampler: Sampler) -> Sampler:
+    return sampler.method.revise(fold(clock.adapt_seed, ~clock.rounds), sampler)
+
+
+def _revises(method: Method) -> bool:
+    return type(method).revise is not Method.revise
+
+
 def adapt(clock: Clock, sampler: Sampler, max_evals: ArrayLike) -> tuple[Clock, Sampler]:
     """Adapt, on the device, until the sampler is ready or has failed."""
-    return lax.while_loop(
-        lambda carry: carry[1].ok & ~carry[1].ready,
-        lambda carry: _adapt_once(*carry, max_evals),
-        (clock, sampler),
-    )
+
+    def wanted(carry: tuple[Clock, Sampler]) -> Array:
+        return carry[1].ok & ~carry[1].ready
+
+    def one_round(carry: tuple[Clock, Sampler]) -> tuple[Clock, Sampler]:
+        clock, sampler = _adapt_once(*carry, max_evals)
+        if _revises(sampler.method):
+            sampler = update_if(wanted((clock, sampler)), lambda s: _revise(clock, s), sampler)
+        return clock, sampler
+
+    return lax.while_loop(wanted, one_round, (clock, sampler))
 
 
 _fill = jax.jit(fill, static_argnames="learn")
@@ -153,6 +168,9 @@ def _run_from_host(
             )
         else:
             clock, sampler = _adapt_once(clock, sampler, max_evals)
+            status, ready = jax.device_get((sampler.status, sampler.ready))
+            if _revises(sampler.method) and status == Status.OK and not ready:
+                sampler = _revise(clock, sampler)
 
 
 def _seal(sampler: Sampler, draws: Draws) -> tuple[Draws, tuple[Array, Array, Array]]:

@@ -43,7 +43,7 @@ def accept_reject(words: Array, sampler: Sampler, learn: bool) -> tuple[Sampler,
     )
 
     old_bound = sampler.log_bound
-    sampler = sampler.spend(trial.num_evals).fail(trial.status != 0, trial.status)
+    sampler = sampler.spend(trial.num_evals).fail(trial.status != 0, trial.status, worst_point)
     sampler = sampler.replace(num_bound_evals=sampler.num_bound_evals + trial.num_bound_evals)
     sampler = _meet_violation(sampler, excess, worst_point)
     sampler = sampler.replace(
@@ -100,4 +100,7 @@ def _meet_violation(sampler: Sampler, excess: Array, point: Array) -> Sampler:
         return sampler.fail(violated, sampler.method.violation_status, point)
     rounding = 2 * jnp.finfo(excess.dtype).eps * jnp.abs(sampler.log_bound)
     rise = jnp.where(violated & sampler.ok, excess + _HEADROOM + rounding, 0.0)
-    return sampler.replace(log_bound=sampler.log_bound + rise)
+    return sampler.replace(
+        log_bound=sampler.log_bound + rise,
+        violation_point=jnp.where(violated, point, sampler.violation_point),
+    )

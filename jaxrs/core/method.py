@@ -61,6 +61,7 @@ class Sampler(Pytree):
     num_violations: Array
     log_evidence_bounds: Array  # (2,), proved; infinite where nothing is
     failure_point: Array  # (dim,), NaN if there is none
+    violation_point: Array  # (dim,), where the bound was last raised; NaN if it never was
     nan_point: Array  # (dim,), where the density was NaN next to its mass; NaN if nowhere
 
     @property
@@ -99,6 +100,10 @@ class Method(abc.ABC):
     def adapt(self, seed: Array, sampler: Sampler) -> Sampler:
         """One round of work that makes no draws. It runs for as long as `ready` is False."""
         return sampler.replace(ready=jnp.asarray(True))
+
+    def revise(self, seed: Array, sampler: Sampler) -> Sampler:
+        """Work between two rounds of `adapt`. An eager call compiles it only if it is reached."""
+        return sampler
 
     def trial(self, words: Array, sampler: Sampler) -> Trial:
         """Propose and evaluate one block. A squeeze may settle a lane with ratio 1 or 0."""
@@ -174,5 +179,6 @@ class Method(abc.ABC):
             num_violations=zero,
             log_evidence_bounds=jnp.array([-jnp.inf, jnp.inf], target.dtype),
             failure_point=nowhere,
+            violation_point=nowhere,
             nan_point=nowhere,
         )

@@ -1,6 +1,7 @@
 """Frozen dataclasses that JAX can trace through."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
@@ -30,3 +31,15 @@ def static() -> Any:
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def update_if(condition: jax.Array, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` if the condition holds, else `value`.
+
+    Under `vmap`, `lax.cond` would always do the work. This skips it when no lane needs it.
+    """
+    return jax.lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.zeros((), bool), update(carry[1])),
+        (condition, value),
+    )[1]

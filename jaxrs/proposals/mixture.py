@@ -26,6 +26,7 @@ Carry = TypeVar("Carry")
 
 CHUNK = 4  # components handled at once; a capacity is a multiple of this
 LOG_NOTHING = -1e30  # stands for -inf where two of them would be subtracted
+_MIN_WEIGHT = 1e-8
 _FAR = 1e4  # a standardised distance at which a Gaussian is long since zero
 
 
@@ -34,9 +35,11 @@ class Gaussians(Pytree):
 
     mean: Array  # (capacity, dim)
     factor: Array  # (capacity, dim, dim)
-    log_weight: Array  # (capacity,), relative to one another
+    weights: Array  # (capacity,), summing to 1; 0 in an unused slot
     count: Array
     tail_share: Array  # the defensive component's share of the whole
+    tail_centre: Array  # (dim,)
+    tail_scale: Array  # (dim,)
 
     @property
     def live(self) -> Array:
@@ -51,9 +54,10 @@ class Gaussians(Pytree):
     def sheared(self) -> Array:
         return ((self.factor != 0) & ~np.eye(self.mean.shape[1], dtype=bool)).any(-1)
 
-    @property
-    def weights(self) -> Array:
-        return jax.nn.softmax(jnp.where(self.live, self.log_weight, -jnp.inf))
+    def weighted(self, weights: Array) -> "Gaussians":
+        """With weights in proportion to these, but none so small that it could not grow back."""
+        weights = jnp.where(self.live, jnp.maximum(weights, _MIN_WEIGHT), 0.0)
+        return self.replace(weights=weights / weights.sum())
 
 
 class Components(Pytree):
@@ -89,7 +93,7 @@ class Mixture(Pytree):
     upper: Array
 
     @classmethod
-    def of(cls, gaussians: Gaussians, tails: HeavyTails, lower: Array, upper: Array) -> "Mixture":
+    def of(cls, gaussians: Gaussians, lower: Array, upper: Array) -> "Mixture":
         dim, dtype = len(lower), lower.dtype
         # Whole counts make the weights that are evaluated exactly those that are drawn with.
         shares = gaussians.weights * (1 - jnp.maximum(gaussians.tail_share, 2.0**-19))
@@ -110,15 +114,12 @@ class Mixture(Pytree):
             gaussians=gaussians,
             components=components,
             normals=normals,
-            tails=tails,
+            tails=HeavyTails.on(gaussians.tail_centre, gaussians.tail_scale, lower, upper),
             log_tail_share=jnp.log(((~thresholds[-1]).astype(dtype) + 1) * 2.0**-32),
             thresholds=thresholds,
             lower=lower,
             upper=upper,
         )
-
-    def refitted(self, gaussians: Gaussians) -> "Mixture":
-        return Mixture.of(gaussians, self.tails, self.lower, self.upper)
 
     def fold_chunks(self, add: Callable[[Array, Components, Carry], Carry], start: Carry) -> Carry:
         """Fold `add(first index, chunk, carry)` over the live components."""
@@ -131,7 +132,8 @@ class Mixture(Pytree):
 
             return add(index * CHUNK, jax.tree.map(take, self.components), carry)
 
-        return lax.fori_loop(0, lax.div(self.gaussians.count - 1, np.int32(CHUNK)) + 1, one_chunk, start)
+        chunks = lax.div(self.gaussians.count + (CHUNK - 1), np.int32(CHUNK))
+        return lax.fori_loop(np.int32(0), chunks, one_chunk, start)
 
     def log_tail(self, y: Array) -> Array:
         return jnp.maximum(self.log_tail_share + self.tails.log_density(y), LOG_NOTHING)
@@ -150,10 +152,10 @@ class Mixture(Pytree):
         index = jnp.zeros(words.shape[1], jnp.int32)
         for stride in 2 ** np.arange((capacity - 1).bit_length(), dtype=np.int32)[::-1]:
             probe = jnp.minimum(index + stride, capacity - 1)
-            index = jnp.where(words[0] >= _gather(self.thresholds, probe - 1), probe, index)
+            index = jnp.where(words[0] >= gather(self.thresholds, probe - 1), probe, index)
 
         def picked(table: Array) -> Array:
-            return _gather(table, index)
+            return gather(table, index)
 
         z = [
             jax.tree.map(lambda table, j=j: picked(table[:, j]), self.normals).draw(words[j + 1])
@@ -181,7 +183,9 @@ def standard_box(gaussians: Gaussians, lower: Array, upper: Array) -> tuple[Arra
 
 
 def diagonal(matrices: Array) -> Array:
-    return jnp.stack([matrices[..., j, j] for j in range(matrices.shape[-1])], -1)
+    dim = matrices.shape[-1]
+    flat = matrices.reshape(*matrices.shape[:-2], dim * dim)
+    return lax.slice_in_dim(flat, 0, None, dim + 1, axis=flat.ndim - 1)
 
 
 def invert_lower(factor: Array) -> Array:
@@ -194,5 +198,6 @@ def invert_lower(factor: Array) -> Array:
     return jnp.stack(rows, 1)
 
 
-def _gather(table: Array, index: Any) -> Array:
+def gather(table: Array, index: Any) -> Array:
+    """`table[index]`, for indices known to be in range."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

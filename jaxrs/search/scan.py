@@ -55,16 +55,19 @@ def scan_points(seed: Array, target: Target, count: int) -> tuple[Array, Array]:
     return jnp.clip(points, least, greatest), step
 
 
-def prominence(points: Array, values: Array) -> Array:
+def prominence(points: Array, values: Array, scales: Array) -> Array:
     """How much each point looks like the top of a hill of its own.
 
     This counts the points that lie nearer to it than any higher one does, which does not depend
     on the local spacing. The count is capped, so that among clear peaks the higher come first.
+    Distance is in units of the smaller of two points' `scales`, or else every point on a slope
+    would count all those at smaller scales as its neighbours.
     """
     dim, size = points.shape
 
     def distance_to(other: Array) -> Array:
-        return fold_rows(jnp.add, jnp.abs(points - points[:, other, None]))
+        distance = fold_rows(jnp.add, jnp.abs(points - points[:, other, None]))
+        return distance / jnp.minimum(scales, scales[other])
 
     def note_higher(other: Array, gap: Array) -> Array:
         higher = (values[other] > values) | ((values[other] == values) & (other < np.arange(size)))

@@ -25,6 +25,7 @@ class Survey(Pytree):
 
     target: Target  # with its core box set
     peaks: Array  # (dim, lanes)
+    peak_log_f: Array  # (lanes,)
     factors: Array  # (lanes, dim, dim), lower Cholesky factors of each peak's covariance
     log_mass: Array  # (lanes,), Laplace estimates; -inf for a lane that found nothing of weight
     tails: Tails
@@ -106,6 +107,7 @@ def survey(seed: Array, target: Target) -> Survey:
     return Survey(
         target=target,
         peaks=peaks,
+        peak_log_f=log_f,
         factors=factors,
         log_mass=log_mass,
         tails=tails,
@@ -139,7 +141,8 @@ def _choose(points: Array, values: Array, steps: Array, units: Array, lanes: int
     dim = len(points)
     log_steps = jnp.log(steps / units)
     # The slight tilt breaks the ties among points too close to the origin to differ in value.
-    score = prominence(points / units, values + 0.01 / dim * fold_rows(jnp.add, log_steps))
+    tilted = values + 0.01 / dim * fold_rows(jnp.add, log_steps)
+    score = prominence(points / units, tilted, fold_rows(jnp.add, steps / units))
     # Lanes with no peak to go to start at everyday scales, from where they settle quickly. Some
     # always do where neighbours are too sparse to tell hills apart.
     everyday = fold_rows(jnp.logical_and, jnp.abs(log_steps + 2.5) < 4) & jnp.isfinite(values)

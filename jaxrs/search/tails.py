@@ -12,7 +12,7 @@ from jaxrs.core.target import Target
 # Probes lie 2^octave peak widths out, on a logistic scale that also closes in on a finite bound.
 _OCTAVES = (-2, -1, 0, 1, 2, 3, 4, 6, 8, 11, 16, 23, 32, 45, 58, 80, 110, 160, 260, 520, 2100)
 _EDGE_RATIO = 16.0  # two more probes hug a finite bound, this many times as far from it
-_MAX_LOST_MASS = 3e-4  # the share that may lie beyond the last float
+_MAX_LOST_MASS = 4.4e-4  # the share that may lie beyond the last float
 _MIN_DECAY = 0.005  # mass that falls more slowly than this, per e-fold of distance, does not fall
 
 
@@ -57,7 +57,11 @@ def probe_tails(target: Target, peak: Array, peak_value: Array, width: Array) ->
     # Mass per e-fold of distance from the centre or the bound, in units of the peak's.
     distance = jnp.abs(place - centre)
     log_mass = height + jnp.log(jnp.minimum(distance, jnp.abs(bound - place))) - jnp.log(width)
-    log_total = jnp.maximum(log_mass.max((0, 2), keepdims=True) + 1.4, 0.0)
+    # The trapezoid rule along the ladder, and the stretch inside its first rung.
+    rungs = math.log(2) * np.gradient(_OCTAVES)
+    rungs[0] = 1 + rungs[0] / 2
+    slices = jnp.exp(jnp.minimum(height + jnp.log(near) - jnp.log(width), 60.0)) * (1 - near / room)
+    log_total = jnp.log(jnp.maximum((slices * rungs.astype(dtype)).sum((0, 2), keepdims=True), 1.0))
 
     # An open side is judged at its last live probe, if that is too far out to be a cut support.
     live = jnp.isfinite(height)

@@ -5,6 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrs.core.target import Target
+from jaxrs.methods.ers.cache import worst_of_groups
 from jaxrs.methods.ers.proposal import WarpedMixture
 from jaxrs.search.climb import Climbers, climb
 
@@ -19,11 +20,14 @@ def ascend(
     lanes: int,
     log_evidence: Array,
     max_sweeps: ArrayLike,
-) -> tuple[Climbers, Array]:
-    """Climb from the worst point of each of `lanes` interleaved parts of the cache."""
+) -> tuple[Climbers, Array, Array]:
+    """Climb from the worst point of each of `lanes` interleaved parts of the cache.
+
+    Returns the climbers, log f where they stand, and the number of evaluations.
+    """
     mixture = proposal.mixture
-    worst = log_ratio.reshape(-1, lanes).argmax(0) * lanes + jnp.arange(lanes)
-    points, values = y[:, worst], log_ratio[worst]
+    worst, values = worst_of_groups(log_ratio, lanes)
+    points = y[:, worst]
     owner = mixture.components.log_terms(mixture.components.standardise(points)).argmax(0)
     steps = _FIRST_STEP * mixture.gaussians.factor[owner].T
 
@@ -35,7 +39,7 @@ def ascend(
 
     # Ripples on a good fit are climbed finely. A true peak is measured by its width.
     drop = jnp.clip(0.25 * (values - log_evidence), 0.01, 0.5)
-    return climb(
+    climbers, num_evals = climb(
         objective,
         Climbers(points=points, values=values, steps=steps),
         mixture.lower,
@@ -44,3 +48,4 @@ def ascend(
         max_sweeps=max_sweeps,
         conjugate=False,
     )
+    return climbers, climbers.values + mixture.log_density(climbers.points), num_evals

@@ -33,3 +33,10 @@ class Cache(Pytree):
             log_f=put(self.log_f, log_f),
             log_weight=put(self.log_weight, log_weight),
         )
+
+
+def worst_of_groups(log_ratio: Array, groups: int) -> tuple[Array, Array]:
+    """Deal the cache into groups. Returns the index and value of the largest ratio in each."""
+    table = log_ratio.reshape(-1, groups)
+    row = lax.argmax(table, 0, jnp.int32)
+    return row * groups + jnp.arange(groups, dtype=jnp.int32), table.max(0)

@@ -5,33 +5,31 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrs.core.bits import uniform
+from jaxrs.core.bits import random_words, uniform
 from jaxrs.core.target import fold_rows
 from jaxrs.methods.ers.moments import times
-from jaxrs.proposals.mixture import Components, Gaussians, Mixture, diagonal
+from jaxrs.proposals.mixture import Components, Gaussians, Mixture, diagonal, invert_lower
 
 _SEED_SHRINK = 0.75  # a seed is this much narrower than the component it splits from
-_MIN_WEIGHT = 1e-7
 
 
-def add_seeds(words: Array, mixture: Mixture, y: Array, weights: Array, count: ArrayLike) -> Gaussians:
-    """Grow to `count` components by k-means++, with one word for each slot.
+def add_seeds(seed: Array, old: Gaussians, y: Array, weights: Array, count: ArrayLike) -> Gaussians:
+    """Grow to `count` components by k-means++.
 
     Distance is measured in the widths of the nearest component, so scale plays no part.
     """
-    old = mixture.gaussians
+    whitens = invert_lower(old.factor)
     cap = 8.0 * (len(y) + 4)  # or one outlier would draw every seed
-    noise = uniform(words, y.dtype)
 
     def visit(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         distance, parent, means, parents = carry
-        # The Gumbel-max trick, with the one uniform spread over the points by a golden rotation.
-        spread = (noise[k] * np.arange(1, len(weights) + 1, dtype=y.dtype) * 0.61803 + noise[k]) % 1
-        pick = jnp.argmax(weights * distance**2 / (1e-6 + spread))
+        # The winner of an exponential race is drawn in proportion to its rate.
+        wait = 1e-9 - jnp.log(uniform(random_words(seed, k, weights.shape), y.dtype))
+        pick = jnp.argmax(weights * distance / wait)
         is_new = k >= old.count
         source = jnp.where(is_new, parent[pick], k)
         mean = jnp.where(is_new, y[:, pick], old.mean[k])
-        whiten = mixture.components.whiten[source]
+        whiten = whitens[source]
         z = Components(mean=mean[None], whiten=whiten[None], log_height=mean[:1]).standardise(y)
         own = fold_rows(jnp.add, [row[0] ** 2 for row in z])
         parent = jnp.where((own < distance) | (k == 0), source, parent)
@@ -42,16 +40,24 @@ def add_seeds(words: Array, mixture: Mixture, y: Array, weights: Array, count: A
     last = jnp.where(count > old.count, count, 0).astype(jnp.int32)
     _, _, means, parents = lax.fori_loop(np.int32(0), last, visit, start)
     fresh = ~old.live
-    return old.replace(
+    grown = old.replace(
         mean=means,
         factor=old.factor[parents] * jnp.where(fresh, _SEED_SHRINK, 1.0)[:, None, None],
-        log_weight=jnp.log(jnp.where(fresh, 1 / count, old.weights * old.count / count)),
         count=jnp.maximum(count, old.count),
     )
+    return grown.weighted(jnp.where(fresh, 1.0, old.weights * old.count.astype(y.dtype)))
+
+
+def em_weights(log_weight: Array, dim: int) -> Array:
+    """Importance weights, the largest few cut level so that no one point holds a component."""
+    relative = jnp.maximum(log_weight - log_weight.max(), -1e30)
+    cap = lax.top_k(relative.astype(jnp.float32), 8 * (dim + 1))[0][-1].astype(relative.dtype)
+    weights = jnp.where(log_weight > -jnp.inf, jnp.exp(jnp.minimum(relative - cap, 0.0)), 0.0)
+    return weights / jnp.maximum(weights.sum(), 1e-30)
 
 
 def maximise(mixture: Mixture, sums: Array, support: Array, shear: bool) -> Gaussians:
-    """The M step. A component with few points behind it moves little."""
+    """The M step, its weights not yet normalised. A component with few points behind it moves little."""
     old = mixture.gaussians
     dim = old.mean.shape[1]
     trust = support / (support + dim + 1)
@@ -61,11 +67,10 @@ def maximise(mixture: Mixture, sums: Array, support: Array, shear: bool) -> Gaus
     shift = second[:, 1:, :1]
     covariance = second[:, 1:, 1:] - shift * shift.mT + 1e-4 * np.eye(dim, dtype=sums.dtype)
     root = jnp.sqrt(covariance) if dim == 1 else jnp.linalg.cholesky(covariance)
-    weight = trust * mass + (1 - trust) * old.weights
     new = old.replace(
         mean=old.mean + times(old.factor, shift)[..., 0],
         factor=times(old.factor, root),
-        log_weight=jnp.log(jnp.maximum(weight, _MIN_WEIGHT)),
+        weights=trust * mass + (1 - trust) * old.weights,
     )
     return drop_idle_shear(new, support if shear else None, mixture.lower, mixture.upper)
 

@@ -1,8 +1,8 @@
 """Easy Rejection Sampling, with a checked bound.
 
-After a survey of the domain, each round of adaptation does this:
+A survey of the domain gives the first candidate mixture. Each round then does this:
 
-1. Explore: evaluate a batch from the candidate mixture and from a widened copy of it.
+1. Explore: evaluate a batch from the candidate and from a widened copy of it.
 2. Bound: take the largest f/g on the cache, and climb from there.
 3. Keep the candidate only if its bound is the lowest so far.
 4. Stop if another round would not pay for itself. Otherwise
@@ -20,64 +20,51 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.bits import random_words, spread_words
 from jaxrs.core.kernel import nan_beside_mass
 from jaxrs.core.method import Method, Sampler, Trial
-from jaxrs.core.pytree import Pytree, select
+from jaxrs.core.pytree import Pytree, select, update_if
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target, fold_rows
 from jaxrs.methods.ers.bound import ascend
 from jaxrs.methods.ers.cache import Cache
-from jaxrs.methods.ers.em import add_seeds, drop_idle_shear
-from jaxrs.methods.ers.modes import add_peaks, no_gaussians
+from jaxrs.methods.ers.em import add_seeds, drop_idle_shear, em_weights
+from jaxrs.methods.ers.explore import explore, too_coarse, weigh, widened
+from jaxrs.methods.ers.modes import add_peaks, frame_tails, no_gaussians, patch
+from jaxrs.methods.ers.plan import MAX_ROUNDS, WITNESS_ROUNDS, Plan
 from jaxrs.methods.ers.proposal import WarpedMixture
-from jaxrs.methods.ers.refine import Schedule, fit, keep_in_range
-from jaxrs.proposals.mixture import CHUNK, Gaussians, Mixture, diagonal
-from jaxrs.proposals.tails import HeavyTails
+from jaxrs.methods.ers.refine import fit, keep_in_range
+from jaxrs.proposals.mixture import Gaussians, Mixture
 from jaxrs.proposals.warp import Warp
 from jaxrs.search.climb import Climbers
-from jaxrs.search.survey import spacing, survey, triangular_factors
+from jaxrs.search.survey import Survey, spacing, survey
 
-_MAX_ROUNDS = 48
-_WITNESS_ROUNDS = 16  # how many rounds' worst points stay in the cache
 _EM_STEPS = 15
+_EM_MISMATCH = 0.1  # nats of KL divergence under which EM would only undo the last refinement
 _MARGIN = 1e-3  # added to the log bound
+_STALL = 0.15  # a round stalls if it gains less than this share of the log rate
 _THAW = math.log(2)  # a rise of the log bound past this sends the sampler back to adapt
-_MAX_CELL_MASS = 3.3e-4  # the mass on one float, as a root mean square
-DEBUG = False
-
-
-@dataclasses.dataclass(frozen=True)
-class Sizes:
-    capacity: int  # components
-    batch: int  # evaluations in a round
-    batches: int  # rounds that the cache holds
-    lanes: int  # climbers
-    steps: int  # of refinement
-
-    @property
-    def witnesses(self) -> int:
-        """Where the climbers' points start in the cache."""
-        return self.batch * self.batches
-
-
-_SIZES = {
-    1: Sizes(32, 512, 4, 8, 400),
-    2: Sizes(64, 1024, 4, 16, 400),
-    3: Sizes(64, 2048, 4, 32, 250),
-    4: Sizes(64, 4096, 3, 32, 150),
-    5: Sizes(128, 8192, 2, 64, 100),
-}
 
 
 class State(Pytree):
-    candidate: Mixture
+    """What adaptation carries from round to round."""
+
+    candidate: Gaussians
+    rechecking: Array  # the candidate is the best mixture again, up for a last check
     cache: Cache
+    log_ratio: Array  # log f/g on the cache, for the candidate last checked
+    climbers: Climbers  # the peaks of that ratio
+    peak_log_f: Array
+    log_evidence: Array
+    checked_bound: Array  # the log bound after the last round
+    gain: Array  # how far that round lowered it
     rounds: Array
     stalls: Array  # rounds in a row that gained little
-    log_rate: Array  # the estimated acceptance rate of the best mixture
-    checked_bound: Array  # the log bound when adaptation last stopped
     horizon: Array
+
+    @property
+    def log_rate(self) -> Array:
+        """The estimated log acceptance rate of the best mixture."""
+        return jnp.minimum(self.log_evidence - self.checked_bound, 0.0)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -105,7 +92,7 @@ class ERS(Method):
                 raise ValueError(f"{name} must be a positive integer or None, not {value!r}.")
 
     @staticmethod
-    def paper() -> "ERS":
+    def paper() -> Method:
         """ERS with the paper's start, settings and running maximum, for comparison."""
         from jaxrs.methods.ers.paper import PaperERS
 
@@ -119,225 +106,174 @@ class ERS(Method):
         return 1_000_000 if n is None or n > 300_000 else 100_000
 
     def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
-        dim, sizes = target.dim, self._sizes(target.dim)
+        dim, dtype, plan = target.dim, target.dtype, self._plan(target)
         found = survey(seed, target)
         main = found.log_mass.argmax()
+        scale = 2 * jnp.abs(found.factors[main]).max(1)
         warp = Warp.for_target(
-            target,
-            found.tails.pole,
-            found.tails.heavy,
-            centre=found.peaks[:, main],
-            scale=2 * jnp.abs(found.factors[main]).max(1),
+            target, found.tails.pole, found.tails.heavy, found.peaks[:, main], scale
         )
         lower, upper = warp.box()
-        peaks, log_slope = warp.forward(found.peaks)
+        peaks, log_slopes, cache = _cache_survey(found, warp, plan)
         gaussians = add_peaks(
-            no_gaussians(sizes.capacity, dim, _min_tail_share(dim), peaks[:, main]),
+            no_gaussians(plan.capacity, dim, plan.schedule.min_tail_share, peaks[:, main]),
             peaks,
-            found.factors * jnp.exp(log_slope).T[..., None],
+            found.factors * jnp.exp(log_slopes).T[..., None],
             found.log_mass - found.log_mass[main],
-            most=max(self._most_components(dim) // 2, 1),
+            most=max(plan.components * 3 // 4, 1),
+            slots=plan.components,
         )
         gaussians = keep_in_range(drop_idle_shear(gaussians, 1e3, lower, upper), lower, upper)
-        mixture = Mixture.of(gaussians, _tails_around(gaussians, lower, upper), lower, upper)
+        gaussians = frame_tails(gaussians, lower, upper)
 
-        # The scan waits in the slots that the last batches will take.
-        cache = Cache.empty(dim, sizes.witnesses + _WITNESS_ROUNDS * sizes.lanes, target.dtype)
-        y, log_slope = warp.forward(found.points)
-        log_f = found.log_f - fold_rows(jnp.add, log_slope)
-        zero = jnp.zeros((), jnp.int32)
+        zero, lanes = jnp.zeros((), dtype), jnp.zeros(plan.lanes, dtype)
         state = State(
-            candidate=mixture,
-            cache=cache.write(sizes.witnesses - len(log_f), y, log_f),
-            rounds=zero,
-            stalls=zero,
-            log_rate=jnp.asarray(-jnp.inf, target.dtype),
-            checked_bound=jnp.asarray(jnp.inf, target.dtype),
-            horizon=jnp.asarray(horizon, target.dtype),
+            candidate=gaussians,
+            rechecking=jnp.zeros((), bool),
+            cache=cache,
+            log_ratio=jnp.zeros_like(cache.log_f),
+            climbers=Climbers(
+                points=jnp.zeros((dim, plan.lanes), dtype),
+                values=lanes,
+                steps=jnp.zeros((dim, dim, plan.lanes), dtype),
+            ),
+            peak_log_f=lanes,
+            log_evidence=zero,
+            checked_bound=zero + jnp.inf,
+            gain=zero,
+            rounds=jnp.zeros((), jnp.int32),
+            stalls=jnp.zeros((), jnp.int32),
+            horizon=zero + horizon,
         )
+        # The first round fills in the tables.
+        tables = jax.eval_shape(Mixture.of, gaussians, lower, upper)
+        mixture = jax.tree.map(jnp.zeros_like, tables)
+        mixture = mixture.replace(gaussians=gaussians, lower=lower, upper=upper)
         proposal = WarpedMixture(warp=warp, mixture=mixture)
         return found.charge(self.new_sampler(target, proposal, jnp.inf, state, ready=False))
 
     def adapt(self, seed: Array, sampler: Sampler) -> Sampler:
-        target, state, warp = sampler.target, sampler.state, sampler.proposal.warp
-        dim, sizes, candidate = target.dim, self._sizes(target.dim), state.candidate
-        words = random_words(seed, 0, (dim + 1 + sizes.capacity,))
-        spent = sampler.num_evals
+        target, state, plan = sampler.target, sampler.state, self._plan(sampler.target)
+        warp, best = sampler.proposal.warp, sampler.proposal.mixture
+        trio = jax.vmap(Mixture.of, (0, None, None))(
+            _stack(state.candidate, widened(state.candidate), best.gaussians),
+            best.lower,
+            best.upper,
+        )
 
         # 1. Explore.
-        pair = jax.tree.map(lambda *both: jnp.stack(both), candidate, _widened(candidate))
-        halves = spread_words(words[: dim + 1], sizes.batch).reshape(dim + 1, 2, -1)
-        y, inside = jax.vmap(Mixture.draw, (0, 1), (1, 0))(pair, halves)
-        x, y, log_slope = warp.settle(y.reshape(dim, -1))
-        raw = target.raw(x)
-        log_f = target.clean(x, raw) - log_slope
-        sampler = sampler.fail(log_f.max() == jnp.inf, Status.INFINITE_DENSITY, x[:, log_f.argmax()])
-        first = state.rounds % sizes.batches * sizes.batch
-        cache = state.cache.write(first, y, log_f)
+        pair = _take(trio, slice(2))
+        batch = explore(seed, target, warp, pair, plan.batch, sampler.violation_point)
+        first = state.rounds % plan.batches * plan.batch
+        cache = state.cache.write(first, batch.y, batch.log_f)
+        log_g = jax.vmap(Mixture.log_density, (0, None))(trio, cache.y)
+        log_own, log_wide = lax.dynamic_slice_in_dim(log_g[:2], first, plan.batch, 1)
+        log_evidence, log_weight = weigh(batch, log_own, log_wide)
+        log_ratios = cache.log_f - log_g
+        cached_bound, _, cached_best_bound = log_ratios.max(1)
 
-        trio = jax.tree.map(
-            lambda two, best: jnp.concatenate([two, best[None]]), pair, sampler.proposal.mixture
+        # 2. Bound.
+        candidate = WarpedMixture(warp=warp, mixture=_take(trio, 0))
+        sweeps = jnp.where(cached_bound - log_evidence > 1, 8, 3)
+        climbers, peak_log_f, climb_evals = ascend(
+            target, candidate, cache.y, log_ratios[0], plan.lanes, log_evidence, sweeps
         )
-        log_g = lax.map(lambda mixture: mixture.log_density(cache.y), trio)
-        own, wide = lax.dynamic_slice_in_dim(log_g[:2], first, sizes.batch, 1)
-        log_q = jnp.where(inside.ravel(), jnp.logaddexp(own, wide) - math.log(2), jnp.inf)
-        log_evidence, effective = _weigh(log_f - log_q)
-        cache = cache.write(first, y, log_f, log_f - log_q + jnp.log(effective))
-        nan_point = nan_beside_mass(x, raw - log_slope, jnp.where(inside.ravel(), own, jnp.inf))
-
-        # 2. Bound. The survey's own mixture is only a start, and is not worth the climb.
-        fitted = state.rounds > 0
-        log_ratio = cache.log_f - log_g[0]
-        gap = log_ratio.max() - log_evidence
-        climbers, climb_evals = ascend(
-            target,
-            WarpedMixture(warp=warp, mixture=candidate),
-            cache.y,
-            log_ratio,
-            sizes.lanes,
-            log_evidence,
-            max_sweeps=jnp.where(gap > 1, 8, jnp.where(fitted, 3, 0)),
-        )
-        peaks_log_g = lax.map(lambda mixture: mixture.log_density(climbers.points), trio)
-        peaks_log_f = climbers.values + peaks_log_g[0]
-        slot = sizes.witnesses + state.rounds % _WITNESS_ROUNDS * sizes.lanes
-        cache = cache.write(slot, climbers.points, peaks_log_f)
+        slot = plan.witnesses + state.rounds % WITNESS_ROUNDS * plan.lanes
+        cache = cache.write(first, batch.y, batch.log_f, log_weight)
+        cache = cache.write(slot, climbers.points, peak_log_f)
 
         # 3. Keep the better of the two, each held to every point seen.
-        rounding = 4 * spacing(log_evidence)
-        bound = jnp.where(fitted, climbers.values.max() + _MARGIN + rounding, jnp.inf)
-        old_bound = jnp.maximum((cache.log_f - log_g[2])[: sizes.witnesses].max(), (peaks_log_f - peaks_log_g[2]).max())
-        old_bound = jnp.maximum(old_bound + _MARGIN + rounding, sampler.log_bound)
-        best, bound = select(
-            bound < old_bound, (candidate, bound), (sampler.proposal.mixture, old_bound)
+        margin = _MARGIN + 4 * spacing(log_evidence)
+        bound = climbers.values.max() + margin
+        old_bound = jnp.maximum(cached_best_bound + margin, sampler.log_bound)
+        kept = state.rechecking | (bound < old_bound)
+        bound = jnp.where(
+            state.rechecking, jnp.maximum(bound, old_bound), jnp.minimum(bound, old_bound)
         )
+        best = select(kept, candidate.mixture, best)
 
-        # 4. Stop?
-        sampler = sampler.spend(sizes.batch + climb_evals)
-        log_rate = jnp.minimum(log_evidence - bound, 0.0)
-        gained = log_rate - state.log_rate > 0.15 * -log_rate
-        stalls = jnp.where(gained | ~fitted, 0, state.stalls + 1)
-        waste = state.horizon * jnp.expm1(-log_rate)
-        patience = jnp.where(log_rate > -0.7, 2, jnp.where(log_rate > -3, 3, 8))
-        done = (0.25 * waste < sampler.num_evals - spent) | (stalls >= patience)
-        done = fitted & (done | (state.rounds >= _MAX_ROUNDS))
-        if DEBUG:
-            jax.debug.print("r{} K={} Z={:.3f} ess={:.2f} pre={:.3f} cand={:.3f} best={:.3f} tail={:.3f} climb={}", state.rounds, candidate.gaussians.count, log_evidence, effective / sizes.batch, -gap, log_evidence - climbers.values.max(), log_rate, candidate.gaussians.tail_share, climb_evals)
+        # 4. Stop, but only on a mixture that has just been climbed.
+        log_rate, gain = jnp.minimum(log_evidence - bound, 0.0), old_bound - bound
+        moved = (gain > -_STALL * log_rate) | (bound > state.checked_bound + _THAW / 2)
+        stalls = jnp.where(moved, 0, state.stalls + 1)
+        evals = plan.batch + climb_evals
+        worth_it = plan.worth_a_round(log_rate, stalls, best.gaussians.count, evals, state.horizon)
+        enough = ~worth_it | (state.rounds >= MAX_ROUNDS)
+        ready = enough & kept
 
-        # 5. Refit.
-        def refit() -> Mixture:
-            count = candidate.gaussians.count
-            mismatch = _mismatch(log_f - own, log_f - log_q)
-            halved = log_rate > 0.5 * state.log_rate
-            grow = fitted & ~(halved & (state.rounds > 1)) & (mismatch > 0.02)
-            wanted = jnp.where(grow | (dim <= 2) & ~fitted, jnp.maximum(2 * count, 8 if dim <= 2 else 4), count)
-            wanted = jnp.minimum(wanted, self._most_components(dim))
-            weights = _em_weights(cache.log_weight, dim)
-            gaussians = add_seeds(words[dim + 1 :], candidate, cache.y, weights, wanted)
-            gaussians = _patched(gaussians, climbers, peaks_log_f, log_evidence)
-            em_steps = jnp.where((wanted > count) | (mismatch > 0.1) | ~fitted, _EM_STEPS, 0)
-            lower, upper = candidate.lower, candidate.upper
-            start = candidate.replace(tails=_tails_around(candidate.gaussians, lower, upper))
-            gaussians = keep_in_range(gaussians, lower, upper)
-            return fit(start, gaussians, cache, weights, em_steps, self._schedule(dim))[0]
-
-        coarse, where = _too_coarse(best.gaussians, warp)
-        sampler = sampler.fail(done & coarse, Status.LOW_PRECISION, where)
-        state = state.replace(
-            candidate=lax.cond(done | ~sampler.ok, lambda: best, refit),
-            cache=cache,
-            rounds=state.rounds + 1,
-            stalls=stalls,
-            log_rate=log_rate,
-            checked_bound=bound,
-        )
+        highest = batch.log_f.argmax()
+        infinite = batch.log_f[highest] == jnp.inf
+        sampler = sampler.spend(evals).fail(infinite, Status.INFINITE_DENSITY, batch.x[:, highest])
+        coarse, where = too_coarse(batch, state.candidate)
+        sampler = sampler.fail(ready & coarse, Status.LOW_PRECISION, where)
+        nan_point = nan_beside_mass(batch.x, batch.raw, jnp.where(batch.drawn, log_own, jnp.inf))
         return sampler.replace(
             proposal=WarpedMixture(warp=warp, mixture=best),
             log_bound=bound,
-            state=state,
-            ready=done,
-            nan_point=jnp.where(done & jnp.isnan(sampler.nan_point), nan_point, sampler.nan_point),
+            ready=ready,
+            nan_point=jnp.where(ready & jnp.isnan(sampler.nan_point), nan_point, sampler.nan_point),
+            state=state.replace(
+                candidate=select(enough, best.gaussians, state.candidate),
+                rechecking=enough,
+                cache=cache,
+                log_ratio=log_ratios[0],
+                climbers=climbers,
+                peak_log_f=peak_log_f,
+                log_evidence=log_evidence,
+                checked_bound=bound,
+                gain=gain,
+                rounds=state.rounds + 1,
+                stalls=stalls,
+            ),
         )
+
+    def revise(self, seed: Array, sampler: Sampler) -> Sampler:
+        """5. Refit."""
+        state, cache, plan = sampler.state, sampler.state.cache, self._plan(sampler.target)
+        lower, upper = sampler.proposal.mixture.lower, sampler.proposal.mixture.upper
+
+        def refit(old: Gaussians) -> Gaussians:
+            weights = em_weights(cache.log_weight, plan.dim)
+            excess = jnp.where(weights > 0, state.log_ratio - state.log_evidence, 0.0)
+            mismatch = (weights * excess).sum()
+            count = plan.next_count(old.count, state.log_rate, state.gain, mismatch)
+            new = add_seeds(seed, frame_tails(old, lower, upper), cache.y, weights, count)
+            new = patch(new, state.climbers, state.peak_log_f, state.log_evidence, plan.components)
+            rough = (count > old.count) | (mismatch > _EM_MISMATCH)
+            em_steps = jnp.where(rough, _EM_STEPS, 0)
+            return fit(new, lower, upper, cache, weights, em_steps, plan.schedule)[0]
+
+        candidate = update_if(~state.rechecking, refit, state.candidate)
+        return sampler.replace(state=state.replace(candidate=candidate))
 
     def observe(self, sampler: Sampler, trial: Trial, accepted: Array) -> tuple[Sampler, Array]:
-        state, target = sampler.state, sampler.target
-        thaw = (sampler.log_bound > state.checked_bound + _THAW) & (state.rounds < 2 * _MAX_ROUNDS)
+        state = sampler.state
+        thaw = (sampler.log_bound > state.checked_bound + _THAW) & (state.rounds < MAX_ROUNDS)
         return sampler.replace(ready=~thaw), thaw
 
-    def _most_components(self, dim: int) -> int:
-        return self.max_components or _SIZES[min(dim, 5)].capacity
-
-    def _sizes(self, dim: int) -> Sizes:
-        capacity = -(-self._most_components(dim) // CHUNK) * CHUNK
-        return dataclasses.replace(_SIZES[min(dim, 5)], capacity=capacity)
-
-    def _schedule(self, dim: int) -> Schedule:
-        return Schedule(
-            steps=self.refine_steps or self._sizes(dim).steps,
-            sharpness=(5.0 / dim**0.5, 400.0 / dim**1.5),
-            learning_rate=(0.03, 0.002),
-            min_tail_share=_min_tail_share(dim),
-            shear=True,
-        )
+    def _plan(self, target: Target) -> Plan:
+        return Plan.of(target.dim, self.max_components, self.refine_steps)
 
 
-def _min_tail_share(dim: int) -> float:
-    return 0.002 * dim
+def _cache_survey(found: Survey, warp: Warp, plan: Plan) -> tuple[Array, Array, Cache]:
+    """Warp the survey's points and cache them. Returns the peaks and their log slopes too."""
+    x = jnp.concatenate([found.points, found.peaks, found.tails.points], 1)
+    raw = jnp.concatenate([found.log_f, found.peak_log_f, found.tails.raw])
+    y, log_slopes = warp.forward(x)
+    log_f = jnp.where(jnp.isfinite(raw), raw - fold_rows(jnp.add, log_slopes), -jnp.inf)
+    scanned = len(found.log_f)
+    size = plan.landmarks + -(-(len(raw) - scanned) // 64) * 64
+    # The scan waits in the slots that the last batches will take.
+    cache = Cache.empty(len(x), size, x.dtype)
+    cache = cache.write(plan.witnesses - scanned, y[:, :scanned], log_f[:scanned])
+    cache = cache.write(plan.landmarks, y[:, scanned:], log_f[scanned:])
+    peaks = slice(scanned, scanned + len(found.log_mass))
+    return y[:, peaks], log_slopes[:, peaks], cache
 
 
-def _tails_around(gaussians: Gaussians, lower: Array, upper: Array) -> HeavyTails:
-    """A defensive component about the heaviest Gaussian, wide enough to reach the others."""
-    weights = gaussians.weights
-    centre = jnp.clip(gaussians.mean[weights.argmax()], lower, upper)
-    reach = jnp.abs(gaussians.mean - centre) + jnp.abs(gaussians.factor).max(2)
-    scale = jnp.where(gaussians.live[:, None], weights[:, None] * reach, 0.0).sum(0)
-    return HeavyTails.on(centre, 4 * scale, lower, upper)
+def _stack(*gaussians: Gaussians) -> Gaussians:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *gaussians)
 
 
-def _widened(mixture: Mixture) -> Mixture:
-    gaussians = mixture.gaussians
-    gaussians = gaussians.replace(
-        factor=gaussians.factor * (1 + 1.2 / len(mixture.lower) ** 0.5),
-        log_weight=0.3 * gaussians.log_weight,
-        tail_share=jnp.maximum(gaussians.tail_share, 0.15),
-    )
-    return mixture.refitted(gaussians)
-
-
-def _weigh(log_weight: Array) -> tuple[Array, Array]:
-    top = jnp.maximum(log_weight.max(), -1e30)
-    weight = jnp.exp(log_weight - top)
-    total = jnp.maximum(weight.sum(), 1.0)
-    return top + jnp.log(total / len(weight)), total**2 / jnp.maximum((weight**2).sum(), 1.0)
-
-
-def _mismatch(log_ratio: Array, log_weight: Array) -> Array:
-    weight = jnp.exp(log_weight - log_weight.max())
-    log_ratio = jnp.where(weight > 0, log_ratio - log_weight.max(), 0.0)
-    return (weight * log_ratio).sum() / weight.sum() - jnp.log(weight.mean())
-
-
-def _em_weights(log_weight: Array, dim: int) -> Array:
-    relative = jnp.maximum(log_weight - log_weight.max(), -1e30)
-    cap = lax.top_k(relative.astype(jnp.float32), 8 * (dim + 1))[0][-1].astype(relative.dtype)
-    weights = jnp.where(log_weight > -jnp.inf, jnp.exp(jnp.minimum(relative - cap, 0.0)), 0.0)
-    return weights / jnp.maximum(weights.sum(), 1e-30)
-
-
-def _patched(gaussians: Gaussians, climbers: Climbers, log_f: Array, log_evidence: Array) -> Gaussians:
-    factors = triangular_factors(climbers.steps, spacing(climbers.points))
-    dim = len(climbers.points)
-    log_share = log_f + jnp.log(diagonal(factors)).sum(1) + dim * 0.92 - log_evidence
-    log_share = jnp.where(climbers.values - log_evidence > 2 + dim / 2, jnp.minimum(log_share, 0.0), -jnp.inf)
-    return add_peaks(gaussians, climbers.points, factors, log_share, most=4)
-
-
-def _too_coarse(gaussians: Gaussians, warp: Warp) -> tuple[Array, Array]:
-    y, widths, weights = gaussians.mean.T, gaussians.widths.T, gaussians.weights
-    x = warp.inverse(y)
-    y, log_slope = warp.forward(x)
-    cell = jnp.maximum(spacing(y), spacing(x) * jnp.exp(log_slope))
-    z = (y[:, :, None] - gaussians.mean.T[:, None]) / widths[:, None]
-    height = (weights / widths[:, None] * jnp.exp(-(z**2) / 2)).sum(2) / math.sqrt(2 * math.pi)
-    squares = jnp.where(gaussians.live, weights * jnp.minimum(cell * height, 1.0) ** 2, 0.0)
-    return squares.sum(1).max() > _MAX_CELL_MASS**2, x[:, squares.max(0).argmax()]
+def _take(mixtures: Mixture, index: int | slice) -> Mixture:
+    return jax.tree.map(lambda leaf: leaf[index], mixtures)

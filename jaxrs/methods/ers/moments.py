@@ -6,14 +6,12 @@ from jax import Array, lax
 from jaxrs.proposals.mixture import Components, Mixture
 
 
-def moments(mixture: Mixture, y: Array, log_g: Array, weights: Array) -> tuple[Array, Array]:
+def moments(mixture: Mixture, y: Array, log_g: Array, weights: Array) -> Array:
     """Sum weight x responsibility x (1, z)(1, z)^T, for each component's standardised z.
 
-    Returns these sums, shape `(capacity, dim + 1, dim + 1)`, and the effective number of points
-    behind each component's.
+    An extra row and column carry the two sums from which `split_moments` counts points.
     """
     capacity, dim = mixture.gaussians.mean.shape
-    # The extra row and column carry the two sums that the effective number needs.
     shape = (capacity, dim + 2, dim + 2)
     counted = (weights != 0).astype(y.dtype)
 
@@ -26,8 +24,12 @@ def moments(mixture: Mixture, y: Array, log_g: Array, weights: Array) -> tuple[A
         block = jnp.einsum("kin,kjn->kij", left, right, precision=lax.Precision.HIGHEST)
         return lax.dynamic_update_slice_in_dim(sums, block, first, 0, allow_negative_indices=False)
 
-    sums = mixture.fold_chunks(add, jnp.zeros(shape, y.dtype))
-    effective = sums[:, 0, 0] ** 2 / jnp.maximum(sums[:, 0, -1], jnp.finfo(y.dtype).tiny)
+    return mixture.fold_chunks(add, jnp.zeros(shape, y.dtype))
+
+
+def split_moments(sums: Array) -> tuple[Array, Array]:
+    """The sums, `(capacity, dim + 1, dim + 1)`, and the effective number of points behind each."""
+    effective = sums[:, 0, 0] ** 2 / jnp.maximum(sums[:, 0, -1], jnp.finfo(sums.dtype).tiny)
     return sums[:, :-1, :-1], jnp.minimum(effective, sums[:, -1, 0])
 
 

@@ -14,10 +14,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrs.core.pytree import select
-from jaxrs.methods.ers.cache import Cache
+from jaxrs.methods.ers.cache import Cache, worst_of_groups
 from jaxrs.methods.ers.em import maximise
-from jaxrs.methods.ers.moments import moments, times
-from jaxrs.proposals.mixture import Gaussians, Mixture, standard_box
+from jaxrs.methods.ers.moments import moments, split_moments, times
+from jaxrs.proposals.mixture import Gaussians, Mixture, gather, standard_box
 from jaxrs.search.survey import spacing
 
 _MAX_OUTSIDE = 30.0  # how many widths outside the box a mean may go
@@ -32,47 +32,61 @@ class Schedule:
     learning_rate: tuple[float, float]
     min_tail_share: float  # 0 turns the defensive component off
     shear: bool
+    group: int  # the loss sees only the worst of each group of this many points
+    memory: float  # AdaBelief's second decay rate
 
 
 def fit(
-    mixture: Mixture,
     gaussians: Gaussians,
+    lower: Array,
+    upper: Array,
     cache: Cache,
     em_weights: Array,
     em_steps: ArrayLike,
     schedule: Schedule,
-) -> tuple[Mixture, Array]:
-    """From `gaussians`, the mixture with the lowest bound on the cache, and that log bound."""
+) -> tuple[Gaussians, Array]:
+    """The step of refinement with the lowest bound on the cache, and that log bound."""
     capacity, dim = gaussians.mean.shape
-    dtype = cache.log_f.dtype
-    optimiser = optax.scale_by_belief(b1=0.9, b2=0.99)
+    dtype, groups = cache.log_f.dtype, len(cache.log_f) // schedule.group
+    optimiser = optax.scale_by_belief(b1=0.9, b2=schedule.memory)
     no_move = jnp.zeros((capacity + 1, dim + 1, dim + 1), dtype)  # the last is the tail's
 
     def one_step(step: Array, carry: tuple) -> tuple:
         gaussians, belief, best, best_bound = carry
-        current = mixture.refitted(gaussians)
-        log_g = current.log_density(cache.y)
-        log_ratio = cache.log_f - log_g
+        gaussians = keep_in_range(gaussians.weighted(gaussians.weights), lower, upper)
+        mixture = Mixture.of(gaussians, lower, upper)
+        log_g = mixture.log_density(cache.y)
+        worst, log_ratio = worst_of_groups(cache.log_f - log_g, groups)
         bound = log_ratio.max()
         refining = step >= 0
         improved = (step == 0) | (refining & (bound < best_bound))
-        best, best_bound = select(improved, (current, bound), (best, best_bound))
+        best, best_bound = select(improved, (gaussians, bound), (best, best_bound))
 
         progress = jnp.maximum(step, 0).astype(dtype) / schedule.steps
         pull = _loss_slopes(log_ratio - bound, _along(schedule.sharpness, progress))
-        sums, support = moments(current, cache.y, log_g, jnp.where(refining, pull, em_weights))
+
+        def add_part(part: Array, sums: Array) -> Array:
+            """Refinement takes one part, the worst of each group. EM takes the cache in turn."""
+            index = jnp.where(refining, worst, part * groups + jnp.arange(groups, dtype=jnp.int32))
+            weights = jnp.where(refining, pull, gather(em_weights, index))
+            y = jnp.stack([gather(row, index) for row in cache.y])
+            return sums + moments(mixture, y, gather(log_g, index), weights)
+
+        parts = jnp.where(refining, 1, schedule.group).astype(jnp.int32)
+        nothing = jnp.zeros((capacity, dim + 2, dim + 2), dtype)
+        sums, support = split_moments(lax.fori_loop(np.int32(0), parts, add_part, nothing))
 
         def refine() -> tuple[Gaussians, optax.OptState]:
-            move, new_belief = optimiser.update(_ascent(current, sums), belief)
+            move, new_belief = optimiser.update(_ascent(mixture, sums), belief)
             move *= _along(schedule.learning_rate, progress)
             return _moved(gaussians, move, schedule.min_tail_share), new_belief
 
         gaussians, belief = lax.cond(
-            refining, refine, lambda: (maximise(current, sums, support, schedule.shear), belief)
+            refining, refine, lambda: (maximise(mixture, sums, support, schedule.shear), belief)
         )
-        return keep_in_range(gaussians, mixture.lower, mixture.upper), belief, best, best_bound
+        return gaussians, belief, best, best_bound
 
-    start = (gaussians, optimiser.init(no_move), mixture, jnp.asarray(jnp.inf, dtype))
+    start = (gaussians, optimiser.init(no_move), gaussians, jnp.asarray(jnp.inf, dtype))
     first = -jnp.asarray(em_steps, jnp.int32)
     return lax.fori_loop(first, np.int32(schedule.steps), one_step, start)[2:]
 
@@ -134,6 +148,6 @@ def _moved(gaussians: Gaussians, move: Array, min_tail_share: float) -> Gaussian
     return gaussians.replace(
         mean=gaussians.mean + times(gaussians.factor, move[:, 1:, :1])[..., 0],
         factor=times(gaussians.factor, inner),
-        log_weight=gaussians.log_weight + 2 * move[:, 0, 0],
+        weights=gaussians.weights * jnp.exp(2 * move[:, 0, 0]),
         tail_share=tail_share,
     )

@@ -1,0 +1,95 @@
+"""How much ERS spends: the sizes of its arrays, when it grows, and when it stops."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrs.methods.ers.refine import Schedule
+from jaxrs.proposals.mixture import CHUNK
+
+MAX_ROUNDS = 64
+WITNESS_ROUNDS = 16  # how many rounds' worst points stay in the cache
+_EXPECTED_SAVING = 0.25  # the share of the wasted evaluations that one more round tends to save
+# Fitting takes time too. This many evaluations of one component count as one of the density.
+_COMPONENTS_PER_EVAL = 20_000
+# A mixture doubles only while its log acceptance rate is below minus this for each component:
+# every component slows every later draw.
+_LOSS_PER_COMPONENT = 1 / 80
+_MIN_MISMATCH = 0.02  # nats of KL divergence under which more components would not help
+
+#            components, batch, batches, lanes, steps
+_DEFAULTS = {
+    1: (32, 512, 4, 8, 400),
+    2: (64, 1024, 4, 16, 400),
+    3: (64, 2048, 4, 32, 250),
+    4: (64, 4096, 3, 32, 150),
+    5: (128, 8192, 2, 64, 100),
+}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Plan:
+    """The settings for one dimension."""
+
+    dim: int
+    components: int  # at most
+    batch: int  # evaluations in a round
+    batches: int  # rounds that the cache holds
+    lanes: int  # climbers
+    steps: int  # of refinement
+
+    @classmethod
+    def of(cls, dim: int, max_components: int | None, refine_steps: int | None) -> "Plan":
+        components, batch, batches, lanes, steps = _DEFAULTS[min(dim, max(_DEFAULTS))]
+        return cls(
+            dim=dim,
+            components=max_components or components,
+            batch=batch,
+            batches=batches,
+            lanes=lanes,
+            steps=refine_steps or steps,
+        )
+
+    @property
+    def capacity(self) -> int:
+        return -(-self.components // CHUNK) * CHUNK
+
+    @property
+    def witnesses(self) -> int:
+        """The cache holds batches, then from here the climbers' points."""
+        return self.batch * self.batches
+
+    @property
+    def landmarks(self) -> int:
+        """From here it holds the survey's peaks and tail probes, for good."""
+        return self.witnesses + WITNESS_ROUNDS * self.lanes
+
+    @property
+    def schedule(self) -> Schedule:
+        return Schedule(
+            steps=self.steps,
+            sharpness=(5.0 / self.dim**0.5, 400.0 / self.dim**1.5),
+            learning_rate=(0.03, 0.002),
+            min_tail_share=0.002 * self.dim,
+            shear=True,
+            group=8,
+            memory=0.99,
+        )
+
+    def worth_a_round(
+        self, log_rate: Array, stalls: Array, count: Array, evals: Array, horizon: Array
+    ) -> Array:
+        """Whether a round like the last, which took `evals`, would pay back in `horizon` draws."""
+        fitting = count.astype(log_rate.dtype) * (self.witnesses * self.steps / _COMPONENTS_PER_EVAL)
+        saving = _EXPECTED_SAVING * horizon * jnp.expm1(-log_rate)
+        patience = jnp.where(log_rate > -0.5, 2, jnp.where(log_rate > -3, 3, 8))
+        return (saving > evals.astype(log_rate.dtype) + fitting) & (stalls < patience)
+
+    def next_count(self, count: Array, log_rate: Array, gain: Array, mismatch: Array) -> Array:
+        """How many components to fit next, after a round that lowered the log bound by `gain`."""
+        needed = -log_rate > _LOSS_PER_COMPONENT * count.astype(log_rate.dtype)
+        grow = needed & (gain < -log_rate) & (mismatch > _MIN_MISMATCH)
+        least = 8 if self.dim <= 2 else jnp.where(grow, CHUNK, 1)
+        wanted = jnp.maximum(jnp.where(grow, 2 * count // CHUNK * CHUNK, 0), least)
+        return jnp.clip(wanted, count, self.components).astype(count.dtype)
