@@ -1,18 +1,16 @@
 """The fill loop: run blocks of the kernel and pack the accepted points into the output."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxrs.core.arrays import ranks
 from jaxrs.core.bits import random_words, uniform
 from jaxrs.core.evidence import Evidence
 from jaxrs.core.kernel import accept_reject, words_shape
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree, select
 from jaxrs.core.status import Status
-
-_WORD_BITS = 32
 
 
 class Draws(Pytree):
@@ -66,7 +64,7 @@ def fill(
         sampler, draws, words = carry
         sampler, outcome = accept_reject(words, sampler, learn)
         kept = _thin(draws.count, outcome.surviving, words[-1, -1] << 16)
-        rank, total = _ranks(outcome.accepted)
+        rank, total = ranks(outcome.accepted)
         row = jnp.where(outcome.accepted, kept + rank, n)
         num_blocks = draws.num_blocks + 1
         evidence = draws.evidence.merge(outcome.evidence)
@@ -96,17 +94,3 @@ def _thin(count: Array, surviving: Array, word: Array) -> Array:
     """
     dropped = jnp.ceil(count * (1 - surviving) - uniform(word, surviving.dtype))
     return jnp.where(surviving > 0, count - jnp.clip(dropped.astype(jnp.int32), 0, count), 0)
-
-
-def _ranks(accepted: Array) -> tuple[Array, Array]:
-    """How many accepted lanes precede each lane, and how many there are in all."""
-    if len(accepted) % _WORD_BITS:
-        running = jnp.cumsum(accepted, dtype=jnp.int32)
-        return running - accepted, running[-1]
-    # Counting bits in packed words leaves the slow prefix sum 32 times fewer terms.
-    bit = (np.uint32(1) << np.arange(_WORD_BITS, dtype=np.uint32))[None]
-    packed = jnp.where(accepted.reshape(-1, _WORD_BITS), bit, 0).sum(1, dtype=jnp.uint32)
-    counts = lax.population_count(packed).astype(jnp.int32)
-    running = jnp.cumsum(counts, dtype=jnp.int32)
-    within = lax.population_count(packed[:, None] & (bit - 1)).astype(jnp.int32)
-    return ((running - counts)[:, None] + within).ravel(), running[-1]

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr
 
+from jaxrs.core.arrays import fold_rows
 from jaxrs.core.pytree import Pytree, static
 
 
@@ -86,11 +87,3 @@ class Target(Pytree):
     def to_user(self, points: Array) -> Array:
         """Reshape `(dim, count)` to `(count,) + x.shape`."""
         return points.T.reshape(points.shape[1:] + self.program.point_shape)
-
-
-def fold_rows(operation: Any, rows: Array | list[Array]) -> Array:
-    """Reduce a short leading axis row by row, which fuses where a reduction would not."""
-    total = rows[0]
-    for row in range(1, len(rows)):
-        total = operation(total, rows[row])
-    return total

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrs.core.arrays import take
 from jaxrs.core.bits import uniform
 from jaxrs.core.pytree import Pytree
 
@@ -109,8 +110,3 @@ def place(words: Array, lower: Array, upper: Array, cell: Array) -> Array:
         low, high = take(lows, cell), take(highs, cell)
         rows.append(jnp.minimum(low + (high - low) * uniform(word, low.dtype), high))
     return jnp.stack(rows)
-
-
-def take(values: Array, index: Array) -> Array:
-    """`values[index]` for indices known to be in range, which saves checking them."""
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -10,15 +10,15 @@ Capacity is fixed, but loops run over the live components only, so unused slots 
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrs.core.arrays import fold_rows, take
 from jaxrs.core.pytree import Pytree
-from jaxrs.core.target import fold_rows
 from jaxrs.proposals.tails import HeavyTails
 from jaxrs.proposals.truncated_normal import TruncatedNormal
 
@@ -125,12 +125,12 @@ class Mixture(Pytree):
         """Fold `add(first index, chunk, carry)` over the live components."""
 
         def one_chunk(index: Array, carry: Carry) -> Carry:
-            def take(array: Array) -> Array:
+            def chunk_of(array: Array) -> Array:
                 return lax.dynamic_slice_in_dim(
                     array, index * CHUNK, CHUNK, allow_negative_indices=False
                 )
 
-            return add(index * CHUNK, jax.tree.map(take, self.components), carry)
+            return add(index * CHUNK, jax.tree.map(chunk_of, self.components), carry)
 
         chunks = lax.div(self.gaussians.count + (CHUNK - 1), np.int32(CHUNK))
         return lax.fori_loop(np.int32(0), chunks, one_chunk, start)
@@ -152,10 +152,10 @@ class Mixture(Pytree):
         index = jnp.zeros(words.shape[1], jnp.int32)
         for stride in 2 ** np.arange((capacity - 1).bit_length(), dtype=np.int32)[::-1]:
             probe = jnp.minimum(index + stride, capacity - 1)
-            index = jnp.where(words[0] >= gather(self.thresholds, probe - 1), probe, index)
+            index = jnp.where(words[0] >= take(self.thresholds, probe - 1), probe, index)
 
         def picked(table: Array) -> Array:
-            return gather(table, index)
+            return take(table, index)
 
         z = [
             jax.tree.map(lambda table, j=j: picked(table[:, j]), self.normals).draw(words[j + 1])
@@ -196,8 +196,3 @@ def invert_lower(factor: Array) -> Array:
         known = sum(factor[:, j, i, None] * rows[i] for i in range(j))
         rows.append((unit - known) / factor[:, j, j, None])
     return jnp.stack(rows, 1)
-
-
-def gather(table: Array, index: Any) -> Array:
-    """`table[index]`, for indices known to be in range."""
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

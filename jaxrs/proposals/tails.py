@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrs.core.arrays import fold_rows
 from jaxrs.core.bits import uniform
 from jaxrs.core.pytree import Pytree
-from jaxrs.core.target import fold_rows
 
 
 class HeavyTails(Pytree):

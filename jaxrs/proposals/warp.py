@@ -7,8 +7,9 @@ y = asinh((x - centre) / scale), for heavy tails.
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrs.core.arrays import fold_rows
 from jaxrs.core.pytree import Pytree
-from jaxrs.core.target import Target, fold_rows
+from jaxrs.core.target import Target
 
 # Mass between a bound and the first float off it is rounded to that float, not dropped.
 _OVERHANG = 2.0

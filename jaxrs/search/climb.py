@@ -8,13 +8,14 @@ no gradient to go wrong, kinks, steps and cut-out supports need no special case.
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxrs.core.arrays import fold_rows, take
 from jaxrs.core.pytree import Pytree
-from jaxrs.core.target import fold_rows
 
 Objective = Callable[[Array], Array]  # (dim, count) points to values, each finite or -inf
 
@@ -47,14 +48,16 @@ def climb(
     drop: ArrayLike,
     max_sweeps: ArrayLike,
     conjugate: bool,
+    width: int | None = None,
 ) -> tuple[Climbers, Array]:
     """Ascend within a box until every lane has settled. Returns the number of evaluations too.
 
     With `conjugate`, the directions also turn to follow ridges. A lane whose value is -inf takes
-    the first finite point it finds.
+    the first finite point it finds. With `width`, only that many of the unsettled lanes move at a
+    time, so that one slow lane does not cost evaluations in all the others.
     """
     dim, lanes = climbers.points.shape
-    conjugate = conjugate and dim > 1
+    conjugate, width = conjugate and dim > 1, width or lanes
     least, greatest = least[:, None], greatest[:, None]
 
     def along(axis: Array, carry: tuple[Climbers, Array]) -> tuple[Climbers, Array]:
@@ -66,22 +69,34 @@ def climb(
         steps = climbers.steps.at[axis].set(jnp.clip(step * factor, -_MAX_STEP, _MAX_STEP))
         return Climbers(points=point, values=value, steps=steps), restless
 
-    def sweep(carry: tuple[Climbers, Array, Array]) -> tuple[Climbers, Array, Array]:
-        climbers, _, sweeps = carry
-        climbers, restless = lax.fori_loop(0, dim, along, (climbers, jnp.zeros(lanes, bool)))
+    def sweep(climbers: Climbers) -> tuple[Climbers, Array]:
+        climbers, restless = lax.fori_loop(0, dim, along, (climbers, jnp.zeros(width, bool)))
         if conjugate:
             steps, turned = _conjugate(objective, climbers, least, greatest)
             climbers, restless = climbers.replace(steps=steps), restless | turned
-        # Past the first sweeps, a lane far below the best no longer holds up the others.
-        depth = jnp.where(sweeps < _PATIENT_SWEEPS, jnp.inf, _HOPELESS_DEPTH)
-        return climbers, (restless & (climbers.values > climbers.values.max() - depth)).any(), sweeps + 1
+        return climbers, restless
 
-    climbers, _, sweeps = lax.while_loop(
-        lambda carry: carry[1] & (carry[2] < max_sweeps),
-        sweep,
-        (climbers, jnp.asarray(True), jnp.zeros((), jnp.int32)),
-    )
-    return climbers, sweeps * lanes * (3 * dim + conjugate * dim * (dim + 1))
+    def turn(carry: tuple[Climbers, Array, Array, Array]) -> tuple[Climbers, Array, Array, Array]:
+        climbers, restless, sweeps, turns = carry
+        if width == lanes:
+            climbers, restless = sweep(climbers)
+            sweeps += 1
+        else:
+            chosen = lax.top_k(jnp.where(restless, -sweeps, -1e6).astype(jnp.float32), width)[1]
+            some, still = sweep(jax.tree.map(lambda leaf: take(leaf, (..., chosen)), climbers))
+            climbers, restless, sweeps = jax.tree.map(
+                lambda whole, part: whole.at[..., chosen].set(part, mode="promise_in_bounds"),
+                (climbers, restless, sweeps),
+                (some, still, take(sweeps, chosen) + 1),
+            )
+        # Past its first sweeps, a lane far below the best is given up.
+        depth = jnp.where(sweeps < _PATIENT_SWEEPS, jnp.inf, _HOPELESS_DEPTH)
+        restless &= (climbers.values > climbers.values.max() - depth) & (sweeps < max_sweeps)
+        return climbers, restless, sweeps, turns + 1
+
+    start = (climbers, jnp.ones(lanes, bool), jnp.zeros(lanes, jnp.int32), jnp.zeros((), jnp.int32))
+    climbers, _, _, turns = lax.while_loop(lambda carry: carry[1].any(), turn, start)
+    return climbers, turns * width * (3 * dim + conjugate * dim * (dim + 1))
 
 
 def _noise(values: Array) -> Array:

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrs.core.arrays import fold_rows
 from jaxrs.core.bits import random_words, spread_words, uniform
-from jaxrs.core.target import Target, fold_rows
+from jaxrs.core.target import Target
 
 # The share of points within 10^decade of an anchor. Everyday scales get most of them.
 _SHARES = (0.0, 0.02, 0.08, 0.18, 0.78, 0.90, 0.98, 1.0)

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrs.core.arrays import fold_rows, spacing
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.status import Status
-from jaxrs.core.target import Target, fold_rows
+from jaxrs.core.target import Target
 from jaxrs.search.climb import Climbers, axis_steps, climb
 from jaxrs.search.scan import prominence, scan_points
 from jaxrs.search.tails import Tails, probe_tails
@@ -65,12 +66,15 @@ def survey(seed: Array, target: Target) -> Survey:
     steps = jnp.maximum(steps, 16 * spacing(points))
     climbers, climb_evals = climb(
         lambda points: lift(points, target.raw(points)),
-        Climbers(points=points[:, chosen], values=values[chosen], steps=axis_steps(steps[:, chosen])),
+        Climbers(
+            points=points[:, chosen], values=values[chosen], steps=axis_steps(steps[:, chosen])
+        ),
         least,
         greatest,
         drop=0.5,
         max_sweeps=20 + dim,
         conjugate=True,
+        width=None if dim == 1 else len(chosen) // 8,
     )
 
     peaks = climbers.points
@@ -94,11 +98,19 @@ def survey(seed: Array, target: Target) -> Survey:
     found = jnp.isfinite(log_mass[main])
     verdicts = [  # the first that holds is reported
         (found & runaway, Status.NOT_INTEGRABLE, peak),
-        (found & tails.improper.any(), Status.NOT_INTEGRABLE, tails.ends[:, tails.improper.argmax()]),
+        (
+            found & tails.improper.any(),
+            Status.NOT_INTEGRABLE,
+            tails.ends[:, tails.improper.argmax()],
+        ),
         (seen_log_f.max() == jnp.inf, Status.INFINITE_DENSITY, seen[:, seen_log_f.argmax()]),
         (~found, Status.NO_MASS, nowhere),
         (too_coarse, Status.LOW_PRECISION, peak),
-        (tails.out_of_range.any(), Status.LOW_PRECISION, tails.ends[:, tails.out_of_range.argmax()]),
+        (
+            tails.out_of_range.any(),
+            Status.LOW_PRECISION,
+            tails.ends[:, tails.out_of_range.argmax()],
+        ),
     ]
     status, failure_point = jnp.zeros((), jnp.int32), nowhere
     for holds, code, point in reversed(verdicts):
@@ -119,12 +131,6 @@ def survey(seed: Array, target: Target) -> Survey:
     )
 
 
-def spacing(x: Array) -> Array:
-    """The gap between neighbouring floats at `x`, and never a subnormal one."""
-    size = jnp.abs(x)
-    return jnp.maximum(jnp.nextafter(size, jnp.inf) - size, 4 * jnp.finfo(x.dtype).tiny)
-
-
 def triangular_factors(steps: Array, least_widths: Array) -> Array:
     """Lower-triangular factors, shape `(lanes, dim, dim)`, of the ellipses that steps span."""
     dim = len(steps)
@@ -133,7 +139,9 @@ def triangular_factors(steps: Array, least_widths: Array) -> Array:
         factors = jnp.linalg.qr(factors, mode="r").mT
     diagonal = jnp.diagonal(factors, axis1=1, axis2=2)[:, None]
     factors = jnp.where(diagonal < 0, -factors, factors)
-    return jnp.where(np.eye(dim, dtype=bool), jnp.maximum(factors, least_widths.T[:, None]), factors)
+    return jnp.where(
+        np.eye(dim, dtype=bool), jnp.maximum(factors, least_widths.T[:, None]), factors
+    )
 
 
 def _choose(points: Array, values: Array, steps: Array, units: Array, lanes: int) -> Array:
@@ -159,7 +167,9 @@ def _log_clearance(target: Target, points: Array) -> Array:
     return fold_rows(jnp.add, above + below)
 
 
-def _with_core(target: Target, peaks: Array, widths: Array, log_mass: Array, heavy: Array) -> Target:
+def _with_core(
+    target: Target, peaks: Array, widths: Array, log_mass: Array, heavy: Array
+) -> Target:
     """Mark off where +inf is an error: around the peaks, but not hard against a pole."""
     real = jnp.isfinite(log_mass)
     everywhere = heavy | ~real.any()

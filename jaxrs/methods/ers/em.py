@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxrs.core.arrays import fold_rows
 from jaxrs.core.bits import random_words, uniform
-from jaxrs.core.target import fold_rows
 from jaxrs.methods.ers.moments import times
 from jaxrs.proposals.mixture import Components, Gaussians, Mixture, diagonal, invert_lower
 

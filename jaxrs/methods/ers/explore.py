@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrs.core.arrays import fold_rows, spacing
 from jaxrs.core.bits import random_words, spread_words
 from jaxrs.core.pytree import Pytree
-from jaxrs.core.target import Target, fold_rows
+from jaxrs.core.target import Target
 from jaxrs.proposals.mixture import Gaussians, Mixture
 from jaxrs.proposals.warp import Warp
-from jaxrs.search.survey import spacing
 
 _MAX_CELL_MASS = 3.3e-4  # the mass on one float, as a root mean square
 _CELL_PROBES = 128

@@ -20,28 +20,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrs.core.arrays import fold_rows, spacing
 from jaxrs.core.kernel import nan_beside_mass
 from jaxrs.core.method import Method, Sampler, Trial
 from jaxrs.core.pytree import Pytree, select, update_if
 from jaxrs.core.status import Status
-from jaxrs.core.target import Target, fold_rows
+from jaxrs.core.target import Target
 from jaxrs.methods.ers.bound import ascend
 from jaxrs.methods.ers.cache import Cache
 from jaxrs.methods.ers.em import add_seeds, drop_idle_shear, em_weights
 from jaxrs.methods.ers.explore import explore, too_coarse, weigh, widened
-from jaxrs.methods.ers.modes import add_peaks, frame_tails, no_gaussians, patch
+from jaxrs.methods.ers.modes import add_peaks, frame_tails, missed, no_gaussians, patch
 from jaxrs.methods.ers.plan import MAX_ROUNDS, WITNESS_ROUNDS, Plan
 from jaxrs.methods.ers.proposal import WarpedMixture
 from jaxrs.methods.ers.refine import fit, keep_in_range
 from jaxrs.proposals.mixture import Gaussians, Mixture
 from jaxrs.proposals.warp import Warp
 from jaxrs.search.climb import Climbers
-from jaxrs.search.survey import Survey, spacing, survey
+from jaxrs.search.survey import Survey, survey
 
 _EM_STEPS = 15
 _EM_MISMATCH = 0.1  # nats of KL divergence under which EM would only undo the last refinement
 _MARGIN = 1e-3  # added to the log bound
 _STALL = 0.15  # a round stalls if it gains less than this share of the log rate
+_SURPRISE = 0.4  # nats between two bounds that count as a real difference
 _THAW = math.log(2)  # a rise of the log bound past this sends the sampler back to adapt
 
 
@@ -53,7 +55,8 @@ class State(Pytree):
     cache: Cache
     log_ratio: Array  # log f/g on the cache, for the candidate last checked
     climbers: Climbers  # the peaks of that ratio
-    peak_log_f: Array
+    missed_height: Array  # the normalised log density at each that needs a component, else -inf
+    surprised: Array  # climbing found much that the cache did not show
     log_evidence: Array
     checked_bound: Array  # the log bound after the last round
     gain: Array  # how far that round lowered it
@@ -137,12 +140,13 @@ class ERS(Method):
                 values=lanes,
                 steps=jnp.zeros((dim, dim, plan.lanes), dtype),
             ),
-            peak_log_f=lanes,
+            missed_height=lanes,
+            surprised=jnp.zeros((), bool),
             log_evidence=zero,
             checked_bound=zero + jnp.inf,
             gain=zero,
             rounds=jnp.zeros((), jnp.int32),
-            stalls=jnp.zeros((), jnp.int32),
+            stalls=zero,
             horizon=zero + horizon,
         )
         # The first round fills in the tables.
@@ -178,6 +182,7 @@ class ERS(Method):
         climbers, peak_log_f, climb_evals = ascend(
             target, candidate, cache.y, log_ratios[0], plan.lanes, log_evidence, sweeps
         )
+        needy = missed(candidate.mixture, climbers, peak_log_f, log_evidence)
         slot = plan.witnesses + state.rounds % WITNESS_ROUNDS * plan.lanes
         cache = cache.write(first, batch.y, batch.log_f, log_weight)
         cache = cache.write(slot, climbers.points, peak_log_f)
@@ -195,7 +200,8 @@ class ERS(Method):
         # 4. Stop, but only on a mixture that has just been climbed.
         log_rate, gain = jnp.minimum(log_evidence - bound, 0.0), old_bound - bound
         moved = (gain > -_STALL * log_rate) | (bound > state.checked_bound + _THAW / 2)
-        stalls = jnp.where(moved, 0, state.stalls + 1)
+        promising = cached_bound < bound - _SURPRISE
+        stalls = jnp.where(moved, 0, state.stalls + jnp.where(promising, 0.34, 1))
         evals = plan.batch + climb_evals
         worth_it = plan.worth_a_round(log_rate, stalls, best.gaussians.count, evals, state.horizon)
         enough = ~worth_it | (state.rounds >= MAX_ROUNDS)
@@ -218,7 +224,8 @@ class ERS(Method):
                 cache=cache,
                 log_ratio=log_ratios[0],
                 climbers=climbers,
-                peak_log_f=peak_log_f,
+                missed_height=jnp.where(needy, peak_log_f - log_evidence, -jnp.inf),
+                surprised=climbers.values.max() > cached_bound + _SURPRISE,
                 log_evidence=log_evidence,
                 checked_bound=bound,
                 gain=gain,
@@ -237,8 +244,10 @@ class ERS(Method):
             excess = jnp.where(weights > 0, state.log_ratio - state.log_evidence, 0.0)
             mismatch = (weights * excess).sum()
             count = plan.next_count(old.count, state.log_rate, state.gain, mismatch)
+            # A fit that fails only where it has seen no points needs those, not more components.
+            count = jnp.where(state.surprised & (state.rounds > 1), old.count, count)
             new = add_seeds(seed, frame_tails(old, lower, upper), cache.y, weights, count)
-            new = patch(new, state.climbers, state.peak_log_f, state.log_evidence, plan.components)
+            new = patch(new, state.climbers, state.missed_height, plan.components)
             rough = (count > old.count) | (mismatch > _EM_MISMATCH)
             em_steps = jnp.where(rough, _EM_STEPS, 0)
             return fit(new, lower, upper, cache, weights, em_steps, plan.schedule)[0]

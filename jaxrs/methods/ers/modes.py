@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.proposals.mixture import Gaussians, diagonal, invert_lower
+from jaxrs.core.arrays import spacing
+from jaxrs.proposals.mixture import Gaussians, Mixture, diagonal, invert_lower
 from jaxrs.search.climb import Climbers
-from jaxrs.search.survey import spacing, triangular_factors
+from jaxrs.search.survey import triangular_factors
 
 _SAME_PEAK = 1.5  # peaks are one if each lies within this many of the other's widths
 _LIGHTEST = 1e-4  # the least weight with which a new component starts
@@ -67,13 +68,18 @@ def add_peaks(
     return gaussians.weighted(gaussians.weights)
 
 
-def patch(
-    gaussians: Gaussians, climbers: Climbers, log_f: Array, log_evidence: Array, slots: int
-) -> Gaussians:
-    """Put a component on each peak of f/g that is too high for refinement to reach soon."""
+def missed(mixture: Mixture, climbers: Climbers, log_f: Array, log_evidence: Array) -> Array:
+    """Which peaks of f/g refinement would not reach soon: the very high, and those that only the
+    defensive component covers."""
+    excess = climbers.values - log_evidence
+    bare = mixture.log_tail(climbers.points) > log_f - climbers.values - 1
+    return excess > jnp.where(bare, 0.5, 2 + len(climbers.points) / 2)
+
+
+def patch(gaussians: Gaussians, climbers: Climbers, log_height: Array, slots: int) -> Gaussians:
+    """Put a component on each peak, given the normalised log density there; -inf skips one."""
     dim = len(climbers.points)
     factors = triangular_factors(climbers.steps, spacing(climbers.points))
-    log_mass = log_f + jnp.log(diagonal(factors)).sum(1) + dim / 2 * math.log(2 * math.pi)
-    missed = climbers.values - log_evidence > 2 + dim / 2
-    log_share = jnp.where(missed, jnp.minimum(log_mass - log_evidence, 0.0), -jnp.inf)
+    log_mass = log_height + jnp.log(diagonal(factors)).sum(1) + dim / 2 * math.log(2 * math.pi)
+    log_share = jnp.where(log_height > -jnp.inf, jnp.minimum(log_mass, 0.0), -jnp.inf)
     return add_peaks(gaussians, climbers.points, factors, log_share, _MAX_PATCHES, slots)

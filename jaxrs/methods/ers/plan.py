@@ -81,7 +81,9 @@ class Plan:
         self, log_rate: Array, stalls: Array, count: Array, evals: Array, horizon: Array
     ) -> Array:
         """Whether a round like the last, which took `evals`, would pay back in `horizon` draws."""
-        fitting = count.astype(log_rate.dtype) * (self.witnesses * self.steps / _COMPONENTS_PER_EVAL)
+        fitting = count.astype(log_rate.dtype) * (
+            self.witnesses * self.steps / _COMPONENTS_PER_EVAL
+        )
         saving = _EXPECTED_SAVING * horizon * jnp.expm1(-log_rate)
         patience = jnp.where(log_rate > -0.5, 2, jnp.where(log_rate > -3, 3, 8))
         return (saving > evals.astype(log_rate.dtype) + fitting) & (stalls < patience)

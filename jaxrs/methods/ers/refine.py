@@ -13,12 +13,12 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxrs.core.arrays import spacing, take
 from jaxrs.core.pytree import select
 from jaxrs.methods.ers.cache import Cache, worst_of_groups
 from jaxrs.methods.ers.em import maximise
 from jaxrs.methods.ers.moments import moments, split_moments, times
-from jaxrs.proposals.mixture import Gaussians, Mixture, gather, standard_box
-from jaxrs.search.survey import spacing
+from jaxrs.proposals.mixture import Gaussians, Mixture, standard_box
 
 _MAX_OUTSIDE = 30.0  # how many widths outside the box a mean may go
 
@@ -68,9 +68,9 @@ def fit(
         def add_part(part: Array, sums: Array) -> Array:
             """Refinement takes one part, the worst of each group. EM takes the cache in turn."""
             index = jnp.where(refining, worst, part * groups + jnp.arange(groups, dtype=jnp.int32))
-            weights = jnp.where(refining, pull, gather(em_weights, index))
-            y = jnp.stack([gather(row, index) for row in cache.y])
-            return sums + moments(mixture, y, gather(log_g, index), weights)
+            weights = jnp.where(refining, pull, take(em_weights, index))
+            y = jnp.stack([take(row, index) for row in cache.y])
+            return sums + moments(mixture, y, take(log_g, index), weights)
 
         parts = jnp.where(refining, 1, schedule.group).astype(jnp.int32)
         nothing = jnp.zeros((capacity, dim + 2, dim + 2), dtype)

@@ -1,0 +1,54 @@
+"""Small array operations, in the forms that compile best."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_WORD_BITS = 32
+
+
+def fold_rows(operation: Any, rows: Array | list[Array]) -> Array:
+    """Reduce a short leading axis row by row, which fuses where a reduction would not."""
+    total = rows[0]
+    for row in range(1, len(rows)):
+        total = operation(total, rows[row])
+    return total
+
+
+def take(table: Array, index: Any) -> Array:
+    """`table[index]`, for indices known to be in range."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def spacing(x: Array) -> Array:
+    """The gap between neighbouring floats at `x`, and never a subnormal one."""
+    size = jnp.abs(x)
+    return jnp.maximum(jnp.nextafter(size, jnp.inf) - size, 4 * jnp.finfo(x.dtype).tiny)
+
+
+def ranks(flags: Array) -> tuple[Array, Array]:
+    """How many set flags precede each lane, and how many there are in all."""
+    if len(flags) % _WORD_BITS:
+        running = jnp.cumsum(flags, dtype=jnp.int32)
+        return running - flags, running[-1]
+    # Counting bits in packed words leaves the slow prefix sum 32 times fewer terms.
+    bit = (np.uint32(1) << np.arange(_WORD_BITS, dtype=np.uint32))[None]
+    packed = jnp.where(flags.reshape(-1, _WORD_BITS), bit, 0).sum(1, dtype=jnp.uint32)
+    counts = lax.population_count(packed).astype(jnp.int32)
+    running = jnp.cumsum(counts, dtype=jnp.int32)
+    within = lax.population_count(packed[:, None] & (bit - 1)).astype(jnp.int32)
+    return ((running - counts)[:, None] + within).ravel(), running[-1]
+
+
+def locate(ascending: Array, values: Array) -> Array:
+    """The last index whose entry is at most each value, or 0 if there is none."""
+    size = len(ascending)
+    levels = (size - 1).bit_length()
+
+    def halve(level: Array, index: Array) -> Array:
+        ahead = jnp.minimum(index + (1 << (levels - 1 - level)).astype(jnp.int32), size - 1)
+        return jnp.where(take(ascending, ahead) <= values, ahead, index)
+
+    return lax.fori_loop(0, levels, halve, jnp.zeros_like(values, jnp.int32))
