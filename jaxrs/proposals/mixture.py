@@ -9,6 +9,7 @@ Capacity is fixed, but loops run over the live components only, so unused slots 
 """
 
 import math
+import operator
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -67,17 +68,32 @@ class Components(Pytree):
     whiten: Array  # the inverse of the factor
     log_height: Array  # the weighted density at the mean
 
-    def standardise(self, y: Array) -> list[Array]:
-        """z, as `dim` arrays of shape `(components, points)`."""
-        offsets = [y[j] - self.mean[:, j, None] for j in range(len(y))]
-        rows = [
-            sum((self.whiten[:, j, i, None] * offsets[i] for i in range(j)), start=own)
-            for j, own in enumerate(self.whiten[:, j, j, None] * o for j, o in enumerate(offsets))
-        ]
-        return [jnp.where(jnp.abs(row) < _FAR, row, _FAR) for row in rows]
+    def standardise(self, y: Array) -> Array:
+        """z, of shape `(components, dim, points)`."""
+        offsets = y - self.mean[..., None]
+        if len(y) == 1:
+            z = self.whiten * offsets
+        else:
+            z = jnp.einsum("kij,kjn->kin", self.whiten, offsets, precision=lax.Precision.HIGHEST)
+        return jnp.where(jnp.abs(z) < _FAR, z, _FAR)
 
-    def log_terms(self, z: list[Array]) -> Array:
-        return self.log_height[:, None] - 0.5 * fold_rows(jnp.add, [row * row for row in z])
+    def log_terms(self, z: Array) -> Array:
+        return self.log_height[:, None] - 0.5 * (z * z).sum(1)
+
+
+@jax.jit
+def _log_term(mean: Array, whiten: Array, log_height: Array, y: Array) -> Array:
+    """One component's term. Spelled out in scalars, it compiles to one vectorised loop."""
+    offsets = [row - centre for row, centre in zip(y, mean, strict=True)]
+    z = [
+        fold_rows(
+            operator.add,
+            [slope * offset for slope, offset in zip(row, offsets[: j + 1], strict=False)],
+        )
+        for j, row in enumerate(whiten)
+    ]
+    square = fold_rows(operator.add, [row * row for row in z])
+    return log_height - 0.5 * jnp.where(square < _FAR**2, square, _FAR**2)
 
 
 class Mixture(Pytree):
@@ -140,7 +156,8 @@ class Mixture(Pytree):
 
     def log_density(self, y: Array) -> Array:
         def add(_: Array, chunk: Components, total: Array) -> Array:
-            terms = [total, *chunk.log_terms(chunk.standardise(y))]
+            rows = zip(chunk.mean, chunk.whiten, chunk.log_height, strict=True)
+            terms = [total, *(_log_term(*row, y) for row in rows)]
             top = fold_rows(jnp.maximum, terms)
             return top + jnp.log(fold_rows(jnp.add, [jnp.exp(term - top) for term in terms]))
 

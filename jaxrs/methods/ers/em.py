@@ -5,7 +5,6 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrs.core.arrays import fold_rows
 from jaxrs.core.bits import random_words, uniform
 from jaxrs.methods.ers.moments import times
 from jaxrs.proposals.mixture import Components, Gaussians, Mixture, diagonal, invert_lower
@@ -31,7 +30,7 @@ def add_seeds(seed: Array, old: Gaussians, y: Array, weights: Array, count: Arra
         mean = jnp.where(is_new, y[:, pick], old.mean[k])
         whiten = whitens[source]
         z = Components(mean=mean[None], whiten=whiten[None], log_height=mean[:1]).standardise(y)
-        own = fold_rows(jnp.add, [row[0] ** 2 for row in z])
+        own = (z[0] ** 2).sum(0)
         parent = jnp.where((own < distance) | (k == 0), source, parent)
         return jnp.minimum(own, distance), parent, means.at[k].set(mean), parents.at[k].set(source)
 
@@ -57,7 +56,7 @@ def em_weights(log_weight: Array, dim: int) -> Array:
 
 
 def maximise(mixture: Mixture, sums: Array, support: Array, shear: bool) -> Gaussians:
-    """The M step, its weights not yet normalised. A component with few points behind it moves little."""
+    """The M step, its weights not yet normalised. A component with few points moves little."""
     old = mixture.gaussians
     dim = old.mean.shape[1]
     trust = support / (support + dim + 1)

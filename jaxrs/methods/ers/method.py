@@ -44,6 +44,7 @@ _EM_MISMATCH = 0.1  # nats of KL divergence under which EM would only undo the l
 _MARGIN = 1e-3  # added to the log bound
 _STALL = 0.15  # a round stalls if it gains less than this share of the log rate
 _SURPRISE = 0.4  # nats between two bounds that count as a real difference
+_MANY_PATCHES = 12
 _THAW = math.log(2)  # a rise of the log bound past this sends the sampler back to adapt
 
 
@@ -239,20 +240,31 @@ class ERS(Method):
         state, cache, plan = sampler.state, sampler.state.cache, self._plan(sampler.target)
         lower, upper = sampler.proposal.mixture.lower, sampler.proposal.mixture.upper
 
-        def refit(old: Gaussians) -> Gaussians:
+        old = state.candidate
+        patched = patch(old, state.climbers, state.missed_height, plan.components)
+        added = patched.count - old.count
+
+        def refit(start: Gaussians) -> Gaussians:
             weights = em_weights(cache.log_weight, plan.dim)
             excess = jnp.where(weights > 0, state.log_ratio - state.log_evidence, 0.0)
             mismatch = (weights * excess).sum()
-            count = plan.next_count(old.count, state.log_rate, state.gain, mismatch)
-            # A fit that fails only where it has seen no points needs those, not more components.
-            count = jnp.where(state.surprised & (state.rounds > 1), old.count, count)
-            new = add_seeds(seed, frame_tails(old, lower, upper), cache.y, weights, count)
-            new = patch(new, state.climbers, state.missed_height, plan.components)
-            rough = (count > old.count) | (mismatch > _EM_MISMATCH)
+            # A fit that fails only where it had seen no points needs those, not more components.
+            enough = state.surprised | (added > 0)
+            count = plan.next_count(
+                start.count, state.log_rate, state.gain, jnp.where(enough, 0.0, mismatch)
+            )
+            rough = (count > start.count) | (mismatch > _EM_MISMATCH)
+            new = add_seeds(seed, frame_tails(start, lower, upper), cache.y, weights, count)
+            # Left large, the defensive component would keep the points that EM should learn from.
+            new = new.replace(tail_share=jnp.minimum(new.tail_share, jnp.where(rough, 0.05, 1.0)))
             em_steps = jnp.where(rough, _EM_STEPS, 0)
             return fit(new, lower, upper, cache, weights, em_steps, plan.schedule)[0]
 
-        candidate = update_if(~state.rechecking, refit, state.candidate)
+        # While modes are still turning up by the dozen, a fit would smear those already found.
+        discovering = added >= _MANY_PATCHES
+        patched = keep_in_range(drop_idle_shear(patched, 1e3, lower, upper), lower, upper)
+        candidate = select(state.rechecking | (state.missed_height.max() == -jnp.inf), old, patched)
+        candidate = update_if(~state.rechecking & ~discovering, refit, candidate)
         return sampler.replace(state=state.replace(candidate=candidate))
 
     def observe(self, sampler: Sampler, trial: Trial, accepted: Array) -> tuple[Sampler, Array]:

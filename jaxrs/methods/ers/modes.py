@@ -14,7 +14,6 @@ from jaxrs.search.survey import triangular_factors
 _SAME_PEAK = 1.5  # peaks are one if each lies within this many of the other's widths
 _LIGHTEST = 1e-4  # the least weight with which a new component starts
 _TAIL_REACH = 4.0
-_MAX_PATCHES = 4  # in one round
 
 
 def no_gaussians(capacity: int, dim: int, tail_share: float, like: Array) -> Gaussians:
@@ -82,4 +81,4 @@ def patch(gaussians: Gaussians, climbers: Climbers, log_height: Array, slots: in
     factors = triangular_factors(climbers.steps, spacing(climbers.points))
     log_mass = log_height + jnp.log(diagonal(factors)).sum(1) + dim / 2 * math.log(2 * math.pi)
     log_share = jnp.where(log_height > -jnp.inf, jnp.minimum(log_mass, 0.0), -jnp.inf)
-    return add_peaks(gaussians, climbers.points, factors, log_share, _MAX_PATCHES, slots)
+    return add_peaks(gaussians, climbers.points, factors, log_share, len(log_share), slots)

@@ -17,10 +17,10 @@ def moments(mixture: Mixture, y: Array, log_g: Array, weights: Array) -> Array:
 
     def add(first: Array, chunk: Components, sums: Array) -> Array:
         z = chunk.standardise(y)
-        responsibility = jnp.exp(chunk.log_terms(z) - log_g)
+        responsibility = jnp.exp(chunk.log_terms(z) - log_g)[:, None]
         share, one = responsibility * weights, jnp.ones_like(responsibility)
-        left = jnp.stack([share, *(share * row for row in z), responsibility * counted], 1)
-        right = jnp.stack([one, *z, share], 1)
+        left = jnp.concatenate([share, share * z, responsibility * counted], 1)
+        right = jnp.concatenate([one, z, share], 1)
         block = jnp.einsum("kin,kjn->kij", left, right, precision=lax.Precision.HIGHEST)
         return lax.dynamic_update_slice_in_dim(sums, block, first, 0, allow_negative_indices=False)
 

@@ -15,8 +15,8 @@ _EXPECTED_SAVING = 0.25  # the share of the wasted evaluations that one more rou
 _COMPONENTS_PER_EVAL = 20_000
 # A mixture doubles only while its log acceptance rate is below minus this for each component:
 # every component slows every later draw.
-_LOSS_PER_COMPONENT = 1 / 80
-_MIN_MISMATCH = 0.02  # nats of KL divergence under which more components would not help
+_LOSS_PER_COMPONENT = 1 / 128
+_MIN_MISMATCH = 0.01  # nats of KL divergence under which more components would not help
 
 #            components, batch, batches, lanes, steps
 _DEFAULTS = {
@@ -24,7 +24,8 @@ _DEFAULTS = {
     2: (64, 1024, 4, 16, 400),
     3: (64, 2048, 4, 32, 250),
     4: (64, 4096, 3, 32, 150),
-    5: (128, 8192, 2, 64, 100),
+    5: (128, 8192, 2, 64, 150),
+    6: (192, 8192, 2, 64, 150),
 }
 
 
