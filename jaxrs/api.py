@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxrs import arguments
 from jaxrs.core import driver
@@ -16,6 +17,8 @@ from jaxrs.core.kernel import accept_reject, words_shape
 from jaxrs.core.method import Method, Sampler
 from jaxrs.core.result import Batch, Result
 from jaxrs.core.status import Status
+from jaxrs.core.target import Target
+from jaxrs.extras import require
 from jaxrs.methods.ers import ERS
 
 _STEP_PLAN = 2**17  # `step` makes blocks of the size that suits a run this long
@@ -34,6 +37,7 @@ def sample(
     method: Method | None = None,
     max_evals: int | float | None = None,
     progress: bool = False,
+    mesh: Mesh | None = None,
 ) -> Result:
     """Make `n` independent draws from a density.
 
@@ -50,6 +54,7 @@ def sample(
         max_evals: the most density evaluations to spend: by default 10^7 + 200 n, and never more
             than 2 * 10^9. A round of set-up that has begun is finished first.
         progress: show a progress bar in an eager call. Needs tqdm.
+        mesh: fit once, then share the draws among these devices, as in `draw`.
 
     `lower`, `upper`, `args` and `starts` are data: new values do not recompile, and `vmap` runs
     over them.
@@ -67,9 +72,15 @@ def sample(
     """
     n = arguments.as_num_draws(n)
     budget = arguments.as_max_evals(max_evals, n)
+    mesh = arguments.as_mesh(mesh, n)
+    key, method = arguments.as_key(key), ERS() if method is None else method
+    target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method)
     with _progress_bar(progress, n) as report:
-        clock, sampler = _start(key, logdensity_fn, n, lower, upper, dim, args, starts, method)
-        return driver.run(clock, sampler, n, budget, report=report)
+        if mesh is None:
+            return _run(key, target, method, n, n, budget, report)
+        fit_key, draw_key = jax.random.split(key)
+        sampler = _run(fit_key, target, method, n, method.training_draws, budget).sampler
+        return driver.run(driver.new_clock(draw_key), sampler, n, budget, mesh=mesh, report=report)
 
 
 def fit(
@@ -89,11 +100,12 @@ def fit(
 
     Under `jit` or `vmap`, a failure shows in `sampler.status` and in every later `draw`.
     """
-    n = method.training_draws if isinstance(method, Method) else 0
+    key, method = arguments.as_key(key), ERS() if method is None else method
+    target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method)
+    n = method.training_draws
     budget = arguments.as_max_evals(max_evals, n)
     with _progress_bar(progress, n) as report:
-        clock, sampler = _start(key, logdensity_fn, None, lower, upper, dim, args, starts, method)
-        return driver.run(clock, sampler, n, budget, report=report).sampler
+        return _run(key, target, method, None, n, budget, report).sampler
 
 
 def draw(
@@ -103,19 +115,26 @@ def draw(
     *,
     max_evals: int | float | None = None,
     progress: bool = False,
+    mesh: Mesh | None = None,
 ) -> Result:
     """Make `n` draws from a fitted sampler.
 
     If a proposal shows the bound to be too low, the bound is raised and this call's draws are
     corrected; pass on `result.sampler` to keep the new bound. An eager call may also adapt the
     proposal again. Under `jit` or `vmap` it stays as it is, which keeps the program small.
+
+    With a `mesh`, each device makes an equal share from its own random stream, under one bound,
+    and `samples` stays sharded along its first axis. Every process must make the same call.
     """
     n = arguments.as_num_draws(n)
     budget = arguments.as_max_evals(max_evals, n)
+    mesh = arguments.as_mesh(mesh, n)
     clock = driver.new_clock(arguments.as_key(key))
     sampler = _new_call(arguments.as_sampler(sampler))
     with _progress_bar(progress, n) as report:
-        return driver.run(clock, sampler, n, budget, frozen_if_traced=True, report=report)
+        return driver.run(
+            clock, sampler, n, budget, frozen_if_traced=True, mesh=mesh, report=report
+        )
 
 
 def init(
@@ -130,8 +149,9 @@ def init(
     method: Method | None = None,
 ) -> Sampler:
     """Build the first envelope that is fit to draw from, for `step`. See `sample` for arguments."""
-    clock, sampler = _start(key, logdensity_fn, None, lower, upper, dim, args, starts, method)
-    return driver.run(clock, sampler, 0, arguments.as_max_evals(None, 0)).sampler
+    key, method = arguments.as_key(key), ERS() if method is None else method
+    target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method)
+    return _run(key, target, method, None, 0, arguments.as_max_evals(None, 0)).sampler
 
 
 def step(key: Array, sampler: Sampler) -> tuple[Sampler, Batch]:
@@ -155,35 +175,35 @@ def _step(key: Array, sampler: Sampler) -> tuple[Sampler, Batch]:
     )
 
 
-def _start(
+def _run(
     key: Array,
-    logdensity_fn: Callable[..., Any],
-    n: int | None,
-    lower: Any,
-    upper: Any,
-    dim: int | None,
-    args: Any,
-    starts: Any,
-    method: Method | None,
-) -> tuple[driver.Clock, Sampler]:
-    key = arguments.as_key(key)
-    method = ERS() if method is None else method
-    target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method)
-    clock = driver.new_clock(key)
-    return clock, driver.start(clock.init_seed, target, method, method.horizon(n))
+    target: Target,
+    method: Method,
+    planned: int | None,
+    n: int,
+    budget: np.int32,
+    report: Callable[[int], None] = lambda count: None,
+) -> Result:
+    """Build an envelope that suits a run of `planned` draws, and make `n`."""
+    clock, horizon = driver.new_clock(key), method.horizon(planned)
+    driver.compile_ahead(clock, target, method, horizon, n)
+    sampler = driver.start(clock.init_seed, target, method, horizon)
+    return driver.run(clock, sampler, n, budget, report=report)
 
 
 def _new_call(sampler: Sampler) -> Sampler:
     """Reset what describes one call. A spent budget says nothing against a ready envelope."""
-    zero = jnp.zeros_like(sampler.num_evals)
-    only_spent = (sampler.status == int(Status.MAX_EVALS)) & sampler.ready
+    status, zero, nowhere = _reset(sampler.status, sampler.ready, sampler.nan_point)
     return sampler.replace(
-        status=jnp.where(only_spent, zero, sampler.status),
-        num_evals=zero,
-        num_bound_evals=zero,
-        num_violations=zero,
-        nan_point=jnp.full_like(sampler.nan_point, jnp.nan),
+        status=status, num_evals=zero, num_bound_evals=zero, num_violations=zero, nan_point=nowhere
     )
+
+
+@jax.jit
+def _reset(status: Array, ready: Array, point: Array) -> tuple[Array, Array, Array]:
+    zero = jnp.zeros_like(status)
+    only_spent = (status == int(Status.MAX_EVALS)) & ready
+    return jnp.where(only_spent, zero, status), zero, jnp.full_like(point, jnp.nan)
 
 
 @contextlib.contextmanager
@@ -191,9 +211,6 @@ def _progress_bar(wanted: bool, n: int) -> Iterator[Callable[[int], None]]:
     if not wanted:
         yield lambda count: None
         return
-    try:
-        from tqdm.auto import tqdm
-    except ImportError as error:
-        raise ImportError("progress=True needs tqdm. Install it with: pip install tqdm") from error
+    tqdm = require("tqdm.auto", "progress=True").tqdm
     with tqdm(total=n or None, unit=" draws", unit_scale=True) as bar:
         yield lambda count: bar.update(count - bar.n)

@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxrs.core.method import Method, Sampler
+from jaxrs.core.pytree import is_traced
 from jaxrs.core.target import Target
 from jaxrs.core.tracing import trace
 
@@ -73,6 +75,22 @@ def as_sampler(sampler: Any) -> Sampler:
     return sampler
 
 
+def as_mesh(mesh: Any, n: int) -> Mesh | None:
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
+        raise TypeError(
+            f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}. Make one with "
+            "jax.make_mesh((jax.device_count(),), ('draws',))."
+        )
+    if n % mesh.size:
+        raise ValueError(
+            f"{n:,} draws cannot be shared evenly among {mesh.size} devices. Ask for "
+            f"{n + -n % mesh.size:,}."
+        )
+    return mesh
+
+
 def as_target(
     logdensity_fn: Callable[..., Any],
     lower: Any,
@@ -111,19 +129,15 @@ def as_target(
     return target
 
 
-def _is_traced(value: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-
-
 def _numpy_for(value: Any) -> Any:
     """Known values stay in NumPy, where they can be checked under jit and cost no compile."""
-    return jnp if _is_traced(value) else np
+    return jnp if is_traced(value) else np
 
 
 def _as_real(name: str, value: Any) -> Any:
     dtype = jnp.result_type(float)
     try:
-        if _is_traced(value):
+        if is_traced(value):
             return jnp.asarray(value, dtype)
         if np.asarray(value).dtype.kind not in "iufO":
             raise TypeError
@@ -163,7 +177,7 @@ def _as_starts(starts: Any, point_shape: tuple[int, ...], dtype: Any) -> Any:
 
 def _check_box(lower: Any, upper: Any, starts: Any, method: Method) -> None:
     """Check whatever is known now. Traced bounds are checked on the device."""
-    known = [bound for bound in (lower, upper) if not _is_traced(bound)]
+    known = [bound for bound in (lower, upper) if not is_traced(bound)]
     if any(np.isnan(bound).any() for bound in known):
         raise ValueError("lower and upper must not be NaN. Use -inf or inf for an open side.")
     if method.needs_finite_box and not np.isfinite(known).all():
@@ -178,7 +192,7 @@ def _check_box(lower: Any, upper: Any, starts: Any, method: Method) -> None:
             f"lower must be below upper in every coordinate, in {lower.dtype}, but lower is "
             f"{lower} and upper is {upper}. Are they swapped?"
         )
-    if not _is_traced(starts):
+    if not is_traced(starts):
         inside = np.isfinite(starts.T) & (lower <= starts.T) & (upper >= starts.T)
         if not inside.all():
             raise ValueError(

@@ -29,9 +29,10 @@ class Evidence(Pytree):
     def merge(self, block: "Evidence") -> "Evidence":
         """Pool two estimates. Moving the mean by a difference keeps it accurate in float32."""
         old_unit = jnp.where(self.count > 0, self.log_unit, block.log_unit)
-        log_unit = jnp.maximum(old_unit, block.log_unit)
-        old, new = jnp.exp(old_unit - log_unit), jnp.exp(block.log_unit - log_unit)
-        share = block.count / (self.count + block.count)
+        new_unit = jnp.where(block.count > 0, block.log_unit, old_unit)
+        log_unit = jnp.maximum(old_unit, new_unit)
+        old, new = jnp.exp(old_unit - log_unit), jnp.exp(new_unit - log_unit)
+        share = block.count / jnp.maximum(self.count + block.count, 1)
         shift = block.mean * new - self.mean * old
         return Evidence(
             log_unit=log_unit,

@@ -63,7 +63,7 @@ def fill(
     def one_block(carry: tuple[Sampler, Draws, Array]) -> tuple[Sampler, Draws, Array]:
         sampler, draws, words = carry
         sampler, outcome = accept_reject(words, sampler, learn)
-        kept = _thin(draws.count, outcome.surviving, words[-1, -1] << 16)
+        kept = thin(draws.count, outcome.surviving, words[-1, -1] << 16)
         rank, total = ranks(outcome.accepted)
         row = jnp.where(outcome.accepted, kept + rank, n)
         num_blocks = draws.num_blocks + 1
@@ -85,7 +85,12 @@ def fill(
     return sampler.fail(spent, Status.MAX_EVALS), draws
 
 
-def _thin(count: Array, surviving: Array, word: Array) -> Array:
+def blank(points: Array, count: Array) -> Array:
+    """NaN in every row past the first `count`."""
+    return jnp.where(lax.broadcasted_iota(jnp.int32, points.shape, 0) < count, points, jnp.nan)
+
+
+def thin(count: Array, surviving: Array, word: Array) -> Array:
     """How many earlier draws stand after the bound has risen.
 
     Each of them lay under the old bound, so each would pass the test again under the new one with

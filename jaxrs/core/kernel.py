@@ -33,7 +33,7 @@ def words_shape(sampler: Sampler, block: int) -> tuple[int, int]:
 def accept_reject(words: Array, sampler: Sampler, learn: bool) -> tuple[Sampler, Outcome]:
     """Run one block. With `learn`, the method sees it and may change the envelope."""
     method, dtype = sampler.method, sampler.target.dtype
-    trial = method.trial(words[:-1], sampler)
+    trial = method.trial(words, sampler)
 
     # One pass tells whether the block holds anything odd; nearly always it does not.
     odd = jnp.any(~(trial.log_ratio <= 0) | jnp.isnan(trial.log_f))

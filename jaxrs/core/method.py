@@ -60,6 +60,7 @@ class Sampler(Pytree):
     num_bound_evals: Array
     num_violations: Array
     log_evidence_bounds: Array  # (2,), proved; infinite where nothing is
+    history: Array  # (rows,), the log bound as adaptation went on; NaN in unused rows
     failure_point: Array  # (dim,), NaN if there is none
     violation_point: Array  # (dim,), where the bound was last raised; NaN if it never was
     nan_point: Array  # (dim,), where the density was NaN next to its mass; NaN if nowhere
@@ -79,6 +80,13 @@ class Sampler(Pytree):
             status=jnp.where(when, jnp.asarray(status, jnp.int32), self.status),
             failure_point=jnp.where(when, point, self.failure_point),
         )
+
+    def remember(self) -> "Sampler":
+        """Add the log bound to the history, if it is finite. The last row is always the latest."""
+        rows = len(self.history)
+        row = jnp.minimum((~jnp.isnan(self.history)).sum(dtype=jnp.int32), rows - 1)
+        here = (np.arange(rows) == row) & jnp.isfinite(self.log_bound)
+        return self.replace(history=jnp.where(here, self.log_bound, self.history))
 
     def __repr__(self) -> str:
         return f"Sampler(method={self.method!r}, status={self.status}, num_evals={self.num_evals})"
@@ -105,9 +113,16 @@ class Method(abc.ABC):
         """Work between two rounds of `adapt`. An eager call compiles it only if it is reached."""
         return sampler
 
+    def propose(self, words: Array, sampler: Sampler) -> tuple[Array, Array]:
+        """Points and their log density, as in `Proposal.propose`."""
+        return sampler.proposal.propose(words)
+
     def trial(self, words: Array, sampler: Sampler) -> Trial:
-        """Propose and evaluate one block. A squeeze may settle a lane with ratio 1 or 0."""
-        points, log_g = sampler.proposal.propose(words)
+        """Propose and evaluate one block. A squeeze may settle a lane with ratio 1 or 0.
+
+        The last row of words is the one that the accept test will use.
+        """
+        points, log_g = self.propose(words[:-1], sampler)
         log_f = sampler.target.raw(points)
         log_ratio = sampler.target.clean(points, log_f) - log_g - sampler.log_bound
         return Trial(
@@ -162,6 +177,7 @@ class Method(abc.ABC):
         log_bound: ArrayLike,
         state: Any = None,
         ready: ArrayLike = True,
+        history: int = 64,
     ) -> Sampler:
         """A sampler with nothing spent and nothing wrong."""
         zero = jnp.zeros((), jnp.int32)
@@ -178,6 +194,7 @@ class Method(abc.ABC):
             num_bound_evals=zero,
             num_violations=zero,
             log_evidence_bounds=jnp.array([-jnp.inf, jnp.inf], target.dtype),
+            history=jnp.full(history, jnp.nan, target.dtype),
             failure_point=nowhere,
             violation_point=nowhere,
             nan_point=nowhere,

@@ -28,6 +28,11 @@ def static() -> Any:
     return dataclasses.field(metadata={"static": True})
 
 
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf belongs to a `jit`, `vmap` or other transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

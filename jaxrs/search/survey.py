@@ -12,12 +12,12 @@ from jaxrs.core.pytree import Pytree
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 from jaxrs.search.climb import Climbers, axis_steps, climb
+from jaxrs.search.design import too_large
 from jaxrs.search.scan import prominence, scan_points
 from jaxrs.search.tails import Tails, probe_tails
 
 _CORE_WIDTHS = 64  # +inf further than this from every peak is taken for overflow
 _NEGLIGIBLE = 25.0  # a peak this many nats lighter than the heaviest is no peak
-_MAX_VALUE_SPACING = 0.0625  # floats this far apart put a visible staircase on the log density
 _MIN_FLOATS_PER_WIDTH = 16
 
 
@@ -92,7 +92,7 @@ def survey(seed: Array, target: Target) -> Survey:
     peak, nowhere = peaks[:, main], jnp.full(dim, jnp.nan, target.dtype)
     info = jnp.finfo(target.dtype)
     runaway = (log_f[main] > 1e30) | ((abs(peak) > 1e34) & (abs(peak) > info.max * 1e-4)).any()
-    too_coarse = (spacing(log_f[main]) >= _MAX_VALUE_SPACING) | jnp.any(
+    too_coarse = too_large(log_f[main]) | jnp.any(
         widths[main] < _MIN_FLOATS_PER_WIDTH * spacing(peak)
     )
     found = jnp.isfinite(log_mass[main])

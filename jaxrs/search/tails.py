@@ -20,6 +20,7 @@ class Tails(Pytree):
     """What the probes found. Flags have shape `(dim,)`."""
 
     heavy: Array  # a power-law tail
+    slow: Array  # a tail that falls less than half as fast as a Gaussian's
     pole: Array  # a pole, or something as steep, at a finite bound
     improper: Array
     out_of_range: Array  # real mass lies where floats cannot reach
@@ -96,10 +97,13 @@ def probe_tails(target: Target, peak: Array, peak_value: Array, width: Array) ->
     heavy = (roomy > 2**12) & (slope(6, 11) > 0.04) & (slope(6, 11) < 9 + dim / 2)
     heavy &= (roomy < 2**17) | (slope(11, 16) < 14 + dim / 2)
 
+    slow = (roomy > 2**5) & (height[..., _OCTAVES.index(3)] > -16)
+
     judged_at = jnp.where(finite, end, _pick(place, last))[..., 0]
     at_fault = (improper | out_of_range)[..., 0]
     return Tails(
         heavy=heavy.any(0),
+        slow=slow.any(0),
         pole=pole.any((0, 2)),
         improper=improper.any((0, 2)),
         out_of_range=out_of_range.any((0, 2)),

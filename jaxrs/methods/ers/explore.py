@@ -13,8 +13,8 @@ from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Target
 from jaxrs.proposals.mixture import Gaussians, Mixture
 from jaxrs.proposals.warp import Warp
+from jaxrs.search.design import MAX_FLOAT_MASS
 
-_MAX_CELL_MASS = 3.3e-4  # the mass on one float, as a root mean square
 _CELL_PROBES = 128
 
 
@@ -76,4 +76,4 @@ def too_coarse(batch: Exploration, gaussians: Gaussians) -> tuple[Array, Array]:
     terms = jnp.exp(-(((y - gaussians.mean[..., None]) / widths) ** 2) / 2) / widths
     marginal = (gaussians.weights[:, None, None] * terms).sum(0) / math.sqrt(2 * math.pi)
     squares = fold_rows(jnp.maximum, jnp.minimum(cell * marginal, 1.0) ** 2)
-    return squares.mean() > _MAX_CELL_MASS**2, x[:, squares.argmax()]
+    return squares.mean() > MAX_FLOAT_MASS**2, x[:, squares.argmax()]

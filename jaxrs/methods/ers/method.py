@@ -114,9 +114,9 @@ class ERS(Method):
         found = survey(seed, target)
         main = found.log_mass.argmax()
         scale = 2 * jnp.abs(found.factors[main]).max(1)
-        warp = Warp.for_target(
-            target, found.tails.pole, found.tails.heavy, found.peaks[:, main], scale
-        )
+        # A few more components cover exponential tails in one or two dimensions, but not in many.
+        heavy = found.tails.heavy | (found.tails.slow & (dim > 2))
+        warp = Warp.for_target(target, found.tails.pole, heavy, found.peaks[:, main], scale)
         lower, upper = warp.box()
         peaks, log_slopes, cache = _cache_survey(found, warp, plan)
         gaussians = add_peaks(

@@ -1,0 +1,43 @@
+"""Do costly work in only those lanes of a block that need it."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrs.core.arrays import ranks, take
+
+Inputs = TypeVar("Inputs")
+Outputs = TypeVar("Outputs")
+
+
+def fill_in(
+    work: Callable[[Inputs], Outputs], inputs: Inputs, known: Outputs, wanted: Array, chunk: int
+) -> tuple[Outputs, Array]:
+    """Replace `known` by `work(inputs)` in the wanted lanes, which lie on every leaf's last axis.
+
+    Returns how many lanes were worked on too: whole chunks, the last padded with lane 0.
+    """
+    lanes = len(wanted)
+    before, total = ranks(wanted)
+    order = jnp.zeros(lanes + chunk, jnp.int32)
+    order = order.at[jnp.where(wanted, before, len(order))].set(
+        lax.iota(jnp.int32, lanes), mode="drop", wrap_negative_indices=False
+    )
+
+    def next_chunk(carry: tuple[Outputs, Array]) -> tuple[Outputs, Array]:
+        known, done = carry
+        index = lax.dynamic_slice_in_dim(order, done, chunk, allow_negative_indices=False)
+        found = work(jax.tree.map(lambda leaf: take(leaf, (..., index)), inputs))
+        known = jax.tree.map(
+            lambda old, new: old.at[..., index].set(
+                new, mode="promise_in_bounds", wrap_negative_indices=False
+            ),
+            known,
+            found,
+        )
+        return known, done + chunk
+
+    return lax.while_loop(lambda c: c[1] < total, next_chunk, (known, jnp.zeros_like(total)))

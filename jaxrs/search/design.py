@@ -1,0 +1,42 @@
+"""Evaluate a density on given points, and say whether they show it unfit to sample."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrs.core.arrays import spacing
+from jaxrs.core.method import Sampler
+from jaxrs.core.pytree import Pytree
+from jaxrs.core.status import Status
+from jaxrs.core.target import Target
+
+_MAX_VALUE_SPACING = 0.0625  # floats this far apart put a visible staircase on the log density
+MAX_FLOAT_MASS = 3.3e-4  # the mass on one float, as a root mean square, past which draws repeat
+
+
+class Design(Pytree):
+    """Points, the user's `starts` last, with the log density at each."""
+
+    points: Array  # (dim, count)
+    log_f: Array
+
+    @classmethod
+    def at(cls, target: Target, points: Array) -> "Design":
+        least, greatest = (end[:, None] for end in target.interior())
+        points = jnp.concatenate([points, target.starts], 1)
+        points = jnp.fmin(jnp.fmax(points, least), greatest)
+        return cls(points=points, log_f=target.log_density(points))
+
+    def charge(self, sampler: Sampler) -> Sampler:
+        """Enter the design's cost and verdict on a sampler."""
+        top, peak = self.log_f.max(), self.points[:, self.log_f.argmax()]
+        span = self.points.max(1) - self.points.min(1)
+        coarse = too_large(top) | (spacing(peak) > MAX_FLOAT_MASS * span).any()
+        sampler = sampler.spend(len(self.log_f))
+        sampler = sampler.fail(top == jnp.inf, Status.INFINITE_DENSITY, peak)
+        sampler = sampler.fail(top == -jnp.inf, Status.NO_MASS)
+        return sampler.fail(coarse, Status.LOW_PRECISION, peak)
+
+
+def too_large(log_f: Array) -> Array:
+    """Whether floats are too coarse for a log density of this size."""
+    return spacing(log_f) >= _MAX_VALUE_SPACING
