@@ -1,0 +1,112 @@
+"""The start of the paper's ERS (Algorithm 2): a box rule, or modes found by FISTA."""
+
+import warnings
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrs.core.target import Target
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")  # jaxopt announces on import that it is no longer maintained
+    import jaxopt
+
+_MAX_ITERATIONS = 30
+_MAX_HALVINGS = 10
+_MAX_TRIES = 1000
+_SAME_MODE = 0.1  # the paper's epsilon, as a distance
+_DROP = 5.0  # the spread is measured this many nats below the mode
+
+
+def first_components(seed: Array, target: Target) -> tuple[Array, Array, Array, Array]:
+    """Means `(dim + 4, dim)`, their shared standard deviations, how many are live, and the cost."""
+    dim, (least, greatest) = target.dim, target.interior()
+
+    def box_rule() -> tuple[Array, Array, Array, Array]:
+        means = jnp.broadcast_to(least / 2 + greatest / 2, (dim + 4, dim))
+        return means, (greatest - least) / 3, jnp.ones((), jnp.int32), jnp.zeros((), jnp.int32)
+
+    compact = jnp.isfinite(target.upper - target.lower).all()
+    return lax.cond(compact, box_rule, lambda: _from_modes(seed, target))
+
+
+def _from_modes(seed: Array, target: Target) -> tuple[Array, Array, Array, Array]:
+    dim, (least, greatest) = target.dim, target.interior()
+    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+
+    def around(centre: Array, stream: Array | int, count: int) -> Array:
+        """Unit normals, mirrored into the box."""
+        noise = jax.random.normal(jax.random.fold_in(key, stream), (count, dim), target.dtype)
+        fits = (centre + noise >= least) & (centre + noise <= greatest)
+        return jnp.clip(jnp.where(fits, centre + noise, centre - noise), least, greatest)
+
+    def log_f(points: Array) -> Array:
+        return jnp.nan_to_num(target.log_density(points.T), neginf=-1e30)
+
+    def retry(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x = jnp.where(carry[2] == 0, origin, around(origin, carry[2] + 2, 1)[0])
+        return x, log_f(x[None])[0] > -1e30, carry[2] + 1
+
+    origin = jnp.clip(target.starts[:, 0] if target.starts.size else 0.0, least, greatest)
+    start = (origin, jnp.asarray(False), jnp.zeros((), jnp.int32))
+    x, _, tries = lax.while_loop(lambda c: ~c[1] & (c[2] < _MAX_TRIES), retry, start)
+
+    modes = jnp.concatenate([around(x, 0, dim + 3), x[None]])
+    modes, climbs = _minimise(lambda points: -log_f(points).sum(), modes, least, greatest)
+    means, count, diameter = _farthest_points(modes)
+
+    def spread() -> tuple[Array, Array]:
+        level = log_f(means[:1]) - _DROP
+        points = around(means[0], 1, 2 * dim + 10)
+        points, cost = _minimise(lambda p: ((log_f(p) - level) ** 2).sum(), points, least, greatest)
+        return jnp.sqrt(((points - means[0]) ** 2).mean(0)), cost + 1
+
+    def shared() -> tuple[Array, Array]:
+        return jnp.full(dim, diameter / count.astype(target.dtype)), jnp.zeros_like(count)
+
+    scale, cost = lax.cond(count == 1, spread, shared)
+    return means, scale, count, tries + climbs + cost
+
+
+def _minimise(
+    loss: Callable[[Array], Array], points: Array, least: Array, greatest: Array
+) -> tuple[Array, Array]:
+    """FISTA within the box. Returns the number of evaluations too."""
+
+    def project(points: Array, _: None = None) -> Array:
+        return jnp.fmin(jnp.fmax(points, least), greatest)
+
+    # Momentum overshoots the box, where the density must not be called.
+    solver = jaxopt.ProjectedGradient(lambda p: loss(project(p)), project, maxls=_MAX_HALVINGS)
+
+    def iterate(_: Array, carry: tuple) -> tuple:
+        points, state, calls = carry
+        # jaxopt keeps no count. With the step held above the size at which it would be reset, the
+        # halvings can be read off: the step comes back as twice the last one tried.
+        step = jnp.clip(state.stepsize, 2.0**-9, 2.0**9)
+        points, state = solver.update(points, state._replace(stepsize=step), None)
+        halvings = jnp.round(jnp.log2(2 * step / state.stepsize)).astype(jnp.int32)
+        return points, state, calls + halvings + 2
+
+    state = jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, leaf.dtype), solver.init_state(points, None)
+    )
+    points, _, calls = lax.fori_loop(0, _MAX_ITERATIONS, iterate, (points, state, np.int32(0)))
+    return points, calls * len(points)
+
+
+def _farthest_points(points: Array) -> tuple[Array, Array, Array]:
+    """The points in farthest-first order, how many are distinct, and the largest distance."""
+    apart = jnp.linalg.norm(points[:, None] - points[None], axis=-1)
+
+    def pick(gap: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        index = gap.argmax()
+        return jnp.minimum(gap, apart[index]), (index, gap[index])
+
+    first = apart.max(1).argmax()
+    _, (order, gaps) = lax.scan(pick, apart[first], length=len(points) - 1)
+    count = 1 + (gaps > _SAME_MODE).sum(dtype=jnp.int32)
+    return jnp.concatenate([points[first][None], points[order]]), count, apart.max()
