@@ -10,6 +10,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxrs.core.arrays import take
 from jaxrs.core.bits import uniform
@@ -83,11 +84,19 @@ class Cells(Pytree):
     def under(cls, lower: Array, upper: Array, log_height: Array) -> tuple["Cells", Array]:
         """A proposal, and the log bound that lifts it to at least `log_height` on each box."""
         log_size = log_volume(lower, upper)
-        tickets, log_ticket = apportion(log_height + log_size)
+        log_mass = jnp.where(log_height > -jnp.inf, log_height + log_size, -jnp.inf)
+        tickets, log_ticket = apportion(log_mass)
         log_chance = jnp.log(tickets.astype(log_size.dtype) / float(TICKETS))
         log_density = jnp.where(tickets > 0, log_chance - log_size, -jnp.inf)
         cells = cls(lower=lower, upper=upper, log_density=log_density, table=AliasTable.of(tickets))
         return cells, log_ticket + math.log(TICKETS)
+
+    @classmethod
+    def unset(cls, dim: int, count: int, dtype: DTypeLike) -> "Cells":
+        """A placeholder with the shapes of `count` cells."""
+        corners = jnp.zeros((dim, count), dtype)
+        table = AliasTable(slots=jnp.zeros(2 ** (count - 1).bit_length(), jnp.uint32))
+        return cls(lower=corners, upper=corners, log_density=corners[0], table=table)
 
     @property
     def num_words(self) -> int:

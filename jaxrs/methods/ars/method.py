@@ -1,0 +1,215 @@
+"""Adaptive rejection sampling (Gilks and Wild, 1992), a block of proposals at a time."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrs.core.arrays import locate, ranks, spacing
+from jaxrs.core.bits import uniform
+from jaxrs.core.method import Method, Sampler, Trial
+from jaxrs.core.pytree import is_traced
+from jaxrs.core.squeeze import fill_in
+from jaxrs.core.status import Status
+from jaxrs.core.target import Target
+from jaxrs.methods.ars.hull import Hull, Knots, narrowed, tolerance
+from jaxrs.methods.ars.start import audit, find_start
+from jaxrs.methods.constants import check_count, check_one_dimension
+from jaxrs.search.design import too_large
+
+# For runs of up to so many draws: the capacity for knots, and the probes of each tail.
+_SIZES = {16: (8, 3), 1_000: (32, 16), 100_000: (64, 32)}
+_MIN_CHUNK = 16  # proposals that miss the squeeze are evaluated this many at a time
+_MIN_FLOATS_ACROSS = 32
+
+
+class SqueezedTrial(Trial):
+    """`log_f` holds the squeeze in the lanes that were not evaluated."""
+
+    slope: Array
+    missed: Array  # the lanes that failed the squeeze test
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ARS(Method):
+    """Adaptive rejection sampling, for a log-concave density in one dimension.
+
+    Tangents to the log density make the envelope, and chords make a squeeze that accepts most
+    proposals with no evaluation, so `acceptance_rate` is often far above 1. Proposals that miss
+    the squeeze become knots. Set-up is light enough for one draw in each lane of a `vmap`.
+
+    Every point evaluated is checked for concavity, and the tails are probed; a breach is a
+    `NOT_LOG_CONCAVE` failure. Slopes come from automatic differentiation.
+
+    Args:
+        knots: fixed points of tangency, in place of the search and of all adaptation. An open
+            side needs a knot at which the density falls towards it.
+        max_knots: the capacity, at least 6; by default from 8 for a few draws to 64 for many.
+        squeeze: with False, every proposal is evaluated, and so checked.
+
+    >>> import jax, jaxrs
+    >>> result = jaxrs.sample(jax.random.key(0), lambda x: -abs(x), 10_000, method=jaxrs.ARS())
+    >>> print(result.guarantee, result.num_evals < 1_000)
+    assumed True
+
+    Reference: Gilks and Wild, "Adaptive Rejection Sampling for Gibbs Sampling", 1992.
+    """
+
+    knots: tuple[float, ...] | None = None
+    max_knots: int | None = None
+    squeeze: bool = True
+
+    def __post_init__(self) -> None:
+        check_count("max_knots", self.max_knots, 6, 4096)
+        if self.knots is None:
+            return
+        if self.max_knots is not None:
+            raise ValueError("Give knots or max_knots, not both: fixed knots are never added to.")
+        knots = np.unique(np.asarray(self.knots, float))
+        if not len(knots) or not np.isfinite(knots).all():
+            raise ValueError(f"knots must be one or more finite numbers, not {self.knots!r}.")
+        object.__setattr__(self, "knots", tuple(knots.tolist()))
+
+    @property
+    def guarantee(self) -> str:
+        return "assumed"
+
+    def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
+        capacity, probes = _SIZES[horizon]
+        least, greatest = (end[0] for end in target.interior())
+        if self.knots is not None:
+            return self._on_fixed_knots(target, least, greatest)
+
+        start = find_start(target)
+        top, knots = start.top, start.knots
+        lower, upper = narrowed(least, greatest, knots, top)
+        fresh = (knots.x != top.x) | (np.arange(len(knots.x)) == 0)
+        hull = Hull.of(knots, fresh, lower, upper, self.max_knots or capacity)
+        sampler = self.new_sampler(target, hull, hull.log_mass, history=capacity // 2)
+        sampler = sampler.spend(start.num_evals + 2 * probes)
+
+        # The first failure stands.
+        reach = jnp.finfo(target.dtype).max / 1e3
+        endless = (top.value > 1e30) | (jnp.abs(top.x) + start.span > reach)
+        bent, bend_point = hull.bend()
+        coarse = start.span < _MIN_FLOATS_ACROSS * spacing(top.x)
+        stray, stray_point = audit(target, start, hull, probes)
+        sampler = sampler.fail(top.value == jnp.inf, Status.INFINITE_DENSITY, top.x)
+        sampler = sampler.fail(~top.usable, Status.NO_MASS)
+        sampler = sampler.fail(endless, Status.NOT_INTEGRABLE)
+        sampler = sampler.fail(bent, Status.NOT_LOG_CONCAVE, bend_point)
+        sampler = sampler.fail(coarse | too_large(top.value), Status.LOW_PRECISION, top.x)
+        return sampler.fail(stray, Status.NOT_LOG_CONCAVE, stray_point)
+
+    def _on_fixed_knots(self, target: Target, least: Array, greatest: Array) -> Sampler:
+        knots = Knots.at(target, jnp.clip(jnp.asarray(self.knots, target.dtype), least, greatest))
+        hull = Hull.of(knots, knots.usable, least, greatest, max(len(knots.x), 2))
+        sampler = self.new_sampler(target, hull, hull.log_mass).spend(len(knots.x))
+        endless = jnp.isinf(target.lower[0]) & (hull.knots.slope[0] <= 0)
+        endless |= jnp.isinf(target.upper[0]) & (hull.knots.slope[-1] >= 0)
+        bent, bend_point = hull.bend()
+        sampler = sampler.fail(hull.count == 0, Status.NO_MASS)
+        sampler = sampler.fail(bent, Status.NOT_LOG_CONCAVE, bend_point)
+        sampler = sampler.fail(endless, Status.NOT_INTEGRABLE)
+        return sampler.fail(too_large(hull.top), Status.LOW_PRECISION)
+
+    def trial(self, words: Array, sampler: Sampler) -> Trial:
+        hull, target = sampler.proposal, sampler.target
+        x, log_g, piece = hull.pieces.draw(words)
+        level = jnp.log(uniform(words[2], target.dtype)) + log_g
+
+        # 1. The squeeze test. Noise that has lifted the envelope lowers the squeeze as much.
+        lift = sampler.log_bound - hull.log_mass
+        squeeze = hull.squeeze(x, piece)
+        missed = ~(level <= squeeze - lift - sampler.log_bound)
+
+        # 2. The rejection test, for the rest.
+        squeezing = self.squeeze and len(x) > _MIN_CHUNK
+        if squeezing:
+            known, chunk = Knots(x=x, value=squeeze, slope=x), max(len(x) // 256, _MIN_CHUNK)
+            seen, num_evals = fill_in(lambda x: Knots.at(target, x), x, known, missed, chunk)
+        else:
+            seen, num_evals = Knots.at(target, x), jnp.asarray(len(x), jnp.int32)
+        log_f = jnp.where(jnp.isnan(seen.value), -jnp.inf, seen.value)
+        log_ratio = log_f - sampler.log_bound - log_g
+        if squeezing:
+            verdict = jnp.where(level <= log_f - sampler.log_bound, 0.0, -jnp.inf)
+            log_ratio = jnp.where(log_ratio > 0, log_ratio, verdict)
+
+        # 3. Concavity. The kernel lifts the envelope over whatever is small enough to be noise.
+        envelope = log_g + hull.log_mass
+        allowed = tolerance(envelope, hull.top)
+        bent = (log_f < squeeze - allowed) | ((log_f > envelope + allowed) & (log_f < jnp.inf))
+        return SqueezedTrial(
+            points=x[None],
+            log_f=seen.value,
+            log_g=log_g,
+            log_ratio=log_ratio,
+            num_evals=num_evals,
+            status=jnp.where(bent.any(), int(Status.NOT_LOG_CONCAVE), 0),
+            slope=seen.slope,
+            missed=missed,
+        )
+
+    def observe(self, sampler: Sampler, trial: Trial, accepted: Array) -> tuple[Sampler, bool]:
+        """4. The update: points that missed the squeeze become knots, or ends of the support."""
+        if self.knots is not None:
+            return sampler, False
+        assert isinstance(trial, SqueezedTrial)
+        old, capacity = sampler.proposal, len(sampler.proposal.knots.x)
+        seen = Knots(x=trial.points[0], value=trial.log_f, slope=trial.slope)
+
+        def updated() -> tuple[Hull, Array, Array]:
+            top = old.knots[old.knots.value.argmax()]
+            lower, upper = narrowed(old.pieces.lower, old.pieces.upper, seen, top)
+            before, total = ranks(trial.missed & seen.usable)
+            batch = np.arange(max(capacity // 8, 2), dtype=np.int32)
+            knots = Knots.join(old.knots, seen[locate(before, batch)])
+            wanted = jnp.concatenate([np.arange(capacity) < old.count, batch < total])
+            hull = Hull.of(knots, wanted, lower, upper, capacity)
+            return hull, *hull.bend()
+
+        news = (trial.missed & ((old.count < capacity) | ~(seen.value > -jnp.inf))).any()
+        hull, bent, point = lax.cond(
+            news & sampler.ok, updated, lambda: (old, jnp.asarray(False), old.top)
+        )
+        log_bound = hull.log_mass + (sampler.log_bound - old.log_mass)
+        sampler = sampler.replace(proposal=hull, log_bound=log_bound).remember()
+        return sampler.fail(bent, Status.NOT_LOG_CONCAVE, point), False
+
+    @property
+    def raises_bound(self) -> bool:
+        return True
+
+    def check(self, target: Target) -> None:
+        check_one_dimension(self, target)
+        if self.knots and not is_traced((target.lower, target.upper)):
+            knots = np.asarray(self.knots, target.dtype)
+            if knots[0] < target.lower[0] or knots[-1] > target.upper[0]:
+                raise ValueError(f"knots must lie within the bounds, but are {self.knots}.")
+
+    def hint(self, status: Status) -> str:
+        if status == Status.NOT_LOG_CONCAVE:
+            return "If it is log-concave on paper, rounding is to blame: turn on x64."
+        if self.knots and status in (Status.NOT_INTEGRABLE, Status.NO_MASS, Status.MAX_EVALS):
+            return "Or the `knots` are to blame: put some on each side of the mode, close to it."
+        return ""
+
+    def horizon(self, n: int | None) -> int:
+        return min((size for size in _SIZES if n is not None and n <= size), default=max(_SIZES))
+
+    @property
+    def training_draws(self) -> int:
+        return 0 if self.knots else 10_000
+
+    def block_size(self, n: int) -> int:
+        """Surplus proposals are nearly free, but the hull needs several blocks to fill."""
+        if not self.squeeze and n > 64:
+            return super().block_size(n)
+        largest = 2**13 if jax.default_backend() == "cpu" else 2**20
+        return min(
+            max(2 ** n.bit_length() // 32, min(2 ** math.ceil(math.log2(n + 2)), 64)), largest
+        )

@@ -1,0 +1,46 @@
+"""Checks on what a user gives a method. None always passes: it means "choose"."""
+
+import math
+import numbers
+from typing import Any
+
+from jaxrs.core.method import Method
+from jaxrs.core.target import Target
+
+
+def check_number(name: str, value: Any, above: float = -math.inf, most: float = math.inf) -> None:
+    """Require a finite number in (above, most]."""
+    if value is None:
+        return
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a Python number, not {value!r}. Convert it with float().")
+    if not (math.isfinite(value) and above < float(value) <= most):
+        raise ValueError(f"{name} must be finite and in ({above:g}, {most:g}], not {value!r}.")
+
+
+def check_count(name: str, value: Any, least: int, most: int) -> None:
+    """Require an integer in [least, most]."""
+    if value is None:
+        return
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if not least <= int(value) <= most:
+        raise ValueError(f"{name} must be from {least:,} to {most:,}, not {value!r}.")
+
+
+def check_function(name: str, value: Any) -> None:
+    if value is not None and not callable(value):
+        raise TypeError(f"{name} must be a function, not {type(value).__name__}.")
+
+
+def check_one_dimension(method: Method, target: Target) -> None:
+    if target.dim != 1:
+        raise ValueError(
+            f"{type(method).__name__} works in one dimension, not {target.dim}. Use the default "
+            "method, or draw one coordinate at a time in a Gibbs step."
+        )
+
+
+def power_of_ten(n: int | None, least: int, most: int) -> int:
+    """A run length to plan for, rounded so that few values of `n` compile anew."""
+    return min(max(10 ** round(math.log10(100_000 if n is None else n + 1)), least), most)

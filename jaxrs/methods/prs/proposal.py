@@ -1,0 +1,139 @@
+"""The pliable proposal: Gaussian kernels and a uniform slack in an inner box, a Gaussian outside."""
+
+import math
+import operator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrs.core.arrays import fold_rows, take
+from jaxrs.core.pytree import Pytree
+from jaxrs.proposals.cells import TICKETS, AliasTable, apportion
+from jaxrs.proposals.truncated_normal import TruncatedNormal
+from jaxrs.proposals.uniform import Uniform
+
+_CHUNK = 8  # kernels summed in one pass over the points
+_LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+def kernel_sum(unit: Array, centres: Array, heights: Array, bandwidth: Array) -> Array:
+    """The sum of Gaussian bumps at each point, in memory that does not grow with their number."""
+    scale = 0.5**0.5 / bandwidth
+    rows = list(unit * scale)
+    table = jnp.concatenate([centres * scale, heights[None]]).T
+    table = jnp.pad(table, ((0, -len(table) % _CHUNK), (0, 0))).reshape(-1, _CHUNK, len(unit) + 1)
+
+    def add(total: Array, chunk: Array) -> tuple[Array, None]:
+        for *centre, height in chunk:
+            squares = [(row - at) ** 2 for row, at in zip(rows, centre, strict=True)]
+            total += height * jnp.exp(-fold_rows(operator.add, squares))
+        return total, None
+
+    return lax.scan(add, jnp.zeros_like(rows[0]), table)[0]
+
+
+class Gaussian(Pytree):
+    """The initial proposal g, with independent coordinates. Fields have shape `(dim,)`."""
+
+    centre: Array
+    scale: Array
+
+    def log_density(self, x: Array) -> Array:
+        z = (x - self.centre[:, None]) / self.scale[:, None]
+        return -fold_rows(jnp.add, z * z) / 2 - (jnp.log(self.scale) + _LOG_SQRT_2PI).sum()
+
+    def on(self, lower: Array, upper: Array) -> TruncatedNormal:
+        ends = (jnp.clip((end - self.centre) / self.scale, -1e4, 1e4) for end in (lower, upper))
+        return TruncatedNormal.on(*ends)
+
+
+class Pliable(Pytree):
+    """Entries are the kernels, then 2 dim slabs that tile the outside, then the slack.
+
+    Heights are those of the normalised density of unit coordinates in the inner box.
+    """
+
+    inner: Uniform
+    domain: Uniform
+    centres: Array  # (dim, kernels), in unit coordinates
+    heights: Array
+    bandwidth: Array
+    slack: Array
+    outer: Gaussian
+    log_slab_factors: Array  # (2 dim,), the proposal over `outer`'s density
+    normals: TruncatedNormal  # (entries - 1, dim)
+    table: AliasTable
+
+    @classmethod
+    def of(
+        cls,
+        inner: Uniform,
+        domain: Uniform,
+        centres: Array,
+        weights: Array,
+        bandwidth: Array,
+        slack: Array,
+        outer: Gaussian,
+        log_outer_weight: Array,
+    ) -> tuple["Pliable", Array]:
+        """The proposal, and the log of the mass that it stands for."""
+        dim = len(centres)
+        kernels = TruncatedNormal.on(-centres.T / bandwidth, (1 - centres.T) / bandwidth)
+        # Slabs 2j and 2j + 1 hold the points whose first coordinate outside the inner box is j.
+        slab, axis = np.indices((2 * dim, dim))
+        before, below, above = axis < slab // 2, slab == 2 * axis, slab == 2 * axis + 1
+        lower = jnp.where(before, inner.lower, jnp.where(above, inner.upper, domain.lower))
+        upper = jnp.where(before, inner.upper, jnp.where(below, inner.lower, domain.upper))
+        # Too thin a slab has no accurate mass, so it is drawn from as if it were thicker.
+        slabs = outer.on(lower, jnp.maximum(upper, lower + 0.01 * outer.scale))
+        normals = jax.tree.map(lambda *parts: jnp.concatenate(parts), kernels, slabs)
+
+        log_kept = normals.log_mass.sum(1)
+        log_slabs = jnp.where((lower < upper).all(1), log_outer_weight, -jnp.inf)
+        log_weights = jnp.concatenate([jnp.log(weights), log_slabs]) + log_kept
+        tickets, log_ticket = apportion(jnp.append(log_weights, jnp.log(slack)))
+        chance = tickets.astype(slack.dtype) / float(TICKETS)
+        log_factors = jnp.log(chance[:-1]) - log_kept
+        log_peak = -dim * (jnp.log(bandwidth) + _LOG_SQRT_2PI)
+        return cls(
+            inner=inner,
+            domain=domain,
+            centres=centres,
+            heights=jnp.exp(log_factors[: len(weights)] + log_peak),
+            bandwidth=bandwidth,
+            slack=chance[-1],
+            outer=outer,
+            log_slab_factors=log_factors[len(weights) :],
+            normals=normals,
+            table=AliasTable.of(tickets),
+        ), log_ticket + math.log(TICKETS)
+
+    @property
+    def num_words(self) -> int:
+        return self.centres.shape[-2] + 1
+
+    def propose(self, words: Array) -> tuple[Array, Array]:
+        (dim, kernels), inner = self.centres.shape, self.inner
+        entry = self.table.pick(words[0])
+        row = jnp.minimum(entry, kernels + 2 * dim - 1)
+        z = jax.tree.map(lambda table: take(table, row).T, self.normals).draw(words[1:])
+        unit = take(self.centres, (..., jnp.minimum(entry, kernels - 1))) + self.bandwidth * z
+        lower, upper = inner.lower[:, None], inner.upper[:, None]
+        x = jnp.clip(lower + (upper - lower) * unit, lower, upper)
+        x = jnp.where(
+            entry < kernels, x, self.outer.centre[:, None] + self.outer.scale[:, None] * z
+        )
+        x = jnp.where(entry == kernels + 2 * dim, inner.propose(words[1:])[0], x)
+        points = jnp.fmin(jnp.fmax(x, self.domain.lower[:, None]), self.domain.upper[:, None])
+
+        estimate = kernel_sum(inner.to_unit(points), self.centres, self.heights, self.bandwidth)
+        outside = jnp.stack([points < lower, points > upper], 1).reshape(2 * dim, -1)
+        log_outer = take(self.log_slab_factors, outside.argmax(0)) + self.outer.log_density(points)
+        log_g = jnp.where(
+            outside.any(0), log_outer, jnp.log(estimate + self.slack) - inner.log_volume
+        )
+        from_slab = (entry >= kernels) & (entry < kernels + 2 * dim)
+        at_home = outside.any(0) & (outside.argmax(0) == entry - kernels)
+        return points, jnp.where((points != x).any(0) | (from_slab & ~at_home), jnp.inf, log_g)
