@@ -1,0 +1,246 @@
+"""Rules for arithmetic and the other functions of two floats. Operands have one shape."""
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrs.intervals.enclosure import (
+    Enclosure,
+    Op,
+    Rule,
+    Span,
+    between,
+    blank,
+    extremes,
+    first_order,
+    lift,
+    linear,
+    magnitude,
+    mean_value,
+    pad,
+    tighten,
+    unbound,
+)
+
+_POWER_ULPS = 16
+
+
+def constant(value: float, like: Enclosure) -> Enclosure:
+    return lift(jnp.full(like.shape, value, like.dtype))
+
+
+def negate(a: Enclosure) -> Enclosure:
+    return a.replace(low=-a.high, high=-a.low, centre=-a.centre, slopes=-a.slopes)
+
+
+def add(a: Enclosure, b: Enclosure) -> Enclosure:
+    a, b = (b, a) if a.fixed else (a, b)
+    ulps = jnp.where(b.centre == 0, 0, 1) if b.fixed else 1
+    span = pad(without_nan((a.low + b.low, a.high + b.high)), ulps)
+    nan = a.nan | b.nan | jnp.isnan(a.low + b.high) | jnp.isnan(a.high + b.low)
+    if b.fixed:
+        return linear(span, nan, a.centre + b.centre, a.slopes, a.error)
+    return tighten(linear(span, nan, a.centre + b.centre, a.slopes + b.slopes, a.error + b.error))
+
+
+def without_nan(sums: Span) -> Span:
+    """A sum of lower ends is NaN only if one term is always +inf. Then so is every number it gives."""
+    low, high = sums
+    return jnp.where(jnp.isnan(low), np.inf, low), jnp.where(jnp.isnan(high), -np.inf, high)
+
+
+def multiply(a: Enclosure, b: Enclosure) -> Enclosure:
+    a, b = (b, a) if a.fixed else (a, b)
+    # Multiplying by one is exact. Padding it would push x onto a pole that lies at a bound.
+    ulps = jnp.where(abs(b.centre) == 1, 0, 1) if b.fixed else 1
+    span = blank(a.void | b.void, pad(_products(a.ends, b.ends), ulps))
+    nan = a.nan | b.nan | (a.holds(0) & _infinite(b)) | (b.holds(0) & _infinite(a))
+    centre = a.centre * b.centre
+    if b.fixed:
+        return linear(span, nan, centre, a.slopes * b.centre[None], a.error * abs(b.centre))
+    terms = first_order(a, b.span), (a.centre[None] * b.slopes, abs(a.centre) * b.error)
+    return tighten(mean_value(span, nan, centre, terms))
+
+
+def divide(a: Enclosure, b: Enclosure) -> Enclosure:
+    # XLA may multiply by the reciprocal instead, which rounds twice.
+    ulps = jnp.where(abs(b.centre) == 1, 0, 3) if b.fixed else 3
+    span = extremes(_or_zero(x / y) for x in a.ends for y in b.ends)
+    span = blank(a.void | b.void, unbound(changes_sign(b), pad(span, ulps)))
+    nan = a.nan | b.nan | (a.holds(0) & b.holds(0)) | (_infinite(a) & _infinite(b))
+    centre = a.centre / b.centre
+    if b.fixed:
+        return linear(span, nan, centre, a.slopes / b.centre[None], a.error / abs(b.centre), 3)
+    in_b = first_order(b, (-centre / b.low, -centre / b.high))  # the exact secant's range
+    if a.fixed:
+        return mean_value(span, nan, centre, [in_b], ulps)
+    in_a = first_order(a, (1 / b.low, 1 / b.high))
+    return tighten(mean_value(span, nan, centre, [in_a, in_b], ulps))
+
+
+def changes_sign(a: Enclosure) -> Array:
+    """Whether both signs occur, counting those of zeros."""
+    return jnp.signbit(a.low) != jnp.signbit(a.high)
+
+
+def maximum(a: Enclosure, b: Enclosure) -> Enclosure:
+    span = blank(a.void | b.void, (jnp.maximum(a.low, b.low), jnp.maximum(a.high, b.high)))
+    share = (a.low >= b.high).astype(a.dtype), (a.high >= b.low).astype(a.dtype)
+    terms = _terms((a, share), (b, (1 - share[1], 1 - share[0])))
+    return mean_value(span, a.nan | b.nan, jnp.maximum(a.centre, b.centre), terms)
+
+
+def minimum(a: Enclosure, b: Enclosure) -> Enclosure:
+    return negate(maximum(negate(a), negate(b)))
+
+
+def logaddexp(a: Enclosure, b: Enclosure) -> Enclosure:
+    span = pad((jnp.logaddexp(a.low, b.low), jnp.logaddexp(a.high, b.high)), 2)
+    # The term log1p(exp(-|a - b|)) has an error in proportion to itself, and at most a few eps.
+    gap = jnp.maximum(jnp.maximum(a.low - b.high, b.low - a.high), 0)
+    slack = 16 * jnp.finfo(a.dtype).eps * jnp.where(gap > 0, jnp.exp(-gap), 1)
+    span = blank(a.void | b.void, (span[0] - slack, span[1] + slack))
+    lead = a.low - b.high, a.high - b.low
+    terms = _terms(
+        (a, (jax.nn.sigmoid(lead[0]), jax.nn.sigmoid(lead[1]))),
+        (b, (jax.nn.sigmoid(-lead[1]), jax.nn.sigmoid(-lead[0]))),
+    )
+    return mean_value(span, a.nan | b.nan, jnp.logaddexp(a.centre, b.centre), terms, 2, 16)
+
+
+def integer_power(a: Enclosure, n: int) -> Enclosure:
+    if n < 0:
+        return divide(constant(1, a), integer_power(a, -n))
+    if n < 2:
+        return a if n else between(constant(1, a).span, False)
+    points = a.span if n % 2 else (*a.span, _nearest_zero(a))
+    span = blank(a.void, pad(extremes(x**n for x in points), n - 1))
+    points = (*a.span, _nearest_zero(a)) if n % 2 else a.span
+    term = first_order(a, extremes(n * x ** (n - 1) for x in points))
+    return mean_value(span, a.nan, a.centre**n, [term], n - 1)
+
+
+def power(a: Enclosure, b: Enclosure) -> Enclosure:
+    b = b if b.dtype == a.dtype else _as_float(b, a.dtype)
+    return _fixed_power(a, b.centre) if b.fixed else _varying_power(a, b)
+
+
+def _fixed_power(a: Enclosure, p: Array) -> Enclosure:
+    whole = p == jnp.floor(p)
+    # A negative number has no fractional power, except for -inf.
+    low = jnp.where(whole | (a.low > 0) | (a.low == -np.inf), a.low, 0)
+    points = low, jnp.where(whole | (a.high > 0), a.high, 0), jnp.where(whole, _nearest_zero(a), 0)
+    points = *points[:2], jnp.where(a.low > 0, low, points[2])
+    span = pad(extremes(x**p for x in points), _POWER_ULPS)
+    span = unbound((p < 0) & (p % 2 == 1) & changes_sign(a), span)
+    negative = ~whole & (a.high < 0) & (a.low > -np.inf)
+    span = blank((a.void & (p != 0)) | negative | jnp.isnan(p), span)
+    span = unbound(jnp.isnan(p) & a.holds(1), span)  # 1 ** NaN is 1
+    term = first_order(a, extremes(p * x ** (p - 1) for x in points))
+    nan = a.nan | jnp.isnan(p) | (~whole & (a.low < 0))
+    return mean_value(span, nan, a.centre**p, [term], _POWER_ULPS)
+
+
+def _varying_power(a: Enclosure, b: Enclosure) -> Enclosure:
+    unknown = jnp.signbit(a.low) | a.nan | b.nan
+    span = unbound(unknown, pad(extremes(x**p for x in a.ends for p in b.ends), _POWER_ULPS))
+    in_a = _products(span, _products(b.ends, [1 / x for x in a.ends]))
+    in_b = _products(span, [jnp.log(x) for x in a.ends])
+    terms = _terms((a, in_a), (b, in_b))
+    return mean_value(span, unknown, a.centre**b.centre, terms, _POWER_ULPS)
+
+
+def remainder(a: Enclosure, b: Enclosure) -> Enclosure:
+    """The remainder with the sign of `a`, which is exact."""
+    period = magnitude(b.span)
+    low, high = lax.rem(a.low, period), lax.rem(a.high, period)
+    inside = magnitude(a.span) < abs(_nearest_zero(b))
+    unbroken = (a.high - a.low < period / 2) & (low <= high) & (b.low == b.high) & ~changes_sign(a)
+    exact = inside | unbroken
+    span = (
+        jnp.where(exact, low, jnp.where(jnp.signbit(a.low), -period, 0)),
+        jnp.where(exact, high, jnp.where(jnp.signbit(a.high), -0.0, period)),
+    )
+    nan = a.nan | b.nan | _infinite(a) | b.holds(0)
+    return between(blank(a.void | b.void, span), nan)
+
+
+def atan2(a: Enclosure, b: Enclosure) -> Enclosure:
+    low, high = extremes(jnp.arctan2(y, x) for y in a.ends for x in b.ends)
+    cut = a.holds(0) & (b.low <= 0)
+    span = pad((jnp.where(cut, -math.pi, low), jnp.where(cut, math.pi, high)), 8)
+    return between(blank(a.void | b.void, span), a.nan | b.nan)
+
+
+def by_corners(inside: Callable[..., Array], ulps: float, floor: float = 0.0) -> Rule:
+    """The rule for a function that is monotone in each operand wherever `inside` holds."""
+
+    def rule(op: Op, *operands: Enclosure) -> Enclosure:
+        corners = zip(*itertools.product(*(operand.ends for operand in operands)), strict=True)
+        # One call on all the corners, since these functions are slow to compile.
+        values = jax.vmap(op)(*map(jnp.stack, corners))
+        unknown = functools.reduce(operator.or_, (operand.nan for operand in operands))
+        unknown |= jnp.isnan(values).any(0) | ~inside(*operands)
+        return between(unbound(unknown, pad((values.min(0), values.max(0)), ulps, floor)), unknown)
+
+    return rule
+
+
+def _terms(*pairs: tuple[Enclosure, Span]) -> list[tuple[Array, Array]]:
+    varying = [pair for pair in pairs if not pair[0].fixed]
+    return [first_order(operand, slope) for operand, slope in varying or pairs]
+
+
+def _products(first: tuple | list, second: tuple | list) -> Span:
+    return extremes(_or_zero(x * y) for x in first for y in second)
+
+
+def _or_zero(corner: Array) -> Array:
+    """A corner such as 0 * inf is NaN. The numbers beside it lie between 0 and another corner."""
+    return jnp.where(jnp.isnan(corner), 0, corner)
+
+
+def _infinite(a: Enclosure) -> Array:
+    return magnitude(a.span) == np.inf
+
+
+def _nearest_zero(a: Enclosure) -> Array:
+    return jnp.minimum(jnp.maximum(a.low, 0), a.high)
+
+
+def _as_float(a: Enclosure, dtype: np.dtype) -> Enclosure:
+    low, high = a.low.astype(dtype), a.high.astype(dtype)
+    return lift(low) if a.fixed else between((low, high), False)
+
+
+def _plain(function: Callable[..., Enclosure]) -> Rule:
+    return lambda op, *operands: function(*operands)
+
+
+RULES: dict[str, Rule] = {
+    "add": _plain(add),
+    "add_any": _plain(add),
+    "atan2": _plain(atan2),
+    "clamp": lambda op, least, a, most: minimum(maximum(a, least), most),
+    "div": _plain(divide),
+    "fma": lambda op, a, b, c: add(multiply(a, b), c),
+    "fmuladd": lambda op, a, b, c: add(multiply(a, b), c),
+    "integer_pow": lambda op, a: integer_power(a, op.params["y"]),
+    "logaddexp": _plain(logaddexp),
+    "max": _plain(maximum),
+    "min": _plain(minimum),
+    "mul": lambda op, a, b: integer_power(a, 2) if a is b else multiply(a, b),
+    "neg": _plain(negate),
+    "one_minus_square": lambda op, a: add(constant(1, a), negate(integer_power(a, 2))),
+    "pow": _plain(power),
+    "rem": _plain(remainder),
+    "square": lambda op, a: integer_power(a, 2),
+    "sub": lambda op, a, b: add(a, negate(b)),
+}

@@ -1,0 +1,284 @@
+"""Rules that move, reduce and contract arrays."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrs.intervals.arithmetic import add, integer_power, multiply, without_nan
+from jaxrs.intervals.enclosure import (
+    Enclosure,
+    NoRuleError,
+    Op,
+    Rule,
+    between,
+    blank,
+    eps,
+    first_order,
+    is_float,
+    lift,
+    linear,
+    magnitude,
+    mean_value,
+    pad,
+    tighten,
+    unbound,
+)
+from jaxrs.intervals.logic import choose, convert, monotone, truth
+
+
+def _moves(data: slice) -> Rule:
+    """The rule for an operation that only copies elements of `data`; other operands are indices."""
+
+    def rule(op: Op, *operands: Enclosure) -> Any:
+        sources = operands[data]
+        indices = tuple(a for i, a in enumerate(operands) if i not in range(len(operands))[data])
+        if not all(index.fixed for index in indices):
+            raise NoRuleError(f"`{op.name}` at an index that depends on x")
+
+        def move(*parts: Array) -> Any:
+            arrays = [operand.low for operand in operands]
+            arrays[data] = parts
+            return op(*arrays)
+
+        fields = {
+            name: move(*(getattr(a, name) for a in sources)) for name in ("low", "high", "nan")
+        }
+        if is_float(sources[0]):
+            dim = max(len(a.slopes) for a in sources)
+            fields["slopes"] = jax.vmap(move)(*(a.with_dim(dim).slopes for a in sources))
+            fields["centre"] = move(*(a.centre for a in sources))
+            fields["error"] = move(*(a.error for a in sources))
+        if not isinstance(fields["low"], list | tuple):
+            return Enclosure(**fields)
+        outputs = range(len(fields["low"]))
+        return [Enclosure(**{name: parts[i] for name, parts in fields.items()}) for i in outputs]
+
+    return rule
+
+
+def _look_up(op: Op, table: Enclosure, *indices: Enclosure) -> Enclosure:
+    """`gather` and `dynamic_slice`. Out of range, a gather may give a fill value."""
+    fills = op.params.get("mode") == lax.GatherScatterMode.FILL_OR_DROP
+    clipped = {"mode": lax.GatherScatterMode.CLIP, "fill_value": None} if fills else {}
+    first, last = ([index.span[side] for index in indices] for side in (0, 1))
+    if all(index.fixed for index in indices):
+        result = table.rearranged(lambda part: op(part, *first, **clipped)).replace(fixed=False)
+    else:
+        # Looking up each axis's own positions shows which block of the table can be reached.
+        axes = tuple(range(-len(table.shape), 0))
+        reached = jnp.asarray(True)
+        for axis in range(len(table.shape)):
+            position = lax.broadcasted_iota(jnp.int32, table.shape, axis)
+            start, stop = (
+                jnp.expand_dims(op(position, *at, **clipped), axes) for at in (first, last)
+            )
+            position = jnp.broadcast_to(position, start.shape[: -len(axes)] + table.shape)
+            reached &= (start <= position) & (position <= stop)
+        low, high, nan = (jnp.broadcast_to(a, reached.shape) for a in (*table.span, table.nan))
+        span = (
+            jnp.where(reached, low, low.max()).min(axes),
+            jnp.where(reached, high, high.min()).max(axes),
+        )
+        result = between(span, (reached & nan).any(axes))
+    if not fills:
+        return result
+    outside = [op(jnp.zeros(table.shape, bool), *at, fill_value=True) for at in (first, last)]
+    fill = lift(jnp.where(outside[0], op(table.low, *first), op(table.low, *last)))
+    return choose(truth(jnp.zeros_like(outside[0]), outside[0] | outside[1]), result, fill)
+
+
+def _sum_with(total: Callable[[Array], Array], a: Enclosure, count: int) -> Enclosure:
+    """The result of `total`, which adds up to `count` elements of `a` in some order."""
+    # No backend adds a long float32 sum term by term, and allowing for that would ruin the bounds.
+    ulps = count if a.dtype == np.float64 else min(count, 32 + 2 * math.isqrt(count))
+    low, high = pad(a.span, ulps)
+
+    def some(flags: Array) -> Array:
+        return total(flags.astype(a.dtype)) > 0
+
+    span = without_nan((total(low), total(high)))
+    nan = some(a.nan) | (some(low == -np.inf) & some(high == np.inf))
+    error = total(a.error * (1 + 2 * ulps * eps(a)) + 2 * ulps * eps(a) * magnitude(a.span))
+    return tighten(linear(span, nan, total(a.centre), jax.vmap(total)(a.slopes), error))
+
+
+def sum_over(a: Enclosure, axes: tuple[int, ...]) -> Enclosure:
+    return _sum_with(lambda part: part.sum(axes), a, math.prod(a.shape[axis] for axis in axes))
+
+
+def _cumulative_sum(op: Op, a: Enclosure) -> Enclosure:
+    return _sum_with(op, a, a.shape[op.params["axis"]])
+
+
+def _scatter_add(op: Op, base: Enclosure, index: Enclosure, updates: Enclosure) -> Enclosure:
+    if not index.fixed:
+        raise NoRuleError("`scatter-add` at an index that depends on x")
+    zeros = jnp.zeros(base.shape, base.dtype)
+    count = math.prod(updates.shape)
+    return add(base, _sum_with(lambda part: op(zeros, index.low, part), updates, count))
+
+
+def _product(op: Op, a: Enclosure) -> Enclosure:
+    axes = op.params["axes"]
+    kept = tuple(size for axis, size in enumerate(a.shape) if axis not in axes)
+    a = a.rearranged(lambda part: jnp.moveaxis(part, axes, range(len(axes))).reshape(-1, *kept))
+    return _running_product(a).rearranged(lambda part: part[-1])
+
+
+def _cumulative_product(op: Op, a: Enclosure) -> Enclosure:
+    axis, step = op.params["axis"], -1 if op.params["reverse"] else 1
+    running = _running_product(a.rearranged(lambda part: jnp.moveaxis(part, axis, 0)[::step]))
+    return running.rearranged(lambda part: jnp.moveaxis(part[::step], 0, axis))
+
+
+def _running_product(factors: Enclosure) -> Enclosure:
+    """Along the first axis. A scan keeps the program small."""
+    dim = len(factors.slopes)
+
+    def step(so_far: Enclosure, factor: Enclosure) -> tuple[Enclosure, Enclosure]:
+        product = multiply(so_far, factor)
+        return product, product
+
+    one = lift(jnp.ones(factors.shape[1:], factors.dtype)).with_dim(dim)
+    rows = factors.replace(slopes=factors.slopes.swapaxes(0, 1), fixed=False)
+    running = lax.scan(step, one, rows)[1]
+    return running.replace(slopes=running.slopes.swapaxes(0, 1))
+
+
+def _extreme(op: Op, a: Enclosure) -> Enclosure:
+    """Largest and smallest elements, running or not. NaN spreads."""
+    if not is_float(a):
+        return monotone(op, a)
+    sign = -1 if "min" in op.name else 1
+    nan, void = (sign * op(sign * flags.astype(a.dtype)) > 0 for flags in (a.nan, a.void))
+    return between(blank(void, (op(a.low), op(a.high))), nan)
+
+
+def _arg_extreme(op: Op, a: Enclosure) -> Enclosure:
+    """An element may win if it can beat all before it and match all after it."""
+    (axis,) = op.params["axes"]
+    low, high = (
+        jnp.moveaxis(end.astype(jnp.int32) if end.dtype == bool else end, axis, 0) for end in a.span
+    )
+    if op.name == "argmin":
+        low, high = (-high, -low) if is_float(a) else (~high, ~low)
+    beats_earlier = (high > jnp.roll(lax.cummax(low), 1, 0)).at[0].set(True)
+    may_win = (beats_earlier & (high >= low.max(0))) | a.nan.any(axis)[None]
+    span = may_win.argmax(0), len(low) - 1 - may_win[::-1].argmax(0)
+    return between(tuple(end.astype(op.params["index_dtype"]) for end in span), False)
+
+
+def _sort(op: Op, a: Enclosure, *others: Enclosure) -> list[Enclosure]:
+    if others or not is_float(a):
+        raise NoRuleError("`sort` of anything but one array of floats")
+    nan = jnp.broadcast_to(a.nan.any(op.params["dimension"], keepdims=True), a.shape)
+    return [between(unbound(nan, (op(a.low)[0], op(a.high)[0])), nan)]
+
+
+def _searchsorted(op: Op, table: Enclosure, query: Enclosure) -> Enclosure:
+    """A binary search rises with the query even if the table is not sorted. NaN goes last."""
+    if not table.fixed:
+        raise NoRuleError("`searchsorted` in a table that depends on x")
+    values = table.ends[0]
+    high = jnp.where(query.nan, len(values), op(values, query.high))
+    return between((jnp.minimum(op(values, query.low), high), high), False)
+
+
+def logsumexp(a: Enclosure, axes: tuple[int, ...]) -> Enclosure:
+    """Bounded as one function, since the shift inside it would double every width."""
+    floor = 16 + 2 * math.prod(a.shape[axis] for axis in axes)
+    low, high = pad(tuple(jax.nn.logsumexp(end, axes, keepdims=True) for end in a.span), 2, floor)
+    slopes, error = first_order(a, (jnp.exp(a.low - high), jnp.minimum(jnp.exp(a.high - low), 1)))
+    # Terms that are out of the running may have no form, and need none.
+    idle = a.high < low - 64
+    slopes, error = jnp.where(idle[None], 0, slopes), jnp.where(idle, 0, error)
+    centre = jax.nn.logsumexp(jnp.where(idle, -np.inf, a.centre), axes)
+    span = blank(a.void.any(axes), (low.squeeze(axes), high.squeeze(axes)))
+    nan = a.nan.any(axes) | (magnitude(span) == np.inf)
+    term = slopes.sum(tuple(axis + 1 for axis in axes)), error.sum(axes)
+    return tighten(mean_value(span, nan, centre, [term], 2, floor))
+
+
+def contract(a: Enclosure, b: Enclosure, dimension_numbers: Any) -> Enclosure:
+    """`dot_general` as products and a sum, which also keeps it off rounded matrix units."""
+    (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
+    a_free = [i for i in range(len(a.shape)) if i not in (*a_summed, *a_batch)]
+    b_free = [i for i in range(len(b.shape)) if i not in (*b_summed, *b_batch)]
+    start, middle = len(a_batch), len(a_batch) + len(a_free)
+    end = middle + len(b_free)
+    a_order, b_order = (*a_batch, *a_free, *a_summed), (*b_batch, *b_free, *b_summed)
+    left = a.rearranged(
+        lambda part: jnp.expand_dims(part.transpose(a_order), tuple(range(middle, end)))
+    )
+    right = b.rearranged(
+        lambda part: jnp.expand_dims(part.transpose(b_order), tuple(range(start, middle)))
+    )
+    shape = np.broadcast_shapes(left.shape, right.shape)
+    if a is b and a_order == b_order and start == end:
+        products = integer_power(left, 2)
+    else:
+        products = multiply(left.broadcast(shape), right.broadcast(shape))
+    return sum_over(products, tuple(range(end, len(shape))))
+
+
+def _dot(op: Op, a: Enclosure, b: Enclosure) -> Enclosure:
+    dtype = op.params["preferred_element_type"] or a.dtype
+    return contract(convert(a, dtype), convert(b, dtype), op.params["dimension_numbers"])
+
+
+def _triangular_solve(op: Op, matrix: Enclosure, b: Enclosure) -> Enclosure:
+    """Multiply by the inverse, widened by the standard forward error of substitution."""
+    if not matrix.fixed:
+        raise NoRuleError("`triangular_solve` with a matrix that depends on x")
+    size, batch = matrix.shape[-1], tuple(range(len(matrix.shape) - 2))
+    identity = jnp.broadcast_to(jnp.eye(size, dtype=matrix.dtype), matrix.shape)
+    inverse = op(matrix.centre, identity)
+    used = jnp.tril(matrix.centre) if op.params["lower"] else jnp.triu(matrix.centre)
+    used = jnp.where(identity > 0, 1, used) if op.params["unit_diagonal"] else used
+    used = used.mT if op.params["transpose_a"] else used
+    growth = jnp.einsum(
+        "...ij,...jk,...kl->...il", abs(inverse), abs(used), abs(inverse), precision="highest"
+    )
+    slack = 2 * size * eps(matrix) * growth
+    unknown = ~jnp.isfinite(inverse + slack)
+    solver = between(unbound(unknown, (inverse - slack, inverse + slack)), unknown)
+    pair = (solver, b) if op.params["left_side"] else (b, solver)
+    return contract(*pair, (((len(batch) + 1,), (len(batch),)), (batch, batch)))
+
+
+_LAYOUT = (
+    "broadcast_in_dim concatenate pad reshape rev slice split squeeze stack tile transpose unstack"
+)
+_IDENTITIES = "copy device_put name optimization_barrier sharding_constraint stop_gradient"
+
+# For operands of any type.
+RULES: dict[str, Rule] = {
+    **dict.fromkeys(_LAYOUT.split(), _moves(slice(None))),
+    **dict.fromkeys(_IDENTITIES.split(), lambda op, *operands: list(operands)),
+    **dict.fromkeys(("cummax", "cummin", "reduce_max", "reduce_min"), _extreme),
+    "argmax": _arg_extreme,
+    "argmin": _arg_extreme,
+    "dynamic_slice": _look_up,
+    "dynamic_update_slice": _moves(slice(2)),
+    "gather": _look_up,
+    "scatter": _moves(slice(0, 3, 2)),
+    "searchsorted": _searchsorted,
+    "sort": _sort,
+}
+
+BOOLEAN_RULES: dict[str, Rule] = {"reduce_and": monotone, "reduce_or": monotone}
+
+FLOAT_RULES: dict[str, Rule] = {
+    "cumprod": _cumulative_product,
+    "cumsum": _cumulative_sum,
+    "dot_general": _dot,
+    "reduce_prod": _product,
+    "reduce_sum": lambda op, a: sum_over(a, op.params["axes"]),
+    "scatter-add": _scatter_add,
+    "triangular_solve": _triangular_solve,
+}

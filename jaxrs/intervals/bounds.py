@@ -1,0 +1,62 @@
+"""The entry points: bound a function, or a traced program, over boxes."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Jaxpr
+from jax.typing import ArrayLike
+
+from jaxrs.core.pytree import Pytree
+from jaxrs.intervals.enclosure import coordinates, lift
+from jaxrs.intervals.interpreter import Interpreter
+
+
+class Bounds(Pytree):
+    """Every value on a box is in `[lower, upper]`, or is NaN where `may_be_nan` allows it.
+
+    Where every value is NaN, `lower` may be +inf and `upper` -inf.
+    """
+
+    lower: Array
+    upper: Array
+    may_be_nan: Array
+
+
+def bound(fn: Callable[..., Any], lower: ArrayLike, upper: ArrayLike, *args: Any) -> Bounds:
+    """Bound `fn(x, *args)` over each of a batch of closed boxes. Works under `jit` and `vmap`.
+
+    Args:
+        fn: maps one point to an array.
+        lower, upper: the corners, shape `(boxes,) + x.shape`, with `lower <= upper`.
+
+    Raises:
+        TypeError: if `fn` applies to x an operation that has no rule. The message names it.
+
+    >>> import jax.numpy as jnp
+    >>> found = bound(lambda x: x * (1 - x), jnp.array([0.49]), jnp.array([0.51]))
+    >>> print(f"{found.lower[0]:.4f} {found.upper[0]:.4f}")
+    0.2499 0.2501
+    """
+    dtype = jnp.result_type(lower, upper, float)
+    lower, upper = jnp.asarray(lower, dtype), jnp.asarray(upper, dtype)
+    if lower.shape != upper.shape or not lower.ndim:
+        raise ValueError(
+            f"lower and upper must both have shape (boxes,) + x.shape, not {lower.shape} and "
+            f"{upper.shape}."
+        )
+    point = jax.ShapeDtypeStruct(lower.shape[1:], dtype)
+    traced = jax.make_jaxpr(lambda x: jnp.asarray(fn(x, *args)))(point)
+    return jax.vmap(lambda *box: bound_program(traced.jaxpr, traced.consts, *box))(lower, upper)
+
+
+def bound_program(
+    jaxpr: Jaxpr, constants: Sequence[Any], lower: Array, upper: Array, *args: Any
+) -> Bounds:
+    """Bound a program with one output over one box of its first input."""
+    interpreter = Interpreter(math.prod(lower.shape))
+    (value,) = map(lift, interpreter.run(jaxpr, [coordinates(lower, upper), *args], constants))
+    return Bounds(lower=value.low, upper=value.high, may_be_nan=value.nan)

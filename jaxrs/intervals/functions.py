@@ -1,0 +1,239 @@
+"""Rules for elementary and special functions."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy import special
+
+from jaxrs.intervals.arithmetic import by_corners, changes_sign, constant, multiply
+from jaxrs.intervals.enclosure import (
+    Enclosure,
+    Op,
+    Rule,
+    Span,
+    between,
+    blank,
+    extremes,
+    first_order,
+    magnitude,
+    mean_value,
+    pad,
+    unbound,
+)
+
+_LINE = (-np.inf, np.inf)
+_POSITIVE = (0.0, np.inf)
+_UNIT = (0.0, 1.0)
+_SIGNED_UNIT = (-1.0, 1.0)
+_ULPS = 8
+_SPECIAL_ULPS = 64
+# For a function that is computed as exp(y), which magnifies the rounding of y up to 700 times.
+_EXPONENT_ULPS = 1024
+_ITERATED_ULPS = 2**13
+_LGAMMA_MINIMUM = 1.4616321449683623
+_I1E_MAXIMUM = 1.5451272580392447
+
+
+@dataclasses.dataclass(frozen=True)
+class Curve:
+    """The rule for a function of one float that is monotone between known points."""
+
+    slope: Callable[[Array], Array] | None = None  # without one, there is no mean-value form
+    domain: tuple[float, float] = _LINE
+    image: tuple[float, float] = _LINE
+    turns: tuple[float, ...] = ()  # where the function changes direction
+    bends: tuple[float, ...] = ()  # where its slope does
+    ulps: float = _ULPS
+    floor: float = 0.0  # absolute error, in units of eps
+    nan_outside: bool = True  # if not, nothing is known outside the domain
+
+    def __call__(self, op: Op, x: Enclosure) -> Enclosure:
+        (low, high), nan, void = x.span, x.nan, x.void
+        least, most = self.domain
+        if self.domain != _LINE:
+            nan |= (low < least) | (high > most)
+            void |= self.nan_outside & ((high < least) | (low > most))
+            low, high = jnp.clip(low, least, most), jnp.clip(high, least, most)
+
+        def over(function: Callable[[Array], Array], inner: tuple[float, ...]) -> Span:
+            return extremes(map(function, [low, high, *(jnp.clip(at, low, high) for at in inner)]))
+
+        span = _within(self.image, pad(over(op, self.turns), self.ulps, self.floor))
+        if not self.nan_outside:
+            nan |= jnp.isnan(span[0])
+            span = unbound(nan, span)
+        span = blank(void, span)
+        if self.slope is None:
+            return between(span, nan)
+        term = first_order(x, over(self.slope, self.bends))
+        return mean_value(span, nan, op(x.centre), [term], self.ulps, self.floor)
+
+
+def _within(image: tuple[float, float], span: Span) -> Span:
+    low, high = span
+    low = low if image[0] == -np.inf else jnp.maximum(low, image[0])
+    return low, high if image[1] == np.inf else jnp.minimum(high, image[1])
+
+
+def _wave(x: Enclosure, values: Span, slopes: Span) -> Span:
+    """The range of a sinusoid. In under half a period, it turns only if its slope changes sign."""
+    wide = ~(x.high - x.low < 3)
+    low, high = _within(_SIGNED_UNIT, pad(extremes(values), _ULPS))
+    low = jnp.where(wide | ((slopes[0] < 0) & (slopes[1] > 0)), -1, low)
+    return low, jnp.where(wide | ((slopes[0] > 0) & (slopes[1] < 0)), 1, high)
+
+
+def _sine_and_cosine(x: Enclosure) -> tuple[Span, Span, Array]:
+    sines, cosines = (jnp.sin(x.low), jnp.sin(x.high)), (jnp.cos(x.low), jnp.cos(x.high))
+    nan = x.nan | (magnitude(x.span) == np.inf)
+    return _wave(x, sines, cosines), _wave(x, cosines, (-sines[0], -sines[1])), nan
+
+
+def sine(x: Enclosure) -> Enclosure:
+    sin, cos, nan = _sine_and_cosine(x)
+    return mean_value(blank(x.void, sin), nan, jnp.sin(x.centre), [first_order(x, cos)], _ULPS)
+
+
+def cosine(x: Enclosure) -> Enclosure:
+    sin, cos, nan = _sine_and_cosine(x)
+    term = first_order(x, (-sin[1], -sin[0]))
+    return mean_value(blank(x.void, cos), nan, jnp.cos(x.centre), [term], _ULPS)
+
+
+def tangent(x: Enclosure) -> Enclosure:
+    _, cos, nan = _sine_and_cosine(x)
+    pole = (cos[0] <= 0) & (cos[1] >= 0)
+    span = blank(x.void, unbound(pole, pad((jnp.tan(x.low), jnp.tan(x.high)), _ULPS)))
+    term = first_order(x, (cos[0] ** -2, cos[1] ** -2))
+    return mean_value(span, nan, jnp.tan(x.centre), [term], _ULPS)
+
+
+def _rsqrt(op: Op, x: Enclosure) -> Enclosure:
+    result = Curve(lambda x: -0.5 * lax.rsqrt(x) / x, _POSITIVE)(op, x)
+    return result.replace(low=jnp.where(x.holds(0) & jnp.signbit(x.low), -np.inf, result.low))
+
+
+def _hypot(op: Op, a: Enclosure, b: Enclosure) -> Enclosure:
+    (a_low, a_high), (b_low, b_high) = (
+        (jnp.where(changes_sign(x), 0, jnp.minimum(abs(x.low), abs(x.high))), magnitude(x.span))
+        for x in (a, b)
+    )
+    span = pad((op(a_low, b_low), op(a_high, b_high)), _ULPS)
+    return between(span, a.nan | b.nan)
+
+
+def _log_ndtr_slope(x: Array) -> Array:
+    near = jnp.exp(-(x**2) / 2 - special.log_ndtr(x)) / math.sqrt(2 * math.pi)
+    return jnp.where(x < -10, -x - 1 / x, near)
+
+
+def _log_ndtr(op: Op, x: Enclosure) -> Enclosure:
+    # JAX joins a short asymptotic series to the exact formula, with a step of about 4e-9.
+    floor = max(_SPECIAL_ULPS, 1e-8 / float(jnp.finfo(x.dtype).eps))
+    return Curve(_log_ndtr_slope, ulps=_SPECIAL_ULPS, floor=floor)(op, x)
+
+
+def _gaussian(x: Array) -> Array:
+    return 2 / math.sqrt(math.pi) * jnp.exp(-(x**2))
+
+
+def _arc_slope(x: Array) -> Array:
+    return lax.rsqrt((1 - x) * (1 + x))
+
+
+def _logistic_slope(x: Array) -> Array:
+    return jax.nn.sigmoid(x) * jax.nn.sigmoid(-x)
+
+
+def _half_turns(function: Callable[[Enclosure], Enclosure]) -> Rule:
+    def rule(op: Op, x: Enclosure) -> Enclosure:
+        angle = multiply(x, constant(math.pi, x))
+        return function(between(pad(angle.span, 1), angle.nan))
+
+    return rule
+
+
+def _positive(*operands: Enclosure) -> Array:
+    return jnp.stack([operand.low > 0 for operand in operands]).all(0)
+
+
+def _shape_and_limit(shape: Enclosure, x: Enclosure) -> Array:
+    return (shape.low > 0) & (x.low >= 0)
+
+
+_STEP = Curve(ulps=0)
+_AT_ZERO = (0.0,)
+
+RULES: dict[str, Rule] = {
+    "abs": Curve(jnp.sign, turns=_AT_ZERO, ulps=0),
+    "acos": Curve(lambda x: -_arc_slope(x), _SIGNED_UNIT, bends=_AT_ZERO),
+    "acosh": Curve(lambda x: lax.rsqrt(x - 1) * lax.rsqrt(x + 1), (1.0, np.inf)),
+    "asin": Curve(_arc_slope, _SIGNED_UNIT, bends=_AT_ZERO),
+    "asinh": Curve(lambda x: 1 / jnp.hypot(1, x), bends=_AT_ZERO),
+    "atan": Curve(lambda x: 1 / (1 + x**2), bends=_AT_ZERO),
+    "atanh": Curve(lambda x: _arc_slope(x) ** 2, _SIGNED_UNIT, bends=_AT_ZERO, ulps=_SPECIAL_ULPS),
+    "bessel_i0e": Curve(turns=_AT_ZERO, ulps=_SPECIAL_ULPS),
+    "bessel_i1e": Curve(turns=(-_I1E_MAXIMUM, _I1E_MAXIMUM), ulps=_SPECIAL_ULPS),
+    "betaln": by_corners(_positive, _EXPONENT_ULPS, _EXPONENT_ULPS),
+    "cbrt": Curve(lambda x: 1 / (3 * jnp.cbrt(x) ** 2), bends=_AT_ZERO, ulps=_EXPONENT_ULPS),
+    "ceil": _STEP,
+    "cos": lambda op, x: cosine(x),
+    "cosh": Curve(jnp.sinh, turns=_AT_ZERO, ulps=_EXPONENT_ULPS),
+    "cospi": _half_turns(cosine),
+    "digamma": Curve(None, _POSITIVE, ulps=_SPECIAL_ULPS, floor=_SPECIAL_ULPS, nan_outside=False),
+    "erf": Curve(_gaussian, bends=_AT_ZERO, ulps=16),
+    "erf_inv": Curve(None, _SIGNED_UNIT, ulps=_ITERATED_ULPS),
+    "erfc": Curve(lambda x: -_gaussian(x), image=(0, 2), bends=_AT_ZERO, ulps=_EXPONENT_ULPS),
+    "exp": Curve(jnp.exp),
+    "exp2": Curve(lambda x: math.log(2) * jnp.exp2(x), ulps=_EXPONENT_ULPS),
+    "expm1": Curve(jnp.exp, image=(-1, np.inf), ulps=16),
+    "floor": _STEP,
+    "gamma": Curve(
+        None, _POSITIVE, turns=(_LGAMMA_MINIMUM,), ulps=_ITERATED_ULPS, nan_outside=False
+    ),
+    "hypot": _hypot,
+    "igamma": by_corners(_shape_and_limit, _ITERATED_ULPS),
+    "igammac": by_corners(_shape_and_limit, _ITERATED_ULPS),
+    "lgamma": Curve(
+        special.digamma,
+        _POSITIVE,
+        turns=(_LGAMMA_MINIMUM,),
+        ulps=16,
+        floor=_SPECIAL_ULPS,
+        nan_outside=False,
+    ),
+    "log": Curve(lambda x: 1 / x, _POSITIVE),
+    "log1p": Curve(lambda x: 1 / (1 + x), (-1.0, np.inf), ulps=_SPECIAL_ULPS),
+    "log2": Curve(lambda x: 1 / math.log(2) / x, _POSITIVE),
+    "log_ndtr": _log_ndtr,
+    "logistic": Curve(_logistic_slope, image=_UNIT, bends=_AT_ZERO),
+    "logit": Curve(lambda x: 1 / (x * (1 - x)), _UNIT, bends=(0.5,), floor=_ULPS),
+    "ndtr": Curve(
+        lambda x: _gaussian(x / math.sqrt(2)) / math.sqrt(8),
+        image=_UNIT,
+        bends=_AT_ZERO,
+        ulps=_EXPONENT_ULPS,
+    ),
+    "ndtri": Curve(None, _UNIT, ulps=_SPECIAL_ULPS),
+    "polygamma": by_corners(lambda n, x: (n.low == n.high) & (x.low > 0), _ITERATED_ULPS, 64),
+    "regularized_incomplete_beta": by_corners(
+        lambda a, b, x: _positive(a, b) & (x.low >= 0) & (x.high <= 1), _ITERATED_ULPS
+    ),
+    "round": _STEP,
+    "rsqrt": _rsqrt,
+    "sign": _STEP,
+    "sin": lambda op, x: sine(x),
+    "sinh": Curve(jnp.cosh, bends=_AT_ZERO, ulps=_EXPONENT_ULPS),
+    "sinpi": _half_turns(sine),
+    "sqrt": Curve(lambda x: 0.5 * lax.rsqrt(x), _POSITIVE, ulps=2),
+    "tan": lambda op, x: tangent(x),
+    "tanh": Curve(
+        lambda x: 4 * _logistic_slope(2 * x), image=_SIGNED_UNIT, bends=_AT_ZERO, ulps=16
+    ),
+    "tanpi": _half_turns(tangent),
+}

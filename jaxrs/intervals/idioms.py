@@ -1,0 +1,160 @@
+"""Recognise library functions that are better bounded whole than step by step.
+
+A name is only a hint. A call counts as a library function if its program is that function's own.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Jaxpr, JaxprEqn
+from jax.scipy import special
+
+from jaxrs.intervals import arrays, functions
+from jaxrs.intervals.arithmetic import add
+from jaxrs.intervals.enclosure import Enclosure, Op, between, lift
+from jaxrs.intervals.logic import choose, truth
+
+_LIBRARY: dict[str, list[Callable[..., Any]]] = {
+    "betaln": [special.betaln],
+    "gamma": [special.gamma],
+    "hypot": [jnp.hypot],
+    "log_ndtr": [special.log_ndtr],
+    "logaddexp": [jnp.logaddexp],
+    "logit": [special.logit],
+    "ndtr": [special.ndtr],
+    "ndtri": [special.ndtri],
+    "searchsorted": [functools.partial(jnp.searchsorted, side=side) for side in ("left", "right")],
+    "signbit": [jnp.signbit],
+}
+
+# The operation and operands that made each value, by the value's id.
+Origins = dict[int, tuple[Op, list[Any]]]
+
+
+def body_of(eqn: JaxprEqn) -> Any:
+    """The program that a call runs."""
+    return eqn.params["call_jaxpr" if "call_jaxpr" in eqn.params else "jaxpr"]
+
+
+def library_function(eqn: JaxprEqn) -> Op | None:
+    """The function that a call stands for, if it has a rule of its own."""
+    body = _open(body_of(eqn))
+    name = eqn.params.get("name") or body.debug_info.func_name
+    name = name.strip("_").removesuffix("_real")
+    for function in _LIBRARY.get(name, ()):
+        try:
+            traced = jax.make_jaxpr(function)(*(var.aval for var in eqn.invars)).jaxpr
+        except (TypeError, ValueError):  # another function of that name
+            continue
+        own = traced.eqns[-1]
+        if {"jaxpr", "call_jaxpr"} & own.params.keys() and str(_open(body_of(own))) == str(body):
+            return Op(name, function, {})
+    return None
+
+
+def _open(program: Any) -> Jaxpr:
+    return getattr(program, "jaxpr", program)
+
+
+def improve(op: Op, operands: list[Any], result: Any, origins: Origins) -> Any:
+    """Tighten the steps of `log(sum(exp(a - max(a)))) + max(a)`, however it came to be written."""
+    if op.name == "sub" and (shift := _shift(operands, origins)):
+        return _clipped(result, -np.inf, jnp.where(shift[2].high.max() < np.inf, 0, np.inf))
+    if op.name == "reduce_sum" and (terms := _shifted_terms(op, operands, origins)):
+        (_, _, top), weights = terms
+        if weights is None:
+            return _clipped(result, jnp.where(jnp.isfinite(top.low + top.high), 0.99, 0), np.inf)
+    if op.name == "add":
+        return (
+            _logsumexp(*operands, result, origins)
+            or _logsumexp(*operands[::-1], result, origins)
+            or result
+        )
+    return result
+
+
+def _clipped(value: Enclosure, least: Any, most: Any) -> Enclosure:
+    span = jnp.maximum(value.low, least), jnp.minimum(value.high, most)
+    return between(tuple(end.astype(value.dtype) for end in span), value.nan)
+
+
+def _logsumexp(log_sum: Any, shift: Any, plain: Enclosure, origins: Origins) -> Enclosure | None:
+    logarithm = _made_by("log", log_sum, origins)
+    if not logarithm or not np.shape(log_sum) == np.shape(shift) == plain.shape:
+        return None
+    absolute = _made_by("abs", logarithm[1][0], origins)
+    total = _made_by("reduce_sum", (absolute or logarithm)[1][0], origins)
+    terms = total and _shifted_terms(*total, origins)
+    if not terms or _unguarded(shift, origins) is not terms[0][2]:
+        return None
+    (a, axes, _), weights = terms
+    valid = jnp.asarray(True)
+    if weights is not None:
+        weights = lift(weights).broadcast(a.shape)
+        valid = (weights.low >= 0).all(axes).reshape(plain.shape)
+        a = add(a, functions.RULES["log"](Op("log", lax.log, {}), weights))
+    whole = arrays.logsumexp(a, axes).rearranged(lambda part: part.reshape(plain.shape))
+    return whole if weights is None else choose(truth(valid, valid), plain, whole)
+
+
+def _shifted_terms(total: Op, operands: list[Any], origins: Origins) -> Any:
+    """For `sum(weights * exp(a - max(a)))`: what `_shift` finds, and the weights if any."""
+    product = _made_by("mul", operands[0], origins, reshaped=False)
+    for term, weights in [product[1], product[1][::-1]] if product else [(operands[0], None)]:
+        exponential = _made_by("exp", term, origins, reshaped=False)
+        difference = exponential and _made_by("sub", exponential[1][0], origins, reshaped=False)
+        shift = difference and _shift(difference[1], origins)
+        if shift and shift[1] == total.params["axes"] and shift[0].shape == operands[0].shape:
+            return shift, weights
+    return None
+
+
+def _shift(operands: list[Any], origins: Origins) -> tuple[Enclosure, Any, Enclosure] | None:
+    """For `a - max(a, axes)`: `a`, the axes and the maximum."""
+    a, shift = operands
+    top = _unguarded(shift, origins)
+    maximum = _made_by("reduce_max", top, origins)
+    if not maximum or maximum[1][0] is not a:
+        return None
+    axes = maximum[0].params["axes"]
+    aligned = tuple(1 if axis in axes else size for axis, size in enumerate(a.shape))
+    return (a, axes, top) if shift.shape == aligned or math.prod(shift.shape) == 1 else None
+
+
+def _unguarded(value: Any, origins: Origins) -> Any:
+    """Look through `where(isfinite(m), m, 0)` and `maximum(-inf, m)` to `m`."""
+    value = _unreshaped(value, origins)
+    if choice := _made_by("select_n", value, origins):
+        test = _made_by("is_finite", choice[1][0], origins)
+        if test and test[1][0] is choice[1][-1]:
+            value = _unreshaped(choice[1][-1], origins)
+    if larger := _made_by("max", value, origins):
+        floor, other = larger[1]
+        if isinstance(floor, np.ndarray) and (floor == -np.inf).all():
+            value = _unreshaped(other, origins)
+    return value
+
+
+def _made_by(name: str, value: Any, origins: Origins, reshaped: bool = True) -> Any:
+    origin = origins.get(id(_unreshaped(value, origins) if reshaped else value))
+    return origin if origin and origin[0].name == name else None
+
+
+def _unreshaped(value: Any, origins: Origins) -> Any:
+    """Look through steps that keep every element, and in its order."""
+    while id(value) in origins:
+        op, (source, *_) = origins[id(value)]
+        order = op.params.get("broadcast_dimensions", op.params.get("dimensions")) or ()
+        in_order = op.name in ("broadcast_in_dim", "reshape", "squeeze") and list(order) == sorted(
+            order
+        )
+        if not in_order or math.prod(source.shape) != math.prod(value.shape):
+            break
+        value = source
+    return value

@@ -1,0 +1,224 @@
+"""Run a jaxpr on enclosures. Whatever does not depend on x runs as it is, and needs no rule."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+from jaxrs.intervals import arithmetic, arrays, functions, idioms, logic
+from jaxrs.intervals.enclosure import Enclosure, NoRuleError, Op, Rule, is_float, lift
+
+_CALLS = {"closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
+_FLOAT_RULES = arithmetic.RULES | functions.RULES | arrays.FLOAT_RULES
+_INTEGER_ARITHMETIC = "add cumsum integer_pow mul neg reduce_sum rem square sub"
+_INTEGER_RULES = logic.INTEGER_RULES | {
+    name: logic.through_floats(_FLOAT_RULES[name]) for name in [*_INTEGER_ARITHMETIC.split(), "abs"]
+}
+_BOOLEAN_RULES = logic.BOOLEAN_RULES | arrays.BOOLEAN_RULES
+_ELEMENTWISE = {*arithmetic.RULES, *functions.RULES, *logic.RULES, *logic.BOOLEAN_RULES}
+
+
+class Interpreter:
+    """One pass over a program, for one box of dimension `dim`."""
+
+    def __init__(self, dim: int) -> None:
+        self.dim = dim
+        self.origins: idioms.Origins = {}
+        # Reusing results shows that the factors of (x - m) * (x - m) are one number.
+        self.seen: dict[Any, list[Any]] = {}
+
+    def run(self, program: Any, operands: Sequence[Any], constants: Any = None) -> list[Any]:
+        jaxpr = getattr(program, "jaxpr", program)
+        constants = getattr(program, "consts", ()) if constants is None else constants
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *operands], strict=True))
+
+        def read(var: Any) -> Any:
+            return np.asarray(var.val, var.aval.dtype) if isinstance(var, Literal) else values[var]
+
+        for eqn in _needed(jaxpr):
+            values.update(zip(eqn.outvars, self.step(eqn, [*map(read, eqn.invars)]), strict=True))
+        return [*map(read, jaxpr.outvars)]
+
+    def step(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        op: Op | None = Op(eqn.primitive.name, eqn.primitive.bind, eqn.params)
+        varies = any(map(_varies, operands))
+        if eqn.primitive.name in _CALLS:
+            op = idioms.library_function(eqn) if varies else None
+        if op is None:
+            return self.run(idioms.body_of(eqn), operands)
+        if varies and op.name in _CONTROL:
+            return _CONTROL[op.name](self, eqn, operands)
+
+        key = (op.name, op.run, _frozen(op.params), *map(_identity, operands))
+        if key not in self.seen:
+            results = self.bound(op, eqn, operands) if varies else op(*operands)
+            self.seen[key] = results = (
+                list(results) if isinstance(results, list | tuple) else [results]
+            )
+            for result in results:
+                if not any(result is operand for operand in operands):
+                    self.origins[id(result)] = op, operands
+        return self.seen[key]
+
+    def bound(self, op: Op, eqn: JaxprEqn, operands: list[Any]) -> Any:
+        if any(jnp.issubdtype(var.aval.dtype, jnp.complexfloating) for var in eqn.outvars):  # type: ignore[attr-defined]
+            raise NoRuleError(f"`{op.name}` with complex numbers")
+        lifted = {id(operand): lift(operand) for operand in operands}
+        rule = _rule(op.name, lifted[id(operands[0])] if operands else None)
+        if op.name in _ELEMENTWISE:
+            shape = eqn.outvars[0].aval.shape  # type: ignore[attr-defined]
+            lifted = {key: value.broadcast(shape) for key, value in lifted.items()}
+        result = rule(op, *(lifted[id(operand)] for operand in operands))
+        return idioms.improve(op, operands, result, self.origins)
+
+    def cond(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        if eqn.params.get("branches_platforms"):  # equivalent branches; the last is the default
+            return self.run(eqn.params["branches"][-1], operands[1:])
+        branches = [self.run(branch, operands[1:]) for branch in eqn.params["branches"]]
+        which = lift(operands[0])
+        outputs = [[*map(lift, cases)] for cases in zip(*branches, strict=True)]
+        return [logic.choose(which.broadcast(cases[0].shape), *cases) for cases in outputs]
+
+    def scan(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        body = eqn.params["jaxpr"]
+        # The parameters that count these differ between JAX versions. The shapes do not.
+        num_sliced = _count_stacked(eqn.invars, body.jaxpr.invars)
+        num_carried = len(eqn.outvars) - _count_stacked(eqn.outvars, body.jaxpr.outvars)
+        split = len(operands) - num_sliced
+        constants, carry = operands[: split - num_carried], operands[split - num_carried : split]
+
+        def advance(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+            outputs = Interpreter(self.dim).run(body, [*constants, *carry, *row])
+            return outputs[:num_carried], outputs[num_carried:]
+
+        rows = [*map(_swap_slopes, operands[split:])]
+        a_row = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), rows)
+        settle = self.carry_layout(lambda carry: advance(carry, a_row)[0], carry)
+
+        def one_step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+            carry, outputs = advance(carry, row)
+            return settle(carry), outputs
+
+        length, reverse = eqn.params["length"], eqn.params["reverse"]
+        carry, stacked = lax.scan(one_step, settle(carry), rows, length, reverse)
+        return [*carry, *map(_swap_slopes, stacked)]
+
+    def while_loop(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        first, second = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
+        carry = operands[first + second :]
+
+        def advance(carry: list[Any]) -> list[Any]:
+            constants = operands[first : first + second]
+            return Interpreter(self.dim).run(eqn.params["body_jaxpr"], [*constants, *carry])
+
+        def going(carry: list[Any]) -> Any:
+            (flag,) = Interpreter(self.dim).run(eqn.params["cond_jaxpr"], operands[:first] + carry)
+            if _varies(flag):
+                raise NoRuleError("a `while` loop whose length depends on x")
+            return flag
+
+        settle = self.carry_layout(advance, carry)
+        return lax.while_loop(going, lambda carry: settle(advance(carry)), settle(carry))
+
+    def carry_layout(self, advance: Callable, carry: list[Any]) -> Callable[[list[Any]], list[Any]]:
+        """A function that makes enclosures of just those parts of a loop's state that x reaches."""
+        reached = [*map(_varies, carry)]
+
+        def settle(carry: list[Any]) -> list[Any]:
+            pairs = zip(carry, reached, strict=True)
+            return [lift(value).with_dim(self.dim) if flag else value for value, flag in pairs]
+
+        for _ in carry:
+            after = jax.eval_shape(lambda: advance(settle(carry)))
+            grown = [flag or _varies(value) for flag, value in zip(reached, after, strict=True)]
+            if grown == reached:
+                break
+            reached[:] = grown
+        return settle
+
+    def linear_solve(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        lengths = eqn.params["const_lengths"]
+        start = lengths.matvec + lengths.vecmat
+        constants = operands[start : start + lengths.solve]
+        return self.run(eqn.params["jaxprs"].solve, constants + operands[sum(lengths) :])
+
+
+_CONTROL = {
+    "cond": Interpreter.cond,
+    "custom_linear_solve": Interpreter.linear_solve,
+    "scan": Interpreter.scan,
+    "while": Interpreter.while_loop,
+}
+
+
+def _rule(name: str, first: Enclosure) -> Rule:
+    by_type = (
+        _FLOAT_RULES
+        if is_float(first)
+        else _BOOLEAN_RULES
+        if first.dtype == bool
+        else _INTEGER_RULES
+    )
+    for rules in (logic.RULES, arrays.RULES, by_type):
+        if name in rules:
+            return rules[name]
+    if "callback" in name:
+        raise NoRuleError(f"`{name}`, a call to code that JAX cannot see")
+    raise NoRuleError(f"`{name}`" if is_float(first) else f"`{name}` of {first.dtype}")
+
+
+def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
+    """The equations that the outputs depend on. Prints and other effects are left out."""
+    live = {var for var in jaxpr.outvars if not isinstance(var, Literal)}
+    needed = []
+    for eqn in reversed(jaxpr.eqns):
+        if live.intersection(eqn.outvars):
+            needed.append(eqn)
+            live.update(var for var in eqn.invars if not isinstance(var, Literal))
+    return needed[::-1]
+
+
+def _varies(value: Any) -> bool:
+    return isinstance(value, Enclosure)
+
+
+def _identity(value: Any) -> Any:
+    is_literal = isinstance(value, np.ndarray) and value.ndim == 0
+    return (value.dtype, value.tobytes()) if is_literal else _Same(value)
+
+
+class _Same:
+    """A key that matches only this very object, and keeps it alive."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.value is self.value
+
+
+def _frozen(params: dict[str, Any]) -> Any:
+    items = tuple(params.items())
+    try:
+        hash(items)
+    except TypeError:
+        return _Same(params)
+    return items
+
+
+def _count_stacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+    return sum(a.aval.shape != b.aval.shape for a, b in zip(outer, inner, strict=True))
+
+
+def _swap_slopes(value: Any) -> Any:
+    """A scan slices the first axis of every leaf, and that of `slopes` is not the array's."""
+    if _varies(value) and value.slopes is not None:
+        return value.replace(slopes=value.slopes.swapaxes(0, 1))
+    return value

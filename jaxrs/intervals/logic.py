@@ -1,0 +1,160 @@
+"""Rules for comparisons, booleans, integers and choices. Operands have one shape."""
+
+import functools
+import operator
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrs.intervals.enclosure import (
+    Enclosure,
+    Op,
+    Rule,
+    between,
+    extremes,
+    is_float,
+    lift,
+    linear,
+    magnitude,
+    pad,
+    with_form_of,
+)
+
+# Integer arithmetic is done in floats, whose padding stays under one half up to this size.
+_EXACT_INTEGERS = 2**20
+
+
+def truth(surely: Array, possibly: Array) -> Enclosure:
+    return between((surely, possibly), False)
+
+
+def _not(a: Enclosure) -> Enclosure:
+    return truth(~a.high, ~a.low)
+
+
+def _order(op: Op, a: Enclosure, b: Enclosure) -> Enclosure:
+    worst, best = ((a.high, b.low), (a.low, b.high))[:: 1 if op.name in ("lt", "le") else -1]
+    return truth(op(*worst) & ~a.nan & ~b.nan, op(*best) & ~a.void & ~b.void)
+
+
+def _equal(a: Enclosure, b: Enclosure) -> Enclosure:
+    if a is b:  # the usual test for NaN
+        return truth(~a.nan, ~a.void)
+    surely = (a.low == b.high) & (a.high == b.low) & ~a.nan & ~b.nan
+    return truth(surely, (a.low <= b.high) & (b.low <= a.high) & ~a.void & ~b.void)
+
+
+def _is_finite(op: Op, a: Enclosure) -> Enclosure:
+    return truth((magnitude(a.span) < np.inf) & ~a.nan, (a.low < np.inf) & (a.high > -np.inf))
+
+
+def _signbit(op: Op, a: Enclosure) -> Enclosure:
+    return truth((a.high < 0) & ~a.nan, (a.low <= 0) | a.nan)
+
+
+def monotone(op: Op, *operands: Enclosure) -> Enclosure:
+    """The rule for an exact operation on integers or booleans that rises with every operand."""
+    return between((op(*(a.low for a in operands)), op(*(a.high for a in operands))), False)
+
+
+def choose(which: Enclosure, *cases: Enclosure) -> Enclosure:
+    """The case that an integer or boolean picks, or the hull of those that it may pick."""
+    first, last = (jnp.clip(end.astype(jnp.int32), 0, len(cases) - 1) for end in which.span)
+    picked = [(first <= index) & (index <= last) for index in range(len(cases))]
+    # A case that is ruled out is replaced by one that is not.
+    low, high = (lax.select_n(first, *ends) for ends in zip(*(c.span for c in cases), strict=True))
+    nan = jnp.zeros(low.shape, bool)
+    for possible, case in zip(picked, cases, strict=True):
+        low = jnp.where(possible, jnp.minimum(low, case.low), low)
+        high = jnp.where(possible, jnp.maximum(high, case.high), high)
+        nan |= possible & case.nan
+    result = between((low, high), nan)
+    if is_float(result):
+        for index, case in enumerate(cases):
+            result = with_form_of((first == index) & (last == index), case, result)
+    return result
+
+
+def convert(a: Enclosure, dtype: np.dtype) -> Enclosure:
+    if dtype == a.dtype:
+        return a
+    if a.fixed:
+        return lift((a.centre if is_float(a) else a.low).astype(dtype))
+    if dtype == bool:
+        return _not(_equal(a, lift(jnp.zeros(a.shape, a.dtype))))
+    low, high = a.low.astype(dtype), a.high.astype(dtype)
+    if is_float(low) and not is_float(a):
+        return between((low, high), False)
+    if is_float(low):
+        span = pad((low, high), 1)
+        form = (part.astype(dtype) for part in (a.centre, a.slopes, a.error))
+        return linear(span, a.nan, *form)
+    if is_float(a):  # saturates, and turns NaN into 0
+        low = jnp.where(a.nan, jnp.minimum(low, 0), low)
+        return between((low, jnp.where(a.nan, jnp.maximum(high, 0), high)), False)
+    wraps = (low.astype(a.dtype) != a.low) | (high.astype(a.dtype) != a.high)
+    return _any_integer(
+        wraps | ((low < 0) != (a.low < 0)) | ((high < 0) != (a.high < 0)), low, high
+    )
+
+
+def through_floats(rule: Rule) -> Rule:
+    """Make a rule for floats serve integers, which wrap around where floats would not."""
+
+    def integer_rule(op: Op, *operands: Enclosure) -> Enclosure:
+        dtype = operands[0].dtype
+        floats = [convert(operand, np.dtype(np.float32)) for operand in operands]
+        result = rule(op, *floats)
+        low, high = jnp.ceil(result.low), jnp.floor(result.high)
+        info = jnp.iinfo(dtype)
+        unknown = (low < max(info.min, -_EXACT_INTEGERS)) | (high > min(info.max, _EXACT_INTEGERS))
+        inexact = (jnp.any(magnitude(operand.span) > _EXACT_INTEGERS) for operand in floats)
+        unknown |= functools.reduce(operator.or_, inexact, result.nan)
+        return _any_integer(unknown, low.astype(dtype), high.astype(dtype))
+
+    return integer_rule
+
+
+def _quotient(op: Op, a: Enclosure, b: Enclosure) -> Enclosure:
+    low, high = extremes(op(x, y) for x in a.span for y in b.span)
+    overflows = (a.low == jnp.iinfo(a.dtype).min) & (b.low < 0)
+    return _any_integer(b.holds(0) | overflows, low, high)
+
+
+def _any_integer(when: Array, low: Array, high: Array) -> Enclosure:
+    info = jnp.iinfo(low.dtype)
+    least, most = np.array([info.min, info.max], low.dtype)
+    return between((jnp.where(when, least, low), jnp.where(when, most, high)), False)
+
+
+# For operands of any type.
+RULES: dict[str, Rule] = {
+    "convert_element_type": lambda op, a: convert(a, op.params["new_dtype"]),
+    "eq": lambda op, a, b: _equal(a, b),
+    "ge": _order,
+    "gt": _order,
+    "is_finite": _is_finite,
+    "le": _order,
+    "lt": _order,
+    "ne": lambda op, a, b: _not(_equal(a, b)),
+    "select_n": lambda op, *operands: choose(*operands),
+    "signbit": _signbit,
+}
+
+BOOLEAN_RULES: dict[str, Rule] = {
+    "and": monotone,
+    "max": monotone,
+    "min": monotone,
+    "not": lambda op, a: _not(a),
+    "or": monotone,
+    "xor": lambda op, a, b: _not(_equal(a, b)),
+}
+
+INTEGER_RULES: dict[str, Rule] = {
+    "clamp": monotone,
+    "div": _quotient,
+    "max": monotone,
+    "min": monotone,
+    "sign": monotone,
+}

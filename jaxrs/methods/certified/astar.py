@@ -1,0 +1,164 @@
+"""A* sampling: find the maximum of a Gumbel process by branch and bound.
+
+Each lane has a queue of boxes. A box carries G, the maximum over it of a Gumbel process on
+Lebesgue measure, and so G + high bounds the perturbed log density there. Each turn:
+
+1. Pop the box with the highest bound. Stop if that is under the best value so far.
+2. Place its maximum at a uniform point X. Keep X if G + log f(X) is the best so far.
+3. Split the box at X, and give each half a Gumbel truncated at G.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrs.core.bits import random_words, uniform
+from jaxrs.core.method import Sampler, Trial
+from jaxrs.core.pytree import Pytree
+from jaxrs.core.squeeze import fill_in
+from jaxrs.core.status import Status
+from jaxrs.methods.certified.base import Partitioned
+from jaxrs.methods.certified.partition import Boxes, halves
+from jaxrs.proposals.cells import log_volume
+
+_MAX_TURNS = 128
+_MAX_LANES = 512
+
+
+class Search(Pytree):
+    """Every lane's progress. Lanes lie on the last axis."""
+
+    bounds: Array  # (queue, lanes), G + high: the partition's boxes, then two for each turn
+    children: Boxes  # on axes (2 turns, lanes)
+    best: Array
+    point: Array  # (dim, lanes)
+    excess: Array  # above 0 if the density broke a bound, at `point`
+    log_weight: Array
+    turn: Array
+    num_evals: Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class AStar(Partitioned):
+    """A* sampling, on the same proved bounds as `OSStar`.
+
+    All draws start from one small partition and refine it only where each needs to. Set-up is
+    light and each draw is dear, which suits a few draws from each of many densities.
+
+    Args:
+        bound_fn: as in `OSStar`.
+        max_boxes: the capacity of the shared partition; by default 128 in 1-D, 512 in 2-D and
+            2,048 above.
+
+    Reference: Maddison, Tarlow and Minka, "A* Sampling", 2014.
+    """
+
+    def default_boxes(self, dim: int, horizon: int) -> int:
+        return {1: 128, 2: 512}.get(dim, 2048)
+
+    def horizon(self, n: int | None) -> int:
+        return 0
+
+    def block_size(self, n: int) -> int:
+        """Every lane gives a draw."""
+        return max(min(n, _MAX_LANES, max(n // 128, 32)), 1)
+
+    def trial(self, words: Array, sampler: Sampler) -> Trial:
+        target, roots = sampler.target, sampler.state.boxes
+        dim, dtype, lanes = target.dim, target.dtype, words.shape[1]
+        seed, num_roots, lane = words[:2, 0], len(roots.high), np.arange(lanes)
+        # Values are counted from the envelope's mass, so that float32 resolves them.
+        log_unit = sampler.log_bound
+
+        def gumbel(words: Array) -> Array:
+            near_one = -jnp.log1p(-uniform(~words, dtype))
+            return -jnp.log(jnp.where(words >> 31 > 0, near_one, -jnp.log(uniform(words, dtype))))
+
+        def expand(inputs: tuple[Boxes, Array]) -> tuple[Array, Array, Boxes]:
+            boxes, words = inputs
+            width = boxes.upper - boxes.lower
+            x = jnp.minimum(boxes.lower + width * uniform(words, dtype), boxes.upper)
+            on_axis = np.arange(dim)[:, None] == boxes.splits.argmin(0)[None]
+            pair = halves(boxes, x, on_axis, lambda *box: self.bounds(target, *box))
+            pair = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], 2, -1), pair)
+            return x, target.log_density(x), pair
+
+        def one_turn(search: Search) -> Search:
+            slot, top = lax.argmax(search.bounds, 0, jnp.int32), search.bounds.max(0)
+            active = top > search.best
+            boxes = jax.tree.map(
+                lambda root, child: jnp.where(
+                    slot < num_roots,
+                    root[..., jnp.minimum(slot, num_roots - 1)],
+                    child[..., jnp.maximum(slot - num_roots, 0), lane],
+                ),
+                roots,
+                search.children,
+            )
+            words = random_words(seed, search.turn + 1, (dim + 2, lanes))
+            inputs = boxes, words[2:]
+            unset = jax.tree.map(jnp.zeros_like, jax.eval_shape(expand, inputs))
+            (x, log_f, pair), count = fill_in(expand, inputs, unset, active, max(lanes // 64, 1))
+
+            excess = jnp.where(active, log_f - boxes.high, -jnp.inf)
+            broken = (excess > 0) & (search.excess <= 0)
+            value = jnp.where(broken, jnp.inf, top + excess)
+            better = value > search.best
+            fresh = log_volume(pair.lower, pair.upper) + (pair.high - log_unit) + gumbel(words[:2])
+            bounds = -jnp.logaddexp(-fresh, -(top + (pair.high - boxes.high)))
+            bounds = jnp.where(active & (fresh > -jnp.inf), bounds, -jnp.inf)
+            queue = search.bounds.at[slot, lane].set(-jnp.inf)
+            return Search(
+                bounds=lax.dynamic_update_slice_in_dim(
+                    queue, bounds, num_roots + 2 * search.turn, 0
+                ),
+                children=jax.tree.map(
+                    lambda old, new: lax.dynamic_update_slice_in_dim(
+                        old, new, 2 * search.turn, old.ndim - 2
+                    ),
+                    search.children,
+                    pair,
+                ),
+                best=jnp.where(better, value, search.best),
+                point=jnp.where(better, x, search.point),
+                excess=jnp.where(broken, excess, search.excess),
+                # The first point is a draw from the envelope, so its ratio estimates the evidence.
+                log_weight=jnp.where(search.turn == 0, excess, search.log_weight),
+                turn=search.turn + 1,
+                num_evals=search.num_evals + count,
+            )
+
+        def unfinished(search: Search) -> Array:
+            return (search.bounds.max(0) > search.best).any()
+
+        log_masses = roots.log_masses()[1] - log_unit
+        bounds = log_masses[:, None] + gumbel(random_words(seed, 0, (num_roots, lanes)))
+        zeros, zero = jnp.zeros(lanes, dtype), jnp.zeros((), jnp.int32)
+        search = Search(
+            bounds=jnp.pad(bounds, ((0, 2 * _MAX_TURNS), (0, 0)), constant_values=-np.inf),
+            children=jax.tree.map(
+                lambda leaf: jnp.zeros((*leaf.shape[:-1], 2 * _MAX_TURNS, lanes), leaf.dtype), roots
+            ),
+            best=zeros - jnp.inf,
+            point=jnp.zeros((dim, lanes), dtype),
+            excess=zeros,
+            log_weight=zeros,
+            turn=zero,
+            num_evals=zero,
+        )
+        search = lax.while_loop(lambda s: unfinished(s) & (s.turn < _MAX_TURNS), one_turn, search)
+        # Dropping a lane that ran out of turns would favour the places that are quick to reach.
+        stuck = unfinished(search) | (search.best == -jnp.inf).any()
+        return Trial(
+            points=search.point,
+            log_f=zeros,
+            log_g=zeros,
+            log_ratio=search.excess,
+            log_weight=search.log_weight + log_unit + jax.nn.logsumexp(log_masses),
+            num_evals=search.num_evals,
+            num_bound_evals=2 * search.num_evals,
+            status=jnp.where(stuck, int(Status.LOOSE_BOUNDS), 0),
+        )

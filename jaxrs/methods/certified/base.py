@@ -1,0 +1,127 @@
+"""What OS* and A* share: bounds over boxes, and a partition refined on them."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrs.core.method import Method, Sampler
+from jaxrs.core.pytree import Pytree, update_if
+from jaxrs.core.status import Status
+from jaxrs.core.target import Target
+from jaxrs.intervals.bounds import bound_program
+from jaxrs.methods.certified.partition import Boxes, judge, refine
+from jaxrs.methods.constants import check_count, check_function
+from jaxrs.proposals.cells import Cells
+
+_SPLITS_PER_ROUND = 8
+_MAX_ROUNDS = 256
+
+
+class State(Pytree):
+    boxes: Boxes
+    rounds: Array
+    squeeze: Array  # for each box, the random words under this are accepted unseen
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Partitioned(Method):
+    bound_fn: Callable[..., Any] | None = None
+    max_boxes: int | None = None
+
+    def __post_init__(self) -> None:
+        check_function("bound_fn", self.bound_fn)
+        check_count("max_boxes", self.max_boxes, 32, 2**22)
+
+    @property
+    def guarantee(self) -> str:
+        return "certified" if self.bound_fn is None else "assumed"
+
+    @abc.abstractmethod
+    def default_boxes(self, dim: int, horizon: int) -> int:
+        """The partition's capacity, if the user gives none."""
+
+    def bounds(self, target: Target, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Bounds on the log density over boxes with corners of shape `(dim, count)`."""
+
+        def over_one(lower: Array, upper: Array) -> tuple[Array, Array]:
+            if self.bound_fn is None:
+                program = target.program.jaxpr, target.constants
+                found = bound_program(*program, lower, upper, *target.arguments)
+                return jnp.where(found.may_be_nan, -jnp.inf, found.lower), found.upper
+            given = self.bound_fn(lower, upper, *target.args)
+            if not isinstance(given, tuple | list) or [jnp.size(end) for end in given] != [1, 1]:
+                raise TypeError(
+                    "bound_fn must return two numbers, a lower and an upper bound on the log "
+                    "density over the box. The lower may be -inf."
+                )
+            low, high = (jnp.asarray(end, target.dtype).reshape(()) for end in given)
+            return low, high
+
+        low, high = jax.vmap(over_one)(target.to_user(lower), target.to_user(upper))
+        high = jnp.where(jnp.isnan(high), jnp.inf, high)
+        return jnp.where(low <= high, low, -jnp.inf), high
+
+    def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
+        capacity = self.max_boxes or self.default_boxes(target.dim, horizon)
+        state = State(
+            boxes=Boxes.whole(*target.interior(), capacity),
+            rounds=jnp.zeros((), jnp.int32),
+            squeeze=jnp.zeros(capacity, jnp.uint32),
+        )
+        cells = Cells.unset(target.dim, capacity, target.dtype)
+        return self.new_sampler(target, cells, jnp.inf, state, ready=False)
+
+    def adapt(self, seed: Array, sampler: Sampler) -> Sampler:
+        target, state = sampler.target, sampler.state
+        batch = max(len(state.squeeze) // 64, 8)
+
+        def split(carry: tuple[Boxes, Array, Array]) -> tuple[Boxes, Array, Array]:
+            boxes, going = refine(carry[0], lambda *box: self.bounds(target, *box), batch)
+            return boxes, going, carry[2] + 1
+
+        boxes, going, turns = lax.while_loop(
+            lambda carry: carry[1] & (carry[2] < _SPLITS_PER_ROUND),
+            split,
+            (state.boxes, jnp.asarray(True), jnp.zeros((), jnp.int32)),
+        )
+        log_total = boxes.log_total()
+        sampler = sampler.replace(
+            state=state.replace(boxes=boxes, rounds=state.rounds + 1),
+            ready=~going | (state.rounds >= _MAX_ROUNDS),
+            log_bound=log_total[1],
+            log_evidence_bounds=log_total,
+            num_bound_evals=sampler.num_bound_evals + turns * (2 * target.dim * batch),
+        )
+        return update_if(sampler.ready, _finish, sampler)
+
+    def hint(self, status: Status) -> str:
+        if status == Status.MAX_EVALS:
+            return (
+                "The proved bounds stay too loose to sample in the budget. Give finite `lower` and "
+                "`upper` close around the mass, raise `max_boxes`, or use ERS."
+            )
+        if status == Status.BOUND_VIOLATED:
+            if self.bound_fn is not None:
+                return "The density left the bounds that `bound_fn` gave."
+            return "The density left its proved bounds, so this device rounds worse than assumed."
+        return ""
+
+
+def _finish(sampler: Sampler) -> Sampler:
+    """Turn the partition into a proposal and a squeeze."""
+    boxes = sampler.state.boxes
+    cells, log_bound = Cells.under(boxes.lower, boxes.upper, boxes.high)
+    # The envelope is put together from rounded logs, and must stay above `high` all the same.
+    envelope = jnp.where(cells.log_density > -jnp.inf, cells.log_density + log_bound, jnp.inf)
+    size = jnp.abs(log_bound) + jnp.where(envelope < jnp.inf, jnp.abs(cells.log_density), 0).max()
+    rounding = 4 * jnp.finfo(size.dtype).eps * (size + 8)
+    share = jnp.exp(boxes.low - envelope - 3 * rounding)
+    squeeze = (jnp.clip(jnp.nan_to_num(share), 0, 1 - 2.0**-20) * 2.0**32).astype(jnp.uint32)
+    return judge(boxes, sampler).replace(
+        proposal=cells, log_bound=log_bound + rounding, state=sampler.state.replace(squeeze=squeeze)
+    )

@@ -1,0 +1,73 @@
+"""OS*: rejection from a piecewise-constant envelope whose heights are proved."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrs.core.arrays import take
+from jaxrs.core.bits import uniform
+from jaxrs.core.method import Sampler, Trial
+from jaxrs.core.squeeze import fill_in
+from jaxrs.methods.certified.base import Partitioned
+from jaxrs.proposals.cells import place
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class OSStar(Partitioned):
+    """Exact draws under bounds that are proved from the density's own code.
+
+    No spike can hide from it. Most draws pass under the lower bound with no evaluation, so
+    `acceptance_rate` is often far above 1, and `log_evidence_bounds` is a proved bracket. Bounds
+    loosen quickly with dimension: it is at its best in one to three.
+
+    Args:
+        bound_fn: your own bounds, in place of the automatic ones. It maps a box's two corners,
+            and the density's `args`, to a lower and an upper bound on the log density there. The
+            guarantee is then "assumed".
+        max_boxes: the partition's capacity; by default from 4,096 in 1-D to 131,072 from 3-D.
+
+    >>> import jax, jax.numpy as jnp, jaxrs
+    >>> def needle(x):
+    ...     return jnp.logaddexp(-x**2 / 2, -((x - 7) / 0.003) ** 2 / 2 - jnp.log(0.003))
+    >>> result = jaxrs.sample(jax.random.key(0), needle, 100_000, method=jaxrs.OSStar())
+    >>> print(result.guarantee, f"{(result.samples > 6).mean():.1f}")
+    certified 0.5
+
+    Reference: Dymetman, Bouchard and Carter, "The OS* algorithm: a Joint approach to Exact
+    Optimization and Sampling", 2012.
+    """
+
+    def default_boxes(self, dim: int, horizon: int) -> int:
+        return {1: 2**12, 2: 2**15}.get(dim, 2**17) // (1 if horizon else 8)
+
+    def horizon(self, n: int | None) -> int:
+        return 0 if n is not None and n <= 1000 else 100_000
+
+    def trial(self, words: Array, sampler: Sampler) -> Trial:
+        cells, state, target = sampler.proposal, sampler.state, sampler.target
+        cell = cells.table.pick(words[0])
+        points = place(words[1:-1], cells.lower, cells.upper, cell)
+        missed = words[-1] >= take(state.squeeze, cell)
+
+        def test(lanes: tuple[Array, Array, Array]) -> Array:
+            """0 accepts, -inf rejects and NaN is a NaN density. Above 0, a bound has failed."""
+            points, cell, word = lanes
+            raw = target.raw(points)
+            log_f = jnp.where(jnp.isnan(raw), -jnp.inf, raw)
+            log_ratio = log_f - take(cells.log_density, cell) - sampler.log_bound
+            verdict = jnp.where(uniform(word, raw.dtype) <= jnp.exp(log_ratio), 0.0, -jnp.inf)
+            verdict = jnp.where(jnp.isnan(raw), raw, verdict)
+            within = (log_f >= take(state.boxes.low, cell)) & (log_ratio <= 0)
+            return jnp.where(within, verdict, jnp.maximum(log_ratio, 1.0))
+
+        chunk = max(len(cell) // (128 if target.dim == 1 else 16), 4)
+        passed = jnp.zeros(len(cell), target.dtype)
+        verdict, num_evals = fill_in(test, (points, cell, words[-1]), passed, missed, chunk)
+        return Trial(
+            points=points,
+            log_f=verdict,
+            log_g=passed,
+            log_ratio=jnp.where(jnp.isnan(verdict), -jnp.inf, verdict),
+            num_evals=num_evals,
+        )

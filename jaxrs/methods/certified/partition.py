@@ -1,0 +1,179 @@
+"""Cut the domain into boxes, splitting where upper and lower mass are furthest apart."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrs.core.arrays import ranks, spacing, take
+from jaxrs.core.method import Sampler
+from jaxrs.core.pytree import Pytree
+from jaxrs.core.status import Status
+from jaxrs.proposals.cells import log_volume
+from jaxrs.search.design import MAX_FLOAT_MASS, too_large
+
+# Corners of shape (dim, boxes) to a lower and an upper bound on the log density over each.
+BoundFn = Callable[[Array, Array], tuple[Array, Array]]
+
+_SHELL = 16.0  # a side whose ends differ by more than this factor is split geometrically
+_TIGHT = 1e-4  # refinement stops when the gap is this share of the mass
+_MAX_EDGE_MASS = 2.2e-4  # in the last e-fold of distance to a bound
+_IMPROPER_MASS = 1e-3
+
+
+class Boxes(Pytree):
+    """Boxes, on the last axis, with bounds on the log density. A free slot has `high` -inf."""
+
+    lower: Array  # (dim, count)
+    upper: Array
+    low: Array  # (count,)
+    high: Array
+    splits: Array  # (dim, count), how often each side has been cut
+
+    @classmethod
+    def whole(cls, least: Array, greatest: Array, capacity: int) -> "Boxes":
+        """One box about which nothing is known, and free slots."""
+        shape, nothing = (len(least), capacity), jnp.full(capacity, -jnp.inf, least.dtype)
+        return cls(
+            lower=jnp.broadcast_to(least[:, None], shape),
+            upper=jnp.broadcast_to(greatest[:, None], shape),
+            low=nothing,
+            high=nothing.at[0].set(jnp.inf),
+            splits=jnp.zeros(shape, jnp.int32),
+        )
+
+    def __getitem__(self, index: Array) -> "Boxes":
+        return jax.tree.map(lambda leaf: take(leaf, (..., index)), self)
+
+    def log_masses(self) -> tuple[Array, Array]:
+        """A lower and an upper bound on the log mass of each."""
+        size = log_volume(self.lower, self.upper)
+        live = (self.high > -jnp.inf) & (size > -jnp.inf)
+        return jnp.where(live, self.low + size, -jnp.inf), jnp.where(
+            live, self.high + size, -jnp.inf
+        )
+
+    def log_gaps(self) -> Array:
+        """The log of upper less lower mass."""
+        upper = self.log_masses()[1]
+        looseness = jnp.nan_to_num(self.high - self.low, nan=0.0, posinf=100.0)
+        return jnp.where(looseness > 0, upper + jnp.log(-jnp.expm1(-looseness)), -jnp.inf)
+
+    def log_total(self) -> Array:
+        """A lower and an upper bound on the log of the whole mass, padded for rounding."""
+        ends = jax.nn.logsumexp(jnp.stack(self.log_masses()), 1)
+        rounding = jnp.finfo(ends.dtype).eps * (1024 + 8 * jnp.abs(jnp.nan_to_num(ends)))
+        return ends + rounding * np.array([-1, 1], ends.dtype)
+
+
+def halves(boxes: Boxes, cut: Array, on_axis: Array, bound: BoundFn) -> Boxes:
+    """Both halves of each box, the lower ones first. `on_axis` marks the coordinate to cut."""
+    lower = jnp.concatenate([boxes.lower, jnp.where(on_axis, cut, boxes.lower)], 1)
+    upper = jnp.concatenate([jnp.where(on_axis, cut, boxes.upper), boxes.upper], 1)
+    low, high = bound(lower, upper)
+    return Boxes(
+        lower=lower,
+        upper=upper,
+        low=jnp.maximum(low, jnp.tile(boxes.low, 2)),
+        high=jnp.minimum(high, jnp.tile(boxes.high, 2)),
+        splits=jnp.tile(boxes.splits + on_axis, 2),
+    )
+
+
+def refine(boxes: Boxes, bound: BoundFn, batch: int) -> tuple[Boxes, Array]:
+    """Split up to `batch` boxes, for 2 dim batch bounds. Says whether it is worth going on."""
+    dim, capacity = boxes.lower.shape
+    cuts = _cuts(boxes.lower, boxes.upper)
+    room = (cuts > boxes.lower) & (cuts < boxes.upper)
+    gaps = jnp.where(room.any(0), boxes.log_gaps(), -jnp.inf)
+    top, floor = gaps.max(), jax.nn.logsumexp(boxes.log_masses()[0])
+    chosen = lax.top_k(jnp.clip(gaps, -3e38, 3e38).astype(jnp.float32), batch)[1]
+    # While the bounds are wild, rank says little. Once they settle, small gaps can wait.
+    least = jnp.where(top < jnp.inf, top - jnp.maximum(2, jnp.abs(top - floor) / 4), jnp.inf)
+    free = boxes.high == -jnp.inf
+    before, num_free = ranks(free)
+    turn = np.arange(batch, dtype=np.int32)
+    wanted = (gaps[chosen] >= least) & (gaps[chosen] > -jnp.inf) & (turn < num_free)
+
+    # Try every axis. Where none does much better, take the side that was cut least.
+    tried = jnp.tile(chosen, dim)
+    on_axis = np.repeat(np.eye(dim, dtype=bool), batch, 1)
+    options = halves(boxes[tried], cuts[:, tried], jnp.asarray(on_axis), bound)
+    left = jnp.logaddexp(*options.log_gaps().reshape(2, dim, batch))
+    left = jnp.nan_to_num(left - left.min(0), nan=0.0, posinf=1e3)
+    score = jnp.minimum(left, 1.0) + 0.05 * boxes.splits[:, chosen].astype(left.dtype)
+    axis = lax.argmin(jnp.where(room[:, chosen], score, jnp.inf), 0, jnp.int32)
+    picked = axis * batch + turn
+
+    spare = jnp.zeros(batch, jnp.int32).at[jnp.where(free, before, batch)]
+    spare_slots = spare.set(lax.iota(jnp.int32, capacity), mode="drop")
+    slots = jnp.where(jnp.tile(wanted, 2), jnp.concatenate([chosen, spare_slots]), capacity)
+    children = options[jnp.concatenate([picked, picked + dim * batch])]
+    boxes = jax.tree.map(lambda old, new: old.at[..., slots].set(new, mode="drop"), boxes, children)
+    loose = ~(jax.nn.logsumexp(gaps) < floor + np.log(_TIGHT).item())
+    return boxes, wanted.any() & loose
+
+
+def _cuts(lower: Array, upper: Array) -> Array:
+    """Where to cut each side. Shells reach the ends of the dtype in a few cuts."""
+    near, far = jnp.minimum(abs(lower), abs(upper)), jnp.maximum(abs(lower), abs(upper))
+    outward = jnp.sqrt(jnp.maximum(near, 1)) * jnp.sqrt(far)
+    inward = jnp.maximum(jnp.maximum(far * far, jnp.sqrt(near) * jnp.sqrt(far)), far * 2.0**-16)
+    shell = jnp.where(far > _SHELL * jnp.maximum(near, 1), outward, inward)
+    geometric = (far > _SHELL * jnp.maximum(near, 1)) | ((far < 1 / _SHELL) & (far > _SHELL * near))
+    cut = jnp.where(geometric, jnp.sign(lower + upper) * shell, lower / 2 + upper / 2)
+    return jnp.where((lower < 0) & (upper > 0), 0.0, cut)
+
+
+def judge(boxes: Boxes, sampler: Sampler) -> Sampler:
+    """Fail if the finished partition shows that the density cannot be sampled."""
+    target = sampler.target
+    lower_mass, upper_mass = boxes.log_masses()
+    # A bound function may give upper bounds only.
+    proved = lower_mass.max() > -jnp.inf
+    log_mass, log_f = (
+        jnp.where(proved, lower_mass, upper_mass),
+        jnp.where(proved, boxes.low, boxes.high),
+    )
+    heaviest = log_mass.argmax()
+    centre = boxes.lower[:, heaviest] / 2 + boxes.upper[:, heaviest] / 2
+    share = jax.nn.softmax(jnp.clip(log_mass, -3e38, 3e38))
+    width = jnp.maximum(boxes.upper - boxes.lower, jnp.finfo(share.dtype).tiny)
+
+    # Near the square root of the largest float, x * x overflows and hides an endless tail.
+    far = float(jnp.finfo(share.dtype).max) ** 0.5 / 100
+    lower, upper = target.lower[:, None], target.upper[:, None]
+    remote = (jnp.isinf(lower) & (boxes.lower < -far)) | (jnp.isinf(upper) & (boxes.upper > far))
+    remote_mass = jnp.where(remote.any(0), share, 0).sum()
+    least, greatest = (end[:, None] for end in target.interior())
+    gap = jnp.where(jnp.isfinite(lower) & (boxes.lower == least), least - lower, 0)
+    gap += jnp.where(jnp.isfinite(upper) & (boxes.upper == greatest), upper - greatest, 0)
+    edge_mass = (share * (gap / width)).sum(1).max()
+    on_one_float = _marginal_peaks(boxes, share, width)
+
+    blown = boxes.low == jnp.inf
+    endless = (remote_mass > _IMPROPER_MASS) | (blown & remote.any(0)).any()
+    sampler = sampler.fail(upper_mass.max() == -jnp.inf, Status.NO_MASS)
+    sampler = sampler.fail(proved & endless, Status.NOT_INTEGRABLE, centre)
+    sampler = sampler.fail(blown.any(), Status.INFINITE_DENSITY, centre)
+    wild = (upper_mass.max() == jnp.inf) | endless
+    sampler = sampler.fail(wild, Status.LOOSE_BOUNDS, boxes.lower[:, upper_mass.argmax()])
+    coarse = too_large(log_f[heaviest]) | (on_one_float > MAX_FLOAT_MASS)
+    hopeless = proved & (upper_mass.max() > lower_mass.max() + 50) & ~coarse
+    sampler = sampler.fail(hopeless, Status.LOOSE_BOUNDS)
+    sampler = sampler.fail(~coarse & (edge_mass > _IMPROPER_MASS), Status.NOT_INTEGRABLE)
+    return sampler.fail(coarse | (edge_mass > _MAX_EDGE_MASS), Status.LOW_PRECISION, centre)
+
+
+def _marginal_peaks(boxes: Boxes, share: Array, width: Array) -> Array:
+    """The root mean square mass on one float, in the worst coordinate."""
+    middle = boxes.lower / 2 + boxes.upper / 2
+    step = spacing(middle)
+    if len(width) == 1:
+        return jnp.sqrt((share * (share * jnp.minimum(step / width, 1)) ** 2).sum())
+    # Boxes overlap in projection, so the marginal is taken for a normal one.
+    offsets = middle - take(middle, (..., share.argmax()))[:, None]
+    spread = (share * (jnp.abs(offsets) + width / 4)).sum(1)
+    return ((share * step).sum(1) / spread).max() * 0.24
