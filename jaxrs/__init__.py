@@ -4,41 +4,45 @@ import importlib
 from typing import Any
 
 from jaxrs.api import draw, fit, init, sample, step
+from jaxrs.callback import from_numpy
 from jaxrs.core.method import Sampler
 from jaxrs.core.result import Batch, Result
 from jaxrs.core.status import SamplingError, Status
+from jaxrs.methods.ars import ARS
+from jaxrs.methods.certified import AStar, OSStar
 from jaxrs.methods.ers import ERS
+from jaxrs.methods.inverse_cdf import InverseCDF
+from jaxrs.methods.nnars import NNARS
+from jaxrs.methods.prs import EPRS, PRS
+from jaxrs.methods.srs import SRS
+from jaxrs.streaming import stream
 
 __all__ = [
+    "ARS",
+    "EPRS",
     "ERS",
+    "NNARS",
+    "PRS",
+    "SRS",
+    "AStar",
     "Batch",
+    "InverseCDF",
+    "OSStar",
     "Result",
     "Sampler",
     "SamplingError",
     "Status",
     "draw",
     "fit",
+    "from_numpy",
     "init",
     "sample",
     "step",
+    "stream",
 ]
-
-_LAZY_MODULES = ("densities", "diagnostics")
-_LAZY_METHODS = {
-    "ARS": "ars",
-    "AStar": "astar",
-    "EPRS": "eprs",
-    "InverseCDF": "inverse_cdf",
-    "NNARS": "nnars",
-    "OSStar": "osstar",
-    "PRS": "prs",
-    "SRS": "srs",
-}
 
 
 def __getattr__(name: str) -> Any:
-    if name in _LAZY_MODULES:
+    if name in ("densities", "diagnostics", "interop"):
         return importlib.import_module(f"jaxrs.{name}")
-    if name in _LAZY_METHODS:
-        return getattr(importlib.import_module(f"jaxrs.methods.{_LAZY_METHODS[name]}"), name)
     raise AttributeError(f"module 'jaxrs' has no attribute {name!r}")
