@@ -84,6 +84,11 @@ class Target(Pytree):
 
         return inside(self.lower, 1.0), inside(self.upper, -1.0)
 
+    def confine(self, points: Array) -> Array:
+        """Move each point, NaN included, to the nearest one that is safe to evaluate."""
+        least, greatest = self.interior()
+        return jnp.fmin(jnp.fmax(points, least[:, None]), greatest[:, None])
+
     def to_user(self, points: Array) -> Array:
         """Reshape `(dim, count)` to `(count,) + x.shape`."""
         return points.T.reshape(points.shape[1:] + self.program.point_shape)

@@ -192,16 +192,23 @@ def _searchsorted(op: Op, table: Enclosure, query: Enclosure) -> Enclosure:
 def logsumexp(a: Enclosure, axes: tuple[int, ...]) -> Enclosure:
     """Bounded as one function, since the shift inside it would double every width."""
     floor = 16 + 2 * math.prod(a.shape[axis] for axis in axes)
-    low, high = pad(tuple(jax.nn.logsumexp(end, axes, keepdims=True) for end in a.span), 2, floor)
+    low, high = pad(tuple(_log_sum(end, axes) for end in a.span), 2, floor)
     slopes, error = first_order(a, (jnp.exp(a.low - high), jnp.minimum(jnp.exp(a.high - low), 1)))
     # Terms that are out of the running may have no form, and need none.
     idle = a.high < low - 64
     slopes, error = jnp.where(idle[None], 0, slopes), jnp.where(idle, 0, error)
-    centre = jax.nn.logsumexp(jnp.where(idle, -np.inf, a.centre), axes)
+    centre = _log_sum(jnp.where(idle, -np.inf, a.centre), axes).squeeze(axes)
     span = blank(a.void.any(axes), (low.squeeze(axes), high.squeeze(axes)))
     nan = a.nan.any(axes) | (magnitude(span) == np.inf)
     term = slopes.sum(tuple(axis + 1 for axis in axes)), error.sum(axes)
     return tighten(mean_value(span, nan, centre, [term], 2, floor))
+
+
+def _log_sum(values: Array, axes: tuple[int, ...]) -> Array:
+    """`logsumexp`, safe where the compiler rounds two copies of a huge value differently."""
+    top = values.max(axes, keepdims=True)
+    terms = jnp.where(values < top, jnp.exp(jnp.minimum(values - top, 0)), 1)
+    return top + jnp.log(jnp.maximum(terms.sum(axes, keepdims=True), 1))
 
 
 def contract(a: Enclosure, b: Enclosure, dimension_numbers: Any) -> Enclosure:

@@ -96,9 +96,9 @@ class InverseCDF(Method):
 
     def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
         found = survey(seed, target)
-        target, (least, greatest) = found.target, target.interior()
+        target = found.target
         ladder = found.peaks.T + found.factors[:, 0] * _LADDER.astype(target.dtype)
-        ladder = jnp.fmin(jnp.fmax(ladder.reshape(1, -1), least), greatest)
+        ladder = target.confine(ladder.reshape(1, -1))
         fresh = jnp.concatenate([ladder, found.tails.points], 1)
         raw = jnp.concatenate([target.raw(ladder), found.tails.raw])
         empty = jnp.zeros(self.max_nodes, target.dtype)
@@ -126,6 +126,9 @@ class InverseCDF(Method):
         nan_point = nan_beside_mass(x, raw, jnp.where(beside > nodes.log_f.max() - 9, 0, jnp.inf))
         on_one_float = mass * jnp.minimum(spacing(nodes.x[1:]) / jnp.diff(nodes.x), 1)
         coarse = (mass * on_one_float**2).sum() > MAX_FLOAT_MASS**2
+        gaps = jnp.concatenate([nodes.x[:1] - target.lower, target.upper - nodes.x[-1:]])
+        log_lost = nodes.log_f[np.array([0, -1])] + jnp.log(gaps) - log_mass
+        coarse |= (jnp.isfinite(gaps) & (jnp.exp(log_lost) > self.u_error)).any()
         sampler = sampler.spend(_BATCH)
         sampler = sampler.fail(
             log_f.max() == jnp.inf, Status.INFINITE_DENSITY, x[:, log_f.argmax()]
@@ -143,11 +146,13 @@ class InverseCDF(Method):
     def trial(self, words: Array, sampler: Sampler) -> Trial:
         points, log_g = self.propose(words[:-1], sampler)
         zeros = jnp.zeros_like(log_g)
-        return Trial(points=points, log_f=zeros, log_g=zeros, log_ratio=zeros, num_evals=0)
+        return Trial(points=points, log_f=zeros, log_g=log_g, log_ratio=zeros, num_evals=0)
 
     def hint(self, status: Status) -> str:
         if status == Status.MAX_EVALS:
             return "Or the table is full: raise `max_nodes` or `u_error`."
+        if status == Status.LOW_PRECISION:
+            return "If the mass lost is that next to a pole, a larger `u_error` allows for it."
         return ""
 
 

@@ -119,9 +119,8 @@ class SRS(Method):
                 f"not {drawn.shape[1:]}."
             )
         drawn = drawn.reshape(len(keys), -1).T.astype(target.dtype)
-        least, greatest = (end[:, None] for end in target.interior())
         inside = (drawn >= target.lower[:, None]) & (drawn <= target.upper[:, None])
-        points = jnp.fmin(jnp.fmax(drawn, least), greatest)
+        points = target.confine(drawn)
         log_g = self._log_g(points, sampler)
         return points, jnp.where(fold_rows(jnp.logical_and, inside), log_g, jnp.inf)
 

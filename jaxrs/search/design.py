@@ -21,9 +21,7 @@ class Design(Pytree):
 
     @classmethod
     def at(cls, target: Target, points: Array) -> "Design":
-        least, greatest = (end[:, None] for end in target.interior())
-        points = jnp.concatenate([points, target.starts], 1)
-        points = jnp.fmin(jnp.fmax(points, least), greatest)
+        points = target.confine(jnp.concatenate([points, target.starts], 1))
         return cls(points=points, log_f=target.log_density(points))
 
     def charge(self, sampler: Sampler) -> Sampler:

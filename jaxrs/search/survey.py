@@ -53,7 +53,7 @@ def survey(seed: Array, target: Target) -> Survey:
         return jnp.where(jnp.isfinite(raw), raw + _log_clearance(target, points), -jnp.inf)
 
     points, steps = scan_points(seed, target, count)
-    starts = jnp.clip(jnp.nan_to_num(target.starts), least[:, None], greatest[:, None])
+    starts = target.confine(target.starts)
     points = jnp.concatenate([points, starts], 1)
     raw = target.raw(points)
     values = lift(points, raw)

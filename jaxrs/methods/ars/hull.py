@@ -129,6 +129,12 @@ class Hull(Pytree):
         chord = value - rounding(value) + take(self.chords, piece + (offset > 0)) * offset
         return jnp.where(jnp.isnan(chord), -jnp.inf, chord)
 
+    def breached(self, log_f: Array, squeeze: Array, log_g: Array) -> Array:
+        """Which values lie under the squeeze or over the envelope by more than noise."""
+        envelope = log_g + self.log_mass
+        allowed = tolerance(envelope, self.top)
+        return (log_f < squeeze - allowed) | ((log_f > envelope + allowed) & (log_f < jnp.inf))
+
     def bend(self) -> tuple[Array, Array]:
         """Whether a knot lies above a neighbour's tangent, and where."""
         left, right = self.knots[:-1], self.knots[1:]

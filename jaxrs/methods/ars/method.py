@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrs.core.arrays import locate, ranks, spacing
-from jaxrs.core.bits import uniform
+from jaxrs.core.bits import random_words, spread_words, uniform
 from jaxrs.core.method import Method, Sampler, Trial
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.squeeze import fill_in
@@ -20,8 +20,9 @@ from jaxrs.methods.ars.start import audit, find_start
 from jaxrs.methods.constants import check_count, check_one_dimension
 from jaxrs.search.design import too_large
 
-# For runs of up to so many draws: the capacity for knots, and the probes of each tail.
-_SIZES = {16: (8, 3), 1_000: (32, 16), 100_000: (64, 32)}
+# For runs of up to so many draws: the capacity for knots, the probes of each tail, and the spot
+# checks of the bulk, where the squeeze would keep a breach of concavity from ever being seen.
+_SIZES = {16: (8, 3, 0), 1_000: (32, 16, 256), 100_000: (64, 32, 4096)}
 _MIN_CHUNK = 16  # proposals that miss the squeeze are evaluated this many at a time
 _MIN_FLOATS_ACROSS = 32
 
@@ -41,7 +42,7 @@ class ARS(Method):
     proposals with no evaluation, so `acceptance_rate` is often far above 1. Proposals that miss
     the squeeze become knots. Set-up is light enough for one draw in each lane of a `vmap`.
 
-    Every point evaluated is checked for concavity, and the tails are probed; a breach is a
+    Every point evaluated is checked for concavity, the bulk and tails are probed; a breach is a
     `NOT_LOG_CONCAVE` failure. Slopes come from automatic differentiation.
 
     Args:
@@ -78,11 +79,22 @@ class ARS(Method):
         return "assumed"
 
     def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
-        capacity, probes = _SIZES[horizon]
+        capacity, probes, checks = _SIZES[horizon]
         least, greatest = (end[0] for end in target.interior())
-        if self.knots is not None:
-            return self._on_fixed_knots(target, least, greatest)
+        if self.knots is None:
+            sampler = self._from_search(target, least, greatest, capacity, probes)
+        else:
+            sampler = self._on_fixed_knots(target, least, greatest)
+        if not (checks and self.squeeze):
+            return sampler
+        hull = sampler.proposal
+        x, log_g, piece = hull.pieces.draw(spread_words(random_words(seed, 0, (2,)), checks))
+        bent = hull.breached(target.log_density(x[None]), hull.squeeze(x, piece), log_g)
+        return sampler.spend(checks).fail(bent.any(), Status.NOT_LOG_CONCAVE, x[bent.argmax()])
 
+    def _from_search(
+        self, target: Target, least: Array, greatest: Array, capacity: int, probes: int
+    ) -> Sampler:
         start = find_start(target)
         top, knots = start.top, start.knots
         lower, upper = narrowed(least, greatest, knots, top)
@@ -140,9 +152,7 @@ class ARS(Method):
             log_ratio = jnp.where(log_ratio > 0, log_ratio, verdict)
 
         # 3. Concavity. The kernel lifts the envelope over whatever is small enough to be noise.
-        envelope = log_g + hull.log_mass
-        allowed = tolerance(envelope, hull.top)
-        bent = (log_f < squeeze - allowed) | ((log_f > envelope + allowed) & (log_f < jnp.inf))
+        bent = hull.breached(log_f, squeeze, log_g)
         return SqueezedTrial(
             points=x[None],
             log_f=seen.value,

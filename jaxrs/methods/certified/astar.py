@@ -84,6 +84,7 @@ class AStar(Partitioned):
             on_axis = np.arange(dim)[:, None] == boxes.splits.argmin(0)[None]
             pair = halves(boxes, x, on_axis, lambda *box: self.bounds(target, *box))
             pair = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], 2, -1), pair)
+            x = target.confine(x)
             return x, target.log_density(x), pair
 
         def one_turn(search: Search) -> Search:

@@ -20,6 +20,7 @@ from jaxrs.proposals.cells import Cells
 
 _SPLITS_PER_ROUND = 8
 _MAX_ROUNDS = 256
+_NEGLIGIBLE = 60.0  # a box proved to hold under e^-60 of the mass is never proposed
 
 
 class State(Pytree):
@@ -62,14 +63,15 @@ class Partitioned(Method):
             low, high = (jnp.asarray(end, target.dtype).reshape(()) for end in given)
             return low, high
 
-        low, high = jax.vmap(over_one)(target.to_user(lower), target.to_user(upper))
+        corners = (target.to_user(target.confine(corner)) for corner in (lower, upper))
+        low, high = jax.vmap(over_one)(*corners)
         high = jnp.where(jnp.isnan(high), jnp.inf, high)
         return jnp.where(low <= high, low, -jnp.inf), high
 
     def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
         capacity = self.max_boxes or self.default_boxes(target.dim, horizon)
         state = State(
-            boxes=Boxes.whole(*target.interior(), capacity),
+            boxes=Boxes.whole(target, capacity),
             rounds=jnp.zeros((), jnp.int32),
             squeeze=jnp.zeros(capacity, jnp.uint32),
         )
@@ -115,7 +117,10 @@ class Partitioned(Method):
 def _finish(sampler: Sampler) -> Sampler:
     """Turn the partition into a proposal and a squeeze."""
     boxes = sampler.state.boxes
-    cells, log_bound = Cells.under(boxes.lower, boxes.upper, boxes.high)
+    # Any box in the table is proposed once in 2^31, however far out it lies.
+    negligible = boxes.log_masses()[1] < sampler.log_evidence_bounds[0] - _NEGLIGIBLE
+    heights = jnp.where(negligible, -jnp.inf, boxes.high)
+    cells, log_bound = Cells.under(boxes.lower, boxes.upper, heights)
     # The envelope is put together from rounded logs, and must stay above `high` all the same.
     envelope = jnp.where(cells.log_density > -jnp.inf, cells.log_density + log_bound, jnp.inf)
     size = jnp.abs(log_bound) + jnp.where(envelope < jnp.inf, jnp.abs(cells.log_density), 0).max()

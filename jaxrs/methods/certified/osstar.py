@@ -47,7 +47,7 @@ class OSStar(Partitioned):
     def trial(self, words: Array, sampler: Sampler) -> Trial:
         cells, state, target = sampler.proposal, sampler.state, sampler.target
         cell = cells.table.pick(words[0])
-        points = place(words[1:-1], cells.lower, cells.upper, cell)
+        points = target.confine(place(words[1:-1], cells.lower, cells.upper, cell))
         missed = words[-1] >= take(state.squeeze, cell)
 
         def test(lanes: tuple[Array, Array, Array]) -> Array:

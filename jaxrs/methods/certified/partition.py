@@ -11,6 +11,7 @@ from jaxrs.core.arrays import ranks, spacing, take
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.status import Status
+from jaxrs.core.target import Target
 from jaxrs.proposals.cells import log_volume
 from jaxrs.search.design import MAX_FLOAT_MASS, too_large
 
@@ -33,8 +34,14 @@ class Boxes(Pytree):
     splits: Array  # (dim, count), how often each side has been cut
 
     @classmethod
-    def whole(cls, least: Array, greatest: Array, capacity: int) -> "Boxes":
-        """One box about which nothing is known, and free slots."""
+    def whole(cls, target: Target, capacity: int) -> "Boxes":
+        """One box about which nothing is known, and free slots.
+
+        It runs right up to a finite bound. The sliver there takes the value at the last float.
+        """
+        least, greatest = target.interior()
+        least = jnp.where(jnp.isfinite(target.lower), target.lower, least)
+        greatest = jnp.where(jnp.isfinite(target.upper), target.upper, greatest)
         shape, nothing = (len(least), capacity), jnp.full(capacity, -jnp.inf, least.dtype)
         return cls(
             lower=jnp.broadcast_to(least[:, None], shape),
@@ -148,8 +155,8 @@ def judge(boxes: Boxes, sampler: Sampler) -> Sampler:
     remote = (jnp.isinf(lower) & (boxes.lower < -far)) | (jnp.isinf(upper) & (boxes.upper > far))
     remote_mass = jnp.where(remote.any(0), share, 0).sum()
     least, greatest = (end[:, None] for end in target.interior())
-    gap = jnp.where(jnp.isfinite(lower) & (boxes.lower == least), least - lower, 0)
-    gap += jnp.where(jnp.isfinite(upper) & (boxes.upper == greatest), upper - greatest, 0)
+    gap = jnp.where(boxes.lower == lower, least - lower, 0)
+    gap += jnp.where(boxes.upper == upper, upper - greatest, 0)
     edge_mass = (share * (gap / width)).sum(1).max()
     on_one_float = _marginal_peaks(boxes, share, width)
 

@@ -16,6 +16,7 @@ _COMPONENTS_PER_EVAL = 20_000
 # A mixture doubles only while its log acceptance rate is below minus this for each component:
 # every component slows every later draw.
 _LOSS_PER_COMPONENT = 1 / 128
+_POINTS_PER_ENTRY = 16  # of a covariance; with fewer, more components would only fit noise
 _MIN_MISMATCH = 0.01  # nats of KL divergence under which more components would not help
 
 #            components, batch, batches, lanes, steps
@@ -24,8 +25,8 @@ _DEFAULTS = {
     2: (64, 1024, 4, 16, 400),
     3: (64, 2048, 4, 32, 250),
     4: (64, 4096, 3, 32, 150),
-    5: (128, 8192, 2, 64, 150),
-    6: (192, 8192, 2, 64, 150),
+    5: (128, 8192, 3, 64, 150),
+    6: (192, 8192, 3, 64, 150),
 }
 
 
@@ -92,6 +93,7 @@ class Plan:
     def next_count(self, count: Array, log_rate: Array, gain: Array, mismatch: Array) -> Array:
         """How many components to fit next, after a round that lowered the log bound by `gain`."""
         needed = -log_rate > _LOSS_PER_COMPONENT * count.astype(log_rate.dtype)
+        needed &= 2 * count * _POINTS_PER_ENTRY * self.dim**2 <= self.witnesses
         grow = needed & (gain < -log_rate) & (mismatch > _MIN_MISMATCH)
         least = 8 if self.dim <= 2 else jnp.where(grow, CHUNK, 1)
         wanted = jnp.maximum(jnp.where(grow, 2 * count // CHUNK * CHUNK, 0), least)
