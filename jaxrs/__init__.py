@@ -15,6 +15,8 @@ from jaxrs.methods.inverse_cdf import InverseCDF
 from jaxrs.methods.nnars import NNARS
 from jaxrs.methods.prs import EPRS, PRS
 from jaxrs.methods.srs import SRS
+from jaxrs.plotting import plot, plot_adaptation
+from jaxrs.storage import load, save
 from jaxrs.streaming import stream
 
 __all__ = [
@@ -36,7 +38,11 @@ __all__ = [
     "fit",
     "from_numpy",
     "init",
+    "load",
+    "plot",
+    "plot_adaptation",
     "sample",
+    "save",
     "step",
     "stream",
 ]

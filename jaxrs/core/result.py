@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from jax import Array
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree, static
 from jaxrs.core.status import SamplingError, Status
+from jaxrs.extras import require
 
 
 class Batch(Pytree):
@@ -70,6 +72,31 @@ class Result(Pytree):
             _warn_nan(nan_points[0])
         return self
 
+    def to_arviz(self) -> Any:
+        """The valid draws as one chain of an ArviZ posterior, with the evidence in its `attrs`."""
+        arviz, count = require("arviz", "to_arviz"), self._single_count()
+        sites = self.samples if isinstance(self.samples, dict) else {"x": self.samples}
+        posterior = {name: np.asarray(x)[None, :count] for name, x in sites.items()}
+        if arviz.__version__.startswith("0."):
+            data = arviz.from_dict(posterior=posterior)
+        else:
+            data = arviz.from_dict({"posterior": posterior})
+        figures = ("log_evidence", "log_evidence_se", "num_evals", "acceptance_rate")
+        data.posterior.attrs.update(
+            {name: np.asarray(getattr(self, name)).item() for name in figures},
+            guarantee=self.guarantee,
+            inference_library="jaxrs",
+        )
+        return data
+
+    def _single_count(self) -> int:
+        """`num_draws`, for whatever takes one run and not a batch."""
+        if np.ndim(self.num_draws):
+            raise ValueError(
+                "This result is a batch. Take lane i with jax.tree.map(lambda a: a[i], result)."
+            )
+        return int(self.num_draws)
+
     def _explain(self, lane: tuple[int, ...], num_failed: int) -> str:
         status = Status(int(np.asarray(self.status)[lane]))
         parts = [f"{status.name}: {status.message}", self.sampler.method.hint(status)]
@@ -92,7 +119,7 @@ class Result(Pytree):
             return f"Result(samples={self.samples!r}, guarantee={self.guarantee!r})"
         names = [Status(code).name for code in np.unique(np.asarray(self.status))]
         rows = {
-            "samples": f"{self.samples.dtype}{list(self.samples.shape)}",
+            "samples": _layout(self.samples),
             "status": ", ".join(names),
             "guarantee": f"{self.guarantee} ({type(self.sampler.method).__name__})",
             "acceptance rate": _span(self.acceptance_rate, ".1%"),
@@ -102,10 +129,20 @@ class Result(Pytree):
             ),
             "bound violations": _span(self.num_violations, ","),
         }
+        if np.isfinite(self.log_evidence_bounds).all():
+            low, high = np.moveaxis(np.asarray(self.log_evidence_bounds), -1, 0)
+            rows["proved bracket"] = f"[{_span(low, '.5f')}, {_span(high, '.5f')}]"
+            rows["boxes bounded"] = _span(self.num_bound_evals, ",")
         return "\n".join(["Result", *(f"  {name:17}{text}" for name, text in rows.items())])
 
 
-def _span(values: Array, spec: str) -> str:
+def _layout(samples: Any) -> str:
+    if isinstance(samples, dict):
+        return ", ".join(f"{name}: {_layout(site)}" for name, site in samples.items())
+    return f"{samples.dtype}{list(samples.shape)}"
+
+
+def _span(values: Any, spec: str) -> str:
     """One value, or the range over the lanes of a vmapped result."""
     low, high = (format(end(np.asarray(values)).item(), spec) for end in (np.min, np.max))
     return low if low == high else f"{low} to {high}"

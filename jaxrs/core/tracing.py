@@ -93,8 +93,8 @@ def _trace(
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             "logdensity_fn cannot be traced by JAX. Write it with jax.numpy in place of NumPy, "
-            "SciPy and math, and with jnp.where in place of `if`. `args` are traced too: close "
-            "over any value that must stay a Python number."
+            "SciPy and math, and with jnp.where in place of `if`; or wrap it in jaxrs.from_numpy. "
+            "`args` are traced too: close over any value that must stay a Python number."
         ) from error
     except (IndexError, TypeError) as error:
         if point.shape == ():

@@ -79,8 +79,8 @@ class ERS(Method):
     can miss a spike on which no point ever lands; `starts` can point to one.
 
     Args:
-        max_components: the mixture's capacity; by default 32 in 1-D, rising to 128 from 5-D.
-        refine_steps: optimiser steps in each refinement; by default 400, falling to 100 from 5-D.
+        max_components: the mixture's capacity; by default 32 in 1-D, rising to 192 from 6-D.
+        refine_steps: optimiser steps in each refinement; by default 400, falling to 150 from 4-D.
 
     Reference: Raff, McLean and Holt, "An Easy Rejection Sampling Baseline via Gradient Refined
     Proposals", 2023.

@@ -1,0 +1,152 @@
+"""Densities on a rectangular grid: constant in each cell, or linear between the nodes."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrs.core.bits import uniform
+from jaxrs.densities.base import Density, as_data, as_finite, as_weights, share_words
+
+
+class _OnGrid(Density):
+    axes: tuple[Array, ...]
+    log_values: Array
+
+    def _cell(self, x: Array) -> tuple[list[Array], Array]:
+        """The index of the cell that holds x, and whether any does."""
+        index = [
+            jnp.clip(jnp.searchsorted(axis, at, side="right") - 1, 0, len(axis) - 2)
+            for axis, at in zip(self.axes, x, strict=True)
+        ]
+        return index, ((x >= self.lower.ravel()) & (x <= self.upper.ravel())).all()
+
+
+class Histogram(_OnGrid):
+    def _log_density(self, x: Array) -> Array:
+        index, inside = self._cell(x)
+        return jnp.where(inside, self.log_values[tuple(index)], -jnp.inf)
+
+    def _draw(self, component: Array, words: Array) -> Array:
+        index, rows = jnp.unravel_index(component, self.log_values.shape), []
+        for axis, i, word in zip(self.axes, index, words[0], strict=True):
+            low, high = axis[i], axis[i + 1]
+            # The upper edge belongs to the next cell, which may be empty.
+            last = jnp.nextafter(high, low)
+            rows.append(jnp.minimum(low + (high - low) * uniform(word, axis.dtype), last))
+        return jnp.stack(rows)
+
+
+class Tabulated(_OnGrid):
+    """A sum of tent functions, one on each node."""
+
+    def _log_density(self, x: Array) -> Array:
+        index, inside = self._cell(x)
+        shares = [
+            jnp.clip((at - axis[i]) / (axis[i + 1] - axis[i]), 0, 1)
+            for axis, at, i in zip(self.axes, x, index, strict=True)
+        ]
+        top, total = self.log_values.max(), jnp.zeros((), x.dtype)
+        values = jnp.exp(self.log_values - top)
+        for corner in itertools.product((0, 1), repeat=len(x)):
+            term = values[tuple(i + step for i, step in zip(index, corner, strict=True))]
+            for share, step in zip(shares, corner, strict=True):
+                term *= share if step else 1 - share
+            total += term
+        return jnp.where(inside, top + jnp.log(total), -jnp.inf)
+
+    def _draw(self, component: Array, words: Array) -> Array:
+        index, rows = jnp.unravel_index(component, self.log_values.shape), []
+        for axis, i, side, word in zip(self.axes, index, *words, strict=True):
+            node = axis[i]
+            left, right = axis[jnp.maximum(i - 1, 0)], axis[jnp.minimum(i + 1, len(axis) - 1)]
+            leftwards = (uniform(side, axis.dtype) * (right - left) < node - left) | (right == node)
+            foot = jnp.where(leftwards, left, right)
+            x = foot + (node - foot) * jnp.sqrt(uniform(word, axis.dtype))
+            rows.append(jnp.clip(x, left, right))
+        return jnp.stack(rows)
+
+
+def histogram(data: Any, bins: Any = None, *, weights: Any = None) -> Density:
+    """The density that is constant on each bin of a histogram.
+
+    Args:
+        data: shape `(count,)` for a scalar x, or `(count, dim)`.
+        bins: a number of bins a side, an array of edges for a scalar x, or one of either for each
+            coordinate. By default there are about 2 count^(1 / (dim + 2)) a side.
+        weights: one for each point.
+
+    >>> import jax, jaxrs
+    >>> density = jaxrs.densities.histogram([0.5, 1.5, 1.6, 1.7], bins=[0, 1, 2])
+    >>> print(f"{(density.sample(jax.random.key(0), 100_000) > 1).mean():.2f}")
+    0.75
+    """
+    data, point_shape = as_data(data)
+    count, dim = data.shape
+    bins = round(2 * count ** (1 / (dim + 2))) if bins is None else bins
+    weights = as_weights("weights", weights, (count,))
+    mass, edges = np.histogramdd(data, bins if point_shape else [bins], weights=weights)
+    if not mass.any():
+        raise ValueError("No data fall inside the bins. Widen `bins`.")
+    axes = _as_axes("bins", edges)
+    return _on_grid(Histogram, axes, mass, _outer([np.diff(axis) for axis in axes]), point_shape)
+
+
+def tabulated(grid: Any, values: Any) -> Density:
+    """The density that is linear, along each axis, between values on a grid, and zero off it.
+
+    Args:
+        grid: rising nodes for a scalar x, or one array of them for each coordinate.
+        values: the density, not its log, at each node. It need not be normalised.
+
+    >>> import jax, jaxrs
+    >>> density = jaxrs.densities.tabulated([0, 1, 4], [0, 5, 0])
+    >>> print(f"{(density.sample(jax.random.key(0), 100_000) > 1).mean():.2f}")
+    0.75
+    """
+    scalar = not np.iterable(grid) or not any(np.ndim(axis) for axis in grid)
+    axes = _as_axes("grid", [grid] if scalar else grid)
+    values = as_weights("values", values, tuple(map(len, axes)))
+    padded = [np.pad(axis, 1, mode="edge") for axis in axes]
+    volume = _outer([(axis[2:] - axis[:-2]) / 2 for axis in padded])
+    return _on_grid(Tabulated, axes, values * volume, volume, () if scalar else (len(axes),))
+
+
+def _as_axes(name: str, axes: Sequence[Any]) -> list[np.ndarray]:
+    """The axes as they will be stored, so that masses are those of the rounded cells."""
+    dtype = jnp.result_type(float)
+    rounded = [as_finite(name, axis).astype(dtype).astype(np.float64) for axis in axes]
+    if any(axis.ndim != 1 or len(axis) < 2 or (np.diff(axis) <= 0).any() for axis in rounded):
+        raise ValueError(
+            f"{name} must give two or more rising numbers on each axis, distinct in {dtype}. Sort "
+            "them, centre x, or turn on x64."
+        )
+    return rounded
+
+
+def _outer(lengths: list[np.ndarray]) -> np.ndarray:
+    return functools.reduce(np.multiply.outer, lengths)
+
+
+def _on_grid(
+    kind: type[_OnGrid],
+    axes: list[np.ndarray],
+    mass: np.ndarray,
+    volume: np.ndarray,
+    point_shape: tuple[int, ...],
+) -> Density:
+    with np.errstate(divide="ignore"):
+        log_values = np.log(mass / mass.sum() / volume)
+    lower, upper = (np.reshape([axis[end] for axis in axes], point_shape) for end in (0, -1))
+    return kind(
+        lower=jnp.asarray(lower),
+        upper=jnp.asarray(upper),
+        firsts=share_words(mass),
+        point_shape=point_shape,
+        axes=tuple(map(jnp.asarray, axes)),
+        log_values=jnp.asarray(log_values),
+    )

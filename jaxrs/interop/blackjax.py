@@ -1,0 +1,42 @@
+"""A sampler as a BlackJAX algorithm."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrs import arguments
+from jaxrs.api import draw
+from jaxrs.core.method import Sampler
+from jaxrs.extras import require
+
+
+class State(NamedTuple):
+    position: Array
+
+
+class Info(NamedTuple):
+    status: Array
+    num_evals: Array
+    num_violations: Array
+
+
+def as_blackjax(sampler: Sampler) -> Any:
+    """A `blackjax.base.SamplingAlgorithm` whose every step is an independent draw.
+
+    The state has `position`; the info has `status`, `num_evals` and `num_violations`. A failed
+    step gives NaN. Each step spends a whole block on one draw, so `draw` is far faster where
+    BlackJAX's interface is not needed.
+    """
+    blackjax, sampler = require("blackjax", "as_blackjax"), arguments.as_sampler(sampler)
+    target = sampler.target
+
+    def init(position: Any, rng_key: Array | None = None) -> State:
+        return State(jnp.broadcast_to(position, target.program.point_shape).astype(target.dtype))
+
+    def step(rng_key: Array, state: State) -> tuple[State, Info]:
+        result = draw(rng_key, sampler, 1)
+        status = jnp.asarray(result.status, jnp.int32)
+        return State(result.samples[0]), Info(status, result.num_evals, result.num_violations)
+
+    return blackjax.base.SamplingAlgorithm(init, step)

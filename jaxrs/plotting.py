@@ -1,0 +1,163 @@
+"""Pictures of a run. Each function returns a Matplotlib figure."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxrs.core.bits import random_words
+from jaxrs.core.method import Sampler
+from jaxrs.core.result import Result
+from jaxrs.core.target import Target
+from jaxrs.extras import require
+
+_DRAWS, _TARGET, _ENVELOPE = "#9ecae1", "#08306b", "#e6550d"
+_NUM_PROPOSALS = 2**14
+_MAX_COLUMNS = 12
+
+
+def plot(result: Result) -> Any:
+    """Draws against target and envelope in one or two dimensions, and a corner plot above that.
+
+    The view leaves out the far ends of a heavy tail. A dict of sites always gets a corner plot.
+    """
+    pyplot, count = _begin(result, "jaxrs.plot")
+    if count < 2:
+        raise ValueError(f"There are {count} draws, too few to plot. The status says why.")
+    names, x = _columns(result.samples, count)
+    views = [_view(column) for column in x.T]
+    if isinstance(result.samples, dict) or len(names) > 2:
+        figure = _corner(pyplot, names[:_MAX_COLUMNS], x, views)
+    else:
+        figure, axes = pyplot.subplots(figsize=(6.4, 4 if len(names) == 1 else 5.6))
+        (_curves if len(names) == 1 else _contours)(axes, result, x, views)
+    method = type(result.sampler.method).__name__
+    figure.suptitle(f"{count:,} draws from {int(result.num_evals):,} evaluations ({method})")
+    figure.set_layout_engine("constrained")
+    return figure
+
+
+def plot_adaptation(result: Result) -> Any:
+    """The bound after each round of adaptation, and the share of proposals it would accept."""
+    pyplot, _ = _begin(result, "jaxrs.plot_adaptation")
+    history = np.asarray(result.sampler.history, np.float64)
+    history = history[~np.isnan(history)]
+    if not len(history) or history[-1] != float(result.sampler.log_bound):
+        history = np.append(history, result.sampler.log_bound)
+    rounds, log_evidence = np.arange(1, len(history) + 1), float(result.log_evidence)
+    figure, (top, bottom) = pyplot.subplots(2, sharex=True, figsize=(6.4, 5), layout="constrained")
+    top.plot(rounds, history, "o-", color=_ENVELOPE, label="log bound")
+    top.axhline(log_evidence, color=_TARGET, linestyle="--", label="log evidence")
+    top.set(ylabel="log mass", title=f"Adaptation of {type(result.sampler.method).__name__}")
+    top.legend(frameon=False)
+    bottom.plot(rounds, 100 * np.exp(np.minimum(log_evidence - history, 0)), "o-", color=_TARGET)
+    bottom.set(xlabel="round", ylabel="proposals accepted, %", ylim=(-3, 103))
+    bottom.locator_params(axis="x", integer=True, min_n_ticks=1)
+    return figure
+
+
+def _begin(result: Result, feature: str) -> tuple[Any, int]:
+    if not isinstance(result, Result):
+        raise TypeError(f"{feature} takes what `sample` or `draw` returns, not {type(result)}.")
+    return require("matplotlib.pyplot", feature), result._single_count()
+
+
+def _columns(samples: Any, count: int) -> tuple[list[str], np.ndarray]:
+    sites = samples if isinstance(samples, dict) else {"x": samples}
+    names = [
+        f"{name}{list(index) or ''}"
+        for name, values in sites.items()
+        for index in np.ndindex(values.shape[1:])
+    ]
+    return names, np.hstack(
+        [np.asarray(x, float)[:count].reshape(count, -1) for x in sites.values()]
+    )
+
+
+def _view(column: np.ndarray) -> tuple[float, float]:
+    least, low, high, most = np.quantile(column, [1e-4, 0.05, 0.95, 1 - 1e-4])
+    least, most = max(least, low - 2 * (high - low)), min(most, high + 2 * (high - low))
+    margin = 0.03 * (most - least) or 0.5
+    return least - margin, most + margin
+
+
+@jax.jit
+def _proposals(sampler: Sampler) -> tuple[Array, Array]:
+    words = random_words(np.zeros(2, np.uint32), 0, (sampler.proposal.num_words, _NUM_PROPOSALS))
+    return sampler.method.propose(words, sampler)
+
+
+def _envelope(result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """Points, and the envelope's height there, on the scale of the normalised density."""
+    points, log_g = (np.asarray(part, np.float64) for part in _proposals(result.sampler))
+    live, shift = np.isfinite(log_g), float(result.sampler.log_bound) - float(result.log_evidence)
+    return points[:, live], np.exp(log_g[live] + shift)
+
+
+@jax.jit
+def _log_density(target: Target, points: Array) -> Array:
+    return target.log_density(target.confine(points))
+
+
+def _density(result: Result, points: np.ndarray) -> np.ndarray:
+    target = result.sampler.target
+    inside = ((points.T > np.asarray(target.lower)) & (points.T < np.asarray(target.upper))).all(1)
+    log_f = np.asarray(_log_density(target, points.astype(target.dtype)), np.float64)
+    return np.where(inside, np.exp(log_f - float(result.log_evidence)), 0.0)
+
+
+def _curves(axes: Any, result: Result, x: np.ndarray, views: list[tuple[float, float]]) -> None:
+    counts, edges = np.histogram(x, int(np.clip(len(x) ** 0.5, 10, 200)), views[0])
+    heights = counts / len(x) / np.diff(edges)
+    axes.stairs(heights, edges, fill=True, color=_DRAWS, label="draws")
+    grid = np.sort(np.r_[np.linspace(*views[0], 2000), np.clip(x[:2000, 0], *views[0])])
+    density = _density(result, grid[None])
+    axes.plot(grid, density, color=_TARGET, linewidth=1.2, label="target")
+    (points,), envelope = _envelope(result)
+    order = points.argsort()
+    axes.plot(points[order], envelope[order], "--", color=_ENVELOPE, linewidth=1, label="envelope")
+    top = min(max(density.max(), envelope.max(), heights.max()), 2.5 * heights.max())
+    axes.set(xlim=views[0], ylim=(0, 1.08 * top), xlabel="x", ylabel="density")
+    axes.legend(frameon=False)
+
+
+def _contours(axes: Any, result: Result, x: np.ndarray, views: list[tuple[float, float]]) -> None:
+    grid = np.stack(np.meshgrid(*(np.linspace(*view, 300) for view in views)))
+    density = _density(result, grid.reshape(2, -1)).reshape(grid.shape[1:])
+    # Each level has a fixed share of the draws above it. A flat density has just one.
+    levels = np.unique(0.999 * np.quantile(_density(result, x[:2000].T), [0.02, 0.2, 0.6]))
+    axes.scatter(*x[:10_000].T, s=3, color=_DRAWS, linewidths=0, label="draws")
+    axes.contour(*grid, density, levels, colors=_TARGET, linewidths=1)
+    points, envelope = _envelope(result)
+    from scipy import interpolate  # slow to import
+
+    low, high = np.transpose(views)
+    near = ((points.T > 2 * low - high) & (points.T < 2 * high - low)).all(1)
+    surface = interpolate.griddata(
+        points.T[near], np.log(envelope[near] + 1e-300), tuple(grid), rescale=True
+    )
+    axes.contour(*grid, np.exp(surface), levels, colors=_ENVELOPE, linewidths=1, linestyles="--")
+    axes.plot([], color=_TARGET, linewidth=1, label="target")
+    axes.plot([], "--", color=_ENVELOPE, linewidth=1, label="envelope, at the same heights")
+    axes.set(xlim=views[0], ylim=views[1], xlabel="x[0]", ylabel="x[1]")
+    axes.figure.legend(frameon=False, loc="outside lower center", ncols=3, markerscale=3)
+
+
+def _corner(pyplot: Any, names: list[str], x: np.ndarray, views: list[tuple[float, float]]) -> Any:
+    size = len(names)
+    inches = max(1.5 * size, 5)
+    figure, grid = pyplot.subplots(size, size, figsize=(inches, inches), squeeze=False)
+    for (row, column), axes in np.ndenumerate(grid):
+        if column > row:
+            axes.set_visible(False)
+            continue
+        if column == row:
+            axes.hist(x[:, row], 50, views[row], color=_DRAWS)
+            axes.set_yticks([])
+        else:
+            axes.hist2d(x[:, column], x[:, row], 50, (views[column], views[row]), cmap="Blues")
+            axes.set_ylabel(names[row])
+        axes.set(xlim=views[column], xlabel=names[column])
+        axes.label_outer()
+    return figure
