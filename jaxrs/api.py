@@ -24,6 +24,14 @@ from jaxrs.methods.ers import ERS
 _STEP_PLAN = 2**17  # `step` makes blocks of the size that suits a run this long
 
 
+@contextlib.contextmanager
+def _usual_promotion() -> Iterator[None]:
+    """The kernels rely on JAX's default promotion rules, whatever stricter ones the user sets."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@_usual_promotion()
 def sample(
     key: Array,
     logdensity_fn: Callable[..., Any],
@@ -83,6 +91,7 @@ def sample(
         return driver.run(driver.new_clock(draw_key), sampler, n, budget, mesh=mesh, report=report)
 
 
+@_usual_promotion()
 def fit(
     key: Array,
     logdensity_fn: Callable[..., Any],
@@ -108,6 +117,7 @@ def fit(
         return _run(key, target, method, None, n, budget, report).sampler
 
 
+@_usual_promotion()
 def draw(
     key: Array,
     sampler: Sampler,
@@ -137,6 +147,7 @@ def draw(
         )
 
 
+@_usual_promotion()
 def init(
     key: Array,
     logdensity_fn: Callable[..., Any],
@@ -154,6 +165,7 @@ def init(
     return _run(key, target, method, None, 0, arguments.as_max_evals(None, 0)).sampler
 
 
+@_usual_promotion()
 def step(key: Array, sampler: Sampler) -> tuple[Sampler, Batch]:
     """Propose and test one block, adapting as the method sees fit. Made for `lax.scan`.
 

@@ -102,7 +102,7 @@ def _log_density(target: Target, points: Array) -> Array:
 
 def _density(result: Result, points: np.ndarray) -> np.ndarray:
     target = result.sampler.target
-    inside = ((points.T > np.asarray(target.lower)) & (points.T < np.asarray(target.upper))).all(1)
+    inside = ((np.asarray(target.lower) < points.T) & (np.asarray(target.upper) > points.T)).all(1)
     log_f = np.asarray(_log_density(target, points.astype(target.dtype)), np.float64)
     return np.where(inside, np.exp(log_f - float(result.log_evidence)), 0.0)
 
@@ -133,7 +133,7 @@ def _contours(axes: Any, result: Result, x: np.ndarray, views: list[tuple[float,
     from scipy import interpolate  # slow to import
 
     low, high = np.transpose(views)
-    near = ((points.T > 2 * low - high) & (points.T < 2 * high - low)).all(1)
+    near = ((2 * low - high < points.T) & (2 * high - low > points.T)).all(1)
     surface = interpolate.griddata(
         points.T[near], np.log(envelope[near] + 1e-300), tuple(grid), rescale=True
     )

@@ -51,7 +51,7 @@ def add(a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def without_nan(sums: Span) -> Span:
-    """A sum of lower ends is NaN only if one term is always +inf. Then so is every number it gives."""
+    """A sum of lower ends is NaN only if one term is always +inf, and then so is the sum."""
     low, high = sums
     return jnp.where(jnp.isnan(low), np.inf, low), jnp.where(jnp.isnan(high), -np.inf, high)
 

@@ -81,7 +81,7 @@ def convert(a: Enclosure, dtype: np.dtype) -> Enclosure:
         return a
     if a.fixed:
         return lift((a.centre if is_float(a) else a.low).astype(dtype))
-    if dtype == bool:
+    if dtype == np.dtype(bool):
         return _not(_equal(a, lift(jnp.zeros(a.shape, a.dtype))))
     low, high = a.low.astype(dtype), a.high.astype(dtype)
     if is_float(low) and not is_float(a):

@@ -15,7 +15,7 @@ from jaxrs.core.pytree import is_traced
 from jaxrs.core.squeeze import fill_in
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
-from jaxrs.methods.ars.hull import Hull, Knots, narrowed, tolerance
+from jaxrs.methods.ars.hull import Hull, Knots, narrowed
 from jaxrs.methods.ars.start import audit, find_start
 from jaxrs.methods.constants import check_count, check_one_dimension
 from jaxrs.search.design import too_large

@@ -66,7 +66,7 @@ class _Pliable(Method):
         outer: Gaussian,
         log_outer_bound: Array,
     ) -> Sampler:
-        """Steps 2 and 3. The first points of the design are kernels, with `weights` summing to 1."""
+        """Steps 2 and 3. The design's first points are kernels, with `weights` summing to 1."""
         dim, dtype, s = target.dim, target.dtype, self.smoothness
         size = jnp.maximum(jnp.asarray(size, dtype), 2)
         paper_width = (jnp.log(size / self.delta) / size) ** (1 / (2 * s + dim))

@@ -1,4 +1,4 @@
-"""The pliable proposal: Gaussian kernels and a uniform slack in an inner box, a Gaussian outside."""
+"""The pliable proposal: Gaussian kernels and uniform slack in an inner box, a Gaussian outside."""
 
 import math
 import operator

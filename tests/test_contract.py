@@ -1,0 +1,187 @@
+"""What every method must do. A new method joins by one line in METHODS."""
+
+import dataclasses
+import functools
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxrs
+from jaxrs import Status, intervals
+from tests.checks import assert_follows
+from tests.targets import LOG_SQRT_2PI, Case
+
+METHODS = {
+    "ERS": (jaxrs.ERS(), "empirical"),
+    "ERS.paper": (jaxrs.ERS.paper(), "empirical"),
+    "SRS": (jaxrs.SRS(), "empirical"),
+    "ARS": (jaxrs.ARS(), "assumed"),
+    "PRS": (jaxrs.PRS(), "empirical"),
+    "EPRS": (jaxrs.EPRS(), "empirical"),
+    "NNARS": (jaxrs.NNARS(), "empirical"),
+    "InverseCDF": (jaxrs.InverseCDF(), "approximate"),
+    "OSStar": (jaxrs.OSStar(), "certified"),
+    "AStar": (jaxrs.AStar(), "certified"),
+}
+N = 20_000
+KEY = jax.random.key(0)
+BOX = {"lower": -1.0, "upper": 3.0}
+
+
+def every_method(quick=METHODS):
+    """Run a test on all methods: on those named in `make test`, and on the rest as slow tests."""
+    names = [
+        pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in METHODS
+    ]
+    return pytest.mark.parametrize("name", names)
+
+
+def logdensity(x, mean):
+    return -((x - mean) ** 2) / 2
+
+
+def known(mean, lower=-1.0, upper=3.0):
+    log_mass = np.log(np.diff(stats.norm.cdf([lower, upper], mean))[0])
+    cdf = stats.truncnorm(lower - mean, upper - mean, mean).cdf
+    return Case(logdensity, cdf, lower, upper, log_evidence=LOG_SQRT_2PI + log_mass)
+
+
+def sample(name, mean=0.5, key=KEY, **changes):
+    options = BOX | {"args": (mean,), "method": METHODS[name][0]} | changes
+    return jaxrs.sample(key, logdensity, N, **options)
+
+
+@every_method()
+def test_draws_are_right_and_follow_the_key(name):
+    result = sample(name)
+    known(0.5).verify(result)
+    assert result.status is Status.OK and result.guarantee == METHODS[name][1]
+    assert result.samples.shape == (N,) and result.samples.dtype == np.float32
+    np.testing.assert_allclose(result.acceptance_rate, N / result.num_evals, rtol=1e-6)
+    np.testing.assert_array_equal(sample(name).samples, result.samples)
+    assert (sample(name, key=jax.random.key(1)).samples != result.samples).mean() > 0.99
+    known(0.5).verify(jaxrs.draw(jax.random.key(2), result.sampler, N))
+
+
+@every_method()
+def test_new_args_and_bounds_compile_nothing(name, caplog):
+    sample(name)
+    with jax.log_compiles():
+        result = sample(name, 2.0, lower=0, upper=4)
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(0)
+        assert "Compiling" in caplog.text
+    known(2.0, 0, 4).verify(result)
+
+
+@every_method()
+def test_a_reloaded_sampler_gives_the_same_draws(name, tmp_path):
+    sampler = sample(name).sampler
+    jaxrs.save(tmp_path / "sampler.npz", sampler)
+    loaded = jaxrs.load(tmp_path / "sampler.npz", logdensity)
+    before, after = (jaxrs.draw(KEY, one, N).samples for one in (sampler, loaded))
+    np.testing.assert_array_equal(before, after)
+
+
+@every_method(quick=["ERS", "SRS", "ARS", "OSStar"])
+def test_num_evals_is_true_and_no_point_is_outside_the_box(name):
+    seen = []
+
+    def note(x):
+        seen.append(np.array(x).ravel())
+        return np.ones_like(x)
+
+    def counted(x, mean):
+        # As a factor, the callback runs for a gradient alone too.
+        shape, x_value = jax.ShapeDtypeStruct((), x.dtype), jax.lax.stop_gradient(x)
+        one = jax.pure_callback(note, shape, x_value, vmap_method="expand_dims")
+        return one * logdensity(x, mean)
+
+    def bound_fn(lower, upper, mean):
+        found = intervals.bound(logdensity, lower[None], upper[None], mean)
+        return found.lower, found.upper
+
+    method, guarantee = METHODS[name]
+    if guarantee == "certified":
+        method = dataclasses.replace(method, bound_fn=bound_fn)
+    upper = 3.0 if method.needs_finite_box else np.inf
+    result = jaxrs.sample(KEY, counted, N, lower=-1, upper=upper, args=(0.5,), method=method)
+    points = np.concatenate(seen)
+    assert result.num_evals == len(points)
+    assert ((points >= -1) & (points <= upper)).all()
+    seen.clear()
+    assert jaxrs.draw(KEY, result.sampler, N).num_evals == sum(map(len, seen))
+
+
+@every_method(quick=["ERS", "ARS"])
+def test_vmap_over_keys_args_and_bounds_with_bad_lanes(name):
+    lanes = [(0.5, -1, 3), (np.nan, -1, 3), (7.0, 5, 8), (0.0, 1, -1)]
+    chex.clear_trace_counter()
+
+    @jax.jit
+    @jax.vmap
+    @chex.assert_max_traces(1)
+    def run(key, lane):
+        return sample(name, lane[0], key, lower=lane[1], upper=lane[2])
+
+    result = run(jax.random.split(KEY, 4), np.float32(lanes))
+    assert list(result.status) == [Status.OK, Status.NO_MASS, Status.OK, Status.BAD_DOMAIN]
+    assert np.isnan(result.samples[1::2]).all()
+    for lane in (0, 2):
+        known(*lanes[lane]).verify(jax.tree.map(lambda leaf, lane=lane: leaf[lane], result))
+    assert not run(jax.random.split(KEY, 4), np.float32([lanes[0]] * 4)).status.any()
+
+
+@every_method(quick=["ERS", "ARS"])
+def test_step_runs_in_scan(name):
+    sampler = jaxrs.init(KEY, logdensity, **BOX, args=(0.5,), method=METHODS[name][0])
+    keys = jax.random.split(jax.random.key(1), 40)
+    sampler, batches = jax.lax.scan(lambda sampler, key: jaxrs.step(key, sampler), sampler, keys)
+    assert sampler.status == Status.OK
+    assert (np.asarray(batches.log_ratio) <= 0).all()
+    assert_follows(np.asarray(batches.proposals)[np.asarray(batches.accepted)], known(0.5).answer)
+
+
+@every_method(quick=["SRS"])
+def test_float64(name, x64):
+    result = sample(name)
+    assert result.samples.dtype == result.log_evidence.dtype == np.float64
+    known(0.5).verify(result)
+
+
+@every_method()
+def test_lowers_for_accelerators(name):
+    dim = None if name in ("ARS", "InverseCDF") else 2
+    run = functools.partial(
+        jaxrs.sample,
+        logdensity_fn=lambda x: -jnp.sum(x**2),
+        n=N,
+        dim=dim,
+        method=METHODS[name][0],
+        **BOX,
+    )
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        lowered = jax.export.export(
+            jax.jit(lambda key: run(key).samples), platforms=["cuda", "tpu"]
+        )
+        text = lowered(KEY).mlir_module()
+    assert "stablehlo.while" in text
+    assert "_callback" not in text and "f64>" not in text
+    for line in text.splitlines():
+        assert "stablehlo.dot" not in line or "HIGHEST" in line
+
+
+class TestVariants(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True, with_device=True)
+    def test_fit_then_draw(self):
+        @self.variant
+        def run(key, mean):
+            fit_key, draw_key = jax.random.split(key)
+            sampler = jaxrs.fit(fit_key, logdensity, **BOX, args=(mean,), method=jaxrs.SRS())
+            return jaxrs.draw(draw_key, sampler, N)
+
+        known(0.5).verify(run(jax.random.PRNGKey(0), np.float32(0.5)).check())
