@@ -1,0 +1,69 @@
+"""Sharded draws, checked. `test_devices.py` runs this in processes of its own."""
+
+import sys
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from scipy import stats
+
+import jaxrs
+from tests.checks import assert_follows, assert_uniform
+
+N = 80_000
+
+
+def gather(x):
+    return np.asarray(multihost_utils.process_allgather(x, tiled=True))
+
+
+def verify(result, cdf):
+    assert len(result.samples.sharding.device_set) == 4
+    assert result.samples.addressable_shards[0].data.shape == (N // 4,)
+    x = gather(result.samples).astype(float)
+    assert_follows(x, cdf)
+    # A repeated stream would make two shards dependent, or share their values in another order.
+    assert_uniform(cdf(x).reshape(4, -1).T)
+    assert len(np.unique(x)) > 0.98 * N
+
+
+def main():
+    key, cdf = jax.random.key(0), stats.beta(2, 1).cdf
+    mesh = jax.make_mesh((4,), ("draws",))
+    problem = {"lower": 0, "upper": 1, "method": jaxrs.SRS()}
+    result = jaxrs.sample(key, jax.numpy.log, N, **problem, mesh=mesh)
+    verify(result, cdf)
+    assert abs(result.log_evidence - np.log(0.5)) < 4 * result.log_evidence_se
+    assert 2 * N < result.num_evals < 2.1 * N
+
+    sampler = jaxrs.fit(key, jax.numpy.log, **problem)
+    spoiled = sampler.replace(log_bound=sampler.log_bound - 1)
+    result = jaxrs.draw(key, spoiled, N, mesh=mesh)
+    verify(result, cdf)
+    assert result.num_violations > 0 and result.sampler.log_bound > -1e-3
+
+    verify(jax.jit(lambda key, s: jaxrs.draw(key, s, N, mesh=mesh))(key, spoiled).check(), cdf)
+    blocks = jaxrs.stream(key, sampler, N, mesh=mesh)
+    assert_uniform(cdf(np.c_[gather(next(blocks)), gather(next(blocks))]))
+
+    if "--every-kind" in sys.argv:
+        for method in (jaxrs.ERS(), jaxrs.ARS(), jaxrs.OSStar(), jaxrs.AStar()):
+            result = jaxrs.sample(key, lambda x: -x, N, lower=0, method=method, mesh=mesh)
+            verify(result, stats.expon.cdf)
+    print("verified")
+
+
+if __name__ == "__main__":
+    if "--process" in sys.argv:
+        index, address = sys.argv[-2:]
+        jax.config.update("jax_num_cpu_devices", 2)
+        jax.distributed.initialize(
+            address,
+            num_processes=2,
+            process_id=int(index),
+            coordinator_bind_address=address,
+            cluster_detection_method="deactivate",
+        )
+    else:
+        jax.config.update("jax_num_cpu_devices", 4)
+    main()

@@ -1,0 +1,146 @@
+"""Saving and loading. The contract suite has the round trip for each method."""
+
+import collections
+import json
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxrs
+from tests.checks import assert_follows
+
+KEY = jax.random.key(0)
+BOX = {"lower": -1, "upper": 3}
+CDF = stats.truncnorm(-1.5, 2.5, 0.5).cdf
+# One file for each method, written by `save` at format version 1. They are never rewritten.
+VERSION_1 = Path(__file__).parent / "version_1"
+NAMES = ["ERS", "PaperERS", "SRS", "ARS", "PRS", "EPRS", "NNARS", "InverseCDF", "OSStar", "AStar"]
+
+
+def logdensity(x, data):
+    return -((x - data["mean"]) ** 2) / 2
+
+
+@pytest.fixture
+def path(tmp_path):
+    path = tmp_path / "my sampler"
+    jaxrs.save(path, jaxrs.fit(KEY, logdensity, **BOX, args=({"mean": 0.5},), method=jaxrs.SRS()))
+    return path
+
+
+def rewrite(path, **changes):
+    with np.load(path, allow_pickle=False) as archive:
+        arrays = dict(archive)
+    header = json.dumps(json.loads(bytes(arrays.pop("header"))) | changes)
+    with path.open("wb") as file:
+        np.savez(file, header=np.frombuffer(header.encode(), np.uint8), **arrays)
+
+
+@pytest.mark.parametrize(
+    "name", [NAMES[0], *(pytest.param(name, marks=pytest.mark.slow) for name in NAMES[1:])]
+)
+def test_version_1_files_still_draw(name):
+    sampler = jaxrs.load(VERSION_1 / f"{name}.npz", logdensity)
+    assert type(sampler.method).__name__ == name
+    assert_follows(jaxrs.draw(KEY, sampler, 20_000).samples, CDF)
+
+
+@pytest.mark.parametrize(
+    "changed",
+    [
+        lambda x, data: logdensity(x, data) + 0.01,
+        lambda x, data: logdensity(x - 0.001, data),
+        lambda x, data: jnp.where(x > 2.9, -jnp.inf, logdensity(x, data)),
+    ],
+)
+def test_a_changed_density(path, changed):
+    with pytest.raises(ValueError, match=r"density has changed.*at x ="):
+        jaxrs.load(path, changed)
+
+
+def test_changed_args(path):
+    with pytest.raises(ValueError, match="density has changed"):
+        jaxrs.load(path, logdensity, args=({"mean": 0.6},))
+
+
+def test_a_proof_does_not_carry_over_to_a_density_with_a_new_needle():
+    def with_needle(x, data):
+        return logdensity(x, data) + jnp.where(abs(x - 1.2345) < 1e-6, 20.0, 0.0)
+
+    with pytest.raises(ValueError, match="proved"):
+        jaxrs.load(VERSION_1 / "OSStar.npz", with_needle)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda data: data[: len(data) // 2], "truncated"),
+        (lambda data: b"", "truncated"),
+        (lambda data: data[:200] + bytes(20) + data[220:], "damaged"),
+        (lambda data: b"x,y\n1,2\n", "not a saved sampler"),
+    ],
+)
+def test_a_spoiled_file(path, spoil, words):
+    path.write_bytes(spoil(path.read_bytes()))
+    with pytest.raises(ValueError, match=words):
+        jaxrs.load(path, logdensity)
+
+
+def test_someone_elses_npz(tmp_path):
+    np.savez(tmp_path / "other.npz", x=np.zeros(3))
+    with pytest.raises(ValueError, match="not a saved sampler"):
+        jaxrs.load(tmp_path / "other.npz", logdensity)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"version": 2}, "newer"),
+        ({"sampler": {"class": "pathlib.Path", "fields": {"dict": []}}}, "damaged"),
+    ],
+)
+def test_a_header_that_cannot_be_read(path, changes, words):
+    rewrite(path, **changes)
+    with pytest.raises(ValueError, match=words):
+        jaxrs.load(path, logdensity)
+
+
+def test_another_precision(x64):
+    with pytest.raises(ValueError, match=r"float32.*jax_enable_x64', False"):
+        jaxrs.load(VERSION_1 / "SRS.npz", logdensity)
+
+
+def test_a_failed_save_leaves_the_old_file_whole(path, monkeypatch):
+    before, sampler = path.read_bytes(), jaxrs.load(path, logdensity)
+
+    def disk_fills(file, **arrays):
+        file.write(b"PK")
+        raise OSError("No space left")
+
+    monkeypatch.setattr(np, "savez_compressed", disk_fills)
+    with pytest.raises(OSError, match="No space"):
+        jaxrs.save(path, sampler)
+    assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+
+def test_functions_and_custom_args_are_asked_for_again(tmp_path):
+    args = (collections.namedtuple("Data", "mean")(0.5),)
+    method = jaxrs.SRS(
+        proposal_sample_fn=lambda key, data: jax.random.laplace(key),
+        proposal_logdensity_fn=lambda x, data: jax.scipy.stats.laplace.logpdf(x),
+    )
+
+    def own(x, data):
+        return -((x - data.mean) ** 2) / 2
+
+    jaxrs.save(tmp_path / "s.npz", jaxrs.fit(KEY, own, **BOX, args=args, method=method))
+    with pytest.raises(ValueError, match="method="):
+        jaxrs.load(tmp_path / "s.npz", own, args=args)
+    with pytest.raises(ValueError, match="args="):
+        jaxrs.load(tmp_path / "s.npz", own, method=method)
+    loaded = jaxrs.load(tmp_path / "s.npz", own, args=args, method=method)
+    assert_follows(jaxrs.draw(KEY, loaded, 20_000).samples, CDF)

@@ -1,0 +1,93 @@
+"""Densities written in NumPy or SciPy."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxrs
+from tests.checks import assert_follows
+
+KEY = jax.random.key(0)
+# Each family with the ranges from which its shapes are drawn, evenly in their logs.
+FAMILIES = {
+    **dict.fromkeys(
+        ["anglit", "arcsine", "cauchy", "cosine", "expon", "gibrat", "gumbel_l", "gumbel_r", "halfcauchy", "halflogistic", "halfnorm", "hypsecant", "laplace", "levy", "logistic", "maxwell", "moyal", "norm", "rayleigh", "semicircular", "uniform", "wald"],
+        (),
+    ),
+    **dict.fromkeys(
+        ["bradford", "chi", "chi2", "dweibull", "exponnorm", "fatiguelife", "fisk", "foldnorm", "gamma", "genlogistic", "gennorm", "gompertz", "invgamma", "invgauss", "invweibull", "loggamma", "loglaplace", "lomax", "nakagami", "pareto", "powerlaw", "rice", "skewnorm", "t", "truncexpon", "weibull_max", "weibull_min"],
+        ((0.5, 12),),
+    ),
+    **dict.fromkeys(["beta", "betaprime", "burr12", "exponweib", "f", "johnsonsu"], ((0.6, 9), (0.6, 9))),
+    **dict.fromkeys(["genextreme", "genpareto", "lognorm", "triang"], ((0.1, 0.9),)),
+}
+
+
+def scipy_cases():
+    rng = np.random.default_rng(0)
+    for name, ranges in FAMILIES.items():
+        for _ in range(2 if ranges else 1):
+            shapes = [round(np.exp(rng.uniform(*np.log(ends))), 2) for ends in ranges]
+            yield getattr(stats, name)(*shapes, scale=round(10 ** rng.uniform(-2, 2), 2))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_scipy_distributions_are_right_or_refused():
+    cases = list(scipy_cases())
+    logdensity = jaxrs.from_numpy(lambda x, which: cases[which].logpdf(x))
+    wrong, refused = [], []
+    for which, case in enumerate(cases):
+        lower, upper = case.support()
+        try:
+            result = jaxrs.sample(KEY, logdensity, 20_000, lower=lower, upper=upper, args=(which,))
+            assert_follows(result.samples, case.cdf)
+        except jaxrs.SamplingError as error:
+            refused.append((case.dist.name, case.args, error.result.status.name))
+        except AssertionError as error:
+            wrong.append((case.dist.name, case.args, case.kwds, str(error)))
+    print(f"{len(cases)} distributions; refused: {refused}")
+    assert not wrong
+    assert len(refused) <= 0.05 * len(cases)
+
+
+@pytest.mark.parametrize("vectorized", [True, False])
+def test_every_point_is_counted(vectorized):
+    seen = []
+
+    def logpdf(x, power):
+        assert x.dtype == np.float64 and x.ndim == 1 + vectorized
+        seen.append(x.size // 2)
+        return power * np.log(x).sum(-1)
+
+    logdensity = jaxrs.from_numpy(logpdf, vectorized=vectorized)
+    box = {"lower": 0, "upper": 1, "dim": 2}
+    result = jaxrs.sample(KEY, logdensity, 3000, **box, args=(1.0,), method=jaxrs.SRS())
+    assert_follows(result.samples, np.square)
+    assert result.num_evals == sum(seen)
+
+
+def test_vmap_over_args():
+    logdensity = jaxrs.from_numpy(lambda x, power: power * np.log(x))
+
+    def run(power):
+        return jaxrs.sample(
+            KEY, logdensity, 5000, lower=0, upper=1, args=(power,), method=jaxrs.SRS()
+        )
+
+    samples = jax.vmap(run)(np.float32([1, 3])).check().samples
+    assert_follows(samples[0], lambda x: x**2)
+    assert_follows(samples[1], lambda x: x**4)
+
+
+@pytest.mark.parametrize("method", [jaxrs.ARS(), jaxrs.ERS.paper()], ids=repr)
+def test_a_method_that_needs_gradients_says_so(method):
+    with pytest.raises(TypeError, match="gradient"):
+        jaxrs.sample(KEY, jaxrs.from_numpy(stats.norm.logpdf), 10, method=method)
+
+
+def test_a_function_of_one_point_is_told_what_to_do():
+    logdensity = jaxrs.from_numpy(lambda x: -np.sum(x**2))
+    with pytest.raises(Exception, match="vectorized=False"):
+        jaxrs.sample(KEY, logdensity, 10, lower=0, upper=1, method=jaxrs.SRS())
