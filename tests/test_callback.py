@@ -11,23 +11,22 @@ from tests.checks import assert_follows
 KEY = jax.random.key(0)
 # Each family with the ranges from which its shapes are drawn, evenly in their logs.
 FAMILIES = {
-    **dict.fromkeys(
-        ["anglit", "arcsine", "cauchy", "cosine", "expon", "gibrat", "gumbel_l", "gumbel_r", "halfcauchy", "halflogistic", "halfnorm", "hypsecant", "laplace", "levy", "logistic", "maxwell", "moyal", "norm", "rayleigh", "semicircular", "uniform", "wald"],
-        (),
-    ),
-    **dict.fromkeys(
-        ["bradford", "chi", "chi2", "dweibull", "exponnorm", "fatiguelife", "fisk", "foldnorm", "gamma", "genlogistic", "gennorm", "gompertz", "invgamma", "invgauss", "invweibull", "loggamma", "loglaplace", "lomax", "nakagami", "pareto", "powerlaw", "rice", "skewnorm", "t", "truncexpon", "weibull_max", "weibull_min"],
-        ((0.5, 12),),
-    ),
-    **dict.fromkeys(["beta", "betaprime", "burr12", "exponweib", "f", "johnsonsu"], ((0.6, 9), (0.6, 9))),
-    **dict.fromkeys(["genextreme", "genpareto", "lognorm", "triang"], ((0.1, 0.9),)),
+    "anglit arcsine cauchy cosine expon gibrat gumbel_l gumbel_r halfcauchy halflogistic": (),
+    "halfnorm hypsecant laplace levy logistic maxwell moyal norm rayleigh semicircular": (),
+    "uniform wald": (),
+    "bradford chi chi2 dweibull exponnorm fatiguelife fisk foldnorm gamma": ((0.5, 12),),
+    "genlogistic gennorm gompertz invgamma invgauss invweibull loggamma": ((0.5, 12),),
+    "loglaplace lomax nakagami pareto powerlaw rice skewnorm t truncexpon": ((0.5, 12),),
+    "weibull_max weibull_min": ((0.5, 12),),
+    "beta betaprime burr12 exponweib f johnsonsu": ((0.6, 9), (0.6, 9)),
+    "genextreme genpareto lognorm triang": ((0.1, 0.9),),
 }
 
 
 def scipy_cases():
     rng = np.random.default_rng(0)
-    for name, ranges in FAMILIES.items():
-        for _ in range(2 if ranges else 1):
+    for names, ranges in FAMILIES.items():
+        for name in names.split() * (2 if ranges else 1):
             shapes = [round(np.exp(rng.uniform(*np.log(ends))), 2) for ends in ranges]
             yield getattr(stats, name)(*shapes, scale=round(10 ** rng.uniform(-2, 2), 2))
 

@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxrs.core.arrays import ranks
 from jaxrs.core.bits import random_words, uniform
@@ -36,8 +35,8 @@ def fill(
     seed: Array,
     sampler: Sampler,
     draws: Draws,
-    max_evals: ArrayLike,
-    max_blocks: ArrayLike,
+    max_evals: Array,
+    max_blocks: Array,
     learn: bool,
 ) -> tuple[Sampler, Draws]:
     """Draw until the output is full, the run fails or must adapt, or `max_blocks` more have run."""

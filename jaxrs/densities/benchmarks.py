@@ -25,7 +25,7 @@ def clutter(x: ArrayLike) -> Array:
 
 def peakiness(x: ArrayLike, a: ArrayLike) -> Array:
     """exp(-x) / (1 + x)^a, for `lower=0`. The peak at 0 sharpens as `a` grows."""
-    return -a * jnp.log1p(x) - x
+    return -(a * jnp.log1p(x) + x)
 
 
 def sine(x: ArrayLike) -> Array:

@@ -169,8 +169,9 @@ def _arg_extreme(op: Op, a: Enclosure) -> Enclosure:
         low, high = (-high, -low) if is_float(a) else (~high, ~low)
     beats_earlier = (high > jnp.roll(lax.cummax(low), 1, 0)).at[0].set(True)
     may_win = (beats_earlier & (high >= low.max(0))) | a.nan.any(axis)[None]
-    span = may_win.argmax(0), len(low) - 1 - may_win[::-1].argmax(0)
-    return between(tuple(end.astype(op.params["index_dtype"]) for end in span), False)
+    first, last = may_win.argmax(0), len(low) - 1 - may_win[::-1].argmax(0)
+    dtype = op.params["index_dtype"]
+    return between((first.astype(dtype), last.astype(dtype)), False)
 
 
 def _sort(op: Op, a: Enclosure, *others: Enclosure) -> list[Enclosure]:
@@ -192,7 +193,7 @@ def _searchsorted(op: Op, table: Enclosure, query: Enclosure) -> Enclosure:
 def logsumexp(a: Enclosure, axes: tuple[int, ...]) -> Enclosure:
     """Bounded as one function, since the shift inside it would double every width."""
     floor = 16 + 2 * math.prod(a.shape[axis] for axis in axes)
-    low, high = pad(tuple(_log_sum(end, axes) for end in a.span), 2, floor)
+    low, high = pad((_log_sum(a.low, axes), _log_sum(a.high, axes)), 2, floor)
     slopes, error = first_order(a, (jnp.exp(a.low - high), jnp.minimum(jnp.exp(a.high - low), 1)))
     # Terms that are out of the running may have no form, and need none.
     idle = a.high < low - 64

@@ -72,16 +72,16 @@ def improve(op: Op, operands: list[Any], result: Any, origins: Origins) -> Any:
             return _clipped(result, jnp.where(jnp.isfinite(top.low + top.high), 0.99, 0), np.inf)
     if op.name == "add":
         return (
-            _logsumexp(*operands, result, origins)
-            or _logsumexp(*operands[::-1], result, origins)
+            _logsumexp(operands[0], operands[1], result, origins)
+            or _logsumexp(operands[1], operands[0], result, origins)
             or result
         )
     return result
 
 
 def _clipped(value: Enclosure, least: Any, most: Any) -> Enclosure:
-    span = jnp.maximum(value.low, least), jnp.minimum(value.high, most)
-    return between(tuple(end.astype(value.dtype) for end in span), value.nan)
+    low, high = jnp.maximum(value.low, least), jnp.minimum(value.high, most)
+    return between((low.astype(value.dtype), high.astype(value.dtype)), value.nan)
 
 
 def _logsumexp(log_sum: Any, shift: Any, plain: Enclosure, origins: Origins) -> Enclosure | None:
@@ -90,7 +90,7 @@ def _logsumexp(log_sum: Any, shift: Any, plain: Enclosure, origins: Origins) -> 
         return None
     absolute = _made_by("abs", logarithm[1][0], origins)
     total = _made_by("reduce_sum", (absolute or logarithm)[1][0], origins)
-    terms = total and _shifted_terms(*total, origins)
+    terms = total and _shifted_terms(total[0], total[1], origins)
     if not terms or _unguarded(shift, origins) is not terms[0][2]:
         return None
     (a, axes, _), weights = terms

@@ -37,7 +37,8 @@ class Interpreter:
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *operands], strict=True))
 
         def read(var: Any) -> Any:
-            return np.asarray(var.val, var.aval.dtype) if isinstance(var, Literal) else values[var]
+            aval: Any = var.aval
+            return np.asarray(var.val, aval.dtype) if isinstance(var, Literal) else values[var]
 
         for eqn in _needed(jaxpr):
             values.update(zip(eqn.outvars, self.step(eqn, [*map(read, eqn.invars)]), strict=True))
@@ -68,7 +69,7 @@ class Interpreter:
         if any(jnp.issubdtype(var.aval.dtype, jnp.complexfloating) for var in eqn.outvars):  # type: ignore[attr-defined]
             raise NoRuleError(f"`{op.name}` with complex numbers")
         lifted = {id(operand): lift(operand) for operand in operands}
-        rule = _rule(op.name, lifted[id(operands[0])] if operands else None)
+        rule = _rule(op.name, lifted[id(operands[0])])
         if op.name in _ELEMENTWISE:
             shape = eqn.outvars[0].aval.shape  # type: ignore[attr-defined]
             lifted = {key: value.broadcast(shape) for key, value in lifted.items()}

@@ -4,6 +4,8 @@ import math
 import numbers
 from typing import Any
 
+import jax
+
 from jaxrs.core.method import Method
 from jaxrs.core.target import Target
 
@@ -39,6 +41,17 @@ def check_one_dimension(method: Method, target: Target) -> None:
             f"{type(method).__name__} works in one dimension, not {target.dim}. Use the default "
             "method, or draw one coordinate at a time in a Gibbs step."
         )
+
+
+def check_gradient(method: Method, target: Target) -> None:
+    point = jax.ShapeDtypeStruct((target.dim,), target.dtype)
+    try:
+        jax.eval_shape(jax.grad(target.at), point)
+    except (NotImplementedError, ValueError) as error:
+        raise TypeError(
+            f"{type(method).__name__} needs the density's gradient, which JAX cannot take. Use the "
+            "default method, which needs none."
+        ) from error
 
 
 def power_of_ten(n: int | None, least: int, most: int) -> int:

@@ -154,8 +154,8 @@ class NNARS(Method):
         cells, log_bound = Cells.under(
             corners(grid.position), corners(grid.position + 1), log_height
         )
-        floor = jnp.where(grid.live, values, jnp.inf).min()
-        floor = self.density_floor or jnp.where(floor >= 0.5, floor, 0.75)
+        lowest = jnp.where(grid.live, values, jnp.inf).min()
+        floor = self.density_floor or jnp.where(lowest >= 0.5, lowest, 0.75)
         growth = jnp.ceil(1.5 / floor).astype(jnp.int32)
         full = state.count == len(state.values)
         next_round = jnp.where(

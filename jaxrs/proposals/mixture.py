@@ -44,7 +44,7 @@ class Gaussians(Pytree):
 
     @property
     def live(self) -> Array:
-        return np.arange(len(self.mean)) < self.count
+        return self.count > np.arange(len(self.mean))
 
     @property
     def widths(self) -> Array:
@@ -211,5 +211,5 @@ def invert_lower(factor: Array) -> Array:
     rows: list[Array] = []
     for j, unit in enumerate(np.eye(dim, dtype=factor.dtype)):
         known = sum(factor[:, j, i, None] * rows[i] for i in range(j))
-        rows.append((unit - known) / factor[:, j, j, None])
+        rows.append(jnp.divide(unit - known, factor[:, j, j, None]))
     return jnp.stack(rows, 1)

@@ -6,6 +6,7 @@ found from the log of its smaller tail probability.
 
 import functools
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -84,7 +85,7 @@ def _quantile_coefficients(degree: int) -> list[float]:
     """A polynomial for t - z, interpolated at Chebyshev nodes."""
     low, high = _FIT_RANGE
 
-    def shortfall(s: np.ndarray) -> np.ndarray:
+    def shortfall(s: np.ndarray) -> Any:
         t = ((s * (high - low) + low + high) / 2) ** -2
         return t + special.ndtri_exp(-(t**2) / 2)
 

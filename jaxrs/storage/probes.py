@@ -18,7 +18,7 @@ _ULPS = 32
 @jax.jit
 def choose_points(sampler: Sampler) -> Array:
     """Points from the proposal, then from all over the domain."""
-    seed = np.zeros(2, np.uint32)
+    seed = jnp.zeros(2, jnp.uint32)
     words = random_words(seed, 1, (sampler.proposal.num_words, _COUNT))
     parts = sampler.method.propose(words, sampler)[0], scan_points(seed, sampler.target, _COUNT)[0]
     return sampler.target.confine(jnp.concatenate(parts, 1))

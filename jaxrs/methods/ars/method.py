@@ -176,7 +176,7 @@ class ARS(Method):
             top = old.knots[old.knots.value.argmax()]
             lower, upper = narrowed(old.pieces.lower, old.pieces.upper, seen, top)
             before, total = ranks(trial.missed & seen.usable)
-            batch = np.arange(max(capacity // 8, 2), dtype=np.int32)
+            batch = jnp.arange(max(capacity // 8, 2), dtype=jnp.int32)
             knots = Knots.join(old.knots, seen[locate(before, batch)])
             wanted = jnp.concatenate([np.arange(capacity) < old.count, batch < total])
             hull = Hull.of(knots, wanted, lower, upper, capacity)

@@ -166,7 +166,7 @@ def _find_shoulders(target: Target, top: Knots, other: Knots) -> tuple[Knots, Kn
     near, far, _, steps = lax.while_loop(
         lambda carry: top.usable & unsettled(*carry[:2]).any() & (carry[3] < _MAX_STEPS),
         step,
-        (Knots.join(top, top), Knots.wall(_ends(target)), jnp.full(2, guess), np.int32(0)),
+        (Knots.join(top, top), Knots.wall(_ends(target)), jnp.full(2, guess), jnp.int32(0)),
     )
     return near, far, steps
 

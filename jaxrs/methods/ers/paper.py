@@ -14,6 +14,7 @@ from jaxrs.core.bits import fold, random_words
 from jaxrs.core.method import Method, Sampler, Trial
 from jaxrs.core.pytree import Pytree, select
 from jaxrs.core.target import Target
+from jaxrs.methods.constants import check_gradient
 from jaxrs.methods.ers.cache import Cache
 from jaxrs.methods.ers.em import add_seeds
 from jaxrs.methods.ers.modes import frame_tails, no_gaussians
@@ -61,11 +62,14 @@ class Proposal(Pytree):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PaperERS(Method):
-    """What `ERS.paper()` returns. It needs a differentiable density on an unbounded domain."""
+    """What `ERS.paper()` returns. It needs a differentiable density."""
 
     @property
     def guarantee(self) -> str:
         return "empirical"
+
+    def check(self, target: Target) -> None:
+        check_gradient(self, target)
 
     def horizon(self, n: int | None) -> int:
         return 0

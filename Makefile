@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+# Extra requirements, such as "jax==0.10.1 jaxlib==0.10.1". Use a new VENV when you change them.
+PINS ?=
+RUN = $(VENV)/bin/python
+
+.PHONY: demo test test-slow lint bench papers
+
+demo: $(VENV)/.demo
+	$(RUN) examples/demo.py
+
+test: $(VENV)/.dev
+	$(RUN) -m pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(RUN) -m pytest -n 2 --dist loadfile -m slow
+
+lint: $(VENV)/.dev
+	$(RUN) -m ruff check
+	$(RUN) -m ruff format --check
+	$(RUN) -m mypy
+
+bench: $(VENV)/.dev
+	$(RUN) -m bench.speed $(ARGS)
+
+papers: $(VENV)/.dev
+	$(RUN) -m bench.papers $(ARGS)
+
+$(RUN):
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.demo: pyproject.toml | $(RUN)
+	$(RUN) -m pip install --quiet --editable ".[plot]" $(PINS)
+	touch $@
+
+$(VENV)/.dev: pyproject.toml | $(RUN)
+	$(RUN) -m pip install --quiet --editable ".[dev]" $(PINS)
+	touch $@
