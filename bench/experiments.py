@@ -1,0 +1,130 @@
+"""The papers' experiments: the targets, the methods that apply, and the published figures."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+import jaxrs
+from jaxrs import densities, diagnostics
+
+METHODS = {
+    "ERS": jaxrs.ERS(),
+    "ERS.paper": jaxrs.ERS.paper(),
+    "SRS": jaxrs.SRS(),
+    "PRS": jaxrs.PRS(),
+    "PRS, localised": jaxrs.PRS(localise=True),
+    "EPRS": jaxrs.EPRS(),
+    "NNARS": jaxrs.NNARS(),
+    "OSStar": jaxrs.OSStar(),
+    "AStar": jaxrs.AStar(),
+    "InverseCDF": jaxrs.InverseCDF(),
+    "ARS": jaxrs.ARS(),
+    "ARS, no squeeze": jaxrs.ARS(squeeze=False),
+    "ARS, four knots": jaxrs.ARS(knots=(0.15, 0.2, 0.28, 0.32), squeeze=False),
+}
+_GENERAL = ("ERS", "ERS.paper", "SRS", "PRS", "NNARS", "OSStar", "AStar")
+
+
+@dataclasses.dataclass(frozen=True)
+class Target:
+    name: str
+    setting: float  # a, or the dimension
+    logdensity: Callable
+    problem: dict  # keywords of `jaxrs.sample`
+    methods: tuple[str, ...]
+    published: dict[str, float]  # acceptance, in percent
+    box: dict = dataclasses.field(default_factory=dict)  # for methods that need a bounded domain
+    to_uniform: Callable | None = None  # without it, draws are tested against quadrature
+    size: int = 100_000
+
+    def pvalue(self, samples: np.ndarray) -> float:
+        if self.to_uniform is None:
+            problem = {key: value for key, value in self.problem.items() if key != "dim"}
+            return diagnostics.quadrature_test(samples, self.logdensity, **problem).pvalue
+        columns = self.to_uniform(samples.astype(float)).T
+        return min(1, len(columns) * min(stats.kstest(u, "uniform").pvalue for u in columns))
+
+
+def peakiness() -> Iterator[Target]:
+    grid = np.linspace(0, 20, 20_001)
+    for a in (1, 5, 10, 15, 20):
+        # The papers do not say where they cut the tail. This cut leaves out 1e-6 of the mass.
+        mass = np.cumsum(np.exp(-grid - a * np.log1p(grid)))
+        box = {"upper": grid[np.searchsorted(mass, mass[-1] * (1 - 1e-6))]}
+        published = {"ERS.paper": 75.7, "PRS": 2.0, "NNARS": 0.2} if a == 20 else {}
+        problem, methods = {"lower": 0, "args": (float(a),)}, (*_GENERAL, "EPRS", "InverseCDF")
+        yield Target(f"peakiness-{a}", a, densities.peakiness, problem, methods, published, box)
+
+
+def sine() -> Iterator[Target]:
+    def to_uniform(x: np.ndarray) -> np.ndarray:
+        return x - np.sin(4 * np.pi * x) / (4 * np.pi)
+
+    for dim in range(1, 8):
+        # A* searches box by box for each draw, which is out of reach above three dimensions.
+        methods = _GENERAL if dim <= 3 else _GENERAL[:-1]
+        problem, published = (
+            {"lower": 0, "upper": 1, "dim": dim},
+            {"AStar": 76.1} if dim == 2 else {},
+        )
+        yield Target(
+            f"sine-{dim}d", dim, densities.sine, problem, methods, published, {}, to_uniform
+        )
+
+
+def long_sine() -> Iterator[Target]:
+    changes = {"methods": ("SRS", "PRS", "NNARS"), "published": {"SRS": 25.0, "PRS": 66.4}}
+    yield dataclasses.replace(list(sine())[1], name="sine-2d, 10^6", size=10**6, **changes)
+
+
+def clutter() -> Iterator[Target]:
+    published = {
+        1: {"ERS.paper": 95.0, "PRS": 79.5, "AStar": 89.4, "SRS": 17.6},
+        2: {"ERS.paper": 92.4, "PRS": 51.0, "AStar": 56.1, "SRS": 0.002},
+    }
+    for dim, figures in published.items():
+        methods = (*_GENERAL, "PRS, localised", "EPRS", *["InverseCDF"] * (dim == 1))
+        box = {"lower": -6, "upper": 5}
+        yield Target(f"clutter-{dim}d", dim, densities.clutter, {"dim": dim}, methods, figures, box)
+
+
+def poisson() -> Iterator[Target]:
+    """The slides give no data. These have the mode, and the curvature at 0, of their envelope."""
+    x = stats.gamma(2).ppf((np.arange(100) + 0.5) / 100)
+    x /= np.sqrt(0.004079805 * (x**2).sum())
+    counts = np.diff(np.round(np.cumsum(np.exp(0.2423914 * x))), prepend=0)
+
+    def logdensity(y: jax.Array) -> jax.Array:
+        return (y * counts * x - jnp.exp(y * x)).sum()
+
+    methods = ("ARS, four knots", "ARS, no squeeze", "ARS", *_GENERAL, "EPRS", "InverseCDF")
+    published = {"ARS, four knots": 91.0}
+    yield Target("poisson", 1, logdensity, {"lower": 0}, methods, published, {"upper": 0.5})
+
+
+def ball() -> Iterator[Target]:
+    def logdensity(x: jax.Array) -> jax.Array:
+        return jnp.where((x**2).sum() <= 1, 0.0, -jnp.inf)
+
+    def to_uniform(x: np.ndarray, dim: int) -> np.ndarray:
+        margin = stats.beta((dim + 1) / 2, (dim + 1) / 2, -1, 2)
+        return np.c_[np.linalg.norm(x, axis=1) ** dim, margin.cdf(x)]
+
+    for dim in (2, 4, 6, 8):
+        # The lecture's figure is the ratio of volumes. PRS and NNARS need a continuous density.
+        published = {"SRS": 100 * (math.pi / 4) ** (dim / 2) / math.gamma(dim / 2 + 1)}
+        methods = ("ERS", "ERS.paper", "SRS", "OSStar", *["AStar"] * (dim == 2))
+        problem, test = (
+            {"lower": -1, "upper": 1, "dim": dim},
+            functools.partial(to_uniform, dim=dim),
+        )
+        yield Target(f"ball-{dim}d", dim, logdensity, problem, methods, published, {}, test)
+
+
+EXPERIMENTS = {make.__name__: make for make in (peakiness, sine, long_sine, clutter, poisson, ball)}

@@ -1,0 +1,38 @@
+"""Record where a benchmark ran, and print tables."""
+
+import importlib.metadata
+import json
+import os
+import platform
+from pathlib import Path
+
+import jax
+
+OUT = Path("out")
+
+
+def machine() -> dict[str, str]:
+    device = jax.devices()[0]
+    name = device.device_kind
+    if device.platform == "cpu":
+        cpuinfo = Path("/proc/cpuinfo")
+        lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+        models = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
+        name = f"{models[0] if models else platform.machine()}, {os.cpu_count()} cores"
+    packages = ("jaxrs", "jax", "jaxlib", "blackjax", "scipy")
+    versions = {package: importlib.metadata.version(package) for package in packages}
+    return {
+        "backend": device.platform,
+        "device": name,
+        "python": platform.python_version(),
+    } | versions
+
+
+def write(path: Path, rows: list[dict]) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(json.dumps({"machine": machine(), "rows": rows}, indent=1))
+
+
+def table(header: list[str], rows: list[list[str]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)

@@ -1,0 +1,169 @@
+"""Time jaxrs against its peers on whatever backend is present, and record the run as JSON.
+
+Rivals take turns, and each figure is the median of the ratios within a turn.
+"""
+
+import argparse
+import functools
+import statistics
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxrs
+from bench import fresh, peers, report
+from bench.merge import merge
+from jaxrs import densities
+from jaxrs.core.bits import random_words, uniform
+from jaxrs.core.kernel import words_shape
+
+N = 10**7
+TURNS = 7
+Row = dict[str, object]
+
+
+def row(work: str, against: str, ratio: float, detail: str) -> Row:
+    return {"work": work, "against": against, "ratio": ratio, "text": f"{ratio:.3g}x ({detail})"}
+
+
+def take_turns(*jobs: Callable[[jax.Array], object], turns: int = TURNS) -> np.ndarray:
+    """Seconds for each job in each turn, after one turn to warm up."""
+    seconds = np.zeros((len(jobs), turns + 1))
+    for turn in range(turns + 1):
+        key = jax.random.key(turn + 1)
+        for index, job in enumerate(jobs):
+            began = time.perf_counter()
+            jax.block_until_ready(job(key))
+            seconds[index, turn] = time.perf_counter() - began
+    return seconds[:, 1:]
+
+
+def floor(sampler: jaxrs.Sampler) -> Callable[[jax.Array], jax.Array]:
+    """For each of N points: make the kernel's random words, evaluate the density, write x."""
+    shape = words_shape(sampler, sampler.method.block_size(N))
+    target = sampler.target
+
+    @jax.jit
+    def run(key: jax.Array) -> jax.Array:
+        def one_block(words: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
+            u = uniform(words, target.dtype)
+            x = u[1 : 1 + target.dim]
+            x = jnp.where(target.raw(x) < u[0] + u[-1], x, -x)
+            return random_words(seed, index + 1, shape), x.T
+
+        seed = jax.random.bits(key, (2,), jnp.uint32)
+        return jax.lax.scan(one_block, random_words(seed, 0, shape), jnp.arange(N // shape[1]))[1]
+
+    return run
+
+
+def race(work: str, sampler: jaxrs.Sampler, against: str, peer: Callable, draws: float) -> Row:
+    """Warm `draw` against a peer that makes `draws` draws in a call."""
+    ours, theirs, least = take_turns(
+        lambda key: jaxrs.draw(key, sampler, N).samples, peer, floor(sampler)
+    )
+    ratio = float(np.median(N / ours / (draws / theirs)))
+    rates = f"{N / np.median(ours) / 1e6:.3g} and {draws / np.median(theirs) / 1e6:.3g} M/s"
+    return row(work, against, ratio, f"{rates}; {np.median(least / ours):.0%} of floor")
+
+
+def gamma(x: jax.Array, shape: float) -> jax.Array:
+    return (shape - 1) * jnp.log(x) - x
+
+
+def cold() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        for name, cache in (("compile included", ""), ("compilation cache on disk", folder)):
+            turns = [
+                [fresh.measure(job, cache)["seconds"] for job in ("cold_ers", "cold_nuts")]
+                for _ in range(3 + bool(cache))
+            ]
+            ours, theirs = zip(*turns[-3:], strict=True)
+            detail = f"{statistics.median(ours):.1f} and {statistics.median(theirs):.1f} s"
+            ratio = float(np.median(np.divide(theirs, ours)))
+            yield row(f"cold, 100,000 clutter-2d draws, {name}", "NUTS", ratio, detail)
+
+
+def warm() -> Iterator[Row]:
+    key = jax.random.key(0)
+    for name, density in (("clutter-2d", densities.clutter), ("banana", densities.banana)):
+        chain, sampler = peers.tuned_nuts(key, density, 2), jaxrs.fit(key, density, dim=2)
+        draws = statistics.median(peers.effective_draws(chain(k)) for k in jax.random.split(key, 3))
+        yield race(f"warm ERS, {name}", sampler, "NUTS, effective draws", chain, draws)
+
+    peaked = functools.partial(densities.peakiness, a=20.0)
+    for name, density, lower, centre, method in (
+        ("peakiness-20", peaked, 0.0, 0.01, jaxrs.ERS()),
+        ("peakiness-20", peaked, 0.0, 0.01, jaxrs.OSStar()),
+        ("clutter-1d", densities.clutter, -np.inf, 3.0, jaxrs.OSStar()),
+    ):
+        rvs = peers.polynomial_inverse(density, (lower, np.inf), centre)
+        sampler = jaxrs.fit(key, density, lower=lower, method=method)
+        work = f"warm {type(method).__name__}, {name}"
+        yield race(work, sampler, "NumericalInversePolynomial", lambda _, rvs=rvs: rvs(N), N)
+
+    sampler = jaxrs.fit(key, gamma, lower=0, args=(3.0,))
+    peer = jax.jit(lambda key: jax.random.gamma(key, 3.0, (N // 10,)))
+    yield race("warm ERS, gamma(3)", sampler, "jax.random.gamma", peer, N // 10)
+
+
+def many() -> Iterator[Row]:
+    shapes = np.random.default_rng(0).uniform(2, 20, 10_000)
+
+    def one_draw(key: jax.Array, shape: jax.Array) -> jax.Array:
+        return jaxrs.sample(key, gamma, 1, lower=0, args=(shape,), method=jaxrs.ARS()).samples
+
+    batched = jax.jit(lambda key, a: jax.vmap(one_draw)(jax.random.split(key, len(a)), a))
+    ours, theirs = take_turns(
+        lambda key: batched(key, shapes), lambda _: peers.gamma_by_tdr(shapes), turns=3
+    )
+    yield row(
+        "one draw from each of 10,000 gammas, vmapped ARS",
+        "a loop of TransformedDensityRejection",
+        float(np.median(theirs / ours)),
+        f"{np.median(ours):.3f} and {np.median(theirs):.2f} s",
+    )
+
+
+def scale() -> Iterator[Row]:
+    sampler = jaxrs.fit(jax.random.key(0), densities.peakiness, lower=0, args=(20.0,))
+    sizes = np.array([10**6, 10**7, 10**8])
+    jobs = (lambda key, n=n: jaxrs.draw(key, sampler, n).samples for n in sizes)
+    each = np.median(take_turns(*jobs, turns=3), axis=1) / sizes * 1e9
+    detail = ", ".join(f"{ns:.0f}" for ns in each) + " ns at 10^6, 10^7, 10^8"
+    yield row("time a draw at n = 10^8, ERS", "the same at 10^6", float(each[2] / each[0]), detail)
+
+
+def memory() -> Iterator[Row]:
+    peak = fresh.measure("memory")
+    detail = f"{peak['sample']:.2f} GB"
+    yield row("peak host memory, 10^7 draws", "1.5 GB", peak["sample"] / 1.5, detail)
+    ratio, detail = peak["late"] / peak["early"], f"{peak['late']:.2f} GB"
+    yield row("peak host memory, streaming 10^9", "the same after 10^8", ratio, detail)
+
+
+# Those that start processes come first: an accelerator serves one process at a time.
+PARTS = {part.__name__: part for part in (cold, memory, warm, many, scale)}
+
+
+def run(parts: list[str], output: Path | None = None) -> Path:
+    rows = []
+    for found in (found for name, part in PARTS.items() if name in parts for found in part()):
+        print("{work}, against {against}: {text}".format(**found), flush=True)
+        rows.append(found)
+    output = output or report.OUT / f"speed-{jax.default_backend()}-{jax.__version__}.json"
+    report.write(output, rows)
+    return output
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--output", type=Path)
+    written = run(**vars(parser.parse_args()))
+    print(f"\n{merge([written])}\n\nWrote {written}")
