@@ -8,7 +8,6 @@ it is needed. Both use the same random streams.
 import functools
 import threading
 import time
-import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +18,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from jaxrs.core import code_space
 from jaxrs.core.bits import fold, seed_from
 from jaxrs.core.fill import Draws, blank, fill
 from jaxrs.core.method import Method, Sampler
@@ -26,14 +26,12 @@ from jaxrs.core.pytree import Pytree, is_traced, update_if
 from jaxrs.core.result import Result
 from jaxrs.core.sharding import blank_shards, empty_shards, fill_shards
 from jaxrs.core.status import Status
-from jaxrs.core.target import Program, Target
+from jaxrs.core.target import Target
 
 MAX_ADAPT_ROUNDS = 10_000
 _TURN_SECONDS = 0.1
 _FIRST_TURN_BLOCKS = 8
 _UNLIMITED = np.int32(2**31 - 1)
-
-_seen: weakref.WeakKeyDictionary[Program, set[Any]] = weakref.WeakKeyDictionary()
 
 
 class Clock(Pytree):
@@ -69,9 +67,10 @@ def start(seed: Array, target: Target, method: Method, horizon: int) -> Sampler:
 
 def compile_ahead(clock: Clock, target: Target, method: Method, horizon: int, n: int) -> None:
     """Before the first eager run on a density, compile its pieces side by side."""
-    if is_traced((clock, target)) or (method, horizon) in _seen.setdefault(target.program, set()):
+    if is_traced((clock, target)):
         return
-    _seen[target.program].add((method, horizon))
+    if not code_space.expect(target.program, (method, horizon), _PIECES):
+        return
     threads = []
 
     def begin(piece: Any, *args: Any, **static: Any) -> Any:
@@ -162,6 +161,7 @@ def run(
     mesh = mesh if n else None
     draws = _begin(sampler, n, mesh)
     if not is_traced((clock, sampler, draws)):
+        code_space.expect(sampler.target.program, (sampler.method, n, mesh), _PIECES)
         sampler, draws = _run_from_host(clock, sampler, draws, max_evals, mesh, report)
         result = _result(sampler, *_seal_in_place(sampler, draws, mesh))
         return result.replace(status=Status(int(result.status))).check()
@@ -240,6 +240,7 @@ def _seal(
 
 
 _seal_in_place = jax.jit(_seal, static_argnames="mesh", donate_argnames="draws")
+_PIECES = (start, _adapt_once, _revise, _begin, _fill_in_place, _seal_in_place, _run_on_device)
 
 
 def _result(sampler: Sampler, draws: Draws, figures: tuple[Array, Array, Array]) -> Result:
