@@ -156,6 +156,8 @@ FAILING = {
     "constant": Case(lambda x: 0 * x, Status.NOT_INTEGRABLE),
     "one over x, tail": Case(lambda x: -jnp.log(x), Status.NOT_INTEGRABLE, 1),
     "one over x, pole": Case(lambda x: -jnp.log(x), Status.NOT_INTEGRABLE, 0, 1),
+    "steep pole above": Case(lambda x: -1.5 * jnp.log(-x) + x, Status.NOT_INTEGRABLE, upper=0),
+    "pole that overflows": Case(lambda x: jnp.log(1 + x**-1.7), Status.NOT_INTEGRABLE, 0, 1),
     "empty": Case(lambda x: 0 * x - jnp.inf, Status.NO_MASS),
     "all nan": Case(lambda x: x * jnp.nan, Status.NO_MASS),
     "infinite": Case(
@@ -216,6 +218,6 @@ PLANE = Zoo(
             np.log(2 * np.pi),
         ),
         "flat along an axis": Case(lambda x: -(x[0] ** 2), Status.NOT_INTEGRABLE),
-        "flat along the diagonal": Case(lambda x: -((x[0] - x[1]) ** 2), Status.NOT_INTEGRABLE),
+        "flat along the diagonal": Case(lambda x: -((x[0] - x[1]) ** 2), Status.LOW_PRECISION),
     },
 )

@@ -82,7 +82,7 @@ def test_vmap_over_args():
 
 @pytest.mark.parametrize("method", [jaxrs.ARS(), jaxrs.ERS.paper()], ids=repr)
 def test_a_method_that_needs_gradients_says_so(method):
-    with pytest.raises(TypeError, match="gradient"):
+    with pytest.raises(TypeError, match="default method"):
         jaxrs.sample(KEY, jaxrs.from_numpy(stats.norm.logpdf), 10, method=method)
 
 

@@ -156,7 +156,7 @@ def _point(point: np.ndarray) -> str:
 def _warn_nan(point: np.ndarray) -> None:
     # Point at the first frame outside the package: the user's own call.
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("jaxrs."):
+    while frame and frame.f_globals.get("__name__", "").startswith(("jaxrs.", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(
         f"The log density is NaN at x = {_point(point)}, next to its mass. NaN counts as zero "

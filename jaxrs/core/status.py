@@ -46,7 +46,8 @@ _MESSAGES = {
         "Floating point is too coarse for this density: its log values are too large, its peak is "
         "too narrow for its location, or it has mass beyond the last number that can be stored. "
         "In float32, turn on x64 at start-up with jax.config.update('jax_enable_x64', True); "
-        "otherwise centre or rescale x and drop large constants."
+        "otherwise centre or rescale x and drop large constants. A density that is improper along "
+        "a slanted ridge also ends here."
     ),
     Status.BAD_DOMAIN: (
         "The bounds do not form a box that this method can use. Each coordinate needs "

@@ -9,6 +9,7 @@ import collections
 import contextlib
 import dis
 import functools
+import gc
 import numbers
 import threading
 import types
@@ -52,6 +53,8 @@ def trace(
 
     entry = _cache.get(name)
     if entry is None or entry.snapshot != _snapshot(logdensity_fn, []):
+        if entry is not None:
+            gc.collect()  # JAX reuses its conversion of a NumPy array for as long as that lives
         program, constants = _trace(logdensity_fn, point, args)
         if any(isinstance(constant, jax.core.Tracer) for constant in constants):
             return program, constants
@@ -100,7 +103,9 @@ def _trace(
         if point.shape == ():
             error.add_note("x is a scalar here. Pass `dim` or vector bounds if it is a vector.")
         raise
-    return Program(closed.jaxpr, point.shape, jax.tree.structure(args)), list(closed.consts)
+    # Copies, which the user cannot change and which do not keep JAX's own conversions alive.
+    constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
+    return Program(closed.jaxpr, point.shape, jax.tree.structure(args)), constants
 
 
 def _snapshot(value: Any, held: list[Any], depth: int = _MAX_DEPTH) -> list[Any]:

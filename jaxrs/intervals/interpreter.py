@@ -12,6 +12,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxrs.intervals import arithmetic, arrays, functions, idioms, logic
 from jaxrs.intervals.enclosure import Enclosure, NoRuleError, Op, Rule, is_float, lift
 
+_MAX_FUSED = 10
 _CALLS = {"closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
 _FLOAT_RULES = arithmetic.RULES | functions.RULES | arrays.FLOAT_RULES
 _INTEGER_ARITHMETIC = "add cumsum integer_pow mul neg reduce_sum rem square sub"
@@ -30,6 +31,7 @@ class Interpreter:
         self.origins: idioms.Origins = {}
         # Reusing results shows that the factors of (x - m) * (x - m) are one number.
         self.seen: dict[Any, list[Any]] = {}
+        self.sizes: dict[int, int] = {}  # the operations that could fuse into each value, by its id
 
     def run(self, program: Any, operands: Sequence[Any], constants: Any = None) -> list[Any]:
         jaxpr = getattr(program, "jaxpr", program)
@@ -74,7 +76,14 @@ class Interpreter:
             shape = eqn.outvars[0].aval.shape  # type: ignore[attr-defined]
             lifted = {key: value.broadcast(shape) for key, value in lifted.items()}
         result = rule(op, *(lifted[id(operand)] for operand in operands))
-        return idioms.improve(op, operands, result, self.origins)
+        result = idioms.improve(op, operands, result, self.origins)
+        if not _varies(result) or any(result is operand for operand in operands):
+            return result
+        size = 1 + sum(self.sizes.get(id(operand), 0) for operand in operands)
+        if size >= _MAX_FUSED:
+            return _unfused(result)
+        self.sizes[id(result)] = size
+        return result
 
     def cond(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         if eqn.params.get("branches_platforms"):  # equivalent branches; the last is the default
@@ -181,6 +190,16 @@ def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
             needed.append(eqn)
             live.update(var for var in eqn.invars if not isinstance(var, Literal))
     return needed[::-1]
+
+
+def _unfused(value: Enclosure) -> Enclosure:
+    """The same value, behind a branch that the compiler cannot fuse across.
+
+    Each rule reads its operands many times, so a long fused chain takes exponentially long to
+    compile. A barrier alone does not help: XLA removes those before it fuses.
+    """
+    always = lax.optimization_barrier(jnp.asarray(True))
+    return lax.cond(always, lambda v: v, lambda v: jax.tree.map(jnp.zeros_like, v), value)
 
 
 def _varies(value: Any) -> bool:

@@ -19,6 +19,8 @@ from jaxrs.search.tails import Tails, probe_tails
 _CORE_WIDTHS = 64  # +inf further than this from every peak is taken for overflow
 _NEGLIGIBLE = 25.0  # a peak this many nats lighter than the heaviest is no peak
 _MIN_FLOATS_PER_WIDTH = 16
+_MAX_WIDTH_OVER_CLEARANCE = 16
+_POLE_GAP = 1e-18  # +inf this near a bound is taken for overflow
 
 
 class Survey(Pytree):
@@ -84,7 +86,10 @@ def survey(seed: Array, target: Target) -> Survey:
     log_mass = log_f + jnp.log(widths).sum(1) + dim / 2 * math.log(2 * math.pi)
     log_mass = jnp.where(log_mass >= log_mass.max() - _NEGLIGIBLE, log_mass, -jnp.inf)
     main = log_mass.argmax()
-    tails = probe_tails(target, peaks[:, main], log_f[main], widths[main])
+    # A lane that has run up an improper pole has mass on the scale of its distance to the bound.
+    clearance = jnp.minimum(peaks[:, main] - target.lower, target.upper - peaks[:, main])
+    width = jnp.minimum(widths[main], _MAX_WIDTH_OVER_CLEARANCE * clearance)
+    tails = probe_tails(target, peaks[:, main], log_f[main], width)
 
     target = _with_core(target, peaks, jnp.abs(factors).sum(2).T, log_mass, tails.heavy)
     seen = jnp.concatenate([points, tails.points], 1)
@@ -92,6 +97,8 @@ def survey(seed: Array, target: Target) -> Survey:
     peak, nowhere = peaks[:, main], jnp.full(dim, jnp.nan, target.dtype)
     info = jnp.finfo(target.dtype)
     runaway = (log_f[main] > 1e30) | ((abs(peak) > 1e34) & (abs(peak) > info.max * 1e-4)).any()
+    # Or it was stopped on its way up by overflow.
+    runaway |= (clearance < _POLE_GAP).any() & (tails.raw == jnp.inf).any()
     too_coarse = too_large(log_f[main]) | jnp.any(
         widths[main] < _MIN_FLOATS_PER_WIDTH * spacing(peak)
     )
@@ -180,6 +187,6 @@ def _with_core(
     lower = jnp.where(everywhere | bounded, least, lower)
     upper = jnp.where(everywhere | bounded, greatest, upper)
     return target.replace(
-        core_lower=jnp.maximum(lower, least + jnp.maximum(4 * spacing(least), 1e-18)),
-        core_upper=jnp.minimum(upper, greatest - jnp.maximum(4 * spacing(greatest), 1e-18)),
+        core_lower=jnp.maximum(lower, least + jnp.maximum(4 * spacing(least), _POLE_GAP)),
+        core_upper=jnp.minimum(upper, greatest - jnp.maximum(4 * spacing(greatest), _POLE_GAP)),
     )

@@ -34,7 +34,9 @@ def test_one_dimension(name, method):
 def test_failures_are_loud(name):
     with pytest.raises(jaxrs.SamplingError) as caught:
         LINE.sample(name, 20_000, method=jaxrs.OSStar())
-    assert caught.value.result.status in (FAILING[name].answer, Status.LOOSE_BOUNDS)
+    # Bounds see overflow wherever it is, and cannot tell it from a true +inf.
+    expected = Status.INFINITE_DENSITY if "overflows" in name else FAILING[name].answer
+    assert caught.value.result.status == expected
 
 
 @pytest.mark.slow

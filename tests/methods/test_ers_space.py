@@ -15,7 +15,7 @@ from tests.targets import LOG_SQRT_2PI, PLANE, Case, N, sine_cdf
 def test_two_dimensions(name):
     case = PLANE.cases[name]
     if isinstance(case.answer, Status):
-        with pytest.raises(jaxrs.SamplingError, match=case.answer.name):
+        with pytest.raises(jaxrs.SamplingError, match=f"{case.answer.name}.*improper"):
             PLANE.sample(name)
     else:
         result = PLANE.sample(name)

@@ -128,6 +128,7 @@ def _cuts(lower: Array, upper: Array) -> Array:
     near, far = jnp.minimum(abs(lower), abs(upper)), jnp.maximum(abs(lower), abs(upper))
     outward = jnp.sqrt(jnp.maximum(near, 1)) * jnp.sqrt(far)
     inward = jnp.maximum(jnp.maximum(far * far, jnp.sqrt(near) * jnp.sqrt(far)), far * 2.0**-16)
+    inward = jnp.maximum(inward, 4 * jnp.finfo(far.dtype).tiny)  # any nearer would round to 0
     shell = jnp.where(far > _SHELL * jnp.maximum(near, 1), outward, inward)
     geometric = (far > _SHELL * jnp.maximum(near, 1)) | ((far < 1 / _SHELL) & (far > _SHELL * near))
     cut = jnp.where(geometric, jnp.sign(lower + upper) * shell, lower / 2 + upper / 2)
