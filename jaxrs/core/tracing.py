@@ -105,7 +105,10 @@ def _trace(
         raise
     # Copies, which the user cannot change and which do not keep JAX's own conversions alive.
     constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
-    return Program(closed.jaxpr, point.shape, jax.tree.structure(args)), constants
+    jaxpr: Any = closed.jaxpr
+    if hasattr(jaxpr, "with_consts"):  # newer JAX keeps them in the jaxpr too
+        jaxpr = jaxpr.with_consts(constants)
+    return Program(jaxpr, point.shape, jax.tree.structure(args)), constants
 
 
 def _snapshot(value: Any, held: list[Any], depth: int = _MAX_DEPTH) -> list[Any]:

@@ -47,8 +47,8 @@ class SRS(Method):
     ...     log_bound=1.2,
     ... )
     >>> result = jaxrs.sample(jax.random.key(0), lambda x: -x**2 / 2, 100_000, method=method)
-    >>> print(result.guarantee, f"{result.acceptance_rate:.1f}")
-    assumed 0.7
+    >>> print(result.guarantee, f"{result.acceptance_rate:.2f}")
+    assumed 0.75
     """
 
     proposal_sample_fn: Callable[..., Any] | None = None

@@ -42,8 +42,8 @@ class ARS(Method):
     proposals with no evaluation, so `acceptance_rate` is often far above 1. Proposals that miss
     the squeeze become knots. Set-up is light enough for one draw in each lane of a `vmap`.
 
-    Every point evaluated is checked for concavity, the bulk and tails are probed; a breach is a
-    `NOT_LOG_CONCAVE` failure. Slopes come from automatic differentiation.
+    Every point evaluated is checked for concavity, and the bulk and tails are probed. A breach is
+    a `NOT_LOG_CONCAVE` failure. Slopes come from automatic differentiation.
 
     Args:
         knots: fixed points of tangency, in place of the search and of all adaptation. An open
@@ -52,8 +52,8 @@ class ARS(Method):
         squeeze: with False, every proposal is evaluated, and so checked.
 
     >>> import jax, jaxrs
-    >>> result = jaxrs.sample(jax.random.key(0), lambda x: -abs(x), 10_000, method=jaxrs.ARS())
-    >>> print(result.guarantee, result.num_evals < 1_000)
+    >>> result = jaxrs.sample(jax.random.key(0), lambda x: -abs(x), 100_000, method=jaxrs.ARS())
+    >>> print(result.guarantee, result.num_evals < 10_000)
     assumed True
 
     Reference: Gilks and Wild, "Adaptive Rejection Sampling for Gibbs Sampling", 1992.
