@@ -29,7 +29,7 @@ def test_page(page, tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_demo(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(ROOT / "examples/demo.py")
+    runpy.run_path(str(ROOT / "examples/demo.py"))
     assert (tmp_path / "out/clutter.png").stat().st_size > 10_000
 
 
@@ -37,10 +37,11 @@ def test_demo(tmp_path, monkeypatch):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path, tmp_path, monkeypatch):
     monkeypatch.setenv("CI", "true")
+    monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", jax.config.jax_compilation_cache_dir)
     notebook = nbformat.read(path, as_version=4)
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=900)
-    assert notebook.cells[-1].cell_type == "markdown" or notebook.cells[-1].outputs
+    assert [cell for cell in notebook.cells if cell.cell_type == "code"][-1].outputs
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
