@@ -1,10 +1,13 @@
 """Small array operations, in the forms that compile best."""
 
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+Tree = TypeVar("Tree")
 
 _WORD_BITS = 32
 
@@ -20,6 +23,15 @@ def fold_rows(operation: Any, rows: Array | list[Array]) -> Array:
 def take(table: Array, index: Any) -> Array:
     """`table[index]`, for indices known to be in range."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def unfused(tree: Tree) -> Tree:
+    """The same arrays, behind a branch that the compiler cannot fuse across.
+
+    A barrier alone does not do it: XLA removes those before it fuses.
+    """
+    always = lax.optimization_barrier(jnp.asarray(True))
+    return lax.cond(always, lambda t: t, lambda t: jax.tree.map(jnp.zeros_like, t), tree)
 
 
 def spacing(x: Array) -> Array:

@@ -9,9 +9,11 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
+from jaxrs.core.arrays import unfused
 from jaxrs.intervals import arithmetic, arrays, functions, idioms, logic
 from jaxrs.intervals.enclosure import Enclosure, NoRuleError, Op, Rule, is_float, lift
 
+# Each rule reads its operands many times, so a long fused chain takes exponential time to compile.
 _MAX_FUSED = 10
 _CALLS = {"closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
 _FLOAT_RULES = arithmetic.RULES | functions.RULES | arrays.FLOAT_RULES
@@ -81,7 +83,7 @@ class Interpreter:
             return result
         size = 1 + sum(self.sizes.get(id(operand), 0) for operand in operands)
         if size >= _MAX_FUSED:
-            return _unfused(result)
+            return unfused(result)
         self.sizes[id(result)] = size
         return result
 
@@ -190,16 +192,6 @@ def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
             needed.append(eqn)
             live.update(var for var in eqn.invars if not isinstance(var, Literal))
     return needed[::-1]
-
-
-def _unfused(value: Enclosure) -> Enclosure:
-    """The same value, behind a branch that the compiler cannot fuse across.
-
-    Each rule reads its operands many times, so a long fused chain takes exponentially long to
-    compile. A barrier alone does not help: XLA removes those before it fuses.
-    """
-    always = lax.optimization_barrier(jnp.asarray(True))
-    return lax.cond(always, lambda v: v, lambda v: jax.tree.map(jnp.zeros_like, v), value)
 
 
 def _varies(value: Any) -> bool:

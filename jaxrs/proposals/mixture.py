@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import fold_rows, take
+from jaxrs.core.arrays import fold_rows, take, unfused
 from jaxrs.core.pytree import Pytree
 from jaxrs.proposals.tails import HeavyTails
 from jaxrs.proposals.truncated_normal import TruncatedNormal
@@ -171,6 +171,9 @@ class Mixture(Pytree):
             probe = jnp.minimum(index + stride, capacity - 1)
             index = jnp.where(words[0] >= take(self.thresholds, probe - 1), probe, index)
 
+        # Fused into the stacking of their rows, the index and z would not vectorise.
+        index = unfused(index) if dim > 1 else index
+
         def picked(table: Array) -> Array:
             return take(table, index)
 
@@ -178,6 +181,7 @@ class Mixture(Pytree):
             jax.tree.map(lambda table, j=j: picked(table[:, j]), self.normals).draw(words[j + 1])
             for j in range(dim)
         ]
+        z = unfused(z) if dim > 1 else z
         mean, factor = self.gaussians.mean, self.gaussians.factor
         y = jnp.stack(
             [
