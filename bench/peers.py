@@ -36,16 +36,17 @@ def effective_draws(positions: jax.Array) -> float:
 
 def polynomial_inverse(logdensity: Callable, domain: tuple, centre: float) -> Callable:
     """SciPy's NumericalInversePolynomial, as a function from n to draws."""
-    top, compiled = float(logdensity(centre)), jax.jit(logdensity)
+    compiled = jax.jit(logdensity)
 
     class Density:
         def pdf(self, x: float) -> float:
-            return math.exp(float(compiled(x)) - top)
+            return math.exp(float(compiled(x)) - float(compiled(centre)))
 
     rng = np.random.default_rng(0)
-    return sampling.NumericalInversePolynomial(
-        Density(), domain=domain, center=centre, random_state=rng
-    ).rvs
+    with jax.enable_x64(True):  # float32 noise would bloat its table and slow it down
+        return sampling.NumericalInversePolynomial(
+            Density(), domain=domain, center=centre, random_state=rng
+        ).rvs
 
 
 def gamma_by_tdr(shapes: np.ndarray) -> np.ndarray:
