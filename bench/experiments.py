@@ -117,9 +117,9 @@ def ball() -> Iterator[Target]:
         return np.c_[np.linalg.norm(x, axis=1) ** dim, margin.cdf(x)]
 
     for dim in (2, 4, 6, 8):
-        # The lecture's figure is the ratio of volumes. PRS and NNARS need a continuous density.
+        # The lecture's figure is the ratio of volumes. The other methods need a smooth density.
         published = {"SRS": 100 * (math.pi / 4) ** (dim / 2) / math.gamma(dim / 2 + 1)}
-        methods = ("ERS", "ERS.paper", "SRS", "OSStar", *["AStar"] * (dim == 2))
+        methods = ("ERS", "SRS", "OSStar", *["AStar"] * (dim == 2))
         problem, test = (
             {"lower": -1, "upper": 1, "dim": dim},
             functools.partial(to_uniform, dim=dim),

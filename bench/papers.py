@@ -17,7 +17,7 @@ from bench import report
 from bench.experiments import EXPERIMENTS, METHODS, Target
 
 FALSE_ALARM = 1e-5  # for each row
-_QUICK = {"peakiness-20": None, "sine-2d": None, "poisson": 3}  # how many methods, if not all
+_QUICK = {"sine-2d": None, "poisson": 3}  # how many methods, if not all
 _BUDGETED = (jaxrs.SRS, jaxrs.PRS, jaxrs.EPRS, jaxrs.NNARS)
 _PLOTTED = {"peakiness": "a", "sine": "dimension", "clutter": "dimension", "ball": "dimension"}
 
@@ -79,15 +79,17 @@ def plot(rows: list[dict], experiment: str, path: Path) -> None:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=EXPERIMENTS, default=list(EXPERIMENTS))
-    parser.add_argument("--quick", action="store_true", help="three targets and two seeds")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--quick", action="store_true", help="two targets and two seeds")
     parser.add_argument("--output", type=Path, default=report.OUT, help="a folder")
     options, everything = parser.parse_args(), []
     for experiment in options.only:
         rows = []
         for target in EXPERIMENTS[experiment]():
             count = _QUICK.get(target.name, 0) if options.quick else None
-            for name in target.methods[:count]:
-                rows.append(measure(target, name, 2 if options.quick else 10))
+            for name in filter(options.methods.__contains__, target.methods[:count]):
+                rows.append(measure(target, name, 2 if options.quick else options.seeds))
                 print("  ".join(cells(rows[-1])), file=sys.stderr, flush=True)
         if rows:
             report.write(options.output / f"papers-{experiment}.json", rows)
