@@ -153,10 +153,12 @@ def _corner(pyplot: Any, names: list[str], x: np.ndarray, views: list[tuple[floa
             axes.set_visible(False)
             continue
         if column == row:
-            axes.hist(x[:, row], 50, views[row], color=_DRAWS)
+            axes.hist(x[:, row], 50, range=views[row], color=_DRAWS)
             axes.set_yticks([])
         else:
-            axes.hist2d(x[:, column], x[:, row], 50, (views[column], views[row]), cmap="Blues")
+            axes.hist2d(
+                x[:, column], x[:, row], 50, range=[views[column], views[row]], cmap="Blues"
+            )
             axes.set_ylabel(names[row])
         axes.set(xlim=views[column], xlabel=names[column])
         axes.label_outer()

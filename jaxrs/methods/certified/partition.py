@@ -171,7 +171,11 @@ def judge(boxes: Boxes, sampler: Sampler) -> Sampler:
     coarse = too_large(log_f[heaviest]) | (on_one_float > MAX_FLOAT_MASS)
     hopeless = proved & (upper_mass.max() > lower_mass.max() + 50) & ~coarse
     sampler = sampler.fail(hopeless, Status.LOOSE_BOUNDS)
-    sampler = sampler.fail(~coarse & (edge_mass > _IMPROPER_MASS), Status.NOT_INTEGRABLE)
+    # Near a bound at 0, floats span so many e-folds that 1/x has only a little mass in the last.
+    at_zero = jnp.where(gap < 1e-30, share * (gap / width), 0).sum(1).max()
+    e_folds = -np.log(jnp.finfo(share.dtype).tiny).item()
+    pole = (~coarse & (edge_mass > _IMPROPER_MASS)) | (at_zero > 0.7 / e_folds)
+    sampler = sampler.fail(pole, Status.NOT_INTEGRABLE)
     return sampler.fail(coarse | (edge_mass > _MAX_EDGE_MASS), Status.LOW_PRECISION, centre)
 
 
