@@ -28,7 +28,8 @@ _MESSAGES = {
     Status.OK: "All draws were made.",
     Status.MAX_EVALS: (
         "The run reached max_evals before it had all its draws. Raise max_evals; if few proposals "
-        "are accepted, give tighter bounds or reparameterise so that the mass is less curved."
+        "are accepted, give tighter bounds or reparameterise so that the mass is less curved. "
+        "If next to none are, check that the density is not improper along a slanted ridge."
     ),
     Status.NO_MASS: (
         "No mass was found: the log density was -inf or NaN at every point tried. Give `starts` "
@@ -47,7 +48,7 @@ _MESSAGES = {
         "too narrow for its location, or it has mass beyond the last number that can be stored. "
         "In float32, turn on x64 at start-up with jax.config.update('jax_enable_x64', True); "
         "otherwise centre or rescale x and drop large constants. A density that is improper along "
-        "a slanted ridge also ends here."
+        "a slanted ridge can end here too."
     ),
     Status.BAD_DOMAIN: (
         "The bounds do not form a box that this method can use. Each coordinate needs "
