@@ -139,6 +139,27 @@ def scale() -> Iterator[Row]:
     yield row("time a draw at n = 10^8, ERS", "the same at 10^6", float(each[2] / each[0]), detail)
 
 
+def growth() -> Iterator[Row]:
+    """PRS sums n^(3/4) kernels at each of n points on sine-2d. NNARS is close to linear."""
+    for method in (jaxrs.PRS(), jaxrs.NNARS()):
+        problem = {"lower": 0, "upper": 1, "dim": 2, "method": method}
+        jobs = [
+            jax.jit(
+                functools.partial(
+                    jaxrs.sample, logdensity_fn=densities.sine, n=n, max_evals=n, **problem
+                )
+            )
+            .lower(jax.random.key(0))
+            .compile()
+            for n in (10**4, 10**5)
+        ]
+        small, large = take_turns(*jobs, turns=3)
+        before, after = (job.memory_analysis().temp_size_in_bytes for job in jobs)
+        work = f"time of {type(method).__name__} on sine-2d, 10^5 evaluations"
+        detail = f"memory {after / before:.2g}x"
+        yield row(work, "the same at 10^4", float(np.median(large / small)), detail)
+
+
 def memory() -> Iterator[Row]:
     peak = fresh.measure("memory")
     detail = f"{peak['sample']:.2f} GB"
@@ -148,7 +169,7 @@ def memory() -> Iterator[Row]:
 
 
 # Those that start processes come first: an accelerator serves one process at a time.
-PARTS = {part.__name__: part for part in (cold, memory, warm, many, scale)}
+PARTS = {part.__name__: part for part in (cold, memory, warm, many, scale, growth)}
 
 
 def run(parts: list[str], output: Path | None = None) -> Path:

@@ -97,7 +97,10 @@ class ERS(Method):
 
     @staticmethod
     def paper() -> Method:
-        """ERS with the paper's start, settings and running maximum, for comparison."""
+        """ERS with the paper's start, settings and running maximum, for comparison only.
+
+        It searches near the origin alone, and can drop a whole mode with no error.
+        """
         from jaxrs.methods.ers.paper import PaperERS
 
         return PaperERS()
