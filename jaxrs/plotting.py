@@ -25,7 +25,7 @@ def plot(result: Result) -> Any:
     pyplot, count = _begin(result, "jaxrs.plot")
     if count < 2:
         raise ValueError(f"There are {count} draws, too few to plot. The status says why.")
-    names, x = _columns(result.samples, count)
+    names, x = _columns(result._valid_sites())
     views = [_view(column) for column in x.T]
     if isinstance(result.samples, dict) or len(names) > 2:
         figure = _corner(pyplot, names[:_MAX_COLUMNS], x, views)
@@ -63,16 +63,13 @@ def _begin(result: Result, feature: str) -> tuple[Any, int]:
     return require("matplotlib.pyplot", feature), result._single_count()
 
 
-def _columns(samples: Any, count: int) -> tuple[list[str], np.ndarray]:
-    sites = samples if isinstance(samples, dict) else {"x": samples}
+def _columns(sites: dict[str, np.ndarray]) -> tuple[list[str], np.ndarray]:
     names = [
         f"{name}{list(index) or ''}"
         for name, values in sites.items()
         for index in np.ndindex(values.shape[1:])
     ]
-    return names, np.hstack(
-        [np.asarray(x, float)[:count].reshape(count, -1) for x in sites.values()]
-    )
+    return names, np.hstack([x.astype(float).reshape(len(x), -1) for x in sites.values()])
 
 
 def _view(column: np.ndarray) -> tuple[float, float]:

@@ -74,9 +74,8 @@ class Result(Pytree):
 
     def to_arviz(self) -> Any:
         """The valid draws as one chain of an ArviZ posterior, with the evidence in its `attrs`."""
-        arviz, count = require("arviz", "to_arviz"), self._single_count()
-        sites = self.samples if isinstance(self.samples, dict) else {"x": self.samples}
-        posterior = {name: np.asarray(x)[None, :count] for name, x in sites.items()}
+        arviz = require("arviz", "to_arviz")
+        posterior = {name: x[None] for name, x in self._valid_sites().items()}
         if arviz.__version__.startswith("0."):
             data = arviz.from_dict(posterior=posterior)
         else:
@@ -88,6 +87,12 @@ class Result(Pytree):
             inference_library="jaxrs",
         )
         return data
+
+    def _valid_sites(self) -> dict[str, np.ndarray]:
+        """The valid draws by name, on the host. A plain array is called x."""
+        count = self._single_count()
+        sites = self.samples if isinstance(self.samples, dict) else {"x": self.samples}
+        return {name: np.asarray(x)[:count] for name, x in sites.items()}
 
     def _single_count(self) -> int:
         """`num_draws`, for whatever takes one run and not a batch."""

@@ -116,7 +116,8 @@ def _snapshot(value: Any, held: list[Any], depth: int = _MAX_DEPTH) -> list[Any]
     if isinstance(value, numbers.Number | str | None):
         return [repr(value)]
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-        return [value.shape, value.dtype, zlib.crc32(np.ascontiguousarray(value).tobytes())]
+        content = np.ascontiguousarray(value).ravel().view("B")
+        return [value.shape, value.dtype, zlib.crc32(content.data)]
     if isinstance(value, dict | list | tuple):
         items = list(value.values()) if isinstance(value, dict) else value
         return [_snapshot(item, held, depth - 1) for item in items[:_MAX_ITEMS] if depth]

@@ -82,22 +82,15 @@ def load(
     path = Path(path).expanduser()
     header, arrays = _read(path)
     try:
-        box, sampler, saved_args, saved_probes, saved_settings = (
-            decode(node, arrays)
-            for node in (
-                *(header[part] for part in ("box", "sampler", "args", "probes")),
-                header["method"]["fields"],
-            )
-        )
+        box, sampler = decode(header["box"], arrays), decode(header["sampler"], arrays)
+        saved_args, saved_probes = decode(header["args"], arrays), decode(header["probes"], arrays)
+        saved_settings = decode(header["method"]["fields"], arrays)
         if method is None and "function" not in saved_settings.values():
             method = decode(header["method"], arrays)
         kind, shape = header["method"]["class"], tuple(header["point_shape"])
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: its header does not fit its arrays.") from error
-    if not isinstance(method, Method) or (name_of(type(method)), settings(method)) != (
-        kind,
-        saved_settings,
-    ):
+    if method is None or name_of(type(method)) != kind or settings(method) != saved_settings:
         raise ValueError(
             f"{path} was made by {kind.rpartition('.')[2]} with {saved_settings}. Pass the same "
             "method, with its functions, as `method=`."
