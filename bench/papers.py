@@ -98,9 +98,7 @@ def main() -> int:
         everything += rows
         jax.clear_caches()
     print(report.table(["target", "method", "ours, %", "paper, %", "p"], [*map(cells, everything)]))
-    # The paper's start is known to miss modes. Its p-values are shown, but fail nothing.
-    judged = [row for row in everything if row["method"] != "ERS.paper"]
-    return int(any(not row.get("pvalue", 1) >= FALSE_ALARM for row in judged))
+    return int(any(not row.get("pvalue", 1) >= FALSE_ALARM for row in everything))
 
 
 if __name__ == "__main__":
