@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrs.core.arrays import unfused
 from jaxrs.intervals.enclosure import (
     Enclosure,
     Op,
@@ -157,6 +158,15 @@ def _varying_power(a: Enclosure, b: Enclosure) -> Enclosure:
     return mean_value(span, unknown, a.centre**b.centre, terms, _POWER_ULPS)
 
 
+def polynomial(x: Enclosure, *coefficients: Enclosure) -> Enclosure:
+    """Horner's rule, as JAX computes it. The constant term comes first."""
+    total = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        total = unfused(add(multiply(total, x), coefficient))
+    # A long polynomial starts from 0 * x, which is NaN unless x is finite.
+    return total.replace(nan=total.nan | x.nan | _infinite(x))
+
+
 def remainder(a: Enclosure, b: Enclosure) -> Enclosure:
     """The remainder with the sign of `a`, which is exact."""
     period = magnitude(b.span)
@@ -239,6 +249,7 @@ RULES: dict[str, Rule] = {
     "mul": lambda op, a, b: integer_power(a, 2) if a is b else multiply(a, b),
     "neg": _plain(negate),
     "one_minus_square": lambda op, a: add(constant(1, a), negate(integer_power(a, 2))),
+    "polynomial": _plain(polynomial),
     "pow": _plain(power),
     "rem": _plain(remainder),
     "square": lambda op, a: integer_power(a, 2),

@@ -65,7 +65,8 @@ class Curve:
 
         span = _within(self.image, pad(over(op, self.turns), self.ulps, self.floor))
         if not self.nan_outside:
-            nan |= jnp.isnan(span[0])
+            # At a pole, -0.0 is on the other side.
+            nan |= jnp.isnan(span[0]) | jnp.signbit(x.low)
             span = unbound(nan, span)
         span = blank(void, span)
         if self.slope is None:

@@ -132,6 +132,10 @@ def random_composition(rng, depth=3):
     return lambda x: two(first(x), second(x))
 
 
+if hasattr(lax, "polynomial"):  # from JAX 0.12
+    GROUPS["binary"]["cubic"] = lambda x: lax.polynomial(x[0], [1.0, x[1], 0.0, -0.5])
+    GROUPS["binary"]["long polynomial"] = lambda x: lax.polynomial(x, [*TABLE, *TABLE])
+
 GROUPS["compositions"] = {
     str(seed): random_composition(np.random.default_rng(seed)) for seed in range(16)
 }
