@@ -51,9 +51,9 @@ class Tabulated(_OnGrid):
             for axis, at, i in zip(self.axes, x, index, strict=True)
         ]
         top, total = self.log_values.max(), jnp.zeros((), x.dtype)
-        values = jnp.exp(self.log_values - top)
         for corner in itertools.product((0, 1), repeat=len(x)):
-            term = values[tuple(i + step for i, step in zip(index, corner, strict=True))]
+            node = tuple(i + step for i, step in zip(index, corner, strict=True))
+            term = jnp.exp(self.log_values[node] - top)
             for share, step in zip(shares, corner, strict=True):
                 term *= share if step else 1 - share
             total += term
