@@ -94,3 +94,21 @@ def test_under_jit_and_vmap_a_bad_lane_spoils_no_other():
             case.verify(own.check())
     with pytest.raises(jaxrs.SamplingError, match=rf"lane \[0\]; {len(FAILING)} failed"):
         result.check()
+
+
+def test_under_jit_and_vmap_a_spent_budget_spoils_no_other_lane():
+    fitted = LINE.sample("step").sampler
+
+    def one_lane(key, slack):
+        loose = fitted.replace(log_bound=fitted.log_bound + slack)
+        return jaxrs.draw(key, loose, 20_000, max_evals=50_000)
+
+    result = jax.jit(jax.vmap(one_lane))(jax.random.split(jax.random.key(1)), jnp.array([2.0, 0]))
+    assert list(result.status) == [Status.MAX_EVALS, Status.OK]
+    assert (result.num_evals <= 50_000).all()
+    count = int(result.num_draws[0])
+    assert count < 20_000 and np.isnan(result.samples[0, count:]).all()
+    assert_follows(result.samples[0, :count], HARD["step"].answer)
+    assert_follows(result.samples[1], HARD["step"].answer)
+    with pytest.raises(jaxrs.SamplingError, match=r"MAX_EVALS.*lane \[0\]; 1 failed"):
+        result.check()
