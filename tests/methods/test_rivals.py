@@ -85,6 +85,12 @@ def test_two_dimensions(method):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["distant minor mode", "huge values", "tiny", "nan gradient"])
+def test_the_papers_ers_is_right_where_its_own_start_fails(name):
+    LINE.cases[name].verify(LINE.sample(name, 20_000, method=jaxrs.ERS.paper()))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jaxrs.PRS(), jaxrs.NNARS()], ids=repr)
 def test_the_rejected_share_falls_as_n_grows(method):
     small, large = (

@@ -99,7 +99,7 @@ class ERS(Method):
     def paper() -> Method:
         """ERS with the paper's start, settings and running maximum, for comparison only.
 
-        It searches near the origin alone, and can drop a whole mode with no error.
+        The paper's start can drop a whole mode, so the search that `ERS()` makes checks it.
         """
         from jaxrs.methods.ers.paper import PaperERS
 

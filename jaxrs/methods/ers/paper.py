@@ -1,7 +1,7 @@
 """ERS with the paper's settings (Algorithm 1), for comparison.
 
-It draws as it adapts, under the largest ratio seen so far. It has no search of the domain, no
-defensive component and no ascent on the ratio, so it can miss what `ERS()` finds.
+It draws as it adapts, under the largest ratio seen so far, with no defensive component and no
+ascent on the ratio. The paper's start can drop a whole mode, so a survey of the domain checks it.
 """
 
 import dataclasses
@@ -16,11 +16,12 @@ from jaxrs.core.pytree import Pytree, select
 from jaxrs.core.target import Target
 from jaxrs.methods.constants import check_gradient
 from jaxrs.methods.ers.cache import Cache
-from jaxrs.methods.ers.em import add_seeds
-from jaxrs.methods.ers.modes import frame_tails, no_gaussians
+from jaxrs.methods.ers.em import add_seeds, drop_idle_shear
+from jaxrs.methods.ers.modes import add_peaks, frame_tails, no_gaussians
 from jaxrs.methods.ers.refine import Schedule, fit, keep_in_range
-from jaxrs.proposals.mixture import CHUNK, Mixture
+from jaxrs.proposals.mixture import CHUNK, Gaussians, Mixture
 from jaxrs.search.design import Design
+from jaxrs.search.survey import Survey, survey
 
 _BATCH = 512
 _CACHE_BATCHES = 8  # the first half of the cache is kept for good
@@ -28,6 +29,7 @@ _GROWTH = 1.5  # the mixture is fitted again when the draws have grown by this f
 _ACCEPTED_WEIGHT = 10.0
 _EM_STEPS = 20
 _MAX_ROUNDS = 64
+_REACH = 3.0  # a mode this many standard deviations from every first component has been missed
 _SCHEDULE = Schedule(
     steps=800,
     sharpness=(1.0, 1.0),
@@ -84,20 +86,26 @@ class PaperERS(Method):
     def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
         from jaxrs.methods.ers.fista import first_components  # jaxopt is slow to import
 
+        found = survey(fold(seed, 2), target)
         dim, box = target.dim, target.interior()
         means, scale, count, num_evals = first_components(fold(seed, 1), target)
+        # FISTA's unit steps diverge on some densities. The survey's modes then stand alone.
+        sound = (jnp.isfinite(scale) & (scale > 0)).all()
+        means, scale = jnp.where(sound, means, found.peaks[:, 0]), jnp.where(sound, scale, 1.0)
         capacity = max(32, -(-len(means) // CHUNK) * CHUNK)
         gaussians = no_gaussians(capacity, dim, 0.0, means[0])
         gaussians = gaussians.replace(
             mean=gaussians.mean.at[: len(means)].set(means),
             factor=gaussians.factor * scale[None, None],
-            count=count,
-        ).weighted(jnp.ones(capacity, target.dtype))
+            weights=(count * sound > np.arange(capacity)) / count.astype(target.dtype),
+            count=count * sound,
+        )
+        gaussians = drop_idle_shear(_add_missed_modes(gaussians, found), None, *box)
         gaussians = frame_tails(keep_in_range(gaussians, *box), *box)
         proposal = Proposal(mixture=Mixture.of(gaussians, *box))
 
         points, log_g = proposal.propose(random_words(seed, 0, (dim + 1, _BATCH)))
-        design = Design.at(target, points)
+        design = Design.at(found.target, points)
         log_f, zero = design.log_f[:_BATCH], jnp.zeros((), jnp.int32)
         cache = Cache.empty(dim, _BATCH * _CACHE_BATCHES, target.dtype).write(
             0, points, log_f, log_f
@@ -106,7 +114,7 @@ class PaperERS(Method):
             cache=cache, batches=zero + 1, accepted=zero, accepted_at_fit=zero, rounds=zero
         )
         sampler = self.new_sampler(target, proposal, (log_f - log_g).max(), state)
-        return design.charge(sampler.spend(num_evals))
+        return design.charge(found.charge(sampler.spend(num_evals)))
 
     def observe(self, sampler: Sampler, trial: Trial, accepted: Array) -> tuple[Sampler, bool]:
         state, half = sampler.state, _CACHE_BATCHES // 2
@@ -142,6 +150,14 @@ class PaperERS(Method):
                 rounds=state.rounds + 1,
             ),
         )
+
+
+def _add_missed_modes(gaussians: Gaussians, found: Survey) -> Gaussians:
+    distance = jnp.abs(found.peaks - gaussians.mean[..., None]) / gaussians.widths[..., None]
+    reached = ((distance < _REACH).all(1) & gaussians.live[:, None]).any(0)
+    log_share = jnp.where(reached, -jnp.inf, found.log_mass - found.log_mass.max())
+    slots = len(gaussians.mean)
+    return add_peaks(gaussians, found.peaks, found.factors, log_share, slots // 2, slots)
 
 
 def _grown(state: State) -> Array:
