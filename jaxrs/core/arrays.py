@@ -2,7 +2,6 @@
 
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -31,7 +30,7 @@ def unfused(tree: Tree) -> Tree:
     A barrier alone does not do it: XLA removes those before it fuses.
     """
     always = lax.optimization_barrier(jnp.asarray(True))
-    return lax.cond(always, lambda t: t, lambda t: jax.tree.map(jnp.zeros_like, t), tree)
+    return lax.cond(always, lambda t: t, lax.optimization_barrier, tree)
 
 
 def spacing(x: Array) -> Array:

@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxrs.core.arrays import unfused
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 # Keeps our streams apart from those that `jax.random` derives from the same key.
@@ -67,4 +69,5 @@ def spread_words(shifts: Array, count: int) -> Array:
     for _ in range(64):
         ratio = (1 + ratio) ** (1 / (rows + 1))
     strides = (2.0**32 * ratio ** -np.arange(1.0, rows + 1)).astype(np.uint32)
-    return shifts[:, None] + strides[:, None] * lax.iota(jnp.uint32, count)
+    # Or the hash that made the shifts is compiled again into every user of the words.
+    return unfused(shifts)[:, None] + strides[:, None] * lax.iota(jnp.uint32, count)

@@ -26,8 +26,13 @@ def expect(program: Program, variant: Hashable, jitted: Iterable[Any]) -> bool:
             function.clear_cache()
         _seen.clear()
         gc.collect()
-    _seen.setdefault(program, set()).add(variant)
+    record(program, variant)
     return True
+
+
+def record(program: Program, variant: Hashable) -> None:
+    """Note a variant as compiled, so that expecting it drops nothing."""
+    _seen.setdefault(program, set()).add(variant)
 
 
 def _share_in_use() -> float:

@@ -84,8 +84,10 @@ def compile_ahead(clock: Clock, target: Target, method: Method, horizon: int, n:
     sampler = begin(start, clock.init_seed, target, method, horizon)
     if _overrides(method, "adapt"):
         begin(_adapt_once, clock, sampler, _UNLIMITED)
+    draws = begin(_begin, sampler, n, None)
+    begin(_seal_in_place, sampler, draws, None)
+    code_space.record(target.program, (method, n, None))
     if n:
-        draws = begin(_begin, sampler, n, None)
         begin(_fill_in_place, clock.fill_seed, sampler, draws, _UNLIMITED, _UNLIMITED, True, None)
     for thread in threads:
         thread.join()

@@ -38,6 +38,11 @@ def select(condition: jax.Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+def branch(condition: jax.Array, if_true: T, if_false: T) -> T:
+    """`select` for large pytrees. It copies, and so compiles no kernel for each leaf."""
+    return jax.lax.cond(condition, lambda: if_true, lambda: if_false)
+
+
 def update_if(condition: jax.Array, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if the condition holds, else `value`.
 

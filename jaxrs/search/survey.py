@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import fold_rows, spacing
+from jaxrs.core.arrays import fold_rows, spacing, unfused
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.status import Status
@@ -54,7 +54,7 @@ def survey(seed: Array, target: Target) -> Survey:
         """Weigh by distance to each finite bound, so that a pole there becomes an inner peak."""
         return jnp.where(jnp.isfinite(raw), raw + _log_clearance(target, points), -jnp.inf)
 
-    points, steps = scan_points(seed, target, count)
+    points, steps = unfused(scan_points(seed, target, count))
     starts = target.confine(target.starts)
     points = jnp.concatenate([points, starts], 1)
     raw = target.raw(points)

@@ -19,20 +19,17 @@ class Cache(Pytree):
         nothing = jnp.full(size, -jnp.inf, dtype)
         return cls(y=jnp.zeros((dim, size), dtype), log_f=nothing, log_weight=nothing)
 
-    def write(
-        self, start: ArrayLike, y: Array, log_f: Array, log_weight: Array | None = None
-    ) -> "Cache":
-        def put(store: Array, values: Array) -> Array:
-            return lax.dynamic_update_slice_in_dim(
-                store, values, start, store.ndim - 1, allow_negative_indices=False
-            )
+    def write(self, start: ArrayLike, y: Array, log_f: Array) -> "Cache":
+        return self.replace(y=_put(self.y, y, start), log_f=_put(self.log_f, log_f, start))
 
-        log_weight = jnp.full_like(log_f, -jnp.inf) if log_weight is None else log_weight
-        return Cache(
-            y=put(self.y, y),
-            log_f=put(self.log_f, log_f),
-            log_weight=put(self.log_weight, log_weight),
-        )
+    def weigh(self, start: ArrayLike, log_weight: Array) -> "Cache":
+        return self.replace(log_weight=_put(self.log_weight, log_weight, start))
+
+
+def _put(store: Array, values: Array, start: ArrayLike) -> Array:
+    return lax.dynamic_update_slice_in_dim(
+        store, values, start, store.ndim - 1, allow_negative_indices=False
+    )
 
 
 def worst_of_groups(log_ratio: Array, groups: int) -> tuple[Array, Array]:

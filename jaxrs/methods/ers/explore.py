@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.core.arrays import fold_rows, spacing
+from jaxrs.core.arrays import fold_rows, spacing, unfused
 from jaxrs.core.bits import random_words, spread_words
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Target
@@ -46,8 +46,9 @@ def explore(
     y, inside = jax.vmap(Mixture.draw, (0, 1), (1, 0))(pair, words)
     swapped = (np.arange(count) == count - 1) & ~jnp.isnan(suspect[0])
     x = jnp.where(swapped, suspect[:, None], warp.inverse(y.reshape(dim, -1)))
+    x = unfused(x)  # or the draw, and next the density, is compiled into each of its users
     y, log_slopes = warp.forward(x)
-    raw = target.raw(x) - fold_rows(jnp.add, log_slopes)
+    raw = unfused(target.raw(x) - fold_rows(jnp.add, log_slopes))
     return Exploration(
         x=x,
         y=y,

@@ -23,7 +23,7 @@ from jax import Array, lax
 from jaxrs.core.arrays import fold_rows, spacing
 from jaxrs.core.kernel import nan_beside_mass
 from jaxrs.core.method import Method, Sampler, Trial
-from jaxrs.core.pytree import Pytree, select, update_if
+from jaxrs.core.pytree import Pytree, branch, update_if
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 from jaxrs.methods.ers.bound import ascend
@@ -188,8 +188,7 @@ class ERS(Method):
         )
         needy = missed(candidate.mixture, climbers, peak_log_f, log_evidence)
         slot = plan.witnesses + state.rounds % WITNESS_ROUNDS * plan.lanes
-        cache = cache.write(first, batch.y, batch.log_f, log_weight)
-        cache = cache.write(slot, climbers.points, peak_log_f)
+        cache = cache.weigh(first, log_weight).write(slot, climbers.points, peak_log_f)
 
         # 3. Keep the better of the two, each held to every point seen.
         margin = _MARGIN + 4 * spacing(log_evidence)
@@ -199,7 +198,7 @@ class ERS(Method):
         bound = jnp.where(
             state.rechecking, jnp.maximum(bound, old_bound), jnp.minimum(bound, old_bound)
         )
-        best = select(kept, candidate.mixture, best)
+        best = branch(kept, candidate.mixture, best)
 
         # 4. Stop, but only on a mixture that has just been climbed.
         log_rate, gain = jnp.minimum(log_evidence - bound, 0.0), old_bound - bound
@@ -223,7 +222,7 @@ class ERS(Method):
             ready=ready,
             nan_point=jnp.where(ready & jnp.isnan(sampler.nan_point), nan_point, sampler.nan_point),
             state=state.replace(
-                candidate=select(enough, best.gaussians, state.candidate),
+                candidate=branch(enough, best.gaussians, state.candidate),
                 rechecking=enough,
                 cache=cache,
                 log_ratio=log_ratios[0],
@@ -266,7 +265,7 @@ class ERS(Method):
         # While modes are still turning up by the dozen, a fit would smear those already found.
         discovering = added >= _MANY_PATCHES
         patched = keep_in_range(drop_idle_shear(patched, 1e3, lower, upper), lower, upper)
-        candidate = select(state.rechecking | (state.missed_height.max() == -jnp.inf), old, patched)
+        candidate = branch(state.rechecking | (state.missed_height.max() == -jnp.inf), old, patched)
         candidate = update_if(~state.rechecking & ~discovering, refit, candidate)
         return sampler.replace(state=state.replace(candidate=candidate))
 

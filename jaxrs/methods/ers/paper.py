@@ -107,9 +107,8 @@ class PaperERS(Method):
         points, log_g = proposal.propose(random_words(seed, 0, (dim + 1, _BATCH)))
         design = Design.at(found.target, points)
         log_f, zero = design.log_f[:_BATCH], jnp.zeros((), jnp.int32)
-        cache = Cache.empty(dim, _BATCH * _CACHE_BATCHES, target.dtype).write(
-            0, points, log_f, log_f
-        )
+        cache = Cache.empty(dim, _BATCH * _CACHE_BATCHES, target.dtype)
+        cache = cache.write(0, points, log_f).weigh(0, log_f)
         state = State(
             cache=cache, batches=zero + 1, accepted=zero, accepted_at_fit=zero, rounds=zero
         )
@@ -121,8 +120,9 @@ class PaperERS(Method):
         log_f = sampler.target.clean(trial.points, trial.log_f)
         log_weight = log_f + jnp.where(accepted, np.log(_ACCEPTED_WEIGHT).item(), 0.0)
         slot = jnp.where(state.batches < half, state.batches, half + state.batches % half)
+        first = slot * _BATCH
         state = state.replace(
-            cache=state.cache.write(slot * _BATCH, trial.points, log_f, log_weight),
+            cache=state.cache.write(first, trial.points, log_f).weigh(first, log_weight),
             batches=state.batches + 1,
             accepted=jnp.minimum(state.accepted + accepted.sum(dtype=jnp.int32), 2**30),
         )
