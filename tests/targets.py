@@ -218,6 +218,29 @@ PLANE = Zoo(
             np.log(2 * np.pi),
         ),
         "flat along an axis": Case(lambda x: -(x[0] ** 2), Status.NOT_INTEGRABLE),
-        "flat along the diagonal": Case(lambda x: -((x[0] - x[1]) ** 2), Status.LOW_PRECISION),
+        "flat along the diagonal": Case(lambda x: -((x[0] - x[1]) ** 2), Status.NOT_INTEGRABLE),
+        "only a sum is known": Case(
+            lambda x: 5 * (x[0] + 3 * x[1]) - jnp.exp(x[0] + 3 * x[1]), Status.NOT_INTEGRABLE
+        ),
+        "improper off the axes": Case(
+            lambda x: -0.9 * jnp.log1p((x**2).sum()), Status.NOT_INTEGRABLE
+        ),
+        "improper, and soon overflows": Case(
+            lambda x: -0.45 * jnp.log1p((x**4).sum()), Status.NOT_INTEGRABLE
+        ),
+        "jointly heavy": Case(
+            lambda x: -1.25 * jnp.log1p(2 * (x**2).sum()),
+            lambda x: np.c_[
+                stats.f(2, 0.5).cdf((x**2).sum(1) / 2), np.arctan2(*x.T) / (2 * np.pi) + 0.5
+            ],
+            rate=0.3,
+            log_evidence=np.log(2 * np.pi),
+        ),
+        "long ridge": Case(
+            lambda x: log_normal(x[0], 0, 300) + log_normal(x[1] + x[0], 1, 1),
+            lambda x: special.ndtr(np.c_[x[:, 0] / 300, x.sum(1) - 1]),
+            rate=0.7,
+            log_evidence=0,
+        ),
     },
 )

@@ -28,8 +28,7 @@ _MESSAGES = {
     Status.OK: "All draws were made.",
     Status.MAX_EVALS: (
         "The run reached max_evals before it had all its draws. Raise max_evals; if few proposals "
-        "are accepted, give tighter bounds or reparameterise so that the mass is less curved. "
-        "If next to none are, check that the density is not improper along a slanted ridge."
+        "are accepted, give tighter bounds or reparameterise so that the mass is less curved."
     ),
     Status.NO_MASS: (
         "No mass was found: the log density was -inf or NaN at every point tried. Give `starts` "
@@ -37,7 +36,8 @@ _MESSAGES = {
     ),
     Status.NOT_INTEGRABLE: (
         "The density is improper: it is not integrable, because its mass does not die away in a "
-        "tail or at a pole. Check the sign of the log density, or give bounds that cut this off."
+        "tail, at a pole, or as far along a ridge as floats can follow. Check the sign of the log "
+        "density and that it pins down every coordinate, or give bounds that cut this off."
     ),
     Status.INFINITE_DENSITY: (
         "The log density is +inf inside the domain. Keep the calculation in log space if it "
@@ -47,8 +47,7 @@ _MESSAGES = {
         "Floating point is too coarse for this density: its log values are too large, its peak is "
         "too narrow for its location, or it has mass beyond the last number that can be stored. "
         "In float32, turn on x64 at start-up with jax.config.update('jax_enable_x64', True); "
-        "otherwise centre or rescale x and drop large constants. A density that is improper along "
-        "a slanted ridge can end here too."
+        "otherwise centre or rescale x and drop large constants."
     ),
     Status.BAD_DOMAIN: (
         "The bounds do not form a box that this method can use. Each coordinate needs "

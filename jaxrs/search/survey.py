@@ -19,6 +19,7 @@ from jaxrs.search.tails import Tails, probe_tails
 _CORE_WIDTHS = 64  # +inf further than this from every peak is taken for overflow
 _NEGLIGIBLE = 25.0  # a peak this many nats lighter than the heaviest is no peak
 _MIN_FLOATS_PER_WIDTH = 16
+_RIDGE_FLOATS = 8  # a ridge that goes on until it is this few floats wide is taken to have no end
 _MAX_WIDTH_OVER_CLEARANCE = 16
 _POLE_GAP = 1e-18  # +inf this near a bound is taken for overflow
 
@@ -99,6 +100,9 @@ def survey(seed: Array, target: Target) -> Survey:
     runaway = (log_f[main] > 1e30) | ((abs(peak) > 1e34) & (abs(peak) > info.max * 1e-4)).any()
     # Or it was stopped on its way up by overflow.
     runaway |= (clearance < _POLE_GAP).any() & (tails.raw == jnp.inf).any()
+    # On a slanted ridge with no end, a lane's steps lengthen until rounding knocks them off it.
+    endless = widths[main] < _RIDGE_FLOATS * info.eps * jnp.abs(factors[main]).max(1)
+    runaway |= (endless & ~tails.walled & ~jnp.isfinite(target.upper - target.lower)).any()
     too_coarse = too_large(log_f[main]) | jnp.any(
         widths[main] < _MIN_FLOATS_PER_WIDTH * spacing(peak)
     )

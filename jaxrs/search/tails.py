@@ -22,6 +22,7 @@ class Tails(Pytree):
     heavy: Array  # a power-law tail
     slow: Array  # a tail that falls less than half as fast as a Gaussian's
     pole: Array  # a pole, or something as steep, at a finite bound
+    walled: Array  # zero density within one width of the peak
     improper: Array
     out_of_range: Array  # real mass lies where floats cannot reach
     points: Array  # (dim, probes)
@@ -105,6 +106,7 @@ def probe_tails(target: Target, peak: Array, peak_value: Array, width: Array) ->
         heavy=heavy.any(0),
         slow=slow.any(0),
         pole=pole.any((0, 2)),
+        walled=~live[..., _OCTAVES.index(0)].all(0),
         improper=improper.any((0, 2)),
         out_of_range=out_of_range.any((0, 2)),
         points=points,

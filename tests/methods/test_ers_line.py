@@ -53,6 +53,27 @@ def test_small_calls_are_unbiased():
     assert stats.kstest(pooled, HARD["step"].answer).pvalue > FALSE_ALARM
 
 
+@pytest.mark.slow
+def test_a_few_draws_from_each_of_many_densities():
+    def one_lane(key, shape):
+        def gamma(x, shape):
+            return (shape - 1) * jnp.log(x) - x
+
+        return jaxrs.sample(key, gamma, 2, lower=0, args=(shape,)).samples
+
+    shapes = np.geomspace(0.3, 300, 1000)
+    draws = jax.jit(jax.vmap(one_lane))(jax.random.split(jax.random.key(0), 1000), shapes)
+    assert_follows(draws, stats.gamma(shapes[:, None]).cdf)
+
+
+@pytest.mark.slow
+def test_one_key_gives_the_same_draws_eagerly_and_under_jit():
+    def run(key):
+        return jaxrs.sample(key, lambda x: -abs(x), 20_000).samples
+
+    np.testing.assert_array_equal(run(jax.random.key(0)), jax.jit(run)(jax.random.key(0)))
+
+
 @pytest.mark.parametrize("shortfall", [0.3, 3.0])
 def test_a_bound_that_is_too_low_is_raised_and_not_clipped(shortfall):
     sampler = LINE.sample("step").sampler

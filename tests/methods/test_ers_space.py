@@ -17,13 +17,21 @@ def test_two_dimensions(name):
     if isinstance(case.answer, Status):
         with pytest.raises(jaxrs.SamplingError, match="improper") as caught:
             PLANE.sample(name)
-        # Tails are probed along the axes, so a slanted ridge is refused only later.
-        late = [Status.MAX_EVALS] if "diagonal" in name else []
-        assert caught.value.result.status in [case.answer, *late]
+        assert caught.value.result.status == case.answer
+        assert np.isnan(caught.value.result.samples).all()
     else:
         result = PLANE.sample(name)
         case.verify(result)
         assert result.acceptance_rate >= case.rate
+
+
+@pytest.mark.slow
+def test_mass_past_the_last_float_off_the_axes_needs_x64():
+    def student(x):  # a tenth of a degree of freedom: about 1% lies where x * x overflows
+        return -1.05 * jnp.log1p(10 * (x**2).sum())
+
+    with pytest.raises(jaxrs.SamplingError, match="LOW_PRECISION"):
+        jaxrs.sample(jax.random.key(0), student, N, dim=2)
 
 
 @pytest.mark.slow

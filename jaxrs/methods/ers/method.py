@@ -31,7 +31,8 @@ from jaxrs.methods.ers.cache import Cache
 from jaxrs.methods.ers.em import add_seeds, drop_idle_shear, em_weights
 from jaxrs.methods.ers.explore import explore, too_coarse, weigh, widened
 from jaxrs.methods.ers.modes import add_peaks, frame_tails, missed, no_gaussians, patch
-from jaxrs.methods.ers.plan import MAX_ROUNDS, WITNESS_ROUNDS, Plan
+from jaxrs.methods.ers.overflow import cut_short
+from jaxrs.methods.ers.plan import MAX_ROUNDS, SHORT_RUN, WITNESS_ROUNDS, Plan
 from jaxrs.methods.ers.proposal import WarpedMixture
 from jaxrs.methods.ers.refine import fit, keep_in_range
 from jaxrs.proposals.mixture import Gaussians, Mixture
@@ -110,7 +111,9 @@ class ERS(Method):
         return "empirical"
 
     def horizon(self, n: int | None) -> int:
-        return 1_000_000 if n is None or n > 300_000 else 100_000
+        if n is None or n > 300_000:
+            return 1_000_000
+        return 100_000 if n > 100 else SHORT_RUN
 
     def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
         dim, dtype, plan = target.dim, target.dtype, self._plan(target)
@@ -123,13 +126,16 @@ class ERS(Method):
         lower, upper = warp.box()
         peaks, log_slopes, cache = _cache_survey(found, warp, plan)
         gaussians = add_peaks(
-            no_gaussians(plan.capacity, dim, plan.schedule.min_tail_share, peaks[:, main]),
+            no_gaussians(plan.capacity, dim, plan.min_tail_share, peaks[:, main]),
             peaks,
             found.factors * jnp.exp(log_slopes).T[..., None],
             found.log_mass - found.log_mass[main],
             most=max(plan.components * 3 // 4, 1),
             slots=plan.components,
         )
+        if horizon == SHORT_RUN:
+            # Too wide a proposal is seldom so bad that a few draws would repay a fit.
+            gaussians = widened(gaussians).replace(weights=gaussians.weights)
         gaussians = keep_in_range(drop_idle_shear(gaussians, 1e3, lower, upper), lower, upper)
         gaussians = frame_tails(gaussians, lower, upper)
 
@@ -213,8 +219,11 @@ class ERS(Method):
         highest = batch.log_f.argmax()
         infinite = batch.log_f[highest] == jnp.inf
         sampler = sampler.spend(evals).fail(infinite, Status.INFINITE_DENSITY, batch.x[:, highest])
+        lost, endless, edge = cut_short(batch, log_weight, cache, warp)
+        sampler = sampler.fail(endless, Status.NOT_INTEGRABLE, edge)
         coarse, where = too_coarse(batch, state.candidate)
-        sampler = sampler.fail(ready & coarse, Status.LOW_PRECISION, where)
+        where = jnp.where(coarse, where, edge)
+        sampler = sampler.fail(ready & (coarse | lost), Status.LOW_PRECISION, where)
         nan_point = nan_beside_mass(batch.x, batch.raw, jnp.where(batch.drawn, log_own, jnp.inf))
         return sampler.replace(
             proposal=WarpedMixture(warp=warp, mixture=best),
@@ -260,7 +269,7 @@ class ERS(Method):
             # Left large, the defensive component would keep the points that EM should learn from.
             new = new.replace(tail_share=jnp.minimum(new.tail_share, jnp.where(rough, 0.05, 1.0)))
             em_steps = jnp.where(rough, _EM_STEPS, 0)
-            return fit(new, lower, upper, cache, weights, em_steps, plan.schedule)[0]
+            return fit(new, lower, upper, cache, weights, em_steps, plan.schedule(state.horizon))[0]
 
         # While modes are still turning up by the dozen, a fit would smear those already found.
         discovering = added >= _MANY_PATCHES

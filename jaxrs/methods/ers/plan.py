@@ -10,6 +10,8 @@ from jaxrs.proposals.mixture import CHUNK
 
 MAX_ROUNDS = 64
 WITNESS_ROUNDS = 16  # how many rounds' worst points stay in the cache
+SHORT_RUN = 1000  # the horizon of a call for a few draws
+_SHORT_CUT = 10  # such a call refines for this many times fewer steps
 _EXPECTED_SAVING = 0.25  # the share of the wasted evaluations that one more round tends to save
 # Fitting takes time too. This many evaluations of one component count as one of the density.
 _COMPONENTS_PER_EVAL = 20_000
@@ -68,12 +70,15 @@ class Plan:
         return self.witnesses + WITNESS_ROUNDS * self.lanes
 
     @property
-    def schedule(self) -> Schedule:
+    def min_tail_share(self) -> float:
+        return 0.002 * self.dim
+
+    def schedule(self, horizon: Array) -> Schedule:
         return Schedule(
-            steps=self.steps,
+            steps=jnp.where(horizon > SHORT_RUN, self.steps, -(-self.steps // _SHORT_CUT)),
             sharpness=(5.0 / self.dim**0.5, 400.0 / self.dim**1.5),
             learning_rate=(0.03, 0.002),
-            min_tail_share=0.002 * self.dim,
+            min_tail_share=self.min_tail_share,
             shear=True,
             group=8,
             memory=0.99,

@@ -27,7 +27,7 @@ _MAX_OUTSIDE = 30.0  # how many widths outside the box a mean may go
 class Schedule:
     """Sharpness and learning rate each run geometrically from the first value to the second."""
 
-    steps: int
+    steps: int | Array
     sharpness: tuple[float, float]
     learning_rate: tuple[float, float]
     min_tail_share: float  # 0 turns the defensive component off
@@ -88,7 +88,7 @@ def fit(
 
     start = (gaussians, optimiser.init(no_move), gaussians, jnp.asarray(jnp.inf, dtype))
     first = -jnp.asarray(em_steps, jnp.int32)
-    return lax.fori_loop(first, np.int32(schedule.steps), one_step, start)[2:]
+    return lax.fori_loop(first, jnp.asarray(schedule.steps, jnp.int32), one_step, start)[2:]
 
 
 def keep_in_range(gaussians: Gaussians, lower: Array, upper: Array) -> Gaussians:
