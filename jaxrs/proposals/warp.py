@@ -1,7 +1,8 @@
 """A change of each coordinate that turns poles and power-law tails into exponential tails.
 
 Three forms: y = x; a log (or logit) of the distance to the finite bounds, for a pole; and
-y = asinh((x - centre) / scale), for heavy tails.
+y = asinh((x - centre) / scale), for heavy tails. Coordinates that share one heavy tail take the
+asinh of their radius instead.
 """
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jax import Array, lax
 from jaxrs.core.arrays import fold_rows
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Target
+from jaxrs.proposals import radial
 
 # Mass between a bound and the first float off it is rounded to that float, not dropped.
 _OVERHANG = 2.0
@@ -27,26 +29,28 @@ class Warp(Pytree):
     upper: Array
     least: Array
     greatest: Array
+    joint: Array | None = None  # the coordinates that share a radius
 
     @classmethod
     def for_target(
-        cls, target: Target, pole: Array, heavy: Array, centre: Array, scale: Array
+        cls, target: Target, pole: Array, heavy: Array, joint: Array, centre: Array, scale: Array
     ) -> "Warp":
         least, greatest = target.interior()
         return cls(
             from_lower=(pole & jnp.isfinite(target.lower))[:, None],
             from_upper=(pole & jnp.isfinite(target.upper))[:, None],
-            heavy=(heavy & ~pole)[:, None],
+            heavy=(joint | (heavy & ~pole))[:, None],
             centre=centre[:, None],
             scale=scale[:, None],
             lower=target.lower[:, None],
             upper=target.upper[:, None],
             least=least[:, None],
             greatest=greatest[:, None],
+            joint=joint[:, None] if target.dim > 1 else None,
         )
 
     def forward(self, x: Array) -> tuple[Array, Array]:
-        """y, and log dy/dx for each coordinate."""
+        """y, and log dy/dx for each coordinate. Joint ones share their Jacobian evenly."""
         offset = x - self.centre
         size = jnp.abs(offset)
         long, short = jnp.maximum(size, self.scale), jnp.minimum(size, self.scale)
@@ -58,7 +62,13 @@ class Warp(Pytree):
         span = jnp.log(jnp.where(self.from_lower & self.from_upper, self.upper - self.lower, 1))
         y = jnp.where(self.from_lower | self.from_upper, first - second, x)
         y = jnp.where(self.heavy, jnp.sign(offset) * (first - jnp.log(self.scale)), y)
-        return y, jnp.where(self.heavy, -second, span - first - second)
+        log_slopes = jnp.where(self.heavy, -second, span - first - second)
+        if self.joint is None:
+            return y, log_slopes
+        shared = jnp.maximum(fold_rows(jnp.add, self.joint.astype(x.dtype)), 1)
+        shrunk, log_jacobian = radial.shrink(jnp.where(self.joint, offset / self.scale, 0), shared)
+        each = log_jacobian[None] / shared[None] - jnp.log(self.scale)
+        return jnp.where(self.joint, shrunk, y), jnp.where(self.joint, each, log_slopes)
 
     def inverse(self, y: Array) -> Array:
         """x, always in the interior of the box."""
@@ -70,11 +80,15 @@ class Warp(Pytree):
         x = jnp.where(self.from_lower & ~(both & (y > 0)), self.lower + gap, x)
         sinh = grown - self.scale * (self.scale / (4 * grown))
         x = jnp.where(self.heavy, self.centre + jnp.sign(y) * sinh, x)
+        if self.joint is not None:
+            offset = self.scale * radial.expand(jnp.where(self.joint, y, 0))
+            x = jnp.where(self.joint, self.centre + offset, x)
         return jnp.clip(x, self.least, self.greatest)
 
     def box(self) -> tuple[Array, Array]:
         """The range of y, each end of shape `(dim,)`."""
-        ends, _ = self.forward(jnp.concatenate([self.least, self.greatest], 1))
+        corners = jnp.concatenate([self.least, self.greatest], 1)
+        ends, _ = self.replace(joint=None).forward(corners)
         overhang = jnp.concatenate([self.from_lower * -_OVERHANG, self.from_upper * _OVERHANG], 1)
         ends += overhang.astype(ends.dtype)
         return ends[:, 0], ends[:, 1]

@@ -12,6 +12,8 @@ from jaxrs.core.target import Target
 # Probes lie 2^octave peak widths out, on a logistic scale that also closes in on a finite bound.
 _OCTAVES = (-2, -1, 0, 1, 2, 3, 4, 6, 8, 11, 16, 23, 32, 45, 58, 80, 110, 160, 260, 520, 2100)
 _EDGE_RATIO = 16.0  # two more probes hug a finite bound, this many times as far from it
+_POWER_LAW = (6, 11)  # the octaves between which a tail's exponent is measured
+_SAME_POWER = 1.25  # exponents within this factor of one another belong to one tail
 _MAX_LOST_MASS = 4.4e-4  # the share that may lie beyond the last float
 _MIN_DECAY = 0.005  # mass that falls more slowly than this, per e-fold of distance, does not fall
 
@@ -21,6 +23,7 @@ class Tails(Pytree):
 
     heavy: Array  # a power-law tail
     slow: Array  # a tail that falls less than half as fast as a Gaussian's
+    joint: Array  # the unbounded axes, if they and their diagonal fall by one power law
     pole: Array  # a pole, or something as steep, at a finite bound
     walled: Array  # zero density within one width of the peak
     improper: Array
@@ -52,8 +55,13 @@ def probe_tails(target: Target, peak: Array, peak_value: Array, width: Array) ->
 
     on_axis = np.eye(dim, dtype=bool)
     points = jnp.where(on_axis[:, None, :, None], place, peak[:, None, None, None]).reshape(dim, -1)
+    unbounded = ~finite.any(0)
+    if dim > 1:
+        diagonal = jnp.stack([place[1, :, _OCTAVES.index(octave)] for octave in _POWER_LAW], 1)
+        points = jnp.concatenate([points, jnp.where(unbounded, diagonal, centre)], 1)
     raw = target.raw(points)
-    height = jnp.where(jnp.isfinite(raw), raw - peak_value, -jnp.inf).reshape(place.shape)
+    height = jnp.where(jnp.isfinite(raw), raw - peak_value, -jnp.inf)
+    height, diagonal_height = height[: place.size].reshape(place.shape), height[-2:]
     height, edge_height, place = height[..., :-2], height[..., -2:], place[..., :-2]
 
     # Mass per e-fold of distance from the centre or the bound, in units of the peak's.
@@ -95,16 +103,24 @@ def probe_tails(target: Target, peak: Array, peak_value: Array, width: Array) ->
         )
 
     roomy = (room / width)[..., 0]
-    heavy = (roomy > 2**12) & (slope(6, 11) > 0.04) & (slope(6, 11) < 9 + dim / 2)
+    exponent = slope(*_POWER_LAW)
+    heavy = (roomy > 2**12) & (exponent > 0.04) & (exponent < 9 + dim / 2)
     heavy &= (roomy < 2**17) | (slope(11, 16) < 14 + dim / 2)
 
     slow = (roomy > 2**5) & (height[..., _OCTAVES.index(3)] > -16)
+
+    # Independent tails add their exponents along the diagonal.
+    across = (diagonal_height[0] - diagonal_height[1]) / math.log(2 ** np.ptp(_POWER_LAW))
+    unbounded = unbounded[:, 0]
+    alike = (exponent < _SAME_POWER * across) & (across < _SAME_POWER * exponent)
+    joint = unbounded & (alike.all(0) | ~unbounded).all() & (unbounded.sum() > 1)
 
     judged_at = jnp.where(finite, end, _pick(place, last))[..., 0]
     at_fault = (improper | out_of_range)[..., 0]
     return Tails(
         heavy=heavy.any(0),
         slow=slow.any(0),
+        joint=joint,
         pole=pole.any((0, 2)),
         walled=~live[..., _OCTAVES.index(0)].all(0),
         improper=improper.any((0, 2)),

@@ -11,6 +11,13 @@ from jaxrs import Status, densities
 from tests.targets import LOG_SQRT_2PI, PLANE, Case, N, sine_cdf
 
 
+def student_to_uniform(x, freedom=5):
+    """Given those before it, each coordinate is a Student t with one more degree of freedom."""
+    degrees = freedom + np.arange(x.shape[1])
+    before = np.cumsum(x**2, 1) - x**2
+    return stats.t.cdf(x / np.sqrt((freedom + before) / degrees), degrees)
+
+
 @pytest.mark.parametrize("name", PLANE.cases)
 def test_two_dimensions(name):
     case = PLANE.cases[name]
@@ -39,6 +46,7 @@ def test_mass_past_the_last_float_off_the_axes_needs_x64():
     ("dim", "case"),
     [
         (4, Case(densities.sine, sine_cdf, 0, 1, 0.5, 0)),
+        (6, Case(lambda x: -5.5 * jnp.log1p((x**2).sum() / 5), student_to_uniform, rate=0.25)),
         (
             10,
             Case(

@@ -122,7 +122,8 @@ class ERS(Method):
         scale = 2 * jnp.abs(found.factors[main]).max(1)
         # A few more components cover exponential tails in one or two dimensions, but not in many.
         heavy = found.tails.heavy | (found.tails.slow & (dim > 2))
-        warp = Warp.for_target(target, found.tails.pole, heavy, found.peaks[:, main], scale)
+        joint = found.tails.joint & (found.tails.joint & heavy).any()
+        warp = Warp.for_target(target, found.tails.pole, heavy, joint, found.peaks[:, main], scale)
         lower, upper = warp.box()
         peaks, log_slopes, cache = _cache_survey(found, warp, plan)
         gaussians = add_peaks(

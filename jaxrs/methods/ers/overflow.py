@@ -25,12 +25,9 @@ def cut_short(
     batch: Exploration, log_weight: Array, cache: Cache, warp: Warp
 ) -> tuple[Array, Array, Array]:
     """Whether mass is lost at the edge, whether it shows no sign of dying away, and where."""
-    live = cache.log_f > -jnp.inf
-    furthest = jnp.where(live, jnp.stack([-cache.y, cache.y]), -jnp.inf).max(2)
-    ends = warp.inverse(jnp.stack([-furthest[0], furthest[1]], 1))
-
+    offsets = jnp.where(cache.log_f[None] > -jnp.inf, warp.inverse(cache.y) - warp.centre, 0)
     below = batch.x < warp.centre
-    reach = jnp.abs(jnp.where(below, ends[:, :1], ends[:, 1:]) - warp.centre)
+    reach = jnp.where(below, -offsets.min(1, keepdims=True), offsets.max(1, keepdims=True))
     is_open = jnp.isinf(jnp.where(below, warp.lower, warp.upper))
     warped = warp.heavy | warp.from_lower | warp.from_upper
     remote = is_open & warped & (reach > jnp.maximum(_MIN_REACH, _MIN_WIDTHS * warp.scale))
