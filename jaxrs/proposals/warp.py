@@ -2,8 +2,11 @@
 
 Three forms: y = x; a log (or logit) of the distance to the finite bounds, for a pole; and
 y = asinh((x - centre) / scale), for heavy tails. Coordinates that share one heavy tail take the
-asinh of their radius instead.
+asinh of their radius instead: warped one by one, its round contours would become a star, which
+Gaussians fit badly.
 """
+
+import math
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,10 +14,10 @@ from jax import Array, lax
 from jaxrs.core.arrays import fold_rows
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Target
-from jaxrs.proposals import radial
 
 # Mass between a bound and the first float off it is rounded to that float, not dropped.
 _OVERHANG = 2.0
+_SERIES = 0.1  # under this radius, series are more accurate than the closed forms
 
 
 class Warp(Pytree):
@@ -52,12 +55,16 @@ class Warp(Pytree):
     def forward(self, x: Array) -> tuple[Array, Array]:
         """y, and log dy/dx for each coordinate. Joint ones share their Jacobian evenly."""
         offset = x - self.centre
-        size = jnp.abs(offset)
-        long, short = jnp.maximum(size, self.scale), jnp.minimum(size, self.scale)
-        radius = long * jnp.sqrt(1 + (short / long) ** 2)
+        size, unit = jnp.abs(offset), self.scale
+        if self.joint is not None:
+            limit = jnp.finfo(x.dtype).max / 64
+            z = jnp.where(self.joint, jnp.clip(offset * (1 / self.scale), -limit, limit), 0)
+            size, unit = jnp.where(self.joint, _norm(z), size), jnp.where(self.joint, 1, unit)
+        long, short = jnp.maximum(size, unit), jnp.minimum(size, unit)
+        cosh = long * jnp.sqrt(1 + (short / long) ** 2)
         # The forms share their two logs.
-        first = jnp.where(self.from_lower, x - self.lower, jnp.where(self.heavy, size + radius, 1))
-        second = jnp.where(self.from_upper, self.upper - x, jnp.where(self.heavy, radius, 1))
+        first = jnp.where(self.from_lower, x - self.lower, jnp.where(self.heavy, size + cosh, 1))
+        second = jnp.where(self.from_upper, self.upper - x, jnp.where(self.heavy, cosh, 1))
         first, second = jnp.log(first), jnp.log(second)
         span = jnp.log(jnp.where(self.from_lower & self.from_upper, self.upper - self.lower, 1))
         y = jnp.where(self.from_lower | self.from_upper, first - second, x)
@@ -65,24 +72,30 @@ class Warp(Pytree):
         log_slopes = jnp.where(self.heavy, -second, span - first - second)
         if self.joint is None:
             return y, log_slopes
-        shared = jnp.maximum(fold_rows(jnp.add, self.joint.astype(x.dtype)), 1)
-        shrunk, log_jacobian = radial.shrink(jnp.where(self.joint, offset / self.scale, 0), shared)
-        each = log_jacobian[None] / shared[None] - jnp.log(self.scale)
-        return jnp.where(self.joint, shrunk, y), jnp.where(self.joint, each, log_slopes)
+        shrink = jnp.where(size < _SERIES, 1 - size**2 * (1 / 6 - size**2 * 3 / 40), first / size)
+        share = 1 / jnp.maximum(self.joint.sum(0, x.dtype, keepdims=True), 1)
+        each = (1 - share) * jnp.log(shrink) - share * second - jnp.log(self.scale)
+        return jnp.where(self.joint, z * shrink, y), jnp.where(self.joint, each, log_slopes)
 
     def inverse(self, y: Array) -> Array:
         """x, always in the interior of the box."""
         both = self.from_lower & self.from_upper
         exponent = jnp.where(both, -jnp.abs(y), jnp.where(self.from_lower, y, -y))
-        grown = jnp.exp(jnp.where(self.heavy, jnp.abs(y) + jnp.log(self.scale / 2), exponent))
+        exponent = jnp.where(self.heavy, jnp.abs(y) + jnp.log(self.scale / 2), exponent)
+        if self.joint is not None:
+            radius = jnp.sqrt(fold_rows(jnp.add, jnp.where(self.joint, y**2, 0)))[None]
+            reach = math.log(jnp.finfo(y.dtype).max) - 4
+            exponent = jnp.where(self.joint, jnp.minimum(radius, reach), exponent)
+        grown = jnp.exp(exponent)
         gap = jnp.where(both, (self.upper - self.lower) * (grown / (1 + grown)), grown)
         x = jnp.where(self.from_upper, self.upper - gap, y)
         x = jnp.where(self.from_lower & ~(both & (y > 0)), self.lower + gap, x)
-        sinh = grown - self.scale * (self.scale / (4 * grown))
-        x = jnp.where(self.heavy, self.centre + jnp.sign(y) * sinh, x)
+        offset = jnp.sign(y) * (grown - self.scale * (self.scale / (4 * grown)))
         if self.joint is not None:
-            offset = self.scale * radial.expand(jnp.where(self.joint, y, 0))
-            x = jnp.where(self.joint, self.centre + offset, x)
+            series = 1 + radius**2 * (1 / 6 + radius**2 / 120)
+            stretch = jnp.where(radius < _SERIES, series, (grown - 1 / grown) / (2 * radius))
+            offset = jnp.where(self.joint, self.scale * y * stretch, offset)
+        x = jnp.where(self.heavy, self.centre + offset, x)
         return jnp.clip(x, self.least, self.greatest)
 
     def box(self) -> tuple[Array, Array]:
@@ -107,3 +120,11 @@ class Warp(Pytree):
 
         warped = (self.from_lower | self.from_upper | self.heavy).any()
         return lax.cond(warped, self.settle, unwarped, y)
+
+
+def _norm(z: Array) -> Array:
+    """The length of each column, shape `(1, count)`, even where its square would overflow."""
+    large = 2.0 ** (jnp.finfo(z.dtype).maxexp // 2)
+    longest = fold_rows(jnp.maximum, jnp.abs(z))[None]
+    unit, inverse = (jnp.where(longest > 1e9, big, 1.0) for big in (large, 1 / large))
+    return unit * jnp.sqrt(fold_rows(jnp.add, (z * inverse) ** 2))[None]

@@ -15,6 +15,8 @@ _EDGE_RATIO = 16.0  # two more probes hug a finite bound, this many times as far
 _POWER_LAW = (6, 11)  # the octaves between which a tail's exponent is measured
 _SAME_POWER = 1.25  # exponents within this factor of one another belong to one tail
 _MAX_LOST_MASS = 4.4e-4  # the share that may lie beyond the last float
+_LAST_STRETCH = 100.0  # the brink of a tail is this many times nearer than its last live probe
+_MIN_BRINK = 1e9  # a tail that ends nearer was cut on purpose; x ** 4 overflows just past here
 _MIN_DECAY = 0.005  # mass that falls more slowly than this, per e-fold of distance, does not fall
 
 
@@ -28,6 +30,7 @@ class Tails(Pytree):
     walled: Array  # zero density within one width of the peak
     improper: Array
     out_of_range: Array  # real mass lies where floats cannot reach
+    brinks: Array  # (2, dim, 1); past these, floats are about to overflow and cut a tail short
     points: Array  # (dim, probes)
     raw: Array  # (probes,)
     ends: Array  # (dim, dim); column j is the probe on which axis j was judged
@@ -115,6 +118,10 @@ def probe_tails(target: Target, peak: Array, peak_value: Array, width: Array) ->
     alike = (exponent < _SAME_POWER * across) & (across < _SAME_POWER * exponent)
     joint = unbounded & (alike.all(0) | ~unbounded).all() & (unbounded.sum() > 1)
 
+    brink = jnp.maximum(last_distance / _LAST_STRETCH, _MIN_BRINK)
+    reaching = ~finite & (last_distance > 1e6 * width) & (heavy[..., None] | pole.any(0)[None])
+    brink = jnp.where(reaching, brink, jnp.inf)
+
     judged_at = jnp.where(finite, end, _pick(place, last))[..., 0]
     at_fault = (improper | out_of_range)[..., 0]
     return Tails(
@@ -125,6 +132,7 @@ def probe_tails(target: Target, peak: Array, peak_value: Array, width: Array) ->
         walled=~live[..., _OCTAVES.index(0)].all(0),
         improper=improper.any((0, 2)),
         out_of_range=out_of_range.any((0, 2)),
+        brinks=centre + outward * brink,
         points=points,
         raw=raw,
         ends=jnp.where(on_axis, jnp.where(at_fault[1], judged_at[1], judged_at[0]), centre),

@@ -34,8 +34,8 @@ def test_two_dimensions(name):
 
 @pytest.mark.slow
 def test_mass_past_the_last_float_off_the_axes_needs_x64():
-    def student(x):  # a tenth of a degree of freedom: about 1% lies where x * x overflows
-        return -1.05 * jnp.log1p(10 * (x**2).sum())
+    def student(x):  # 0.125 degrees of freedom: 0.3% of it lies where x * x overflows
+        return -1.0625 * jnp.log1p(8 * (x**2).sum())
 
     with pytest.raises(jaxrs.SamplingError, match="LOW_PRECISION"):
         jaxrs.sample(jax.random.key(0), student, N, dim=2)

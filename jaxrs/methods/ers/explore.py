@@ -78,3 +78,15 @@ def too_coarse(batch: Exploration, gaussians: Gaussians) -> tuple[Array, Array]:
     marginal = (gaussians.weights[:, None, None] * terms).sum(0) / math.sqrt(2 * math.pi)
     squares = fold_rows(jnp.maximum, jnp.minimum(cell * marginal, 1.0) ** 2)
     return squares.mean() > MAX_FLOAT_MASS**2, x[:, squares.argmax()]
+
+
+def on_the_brink(batch: Exploration, log_weight: Array, brinks: Array) -> tuple[Array, Array]:
+    """The share of the mass that lies where floats are about to overflow, and a point there.
+
+    The survey judges tails along the axes. In a tail that is heavy in several coordinates at once,
+    the mass can grow with the radius while it falls along every line.
+    """
+    beyond = fold_rows(jnp.logical_or, (batch.x < brinks[0]) | (batch.x > brinks[1]))
+    weight = jnp.exp(log_weight - jnp.maximum(log_weight.max(), -1e30))
+    total, far = jnp.stack([weight, jnp.where(beyond, weight, 0.0)]).sum(1)
+    return far / total, batch.x[:, beyond.argmax()]

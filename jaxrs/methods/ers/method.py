@@ -29,9 +29,8 @@ from jaxrs.core.target import Target
 from jaxrs.methods.ers.bound import ascend
 from jaxrs.methods.ers.cache import Cache
 from jaxrs.methods.ers.em import add_seeds, drop_idle_shear, em_weights
-from jaxrs.methods.ers.explore import explore, too_coarse, weigh, widened
+from jaxrs.methods.ers.explore import explore, on_the_brink, too_coarse, weigh, widened
 from jaxrs.methods.ers.modes import add_peaks, frame_tails, missed, no_gaussians, patch
-from jaxrs.methods.ers.overflow import cut_short
 from jaxrs.methods.ers.plan import MAX_ROUNDS, SHORT_RUN, WITNESS_ROUNDS, Plan
 from jaxrs.methods.ers.proposal import WarpedMixture
 from jaxrs.methods.ers.refine import fit, keep_in_range
@@ -46,6 +45,8 @@ _MARGIN = 1e-3  # added to the log bound
 _STALL = 0.15  # a round stalls if it gains less than this share of the log rate
 _SURPRISE = 0.4  # nats between two bounds that count as a real difference
 _MANY_PATCHES = 12
+_MAX_BRINK_MASS = 1e-3
+_ENDLESS_BRINK_MASS = 0.04  # mass that is the same in every e-fold of radius has more than this
 _THAW = math.log(2)  # a rise of the log bound past this sends the sampler back to adapt
 
 
@@ -65,6 +66,7 @@ class State(Pytree):
     rounds: Array
     stalls: Array  # rounds in a row that gained little
     horizon: Array
+    brinks: Array | None = None  # as in `Tails`; None in a file saved without them
 
     @property
     def log_rate(self) -> Array:
@@ -159,6 +161,7 @@ class ERS(Method):
             rounds=jnp.zeros((), jnp.int32),
             stalls=zero,
             horizon=zero + horizon,
+            brinks=found.tails.brinks,
         )
         # The first round fills in the tables.
         tables = jax.eval_shape(Mixture.of, gaussians, lower, upper)
@@ -220,11 +223,12 @@ class ERS(Method):
         highest = batch.log_f.argmax()
         infinite = batch.log_f[highest] == jnp.inf
         sampler = sampler.spend(evals).fail(infinite, Status.INFINITE_DENSITY, batch.x[:, highest])
-        lost, endless, edge = cut_short(batch, log_weight, cache, warp)
-        sampler = sampler.fail(endless, Status.NOT_INTEGRABLE, edge)
+        if state.brinks is not None:
+            share, where = on_the_brink(batch, log_weight, state.brinks)
+            sampler = sampler.fail(share > _ENDLESS_BRINK_MASS, Status.NOT_INTEGRABLE, where)
+            sampler = sampler.fail(ready & (share > _MAX_BRINK_MASS), Status.LOW_PRECISION, where)
         coarse, where = too_coarse(batch, state.candidate)
-        where = jnp.where(coarse, where, edge)
-        sampler = sampler.fail(ready & (coarse | lost), Status.LOW_PRECISION, where)
+        sampler = sampler.fail(ready & coarse, Status.LOW_PRECISION, where)
         nan_point = nan_beside_mass(batch.x, batch.raw, jnp.where(batch.drawn, log_own, jnp.inf))
         return sampler.replace(
             proposal=WarpedMixture(warp=warp, mixture=best),
