@@ -166,7 +166,7 @@ def boxes_and_points(dtype):
 
 
 def escapes(fn, dtype, may_be_regrouped=False):
-    """A description of the first value outside its bounds, if there is one."""
+    """What is wrong with the bounds, if anything: too loose, or a value outside them."""
     lower, upper, points = boxes_and_points(dtype)
     found = jax.jit(lambda lower, upper: bound(fn, lower, upper))(lower, upper)
     batched = jax.vmap(jax.vmap(fn))
@@ -183,6 +183,11 @@ def escapes(fn, dtype, may_be_regrouped=False):
         for part in (found.lower, found.upper, found.may_be_nan)
     )
     assert np.isfinite(low + high).any(), "the bounds say nothing"
+    # On small boxes most bounds must be close, though not below 0, among the gamma family's poles.
+    small = ((upper - lower < 1e-4) & (lower > 0.01) & (upper < 10)).all(1)[:, None]
+    looseness = ((high - low) / (1 + abs(values))).max(1)[small & np.isfinite(values).all(1)]
+    if (looseness < 0.02).sum() < 0.75 * len(looseness):
+        return f"the bounds are close on only {(looseness < 0.02).sum()} of {len(looseness)} boxes"
     outside = np.argwhere(
         np.where(np.isnan(values), nan == 0, ~((low <= values) & (values <= high)))
     )
@@ -213,7 +218,12 @@ def test_values_lie_within_the_bounds(group, dtype):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_rule_that_forgets_a_turning_point_is_caught(monkeypatch):
     monkeypatch.setitem(interpreter._FLOAT_RULES, "cosh", functions.Curve())
-    assert escapes(jnp.cosh, "float32")
+    assert "outside" in escapes(jnp.cosh, "float32")
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_rule_that_says_little_is_caught():
+    assert "close on only" in escapes(lambda x: jnp.floor(1e9 * x) - jnp.floor(1e9 * x), "float32")
 
 
 def test_the_mean_value_form_makes_the_excess_quadratic():
