@@ -28,7 +28,8 @@ Row = dict[str, object]
 
 
 def row(work: str, against: str, ratio: float, detail: str) -> Row:
-    return {"work": work, "against": against, "ratio": ratio, "text": f"{ratio:.3g}x ({detail})"}
+    figure = f"{ratio:.3g}" if ratio < 100 else f"{ratio:,.0f}"
+    return {"work": work, "against": against, "ratio": ratio, "text": f"{figure}x ({detail})"}
 
 
 def take_turns(*jobs: Callable[[jax.Array], object], turns: int = TURNS) -> np.ndarray:
