@@ -3,12 +3,9 @@
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 Tree = TypeVar("Tree")
-
-_WORD_BITS = 32
 
 
 def fold_rows(operation: Any, rows: Array | list[Array]) -> Array:
@@ -37,20 +34,6 @@ def spacing(x: Array) -> Array:
     """The gap between neighbouring floats at `x`, and never a subnormal one."""
     size = jnp.abs(x)
     return jnp.maximum(jnp.nextafter(size, jnp.inf) - size, 4 * jnp.finfo(x.dtype).tiny)
-
-
-def ranks(flags: Array) -> tuple[Array, Array]:
-    """How many set flags precede each lane, and how many there are in all."""
-    if len(flags) % _WORD_BITS:
-        running = jnp.cumsum(flags, dtype=jnp.int32)
-        return running - flags, running[-1]
-    # Counting bits in packed words leaves the slow prefix sum 32 times fewer terms.
-    bit = (np.uint32(1) << np.arange(_WORD_BITS, dtype=np.uint32))[None]
-    packed = jnp.where(flags.reshape(-1, _WORD_BITS), bit, 0).sum(1, dtype=jnp.uint32)
-    counts = lax.population_count(packed).astype(jnp.int32)
-    running = jnp.cumsum(counts, dtype=jnp.int32)
-    within = lax.population_count(packed[:, None] & (bit - 1)).astype(jnp.int32)
-    return ((running - counts)[:, None] + within).ravel(), running[-1]
 
 
 def locate(ascending: Array, values: Array) -> Array:

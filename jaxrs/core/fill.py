@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrs.core.arrays import ranks
 from jaxrs.core.bits import random_words, uniform
 from jaxrs.core.evidence import Evidence
+from jaxrs.core.flags import Flags
 from jaxrs.core.kernel import accept_reject, words_shape
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree, select
@@ -63,15 +63,15 @@ def fill(
         sampler, draws, words = carry
         sampler, outcome = accept_reject(words, sampler, learn)
         kept = thin(draws.count, outcome.surviving, words[-1, -1] << 16)
-        rank, total = ranks(outcome.accepted)
-        row = jnp.where(outcome.accepted, kept + rank, n)
+        accepted = Flags.of(outcome.accepted)
+        row = kept + accepted.ranks(unset=n)
         num_blocks = draws.num_blocks + 1
         evidence = draws.evidence.merge(outcome.evidence)
         draws = Draws(
             points=draws.points.at[row].set(
                 sampler.target.to_user(outcome.points), mode="drop", wrap_negative_indices=False
             ),
-            count=jnp.minimum(kept + total, n),
+            count=jnp.minimum(kept + accepted.total, n),
             num_blocks=num_blocks,
             evidence=select(outcome.surviving > 0, evidence, Evidence.empty(evidence.mean.dtype)),
         )

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrs.core.arrays import ranks, take
+from jaxrs.core.arrays import take
+from jaxrs.core.flags import Flags
 
 Inputs = TypeVar("Inputs")
 Outputs = TypeVar("Outputs")
@@ -20,16 +21,11 @@ def fill_in(
 
     Returns how many lanes were worked on too: whole chunks, the last padded with lane 0.
     """
-    lanes = len(wanted)
-    before, total = ranks(wanted)
-    order = jnp.zeros(lanes + chunk, jnp.int32)
-    order = order.at[jnp.where(wanted, before, len(order))].set(
-        lax.iota(jnp.int32, lanes), mode="drop", wrap_negative_indices=False
-    )
+    flags = Flags.of(wanted)
 
     def next_chunk(carry: tuple[Outputs, Array]) -> tuple[Outputs, Array]:
         known, done = carry
-        index = lax.dynamic_slice_in_dim(order, done, chunk, allow_negative_indices=False)
+        index = flags.find(done + lax.iota(jnp.int32, chunk))
         found = work(jax.tree.map(lambda leaf: take(leaf, (..., index)), inputs))
         known = jax.tree.map(
             lambda old, new: old.at[..., index].set(
@@ -40,4 +36,4 @@ def fill_in(
         )
         return known, done + chunk
 
-    return lax.while_loop(lambda c: c[1] < total, next_chunk, (known, jnp.zeros_like(total)))
+    return lax.while_loop(lambda c: c[1] < flags.total, next_chunk, (known, jnp.int32(0)))

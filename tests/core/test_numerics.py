@@ -5,10 +5,11 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from jaxrs.core.arrays import locate, ranks
+from jaxrs.core.arrays import locate
 from jaxrs.core.bits import random_words, threefry, uniform
 from jaxrs.core.evidence import Evidence
 from jaxrs.core.fill import thin
+from jaxrs.core.flags import Flags
 from tests.checks import assert_uniform
 
 SEED = np.array([1, 2], np.uint32)
@@ -30,12 +31,16 @@ def test_uniforms_are_fine_near_zero_and_never_zero():
     np.testing.assert_array_equal(uniform(np.uint32([0, 1]), np.float32), [2.0**-33, 3 * 2.0**-33])
 
 
-@pytest.mark.parametrize("size", [5, 256])
-def test_ranks(size):
-    flags = np.random.default_rng(size).random(size) < 0.6
-    before, total = jax.jit(ranks)(flags)
-    np.testing.assert_array_equal(before, flags.cumsum() - flags)
-    assert total == flags.sum()
+@pytest.mark.parametrize("share", [0, 0.01, 0.6, 1])
+@pytest.mark.parametrize("size", [5, 32, 1000])
+def test_flags_are_ranked_and_found(size, share):
+    marks = np.random.default_rng(size).random(size) < share
+    flags, lanes = jax.jit(Flags.of)(marks), np.flatnonzero(marks)
+    assert flags.total == len(lanes)
+    ranks = jax.jit(Flags.ranks)(flags, -1)
+    np.testing.assert_array_equal(ranks, np.where(marks, marks.cumsum() - 1, -1))
+    found = jax.jit(Flags.find)(flags, jnp.arange(size + 3))
+    np.testing.assert_array_equal(found, np.pad(lanes, (0, size + 3 - len(lanes))))
 
 
 def test_locate():

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import locate, ranks, spacing
+from jaxrs.core.arrays import spacing
 from jaxrs.core.bits import random_words, spread_words, uniform
+from jaxrs.core.flags import Flags
 from jaxrs.core.method import Method, Sampler, Trial
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.squeeze import fill_in
@@ -175,10 +176,10 @@ class ARS(Method):
         def updated() -> tuple[Hull, Array, Array]:
             top = old.knots[old.knots.value.argmax()]
             lower, upper = narrowed(old.pieces.lower, old.pieces.upper, seen, top)
-            before, total = ranks(trial.missed & seen.usable)
+            fresh = Flags.of(trial.missed & seen.usable)
             batch = jnp.arange(max(capacity // 8, 2), dtype=jnp.int32)
-            knots = Knots.join(old.knots, seen[locate(before, batch)])
-            wanted = jnp.concatenate([np.arange(capacity) < old.count, batch < total])
+            knots = Knots.join(old.knots, seen[fresh.find(batch)])
+            wanted = jnp.concatenate([np.arange(capacity) < old.count, batch < fresh.total])
             hull = Hull.of(knots, wanted, lower, upper, capacity)
             return hull, *hull.bend()
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import ranks, spacing, take
+from jaxrs.core.arrays import spacing, take
+from jaxrs.core.flags import Flags
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.status import Status
@@ -99,10 +100,9 @@ def refine(boxes: Boxes, bound: BoundFn, batch: int) -> tuple[Boxes, Array]:
     chosen = lax.top_k(jnp.clip(gaps, -3e38, 3e38).astype(jnp.float32), batch)[1]
     # While the bounds are wild, rank says little. Once they settle, small gaps can wait.
     least = jnp.where(top < jnp.inf, top - jnp.maximum(2, jnp.abs(top - floor) / 4), jnp.inf)
-    free = boxes.high == -jnp.inf
-    before, num_free = ranks(free)
+    free = Flags.of(boxes.high == -jnp.inf)
     turn = np.arange(batch, dtype=np.int32)
-    wanted = (gaps[chosen] >= least) & (gaps[chosen] > -jnp.inf) & (turn < num_free)
+    wanted = (gaps[chosen] >= least) & (gaps[chosen] > -jnp.inf) & (turn < free.total)
 
     # Try every axis. Where none does much better, take the side that was cut least.
     tried = jnp.tile(chosen, dim)
@@ -114,8 +114,7 @@ def refine(boxes: Boxes, bound: BoundFn, batch: int) -> tuple[Boxes, Array]:
     axis = lax.argmin(jnp.where(room[:, chosen], score, jnp.inf), 0, jnp.int32)
     picked = axis * batch + turn
 
-    spare = jnp.zeros(batch, jnp.int32).at[jnp.where(free, before, batch)]
-    spare_slots = spare.set(lax.iota(jnp.int32, capacity), mode="drop")
+    spare_slots = free.find(jnp.asarray(turn))
     slots = jnp.where(jnp.tile(wanted, 2), jnp.concatenate([chosen, spare_slots]), capacity)
     children = options[jnp.concatenate([picked, picked + dim * batch])]
     boxes = jax.tree.map(lambda old, new: old.at[..., slots].set(new, mode="drop"), boxes, children)
