@@ -169,10 +169,14 @@ def polynomial(x: Enclosure, *coefficients: Enclosure) -> Enclosure:
 
 def remainder(a: Enclosure, b: Enclosure) -> Enclosure:
     """The remainder with the sign of `a`, which is exact."""
-    period = magnitude(b.span)
-    low, high = lax.rem(a.low, period), lax.rem(a.high, period)
-    inside = magnitude(a.span) < abs(_nearest_zero(b))
-    unbroken = (a.high - a.low < period / 2) & (low <= high) & (b.low == b.high) & ~changes_sign(a)
+    period, shortest = magnitude(b.span), abs(_nearest_zero(b))
+    low = lax.rem(a.low, jnp.where(a.low < 0, shortest, period))
+    high = lax.rem(a.high, jnp.where(a.high > 0, shortest, period))
+    inside = magnitude(a.span) < shortest
+    # If a / b moves by less than 1 over the box, a jump would leave the ends out of order.
+    stretch = jnp.where(b.low == b.high, 0, 1 - shortest / period + 2 * jnp.finfo(low.dtype).eps)
+    travel = a.high - a.low + magnitude(a.span) * stretch
+    unbroken = (travel < shortest / 2) & (low <= high) & ~changes_sign(a)
     exact = inside | unbroken
     span = (
         jnp.where(exact, low, jnp.where(jnp.signbit(a.low), -period, 0)),
