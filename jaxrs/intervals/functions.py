@@ -114,6 +114,18 @@ def tangent(x: Enclosure) -> Enclosure:
     return mean_value(span, nan, jnp.tan(x.centre), [term], _ULPS)
 
 
+def _sinc(op: Op, x: Enclosure) -> Enclosure:
+    """The chord, widened by the most that the curve can bend, and kept under 1 / |pi x|."""
+    nearest = jnp.where(changes_sign(x), 0, jnp.minimum(abs(x.low), abs(x.high)))
+    sag = jnp.minimum(3.3, 6 / jnp.maximum(nearest, 1)) * (x.high - x.low) ** 2 / 8
+    low, high = pad(extremes([op(x.low), op(x.high)]), _ULPS, _ULPS)
+    _, most = pad((nearest, 1 / jnp.maximum(math.pi * nearest, 1)), _ULPS)
+    most += jnp.finfo(x.dtype).tiny
+    overflows = magnitude(x.span) > jnp.finfo(x.dtype).max / 4
+    low, high = unbound(overflows, (low - sag, high + sag))
+    return between(blank(x.void, (jnp.fmax(low, -most), jnp.fmin(high, most))), x.nan | overflows)
+
+
 def _rsqrt(op: Op, x: Enclosure) -> Enclosure:
     result = Curve(lambda x: -0.5 * lax.rsqrt(x) / x, _POSITIVE)(op, x)
     return result.replace(low=jnp.where(x.holds(0) & jnp.signbit(x.low), -np.inf, result.low))
@@ -229,6 +241,7 @@ RULES: dict[str, Rule] = {
     "rsqrt": _rsqrt,
     "sign": _STEP,
     "sin": lambda op, x: sine(x),
+    "sinc": _sinc,
     "sinh": Curve(jnp.cosh, bends=_AT_ZERO, ulps=_EXPONENT_ULPS),
     "sinpi": _half_turns(sine),
     "sqrt": Curve(lambda x: 0.5 * lax.rsqrt(x), _POSITIVE, ulps=2),

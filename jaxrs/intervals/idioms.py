@@ -31,6 +31,7 @@ _LIBRARY: dict[str, list[Callable[..., Any]]] = {
     "ndtri": [special.ndtri],
     "searchsorted": [functools.partial(jnp.searchsorted, side=side) for side in ("left", "right")],
     "signbit": [jnp.signbit],
+    "sinc": [jnp.sinc],
 }
 
 # The operation and operands that made each value, by the value's id.

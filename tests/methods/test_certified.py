@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxrs
 from jaxrs import Status
@@ -55,6 +55,17 @@ def test_a_needle_cannot_hide(method, x64):
 
     cdf = mixture((0.7, stats.norm()), (0.3, stats.norm(-123.4, 1e-5)))
     verify(Case(logdensity, cdf, log_evidence=0), jaxrs.sample(KEY, logdensity, N, method=method))
+
+
+def test_a_diffraction_pattern_on_the_whole_line():
+    def logdensity(x):
+        return jnp.log(jnp.sinc(x) ** 2)
+
+    def cdf(x):
+        return 0.5 + special.sici(2 * np.pi * x)[0] / np.pi - x * np.sinc(x) ** 2
+
+    result = jaxrs.sample(KEY, logdensity, N, method=jaxrs.OSStar())
+    verify(Case(logdensity, cdf, log_evidence=0), result)
 
 
 def test_the_squeeze_spares_most_evaluations_and_the_bracket_is_tight():
