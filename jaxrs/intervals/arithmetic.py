@@ -91,6 +91,10 @@ def changes_sign(a: Enclosure) -> Array:
     return jnp.signbit(a.low) != jnp.signbit(a.high)
 
 
+def least_magnitude(a: Enclosure) -> Array:
+    return jnp.where(changes_sign(a), 0, jnp.minimum(abs(a.low), abs(a.high)))
+
+
 def maximum(a: Enclosure, b: Enclosure) -> Enclosure:
     span = blank(a.void | b.void, (jnp.maximum(a.low, b.low), jnp.maximum(a.high, b.high)))
     share = (a.low >= b.high).astype(a.dtype), (a.high >= b.low).astype(a.dtype)
@@ -169,7 +173,7 @@ def polynomial(x: Enclosure, *coefficients: Enclosure) -> Enclosure:
 
 def remainder(a: Enclosure, b: Enclosure) -> Enclosure:
     """The remainder with the sign of `a`, which is exact."""
-    period, shortest = magnitude(b.span), abs(_nearest_zero(b))
+    period, shortest = magnitude(b.span), least_magnitude(b)
     low = lax.rem(a.low, jnp.where(a.low < 0, shortest, period))
     high = lax.rem(a.high, jnp.where(a.high > 0, shortest, period))
     inside = magnitude(a.span) < shortest

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import special
 
-from jaxrs.intervals.arithmetic import by_corners, changes_sign, constant, multiply
+from jaxrs.intervals.arithmetic import by_corners, constant, least_magnitude, multiply
 from jaxrs.intervals.enclosure import (
     Enclosure,
     Op,
@@ -116,7 +116,8 @@ def tangent(x: Enclosure) -> Enclosure:
 
 def _sinc(op: Op, x: Enclosure) -> Enclosure:
     """The chord, widened by the most that the curve can bend, and kept under 1 / |pi x|."""
-    nearest = jnp.where(changes_sign(x), 0, jnp.minimum(abs(x.low), abs(x.high)))
+    nearest = least_magnitude(x)
+    # The second derivative is at most pi^2 / 3, and under 6 / |x| beyond 1.
     sag = jnp.minimum(3.3, 6 / jnp.maximum(nearest, 1)) * (x.high - x.low) ** 2 / 8
     low, high = pad(extremes([op(x.low), op(x.high)]), _ULPS, _ULPS)
     _, most = pad((nearest, 1 / jnp.maximum(math.pi * nearest, 1)), _ULPS)
@@ -132,10 +133,7 @@ def _rsqrt(op: Op, x: Enclosure) -> Enclosure:
 
 
 def _hypot(op: Op, a: Enclosure, b: Enclosure) -> Enclosure:
-    (a_low, a_high), (b_low, b_high) = (
-        (jnp.where(changes_sign(x), 0, jnp.minimum(abs(x.low), abs(x.high))), magnitude(x.span))
-        for x in (a, b)
-    )
+    (a_low, a_high), (b_low, b_high) = ((least_magnitude(x), magnitude(x.span)) for x in (a, b))
     span = pad((op(a_low, b_low), op(a_high, b_high)), _ULPS)
     return between(span, a.nan | b.nan)
 
