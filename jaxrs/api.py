@@ -15,6 +15,8 @@ from jaxrs.core import driver
 from jaxrs.core.bits import random_words
 from jaxrs.core.kernel import accept_reject, words_shape
 from jaxrs.core.method import Method, Sampler
+from jaxrs.core.pieces import Piece
+from jaxrs.core.pytree import is_traced
 from jaxrs.core.result import Batch, Result
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
@@ -25,13 +27,18 @@ _STEP_PLAN = 2**17  # `step` makes blocks of the size that suits a run this long
 
 
 @contextlib.contextmanager
-def _usual_promotion() -> Iterator[None]:
-    """The kernels rely on JAX's default promotion rules, whatever stricter ones the user sets."""
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+def _usual_settings() -> Iterator[None]:
+    """The machinery needs JAX's defaults: it compiles, promotes, and computes with NaN and inf."""
+    with (
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.disable_jit(False),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
         yield
 
 
-@_usual_promotion()
 def sample(
     key: Array,
     logdensity_fn: Callable[..., Any],
@@ -81,17 +88,19 @@ def sample(
     n = arguments.as_num_draws(n)
     budget = arguments.as_max_evals(max_evals, n)
     mesh = arguments.as_mesh(mesh, n)
-    key, method = arguments.as_key(key), ERS() if method is None else method
-    target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method)
-    with _progress_bar(progress, n) as report:
+    with _usual_settings(), _progress_bar(progress, n) as report:
+        key, method = arguments.as_key(key), ERS() if method is None else method
+        target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method)
         if mesh is None:
-            return _run(key, target, method, n, n, budget, report)
-        fit_key, draw_key = jax.random.split(key)
-        sampler = _run(fit_key, target, method, n, method.training_draws, budget).sampler
-        return driver.run(driver.new_clock(draw_key), sampler, n, budget, mesh=mesh, report=report)
+            result = _run(key, target, method, n, n, budget, report)
+        else:
+            fit_key, draw_key = jax.random.split(key)
+            fitted = _checked(_run(fit_key, target, method, n, method.training_draws, budget))
+            clock = driver.new_clock(draw_key)
+            result = driver.run(clock, fitted.sampler, n, budget, mesh=mesh, report=report)
+    return _checked(result, logdensity_fn, args)
 
 
-@_usual_promotion()
 def fit(
     key: Array,
     logdensity_fn: Callable[..., Any],
@@ -109,15 +118,17 @@ def fit(
 
     Under `jit` or `vmap`, a failure shows in `sampler.status` and in every later `draw`.
     """
-    key, method = arguments.as_key(key), ERS() if method is None else method
-    target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method)
-    n = method.training_draws
-    budget = arguments.as_max_evals(max_evals, n)
-    with _progress_bar(progress, n) as report:
-        return _run(key, target, method, None, n, budget, report).sampler
+    with _usual_settings():
+        key, method = arguments.as_key(key), ERS() if method is None else method
+        target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method)
+        n = method.training_draws
+        budget = arguments.as_max_evals(max_evals, n)
+        with _progress_bar(progress, n) as report:
+            result = _run(key, target, method, None, n, budget, report)
+    return _checked(result, logdensity_fn, args).sampler
 
 
-@_usual_promotion()
+@_usual_settings()
 def draw(
     key: Array,
     sampler: Sampler,
@@ -142,12 +153,11 @@ def draw(
     clock = driver.new_clock(arguments.as_key(key))
     sampler = _new_call(arguments.as_sampler(sampler))
     with _progress_bar(progress, n) as report:
-        return driver.run(
-            clock, sampler, n, budget, frozen_if_traced=True, mesh=mesh, report=report
+        return _checked(
+            driver.run(clock, sampler, n, budget, frozen_if_traced=True, mesh=mesh, report=report)
         )
 
 
-@_usual_promotion()
 def init(
     key: Array,
     logdensity_fn: Callable[..., Any],
@@ -160,12 +170,14 @@ def init(
     method: Method | None = None,
 ) -> Sampler:
     """Build the first envelope that is fit to draw from, for `step`. See `sample` for arguments."""
-    key, method = arguments.as_key(key), ERS() if method is None else method
-    target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method)
-    return _run(key, target, method, None, 0, arguments.as_max_evals(None, 0)).sampler
+    with _usual_settings():
+        key, method = arguments.as_key(key), ERS() if method is None else method
+        target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method)
+        result = _run(key, target, method, None, 0, arguments.as_max_evals(None, 0))
+    return _checked(result, logdensity_fn, args).sampler
 
 
-@_usual_promotion()
+@_usual_settings()
 def step(key: Array, sampler: Sampler) -> tuple[Sampler, Batch]:
     """Propose and test one block, adapting as the method sees fit. Made for `lax.scan`.
 
@@ -173,12 +185,13 @@ def step(key: Array, sampler: Sampler) -> tuple[Sampler, Batch]:
     under a bound since found too low; `sample` and `draw` correct for that themselves. A sampler
     whose `status` is not OK accepts nothing.
     """
-    return _step(arguments.as_key(key), arguments.as_sampler(sampler))
+    clock, sampler = driver.new_clock(arguments.as_key(key)), arguments.as_sampler(sampler)
+    clock, sampler = driver.adapt(clock, sampler, np.int32(arguments.MAX_EVALS))
+    return _step(clock, sampler, apart=not sampler.method.reads_code)
 
 
-@jax.jit
-def _step(key: Array, sampler: Sampler) -> tuple[Sampler, Batch]:
-    clock, sampler = driver.adapt(driver.new_clock(key), sampler, arguments.MAX_EVALS)
+@Piece
+def _step(clock: driver.Clock, sampler: Sampler) -> tuple[Sampler, Batch]:
     shape = words_shape(sampler, sampler.method.block_size(_STEP_PLAN))
     sampler, outcome = accept_reject(random_words(clock.fill_seed, 0, shape), sampler, learn=True)
     proposals = sampler.target.to_user(outcome.points)
@@ -194,13 +207,29 @@ def _run(
     planned: int | None,
     n: int,
     budget: np.int32,
-    report: Callable[[int], None] = lambda count: None,
+    report: driver.Report | None = None,
 ) -> Result:
     """Build an envelope that suits a run of `planned` draws, and make `n`."""
-    clock, horizon = driver.new_clock(key), method.horizon(planned)
-    driver.compile_ahead(clock, target, method, horizon, n)
-    sampler = driver.start(clock.init_seed, target, method, horizon)
+    clock, target = driver.new_clock(key), target.replace(max_evals=budget)
+    sampler = driver.start(clock, target, method, method.horizon(planned), n)
     return driver.run(clock, sampler, n, budget, report=report)
+
+
+def _checked(result: Result, logdensity_fn: Any = None, args: Any = ()) -> Result:
+    """Raise or warn after an eager run.
+
+    The run itself is always compiled. For someone who is debugging, the density is then called
+    once as plain Python, at the point of most interest.
+    """
+    if is_traced(result):
+        return result
+    if logdensity_fn and (jax.config.jax_disable_jit or jax.config.jax_debug_nans):
+        sampler = result.sampler
+        places = sampler.nan_point, sampler.failure_point, *np.asarray(result.samples)[:1]
+        for place in [np.asarray(x) for x in places if not np.isnan(np.asarray(x)).any()][:1]:
+            x = jnp.asarray(place.reshape(sampler.target.point_shape))
+            logdensity_fn(x, *(args if isinstance(args, tuple) else (args,)))
+    return result.check()
 
 
 def _new_call(sampler: Sampler) -> Sampler:
@@ -219,10 +248,16 @@ def _reset(status: Array, ready: Array, point: Array) -> tuple[Array, Array, Arr
 
 
 @contextlib.contextmanager
-def _progress_bar(wanted: bool, n: int) -> Iterator[Callable[[int], None]]:
+def _progress_bar(wanted: bool, n: int) -> Iterator[driver.Report | None]:
     if not wanted:
-        yield lambda count: None
+        yield None
         return
     tqdm = require("tqdm.auto", "progress=True").tqdm
     with tqdm(total=n or None, unit=" draws", unit_scale=True) as bar:
-        yield lambda count: bar.update(count - bar.n)
+
+        def report(sampler: Sampler, count: int) -> None:
+            phase = "drawing" if count or sampler.ready else "adapting"
+            bar.set_postfix_str(f"{phase}, {int(sampler.num_evals):,} evaluations", refresh=False)
+            bar.update(count - bar.n if count else 0)
+
+        yield report

@@ -11,13 +11,13 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxrs.core.method import Method, Sampler
+from jaxrs.core.pieces import MAX_STARTS
+from jaxrs.core.program import trace
 from jaxrs.core.pytree import is_traced
-from jaxrs.core.target import Target
-from jaxrs.core.tracing import trace
+from jaxrs.core.target import Density, Target
 
 MAX_DIM = 32
 MAX_DRAWS = 10**9
-MAX_STARTS = 1024
 MAX_EVALS = 2 * 10**9  # counters are int32, which every backend has
 
 
@@ -72,6 +72,11 @@ def as_sampler(sampler: Any) -> Sampler:
         )
     if np.ndim(sampler.status):
         raise ValueError("sampler is a batch of samplers. Use jax.vmap over it.")
+    if sampler.target.dtype == np.float64 != jnp.result_type(float):
+        raise ValueError(
+            "sampler was fitted in float64, but x64 is now off. Turn it on with "
+            "jax.config.update('jax_enable_x64', True), or fit again."
+        )
     return sampler
 
 
@@ -113,17 +118,18 @@ def as_target(
     starts = _as_starts(starts, point_shape, lower.dtype)
     _check_box(lower, upper, starts, method)
 
-    args = jax.tree.map(_as_argument, args if isinstance(args, tuple) else (args,))
-    program, constants = trace(logdensity_fn, jax.ShapeDtypeStruct(point_shape, lower.dtype), args)
+    given = args if isinstance(args, tuple) else (args,)
+    args, point = jax.tree.map(_as_argument, given), jax.ShapeDtypeStruct(point_shape, lower.dtype)
+    program, constants = trace(logdensity_fn, point, args, given, method.reads_code)
     target = Target(
-        program=program,
-        constants=constants,
-        arguments=jax.tree.leaves(args),
+        density=Density(program=program, constants=constants, arguments=jax.tree.leaves(args)),
+        point_shape=point_shape,
         lower=lower,
         upper=upper,
-        starts=starts,
         core_lower=lower,
         core_upper=upper,
+        starts=starts,
+        max_evals=np.int32(MAX_EVALS),
     )
     method.check(target)
     return target
@@ -142,7 +148,7 @@ def _as_real(name: str, value: Any) -> Any:
         if np.asarray(value).dtype.kind not in "iufO":
             raise TypeError
         with np.errstate(over="ignore"):
-            return np.asarray(value, dtype)
+            return np.array(value, dtype)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a number or an array of them, not {value!r}.") from None
 
@@ -205,7 +211,7 @@ def _as_argument(leaf: Any) -> Any:
     if isinstance(leaf, Array):
         return leaf.astype(leaf.dtype) if leaf.weak_type else leaf
     array = np.asarray(leaf)
-    if array.dtype.kind not in "biufc":
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise TypeError(
             f"args must hold numbers and arrays, not {type(leaf).__name__}. Bind anything else "
             "with functools.partial or a closure."

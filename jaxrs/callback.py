@@ -1,5 +1,6 @@
 """Wrap a density that is not written in JAX."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,12 +9,17 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxrs.compiler.jaxprs import frozen
+from jaxrs.core.program import unrounded
+from jaxrs.core.pytree import is_traced
+
 
 def from_numpy(fn: Callable[..., Any], *, vectorized: bool = True) -> Callable[..., Array]:
     """Make a NumPy or SciPy log density usable wherever a JAX one is.
 
     `fn(x, *args)` gets a float64 batch of shape `(count,) + x.shape` and returns `count` values.
     With `vectorized=False` it gets one point and returns one value. It must be deterministic.
+    `args` reach it as they were given, float64 included, unless a transformation traces them.
 
     It runs on the host, so it cannot be exported, and serves the methods that need neither
     gradients nor the density's code: all but `ARS`, `ERS.paper()` and automatic bounds. No finite
@@ -30,10 +36,53 @@ def from_numpy(fn: Callable[..., Any], *, vectorized: bool = True) -> Callable[.
     if not callable(fn):
         raise TypeError(f"fn must be callable, not {type(fn).__name__}.")
 
-    def evaluate(points: np.ndarray, args: tuple[Any, ...]) -> np.ndarray:
-        # The search goes far out, where overflow is expected and harmless.
-        with np.errstate(all="ignore"):
-            values = fn(points, *args) if vectorized else [fn(x, *args) for x in points]
+    def logdensity(x: Array, *args: Any) -> Array:
+        leaves, structure = jax.tree.flatten(args)
+        # Whatever is known stays on the host, where JAX can neither round nor wait for it.
+        leaves = [unrounded(leaf) for leaf in leaves]
+        known = [None if is_traced(leaf) else np.array(leaf) for leaf in leaves]
+        call = _Call(fn, vectorized, x.shape, x.dtype, structure, frozen(known), known)
+        result, traced = jax.ShapeDtypeStruct((), x.dtype), filter(is_traced, leaves)
+        return jax.pure_callback(call, result, x, *traced, vmap_method="expand_dims")
+
+    return logdensity
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    """The host's side. Equal calls compare equal, and so share compiled code."""
+
+    fn: Callable[..., Any] = dataclasses.field(hash=False)
+    vectorized: bool
+    point_shape: tuple[int, ...]
+    dtype: Any
+    structure: Any
+    digest: Any
+    known: list[Any] = dataclasses.field(compare=False)  # None for each leaf that is traced
+
+    def __call__(self, x: Any, *traced: Any) -> np.ndarray:
+        # Each vmap adds a leading axis, of length 1 in whatever it does not map over.
+        x, arrays = np.asarray(x, np.float64), [np.asarray(leaf) for leaf in traced]
+        depth = x.ndim - len(self.point_shape)
+        lanes = np.broadcast_shapes((1,) * depth, *(leaf.shape[:depth] for leaf in arrays))
+        values = np.empty(np.broadcast_shapes(lanes, x.shape[:depth]))
+        x = np.broadcast_to(x, values.shape + self.point_shape)
+        arrays = [np.broadcast_to(leaf, lanes + leaf.shape[depth:]) for leaf in arrays]
+        for lane in np.ndindex(lanes):
+            part = tuple(
+                i if size > 1 else slice(None) for i, size in zip(lane, lanes, strict=True)
+            )
+            shape, own = values[part].shape, iter(arrays)
+            points = x[part].reshape(math.prod(shape), *self.point_shape).copy()
+            leaves = [next(own)[lane] if leaf is None else leaf[()] for leaf in self.known]
+            values[part] = self._evaluate(points, self.structure.unflatten(leaves)).reshape(shape)
+        with np.errstate(over="ignore"):
+            return values.astype(self.dtype)
+
+    def _evaluate(self, points: np.ndarray, args: tuple[Any, ...]) -> np.ndarray:
+        fn = self.fn
+        with np.errstate(all="ignore"):  # the search goes far out, where overflow is harmless
+            values = fn(points, *args) if self.vectorized else [fn(x, *args) for x in points]
         values = np.asarray(values, np.float64)
         if values.size != len(points):
             raise ValueError(
@@ -41,31 +90,3 @@ def from_numpy(fn: Callable[..., Any], *, vectorized: bool = True) -> Callable[.
                 "must return one value for each. If it takes one point, pass vectorized=False."
             )
         return values.ravel()
-
-    def logdensity(x: Array, *args: Any) -> Array:
-        leaves, structure = jax.tree.flatten(args)
-        point_shape, dtype = x.shape, x.dtype
-
-        def on_host(x: Any, *leaves: Any) -> np.ndarray:
-            # Each vmap adds a leading axis, of length 1 in whatever it does not map over.
-            x, arrays = np.asarray(x, np.float64), [np.asarray(leaf) for leaf in leaves]
-            depth = x.ndim - len(point_shape)
-            lanes = np.broadcast_shapes((1,) * depth, *(leaf.shape[:depth] for leaf in arrays))
-            values = np.empty(np.broadcast_shapes(lanes, x.shape[:depth]))
-            x = np.broadcast_to(x, values.shape + point_shape)
-            arrays = [np.broadcast_to(leaf, lanes + leaf.shape[depth:]) for leaf in arrays]
-            for lane in np.ndindex(lanes):
-                part = tuple(
-                    i if size > 1 else slice(None) for i, size in zip(lane, lanes, strict=True)
-                )
-                shape = values[part].shape
-                points = x[part].reshape(math.prod(shape), *point_shape).copy()
-                lane_args = jax.tree.unflatten(structure, [leaf[lane] for leaf in arrays])
-                values[part] = evaluate(points, lane_args).reshape(shape)
-            with np.errstate(over="ignore"):
-                return values.astype(dtype)
-
-        result = jax.ShapeDtypeStruct((), dtype)
-        return jax.pure_callback(on_host, result, x, *leaves, vmap_method="expand_dims")
-
-    return logdensity

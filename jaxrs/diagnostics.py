@@ -11,6 +11,7 @@ from scipy import special, stats
 from scipy.spatial import distance
 
 from jaxrs import arguments
+from jaxrs.core.pieces import Piece
 from jaxrs.core.target import Target
 from jaxrs.methods.ers import ERS
 
@@ -146,7 +147,7 @@ def _cell_masses(target: Target, axes: list[np.ndarray]) -> np.ndarray:
     return np.exp(log_mass - log_mass.max()).reshape(pairs).sum(tuple(range(1, len(pairs), 2)))
 
 
-_evaluate = jax.jit(Target.raw)
+_evaluate = Piece(Target.raw)
 
 
 def _to_uniform(x: np.ndarray, axes: list[np.ndarray], mass: np.ndarray) -> np.ndarray:

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxrs.core.bits import random_words
 from jaxrs.core.method import Sampler
+from jaxrs.core.pieces import Piece
 from jaxrs.core.result import Result
 from jaxrs.core.target import Target
 from jaxrs.extras import require
@@ -79,7 +79,7 @@ def _view(column: np.ndarray) -> tuple[float, float]:
     return least - margin, most + margin
 
 
-@jax.jit
+@Piece
 def _proposals(sampler: Sampler) -> tuple[Array, Array]:
     words = random_words(np.zeros(2, np.uint32), 0, (sampler.proposal.num_words, _NUM_PROPOSALS))
     return sampler.method.propose(words, sampler)
@@ -87,12 +87,13 @@ def _proposals(sampler: Sampler) -> tuple[Array, Array]:
 
 def _envelope(result: Result) -> tuple[np.ndarray, np.ndarray]:
     """Points, and the envelope's height there, on the scale of the normalised density."""
-    points, log_g = (np.asarray(part, np.float64) for part in _proposals(result.sampler))
+    sampler, apart = result.sampler, not result.sampler.method.reads_code
+    points, log_g = (np.asarray(part, np.float64) for part in _proposals(sampler, apart=apart))
     live, shift = np.isfinite(log_g), float(result.sampler.log_bound) - float(result.log_evidence)
     return points[:, live], np.exp(log_g[live] + shift)
 
 
-@jax.jit
+@Piece
 def _log_density(target: Target, points: Array) -> Array:
     return target.log_density(target.confine(points))
 

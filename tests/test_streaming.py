@@ -54,5 +54,5 @@ def test_ctrl_c_stops_a_run_that_would_take_minutes(sampler):
     finally:
         timer.cancel()
         signal.signal(signal.SIGINT, previous)
-    (loop,) = (entry for entry in caught.traceback if entry.name == "_run_from_host")
+    (loop,) = (entry for entry in caught.traceback if entry.name == "filling")
     assert loop.locals["sampler"].num_evals < 1e9

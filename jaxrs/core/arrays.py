@@ -3,6 +3,7 @@
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 Tree = TypeVar("Tree")
@@ -46,3 +47,13 @@ def locate(ascending: Array, values: Array) -> Array:
         return jnp.where(take(ascending, ahead) <= values, ahead, index)
 
     return lax.fori_loop(0, levels, halve, jnp.zeros_like(values, jnp.int32))
+
+
+def invert_lower(factor: Array) -> Array:
+    """Invert small lower-triangular matrices by forward substitution, keeping zeros exact."""
+    dim = factor.shape[-1]
+    rows: list[Array] = []
+    for j, unit in enumerate(np.eye(dim, dtype=factor.dtype)):
+        known = sum(factor[:, j, i, None] * rows[i] for i in range(j))
+        rows.append(jnp.divide(unit - known, factor[:, j, j, None]))
+    return jnp.stack(rows, 1)

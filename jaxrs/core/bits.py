@@ -13,8 +13,6 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxrs.core.arrays import unfused
-
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 # Keeps our streams apart from those that `jax.random` derives from the same key.
@@ -50,9 +48,25 @@ def random_words(seed: Array, index: ArrayLike, shape: tuple[int, ...]) -> Array
     return first ^ second
 
 
+def block_words(seed: Array, first: Array, shape: tuple[int, int]) -> Array:
+    """The words of proposals `first` and on, one column each, whatever the size of the block."""
+    row, lane = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 1))
+    left, right = threefry(seed, row, first.astype(jnp.uint32) + lane)
+    return left ^ right
+
+
+def scrambled(seed: Array, index: ArrayLike, count: int) -> Array:
+    """Words to place a design by. Far quicker to compile than Threefry, and not for draws."""
+    words = lax.iota(jnp.uint32, count) * np.uint32(0x9E3779B9) + seed[0]
+    for extra in (seed[1], jnp.asarray(index).astype(jnp.uint32)):
+        words = (words ^ (words >> 16) ^ extra) * np.uint32(0x85EBCA6B)
+        words = (words ^ (words >> 13)) * np.uint32(0xC2B2AE35)
+    return words ^ (words >> 16)
+
+
 def fold(seed: Array, index: ArrayLike) -> Array:
-    """A new seed. It uses up stream `index` of the old one."""
-    return random_words(seed, index, (2,))
+    """A new seed, for building an envelope."""
+    return scrambled(seed, index, 2)
 
 
 def uniform(words: Array, dtype: DTypeLike) -> Array:
@@ -60,14 +74,15 @@ def uniform(words: Array, dtype: DTypeLike) -> Array:
     return (words.astype(dtype) + 0.5) * 2.0**-32
 
 
-def spread_words(shifts: Array, count: int) -> Array:
-    """Low-discrepancy words, shape `(rows, count)`, each row moved by one of `shifts`.
+def spread_words(seed: Array, rows: int, count: int, first: ArrayLike = 0) -> Array:
+    """Low-discrepancy words, shape `(rows, count)`, each row moved at random.
 
-    This is the Kronecker sequence of the generalised golden ratio. Each column alone is uniform.
+    This is the Kronecker sequence of the generalised golden ratio, from term `first` on. Each
+    column alone is uniform.
     """
-    rows, ratio = len(shifts), 2.0
+    ratio = 2.0
     for _ in range(64):
         ratio = (1 + ratio) ** (1 / (rows + 1))
     strides = (2.0**32 * ratio ** -np.arange(1.0, rows + 1)).astype(np.uint32)
-    # Or the hash that made the shifts is compiled again into every user of the words.
-    return unfused(shifts)[:, None] + strides[:, None] * lax.iota(jnp.uint32, count)
+    index = lax.iota(jnp.uint32, count) + jnp.asarray(first, jnp.uint32)
+    return scrambled(seed, 0, rows)[:, None] + strides[:, None] * index

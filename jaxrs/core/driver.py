@@ -1,15 +1,11 @@
 """Alternate adaptation and filling until a run is done.
 
-A traced run is one nest of device loops. An eager run calls the same compiled pieces from the
-host, a fraction of a second at a time, so that Ctrl-C gets through and a piece is compiled only if
-it is needed. Both use the same random streams.
+Traced, a run is one nest of device loops. Eager, the host drives the same loops, and calls pieces
+that hold neither the density nor `n`, and so are compiled once.
 """
 
-import functools
-import threading
-import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,20 +14,25 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxrs.core import code_space
-from jaxrs.core.bits import fold, seed_from
-from jaxrs.core.fill import Draws, blank, fill
-from jaxrs.core.method import Method, Sampler
-from jaxrs.core.pytree import Pytree, is_traced, update_if
+from jaxrs.core import sharding
+from jaxrs.core.bits import fold, random_words, seed_from
+from jaxrs.core.fill import Draws, blank, fill, paste
+from jaxrs.core.method import Method, Sampler, largest_block
+from jaxrs.core.pieces import SLAB, Piece, prepare_density
+from jaxrs.core.pytree import Pytree, is_traced
 from jaxrs.core.result import Result
-from jaxrs.core.sharding import blank_shards, empty_shards, fill_shards
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 
 MAX_ADAPT_ROUNDS = 10_000
-_TURN_SECONDS = 0.1
-_FIRST_TURN_BLOCKS = 8
+# From this many draws, it pays to compile the density into the fill loop.
+_LONG_RUN = 2**22
+_WORK_PER_TURN = 2**28  # a few tenths of a second, after which Ctrl-C gets through
+_WORK_PER_PROPOSAL = 256
+_MAX_PAGE = 2**20
 _UNLIMITED = np.int32(2**31 - 1)
+
+Report = Callable[[Sampler, int], None]
 
 
 class Clock(Pytree):
@@ -45,108 +46,126 @@ class Clock(Pytree):
 
 @jax.jit
 def new_clock(key: Array) -> Clock:
-    seeds = jax.vmap(fold, (None, 0))(seed_from(key), jnp.arange(3))
+    seeds = random_words(seed_from(key), 0, (3, 2))
     return Clock(
         init_seed=seeds[0], adapt_seed=seeds[1], fill_seed=seeds[2], rounds=jnp.zeros((), jnp.int32)
     )
 
 
-@functools.partial(jax.jit, static_argnames=("method", "horizon"))
-def start(seed: Array, target: Target, method: Method, horizon: int) -> Sampler:
-    """The method's first envelope, or a failure if traced bounds turn out to be unusable."""
+class _Pace(NamedTuple):
+    """How an eager run fills its output. The arguments alone decide, so a key fixes its draws."""
+
+    apart: bool  # the density stays out of the loop
+    lanes: int
+    page: int
+    blocks: np.int32  # in a turn
+
+    @classmethod
+    def of(cls, method: Method, target: Target, n: int, mesh: Mesh | None) -> "_Pace":
+        program = target.code.program
+        work = program.work + _WORK_PER_PROPOSAL
+        long = n >= _LONG_RUN and largest_block() * work < _WORK_PER_TURN and not program.on_host
+        apart = not (method.reads_code or long or mesh)
+        lanes = SLAB if apart and method.takes_any_block else method.block_size(n)
+        page = 2 * lanes if apart else max(min(128 * lanes, _MAX_PAGE), 2 * lanes)
+        return cls(apart, lanes, page, np.int32(np.clip(_WORK_PER_TURN // (lanes * work), 1, 128)))
+
+
+def start(clock: Clock, target: Target, method: Method, horizon: Any, n: int) -> Sampler:
+    """The method's first envelope. Meanwhile, what a run of `n` draws needs next is compiled."""
+    apart = not method.reads_code
+    if not is_traced((clock, target)):
+        if sampler := _start.prepare(clock, target, method, horizon, apart=apart):
+            if _adapts(method):
+                _adapt.prepare(clock, sampler, _UNLIMITED, apart=apart)
+            pace = _Pace.of(method, target, n, None)
+            draws = jax.eval_shape(lambda: Draws.empty(pace.page, target))
+            limits = (_UNLIMITED,) * 3
+            n and _turn.prepare(clock, sampler, draws, *limits, pace.lanes, apart=pace.apart)
+        if apart:
+            prepare_density(target)
+    return _start(clock, target, method, horizon, apart=apart)
+
+
+@Piece
+def _start(clock: Clock, target: Target, method: Method, horizon: Any) -> Sampler:
     usable = target.lower < target.upper
     if method.needs_finite_box:
         usable &= jnp.isfinite(target.lower) & jnp.isfinite(target.upper)
-    # Bounds that are constants under jit would be folded, and round otherwise than in eager calls.
-    sampler = method.init(seed, lax.optimization_barrier(target), horizon).remember()
+    if target.density is not None:
+        # Bounds that are constants under jit would be folded, and round otherwise than as data.
+        target = lax.optimization_barrier(target)
+    sampler = method.init(clock.init_seed, target, horizon).remember()
     return sampler.replace(
+        target=sampler.target.replace(starts=target.starts[:, :0], max_evals=None),
         status=jnp.where(usable.all(), sampler.status, int(Status.BAD_DOMAIN)),
         failure_point=jnp.where(usable.all(), sampler.failure_point, jnp.nan),
     )
 
 
-def compile_ahead(clock: Clock, target: Target, method: Method, horizon: int, n: int) -> None:
-    """Before the first eager run on a density, compile its pieces side by side."""
-    if is_traced((clock, target)):
-        return
-    if not code_space.expect(target.program, (method, horizon), _PIECES):
-        return
-    threads = []
-
-    def begin(piece: Any, *args: Any, **static: Any) -> Any:
-        # Tracing stays in this thread, where the user's JAX settings hold.
-        traced = piece.trace(*args, **static)
-        threads.append(threading.Thread(target=traced.lower().compile))
-        threads[-1].start()
-        shapes = traced.out_info
-        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), shapes)
-
-    sampler = begin(start, clock.init_seed, target, method, horizon)
-    if _overrides(method, "adapt"):
-        begin(_adapt_once, clock, sampler, _UNLIMITED)
-    draws = begin(_begin, sampler, n, None)
-    begin(_seal_in_place, sampler, draws, None)
-    code_space.record(target.program, (method, n, None))
-    if n:
-        begin(_fill_in_place, clock.fill_seed, sampler, draws, _UNLIMITED, _UNLIMITED, True, None)
-    for thread in threads:
-        thread.join()
-
-
-@jax.jit
-def _adapt_once(clock: Clock, sampler: Sampler, max_evals: Array) -> tuple[Clock, Sampler]:
+@Piece
+def _adapt(clock: Clock, sampler: Sampler, max_evals: Array) -> tuple[Clock, Sampler]:
     sampler = sampler.method.adapt(fold(clock.adapt_seed, clock.rounds), sampler).remember()
     spent = (sampler.num_evals >= max_evals) | (clock.rounds >= MAX_ADAPT_ROUNDS)
     sampler = sampler.fail(spent & ~sampler.ready, Status.MAX_EVALS)
     return clock.replace(rounds=clock.rounds + 1), sampler
 
 
-@jax.jit
-def _revise(clock: Clock, sampler: Sampler) -> Sampler:
-    return sampler.method.revise(fold(clock.adapt_seed, ~clock.rounds), sampler)
+def _adapts(method: Method) -> bool:
+    return type(method).adapt is not Method.adapt
 
 
-def _overrides(method: Method, hook: str) -> bool:
-    return getattr(type(method), hook) is not getattr(Method, hook)
+def _repeat(going: Callable[..., Any], step: Callable[..., Any], *carry: Any) -> Any:
+    """A loop on the device if it is traced, and on the host if not."""
+    if is_traced(carry):
+        return lax.while_loop(lambda carry: going(*carry), lambda carry: step(*carry), carry)
+    while going(*carry):  # every step spends blocks or rounds, and both are capped
+        carry = step(*carry)
+    return carry
 
 
-def adapt(clock: Clock, sampler: Sampler, max_evals: ArrayLike) -> tuple[Clock, Sampler]:
-    """Adapt, on the device, until the sampler is ready or has failed."""
+def _peek(value: Any) -> Any:
+    """A value to compute a loop's test from, without compiling anything."""
+    return value if is_traced(value) else np.asarray(value)
 
-    def wanted(carry: tuple[Clock, Sampler]) -> Array:
-        return carry[1].ok & ~carry[1].ready
 
-    def one_round(carry: tuple[Clock, Sampler]) -> tuple[Clock, Sampler]:
-        clock, sampler = _adapt_once(*carry, max_evals)
-        if _overrides(sampler.method, "revise"):
-            sampler = update_if(wanted((clock, sampler)), lambda s: _revise(clock, s), sampler)
+def adapt(
+    clock: Clock, sampler: Sampler, max_evals: ArrayLike, report: Report | None = None
+) -> tuple[Clock, Sampler]:
+    """Adapt until the sampler is ready or has failed."""
+
+    def wanted(clock: Clock, sampler: Sampler) -> Any:
+        return (_peek(sampler.status) == int(Status.OK)) & ~_peek(sampler.ready)
+
+    def one_round(clock: Clock, sampler: Sampler) -> tuple[Clock, Sampler]:
+        clock, sampler = _adapt(clock, sampler, max_evals, apart=not sampler.method.reads_code)
+        report and report(sampler, 0)
         return clock, sampler
 
-    if not _overrides(sampler.method, "adapt"):
+    if not _adapts(sampler.method):
         return clock, sampler
-    return lax.while_loop(wanted, one_round, (clock, sampler))
+    return _repeat(wanted, one_round, clock, sampler)
 
 
-def _fill(
-    seed: Array,
+def _alternate(
+    clock: Clock,
     sampler: Sampler,
     draws: Draws,
-    max_evals: Any,
-    max_blocks: Any,
-    learn: bool,
-    mesh: Mesh | None,
+    n: int,
+    adapting: Callable[..., Any] | None,
+    filling: Callable[..., Any],
 ) -> tuple[Sampler, Draws]:
-    if mesh is None:
-        return fill(seed, sampler, draws, max_evals, max_blocks, learn)
-    return fill_shards(mesh, seed, sampler, draws, max_evals, max_blocks)
+    def unfinished(clock: Clock, sampler: Sampler, draws: Draws) -> Any:
+        return (_peek(sampler.status) == int(Status.OK)) & (_peek(draws.count) < n)
 
+    def turn(clock: Clock, sampler: Sampler, draws: Draws) -> tuple[Clock, Sampler, Draws]:
+        if adapting:
+            clock, sampler = adapting(clock, sampler)
+        return clock, *filling(clock, sampler, draws)
 
-_fill_in_place = jax.jit(_fill, static_argnames=("learn", "mesh"), donate_argnames="draws")
-
-
-@functools.partial(jax.jit, static_argnames=("n", "mesh"))
-def _begin(sampler: Sampler, n: int, mesh: Mesh | None) -> Draws:
-    return Draws.empty(n, sampler) if mesh is None else empty_shards(mesh, n, sampler)
+    if n == 0:
+        return adapting(clock, sampler)[1] if adapting else sampler, draws
+    return _repeat(unfinished, turn, clock, sampler, draws)[1:]
 
 
 def run(
@@ -157,104 +176,126 @@ def run(
     *,
     frozen_if_traced: bool = False,
     mesh: Mesh | None = None,
-    report: Callable[[int], None] = lambda count: None,
+    report: Report | None = None,
 ) -> Result:
-    """Make `n` draws. An eager run raises if it fails, and tells `report` its count as it goes."""
+    """Make `n` draws. An eager run tells `report` how it is going."""
     mesh = mesh if n else None
-    draws = _begin(sampler, n, mesh)
-    if not is_traced((clock, sampler, draws)):
-        code_space.expect(sampler.target.program, (sampler.method, n, mesh), _PIECES)
-        sampler, draws = _run_from_host(clock, sampler, draws, max_evals, mesh, report)
-        result = _result(sampler, *_seal_in_place(sampler, draws, mesh))
-        return result.replace(status=Status(int(result.status))).check()
-    learn = mesh is None and not frozen_if_traced
-    sampler, draws = _run_on_device(clock, sampler, draws, max_evals, learn, mesh)
-    return _result(sampler, *_seal(sampler, draws, mesh))
-
-
-def _unfinished(ok: Array, ready: Array, count: Array, n: int) -> Array:
-    """With no draws to make, the job is to get the sampler ready."""
-    return ok & (count < n if n else ~ready)
-
-
-@functools.partial(jax.jit, static_argnames=("learn", "mesh"))
-def _run_on_device(
-    clock: Clock, sampler: Sampler, draws: Draws, max_evals: Array, learn: bool, mesh: Mesh | None
-) -> tuple[Sampler, Draws]:
-    def going(carry: tuple[Clock, Sampler, Draws]) -> Array:
-        _, sampler, draws = carry
-        return _unfinished(sampler.ok, sampler.ready, draws.count, len(draws.points))
-
-    def turn(carry: tuple[Clock, Sampler, Draws]) -> tuple[Clock, Sampler, Draws]:
-        clock, sampler, draws = carry
-        if learn:
-            clock, sampler = adapt(clock, sampler, max_evals)
-        return clock, *_fill(clock.fill_seed, sampler, draws, max_evals, _UNLIMITED, learn, mesh)
-
-    if mesh is None and not (learn and _overrides(sampler.method, "adapt")):
-        return turn((clock, sampler, draws))[1:]
-    return lax.while_loop(going, turn, (clock, sampler, draws))[1:]
-
-
-def _run_from_host(
-    clock: Clock,
-    sampler: Sampler,
-    draws: Draws,
-    max_evals: ArrayLike,
-    mesh: Mesh | None,
-    report: Callable[[int], None],
-) -> tuple[Sampler, Draws]:
-    blocks, began, filled = _FIRST_TURN_BLOCKS, 0.0, False
-    while True:  # every turn spends blocks or rounds, and both are capped
-        status, ready, count = jax.device_get((sampler.status, sampler.ready, draws.count))
-        report(int(count))
-        if not _unfinished(status == Status.OK, ready, count, len(draws.points)):
-            return sampler, draws
-        if filled:
-            seconds = time.perf_counter() - began
-            # Hosts must make the same calls, so they cannot go by their own clocks.
-            growth = 2 if mesh is not None and mesh.is_multi_process else _TURN_SECONDS / seconds
-            blocks = int(np.clip(blocks * min(growth, 64), 1, 2**12))
-        began, filled = time.perf_counter(), bool(ready) or mesh is not None
-        if filled:
-            sampler, draws = _fill_in_place(
-                clock.fill_seed, sampler, draws, max_evals, np.int32(blocks), True, mesh
-            )
-        else:
-            clock, sampler = _adapt_once(clock, sampler, max_evals)
-            status, ready = jax.device_get((sampler.status, sampler.ready))
-            if _overrides(sampler.method, "revise") and status == Status.OK and not ready:
-                sampler = _revise(clock, sampler)
-
-
-def _seal(
-    sampler: Sampler, draws: Draws, mesh: Mesh | None
-) -> tuple[Draws, tuple[Array, Array, Array]]:
-    """Blank the slots that hold no valid draw, and work out the run's figures."""
-    count = jnp.where(sampler.ok | (sampler.status == int(Status.MAX_EVALS)), draws.count, 0)
-    draws = draws.replace(count=count)
-    if mesh is None:
-        draws = draws.replace(points=blank(draws.points, count))
+    if is_traced((clock, sampler)):
+        learn = mesh is None and not frozen_if_traced
+        return _run_traced(clock, sampler, max_evals, n, learn, mesh)
+    if mesh is None or sampler.target.code.program.on_host:
+        result = _run_in_pages(clock, sampler, n, max_evals, report)
+        result = sharding.spread(mesh, result) if mesh else result
     else:
-        draws = blank_shards(mesh, draws)
-    rate = count.astype(draws.points.dtype) / jnp.maximum(sampler.num_evals, 1)
-    return draws, (rate, *draws.evidence.estimate())
+        result = _run_on_mesh(clock, sampler, n, max_evals, mesh, report)
+    return result.replace(status=Status(int(result.status)))
 
 
-_seal_in_place = jax.jit(_seal, static_argnames="mesh", donate_argnames="draws")
-_PIECES = (start, _adapt_once, _revise, _begin, _fill_in_place, _seal_in_place, _run_on_device)
+def _whole_run(
+    clock: Clock, sampler: Sampler, max_evals: Array, n: int, learn: bool, mesh: Mesh | None
+) -> Result:
+    lanes = sampler.method.block_size(n // (mesh.size if mesh else 1))
+
+    def adapting(clock: Clock, sampler: Sampler) -> tuple[Clock, Sampler]:
+        return adapt(clock, sampler, max_evals)
+
+    def filling(clock: Clock, sampler: Sampler, draws: Draws) -> tuple[Sampler, Draws]:
+        limits = max_evals, _UNLIMITED, lanes
+        if mesh:
+            return sharding.fill_shards(draws, clock.fill_seed, sampler, mesh, *limits)
+        return fill(clock.fill_seed, sampler, draws, np.int32(n), *limits, learn)
+
+    draws = sharding.empty(mesh, n, sampler.target) if mesh else Draws.empty(n, sampler.target)
+    if n == 0 or mesh or (learn and _adapts(sampler.method)):
+        sampler, draws = _alternate(clock, sampler, draws, n, adapting if learn else None, filling)
+    else:  # one turn is enough, and under vmap a loop would copy the whole output
+        sampler, draws = filling(clock, sampler, draws)
+    result = _result(sampler, draws.replace(points=None))
+    return result.replace(samples=_blank(draws.points, result.num_draws, mesh))
 
 
-def _result(sampler: Sampler, draws: Draws, figures: tuple[Array, Array, Array]) -> Result:
-    acceptance_rate, log_evidence, log_evidence_se = figures
+def _run_in_pages(
+    clock: Clock, sampler: Sampler, n: int, max_evals: ArrayLike, report: Report | None
+) -> Result:
+    target = sampler.target
+    pace = _Pace.of(sampler.method, target, n, None)
+    shapes = jax.eval_shape(lambda: Draws.empty(pace.page, target))
+    draws = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    samples = _zeros((n, *target.point_shape), target.dtype)
+
+    def filling(clock: Clock, sampler: Sampler, draws: Draws) -> tuple[Sampler, Draws]:
+        nonlocal samples
+        limits = np.int32(n), max_evals, pace.blocks, pace.lanes
+        sampler, draws = _turn(clock, sampler, draws, *limits, apart=pace.apart)
+        samples = _paste(samples, draws)
+        report and report(sampler, int(draws.count))
+        return sampler, draws
+
+    def adapting(clock: Clock, sampler: Sampler) -> tuple[Clock, Sampler]:
+        return adapt(clock, sampler, max_evals, report)
+
+    sampler, draws = _alternate(clock, sampler, draws, n, adapting, filling)
+    result = _result(sampler, draws.replace(points=None))
+    if int(result.num_draws) < n:
+        samples = _blank_in_place(samples, result.num_draws, None)
+    return result.replace(samples=samples)
+
+
+def _run_on_mesh(
+    clock: Clock, sampler: Sampler, n: int, max_evals: ArrayLike, mesh: Mesh, report: Report | None
+) -> Result:
+    pace = _Pace.of(sampler.method, sampler.target, n // mesh.size, mesh)
+
+    def filling(clock: Clock, sampler: Sampler, draws: Draws) -> tuple[Sampler, Draws]:
+        limits = max_evals, pace.blocks, pace.lanes
+        sampler, draws = _fill_shards(draws, clock.fill_seed, sampler, mesh, *limits)
+        report and report(sampler, int(draws.count))
+        return sampler, draws
+
+    draws = _empty_shards(mesh, n, sampler.target.replace(density=None))
+    sampler, draws = _alternate(clock, sampler, draws, n, None, filling)
+    result = _result(sampler, draws.replace(points=None))
+    return result.replace(samples=_blank_in_place(draws.points, result.num_draws, mesh))
+
+
+def _fill_a_page(
+    clock: Clock, sampler: Sampler, draws: Draws, *limits: Any
+) -> tuple[Sampler, Draws]:
+    page = draws.replace(points=jnp.zeros_like(draws.points), first=draws.count)
+    return fill(clock.fill_seed, sampler, page, *limits, learn=True)  # type: ignore[misc]
+
+
+def _blank(points: Array, count: Array, mesh: Mesh | None) -> Array:
+    return sharding.blank_shards(mesh, points, count) if mesh else blank(points, count)
+
+
+_turn = Piece(_fill_a_page, hot=True)
+_run_traced = Piece(_whole_run, whole=True)
+_zeros = Piece(jnp.zeros, whole=True)
+_paste = Piece(paste, whole=True, donate=True)
+_blank_in_place = Piece(_blank, whole=True, donate=True)
+_empty_shards = Piece(sharding.empty, whole=True)
+_fill_shards = Piece(sharding.fill_shards, whole=True, donate=True)
+
+
+@jax.jit
+def _figures(status: Array, num_evals: Array, draws: Draws) -> tuple[Array, ...]:
+    count = jnp.where(status <= int(Status.MAX_EVALS), draws.count, 0)
+    log_evidence, error = draws.evidence.estimate()
+    return count, count.astype(error.dtype) / jnp.maximum(num_evals, 1), log_evidence, error
+
+
+def _result(sampler: Sampler, draws: Draws) -> Result:
+    """A result that still lacks its samples."""
+    count, rate, log_evidence, error = _figures(sampler.status, sampler.num_evals, draws)
     return Result(
         samples=draws.points,
         status=sampler.status,
-        num_draws=draws.count,
+        num_draws=count,
         num_evals=sampler.num_evals,
-        acceptance_rate=acceptance_rate,
+        acceptance_rate=rate,
         log_evidence=log_evidence,
-        log_evidence_se=log_evidence_se,
+        log_evidence_se=error,
         log_evidence_bounds=sampler.log_evidence_bounds,
         num_bound_evals=sampler.num_bound_evals,
         num_violations=sampler.num_violations,

@@ -21,10 +21,17 @@ class Evidence(Pytree):
         return cls(log_unit=zero, count=zero, mean=zero, squares=zero)
 
     @classmethod
-    def of(cls, ratio: Array, log_unit: Array) -> "Evidence":
-        mean = ratio.mean()
-        count = jnp.asarray(ratio.size, ratio.dtype)
-        return cls(log_unit=log_unit, count=count, mean=mean, squares=((ratio - mean) ** 2).sum())
+    def of(cls, ratio: Array, log_unit: Array, used: Array | None = None) -> "Evidence":
+        """From the first `used` ratios, or all. The rest must be 0."""
+        count = jnp.asarray(ratio.size if used is None else used, ratio.dtype)
+        mean = ratio.sum() / count
+        squares = (ratio - mean) ** 2
+        squares = squares if used is None else jnp.where(jnp.arange(len(ratio)) < used, squares, 0)
+        return cls(log_unit=log_unit, count=count, mean=mean, squares=squares.sum())
+
+    def rate_under(self, log_bound: Array) -> Array:
+        """The share of proposals that this bound accepts; 1 if nothing was seen."""
+        return jnp.where(self.count > 0, self.mean * jnp.exp(self.log_unit - log_bound), 1.0)
 
     def merge(self, block: "Evidence") -> "Evidence":
         """Pool two estimates. Moving the mean by a difference keeps it accurate in float32."""

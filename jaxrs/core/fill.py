@@ -3,31 +3,37 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrs.core.bits import random_words, uniform
+from jaxrs.core.arrays import unfused
+from jaxrs.core.bits import block_words, uniform
 from jaxrs.core.evidence import Evidence
 from jaxrs.core.flags import Flags
 from jaxrs.core.kernel import accept_reject, words_shape
 from jaxrs.core.method import Sampler
-from jaxrs.core.pytree import Pytree, select
+from jaxrs.core.pytree import Pytree, loop, select
 from jaxrs.core.status import Status
+from jaxrs.core.target import Target
+
+_LEAST_BLOCK = 64
 
 
 class Draws(Pytree):
-    """The output so far."""
+    """The output so far, or its latest page."""
 
-    points: Array  # (n,) + x.shape; the first `count` rows are draws
+    points: Array  # (rows,) + x.shape, holding draws number `first` to `count`
+    first: Array
     count: Array
-    num_blocks: Array
+    proposals: Array  # how many were made, which is the place in the random stream
     evidence: Evidence
 
     @classmethod
-    def empty(cls, n: int, sampler: Sampler) -> "Draws":
-        point_shape, dtype = sampler.target.program.point_shape, sampler.target.dtype
+    def empty(cls, rows: int, target: Target) -> "Draws":
+        zero = jnp.zeros((), jnp.int32)
         return cls(
-            points=jnp.zeros((n, *point_shape), dtype),
-            count=jnp.zeros((), jnp.int32),
-            num_blocks=jnp.zeros((), jnp.int32),
-            evidence=Evidence.empty(dtype),
+            points=jnp.zeros((rows, *target.point_shape), target.dtype),
+            first=zero,
+            count=zero,
+            proposals=zero,
+            evidence=Evidence.empty(target.dtype),
         )
 
 
@@ -35,53 +41,72 @@ def fill(
     seed: Array,
     sampler: Sampler,
     draws: Draws,
+    n: Array,
     max_evals: Array,
     max_blocks: Array,
+    lanes: int,
     learn: bool,
 ) -> tuple[Sampler, Draws]:
-    """Draw until the output is full, the run fails or must adapt, or `max_blocks` more have run."""
-    n = len(draws.points)
-    if n == 0:
-        return sampler, draws
-    block = sampler.method.block_size(n)
-    shape = words_shape(sampler, block)
-    first_block = draws.num_blocks
+    """Draw until there are `n`, the page is full, the run fails or must adapt, or time is up.
 
-    def affordable(sampler: Sampler, draws: Draws) -> Array:
+    With the density set apart, a block evaluates only as many of its `lanes` as seem needed.
+    """
+    rows, shape = len(draws.points), words_shape(sampler, lanes)
+    elastic = sampler.target.density is None and sampler.method.takes_any_block
+    least = _LEAST_BLOCK if elastic else lanes
+
+    def budget(sampler: Sampler, draws: Draws) -> Array:
         # A squeeze makes proposals free, so they get a cap of their own.
-        return (sampler.num_evals <= max_evals - block) & (draws.num_blocks < max_evals // block)
+        return max_evals - jnp.maximum(sampler.num_evals, draws.proposals)
 
     def wanted(sampler: Sampler, draws: Draws) -> Array:
         return sampler.ok & (draws.count < n) & (sampler.ready | (not learn))
 
     def going(carry: tuple[Sampler, Draws, Array]) -> Array:
-        sampler, draws, _ = carry
-        in_turn = draws.num_blocks - first_block < max_blocks
-        return wanted(sampler, draws) & affordable(sampler, draws) & in_turn
+        sampler, draws, blocks = carry
+        room = jnp.minimum(draws.count + lanes, n) - draws.first <= rows
+        affordable = budget(sampler, draws) >= least
+        return wanted(sampler, draws) & affordable & room & (blocks < max_blocks)
 
     def one_block(carry: tuple[Sampler, Draws, Array]) -> tuple[Sampler, Draws, Array]:
-        sampler, draws, words = carry
-        sampler, outcome = accept_reject(words, sampler, learn)
-        kept = thin(draws.count, outcome.surviving, words[-1, -1] << 16)
-        accepted = Flags.of(outcome.accepted)
-        row = kept + accepted.ranks(unset=n)
-        num_blocks = draws.num_blocks + 1
+        sampler, draws, blocks = carry
+        used = None
+        if elastic:
+            needed = (n - draws.count) / draws.evidence.rate_under(sampler.log_bound)
+            used = jnp.clip(needed, least, lanes).astype(jnp.int32)
+            used = jnp.minimum(used, budget(sampler, draws))
+        words = unfused(block_words(seed, draws.proposals, shape))
+        sampler, outcome = accept_reject(words, sampler, learn, used)
+        kept = thin(draws.count, outcome.surviving, words[-1, 0] << 16)
+        first, accepted = jnp.minimum(draws.first, kept), Flags.of(outcome.accepted)
+        row = kept - first + accepted.ranks(unset=rows)
         evidence = draws.evidence.merge(outcome.evidence)
         draws = Draws(
             points=draws.points.at[row].set(
                 sampler.target.to_user(outcome.points), mode="drop", wrap_negative_indices=False
             ),
+            first=first,
             count=jnp.minimum(kept + accepted.total, n),
-            num_blocks=num_blocks,
+            proposals=draws.proposals + (lanes if used is None else used),
             evidence=select(outcome.surviving > 0, evidence, Evidence.empty(evidence.mean.dtype)),
         )
-        # Made a block ahead, the words are computed once and not again in each of their users.
-        return sampler, draws, random_words(seed, num_blocks, shape)
+        return sampler, draws, blocks + 1
 
-    words = random_words(seed, draws.num_blocks, shape)
-    sampler, draws, _ = lax.while_loop(going, one_block, (sampler, draws, words))
-    spent = wanted(sampler, draws) & ~affordable(sampler, draws)
+    sampler, draws, _ = loop(going, one_block, (sampler, draws, jnp.zeros((), jnp.int32)))
+    spent = wanted(sampler, draws) & (budget(sampler, draws) < least)
     return sampler.fail(spent, Status.MAX_EVALS), draws
+
+
+def paste(output: Array, page: Draws) -> Array:
+    """Copy a page's draws to their place in the output."""
+    rows = min(len(output), len(page.points))
+    start = jnp.minimum(page.first, len(output) - rows)
+    shift = page.first - start  # above 0 where the page would overhang the end
+    padded = jnp.concatenate([jnp.zeros_like(page.points[:rows]), page.points[:rows]])
+    new = lax.dynamic_slice_in_dim(padded, rows - shift, rows)
+    old = lax.dynamic_slice_in_dim(output, start, rows)
+    merged = jnp.where(lax.broadcasted_iota(jnp.int32, old.shape, 0) < shift, old, new)
+    return lax.dynamic_update_slice_in_dim(output, merged, start, 0)
 
 
 def blank(points: Array, count: Array) -> Array:

@@ -1,8 +1,9 @@
 """The one accept/reject kernel."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxrs.compiler.stages import seldom
 from jaxrs.core.bits import uniform
 from jaxrs.core.evidence import Evidence
 from jaxrs.core.method import Sampler, Trial
@@ -30,17 +31,21 @@ def words_shape(sampler: Sampler, block: int) -> tuple[int, int]:
     return sampler.proposal.num_words + 1, block
 
 
-def accept_reject(words: Array, sampler: Sampler, learn: bool) -> tuple[Sampler, Outcome]:
-    """Run one block. With `learn`, the method sees it and may change the envelope."""
+def accept_reject(
+    words: Array, sampler: Sampler, learn: bool, used: Array | None = None
+) -> tuple[Sampler, Outcome]:
+    """Run one block. With `learn`, the method sees it and may change the envelope.
+
+    With `used`, which needs `Method.takes_any_block`, only the first so many lanes count.
+    """
     method, dtype = sampler.method, sampler.target.dtype
-    trial = method.trial(words, sampler)
+    trial = method.trial(words, sampler) if used is None else method.evaluate(words, sampler, used)
 
     # One pass tells whether the block holds anything odd; nearly always it does not.
     odd = jnp.any(~(trial.log_ratio <= 0) | jnp.isnan(trial.log_f))
     nowhere = jnp.full_like(sampler.nan_point, jnp.nan)
-    excess, worst_point, nan_point = lax.cond(
-        odd, _inspect, lambda _: (jnp.zeros((), dtype), nowhere, nowhere), trial
-    )
+    usual = jnp.zeros((), dtype), nowhere, nowhere
+    excess, worst_point, nan_point = seldom(odd, _inspect, usual, trial)
 
     old_bound = sampler.log_bound
     sampler = sampler.spend(trial.num_evals).fail(trial.status != 0, trial.status, worst_point)
@@ -55,7 +60,7 @@ def accept_reject(words: Array, sampler: Sampler, learn: bool) -> tuple[Sampler,
     accepted = uniform(words[-1], dtype) <= ratio
 
     if trial.log_weight is None:
-        evidence = Evidence.of(ratio, sampler.log_bound)
+        evidence = Evidence.of(ratio, sampler.log_bound, used)
     else:
         log_unit = jnp.nan_to_num(trial.log_weight.max())
         evidence = Evidence.of(jnp.exp(trial.log_weight - log_unit), log_unit)

@@ -15,6 +15,10 @@ from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 
 
+def largest_block() -> int:
+    return 2**13 if jax.default_backend() == "cpu" else 2**20
+
+
 class Proposal(Protocol):
     """A pytree that turns random words into points."""
 
@@ -33,7 +37,7 @@ class Trial(Pytree):
     """A block of proposals, evaluated and waiting for the accept test."""
 
     points: Array  # (dim, count)
-    log_f: Array  # (count,), as the user's function returned it
+    log_f: Array  # (count,), as the user's function returned it; anything but NaN if not asked
     log_g: Array  # (count,)
     log_ratio: Array  # (count,), log of the chance to accept: above 0 if the bound is too low
     num_evals: ArrayLike
@@ -64,6 +68,7 @@ class Sampler(Pytree):
     failure_point: Array  # (dim,), NaN if there is none
     violation_point: Array  # (dim,), where the bound was last raised; NaN if it never was
     nan_point: Array  # (dim,), where the density was NaN next to its mass; NaN if nowhere
+    search_unfinished: Array  # new modes were still turning up when the search had to stop
 
     @property
     def ok(self) -> Array:
@@ -102,16 +107,12 @@ class Method(abc.ABC):
         """One of "certified", "assumed", "empirical" and "approximate"."""
 
     @abc.abstractmethod
-    def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
+    def init(self, seed: Array, target: Target, horizon: Any) -> Sampler:
         """Build the first envelope, for a run of about `horizon` draws."""
 
     def adapt(self, seed: Array, sampler: Sampler) -> Sampler:
         """One round of work that makes no draws. It runs for as long as `ready` is False."""
         return sampler.replace(ready=jnp.asarray(True))
-
-    def revise(self, seed: Array, sampler: Sampler) -> Sampler:
-        """Work between two rounds of `adapt`. An eager call compiles it only if it is reached."""
-        return sampler
 
     def propose(self, words: Array, sampler: Sampler) -> tuple[Array, Array]:
         """Points and their log density, as in `Proposal.propose`."""
@@ -122,12 +123,14 @@ class Method(abc.ABC):
 
         The last row of words is the one that the accept test will use.
         """
+        return self.evaluate(words, sampler, words.shape[1])
+
+    def evaluate(self, words: Array, sampler: Sampler, used: Any) -> Trial:
+        """The plain trial, on the first `used` lanes. The others are rejected."""
         points, log_g = self.propose(words[:-1], sampler)
-        log_f = sampler.target.raw(points)
+        log_f = sampler.target.raw(points, used)
         log_ratio = sampler.target.clean(points, log_f) - log_g - sampler.log_bound
-        return Trial(
-            points=points, log_f=log_f, log_g=log_g, log_ratio=log_ratio, num_evals=len(log_f)
-        )
+        return Trial(points=points, log_f=log_f, log_g=log_g, log_ratio=log_ratio, num_evals=used)
 
     def observe(self, sampler: Sampler, trial: Trial, accepted: Array) -> tuple[Sampler, ArrayLike]:
         """Learn from a block. The flag throws away all the call's draws, this block's included.
@@ -135,6 +138,16 @@ class Method(abc.ABC):
         The kernel has already met any violation by raising the bound or by failing.
         """
         return sampler, False
+
+    @property
+    def reads_code(self) -> bool:
+        """Whether it needs more of the density than values, and so is compiled for each one."""
+        return False
+
+    @property
+    def takes_any_block(self) -> bool:
+        """Whether an eager call may size each block to the draws that it still needs."""
+        return type(self).trial is Method.trial
 
     @property
     def raises_bound(self) -> bool:
@@ -156,9 +169,12 @@ class Method(abc.ABC):
         """What to add to a failure's message, such as the name of the constant to raise."""
         return ""
 
-    def horizon(self, n: int | None) -> int:
-        """The run length to plan for; `n` is None in `fit`. Each new value compiles `init` anew."""
-        return 100_000 if n is None else n
+    def horizon(self, n: int | None) -> Any:
+        """The run length to plan for; `n` is None in `fit`.
+
+        A NumPy number is data. A Python one may set shapes, and each value compiles `init` anew.
+        """
+        return np.int32(100_000 if n is None else n)
 
     @property
     def training_draws(self) -> int:
@@ -167,8 +183,7 @@ class Method(abc.ABC):
 
     def block_size(self, n: int) -> int:
         """Proposals per block: few enough that the last block's surplus stays under 1% of `n`."""
-        largest = 2**13 if jax.default_backend() == "cpu" else 2**20
-        return min(max(2 ** (n.bit_length() - 8), 64), largest)
+        return min(max(2 ** (n.bit_length() - 8), 64), largest_block())
 
     def new_sampler(
         self,
@@ -198,4 +213,5 @@ class Method(abc.ABC):
             failure_point=nowhere,
             violation_point=nowhere,
             nan_point=nowhere,
+            search_unfinished=jnp.zeros((), bool),
         )

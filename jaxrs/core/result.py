@@ -69,7 +69,17 @@ class Result(Pytree):
         nan_points = np.asarray(self.sampler.nan_point).reshape(status.size, -1)
         nan_points = nan_points[~np.isnan(nan_points).any(axis=1)]
         if len(nan_points):
-            _warn_nan(nan_points[0])
+            _warn(
+                f"The log density is NaN at x = {_point(nan_points[0])}, next to its mass. NaN "
+                "counts as zero density. If that is meant, return -inf there or set `lower` and "
+                "`upper`."
+            )
+        if np.asarray(self.sampler.search_unfinished).any():
+            _warn(
+                "The density has many narrow modes, and new ones were still turning up when the "
+                "search had to stop, so the draws and the evidence may miss some. Raise "
+                "`max_evals`, narrow the bounds, give `starts`, or use OSStar, which misses none."
+            )
         return self
 
     def to_arviz(self) -> Any:
@@ -92,7 +102,7 @@ class Result(Pytree):
         """The valid draws by name, on the host. A plain array is called x."""
         count = self._single_count()
         sites = self.samples if isinstance(self.samples, dict) else {"x": self.samples}
-        return {name: np.asarray(x)[:count] for name, x in sites.items()}
+        return {name: _valid_rows(x, count) for name, x in sites.items()}
 
     def _single_count(self) -> int:
         """`num_draws`, for whatever takes one run and not a batch."""
@@ -141,6 +151,16 @@ class Result(Pytree):
         return "\n".join(["Result", *(f"  {name:17}{text}" for name, text in rows.items())])
 
 
+def _valid_rows(samples: Any, count: int) -> np.ndarray:
+    """On a mesh, each shard may end in blank slots of its own."""
+    x = np.asarray(samples)
+    if count == len(x):
+        return x
+    sharding = getattr(samples, "sharding", None)
+    shards = len(x) // sharding.shard_shape(x.shape)[0] if sharding else 1
+    return x.reshape(shards, -1, *x.shape[1:])[:, : count // shards].reshape(-1, *x.shape[1:])
+
+
 def _layout(samples: Any) -> str:
     if isinstance(samples, dict):
         return ", ".join(f"{name}: {_layout(site)}" for name, site in samples.items())
@@ -158,14 +178,9 @@ def _point(point: np.ndarray) -> str:
     return text if len(point) == 1 else f"[{text}]"
 
 
-def _warn_nan(point: np.ndarray) -> None:
+def _warn(message: str) -> None:
     # Point at the first frame outside the package: the user's own call.
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("jaxrs.", "contextlib")):
         frame, level = frame.f_back, level + 1
-    warnings.warn(
-        f"The log density is NaN at x = {_point(point)}, next to its mass. NaN counts as zero "
-        "density. If that is meant, return -inf there or set `lower` and `upper`.",
-        RuntimeWarning,
-        stacklevel=level,
-    )
+    warnings.warn(message, RuntimeWarning, stacklevel=level)

@@ -4,40 +4,87 @@ Inside the library a set of points has shape `(dim, count)`: vector units want t
 trailing axis.
 """
 
-import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.extend.core import Jaxpr
+from jax import Array, lax
+from jax.typing import ArrayLike
 
+from jaxrs.compiler import jaxprs, stages
 from jaxrs.core.arrays import fold_rows
+from jaxrs.core.program import Program
 from jaxrs.core.pytree import Pytree, static
 
+_MAX_NUMBERS = 2**22  # in any one array, while a chunk of points is evaluated
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Program:
-    """A traced log density. Compiled code is reused for as long as this object is."""
 
-    jaxpr: Jaxpr  # (x, *argument leaves) -> scalar
-    point_shape: tuple[int, ...]
-    args_structure: jax.tree_util.PyTreeDef
+class Density(Pytree):
+    """A program and its data."""
+
+    program: Program = static()
+    constants: list[Any]  # arrays that it closes over
+    arguments: list[Any]  # leaves of the user's `args`
+
+    @property
+    def args(self) -> tuple[Any, ...]:
+        """The user's `args`, as they were given."""
+        return jax.tree.unflatten(self.program.args_structure, self.arguments)
+
+    def at(self, point: Array) -> Array:
+        """The log density, just as the user wrote it, at one point of shape `(dim,)`."""
+        x = point.reshape(self.program.jaxpr.invars[0].aval.shape)  # type: ignore[attr-defined]
+        return jaxprs.run(self.program.jaxpr, x, *self.constants, *self.arguments)[0]
+
+    @property
+    def chunk(self) -> int:
+        """How many points fit in memory at once: a power of two."""
+        return 2 ** max((_MAX_NUMBERS // max(self.program.footprint, 1)).bit_length() - 1, 0)
+
+    def over(self, topic: "Topic", points: Array) -> Array:
+        return jax.vmap(lambda point: topic(self, point), in_axes=1)(points)
+
+    def up_to(self, topic: "Topic", points: Array, last: ArrayLike, values: Array) -> Array:
+        """Fill in `values[:last]`: whole chunks at a time, and what is left one by one."""
+        first = jnp.zeros((), jnp.int32)
+        widths = (256, 1) if jax.default_backend() == "cpu" else (8192, 128, 1)
+        for width in dict.fromkeys(min(width, self.chunk, len(values)) for width in widths):
+
+            def next_chunk(carry: tuple[Array, Array], width: int = width) -> tuple[Array, Array]:
+                done, values = carry
+                found = self.over(topic, lax.dynamic_slice_in_dim(points, done, width, 1))
+                return done + width, lax.dynamic_update_slice_in_dim(values, found, done, 0)
+
+            first, values = lax.while_loop(
+                lambda carry, width=width: carry[0] + width <= last,  # type: ignore[misc]
+                next_chunk,
+                (first, values),
+            )
+        return values
+
+
+Topic = Callable[[Density, Array], Array]  # one number about one point, such as `Density.at`
 
 
 class Target(Pytree):
-    """A log density with its data and its box."""
+    """A log density and its box.
 
-    program: Program = static()
-    constants: list[Any]  # arrays the density closes over
-    arguments: list[Any]  # leaves of the user's `args`
+    In an eager call, methods are traced with no `density`. They then ask the host for its values,
+    and their compiled code serves every density.
+    """
+
+    density: Density | None
+    point_shape: tuple[int, ...] = static()
     lower: Array  # (dim,)
     upper: Array  # (dim,)
-    starts: Array  # (dim, k), k >= 0
     # Beyond this box, +inf is taken for overflow and counts as zero density. It is the whole
     # domain until a search has found where the mass is.
     core_lower: Array
     core_upper: Array
+    # Only `Method.init` sees these.
+    starts: Array  # (dim, k); with no density, padded with NaN
+    max_evals: Any
 
     @property
     def dim(self) -> int:
@@ -48,19 +95,30 @@ class Target(Pytree):
         return self.lower.dtype
 
     @property
-    def args(self) -> tuple[Any, ...]:
-        """The user's `args`, as they were given."""
-        return jax.tree.unflatten(self.program.args_structure, self.arguments)
+    def code(self) -> Density:
+        """The density itself, for a method that `reads_code`."""
+        assert self.density is not None
+        return self.density
 
-    def at(self, point: Array) -> Array:
-        """The log density, just as the user wrote it, at one point of shape `(dim,)`."""
-        x = point.reshape(self.program.point_shape)
-        (value,) = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x, *self.arguments)
-        return value
+    @property
+    def num_starts(self) -> Any:
+        if self.density is not None:
+            return self.starts.shape[1]
+        return (~jnp.isnan(self.starts[0])).sum(dtype=jnp.int32)
 
-    def raw(self, points: Array) -> Array:
-        """The log density at each point, NaN and +inf included."""
-        return jax.vmap(self.at, in_axes=1)(points)
+    def raw(self, points: Array, count: Any = None, topic: Topic = Density.at) -> Array:
+        """The log density at each point, NaN and +inf included.
+
+        With `count`, only the first so many are evaluated, and the rest get -inf.
+        """
+        size = points.shape[1]
+        count = size if count is None else count
+        if self.density is None:
+            like = jax.ShapeDtypeStruct((size,), self.dtype)
+            return stages.ask(topic, like, points, jnp.asarray(count, jnp.int32))
+        if isinstance(count, int) and count == size <= self.density.chunk:
+            return self.density.over(topic, points)
+        return self.density.up_to(topic, points, count, jnp.full(size, -jnp.inf, self.dtype))
 
     def clean(self, points: Array, raw: Array) -> Array:
         """Turn NaN and far-off overflow into zero density."""
@@ -68,9 +126,9 @@ class Target(Pytree):
         overflow = (raw == jnp.inf) & fold_rows(jnp.logical_or, outside)
         return jnp.where(jnp.isnan(raw) | overflow, -jnp.inf, raw)
 
-    def log_density(self, points: Array) -> Array:
+    def log_density(self, points: Array, count: Any = None) -> Array:
         """The log density at each point: never NaN. The caller counts the evaluations."""
-        return self.clean(points, self.raw(points))
+        return self.clean(points, self.raw(points, count))
 
     def interior(self) -> tuple[Array, Array]:
         """The least and greatest coordinates to evaluate: finite, and off any pole at a bound."""
@@ -91,4 +149,4 @@ class Target(Pytree):
 
     def to_user(self, points: Array) -> Array:
         """Reshape `(dim, count)` to `(count,) + x.shape`."""
-        return points.T.reshape(points.shape[1:] + self.program.point_shape)
+        return points.T.reshape(points.shape[1:] + self.point_shape)

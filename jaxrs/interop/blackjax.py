@@ -32,7 +32,7 @@ def as_blackjax(sampler: Sampler) -> Any:
     target = sampler.target
 
     def init(position: Any, rng_key: Array | None = None) -> State:
-        return State(jnp.broadcast_to(position, target.program.point_shape).astype(target.dtype))
+        return State(jnp.broadcast_to(position, target.point_shape).astype(target.dtype))
 
     def step(rng_key: Array, state: State) -> tuple[State, Info]:
         result = draw(rng_key, sampler, 1)

@@ -46,7 +46,7 @@ def check_one_dimension(method: Method, target: Target) -> None:
 def check_gradient(method: Method, target: Target) -> None:
     point = jax.ShapeDtypeStruct((target.dim,), target.dtype)
     try:
-        jax.eval_shape(jax.grad(target.at), point)
+        jax.eval_shape(jax.grad(target.code.at), point)
     except (NotImplementedError, ValueError) as error:
         raise TypeError(
             f"{type(method).__name__} needs the density's gradient, which JAX cannot take. Use the "

@@ -97,18 +97,22 @@ class InverseCDF(Method):
     def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
         found = survey(seed, target)
         target = found.target
-        ladder = found.peaks.T + found.factors[:, 0] * _LADDER.astype(target.dtype)
+        modes = found.modes[: self.max_nodes // (2 * len(_LADDER))]
+        ladder = modes.peaks + modes.factors[:, 0] * _LADDER.astype(target.dtype)
         ladder = target.confine(ladder.reshape(1, -1))
+        count = modes.live.sum(dtype=jnp.int32) * len(_LADDER)
         fresh = jnp.concatenate([ladder, found.tails.points], 1)
-        raw = jnp.concatenate([target.raw(ladder), found.tails.raw])
+        raw = jnp.concatenate([target.raw(ladder, count), found.tails.raw])
+        unused = jnp.pad(np.arange(ladder.size) >= count, (0, len(found.tails.raw)))
         empty = jnp.zeros(self.max_nodes, target.dtype)
         nodes = Nodes(x=empty, log_f=empty, count=jnp.zeros((), jnp.int32)).with_more(
-            jnp.concatenate([found.points[0], fresh[0]]),
+            jnp.concatenate([found.points[0], jnp.where(unused, jnp.inf, fresh[0])]),
             jnp.concatenate([found.log_f, target.clean(fresh, raw)]),
         )
         unset = jax.tree.map(jnp.zeros_like, jax.eval_shape(_interpolant, nodes)[0])
         sampler = self.new_sampler(target, unset, jnp.inf, nodes, ready=False)
-        return found.charge(sampler.spend(ladder.size))
+        left_out = found.modes.live.sum() > modes.live.sum()
+        return found.charge(sampler.spend(count)).fail(left_out, Status.MAX_EVALS)
 
     def adapt(self, seed: Array, sampler: Sampler) -> Sampler:
         target, nodes = sampler.target, sampler.state

@@ -101,6 +101,10 @@ class NNARS(Method):
         return "empirical" if self.holder_constant is None else "assumed"
 
     @property
+    def takes_any_block(self) -> bool:
+        return False  # every lane of a block is stored
+
+    @property
     def needs_finite_box(self) -> bool:
         return True
 
@@ -118,11 +122,11 @@ class NNARS(Method):
         design = Design.at(target, box.propose(random_words(seed, 0, (dim, first)))[0])
         top = design.log_f.max()
         log_mean = top + jnp.log(jnp.maximum(jnp.exp(design.log_f[:first] - top).mean(), 1e-6))
-        count, zero = len(design.log_f), jnp.zeros((), dtype)
+        size, zero = len(design.log_f), jnp.zeros((), dtype)
         state = State(
-            unit=jnp.pad(box.to_unit(design.points), ((0, 0), (0, capacity - count))),
-            values=jnp.pad(jnp.exp(design.log_f - log_mean), (0, capacity - count)),
-            count=jnp.asarray(count, jnp.int32),
+            unit=jnp.pad(box.to_unit(design.points), ((0, 0), (0, capacity - size))),
+            values=jnp.pad(jnp.exp(design.log_f - log_mean), (0, capacity - size)),
+            count=jnp.asarray(design.count, jnp.int32),
             log_mean=log_mean,
             next_round=jnp.zeros((), jnp.int32),
             holder_constant=zero,

@@ -63,6 +63,10 @@ class SRS(Method):
             raise ValueError("Give both proposal_sample_fn and proposal_logdensity_fn, or neither.")
 
     @property
+    def reads_code(self) -> bool:
+        return self.proposal_sample_fn is not None  # which is given the density's `args`
+
+    @property
     def guarantee(self) -> str:
         return "empirical" if self.log_bound is None else "assumed"
 
@@ -112,10 +116,10 @@ class SRS(Method):
             return sampler.proposal.propose(words)
         target, draw = sampler.target, self.proposal_sample_fn
         keys = jax.random.wrap_key_data(words.T, impl="threefry2x32")
-        drawn = jax.vmap(lambda key: draw(key, *target.args))(keys)
+        drawn = jax.vmap(lambda key: draw(key, *target.code.args))(keys)
         if drawn.size != len(keys) * target.dim:
             raise ValueError(
-                f"proposal_sample_fn must return one point, of shape {target.program.point_shape}, "
+                f"proposal_sample_fn must return one point, of shape {target.point_shape}, "
                 f"not {drawn.shape[1:]}."
             )
         drawn = drawn.reshape(len(keys), -1).T.astype(target.dtype)
@@ -128,7 +132,7 @@ class SRS(Method):
         if self.proposal_logdensity_fn is None:
             return -sampler.proposal.log_volume
         target, log_g = sampler.target, self.proposal_logdensity_fn
-        values = jax.vmap(lambda x: log_g(x, *target.args))(target.to_user(points))
+        values = jax.vmap(lambda x: log_g(x, *target.code.args))(target.to_user(points))
         if values.size != points.shape[1]:
             raise ValueError("proposal_logdensity_fn must return one number. Sum the terms.")
         return values.ravel().astype(target.dtype)

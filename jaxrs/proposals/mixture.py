@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import fold_rows, take, unfused
+from jaxrs.core.arrays import fold_rows, invert_lower, take, unfused
 from jaxrs.core.pytree import Pytree
 from jaxrs.proposals.tails import HeavyTails
 from jaxrs.proposals.truncated_normal import TruncatedNormal
@@ -137,6 +137,10 @@ class Mixture(Pytree):
             upper=upper,
         )
 
+    @property
+    def box(self) -> tuple[Array, Array]:
+        return self.lower, self.upper
+
     def fold_chunks(self, add: Callable[[Array, Components, Carry], Carry], start: Carry) -> Carry:
         """Fold `add(first index, chunk, carry)` over the live components."""
 
@@ -165,14 +169,18 @@ class Mixture(Pytree):
 
     def draw(self, words: Array) -> tuple[Array, Array]:
         """Map `dim + 1` rows of words to points, and say which lie in the box."""
-        dim, capacity = len(self.lower), len(self.thresholds)
-        index = jnp.zeros(words.shape[1], jnp.int32)
-        for stride in 2 ** np.arange((capacity - 1).bit_length(), dtype=np.int32)[::-1]:
-            probe = jnp.minimum(index + stride, capacity - 1)
-            index = jnp.where(words[0] >= take(self.thresholds, probe - 1), probe, index)
+        dim, last = len(self.lower), self.gaussians.count - 1
 
-        # Fused into the stacking of their rows, the index and z would not vectorise.
-        index = unfused(index) if dim > 1 else index
+        def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            stride, index = carry
+            probe = jnp.minimum(index + stride, last)
+            return stride >> 1, jnp.where(
+                words[0] >= take(self.thresholds, probe - 1), probe, index
+            )
+
+        widest = (1 << (32 - lax.clz(last))) >> 1
+        start = widest, jnp.zeros(words.shape[1], jnp.int32)
+        index = lax.while_loop(lambda carry: carry[0] > 0, halve, start)[1]
 
         def picked(table: Array) -> Array:
             return take(table, index)
@@ -207,13 +215,3 @@ def diagonal(matrices: Array) -> Array:
     dim = matrices.shape[-1]
     flat = matrices.reshape(*matrices.shape[:-2], dim * dim)
     return lax.slice_in_dim(flat, 0, None, dim + 1, axis=flat.ndim - 1)
-
-
-def invert_lower(factor: Array) -> Array:
-    """Invert small lower-triangular matrices by forward substitution, keeping zeros exact."""
-    dim = factor.shape[-1]
-    rows: list[Array] = []
-    for j, unit in enumerate(np.eye(dim, dtype=factor.dtype)):
-        known = sum(factor[:, j, i, None] * rows[i] for i in range(j))
-        rows.append(jnp.divide(unit - known, factor[:, j, j, None]))
-    return jnp.stack(rows, 1)

@@ -9,9 +9,10 @@ Gaussians fit badly.
 import math
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxrs.core.arrays import fold_rows
+from jaxrs.compiler.stages import seldom
+from jaxrs.core.arrays import fold_rows, unfused
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Target
 
@@ -98,6 +99,11 @@ class Warp(Pytree):
         x = jnp.where(self.heavy, self.centre + offset, x)
         return jnp.clip(x, self.least, self.greatest)
 
+    @property
+    def bends(self) -> Array:
+        """Whether any coordinate is warped. If none is, the work is skipped."""
+        return (self.from_lower | self.from_upper | self.heavy).any()
+
     def box(self) -> tuple[Array, Array]:
         """The range of y, each end of shape `(dim,)`."""
         corners = jnp.concatenate([self.least, self.greatest], 1)
@@ -106,20 +112,21 @@ class Warp(Pytree):
         ends += overhang.astype(ends.dtype)
         return ends[:, 0], ends[:, 1]
 
-    def settle(self, y: Array) -> tuple[Array, Array, Array]:
-        """Round y to a float x. Returns x, the y that it stands for, and log dy/dx."""
-        x = self.inverse(y)
-        y, log_slope = self.forward(x)
-        return x, y, fold_rows(jnp.add, log_slope)
+    def settle(self, y: Array, instead: Array | None = None) -> tuple[Array, Array, Array]:
+        """Round y to a float x. Returns x, the y that it stands for, and each log dy/dx.
 
-    def settle_quickly(self, y: Array) -> tuple[Array, Array, Array]:
-        """`settle`, skipping the work if no coordinate is warped."""
+        Where `instead` is not NaN, it is taken for x.
+        """
+        x = jnp.clip(_swapped(y, instead), self.least, self.greatest)
+        return seldom(self.bends, Warp._settle, (x, x, jnp.zeros_like(y)), self, y, instead)
 
-        def unwarped(y: Array) -> tuple[Array, Array, Array]:
-            return jnp.clip(y, self.least, self.greatest), y, jnp.zeros_like(y[0])
+    def _settle(self, y: Array, instead: Array | None) -> tuple[Array, Array, Array]:
+        x = unfused(_swapped(self.inverse(y), instead))  # or it is compiled into each of its users
+        return x, *self.forward(x)
 
-        warped = (self.from_lower | self.from_upper | self.heavy).any()
-        return lax.cond(warped, self.settle, unwarped, y)
+
+def _swapped(x: Array, instead: Array | None) -> Array:
+    return x if instead is None else jnp.where(jnp.isnan(instead), x, instead)
 
 
 def _norm(z: Array) -> Array:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrs.core.arrays import fold_rows, take
-from jaxrs.core.pytree import Pytree
+from jaxrs.core.pytree import Pytree, count_up, loop
 
 Objective = Callable[[Array], Array]  # (dim, count) points to values, each finite or -inf
 
@@ -70,7 +70,7 @@ def climb(
         return Climbers(points=point, values=value, steps=steps), restless
 
     def sweep(climbers: Climbers) -> tuple[Climbers, Array]:
-        climbers, restless = lax.fori_loop(0, dim, along, (climbers, jnp.zeros(width, bool)))
+        climbers, restless = count_up(dim, along, (climbers, jnp.zeros(width, bool)))
         if conjugate:
             steps, turned = _conjugate(objective, climbers, least, greatest)
             climbers, restless = climbers.replace(steps=steps), restless | turned
@@ -95,7 +95,7 @@ def climb(
         return climbers, restless, sweeps, turns + 1
 
     start = (climbers, jnp.ones(lanes, bool), jnp.zeros(lanes, jnp.int32), jnp.zeros((), jnp.int32))
-    climbers, _, _, turns = lax.while_loop(lambda carry: carry[1].any(), turn, start)
+    climbers, _, _, turns = loop(lambda carry: carry[1].any(), turn, start)
     return climbers, turns * width * (3 * dim + conjugate * dim * (dim + 1))
 
 
@@ -136,7 +136,7 @@ def _line_search(
         return rises, jnp.where(value > best, length, moved), jnp.maximum(value, best)
 
     start = (jnp.zeros((3, len(base)), base.dtype), jnp.zeros_like(base), base)
-    rises, moved, best = lax.fori_loop(0, 3, attempt, start)
+    rises, moved, best = count_up(3, attempt, start)
 
     _, concave, bend = shape(rises)
     fall = -jnp.maximum(rises[0], rises[1])

@@ -1,5 +1,7 @@
 """Evaluate a density on given points, and say whether they show it unfit to sample."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,23 +15,47 @@ _MAX_VALUE_SPACING = 0.0625  # floats this far apart put a visible staircase on 
 MAX_FLOAT_MASS = 3.3e-4  # the mass on one float, as a root mean square, past which draws repeat
 
 
+class Verdict(Pytree):
+    """The first fault found, and where."""
+
+    status: Array
+    point: Array
+
+    @classmethod
+    def fine(cls, target: Target) -> "Verdict":
+        return cls(status=jnp.zeros((), jnp.int32), point=jnp.full_like(target.lower, jnp.nan))
+
+    def unless(self, fault: Array, status: Any, point: Any) -> "Verdict":
+        fault &= self.status == int(Status.OK)
+        return Verdict(
+            status=jnp.where(fault, jnp.int32(status), self.status),
+            point=jnp.where(fault, point, self.point),
+        )
+
+    def pass_on(self, sampler: Sampler) -> Sampler:
+        return sampler.fail(self.status != int(Status.OK), self.status, self.point)
+
+
 class Design(Pytree):
     """Points, the user's `starts` last, with the log density at each."""
 
     points: Array  # (dim, count)
-    log_f: Array
+    log_f: Array  # -inf past `count`, where the starts are padded
+    count: Any
 
     @classmethod
     def at(cls, target: Target, points: Array) -> "Design":
-        points = target.confine(jnp.concatenate([points, target.starts], 1))
-        return cls(points=points, log_f=target.log_density(points))
+        count = points.shape[1] + target.num_starts
+        starts = jnp.where(jnp.isnan(target.starts), points[:, :1], target.starts)
+        points = target.confine(jnp.concatenate([points, starts], 1))
+        return cls(points=points, log_f=target.log_density(points, count), count=count)
 
     def charge(self, sampler: Sampler) -> Sampler:
         """Enter the design's cost and verdict on a sampler."""
         top, peak = self.log_f.max(), self.points[:, self.log_f.argmax()]
         span = self.points.max(1) - self.points.min(1)
         coarse = too_large(top) | (spacing(peak) > MAX_FLOAT_MASS * span).any()
-        sampler = sampler.spend(len(self.log_f))
+        sampler = sampler.spend(self.count)
         sampler = sampler.fail(top == jnp.inf, Status.INFINITE_DENSITY, peak)
         sampler = sampler.fail(top == -jnp.inf, Status.NO_MASS)
         return sampler.fail(coarse, Status.LOW_PRECISION, peak)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrs.core.arrays import fold_rows
-from jaxrs.core.bits import random_words, spread_words, uniform
+from jaxrs.core.bits import spread_words, uniform
 from jaxrs.core.target import Target
 
 # The share of points within 10^decade of an anchor. Everyday scales get most of them.
@@ -15,7 +15,9 @@ _SHARES = (0.0, 0.02, 0.08, 0.18, 0.78, 0.90, 0.98, 1.0)
 _DECADES = (-37.0, -13.0, -6.0, -1.5, 3.0, 7.0, 14.0, 37.0)
 
 
-def scan_points(seed: Array, target: Target, count: int) -> tuple[Array, Array]:
+def scan_points(
+    seed: Array, target: Target, count: int, regular: bool = True
+) -> tuple[Array, Array]:
     """Low-discrepancy points, shape `(dim, count)`, and a first step length at each.
 
     Points lie at log-spaced distances from the origin and from each finite bound. A bounded
@@ -26,7 +28,7 @@ def scan_points(seed: Array, target: Target, count: int) -> tuple[Array, Array]:
     lower, upper = target.lower[:, None], target.upper[:, None]
     bounded = jnp.isfinite(lower) & jnp.isfinite(upper)
     index, num_even = np.arange(count), 3 * count // 4
-    unit = uniform(spread_words(random_words(seed, 0, (dim,)), count), dtype)
+    unit = uniform(spread_words(seed, dim, count), dtype)
 
     # Most points have one scale for all coordinates; every fifth has one for each.
     signed = 2 * unit - 1
@@ -49,11 +51,19 @@ def scan_points(seed: Array, target: Target, count: int) -> tuple[Array, Array]:
 
     # A regular grid in the first coordinate leaves the smallest largest gap.
     grid = jnp.asarray((index + 0.5) / num_even, dtype)
-    unit = jnp.where((np.arange(dim)[:, None] == 0) & (index < num_even), grid, unit)
+    unit = jnp.where((np.arange(dim)[:, None] == 0) & (index < num_even) & regular, grid, unit)
     even = bounded & ((index < num_even) | (scaled < least) | (scaled > greatest))
     points = jnp.where(even, least + (greatest - least) * unit, scaled)
     step = jnp.where(even, (greatest - least) * (0.25 * count ** (-1 / dim)), 0.02 * abs(offset))
     return jnp.clip(points, least, greatest), step
+
+
+def log_clearance(target: Target, points: Array) -> Array:
+    """The log of the product of the distances to the finite bounds."""
+    lower, upper = target.lower[:, None], target.upper[:, None]
+    above = jnp.where(jnp.isfinite(lower), jnp.log(points - lower), 0.0)
+    below = jnp.where(jnp.isfinite(upper), jnp.log(upper - points), 0.0)
+    return fold_rows(jnp.add, above + below)
 
 
 def prominence(points: Array, values: Array, scales: Array) -> Array:

@@ -1,157 +1,180 @@
-"""Scan, climb and probe: where a density's mass is, and whether it can be sampled at all."""
+"""Where a density's mass is, and whether it can be sampled at all.
 
-import math
+1. Scan the domain, and climb from its most prominent points and from the user's starts.
+2. If that finds many narrow modes, search on until no more turn up (`rough`).
+3. Look closely at the top peaks, for poles and for rounding (`texture`).
+4. Probe the tails (`tails`).
+"""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import fold_rows, spacing, unfused
+from jaxrs.compiler.stages import on_need
+from jaxrs.core.arrays import fold_rows, spacing, take, unfused
+from jaxrs.core.bits import fold
 from jaxrs.core.method import Sampler
-from jaxrs.core.pytree import Pytree
+from jaxrs.core.pytree import Pytree, loop
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
+from jaxrs.search import rough, texture
 from jaxrs.search.climb import Climbers, axis_steps, climb
-from jaxrs.search.design import too_large
-from jaxrs.search.scan import prominence, scan_points
+from jaxrs.search.design import Verdict, too_large
+from jaxrs.search.modes import Modes, triangular_factors
+from jaxrs.search.scan import log_clearance, prominence, scan_points
 from jaxrs.search.tails import Tails, probe_tails
 
 _CORE_WIDTHS = 64  # +inf further than this from every peak is taken for overflow
-_NEGLIGIBLE = 25.0  # a peak this many nats lighter than the heaviest is no peak
 _MIN_FLOATS_PER_WIDTH = 16
+_MIN_FLOATS_PER_BOX = 1024
 _RIDGE_FLOATS = 8  # a ridge that goes on until it is this few floats wide is taken to have no end
 _MAX_WIDTH_OVER_CLEARANCE = 16
 _POLE_GAP = 1e-18  # +inf this near a bound is taken for overflow
 
 
 class Survey(Pytree):
-    """What a search found. Many lanes may have climbed the same peak."""
+    """What a search found."""
 
     target: Target  # with its core box set
-    peaks: Array  # (dim, lanes)
-    peak_log_f: Array  # (lanes,)
-    factors: Array  # (lanes, dim, dim), lower Cholesky factors of each peak's covariance
-    log_mass: Array  # (lanes,), Laplace estimates; -inf for a lane that found nothing of weight
+    modes: Modes  # only those of any weight; the other slots repeat the first
     tails: Tails
     points: Array  # (dim, count), the scan
     log_f: Array  # (count,)
     num_evals: Array
-    status: Array
-    failure_point: Array
+    verdict: Verdict
+    unfinished: Array  # new modes were still turning up when the budget ended
 
     def charge(self, sampler: Sampler) -> Sampler:
         """Enter the survey's cost and verdict on a sampler."""
-        sampler = sampler.replace(target=self.target).spend(self.num_evals)
-        return sampler.fail(self.status != int(Status.OK), self.status, self.failure_point)
+        sampler = sampler.replace(target=self.target, search_unfinished=self.unfinished)
+        return self.verdict.pass_on(sampler.spend(self.num_evals))
+
+
+class _Search(Pytree):
+    """What one pass of climbs hands to the next."""
+
+    climbers: Climbers
+    modes: Modes
+    hunt: rough.Hunt
+    passes: Array
+    going: Array
+    num_evals: Array
+
+
+def max_modes(dim: int) -> int:
+    return 256 if dim <= 8 else 32
 
 
 def survey(seed: Array, target: Target) -> Survey:
     """Search the whole domain. In one dimension this takes about 1,400 evaluations."""
-    dim = target.dim
-    count, lanes = (1024, 16) if dim <= 2 else (4096, 32)
-    least, greatest = target.interior()
-
-    def lift(points: Array, raw: Array) -> Array:
-        """Weigh by distance to each finite bound, so that a pole there becomes an inner peak."""
-        return jnp.where(jnp.isfinite(raw), raw + _log_clearance(target, points), -jnp.inf)
-
+    count = 1024 if target.dim <= 2 else 4096
     points, steps = unfused(scan_points(seed, target, count))
-    starts = target.confine(target.starts)
-    points = jnp.concatenate([points, starts], 1)
-    raw = target.raw(points)
-    values = lift(points, raw)
+    points = jnp.concatenate([points, target.confine(target.starts)], 1)
+    raw = target.raw(points, count + target.num_starts)
+    search = _find_modes(fold(seed, 1), target, points, raw, steps)
+    close_up = texture.inspect(target, search.modes)
 
-    units = jnp.where(jnp.isfinite(target.upper - target.lower), greatest - least, 1.0)
-    chosen = _choose(points[:, :count], values[:count], steps, units[:, None], lanes)
-    chosen = jnp.concatenate([chosen, count + np.arange(starts.shape[1])], dtype=jnp.int32)
-    # Short first steps keep a lane on the peak that the user pointed at.
-    steps = jnp.concatenate([steps, 1e-5 * jnp.where(starts == 0, units[:, None], abs(starts))], 1)
-    steps = jnp.maximum(steps, 16 * spacing(points))
-    climbers, climb_evals = climb(
-        lambda points: lift(points, target.raw(points)),
-        Climbers(
-            points=points[:, chosen], values=values[chosen], steps=axis_steps(steps[:, chosen])
-        ),
-        least,
-        greatest,
-        drop=0.5,
-        max_sweeps=20 + dim,
-        conjugate=True,
-        width=None if dim == 1 else len(chosen) // 8,
-    )
-
-    peaks = climbers.points
-    log_f = climbers.values - _log_clearance(target, peaks)
-    factors = triangular_factors(climbers.steps, spacing(peaks))
-    widths = jnp.diagonal(factors, axis1=1, axis2=2)
-    log_mass = log_f + jnp.log(widths).sum(1) + dim / 2 * math.log(2 * math.pi)
-    log_mass = jnp.where(log_mass >= log_mass.max() - _NEGLIGIBLE, log_mass, -jnp.inf)
-    main = log_mass.argmax()
+    modes = close_up.modes
+    weighty = modes.weighty
+    modes = modes[jnp.where(weighty, np.arange(len(weighty)), 0)]
+    modes = modes.replace(log_mass=jnp.where(weighty, modes.log_mass, -jnp.inf))
+    main = modes[0].replace(peaks=target.confine(modes.peaks[:1].T)[:, 0])
     # A lane that has run up an improper pole has mass on the scale of its distance to the bound.
-    clearance = jnp.minimum(peaks[:, main] - target.lower, target.upper - peaks[:, main])
-    width = jnp.minimum(widths[main], _MAX_WIDTH_OVER_CLEARANCE * clearance)
-    tails = probe_tails(target, peaks[:, main], log_f[main], width)
+    clearance = jnp.minimum(main.peaks - target.lower, target.upper - main.peaks)
+    width = jnp.minimum(jnp.diagonal(main.factors), _MAX_WIDTH_OVER_CLEARANCE * clearance)
+    tails = probe_tails(target, main.peaks, main.log_f, width)
 
-    target = _with_core(target, peaks, jnp.abs(factors).sum(2).T, log_mass, tails.heavy)
+    target = _with_core(target, modes, tails.heavy, close_up.has_poles)
     seen = jnp.concatenate([points, tails.points], 1)
-    seen_log_f = target.clean(seen, jnp.concatenate([raw, tails.raw]))
-    peak, nowhere = peaks[:, main], jnp.full(dim, jnp.nan, target.dtype)
-    info = jnp.finfo(target.dtype)
-    runaway = (log_f[main] > 1e30) | ((abs(peak) > 1e34) & (abs(peak) > info.max * 1e-4)).any()
-    # Or it was stopped on its way up by overflow.
-    runaway |= (clearance < _POLE_GAP).any() & (tails.raw == jnp.inf).any()
-    # On a slanted ridge with no end, a lane's steps lengthen until rounding knocks them off it.
-    endless = widths[main] < _RIDGE_FLOATS * info.eps * jnp.abs(factors[main]).max(1)
-    runaway |= (endless & ~tails.walled & ~jnp.isfinite(target.upper - target.lower)).any()
-    too_coarse = too_large(log_f[main]) | jnp.any(
-        widths[main] < _MIN_FLOATS_PER_WIDTH * spacing(peak)
-    )
-    found = jnp.isfinite(log_mass[main])
-    verdicts = [  # the first that holds is reported
-        (found & runaway, Status.NOT_INTEGRABLE, peak),
-        (
-            found & tails.improper.any(),
-            Status.NOT_INTEGRABLE,
-            tails.ends[:, tails.improper.argmax()],
-        ),
-        (seen_log_f.max() == jnp.inf, Status.INFINITE_DENSITY, seen[:, seen_log_f.argmax()]),
-        (~found, Status.NO_MASS, nowhere),
-        (too_coarse, Status.LOW_PRECISION, peak),
-        (
-            tails.out_of_range.any(),
-            Status.LOW_PRECISION,
-            tails.ends[:, tails.out_of_range.argmax()],
-        ),
-    ]
-    status, failure_point = jnp.zeros((), jnp.int32), nowhere
-    for holds, code, point in reversed(verdicts):
-        status = jnp.where(holds, int(code), status)
-        failure_point = jnp.where(holds, point, failure_point)
+    log_f = target.clean(seen, jnp.concatenate([raw, tails.raw]))
+    highest = log_f.max() == jnp.inf, seen[:, log_f.argmax()]
     return Survey(
         target=target,
-        peaks=peaks,
-        peak_log_f=log_f,
-        factors=factors,
-        log_mass=log_mass,
+        modes=modes,
         tails=tails,
         points=points[:, :count],
-        log_f=seen_log_f[:count],
-        num_evals=seen.shape[1] + climb_evals,
-        status=status,
-        failure_point=failure_point,
+        log_f=log_f[:count],
+        num_evals=search.num_evals + close_up.num_evals + tails.num_evals,
+        verdict=_judge(target, main, clearance, tails, close_up.verdict, *highest),
+        unfinished=search.hunt.unfinished,
     )
 
 
-def triangular_factors(steps: Array, least_widths: Array) -> Array:
-    """Lower-triangular factors, shape `(lanes, dim, dim)`, of the ellipses that steps span."""
-    dim = len(steps)
-    factors = jnp.transpose(steps, (2, 0, 1))
-    if dim > 1:
-        factors = jnp.linalg.qr(factors, mode="r").mT
-    diagonal = jnp.diagonal(factors, axis1=1, axis2=2)[:, None]
-    factors = jnp.where(diagonal < 0, -factors, factors)
-    return jnp.where(
-        np.eye(dim, dtype=bool), jnp.maximum(factors, least_widths.T[:, None]), factors
+def _find_modes(seed: Array, target: Target, points: Array, raw: Array, steps: Array) -> _Search:
+    """Climb in passes: from the scan, then from the starts, then from wherever `rough` points."""
+    dim, count, (least, greatest) = target.dim, steps.shape[1], target.interior()
+    lanes, num_starts = 16 if dim <= 2 else 32, target.num_starts
+
+    values = _lifted(target, points, raw)
+    units = jnp.where(jnp.isfinite(target.upper - target.lower), greatest - least, 1.0)[:, None]
+    chosen = _choose(points[:, :count], values[:count], steps, units, lanes)
+    # Short first steps keep a lane on the peak that the user pointed at.
+    starts = points[:, count:]
+    steps = jnp.concatenate([steps, 1e-5 * jnp.where(starts == 0, units, abs(starts))], 1)
+
+    def climbers_at(index: Array) -> Climbers:
+        at = take(points, (..., index))
+        lengths = jnp.maximum(take(steps, (..., index)), 16 * spacing(at))
+        return Climbers(points=at, values=take(values, index), steps=axis_steps(lengths))
+
+    def one_pass(search: _Search) -> _Search:
+        climbers, num_evals = climb(
+            lambda points: _lifted(target, points, target.raw(points)),
+            search.climbers,
+            least,
+            greatest,
+            drop=0.5,
+            max_sweeps=20 + dim,
+            conjugate=True,
+            width=None if dim == 1 else lanes // 8,
+        )
+        log_f = climbers.values - log_clearance(target, climbers.points)
+        found = Modes.of(climbers.points.T, log_f, triangular_factors(climbers))
+        modes, new = search.modes.merged(found)
+        start = search.passes * lanes + np.arange(lanes, dtype=np.int32)
+        search = search.replace(
+            climbers=climbers_at(count + jnp.minimum(start, num_starts - 1)),
+            modes=modes,
+            passes=search.passes + 1,
+            going=start[0] < num_starts,
+            num_evals=search.num_evals + num_evals,
+        )
+
+        if len(modes.log_f) <= lanes:  # too many dimensions for any scan to resolve
+            return search
+        undecided = ~search.going & ~search.hunt.unfinished & rough.has_many(modes)
+        search = on_need(undecided, _consider_hunting, search, target)
+        return on_need(search.hunt.unfinished, _hunt_on, search, seed, target, found, new)
+
+    first = _Search(
+        climbers=climbers_at(chosen),
+        modes=Modes.empty(max_modes(dim), target),
+        hunt=rough.Hunt.idle(target),
+        passes=jnp.zeros((), jnp.int32),
+        going=jnp.ones((), bool),
+        num_evals=jnp.asarray(count + num_starts, jnp.int32),
+    )
+    return loop(lambda search: search.going, one_pass, first)
+
+
+def _lifted(target: Target, points: Array, raw: Array) -> Array:
+    """Weigh by distance to each finite bound, so that a pole there becomes an inner peak."""
+    return jnp.where(jnp.isfinite(raw), raw + log_clearance(target, points), -jnp.inf)
+
+
+def _consider_hunting(search: _Search, target: Target) -> _Search:
+    is_rough, cost = rough.is_rough(target, search.modes, len(search.climbers.values))
+    hunt = search.hunt.replace(unfinished=is_rough)
+    return search.replace(hunt=hunt, num_evals=search.num_evals + cost)
+
+
+def _hunt_on(search: _Search, seed: Array, target: Target, found: Modes, new: Array) -> _Search:
+    modes, spent = search.modes, search.num_evals
+    hunt, cost = rough.advance(seed, target, search.hunt, modes, found, new, spent)
+    hunt, at, log_f, steps = rough.take_best(hunt, target.dim, len(new))
+    climbers = Climbers(points=at, values=_lifted(target, at, log_f), steps=axis_steps(steps))
+    return search.replace(
+        climbers=climbers, hunt=hunt, going=hunt.passes > 0, num_evals=spent + cost
     )
 
 
@@ -171,26 +194,49 @@ def _choose(points: Array, values: Array, steps: Array, units: Array, lanes: int
     return lax.top_k(score.astype(jnp.float32), lanes)[1]
 
 
-def _log_clearance(target: Target, points: Array) -> Array:
-    lower, upper = target.lower[:, None], target.upper[:, None]
-    above = jnp.where(jnp.isfinite(lower), jnp.log(points - lower), 0.0)
-    below = jnp.where(jnp.isfinite(upper), jnp.log(upper - points), 0.0)
-    return fold_rows(jnp.add, above + below)
+def _judge(
+    target: Target,
+    main: Modes,
+    clearance: Array,
+    tails: Tails,
+    close_up: Verdict,
+    infinite: Array,
+    infinite_at: Array,
+) -> Verdict:
+    """The first fault that holds is the one reported."""
+    peak, widths, info = main.peaks, jnp.diagonal(main.factors), jnp.finfo(target.dtype)
+    size = target.upper - target.lower
+    cramped = (size < _MIN_FLOATS_PER_BOX * spacing(target.lower)).any()
+    runaway = (main.log_f > 1e30) | ((abs(peak) > 1e34) & (abs(peak) > info.max * 1e-4)).any()
+    # Or it was stopped on its way up by overflow.
+    runaway |= (clearance < _POLE_GAP).any() & (tails.raw == jnp.inf).any()
+    # On a slanted ridge with no end, a lane's steps lengthen until rounding knocks them off it.
+    endless = widths < _RIDGE_FLOATS * info.eps * jnp.abs(main.factors).max(1)
+    runaway |= (endless & ~tails.walled & ~jnp.isfinite(size)).any()
+    coarse = too_large(main.log_f) | (widths < _MIN_FLOATS_PER_WIDTH * spacing(peak)).any()
+    improper_at, lost_at = (tails.ends[:, f.argmax()] for f in (tails.improper, tails.out_of_range))
+    return (
+        Verdict.fine(target)
+        .unless(main.live & cramped, Status.LOW_PRECISION, peak)
+        .unless(main.live & runaway, Status.NOT_INTEGRABLE, peak)
+        .unless(main.live & tails.improper.any(), Status.NOT_INTEGRABLE, improper_at)
+        .unless(infinite, Status.INFINITE_DENSITY, infinite_at)
+        .unless(~main.live, Status.NO_MASS, jnp.nan)
+        .unless(close_up.status != int(Status.OK), close_up.status, close_up.point)
+        .unless(coarse, Status.LOW_PRECISION, peak)
+        .unless(tails.out_of_range.any(), Status.LOW_PRECISION, lost_at)
+    )
 
 
-def _with_core(
-    target: Target, peaks: Array, widths: Array, log_mass: Array, heavy: Array
-) -> Target:
+def _with_core(target: Target, modes: Modes, heavy: Array, has_poles: Array) -> Target:
     """Mark off where +inf is an error: around the peaks, but not hard against a pole."""
-    real = jnp.isfinite(log_mass)
-    everywhere = heavy | ~real.any()
-    lower = jnp.where(real, peaks - _CORE_WIDTHS * widths, jnp.inf).min(1)
-    upper = jnp.where(real, peaks + _CORE_WIDTHS * widths, -jnp.inf).max(1)
     least, greatest = target.interior()
-    bounded = jnp.isfinite(target.upper - target.lower)
-    lower = jnp.where(everywhere | bounded, least, lower)
-    upper = jnp.where(everywhere | bounded, greatest, upper)
+    whole = heavy | ~modes.live[0] | jnp.isfinite(target.upper - target.lower)
+    lower = jnp.where(whole, least, (modes.peaks - _CORE_WIDTHS * modes.reach).min(0))
+    upper = jnp.where(whole, greatest, (modes.peaks + _CORE_WIDTHS * modes.reach).max(0))
+    lower = jnp.maximum(lower, least + jnp.maximum(4 * spacing(least), _POLE_GAP))
     return target.replace(
-        core_lower=jnp.maximum(lower, least + jnp.maximum(4 * spacing(least), _POLE_GAP)),
+        # Proposals are bound to land on the very float of an inner pole.
+        core_lower=jnp.where(has_poles, jnp.inf, lower),
         core_upper=jnp.minimum(upper, greatest - jnp.maximum(4 * spacing(greatest), _POLE_GAP)),
     )

@@ -1,10 +1,11 @@
 """The file: a NumPy .npz archive of a JSON header and the arrays that it names."""
 
 import json
+import math
 import os
+import shutil
 import uuid
 import zipfile
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -16,43 +17,59 @@ from jaxrs import arguments
 from jaxrs.core.method import Method, Sampler
 from jaxrs.core.pytree import is_traced
 from jaxrs.storage import probes
-from jaxrs.storage.encoding import UnknownTypeError, decode, encode, name_of, settings
+from jaxrs.storage.encoding import UnknownTypeError, decode, encode
+from jaxrs.storage.layout import METHODS, layout_of, name_of, settings
+from jaxrs.storage.migrations import Contents, from_version_1
 
 FORMAT = "jaxrs sampler"
-VERSION = 1
-_BOX = ("lower", "upper", "starts", "core_lower", "core_upper")
+VERSION = 2
+MAX_BYTES = 2**34  # of all the arrays together, once unpacked
+_MAX_DEFLATION = 1040  # no deflate stream shrinks its contents by more
+_BOX = ("lower", "upper", "core_lower", "core_upper")
+_PROBES = ("probes.points", "probes.log_f", "probes.log_masses")
+_BAD_HEADER = (AttributeError, IndexError, KeyError, RecursionError, TypeError, ValueError)
 
 
 def save(path: str | os.PathLike[str], sampler: Sampler) -> None:
     """Write a sampler, with its bounds and `args`, to exactly this path. The density is not saved.
 
-    An existing file is replaced in one step, so a failed save leaves it whole.
+    An existing file keeps its permissions and is replaced in one step, so a failed save leaves it
+    whole.
     """
     path, sampler = Path(path).expanduser(), arguments.as_sampler(sampler)
     if is_traced(sampler):
         raise TypeError("save needs the sampler's values: call it outside jit and vmap.")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"There is no folder {path.parent} to save in. Create it first.")
+    if name_of(sampler.method) is None:
+        raise TypeError(f"Only jaxrs's own methods can be saved, not {type(sampler.method)}.")
     target, points = sampler.target, probes.choose_points(sampler)
     arrays: dict[str, Any] = {}
     try:
-        args = encode(target.args, arrays)
+        args = encode(target.code.program.exact_args or target.code.args, arrays, "args")
     except UnknownTypeError:
         args, arrays = None, {}
     header = {
         "format": FORMAT,
         "version": VERSION,
         "dtype": str(target.dtype),
-        "point_shape": list(target.program.point_shape),
+        "point_shape": list(target.point_shape),
+        "method": name_of(sampler.method),
+        "settings": encode(settings(sampler.method), arrays, "settings"),
         "args": args,
-        "box": encode({name: getattr(target, name) for name in _BOX}, arrays),
-        "method": encode(sampler.method, arrays),
-        "sampler": encode(sampler.replace(method=None, target=None), arrays),
-        "probes": encode((points, *probes.measure(sampler, points)), arrays),
     }
+    arrays |= layout_of(sampler.method).pack(sampler)
+    arrays |= {f"box.{name}": getattr(target, name) for name in _BOX}
+    arrays |= zip(_PROBES, (points, *probes.measure(sampler, points)), strict=True)
+    if sum(array.nbytes for array in arrays.values()) > MAX_BYTES:
+        raise ValueError(f"A file holds {MAX_BYTES:,} bytes at most. Close over large data.")
+
+    path = path.resolve()  # a link keeps pointing at the file
     temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("xb") as file:
+            if path.is_file():
+                shutil.copymode(path, temporary)
             text = np.frombuffer(json.dumps(header).encode(), np.uint8)
             np.savez_compressed(file, header=text, **arrays)
             file.flush()
@@ -81,27 +98,35 @@ def load(
     """
     path = Path(path).expanduser()
     header, arrays = _read(path)
+    damaged = ValueError(f"{path} is damaged: its header does not fit its arrays.")
     try:
-        box, sampler = decode(header["box"], arrays), decode(header["sampler"], arrays)
-        saved_args, saved_probes = decode(header["args"], arrays), decode(header["probes"], arrays)
-        saved_settings = decode(header["method"]["fields"], arrays)
+        if header["version"] == 1:
+            header, arrays = from_version_1(header, arrays)
+        name, shape = header["method"], tuple(header["point_shape"])
+        saved_args, saved_settings = (decode(header[key], arrays) for key in ("args", "settings"))
         if method is None and "function" not in saved_settings.values():
-            method = decode(header["method"], arrays)
-        kind, shape = header["method"]["class"], tuple(header["point_shape"])
-    except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} is damaged: its header does not fit its arrays.") from error
-    if method is None or name_of(type(method)) != kind or settings(method) != saved_settings:
+            method = METHODS[name](**saved_settings)
+        box = {side: arrays[f"box.{side}"] for side in _BOX}
+        lower, upper = box["lower"].reshape(shape), box["upper"].reshape(shape)
+        saved_probes = [arrays[key] for key in _PROBES]
+    except _BAD_HEADER as error:
+        raise damaged from error
+    if method is None or name_of(method) != name or settings(method) != saved_settings:
         raise ValueError(
-            f"{path} was made by {kind.rpartition('.')[2]} with {saved_settings}. Pass the same "
-            "method, with its functions, as `method=`."
+            f"{path} was made by {name} with {saved_settings}. Pass the same method, with its "
+            "functions, as `method=`."
         )
     if args is None and saved_args is None:
         raise ValueError(f"{path} could not hold its `args`. Pass them again as `args=`.")
 
-    lower, upper = (box[side].reshape(shape) for side in ("lower", "upper"))
     args = saved_args if args is None else args
     target = arguments.as_target(logdensity_fn, lower, upper, None, args, None, method)
-    sampler = sampler.replace(method=method, target=target.replace(**box))
+    target = target.replace(**box, max_evals=None)
+    try:
+        sampler = layout_of(method).unpack(arrays, method=method, target=target)
+        probes.check_shapes(sampler, *saved_probes)
+    except _BAD_HEADER as error:
+        raise damaged from error
     if change := probes.difference(sampler, *saved_probes):
         raise ValueError(
             f"The density has changed since {path} was saved: {change}. Pass the same density, "
@@ -110,23 +135,46 @@ def load(
     return sampler
 
 
-def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _read_arrays(file: Any) -> dict[str, np.ndarray]:
+    """Every member, once its size is known to be true and within the limit."""
+    arrays, room, npy = {}, MAX_BYTES, np.lib.format
+    with zipfile.ZipFile(file) as archive:
+        members = archive.infolist() if "header.npy" in archive.namelist() else []
+        for member in members:
+            with archive.open(member) as stream:
+                version = npy.read_magic(stream)
+                read = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
+                shape, _, dtype = read(stream)
+                size = math.prod(shape) * dtype.itemsize
+                packed = min(member.compress_size, os.fstat(file.fileno()).st_size)
+                if size != member.file_size - stream.tell() or size > min(
+                    room, _MAX_DEFLATION * packed
+                ):
+                    raise ValueError(f"{member.filename} claims {size:,} bytes")
+                stream.seek(0)
+                arrays[member.filename.removesuffix(".npy")] = npy.read_array(stream)
+                room -= size
+    return arrays
+
+
+def _read(path: Path) -> Contents:
     foreign = ValueError(f"{path} is not a saved sampler. Load a file that jaxrs.save wrote.")
     with path.open("rb") as file:
         if not b"PK\x03\x04".startswith(file.read(4)):
             raise foreign
         file.seek(0)
         try:
-            with np.lib.npyio.NpzFile(file) as archive:
-                arrays = dict(archive) if "header" in archive else {}
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError) as error:
+            arrays = _read_arrays(file)
+        except MemoryError as error:
+            raise ValueError(f"{path} is damaged, or too large for this machine.") from error
+        except Exception as error:  # zipfile and NumPy raise a dozen kinds on a spoiled archive
             raise ValueError(
                 f"{path} is truncated or damaged. Copy it again, or fit and save a new sampler."
             ) from error
     try:
         header = json.loads(bytes(arrays["header"]))
         ours, version = header["format"] == FORMAT, int(header["version"])
-    except (KeyError, TypeError, ValueError):
+    except _BAD_HEADER:
         raise foreign from None
     if not ours:
         raise foreign

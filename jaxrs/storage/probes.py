@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxrs.core.bits import random_words
 from jaxrs.core.method import Sampler
+from jaxrs.core.pieces import Piece
 from jaxrs.methods.certified.base import Partitioned
 from jaxrs.search.scan import scan_points
 
@@ -15,7 +16,7 @@ _NEGLIGIBLE = 40.0  # this many nats under the top, rounding may differ freely b
 _ULPS = 32
 
 
-@jax.jit
+@Piece
 def choose_points(sampler: Sampler) -> Array:
     """Points from the proposal, then from all over the domain."""
     seed = jnp.zeros(2, jnp.uint32)
@@ -24,7 +25,7 @@ def choose_points(sampler: Sampler) -> Array:
     return sampler.target.confine(jnp.concatenate(parts, 1))
 
 
-@jax.jit
+@Piece
 def measure(sampler: Sampler, points: Array) -> tuple[Array, Array]:
     """The log density at the points and, where bounds are proved, the bound on each box's mass."""
     log_f, log_masses = sampler.target.log_density(points), jnp.zeros(0)
@@ -33,6 +34,15 @@ def measure(sampler: Sampler, points: Array) -> tuple[Array, Array]:
         high = sampler.method.bounds(sampler.target, boxes.lower, boxes.upper)[1]
         log_masses = boxes.replace(high=high).log_masses()[1]
     return log_f, log_masses
+
+
+def check_shapes(sampler: Sampler, points: Array, log_f: Array, log_masses: Array) -> None:
+    """Raise TypeError or ValueError if a file's arrays do not make a sampler."""
+    words = jax.ShapeDtypeStruct((sampler.proposal.num_words, 2 * _COUNT), jnp.uint32)
+    proposed, log_g = jax.eval_shape(sampler.method.propose, words, sampler)
+    found = proposed.shape, log_g.shape, sampler.log_bound.shape, sampler.status.shape
+    if found != (points.shape, log_f.shape, (), ()) or len(points) != sampler.target.dim:
+        raise ValueError(f"The shapes are {found}.")
 
 
 def difference(sampler: Sampler, points: Array, log_f: Array, log_masses: Array) -> str | None:
@@ -46,7 +56,7 @@ def difference(sampler: Sampler, points: Array, log_f: Array, log_masses: Array)
         risen = new_log_masses > np.asarray(log_masses) + 0.01
     if changed.any():
         at = changed.argmax()
-        x = np.asarray(points)[:, at].reshape(sampler.target.program.point_shape)
+        x = np.asarray(points)[:, at].reshape(sampler.target.point_shape)
         return f"at x = {x} its log was {old[at]:.7g} and is now {new_log_f[at]:.7g}"
     if (risen & (new_log_masses > float(sampler.log_evidence_bounds[0]) - _NEGLIGIBLE)).any():
         return "the bounds that were proved for it no longer follow from its code"

@@ -99,8 +99,9 @@ def test_someone_elses_npz(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"version": 2}, "newer"),
-        ({"sampler": {"class": "pathlib.Path", "fields": {"dict": []}}}, "damaged"),
+        ({"version": 3}, "newer"),
+        ({"method": "pathlib.Path"}, "damaged"),
+        ({"version": 1}, "damaged"),
     ],
 )
 def test_a_header_that_cannot_be_read(path, changes, words):

@@ -27,7 +27,7 @@ class Knots(Pytree):
         """Evaluate the density at `x.size` points."""
 
         def log_f(point: Array) -> Array:
-            return target.at(point[None])
+            return target.code.at(point[None])
 
         def forward(point: Array) -> tuple[Array, Array]:
             return jax.jvp(log_f, (point,), (jnp.ones_like(point),))

@@ -3,15 +3,14 @@
 import dataclasses
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxrs.core.arrays import spacing
-from jaxrs.core.bits import random_words, spread_words, uniform
+from jaxrs.core.bits import spread_words, uniform
 from jaxrs.core.flags import Flags
-from jaxrs.core.method import Method, Sampler, Trial
+from jaxrs.core.method import Method, Sampler, Trial, largest_block
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.squeeze import fill_in
 from jaxrs.core.status import Status
@@ -76,6 +75,10 @@ class ARS(Method):
         object.__setattr__(self, "knots", tuple(knots.tolist()))
 
     @property
+    def reads_code(self) -> bool:
+        return True
+
+    @property
     def guarantee(self) -> str:
         return "assumed"
 
@@ -89,7 +92,7 @@ class ARS(Method):
         if not (checks and self.squeeze):
             return sampler
         hull = sampler.proposal
-        x, log_g, piece = hull.pieces.draw(spread_words(random_words(seed, 0, (2,)), checks))
+        x, log_g, piece = hull.pieces.draw(spread_words(seed, 2, checks))
         bent = hull.breached(target.log_density(x[None]), hull.squeeze(x, piece), log_g)
         return sampler.spend(checks).fail(bent.any(), Status.NOT_LOG_CONCAVE, x[bent.argmax()])
 
@@ -220,7 +223,5 @@ class ARS(Method):
         """Surplus proposals are nearly free, but the hull needs several blocks to fill."""
         if not self.squeeze and n > 64:
             return super().block_size(n)
-        largest = 2**13 if jax.default_backend() == "cpu" else 2**20
-        return min(
-            max(2 ** n.bit_length() // 32, min(2 ** math.ceil(math.log2(n + 2)), 64)), largest
-        )
+        least = min(2 ** math.ceil(math.log2(n + 2)), 64)
+        return min(max(2 ** n.bit_length() // 32, least), largest_block())

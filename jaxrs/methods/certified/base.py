@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrs.compiler.stages import on_need
 from jaxrs.core.method import Method, Sampler
-from jaxrs.core.pytree import Pytree, update_if
+from jaxrs.core.pytree import Pytree
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 from jaxrs.intervals.bounds import bound_program
@@ -39,6 +40,10 @@ class Partitioned(Method):
         check_count("max_boxes", self.max_boxes, 32, 2**22)
 
     @property
+    def reads_code(self) -> bool:
+        return True
+
+    @property
     def guarantee(self) -> str:
         return "certified" if self.bound_fn is None else "assumed"
 
@@ -51,10 +56,11 @@ class Partitioned(Method):
 
         def over_one(lower: Array, upper: Array) -> tuple[Array, Array]:
             if self.bound_fn is None:
-                program = target.program.jaxpr, target.constants
-                found = bound_program(*program, lower, upper, *target.arguments)
+                code = target.code
+                data = *code.constants, *code.arguments
+                found = bound_program(code.program.jaxpr, [], lower, upper, *data)
                 return jnp.where(found.may_be_nan, -jnp.inf, found.lower), found.upper
-            given = self.bound_fn(lower, upper, *target.args)
+            given = self.bound_fn(lower, upper, *target.code.args)
             if not isinstance(given, tuple | list) or [jnp.size(end) for end in given] != [1, 1]:
                 raise TypeError(
                     "bound_fn must return two numbers, a lower and an upper bound on the log "
@@ -99,7 +105,7 @@ class Partitioned(Method):
             log_evidence_bounds=log_total,
             num_bound_evals=sampler.num_bound_evals + turns * (2 * target.dim * batch),
         )
-        return update_if(sampler.ready, _finish, sampler)
+        return on_need(sampler.ready, _finish, sampler)
 
     def hint(self, status: Status) -> str:
         if status == Status.MAX_EVALS:

@@ -5,9 +5,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxrs.core.arrays import invert_lower
 from jaxrs.core.bits import random_words, uniform
 from jaxrs.methods.ers.moments import times
-from jaxrs.proposals.mixture import Components, Gaussians, Mixture, diagonal, invert_lower
+from jaxrs.proposals.mixture import Components, Gaussians, Mixture, diagonal
 
 _SEED_SHRINK = 0.75  # a seed is this much narrower than the component it splits from
 

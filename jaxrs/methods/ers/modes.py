@@ -1,18 +1,15 @@
 """Put components on peaks: those of the first search, and those where f/g turns out high."""
 
-import math
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import spacing
-from jaxrs.proposals.mixture import Gaussians, Mixture, diagonal, invert_lower
-from jaxrs.search.climb import Climbers
-from jaxrs.search.survey import triangular_factors
+from jaxrs.core.arrays import invert_lower
+from jaxrs.methods.ers.bound import Peaks
+from jaxrs.proposals.mixture import Gaussians, Mixture
+from jaxrs.search.modes import SAME_PEAK, log_volume, triangular_factors
 
-_SAME_PEAK = 1.5  # peaks are one if each lies within this many of the other's widths
-_LIGHTEST = 1e-4  # the least weight with which a new component starts
+LIGHTEST = 1e-4  # the least weight with which a new component starts
 _TAIL_REACH = 4.0
 
 
@@ -39,13 +36,14 @@ def frame_tails(gaussians: Gaussians, lower: Array, upper: Array) -> Gaussians:
 
 def add_peaks(
     gaussians: Gaussians, peaks: Array, factors: Array, log_share: Array, most: int, slots: int
-) -> Gaussians:
+) -> tuple[Gaussians, Array]:
     """Add up to `most` distinct peaks, heaviest first. `log_share` is -inf for one to skip.
 
-    When `slots` components are live, a peak takes that of the lightest component.
+    When `slots` components are live, a peak takes that of the lightest component. Returns how
+    many were added too.
     """
     whiten = invert_lower(factors)
-    index = np.arange(len(gaussians.mean))
+    index, slots = np.arange(len(gaussians.mean)), min(slots, len(gaussians.mean))
 
     def add(carry: tuple[Gaussians, Array, Array]) -> tuple[Gaussians, Array, Array]:
         gaussians, log_share, added = carry
@@ -53,32 +51,31 @@ def add_peaks(
         offsets = (peaks.T - peaks[:, best])[:, None]
         apart = jnp.maximum(abs((whiten * offsets).sum(2)), abs((whiten[best] * offsets).sum(2)))
         slot = index == gaussians.weights[:slots].argmin()
-        weight = jnp.maximum(jnp.exp(log_share[best]), _LIGHTEST)
+        weight = jnp.maximum(jnp.exp(log_share[best]), LIGHTEST)
         gaussians = gaussians.replace(
             mean=jnp.where(slot[:, None], peaks[:, best], gaussians.mean),
             factor=jnp.where(slot[:, None, None], factors[best], gaussians.factor),
             weights=jnp.where(slot, weight, gaussians.weights),
             count=jnp.minimum(gaussians.count + 1, slots),
         )
-        return gaussians, jnp.where(apart.max(1) > _SAME_PEAK, log_share, -jnp.inf), added + 1
+        return gaussians, jnp.where(apart.max(1) > SAME_PEAK, log_share, -jnp.inf), added + 1
 
     start = (gaussians, log_share, jnp.zeros((), jnp.int32))
-    gaussians = lax.while_loop(lambda c: (c[1].max() > -jnp.inf) & (c[2] < most), add, start)[0]
-    return gaussians.weighted(gaussians.weights)
+    gaussians, _, added = lax.while_loop(
+        lambda carry: (carry[1].max() > -jnp.inf) & (carry[2] < most), add, start
+    )
+    return gaussians.weighted(gaussians.weights), added
 
 
-def missed(mixture: Mixture, climbers: Climbers, log_f: Array, log_evidence: Array) -> Array:
-    """Which peaks of f/g refinement would not reach soon: the very high, and those that only the
-    defensive component covers."""
-    excess = climbers.values - log_evidence
-    bare = mixture.log_tail(climbers.points) > log_f - climbers.values - 1
-    return excess > jnp.where(bare, 0.5, 2 + len(climbers.points) / 2)
-
-
-def patch(gaussians: Gaussians, climbers: Climbers, log_height: Array, slots: int) -> Gaussians:
-    """Put a component on each peak, given the normalised log density there; -inf skips one."""
-    dim = len(climbers.points)
-    factors = triangular_factors(climbers.steps, spacing(climbers.points))
-    log_mass = log_height + jnp.log(diagonal(factors)).sum(1) + dim / 2 * math.log(2 * math.pi)
-    log_share = jnp.where(log_height > -jnp.inf, jnp.minimum(log_mass, 0.0), -jnp.inf)
-    return add_peaks(gaussians, climbers.points, factors, log_share, len(log_share), slots)
+def patch(
+    mixture: Mixture, peaks: Peaks, log_evidence: Array, slots: int
+) -> tuple[Gaussians, Array]:
+    """Put a component on each peak of f/g that refinement would not reach soon: the very high,
+    and those that only the defensive component covers."""
+    points, log_ratio = peaks.climbers.points, peaks.climbers.values
+    bare = mixture.log_tail(points) > peaks.log_f - log_ratio - 1
+    needy = log_ratio - log_evidence > jnp.where(bare, 0.5, 2 + len(points) / 2)
+    factors = triangular_factors(peaks.climbers)
+    log_share = jnp.minimum(peaks.log_f - log_evidence + log_volume(factors), 0.0)
+    log_share = jnp.where(needy & (peaks.log_f > -jnp.inf), log_share, -jnp.inf)
+    return add_peaks(mixture.gaussians, points, factors, log_share, len(log_share), slots)

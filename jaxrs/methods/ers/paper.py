@@ -21,7 +21,8 @@ from jaxrs.methods.ers.modes import add_peaks, frame_tails, no_gaussians
 from jaxrs.methods.ers.refine import Schedule, fit, keep_in_range
 from jaxrs.proposals.mixture import CHUNK, Gaussians, Mixture
 from jaxrs.search.design import Design
-from jaxrs.search.survey import Survey, survey
+from jaxrs.search.modes import Modes
+from jaxrs.search.survey import survey
 
 _BATCH = 512
 _CACHE_BATCHES = 8  # the first half of the cache is kept for good
@@ -67,6 +68,10 @@ class PaperERS(Method):
     """What `ERS.paper()` returns. It needs a differentiable density."""
 
     @property
+    def reads_code(self) -> bool:
+        return True
+
+    @property
     def guarantee(self) -> str:
         return "empirical"
 
@@ -91,7 +96,7 @@ class PaperERS(Method):
         means, scale, count, num_evals = first_components(fold(seed, 1), target)
         # FISTA's unit steps diverge on some densities. The survey's modes then stand alone.
         sound = (jnp.isfinite(scale) & (scale > 0)).all()
-        means, scale = jnp.where(sound, means, found.peaks[:, 0]), jnp.where(sound, scale, 1.0)
+        means, scale = jnp.where(sound, means, found.modes.peaks[0]), jnp.where(sound, scale, 1.0)
         capacity = max(32, -(-len(means) // CHUNK) * CHUNK)
         gaussians = no_gaussians(capacity, dim, 0.0, means[0])
         gaussians = gaussians.replace(
@@ -100,7 +105,7 @@ class PaperERS(Method):
             weights=(count * sound > np.arange(capacity)) / count.astype(target.dtype),
             count=count * sound,
         )
-        gaussians = drop_idle_shear(_add_missed_modes(gaussians, found), None, *box)
+        gaussians = drop_idle_shear(_add_missed_modes(gaussians, found.modes), None, *box)
         gaussians = frame_tails(keep_in_range(gaussians, *box), *box)
         proposal = Proposal(mixture=Mixture.of(gaussians, *box))
 
@@ -152,12 +157,12 @@ class PaperERS(Method):
         )
 
 
-def _add_missed_modes(gaussians: Gaussians, found: Survey) -> Gaussians:
-    distance = jnp.abs(found.peaks - gaussians.mean[..., None]) / gaussians.widths[..., None]
+def _add_missed_modes(gaussians: Gaussians, modes: Modes) -> Gaussians:
+    distance = jnp.abs(modes.peaks.T - gaussians.mean[..., None]) / gaussians.widths[..., None]
     reached = ((distance < _REACH).all(1) & gaussians.live[:, None]).any(0)
-    log_share = jnp.where(reached, -jnp.inf, found.log_mass - found.log_mass.max())
+    log_share = jnp.where(reached, -jnp.inf, modes.log_mass - modes.log_mass[0])
     slots = len(gaussians.mean)
-    return add_peaks(gaussians, found.peaks, found.factors, log_share, slots // 2, slots)
+    return add_peaks(gaussians, modes.peaks.T, modes.factors, log_share, slots // 2, slots)[0]
 
 
 def _grown(state: State) -> Array:

@@ -1,25 +1,45 @@
-"""How much ERS spends: the sizes of its arrays, when it grows, and when it stops."""
+"""How much ERS spends, and every threshold by which it decides."""
 
 import dataclasses
+import math
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrs.methods.ers.refine import Schedule
 from jaxrs.proposals.mixture import CHUNK
+from jaxrs.search.survey import max_modes
 
-MAX_ROUNDS = 64
+# The bound
+MARGIN = 1e-3  # added to the log bound, since a climb stops just short of its peak
+FIRST_STEP = 0.3  # of a climb, in widths of the component that it starts in
+LOG_MASSLESS = math.log(1e-12)  # no call would make a draw on a peak of f/g with less mass
 WITNESS_ROUNDS = 16  # how many rounds' worst points stay in the cache
+SURPRISE = 0.4  # nats between two bounds that count as a real difference
+THAW = math.log(2)  # a rise of the log bound past this would waste half the proposals: adapt again
+
+# Stopping
+MAX_ROUNDS = 64
 SHORT_RUN = 1000  # the horizon of a call for a few draws
-_SHORT_CUT = 10  # such a call refines for this many times fewer steps
+_STALL = 0.15  # a round stalls if it gains less than this share of the log rate
 _EXPECTED_SAVING = 0.25  # the share of the wasted evaluations that one more round tends to save
 # Fitting takes time too. This many evaluations of one component count as one of the density.
 _COMPONENTS_PER_EVAL = 20_000
+
+# Fitting
+EM_STEPS = 15
+EM_MISMATCH = 0.1  # nats of KL divergence under which EM would only undo the last refinement
+MANY_PATCHES = 12  # while modes turn up by the dozen, a fit would smear those already found
+_SHORT_CUT = 10  # a call for a few draws refines for this many times fewer steps
 # A mixture doubles only while its log acceptance rate is below minus this for each component:
 # every component slows every later draw.
 _LOSS_PER_COMPONENT = 1 / 128
 _POINTS_PER_ENTRY = 16  # of a covariance; with fewer, more components would only fit noise
 _MIN_MISMATCH = 0.01  # nats of KL divergence under which more components would not help
+
+# Refusing
+MAX_BRINK_MASS = 1e-3  # the share that may lie where floats are about to overflow
+ENDLESS_BRINK_MASS = 0.04  # mass that is the same in every e-fold of radius has more than this
 
 #            components, batch, batches, lanes, steps
 _DEFAULTS = {
@@ -32,12 +52,29 @@ _DEFAULTS = {
 }
 
 
+def horizon(n: int | None) -> int:
+    """The number of draws that fitting must pay for itself in; `n` is None in `fit`."""
+    if n is None or n > 300_000:
+        return 1_000_000
+    return 100_000 if n > 100 else SHORT_RUN
+
+
+def stalls(before: Array, log_rate: Array, gain: Array, rise: Array, promise: Array) -> Array:
+    """Count rounds that neither gained nor met a surprise.
+
+    One whose candidate looked far better on the cache than it turned out counts for a third.
+    """
+    moved = (gain > -_STALL * log_rate) | (rise > THAW / 2)
+    return jnp.where(moved, 0, before + jnp.where(promise > SURPRISE, 0.34, 1))
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Plan:
     """The settings for one dimension."""
 
     dim: int
-    components: int  # at most
+    components: int  # the most that splitting may lead to
+    slots: int  # the most in all, with one on every mode
     batch: int  # evaluations in a round
     batches: int  # rounds that the cache holds
     lanes: int  # climbers
@@ -49,6 +86,7 @@ class Plan:
         return cls(
             dim=dim,
             components=max_components or components,
+            slots=max_components or max(components, max_modes(dim)),
             batch=batch,
             batches=batches,
             lanes=lanes,
@@ -57,7 +95,7 @@ class Plan:
 
     @property
     def capacity(self) -> int:
-        return -(-self.components // CHUNK) * CHUNK
+        return -(-self.slots // CHUNK) * CHUNK
 
     @property
     def witnesses(self) -> int:
@@ -102,4 +140,4 @@ class Plan:
         grow = needed & (gain < -log_rate) & (mismatch > _MIN_MISMATCH)
         least = 8 if self.dim <= 2 else jnp.where(grow, CHUNK, 1)
         wanted = jnp.maximum(jnp.where(grow, 2 * count // CHUNK * CHUNK, 0), least)
-        return jnp.clip(wanted, count, self.components).astype(count.dtype)
+        return jnp.maximum(jnp.minimum(wanted, self.components), count).astype(count.dtype)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrs.core.arrays import fold_rows
 from jaxrs.core.pytree import Pytree
 from jaxrs.proposals.mixture import Mixture
 from jaxrs.proposals.warp import Warp
@@ -19,5 +20,6 @@ class WarpedMixture(Pytree):
     def propose(self, words: Array) -> tuple[Array, Array]:
         y, inside = self.mixture.draw(words)
         # g is taken at the rounded point, as f will be, so that their ratio is smooth.
-        x, y, log_slope = self.warp.settle_quickly(y)
+        x, y, log_slopes = self.warp.settle(y)
+        log_slope = fold_rows(jnp.add, log_slopes)
         return x, jnp.where(inside, self.mixture.log_density(y) + log_slope, jnp.inf)

@@ -45,7 +45,7 @@ def fit(
     em_steps: ArrayLike,
     schedule: Schedule,
 ) -> tuple[Gaussians, Array]:
-    """The step of refinement with the lowest bound on the cache, and that log bound."""
+    """Take `em_steps` of EM, then refine. Returns the step of lowest log bound, and that bound."""
     capacity, dim = gaussians.mean.shape
     dtype, groups = cache.log_f.dtype, len(cache.log_f) // schedule.group
     optimiser = optax.scale_by_belief(b1=0.9, b2=schedule.memory)
@@ -58,11 +58,11 @@ def fit(
         log_g = mixture.log_density(cache.y)
         worst, log_ratio = worst_of_groups(cache.log_f - log_g, groups)
         bound = log_ratio.max()
-        refining = step >= 0
-        improved = (step == 0) | (refining & (bound < best_bound))
+        refining = step >= em_steps
+        improved = (step == em_steps) | (refining & (bound < best_bound))
         best, best_bound = select(improved, (gaussians, bound), (best, best_bound))
 
-        progress = jnp.maximum(step, 0).astype(dtype) / schedule.steps
+        progress = jnp.maximum(step - em_steps, 0).astype(dtype) / schedule.steps
         pull = _loss_slopes(log_ratio - bound, _along(schedule.sharpness, progress))
 
         def add_part(part: Array, sums: Array) -> Array:
@@ -87,8 +87,8 @@ def fit(
         return gaussians, belief, best, best_bound
 
     start = (gaussians, optimiser.init(no_move), gaussians, jnp.asarray(jnp.inf, dtype))
-    first = -jnp.asarray(em_steps, jnp.int32)
-    return lax.fori_loop(first, jnp.asarray(schedule.steps, jnp.int32), one_step, start)[2:]
+    steps = jnp.asarray(em_steps + schedule.steps, jnp.int32)
+    return lax.fori_loop(np.int32(0), steps, one_step, start)[2:]
 
 
 def keep_in_range(gaussians: Gaussians, lower: Array, upper: Array) -> Gaussians:

@@ -258,11 +258,9 @@ class EPRS(_Pliable):
         lower, upper = _around_peaks(found, 1.5)
         centre = lower / 2 + upper / 2 if self.centre is None else jnp.zeros_like(lower)
         centre += jnp.asarray(self.centre or 0, lower.dtype)
-        main = found.log_mass.argmax()
-        seen = _seen(None, found)
-        widths = jnp.abs(found.factors[main]).sum(1, keepdims=True)
-        log_reach = jnp.log1p(jnp.abs(seen.points - found.peaks[:, main, None]) / widths).max(0)
-        weighty = seen.log_f - found.peak_log_f[main] + log_reach > -_NEGLIGIBLE
+        main, seen = found.modes[:1], _seen(None, found)
+        log_reach = jnp.log1p(jnp.abs(seen.points - main.peaks.T) / main.reach.T).max(0)
+        weighty = seen.log_f - main.log_f + log_reach > -_NEGLIGIBLE
         if self.scale is not None:
             return Gaussian(centre=centre, scale=0 * centre + jnp.asarray(self.scale)), weighty
         furthest = jnp.where(weighty, jnp.abs(seen.points - centre[:, None]), 0).max(1)
@@ -280,16 +278,17 @@ class EPRS(_Pliable):
 
 def _around_peaks(found: Survey, widths: float) -> tuple[Array, Array]:
     """The box that holds every peak of any weight, and so many of its widths on each side."""
-    reach = widths * jnp.abs(found.factors).sum(2).T
-    real = found.log_mass > found.log_mass.max() - _NEGLIGIBLE
-    lower = jnp.where(real, found.peaks - reach, jnp.inf).min(1)
-    return lower, jnp.where(real, found.peaks + reach, -jnp.inf).max(1)
+    modes = found.modes
+    peaks, reach = modes.peaks.T, widths * modes.reach.T
+    real = modes.log_mass > modes.log_mass[0] - _NEGLIGIBLE
+    lower = jnp.where(real, peaks - reach, jnp.inf).min(1)
+    return lower, jnp.where(real, peaks + reach, -jnp.inf).max(1)
 
 
 def _seen(design: Design | None, found: Survey) -> Design:
     """A design followed by the survey's peaks, tail probes and scan."""
     tails = found.target.clean(found.tails.points, found.tails.raw)
     parts = [] if design is None else [(design.points, design.log_f)]
-    parts += [(found.peaks, found.peak_log_f), (found.tails.points, tails)]
+    parts += [(found.modes.peaks.T, found.modes.log_f), (found.tails.points, tails)]
     points, log_f = zip(*parts, (found.points, found.log_f), strict=True)
-    return Design(points=jnp.concatenate(points, 1), log_f=jnp.concatenate(log_f))
+    return Design(points=jnp.concatenate(points, 1), log_f=jnp.concatenate(log_f), count=None)

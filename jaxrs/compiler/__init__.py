@@ -1,0 +1,1 @@
+"""Read traced programs, cut them into stages, and keep what has been compiled."""

@@ -1,0 +1,128 @@
+"""Facts about a jaxpr: what it computes, how large it is, and how much work it does."""
+
+import hashlib
+import math
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+_UNKNOWN_TRIPS = 8  # a guess, for a loop whose length is data
+# Rules that only differentiation reads. A caller that differentiates must key on the result.
+_DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+
+
+def opened(jaxpr: Any) -> tuple[Jaxpr, list[Any]]:
+    """A jaxpr that takes its constants as leading inputs, and those constants."""
+    constants, jaxpr = list(getattr(jaxpr, "consts", ())), getattr(jaxpr, "jaxpr", jaxpr)
+    return part(jaxpr, jaxpr.eqns, [*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars), constants
+
+
+def part(jaxpr: Jaxpr, eqns: Sequence[JaxprEqn], inputs: list, outputs: list) -> Jaxpr:
+    """Some equations of a jaxpr, as a jaxpr with no constants."""
+    return jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=list(eqns))
+
+
+def run(jaxpr: Jaxpr, *inputs: Any) -> list[Any]:
+    return jax.core.eval_jaxpr(jaxpr, [], *inputs)
+
+
+def is_jaxpr(value: Any) -> bool:
+    return isinstance(value, Jaxpr | ClosedJaxpr)
+
+
+def bodies(eqn: JaxprEqn) -> Iterator[Any]:
+    """The jaxprs that an equation calls."""
+    for value in eqn.params.values():
+        yield from filter(is_jaxpr, value if isinstance(value, tuple) else [value])
+
+
+def equations(eqns: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
+    """These equations, and all that are nested in them."""
+    for eqn in eqns:
+        yield eqn
+        for body in bodies(eqn):
+            yield from equations(body.eqns)
+
+
+def work(eqns: Sequence[JaxprEqn]) -> int:
+    """Roughly how many numbers the equations touch."""
+    total = 0
+    for eqn in eqns:
+        name, inner = eqn.primitive.name, [work(body.eqns) for body in bodies(eqn)]
+        trips = {"scan": eqn.params.get("length"), "while": _UNKNOWN_TRIPS}.get(name, 1)
+        touched = eqn.invars if name == "dot_general" else eqn.outvars
+        total += trips * sum(inner) if inner else max(map(_size, touched), default=0)
+    return total
+
+
+def footprint(eqns: Sequence[JaxprEqn]) -> int:
+    """The most numbers in any one result."""
+    return max((_size(var) for eqn in equations(eqns) for var in eqn.outvars), default=1)
+
+
+def structure(jaxpr: Any) -> Hashable:
+    """A key that is equal only for jaxprs that compute the same values."""
+    constants, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+    names: dict[Any, int] = {}
+
+    def define(variables: Sequence[Any]) -> tuple:
+        for var in variables:
+            names.setdefault(var, len(names))
+        return tuple(var.aval for var in variables)
+
+    def use(atoms: Sequence[Any]) -> tuple:
+        return tuple(
+            (atom.aval, frozen(np.asarray(atom.val))) if isinstance(atom, Literal) else names[atom]
+            for atom in atoms
+        )
+
+    inputs = define([*jaxpr.constvars, *jaxpr.invars])
+    steps = tuple(
+        (
+            eqn.primitive,
+            frozen({k: v for k, v in eqn.params.items() if k not in _DERIVATIVE_RULES}),
+            use(eqn.invars),
+            define(eqn.outvars),
+        )
+        for eqn in jaxpr.eqns
+    )
+    return frozen(tuple(constants)), inputs, steps, use(jaxpr.outvars)
+
+
+def frozen(value: Any) -> Hashable:
+    """A key for any value: by content where that can be read, else by identity."""
+    if is_jaxpr(value):
+        return structure(value)
+    if isinstance(value, dict):
+        return frozen(tuple(value.items()))
+    if isinstance(value, tuple | list):
+        return tuple(map(frozen, value))
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        if isinstance(value, jax.core.Tracer) or not isinstance(value.dtype, np.dtype):
+            return _Identity(value)
+        return value.shape, value.dtype, hashlib.sha256(np.asarray(value).tobytes()).digest()
+    try:
+        hash(value)
+    except TypeError:
+        return _Identity(value)
+    return type(value), value
+
+
+class _Identity:
+    """Holds its value, so that the id is not reused."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and other.value is self.value
+
+
+def _size(atom: Any) -> int:
+    return math.prod(getattr(atom.aval, "shape", ()))

@@ -1,0 +1,110 @@
+"""Compile a run of equations in the background, with as much effort as it will repay."""
+
+import enum
+import functools
+import os
+from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+from jaxrs.compiler import jaxprs
+
+# Unoptimised code touches this many numbers in about the time that optimising it would take.
+_WORTH_OPTIMISING = 4 * 10**7
+
+
+class Effort(enum.IntEnum):
+    """How hard the CPU compiler tries."""
+
+    LEAST = 0  # unless the work is large
+    OPTIMISED = 1
+    USUAL = 2  # for a density, whose values must be those that `jax.jit` gives
+
+
+class Kernel:
+    """A jaxpr, compiled at most once."""
+
+    def __init__(self, jaxpr: Jaxpr, name: str, effort: Effort) -> None:
+        if jaxprs.work(jaxpr.eqns) > _WORTH_OPTIMISING:
+            effort = max(effort, Effort.OPTIMISED)
+
+        def function(*inputs: Any) -> list[Any]:
+            return [_strongly_typed(x) for x in jaxprs.run(jaxpr, *inputs)]
+
+        function.__name__ = name
+        self._jitted = jax.jit(function, compiler_options=_options(effort))
+        self._inputs = [shape_of(var.aval) for var in jaxpr.invars]
+        self._compiling: Future | None = None
+
+    def prepare(self) -> None:
+        if self._compiling is None:
+            # Lowering stays in this thread, where the user's JAX settings hold.
+            lowered = self._jitted.lower(*self._inputs)
+            self._compiling = _pool(os.getpid()).submit(lowered.compile)
+
+    def __call__(self, *inputs: Any) -> list[Any]:
+        if self._compiling is not None:
+            self._compiling.result()
+        return self._jitted(*inputs)
+
+
+def shape_of(aval: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
+
+
+def cut(jaxpr: Jaxpr, groups: Sequence[Sequence[JaxprEqn]]) -> list[Jaxpr]:
+    """Consecutive groups of a jaxpr's equations, each giving only what is read after it."""
+    parts, needed = [], set(_variables(jaxpr.outvars))
+    for eqns in reversed(groups):
+        made = dict.fromkeys(var for eqn in eqns for var in eqn.outvars)
+        read = dict.fromkeys(var for eqn in eqns for var in _variables(eqn.invars))
+        inputs, outputs = [v for v in read if v not in made], [v for v in made if v in needed]
+        parts.append(jaxprs.part(jaxpr, eqns, inputs, outputs))
+        needed.update(inputs)
+    return parts[::-1]
+
+
+def read(values: dict[Any, Any], atoms: Sequence[Any]) -> list[Any]:
+    return [np.asarray(x.val, x.aval.dtype) if isinstance(x, Literal) else values[x] for x in atoms]
+
+
+def _variables(atoms: Sequence[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def _strongly_typed(x: Any) -> Any:
+    """Or a stage would be compiled again when a loop hands it the other kind."""
+    return lax.convert_element_type(x, x.dtype) if jax.typeof(x).weak_type else x
+
+
+def _options(effort: Effort) -> dict[str, Any] | None:
+    if effort == Effort.USUAL or jax.default_backend() != "cpu":
+        return None
+    # Stages already compile side by side, so splitting each one up only adds work.
+    options = {
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_backend_optimization_level": int(effort),
+        "xla_cpu_parallel_codegen_split_count": 1,
+    }
+    options["xla_cpu_use_fusion_emitters"] = False  # the older emitters compile in half the time
+    return {name: value for name, value in options.items() if _is_known(name, value)}
+
+
+@functools.cache
+def _is_known(option: str, value: Any) -> bool:
+    """XLA's options come and go between versions."""
+    try:
+        jax.jit(lambda: None).lower().compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(min(os.cpu_count() or 1, 8), "jaxrs-compile")

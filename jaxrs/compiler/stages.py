@@ -1,0 +1,199 @@
+"""Run a traced program as compiled stages, with the host stepping in between them.
+
+A program may `ask` for values that it cannot compute. The equations between two such questions
+become one kernel, and a loop or a branch that holds a question is driven from the host. So an
+algorithm is written once, with `lax` loops, and its compiled stages serve whoever answers.
+"""
+
+import contextlib
+import contextvars
+import functools
+import itertools
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive
+
+from jaxrs.compiler import jaxprs
+from jaxrs.compiler.kernels import Effort, Kernel, cut, read, shape_of
+
+T = TypeVar("T")
+Answer = Callable[..., Any]
+
+_ask, _defer = Primitive("ask"), Primitive("defer")
+_ask.def_abstract_eval(lambda *_, shape, dtype, topic: jax.core.ShapedArray(shape, dtype))
+_defer.def_abstract_eval(lambda _, *inputs, count, **__: inputs[:count])
+_defer.multiple_results = True
+_deferring = contextvars.ContextVar("deferring", default=False)
+_CALLS = {"cond", "while", "jit", "custom_jvp_call", "custom_vjp_call"}
+
+# Programs that differ only in their callbacks share their kernels.
+_shared: weakref.WeakValueDictionary[Any, Kernel] = weakref.WeakValueDictionary()
+
+
+def ask(topic: Any, like: jax.ShapeDtypeStruct, *inputs: Any) -> Array:
+    """What `answer(topic, *inputs)` will return. Not for use under `vmap` or in a `scan`."""
+    return _ask.bind(*inputs, shape=like.shape, dtype=like.dtype, topic=topic)
+
+
+@contextlib.contextmanager
+def deferring(wanted: bool) -> Iterator[None]:
+    """Say whether what is traced here will be run by `Stages`, which can put work off."""
+    token = _deferring.set(wanted)
+    try:
+        yield
+    finally:
+        _deferring.reset(token)
+
+
+def seldom(condition: Array, rare: Callable[..., T], usual: T, *operands: Any) -> T:
+    """`rare(*operands)` if the condition holds, else `usual`.
+
+    `Stages` traces and compiles `rare` only when it is first needed, so it must close over no
+    traced value.
+    """
+    if _deferring.get():
+        return _deferred(condition, lambda _, *rest: rare(*rest), usual, operands, hot=False)
+    return lax.cond(condition, lambda: rare(*operands), lambda: usual)
+
+
+def on_need(
+    condition: Array, update: Callable[..., T], value: T, *operands: Any, hot: bool = False
+) -> T:
+    """`update(value, *operands)` if the condition holds, else `value`: `seldom`, for long work.
+
+    Under `vmap` it is skipped when no lane needs it. With `hot`, `Stages` optimises it.
+    """
+    if _deferring.get():
+        return _deferred(condition, update, value, operands, hot)
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (np.False_, update(carry[1], *operands)),
+        (condition, value),
+    )[1]
+
+
+def _deferred(condition: Array, update: Callable[..., T], value: T, rest: Any, hot: bool) -> T:
+    leaves, tree = jax.tree.flatten((value, *rest))
+    form = jax.tree.structure(value)
+
+    def function(*leaves: Any) -> list[Any]:
+        return form.flatten_up_to(update(*tree.unflatten(leaves)))
+
+    results = _defer.bind(condition, *leaves, function=function, count=form.num_leaves, hot=hot)
+    return form.unflatten(results)
+
+
+class Stages:
+    """A jaxpr, cut at its questions, callbacks and deferred work."""
+
+    def __init__(self, jaxpr: Any, name: str, effort: Effort, share: bool = False) -> None:
+        self._jaxpr, constants = jaxprs.opened(jaxpr)
+        self._known = dict(zip(self._jaxpr.invars, map(np.asarray, constants), strict=False))
+        self._inputs = self._jaxpr.invars[len(constants) :]
+        self._steps: list[tuple[Callable[..., Any], list, list]] = []
+        self._ahead: list[Any] = []
+        groups = [
+            group
+            for on_host, eqns in itertools.groupby(self._jaxpr.eqns, _needs_host)
+            for group in ([[eqn] for eqn in eqns] if on_host else [list(eqns)])
+        ]
+        for group in cut(self._jaxpr, groups):
+            eqn = group.eqns[0]
+            if eqn.primitive is _defer:
+                self._steps.append((_deferred_step(eqn, name), eqn.invars, eqn.outvars))
+            elif _needs_host(eqn):
+                inner = [Stages(body, name, effort, share) for body in _bodies(eqn)]
+                self._ahead += inner
+                self._steps.append((_host_step(eqn, inner), eqn.invars, eqn.outvars))
+            elif (group := self._without_fills(group)).outvars or any(
+                e.effects for e in group.eqns
+            ):
+                kernel = Kernel(group, name, effort)
+                kernel = _shared.setdefault(jaxprs.structure(group), kernel) if share else kernel
+                self._ahead.append(kernel)
+                self._steps.append((lambda _, *x, f=kernel: f(*x), group.invars, group.outvars))
+
+    def _without_fills(self, group: Jaxpr) -> Jaxpr:
+        """A result that is one literal throughout needs no kernel."""
+        fills: dict[Any, Any] = {}
+        for eqn in group.eqns:
+            if eqn.primitive.name in ("broadcast_in_dim", "convert_element_type"):
+                source, result = eqn.invars[0], eqn.outvars[0]
+                value = source.val if isinstance(source, Literal) else fills.get(source)
+                if value is not None:
+                    fills[result] = np.asarray(value).astype(result.aval.dtype)
+        for var in filter(fills.__contains__, group.outvars):
+            self._known[var] = np.full(var.aval.shape, fills[var])
+        rest = [var for var in group.outvars if var not in fills]
+        return jaxprs.part(group, group.eqns, group.invars, rest)
+
+    def prepare(self) -> None:
+        """Begin to compile all but the deferred work."""
+        for part in self._ahead:
+            part.prepare()
+        self._ahead = []
+
+    def __call__(self, answer: Answer, *inputs: Any) -> list[Any]:
+        self.prepare()
+        values = self._known | dict(zip(self._inputs, inputs, strict=True))
+        for step, inputs_of_step, outputs in self._steps:
+            values.update(zip(outputs, step(answer, *read(values, inputs_of_step)), strict=True))
+        return read(values, self._jaxpr.outvars)
+
+
+def _needs_host(eqn: JaxprEqn) -> bool:
+    if eqn.primitive in (_ask, _defer) or eqn.primitive.name == "pure_callback":
+        return True
+    inner = (inner for body in jaxprs.bodies(eqn) for inner in body.eqns)
+    return eqn.primitive.name in _CALLS and any(map(_needs_host, inner))
+
+
+def _bodies(eqn: JaxprEqn) -> list[Any]:
+    if eqn.primitive.name == "while":
+        return [eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]]
+    return list(jaxprs.bodies(eqn))
+
+
+def _deferred_step(eqn: JaxprEqn, name: str) -> Callable[..., Any]:
+    @functools.cache
+    def stages() -> Stages:
+        with deferring(True):
+            shapes = (shape_of(atom.aval) for atom in eqn.invars[1:])
+            jaxpr = jax.make_jaxpr(eqn.params["function"])(*shapes)
+        return Stages(jaxpr, name, Effort(eqn.params["hot"]))
+
+    def step(answer: Answer, condition: Any, *inputs: Any) -> Any:
+        return stages()(answer, *inputs) if np.asarray(condition) else inputs[: len(eqn.outvars)]
+
+    return step
+
+
+def _host_step(eqn: JaxprEqn, inner: list[Stages]) -> Callable[..., Any]:
+    def question(answer: Answer, *inputs: Any) -> list[Any]:
+        return [answer(eqn.params["topic"], *inputs)]
+
+    def callback(_: Answer, *inputs: Any) -> list[Any]:
+        results = eqn.params["callback"](*jax.device_put(inputs))
+        return [
+            np.asarray(result, var.aval.dtype).reshape(var.aval.shape)
+            for result, var in zip(results, eqn.outvars, strict=True)
+        ]
+
+    def branch(answer: Answer, index: Any, *inputs: Any) -> list[Any]:
+        return inner[int(index)](answer, *inputs)
+
+    def loop(answer: Answer, *inputs: Any) -> Any:
+        (test, body), first = inner, eqn.params["cond_nconsts"]
+        second = first + eqn.params["body_nconsts"]
+        carry: Any = inputs[second:]
+        while np.asarray(test(answer, *inputs[:first], *carry)[0]):
+            carry = body(answer, *inputs[first:second], *carry)
+        return carry
+
+    steps = {"ask": question, "pure_callback": callback, "cond": branch, "while": loop}
+    return steps.get(eqn.primitive.name) or inner[0]  # type: ignore[return-value]

@@ -1,0 +1,130 @@
+"""Trace a user's log density into a program and its data.
+
+The density is traced on every call, so it is always what it computes now. Programs of one
+structure are one object, and so share compiled code whatever function they came from.
+"""
+
+import contextvars
+import dataclasses
+import numbers
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr
+
+from jaxrs.compiler import jaxprs
+from jaxrs.core.pytree import is_traced
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """A traced log density."""
+
+    jaxpr: Jaxpr  # (x, *constants, *leaves of args) -> scalar
+    args_structure: Any
+    work: int  # about how many numbers one evaluation touches
+    footprint: int  # and the most that it holds in one array
+    on_host: bool  # it calls back into Python
+    exact_args: Any  # `args` before JAX rounded them, if the host reads them; else None
+
+
+_programs: weakref.WeakValueDictionary[Any, Program] = weakref.WeakValueDictionary()
+_unrounded: contextvars.ContextVar[Callable[[Any], Any]] = contextvars.ContextVar("unrounded")
+
+
+def unrounded(value: Any) -> Any:
+    """For a leaf of `args` that is being traced, the array that the user gave, if it is known."""
+    return _unrounded.get(lambda value: value)(value)
+
+
+def trace(
+    logdensity_fn: Callable[..., Any],
+    point: jax.ShapeDtypeStruct,
+    args: tuple[Any, ...],
+    given: tuple[Any, ...],
+    differentiated: bool,
+) -> tuple[Program, list[Any]]:
+    """The density's program, and the arrays it closes over. `args` are `given`, rounded."""
+    leaves, structure = jax.tree.flatten(args)
+    read_by_host = []
+
+    def scalar_density(x: jax.Array, *leaves: jax.Array) -> jax.Array:
+        originals = dict(zip(map(id, leaves), jax.tree.leaves(given), strict=True))
+
+        def original(leaf: Any) -> Any:
+            read_by_host.append(id(leaf) in originals)
+            return leaf if is_traced(found := originals.get(id(leaf), leaf)) else found
+
+        token = _unrounded.set(original)
+        try:
+            return _as_scalar(logdensity_fn(x, *jax.tree.unflatten(structure, leaves)), point)
+        finally:
+            _unrounded.reset(token)
+
+    shapes = [point, *(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)]
+    try:
+        jaxpr, constants = jaxprs.opened(jax.make_jaxpr(scalar_density)(*shapes))
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            "logdensity_fn cannot be traced by JAX. Write it with jax.numpy in place of NumPy, "
+            "SciPy and math, and with jnp.where in place of `if`; or wrap it in jaxrs.from_numpy. "
+            "`args` are traced too: close over any value that must stay a Python number."
+        ) from error
+    except (IndexError, TypeError) as error:
+        if point.shape == ():
+            error.add_note("x is a scalar here. Pass `dim` or vector bounds if it is a vector.")
+        raise
+
+    inputs = list(jaxpr.invars)
+    inputs.insert(0, inputs.pop(len(constants)))
+    jaxpr = jaxprs.part(jaxpr, jaxpr.eqns, inputs, jaxpr.outvars)
+    exact = jax.tree.map(np.array, given) if any(read_by_host) and not is_traced(given) else None
+    key = structure, jaxprs.structure(jaxpr), jaxprs.frozen(jax.tree.leaves(exact))
+    program = Program(
+        jaxpr=jaxpr,
+        args_structure=structure,
+        work=jaxprs.work(jaxpr.eqns),
+        footprint=jaxprs.footprint(jaxpr.eqns),
+        on_host=any("callback" in eqn.primitive.name for eqn in jaxprs.equations(jaxpr.eqns)),
+        exact_args=exact,
+    )
+    program = _programs.setdefault((key, differentiated and _custom_slopes(jaxpr)), program)
+    # Copies, which the user cannot change and which do not keep JAX's own conversions alive.
+    return program, [np.array(c) if isinstance(c, np.ndarray) else c for c in constants]
+
+
+def _custom_slopes(jaxpr: Jaxpr) -> Any:
+    """The structure of the gradient, where rules of the user's own may decide it."""
+    if not any(eqn.primitive.name.startswith("custom_") for eqn in jaxprs.equations(jaxpr.eqns)):
+        return None
+    shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in jaxpr.invars]
+    for derivative in (jax.jacfwd, jax.grad):
+        try:
+            slope = derivative(lambda *inputs: jaxprs.run(jaxpr, *inputs)[0])
+            return jaxprs.structure(jax.make_jaxpr(slope)(*shapes))
+        except (TypeError, ValueError, NotImplementedError):
+            continue
+    return None
+
+
+def _as_scalar(value: Any, point: jax.ShapeDtypeStruct) -> jax.Array:
+    if not isinstance(value, jax.Array | np.ndarray | np.number | numbers.Real):
+        raise TypeError(
+            f"logdensity_fn must return one number, but returned {type(value).__name__}."
+        )
+    value = jnp.asarray(value)
+    if value.size != 1:
+        raise ValueError(
+            f"logdensity_fn must return a scalar for one point of shape {point.shape}, but "
+            f"returned shape {value.shape}. Sum the terms, or check `dim` and the bounds."
+        )
+    if value.dtype == bool or jnp.iscomplexobj(value):
+        raise TypeError(
+            f"logdensity_fn must return a real log density, but returned {value.dtype}. For a "
+            "region, write jnp.where(inside, 0.0, -jnp.inf)."
+        )
+    return value.reshape(()).astype(point.dtype)

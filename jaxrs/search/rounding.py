@@ -1,0 +1,72 @@
+"""A second opinion on the density's value, to tell what rounding did from what was meant.
+
+Steps, noise and edges may all be written on purpose, so values alone cannot convict them. The
+density's program is run again with each inexact result moved by a unit in the last place, and
+with overflow and underflow held at the ends of the range. What that changes, rounding caused.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrs.compiler import jaxprs
+from jaxrs.compiler.kernels import read, shape_of
+from jaxrs.core.target import Density
+
+_SUMS = {"reduce_sum", "dot_general", "cumsum"}
+_UNDERFLOWING = set("mul div pow integer_pow square exp exp2 logistic erfc reduce_prod".split())
+_OVERFLOWING = _UNDERFLOWING | _SUMS | {"add", "sub", "expm1", "sinh", "cosh"}
+_INEXACT = _OVERFLOWING | set(
+    "log log1p sqrt rsqrt sin cos tan tanh asin acos atan atan2 erf lgamma digamma".split()
+)
+
+
+def second_opinion(density: Density, point: Array) -> Array:
+    """A topic for `Target.raw`."""
+    x = point.reshape(density.program.jaxpr.invars[0].aval.shape)  # type: ignore[attr-defined]
+    return _run(density.program.jaxpr, x, *density.constants, *density.arguments)[0]
+
+
+def _run(jaxpr: Any, *inputs: Any) -> list[Any]:
+    jaxpr, constants = jaxprs.opened(jaxpr)
+    values = dict(zip(jaxpr.invars, (*constants, *inputs), strict=True))
+    for turn, eqn in enumerate(jaxpr.eqns):
+        name, operands = eqn.primitive.name, read(values, eqn.invars)
+        if name in ("jit", "custom_jvp_call", "custom_vjp_call", "remat2"):
+            results = _run(next(jaxprs.bodies(eqn)), *operands)
+        else:
+            if name in ("scan", "while", "cond"):
+                eqn = eqn.replace(params={key: _redone(v) for key, v in eqn.params.items()})
+            own = list(dict.fromkeys(v for v in eqn.invars if not hasattr(v, "val")))
+            results = jaxprs.run(jaxprs.part(jaxpr, [eqn], own, eqn.outvars), *read(values, own))
+        if name in _INEXACT and jnp.issubdtype(results[0].dtype, jnp.floating):
+            results = [_disturbed(name, results[0], operands, turn)]
+        values.update(zip(eqn.outvars, results, strict=True))
+    return read(values, jaxpr.outvars)
+
+
+def _redone(param: Any) -> Any:
+    if type(param) is tuple:
+        return tuple(map(_redone, param))
+    if not jaxprs.is_jaxpr(param):
+        return param
+    return jax.make_jaxpr(functools.partial(_run, param))(*map(shape_of, param.in_avals))
+
+
+def _disturbed(name: str, result: Array, operands: list[Any], turn: int) -> Array:
+    info = jnp.finfo(result.dtype)
+    bits = lax.bitcast_convert_type(result, f"uint{info.bits}")
+    upwards = (lax.population_count(bits) + turn % 2) & 1 == 1
+    result = result + result * jnp.where(upwards, info.eps, -info.eps / 2).astype(result.dtype)
+    result = jnp.where(jnp.isnan(result), lax.bitcast_convert_type(bits, result.dtype), result)
+    if name not in _OVERFLOWING:
+        return result
+    ordinary = [jnp.isfinite(x) & ((x != 0) | (name in _SUMS)) for x in map(jnp.asarray, operands)]
+    ordinary = [flags if flags.shape == result.shape else flags.all() for flags in ordinary]
+    held = jnp.clip(result, info.min, info.max)
+    if name in _UNDERFLOWING:
+        held = jnp.where(result == 0, jnp.copysign(info.tiny, result), held)
+    return jnp.where(functools.reduce(jnp.logical_and, ordinary), held, result)
