@@ -4,7 +4,8 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -197,18 +198,17 @@ def atan2(a: Enclosure, b: Enclosure) -> Enclosure:
     return between(blank(a.void | b.void, span), a.nan | b.nan)
 
 
-def by_corners(inside: Callable[..., Array], ulps: float, floor: float = 0.0) -> Rule:
-    """The rule for a function that is monotone in each operand wherever `inside` holds."""
-
-    def rule(op: Op, *operands: Enclosure) -> Enclosure:
-        corners = zip(*itertools.product(*(operand.ends for operand in operands)), strict=True)
-        # One call on all the corners, since these functions are slow to compile.
-        values = jax.vmap(op)(*map(jnp.stack, corners))
-        unknown = functools.reduce(operator.or_, (operand.nan for operand in operands))
-        unknown |= jnp.isnan(values).any(0) | ~inside(*operands)
-        return between(unbound(unknown, pad((values.min(0), values.max(0)), ulps, floor)), unknown)
-
-    return rule
+def by_corners(
+    op: Op, operands: Sequence[Enclosure], inside: Array, ulps: Any, floor: Any = 0.0
+) -> Enclosure:
+    """The result of a function that is monotone in each operand wherever `inside` holds."""
+    corners = zip(*itertools.product(*(operand.ends for operand in operands)), strict=True)
+    # One call on all the corners, since these functions are slow to compile.
+    # Outside they can take millions of turns of a loop, to no purpose.
+    values = jax.vmap(op)(*(jnp.where(inside[None], jnp.stack(ends), 1) for ends in corners))
+    unknown = functools.reduce(operator.or_, (operand.nan for operand in operands))
+    unknown |= jnp.isnan(values).any(0) | ~inside
+    return between(unbound(unknown, pad((values.min(0), values.max(0)), ulps, floor)), unknown)
 
 
 def _terms(*pairs: tuple[Enclosure, Span]) -> list[tuple[Array, Array]]:

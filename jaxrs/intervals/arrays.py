@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.intervals.arithmetic import add, integer_power, multiply, without_nan
+from jaxrs.intervals.arithmetic import add, integer_power, least_magnitude, multiply, without_nan
+from jaxrs.intervals.blocks import over_blocks
 from jaxrs.intervals.enclosure import (
     Enclosure,
     NoRuleError,
@@ -70,21 +71,15 @@ def _look_up(op: Op, table: Enclosure, *indices: Enclosure) -> Enclosure:
         result = table.rearranged(lambda part: op(part, *first, **clipped)).replace(fixed=False)
     else:
         # Looking up each axis's own positions shows which block of the table can be reached.
-        axes = tuple(range(-len(table.shape), 0))
-        reached = jnp.asarray(True)
-        for axis in range(len(table.shape)):
-            position = lax.broadcasted_iota(jnp.int32, table.shape, axis)
-            start, stop = (
-                jnp.expand_dims(op(position, *at, **clipped), axes) for at in (first, last)
-            )
-            position = jnp.broadcast_to(position, start.shape[: -len(axes)] + table.shape)
-            reached &= (start <= position) & (position <= stop)
-        low, high, nan = (jnp.broadcast_to(a, reached.shape) for a in (*table.span, table.nan))
-        span = (
-            jnp.where(reached, low, low.max()).min(axes),
-            jnp.where(reached, high, high.min()).max(axes),
-        )
-        result = between(span, (reached & nan).any(axes))
+        positions = [
+            lax.broadcasted_iota(jnp.int32, table.shape, axis) for axis in range(len(table.shape))
+        ]
+        start, stop = ([op(part, *at, **clipped) for part in positions] for at in (first, last))
+        if op.name == "gather":
+            moving = op.params["dimension_numbers"].start_index_map
+        else:
+            moving = [axis for axis, index in enumerate(indices) if not index.fixed]
+        result = over_blocks(table, start, stop, moving)
     if not fills:
         return result
     outside = [op(jnp.zeros(table.shape, bool), *at, fill_value=True) for at in (first, last)]
@@ -92,10 +87,12 @@ def _look_up(op: Op, table: Enclosure, *indices: Enclosure) -> Enclosure:
     return choose(truth(jnp.zeros_like(outside[0]), outside[0] | outside[1]), result, fill)
 
 
-def _sum_with(total: Callable[[Array], Array], a: Enclosure, count: int) -> Enclosure:
-    """The result of `total`, which adds up to `count` elements of `a` in some order."""
-    # No backend adds a long float32 sum term by term, and allowing for that would ruin the bounds.
-    ulps = count if a.dtype == np.float64 else min(count, 32 + 2 * math.isqrt(count))
+def _sum_with(total: Callable[[Array], Array], a: Enclosure, ours: Any, theirs: Any) -> Enclosure:
+    """The result of `total`, which adds up elements of `a`.
+
+    A term meets at most `ours` roundings in `total`, and `theirs` in the program that is bounded.
+    """
+    ulps = (ours + theirs) / 2
     low, high = pad(a.span, ulps)
 
     def some(flags: Array) -> Array:
@@ -103,24 +100,44 @@ def _sum_with(total: Callable[[Array], Array], a: Enclosure, count: int) -> Encl
 
     span = without_nan((total(low), total(high)))
     nan = some(a.nan) | (some(low == -np.inf) & some(high == np.inf))
-    error = total(a.error * (1 + 2 * ulps * eps(a)) + 2 * ulps * eps(a) * magnitude(a.span))
+    share = (ulps + ours) * eps(a)
+    error = total(a.error * (1 + share) + share * magnitude(a.span))
+    span = unbound(share > 1, span)
     return tighten(linear(span, nan, total(a.centre), jax.vmap(total)(a.slopes), error))
 
 
-def sum_over(a: Enclosure, axes: tuple[int, ...]) -> Enclosure:
-    return _sum_with(lambda part: part.sum(axes), a, math.prod(a.shape[axis] for axis in axes))
+def _roundings(sizes: list[int]) -> int:
+    """The most that a term meets in a reduction, which is a tree and not one long chain."""
+    count = math.prod(sizes)
+    levels = (max([1, *sizes]).bit_length() + 4) // 5
+    on_cpu = sum(math.prod(min(-(-n // 32**k), 32) for n in sizes) for k in range(levels))
+    return min(count, max(on_cpu, 32 + 2 * math.isqrt(count)))
+
+
+def sum_over(a: Enclosure, axes: tuple[int, ...], chained: bool = False) -> Enclosure:
+    """A sum. If `chained`, the program may add the terms one by one."""
+    sizes = [a.shape[axis] for axis in axes]
+    ours = _roundings(sizes)
+    theirs = math.prod(sizes) if chained or a.dtype == np.float64 else ours
+    return _sum_with(lambda part: part.sum(axes), a, ours, theirs)
 
 
 def _cumulative_sum(op: Op, a: Enclosure) -> Enclosure:
-    return _sum_with(op, a, a.shape[op.params["axis"]])
+    roundings = _roundings([a.shape[op.params["axis"]]])
+    return _sum_with(op, a, roundings, roundings)
 
 
 def _scatter_add(op: Op, base: Enclosure, index: Enclosure, updates: Enclosure) -> Enclosure:
+    """The updates land one by one, and each rounds the base too."""
     if not index.fixed:
         raise NoRuleError("`scatter-add` at an index that depends on x")
-    zeros = jnp.zeros(base.shape, base.dtype)
-    count = math.prod(updates.shape)
-    return add(base, _sum_with(lambda part: op(zeros, index.low, part), updates, count))
+
+    def total(part: Array) -> Array:
+        return op(jnp.zeros(base.shape, base.dtype), index.low, part)
+
+    longest = total(jnp.ones(updates.shape, base.dtype)).max(initial=0)
+    base = _sum_with(lambda part: part, base, 0, longest)
+    return add(base, _sum_with(total, updates, longest, longest))
 
 
 def _product(op: Op, a: Enclosure) -> Enclosure:
@@ -147,7 +164,22 @@ def _running_product(factors: Enclosure) -> Enclosure:
     one = lift(jnp.ones(factors.shape[1:], factors.dtype)).with_dim(dim)
     rows = factors.replace(slopes=factors.slopes.swapaxes(0, 1), fixed=False)
     running = lax.scan(step, one, rows)[1]
-    return running.replace(slopes=running.slopes.swapaxes(0, 1))
+    running = running.replace(slopes=running.slopes.swapaxes(0, 1))
+    if factors.shape[0] < 3:
+        return running
+
+    # The program may take the factors in another order, and leave the floats at another step.
+    info = jnp.finfo(factors.dtype)
+    least, most = jnp.log(least_magnitude(factors)), jnp.log(magnitude(factors.span))
+    overflows = jnp.maximum(most, 0).cumsum(0) > np.log(info.max).item() - 1
+    underflows = jnp.minimum(least, 0).cumsum(0) < np.log(info.tiny).item() + 1
+    size = jnp.exp(pad((most, most), 8 + len(most), 8)[1].cumsum(0))
+    size = jnp.where(overflows, np.inf, size)
+    signed = jnp.signbit(factors.low).cumsum(0) > 0
+    span = jnp.where(signed, -size, 0), size
+    loose = between(span, running.nan | (overflows & underflows))
+    risky = (overflows | underflows) & ~running.void
+    return choose(truth(risky, risky), running, loose)
 
 
 def _extreme(op: Op, a: Enclosure) -> Enclosure:
@@ -231,7 +263,7 @@ def contract(a: Enclosure, b: Enclosure, dimension_numbers: Any) -> Enclosure:
         products = integer_power(left, 2)
     else:
         products = multiply(left.broadcast(shape), right.broadcast(shape))
-    return sum_over(products, tuple(range(end, len(shape))))
+    return sum_over(products, tuple(range(end, len(shape))), chained=True)
 
 
 def _dot(op: Op, a: Enclosure, b: Enclosure) -> Enclosure:

@@ -167,12 +167,14 @@ def extremes(values: Iterable[Array]) -> Span:
     return low, high
 
 
-def pad(span: Span, ulps: ArrayLike, floor: float = 0.0) -> Span:
+def pad(span: Span, ulps: ArrayLike, floor: ArrayLike = 0.0) -> Span:
     """Widen by `ulps` times eps of each end, and by `floor` times eps. Infinities stay put."""
     low, high = span
     shrink, grow = (jnp.asarray(1 + sign * eps(low) * ulps, low.dtype) for sign in (-1, 1))
     low, high = low * jnp.where(low > 0, shrink, grow), high * jnp.where(high > 0, grow, shrink)
-    return (low - floor * eps(low), high + floor * eps(low)) if floor else (low, high)
+    if not isinstance(floor, Array) and not floor:
+        return low, high
+    return low - floor * eps(low), high + floor * eps(low)
 
 
 def blank(when: ArrayLike, span: Span) -> Span:

@@ -18,6 +18,7 @@ from jaxrs.intervals.enclosure import (
     Span,
     between,
     blank,
+    eps,
     extremes,
     first_order,
     magnitude,
@@ -35,6 +36,7 @@ _SPECIAL_ULPS = 64
 # For a function that is computed as exp(y), which magnifies the rounding of y up to 700 times.
 _EXPONENT_ULPS = 1024
 _ITERATED_ULPS = 2**13
+_MAX_SHAPE = 1e6  # past this, JAX stops its continued fractions before they converge
 _LGAMMA_MINIMUM = 1.4616321449683623
 _I1E_MAXIMUM = 1.5451272580392447
 
@@ -169,12 +171,46 @@ def _half_turns(function: Callable[[Enclosure], Enclosure]) -> Rule:
     return rule
 
 
-def _positive(*operands: Enclosure) -> Array:
-    return jnp.stack([operand.low > 0 for operand in operands]).all(0)
+def _betaln(op: Op, a: Enclosure, b: Enclosure) -> Enclosure:
+    # JAX joins two formulas with a step of up to 5e-7.
+    ulps = max(_EXPONENT_ULPS, 2e-6 / eps(a))
+    return by_corners(op, (a, b), (a.low > 0) & (b.low > 0), ulps, ulps)
 
 
-def _shape_and_limit(shape: Enclosure, x: Enclosure) -> Array:
-    return (shape.low > 0) & (x.low >= 0)
+def _polygamma(op: Op, n: Enclosure, x: Enclosure) -> Enclosure:
+    return by_corners(op, (n, x), (n.low == n.high) & (x.low > 0), _ITERATED_ULPS, _SPECIAL_ULPS)
+
+
+def _incomplete(
+    op: Op, operands: tuple[Enclosure, ...], inside: Array, shape: Array, complement: Array
+) -> Enclosure:
+    """An incomplete gamma or beta function, with shape parameters of up to `shape`.
+
+    Each is exp(y) times a series, and terms of about shape log(shape) cancel in y. Where
+    `complement` holds it may be 1 less that, and the error does not shrink with the value.
+    """
+    ulps = _ITERATED_ULPS + 8 * shape * jnp.log1p(shape)
+    inside &= (ulps * eps(shape) < 0.5) & (shape < _MAX_SHAPE)
+    return by_corners(op, operands, inside, ulps, jnp.where(complement, ulps, 0))
+
+
+def _felt(shape: Enclosure, x: Array) -> Array:
+    """The largest shape at which exp(y) may not have underflowed, for gamma arguments up to x."""
+    return jnp.minimum(shape.high, jnp.maximum(8 * x, -np.log(jnp.finfo(x.dtype).tiny).item()))
+
+
+def _incomplete_gamma(op: Op, a: Enclosure, x: Enclosure) -> Enclosure:
+    shape = jnp.where(a.low > jnp.maximum(8 * x.high, 1000), 0, _felt(a, x.high))
+    # Any other complement is of less than about a half.
+    complement = (op.name == "igammac") & (x.low <= 1) & (a.low < 1)
+    return _incomplete(op, (a, x), (a.low > 0) & (x.low >= 0), shape, complement)
+
+
+def _incomplete_beta(op: Op, a: Enclosure, b: Enclosure, x: Enclosure) -> Enclosure:
+    inside = (a.low > 0) & (b.low > 0) & (x.low >= 0) & (x.high <= 1)
+    shape = _felt(a, (b.high + 128) / (1 - x.high)) + _felt(b, (a.high + 128) / abs(x.low))
+    complement = (b.low < 1) & (x.high > 0.99 * (a.low + 1) / (a.low + b.high + 2))
+    return _incomplete(op, (a, b, x), inside, shape, complement)
 
 
 _STEP = Curve(ulps=0)
@@ -190,7 +226,7 @@ RULES: dict[str, Rule] = {
     "atanh": Curve(lambda x: _arc_slope(x) ** 2, _SIGNED_UNIT, bends=_AT_ZERO, ulps=_SPECIAL_ULPS),
     "bessel_i0e": Curve(turns=_AT_ZERO, ulps=_SPECIAL_ULPS),
     "bessel_i1e": Curve(turns=(-_I1E_MAXIMUM, _I1E_MAXIMUM), ulps=_SPECIAL_ULPS),
-    "betaln": by_corners(_positive, _EXPONENT_ULPS, _EXPONENT_ULPS),
+    "betaln": _betaln,
     "cbrt": Curve(lambda x: 1 / (3 * jnp.cbrt(x) ** 2), bends=_AT_ZERO, ulps=_EXPONENT_ULPS),
     "ceil": _STEP,
     "cos": lambda op, x: cosine(x),
@@ -208,8 +244,8 @@ RULES: dict[str, Rule] = {
         None, _POSITIVE, turns=(_LGAMMA_MINIMUM,), ulps=_ITERATED_ULPS, nan_outside=False
     ),
     "hypot": _hypot,
-    "igamma": by_corners(_shape_and_limit, _ITERATED_ULPS),
-    "igammac": by_corners(_shape_and_limit, _ITERATED_ULPS),
+    "igamma": _incomplete_gamma,
+    "igammac": _incomplete_gamma,
     "lgamma": Curve(
         special.digamma,
         _POSITIVE,
@@ -231,10 +267,8 @@ RULES: dict[str, Rule] = {
         ulps=_EXPONENT_ULPS,
     ),
     "ndtri": Curve(None, _UNIT, ulps=_SPECIAL_ULPS),
-    "polygamma": by_corners(lambda n, x: (n.low == n.high) & (x.low > 0), _ITERATED_ULPS, 64),
-    "regularized_incomplete_beta": by_corners(
-        lambda a, b, x: _positive(a, b) & (x.low >= 0) & (x.high <= 1), _ITERATED_ULPS
-    ),
+    "polygamma": _polygamma,
+    "regularized_incomplete_beta": _incomplete_beta,
     "round": _STEP,
     "rsqrt": _rsqrt,
     "sign": _STEP,

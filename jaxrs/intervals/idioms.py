@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn
 from jax.scipy import special
 
@@ -64,9 +64,14 @@ def _open(program: Any) -> Jaxpr:
 
 
 def improve(op: Op, operands: list[Any], result: Any, origins: Origins) -> Any:
-    """Tighten the steps of `log(sum(exp(a - max(a)))) + max(a)`, however it came to be written."""
+    """Tighten `a - floor(a)`, and the steps of `log(sum(exp(a - max(a)))) + max(a)`."""
+    if op.name == "sub" and (whole := made_by("floor", operands[1], origins, reshaped=False)):
+        return _clipped(result, 0, 1) if whole[1][0] is operands[0] else result
     if op.name == "sub" and (shift := _shift(operands, origins)):
-        return _clipped(result, -np.inf, jnp.where(shift[2].high.max() < np.inf, 0, np.inf))
+        # A guard puts a number of its own in place of a maximum that is infinite or NaN.
+        top, guarded = shift[2], made_by("select_n", operands[1], origins) is not None
+        replaced = (top.high == np.inf) | (top.nan & guarded)
+        return _clipped(result, -np.inf, jnp.where(replaced.any(), np.inf, 0))
     if op.name == "reduce_sum" and (terms := _shifted_terms(op, operands, origins)):
         (_, _, top), weights = terms
         if weights is None:
@@ -86,30 +91,43 @@ def _clipped(value: Enclosure, least: Any, most: Any) -> Enclosure:
 
 
 def _logsumexp(log_sum: Any, shift: Any, plain: Enclosure, origins: Origins) -> Enclosure | None:
-    logarithm = _made_by("log", log_sum, origins)
+    logarithm = made_by("log", log_sum, origins)
     if not logarithm or not np.shape(log_sum) == np.shape(shift) == plain.shape:
         return None
-    absolute = _made_by("abs", logarithm[1][0], origins)
-    total = _made_by("reduce_sum", (absolute or logarithm)[1][0], origins)
+    absolute = made_by("abs", logarithm[1][0], origins)
+    total = made_by("reduce_sum", (absolute or logarithm)[1][0], origins)
     terms = total and _shifted_terms(total[0], total[1], origins)
     if not terms or _unguarded(shift, origins) is not terms[0][2]:
         return None
     (a, axes, _), weights = terms
-    valid = jnp.asarray(True)
-    if weights is not None:
-        weights = lift(weights).broadcast(a.shape)
-        valid = (weights.low >= 0).all(axes).reshape(plain.shape)
-        a = add(a, functions.RULES["log"](Op("log", lax.log, {}), weights))
-    whole = arrays.logsumexp(a, axes).rearranged(lambda part: part.reshape(plain.shape))
-    return whole if weights is None else choose(truth(valid, valid), plain, whole)
+
+    def whole(a: Enclosure) -> Enclosure:
+        return arrays.logsumexp(a, axes).rearranged(lambda part: part.reshape(plain.shape))
+
+    def everywhere(flags: Array) -> Enclosure:
+        flag = flags.all(axes).reshape(plain.shape)
+        return truth(flag, flag)
+
+    if weights is None:
+        return whole(a)
+    weights = lift(weights).broadcast(a.shape)
+    found = whole(add(a, functions.RULES["log"](Op("log", lax.log, {}), weights)))
+    # If the shift is a term of next to no weight, the terms that matter may underflow.
+    least = jnp.expand_dims(found.low.reshape(np.delete(a.shape, axes)), axes)
+    reach = -np.log(jnp.finfo(a.dtype).tiny).item() / 2
+    harmless = (a.high < least + reach) | (weights.low > math.exp(-reach))
+    harmless &= weights.high < math.exp(reach)
+    no_floor = between((jnp.full_like(found.low, -np.inf), found.high), found.nan)
+    found = choose(everywhere(harmless), no_floor, found)
+    return choose(everywhere(weights.low >= 0), plain, found)
 
 
 def _shifted_terms(total: Op, operands: list[Any], origins: Origins) -> Any:
     """For `sum(weights * exp(a - max(a)))`: what `_shift` finds, and the weights if any."""
-    product = _made_by("mul", operands[0], origins, reshaped=False)
+    product = made_by("mul", operands[0], origins, reshaped=False)
     for term, weights in [product[1], product[1][::-1]] if product else [(operands[0], None)]:
-        exponential = _made_by("exp", term, origins, reshaped=False)
-        difference = exponential and _made_by("sub", exponential[1][0], origins, reshaped=False)
+        exponential = made_by("exp", term, origins, reshaped=False)
+        difference = exponential and made_by("sub", exponential[1][0], origins, reshaped=False)
         shift = difference and _shift(difference[1], origins)
         if shift and shift[1] == total.params["axes"] and shift[0].shape == operands[0].shape:
             return shift, weights
@@ -120,7 +138,7 @@ def _shift(operands: list[Any], origins: Origins) -> tuple[Enclosure, Any, Enclo
     """For `a - max(a, axes)`: `a`, the axes and the maximum."""
     a, shift = operands
     top = _unguarded(shift, origins)
-    maximum = _made_by("reduce_max", top, origins)
+    maximum = made_by("reduce_max", top, origins)
     if not maximum or maximum[1][0] is not a:
         return None
     axes = maximum[0].params["axes"]
@@ -131,18 +149,18 @@ def _shift(operands: list[Any], origins: Origins) -> tuple[Enclosure, Any, Enclo
 def _unguarded(value: Any, origins: Origins) -> Any:
     """Look through `where(isfinite(m), m, 0)` and `maximum(-inf, m)` to `m`."""
     value = _unreshaped(value, origins)
-    if choice := _made_by("select_n", value, origins):
-        test = _made_by("is_finite", choice[1][0], origins)
+    if choice := made_by("select_n", value, origins):
+        test = made_by("is_finite", choice[1][0], origins)
         if test and test[1][0] is choice[1][-1]:
             value = _unreshaped(choice[1][-1], origins)
-    if larger := _made_by("max", value, origins):
+    if larger := made_by("max", value, origins):
         floor, other = larger[1]
         if isinstance(floor, np.ndarray) and (floor == -np.inf).all():
             value = _unreshaped(other, origins)
     return value
 
 
-def _made_by(name: str, value: Any, origins: Origins, reshaped: bool = True) -> Any:
+def made_by(name: str, value: Any, origins: Origins, reshaped: bool = True) -> Any:
     origin = origins.get(id(_unreshaped(value, origins) if reshaped else value))
     return origin if origin and origin[0].name == name else None
 

@@ -10,7 +10,7 @@ from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jaxrs.core.arrays import unfused
-from jaxrs.intervals import arithmetic, arrays, functions, idioms, logic
+from jaxrs.intervals import arithmetic, arrays, functions, idioms, limits, logic, rewrites
 from jaxrs.intervals.enclosure import Enclosure, NoRuleError, Op, Rule, is_float, lift
 
 # Each rule reads its operands many times, so a long fused chain takes exponential time to compile.
@@ -44,6 +44,7 @@ class Interpreter:
             aval: Any = var.aval
             return np.asarray(var.val, aval.dtype) if isinstance(var, Literal) else values[var]
 
+        limits.check_pure(jaxpr)
         for eqn in _needed(jaxpr):
             values.update(zip(eqn.outvars, self.step(eqn, [*map(read, eqn.invars)]), strict=True))
         return [*map(read, jaxpr.outvars)]
@@ -70,15 +71,16 @@ class Interpreter:
         return self.seen[key]
 
     def bound(self, op: Op, eqn: JaxprEqn, operands: list[Any]) -> Any:
-        if any(jnp.issubdtype(var.aval.dtype, jnp.complexfloating) for var in eqn.outvars):  # type: ignore[attr-defined]
-            raise NoRuleError(f"`{op.name}` with complex numbers")
+        limits.check_usual(eqn)
         lifted = {id(operand): lift(operand) for operand in operands}
         rule = _rule(op.name, lifted[id(operands[0])])
         if op.name in _ELEMENTWISE:
             shape = eqn.outvars[0].aval.shape  # type: ignore[attr-defined]
             lifted = {key: value.broadcast(shape) for key, value in lifted.items()}
         result = rule(op, *(lifted[id(operand)] for operand in operands))
-        result = idioms.improve(op, operands, result, self.origins)
+        if _varies(result) and is_float(result):
+            result = idioms.improve(op, operands, result, self.origins)
+            result = rewrites.allow_for(op, operands, result, self.origins)
         if not _varies(result) or any(result is operand for operand in operands):
             return result
         size = 1 + sum(self.sizes.get(id(operand), 0) for operand in operands)
@@ -88,8 +90,6 @@ class Interpreter:
         return result
 
     def cond(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
-        if eqn.params.get("branches_platforms"):  # equivalent branches; the last is the default
-            return self.run(eqn.params["branches"][-1], operands[1:])
         branches = [self.run(branch, operands[1:]) for branch in eqn.params["branches"]]
         which = lift(operands[0])
         outputs = [[*map(lift, cases)] for cases in zip(*branches, strict=True)]
@@ -178,13 +178,11 @@ def _rule(name: str, first: Enclosure) -> Rule:
     for rules in (logic.RULES, arrays.RULES, by_type):
         if name in rules:
             return rules[name]
-    if "callback" in name:
-        raise NoRuleError(f"`{name}`, a call to code that JAX cannot see")
     raise NoRuleError(f"`{name}`" if is_float(first) else f"`{name}` of {first.dtype}")
 
 
 def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
-    """The equations that the outputs depend on. Prints and other effects are left out."""
+    """The equations that the outputs depend on. Prints are left out."""
     live = {var for var in jaxpr.outvars if not isinstance(var, Literal)}
     needed = []
     for eqn in reversed(jaxpr.eqns):

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental import io_callback
 from jax.scipy import special, stats
 
 from jaxrs import densities
@@ -14,6 +15,7 @@ BOXES, POINTS = 600, 24
 SPECIAL = [0.0, -0.0, 1, -1, 0.5, 2, -2, np.pi / 2, np.pi, -np.pi, 1.4616321, 1e-30, 88.7, -104]
 MATRIX = np.array([[2.0, 0.5], [0.5, 1.0]], np.float32)
 TABLE = np.array([3.0, -1.0, 4.0, 1.0, -5.0], np.float32)
+IMAGE = np.random.default_rng(0).normal(size=(37, 21)).astype(np.float32)
 
 
 @jax.custom_jvp
@@ -30,6 +32,14 @@ def each(module, names):
 
 def on_pairs(found):
     return {name: lambda x, f=f: f(x[0], x[1]) for name, f in found.items()}
+
+
+def guarded_shift(terms):
+    return terms - jnp.where(jnp.isfinite(terms.max()), terms.max(), 0.0)
+
+
+def weighted_by_hand(terms, weights):
+    return jnp.log((weights * jnp.exp(terms - terms.max())).sum()) + terms.max()
 
 
 def as_integers(x):
@@ -85,6 +95,14 @@ GROUPS = {
         "look up": lambda x: jnp.asarray(TABLE)[jnp.clip(as_integers(x), 0, 4)],
         "interp": lambda x: jnp.interp(x, np.arange(5.0), TABLE),
     },
+    "idioms": {
+        "guarded maximum": lambda x: guarded_shift(jnp.stack([jnp.log(x[0]), x[1] + 10])),
+        "fraction": lambda x: x - jnp.floor(x),
+        "weighted logsumexp": lambda x: jax.nn.logsumexp(40 * x, b=jnp.array([0.0, 2.0])),
+        "product of exps": lambda x: jnp.exp(-60 * x[0]) * jnp.exp(60 * x[1]),
+        "image": lambda x: jnp.asarray(IMAGE)[tuple(as_integers(abs(x) * 9))],
+        "rows": lambda x: lax.dynamic_slice_in_dim(IMAGE, as_integers(x[0] * 9), 2)[:, ::9],
+    },
     "control": {
         "jit": jax.jit(lambda x: jnp.exp(-(x**2))),
         "custom_jvp": with_custom_jvp,
@@ -96,6 +114,8 @@ GROUPS = {
             lambda c: c[0] < 3, lambda c: (c[0] + 1, jnp.sin(c[1]) + x), (0, x)
         )[1],
         "gradient": jax.grad(lambda x: jnp.tanh(x[0] * x[1]) + x[0] ** 2),
+        "platform": lambda x: lax.platform_dependent(x, cpu=lambda x: x + 5, default=lambda x: x),
+        "diagonal": lambda x: jnp.diag(jnp.outer(x, x + 1)),
         "clutter": densities.clutter,
         "banana": densities.banana,
     },
@@ -141,7 +161,7 @@ GROUPS["compositions"] = {
 }
 
 
-QUICK = {(group, "float32") for group in ("elementary", "binary", "logic", "arrays", "control")}
+QUICK = {(group, "float32") for group in "elementary binary logic arrays idioms control".split()}
 
 
 def boxes_and_points(dtype):
@@ -165,7 +185,7 @@ def boxes_and_points(dtype):
     return lower, upper, np.where(points <= low, low, np.where(points >= high, high, points))
 
 
-def escapes(fn, dtype, may_be_regrouped=False):
+def escapes(fn, dtype, may_be_regrouped=False, may_be_loose=False):
     """What is wrong with the bounds, if anything: too loose, or a value outside them."""
     lower, upper, points = boxes_and_points(dtype)
     found = jax.jit(lambda lower, upper: bound(fn, lower, upper))(lower, upper)
@@ -186,7 +206,7 @@ def escapes(fn, dtype, may_be_regrouped=False):
     # On small boxes most bounds must be close, though not below 0, among the gamma family's poles.
     small = ((upper - lower < 1e-4) & (lower > 0.01) & (upper < 10)).all(1)[:, None]
     looseness = ((high - low) / (1 + abs(values))).max(1)[small & np.isfinite(values).all(1)]
-    if (looseness < 0.02).sum() < 0.75 * len(looseness):
+    if not may_be_loose and (looseness < 0.02).sum() < 0.75 * len(looseness):
         return f"the bounds are close on only {(looseness < 0.02).sum()} of {len(looseness)} boxes"
     outside = np.argwhere(
         np.where(np.isnan(values), nan == 0, ~((low <= values) & (values <= high)))
@@ -215,6 +235,20 @@ def test_values_lie_within_the_bounds(group, dtype):
     assert not any(faults.values()), "\n".join(f"{k}: {v}" for k, v in faults.items() if v)
 
 
+UNDERFLOWING = {
+    "weightless maximum": lambda x: weighted_by_hand(100 * x, jnp.array([0.0, 2.0])),
+    "log of exp": lambda x: jnp.log(jnp.exp(-30 * x * x)),
+    "log of exps": lambda x: jnp.log(jnp.exp(-60 * x[0]) * jnp.exp(x[1]) / jnp.exp(50 * x[1])),
+    "log of a power": lambda x: jnp.log(abs(x) ** 60.5),
+}
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("name", UNDERFLOWING)
+def test_bounds_hold_whether_or_not_a_step_underflows(name):
+    assert not escapes(UNDERFLOWING[name], "float32", may_be_loose=True)
+
+
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_rule_that_forgets_a_turning_point_is_caught(monkeypatch):
     monkeypatch.setitem(interpreter._FLOAT_RULES, "cosh", functions.Curve())
@@ -232,11 +266,37 @@ def test_the_mean_value_form_makes_the_excess_quadratic():
     assert (found.upper - found.lower < 4 * widths**2).all()
 
 
+def test_prints_and_references_that_are_only_read_do_no_harm():
+    scale = jax.new_ref(jnp.asarray(3.0))
+
+    def fn(x):
+        jax.debug.print("{}", x)
+        return scale[...] * x
+
+    found = bound(fn, np.ones(1), np.full(1, 2.0))
+    np.testing.assert_allclose([found.lower, found.upper], [[3], [6]], rtol=1e-5)
+
+
+def through_a_ref(x):
+    total = jax.new_ref(jnp.zeros(2))
+    total[...] += x
+    return total[...]
+
+
 @pytest.mark.parametrize(
     ("fn", "name"),
     [
         (lambda x: jnp.fft.fft(x).real, "complex"),
         (lambda x: jnp.linalg.cholesky(jnp.diag(x)), "cholesky"),
+        (through_a_ref, "side effect"),
+        (jax.jit(through_a_ref), "side effect"),
+        (lambda x: x * lax.map(through_a_ref, jnp.ones((3, 2))), "side effect"),
+        (lambda x: x * io_callback(np.random.rand, x[0]), "side effect"),
+        (lambda x: x * lax.rng_uniform(0.0, 1.0, ()), "side effect"),
+        (lambda x: x.at[0].apply(jnp.cos), "function to apply"),
+        (lambda x: x.astype(jnp.bfloat16).astype(x.dtype), "bfloat16"),
+        (lambda x: lax.dot(x, x, precision=lax.DotAlgorithmPreset.BF16_BF16_F32), "algorithm"),
+        (lambda x: lax.exp(x, accuracy=lax.Tolerance(rtol=0.1)), "accuracy"),
         (lambda x: lax.while_loop(lambda c: c < 9, jnp.exp, x[0]), "while"),
     ],
 )
