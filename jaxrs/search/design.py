@@ -10,7 +10,7 @@ from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 
 _MAX_VALUE_SPACING = 0.0625  # floats this far apart put a visible staircase on the log density
-MAX_FLOAT_MASS = 3.3e-4  # the mass on one float, as a root mean square, past which draws repeat
+MAX_FLOAT_MASS = 4e-4  # the mass on one float, as a root mean square, past which draws repeat
 
 
 class Design(Pytree):
