@@ -2,8 +2,11 @@
 
 import itertools
 
+import jax
 import numpy as np
-from scipy import integrate, stats
+from scipy import integrate, ndimage, stats
+
+import jaxrs
 
 # The chance that `assert_uniform` fails on right draws, over all the tests it runs.
 FALSE_ALARM = 1e-5
@@ -26,7 +29,23 @@ def p_values(u):
     for i, j in itertools.combinations(range(u.shape[1]), 2):
         counts = np.histogram2d(u[:, i], u[:, j], 6, [(0, 1), (0, 1)])[0]
         found[f"pair {i} {j}"] = stats.chisquare(counts.ravel()).pvalue
+    repeats = n - len(np.unique(u, axis=0))
+    found["repeats"] = stats.poisson.sf(repeats - 1, max(map(chance_repeats, u.T)))
     return found
+
+
+def chance_repeats(column, window=64):
+    """More than the mean number of repeats that rounding to floats explains.
+
+    A float that holds a share m of the mass is m from its neighbours on this scale, so the least
+    gap nearby is at least m. Once drawn, it repeats less than a Poisson count of mean n m.
+    """
+    gaps = np.pad(np.diff(np.unique(column)), window, constant_values=np.inf)
+    least = ndimage.minimum_filter1d(gaps, window, origin=-(window // 2))[: 1 - window]
+    least = np.where(np.isfinite(least), least, 0)
+    # Floats thin out to one side, or to both around a peak. The last one may hold a pole's mass.
+    shares = np.maximum(least[:-window], least[window:])
+    return len(column) * (1.5 * shares.sum() + 2e-3)
 
 
 def assert_uniform(u):
@@ -40,6 +59,27 @@ def assert_uniform(u):
 def assert_follows(samples, to_uniform):
     """Fail unless `to_uniform`, a CDF or a Rosenblatt transform, makes the draws uniform."""
     assert_uniform(to_uniform(np.asarray(samples, np.float64)))
+
+
+def assert_sampler_follows(key, sampler, to_uniform, n, total=500_000):
+    """The same for `total` draws, made `n` at a time so that code compiled for `n` serves.
+
+    Ratios clipped by 0.1 nat move 1% of the mass, which 20,000 draws cannot show at this rate of
+    false alarms.
+    """
+    keys = jax.random.split(key, total // n)
+    assert_follows(np.concatenate([jaxrs.draw(k, sampler, n).samples for k in keys]), to_uniform)
+
+
+def assert_evidence(result, truth):
+    """Fail unless the log evidence is right, and its error bar and any bracket say something."""
+    # Plain rejection has a standard error of under 1 / sqrt(n).
+    assert result.log_evidence_se < 10 / np.sqrt(result.num_draws), "the evidence is vague"
+    # Four standard errors: a false alarm about once in 16,000.
+    assert abs(result.log_evidence - truth) < 4 * result.log_evidence_se, "the evidence is off"
+    low, high = result.log_evidence_bounds
+    assert low <= truth <= high, "the evidence is outside its bracket"
+    assert result.guarantee != "certified" or high - low < 10, "the evidence's bracket is vague"
 
 
 def grid_cdf(logpdf, grid):

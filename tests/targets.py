@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import jaxrs
 from jaxrs import Status, densities
-from tests.checks import assert_follows, grid_cdf
+from tests.checks import assert_evidence, assert_follows, grid_cdf
 
 N = 100_000
 LOG_SQRT_2PI = 0.5 * np.log(2 * np.pi)
@@ -31,8 +31,7 @@ class Case:
         assert (x <= np.asarray(self.upper, x.dtype)).all()
         assert_follows(x, self.answer)
         if self.log_evidence is not None and result.guarantee != "approximate":
-            # Four standard errors: a false alarm about once in 16,000.
-            assert abs(result.log_evidence - self.log_evidence) < 4 * result.log_evidence_se
+            assert_evidence(result, self.log_evidence)
 
 
 class Zoo:
