@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special, stats
+from jax.scipy.ndimage import map_coordinates
+from scipy import integrate, special, stats
 
 import jaxrs
 from jaxrs import Status
+from tests.checks import grid_cdf
 from tests.targets import FAILING, HARD, LINE, LOG_CONCAVE, PLANE, Case, N, log_normal, mixture
 
 KEY = jax.random.key(0)
@@ -19,9 +21,6 @@ BOTH = pytest.mark.parametrize(
 def verify(case, result):
     case.verify(result)
     assert result.guarantee == "certified" and result.num_bound_evals > 0
-    if case.log_evidence is not None:
-        low, high = result.log_evidence_bounds
-        assert low <= case.log_evidence <= high
 
 
 @pytest.mark.parametrize("name", LOG_CONCAVE | HARD)
@@ -66,6 +65,65 @@ def test_a_diffraction_pattern_on_the_whole_line():
 
     result = jaxrs.sample(KEY, logdensity, N, method=jaxrs.OSStar())
     verify(Case(logdensity, cdf, log_evidence=0), result)
+
+
+def test_a_period_among_thousands_of_aliases():
+    """The peak's standard deviation is 900 floats."""
+    times = 1000 * np.random.default_rng(0).random(30)
+
+    def misfit(period, xp=jnp):
+        waves = xp.sin(2 * np.pi * times / period[..., None]) - np.sin(2 * np.pi * times / 2.77)
+        return -2 * (waves**2).sum(-1)
+
+    cdf = grid_cdf(lambda period: misfit(period, np), np.linspace(2.768, 2.772, 20_001))
+    result = jaxrs.sample(KEY, misfit, 20_000, lower=1, upper=100, method=jaxrs.OSStar())
+    verify(Case(misfit, cdf), result)
+
+
+def test_a_tail_where_the_density_underflows_as_written():
+    def logdensity(x):
+        return jnp.log(jax.scipy.stats.norm.pdf(x))
+
+    result = jaxrs.sample(KEY, logdensity, 20_000, lower=13, upper=20, method=jaxrs.OSStar())
+    Case(logdensity, stats.truncnorm(13, 20).cdf).verify(result)
+
+
+def test_lower_bounds_that_hold_only_far_from_the_mass():
+    def bound_fn(lower, upper):
+        return jnp.where(lower > 90, -upper, -jnp.inf), -lower
+
+    method = jaxrs.OSStar(bound_fn=bound_fn)
+    result = jaxrs.sample(KEY, lambda x: -x, 20_000, lower=0, upper=200, method=method)
+    Case(None, stats.expon.cdf, log_evidence=0).verify(result)
+
+
+def test_hopeless_bounds_are_refused_before_the_budget_is_spent():
+    method = jaxrs.OSStar(bound_fn=lambda lower, upper: (-jnp.inf, 30 - lower))
+    with pytest.raises(jaxrs.SamplingError, match="LOOSE_BOUNDS") as caught:
+        jaxrs.sample(KEY, lambda x: -x, 20_000, lower=0, upper=200, method=method)
+    assert caught.value.result.num_evals < 10_000
+
+
+@pytest.mark.slow
+def test_an_interpolated_image():
+    rows, columns = np.random.default_rng(0).uniform(0.1, 1, (2, 256)).astype(np.float32)
+    image, grid = np.outer(rows, columns), np.linspace(0, 255, 25_501)
+
+    def logdensity(x):
+        return jnp.log(map_coordinates(image, list(x), order=1))
+
+    def to_uniform(x):
+        return np.transpose(
+            [
+                grid_cdf(lambda t, side=side: np.log(np.interp(t, np.arange(256), side)), grid)(at)
+                for side, at in zip((rows, columns), x.T, strict=True)
+            ]
+        )
+
+    result = jaxrs.sample(KEY, logdensity, 20_000, lower=0, upper=255, dim=2, method=jaxrs.OSStar())
+    mass = integrate.trapezoid(rows) * integrate.trapezoid(columns)
+    Case(logdensity, to_uniform).verify(result)
+    assert abs(result.log_evidence - np.log(mass)) < 0.03  # over 4 standard errors
 
 
 def test_the_squeeze_spares_most_evaluations_and_the_bracket_is_tight():

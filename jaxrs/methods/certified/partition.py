@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrs.core.arrays import spacing, take
+from jaxrs.core.bits import spread_words, uniform
 from jaxrs.core.flags import Flags
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
-from jaxrs.proposals.cells import log_volume
+from jaxrs.proposals.cells import log_volume, place
 from jaxrs.search.design import MAX_FLOAT_MASS, too_large
 
 # Corners of shape (dim, boxes) to a lower and an upper bound on the log density over each.
@@ -23,6 +24,8 @@ _SHELL = 16.0  # a side whose ends differ by more than this factor is split geom
 _TIGHT = 1e-4  # refinement stops when the gap is this share of the mass
 _MAX_EDGE_MASS = 2.2e-4  # in the last e-fold of distance to a bound
 _IMPROPER_MASS = 1e-3
+_HOPELESS = 21.0  # no budget of evaluations buys a draw at an acceptance rate of e^-21
+_PROBES = 1024
 
 
 class Boxes(Pytree):
@@ -138,8 +141,13 @@ def judge(boxes: Boxes, sampler: Sampler) -> Sampler:
     """Fail if the finished partition shows that the density cannot be sampled."""
     target = sampler.target
     lower_mass, upper_mass = boxes.log_masses()
-    # A bound function may give upper bounds only.
-    proved = lower_mass.max() > -jnp.inf
+    floor, ceiling = jax.nn.logsumexp(lower_mass), jax.nn.logsumexp(upper_mass)
+    # A wide bracket may be the fault of either end, and only the density can say which.
+    wide = (ceiling > floor + _HOPELESS) & (ceiling < jnp.inf)
+    seen = lax.cond(wide, lambda: _estimate_mass(boxes, target), lambda: floor)
+    sampler = sampler.spend(wide * _PROBES)
+    # There may be no lower bounds where the mass is, or a bound function may give none at all.
+    proved = (floor > -jnp.inf) & ~(seen > floor + _HOPELESS)
     log_mass, log_f = (
         jnp.where(proved, lower_mass, upper_mass),
         jnp.where(proved, boxes.low, boxes.high),
@@ -168,7 +176,8 @@ def judge(boxes: Boxes, sampler: Sampler) -> Sampler:
     wild = (upper_mass.max() == jnp.inf) | endless
     sampler = sampler.fail(wild, Status.LOOSE_BOUNDS, boxes.lower[:, upper_mass.argmax()])
     coarse = too_large(log_f[heaviest]) | (on_one_float > MAX_FLOAT_MASS)
-    hopeless = proved & (upper_mass.max() > lower_mass.max() + 50) & ~coarse
+    found = jnp.maximum(floor, seen)
+    hopeless = (found > -jnp.inf) & (ceiling > found + _HOPELESS) & ~coarse
     sampler = sampler.fail(hopeless, Status.LOOSE_BOUNDS)
     # Near a bound at 0, floats span so many e-folds that 1/x has only a little mass in the last.
     at_zero = jnp.where(gap < 1e-30, share * (gap / width), 0).sum(1).max()
@@ -176,6 +185,17 @@ def judge(boxes: Boxes, sampler: Sampler) -> Sampler:
     pole = (~coarse & (edge_mass > _IMPROPER_MASS)) | (at_zero > 0.7 / e_folds)
     sampler = sampler.fail(pole, Status.NOT_INTEGRABLE)
     return sampler.fail(coarse | (edge_mass > _MAX_EDGE_MASS), Status.LOW_PRECISION, centre)
+
+
+def _estimate_mass(boxes: Boxes, target: Target) -> Array:
+    """The log of the whole mass, by importance sampling from the envelope on fixed points."""
+    upper_mass = boxes.log_masses()[1]
+    words = spread_words(jnp.zeros(target.dim + 1, jnp.uint32), _PROBES)
+    running = jnp.cumsum(jax.nn.softmax(upper_mass))
+    box = jnp.searchsorted(running, running[-1] * uniform(words[0], target.dtype))
+    points = target.confine(place(words[1:], boxes.lower, boxes.upper, box))
+    log_ratio = jnp.fmax(target.log_density(points) - boxes.high[box], -jnp.inf)
+    return jax.nn.logsumexp(upper_mass) + jax.nn.logsumexp(log_ratio) - np.log(_PROBES).item()
 
 
 def _marginal_peaks(boxes: Boxes, share: Array, width: Array) -> Array:
