@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrs.core.arrays import unfused
 from jaxrs.intervals.enclosure import Enclosure, between
 
 # A side is covered by this many runs of a power of two. A side no longer than this is exact.
@@ -26,7 +27,7 @@ def over_blocks(
 
     def over(part: Array, reduce: Callable[..., Array]) -> Array:
         pyramid = functools.reduce(lambda part, axis: _pyramid(part, axis, reduce), axes, part)
-        return reduce(pyramid.at[tuple(index)].get(mode="clip"), inner)
+        return reduce(unfused(pyramid).at[tuple(index)].get(mode="clip"), inner)
 
     return between((over(table.low, jnp.min), over(table.high, jnp.max)), over(table.nan, jnp.max))
 

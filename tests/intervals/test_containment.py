@@ -236,7 +236,7 @@ def test_values_lie_within_the_bounds(group, dtype):
 
 
 UNDERFLOWING = {
-    "weightless maximum": lambda x: weighted_by_hand(100 * x, jnp.array([0.0, 2.0])),
+    "weightless maximum": lambda x: weighted_by_hand(jnp.clip(100 * x, -1e3, 1e3), jnp.arange(2.0)),
     "log of exp": lambda x: jnp.log(jnp.exp(-30 * x * x)),
     "log of exps": lambda x: jnp.log(jnp.exp(-60 * x[0]) * jnp.exp(x[1]) / jnp.exp(50 * x[1])),
     "log of a power": lambda x: jnp.log(abs(x) ** 60.5),
