@@ -5,16 +5,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxrs import arguments
 from jaxrs.api import sample
+from jaxrs.core.pytree import is_traced
 from jaxrs.core.result import Result
-from jaxrs.core.status import SamplingError
+from jaxrs.core.status import SamplingError, Status
 from jaxrs.extras import require
+from jaxrs.interop.numpyro_model import FlatModel, Sites
+from jaxrs.interop.saturation import MAX_LOST_MASS, lost_mass
 
-Sites = dict[str, Array]
 _OPTIONS = {"max_evals", "mesh", "method", "progress", "starts"}
 
 
@@ -29,46 +31,73 @@ def sample_numpyro(
     """Make `n` draws from the posterior of a model whose latent sites are all continuous.
 
     `samples` is a dict of the latent and deterministic sites, constrained, and `log_evidence` is
-    the model's marginal likelihood. `result.sampler` works on the flat unconstrained vector. Each
-    call compiles anew; wrap it in `jax.jit` to run it on many data sets.
+    the model's marginal likelihood. `result.sampler` works on the flat unconstrained vector. Mass
+    nearer the edge of a site's support than floats can follow fails the run with `LOW_PRECISION`.
 
     Args:
         options: `method`, `max_evals`, `progress` and `mesh` as in `sample`, and `starts` as a
             dict with a row of constrained values for each start, for every latent site.
     """
     numpyro = require("numpyro", "sample_numpyro")
-    util, key = numpyro.infer.util, arguments.as_key(key)
+    key = arguments.as_key(key)
     if unknown := set(options) - _OPTIONS:
         raise TypeError(
             f"sample_numpyro takes the options {sorted(_OPTIONS)}, not {sorted(unknown)}. The "
             "model sets the domain; pass its data in `model_args`."
         )
-    call = model, tuple(model_args), model_kwargs or {}
-    shapes = _unconstrained_shapes(numpyro, *call)
-    origin, unravel = ravel_pytree({name: jnp.zeros(shape) for name, shape in shapes.items()})
-    if (starts := options.get("starts")) is not None:
-        if not isinstance(starts, dict) or set(starts) != set(shapes):
-            raise ValueError(f"starts must be a dict with the keys {sorted(shapes)}.")
-        starts = {name: jnp.asarray(rows, float) for name, rows in starts.items()}
-        options["starts"] = jax.vmap(lambda s: ravel_pytree(util.unconstrain_fn(*call, s))[0])(
-            starts
-        )
+    flat = FlatModel(numpyro, model, tuple(model_args), model_kwargs or {})
+    if options.get("starts") is not None:
+        options["starts"] = flat.unconstrain(options["starts"])
+    lower, upper = np.full(flat.dim, -np.inf), np.full(flat.dim, np.inf)
+    # A search can ignore what rounding makes of the far tails. A proof or a hull cannot.
+    guarantee = getattr(options.get("method"), "guarantee", None)
+    if guarantee in ("assumed", "certified") and len(flat.constrained):
+        lower, upper = flat.box(room_to_square=guarantee == "certified")
+        starts = options.get("starts")
+        options["starts"] = np.zeros(flat.dim) if starts is None else starts.clip(lower, upper)
 
-    def logdensity(x: Array) -> Array:
-        return -util.potential_energy(*call, unravel(x))
+    def finish(draws: Array) -> tuple[Sites, Array, Array]:
+        sites = jax.vmap(lambda x: flat.run(x)[1])(draws)
+        return sites, *lost_mass(flat, draws, lower, upper)
 
-    def constrain(x: Array) -> Sites:
-        sites = util.constrain_fn(*call, unravel(x), return_deterministic=True)
-        return jax.tree.map(jnp.asarray, sites)
-
-    def with_sites(result: Result) -> Result:
-        return result.replace(samples=jax.jit(jax.vmap(constrain))(result.samples))
-
+    failure = None
     try:
-        return with_sites(sample(key, logdensity, n, dim=len(origin), **options))
+        result = sample(key, lambda x: flat.run(x)[0], n, lower=lower, upper=upper, **options)
     except SamplingError as error:
-        error.result = with_sites(error.result)
-        raise
+        failure, result = error, error.result
+    sites, lost, num_evals = jax.jit(finish)(result.samples)
+    result = _spend(result.replace(samples=sites), num_evals)
+    if failure is not None:
+        failure.result = result
+        raise failure
+    spoiled = lost > MAX_LOST_MASS
+    if is_traced(spoiled):
+        return _fail(result, spoiled)
+    if spoiled:
+        _fail(result, spoiled).replace(status=Status.LOW_PRECISION).check()
+    return result
+
+
+def _spend(result: Result, num_evals: Array) -> Result:
+    total = result.num_evals + num_evals
+    rate = result.num_draws.astype(result.acceptance_rate.dtype) / jnp.maximum(total, 1)
+    return result.replace(num_evals=total, acceptance_rate=rate)
+
+
+def _fail(result: Result, when: Array) -> Result:
+    """Take back the draws of a run that has lost mass."""
+
+    def blank(site: Array) -> Array:
+        return jnp.where(when, np.nan, site) if jnp.issubdtype(site.dtype, jnp.inexact) else site
+
+    sampler = result.sampler.fail(when, Status.LOW_PRECISION)
+    return result.replace(
+        samples=jax.tree.map(blank, result.samples),
+        status=sampler.status,
+        num_draws=jnp.where(when, 0, result.num_draws),
+        acceptance_rate=jnp.where(when, 0, result.acceptance_rate),
+        sampler=sampler,
+    )
 
 
 def numpyro_gibbs_fn(
@@ -90,35 +119,3 @@ def numpyro_gibbs_fn(
         return {name: drawn[name][0] for name in gibbs_sites}
 
     return gibbs_fn
-
-
-def _unconstrained_shapes(
-    numpyro: Any, model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
-) -> dict[str, tuple[int, ...]]:
-    handlers, shapes = numpyro.handlers, {}
-
-    def stand_in(site: dict[str, Any]) -> Array | None:
-        """A feasible value for a latent site, so that even an improper prior can be traced."""
-        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
-            raise ValueError(f"The plate {site['name']!r} subsamples. Exact draws need all data.")
-        if site["type"] != "sample" or site["is_observed"]:
-            return None
-        prior = site["fn"]
-        if prior.support.is_discrete:
-            raise ValueError(
-                f"The latent site {site['name']!r} is discrete. Sum it out of the model, or "
-                "condition on it."
-            )
-        transform = numpyro.distributions.biject_to(prior.support)
-        shape = transform.inverse_shape(prior.shape(site["kwargs"].get("sample_shape", ())))
-        shapes[site["name"]] = shape
-        return transform(jnp.zeros(shape))
-
-    def run() -> None:
-        handlers.substitute(handlers.seed(model, 0), substitute_fn=stand_in)(*args, **kwargs)
-
-    with handlers.block():
-        jax.eval_shape(run)
-    if not shapes:
-        raise ValueError("The model has no latent site, so there is nothing to draw.")
-    return shapes

@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import jaxrs
 from jaxrs.interop import as_blackjax, numpyro_gibbs_fn, sample_numpyro
-from tests.checks import assert_follows
+from tests.checks import assert_evidence, assert_follows
 
 KEY = jax.random.key(0)
 COUNTS = np.array([3, 0, 4, 2, 5])
@@ -32,7 +32,7 @@ def test_a_conjugate_model_gives_its_posterior_and_evidence():
     assert_follows(result.samples["rate"], stats.gamma(shape, scale=1 / rate).cdf)
     np.testing.assert_allclose(result.samples["wait"] * result.samples["rate"], 1, rtol=1e-5)
     truth = special.gammaln(shape) - shape * np.log(rate) - special.gammaln([3, *COUNTS + 1]).sum()
-    assert abs(result.log_evidence - truth) < 4 * result.log_evidence_se
+    assert_evidence(result, truth)
 
     assert "rate: float32[50000]" in repr(result)
     assert jaxrs.plot(result).axes[-1].get_xlabel() == "wait"
@@ -50,7 +50,7 @@ def test_a_simplex_and_starts():
 
     result = sample_numpyro(KEY, model, 20_000, starts={"shares": [[0.2, 0.3, 0.5]]})
     assert_follows(result.samples["shares"][:, 2], stats.beta(6, 6).cdf)
-    assert abs(result.log_evidence + np.log(55)) < 4 * result.log_evidence_se
+    assert_evidence(result, -np.log(55))
 
 
 @pytest.mark.slow

@@ -1,0 +1,61 @@
+"""Measure the mass that a model loses where its transforms stop moving.
+
+Far enough out a sigmoid is clipped, or an exponential underflows, and a site keeps one value
+however x goes on. The density computed there is not the model's. Near the edge of a support the
+model's is a power of the distance, which is an exponential tail in x, and can be extrapolated.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxrs.interop.numpyro_model import FlatModel
+
+MAX_LOST_MASS = 2e-3
+_POINTS = 128  # on each line
+_MIN_DECAY = 0.01  # of a tail, in nats for each unit of x
+
+
+def lost_mass(
+    model: FlatModel, draws: Array, lower: np.ndarray, upper: np.ndarray
+) -> tuple[Array, Array]:
+    """The share of the mass past the last value in the worst coordinate, and the evaluations spent.
+
+    It is the mean of that share on the lines through a few draws along the coordinate.
+    """
+    axes = model.constrained
+    if not len(axes):
+        return jnp.zeros((), draws.dtype), jnp.zeros((), jnp.int32)
+    affordable = len(draws) // (32 * _POINTS * len(axes))
+    draws = draws[: min(max(affordable, 4), 32) if model.dim > 1 else 1]
+    reach = -1.25 * np.log(jnp.finfo(draws.dtype).tiny).item()
+    grid = np.sinh(np.linspace(-1, 1, _POINTS - 1) * np.arcsinh(reach)).astype(draws.dtype)
+
+    def on_line(line: tuple[Array, Array]) -> Array:
+        draw, axis = line
+        points = jnp.where(np.arange(model.dim) == axis, grid[:, None], draw)
+        points = jnp.vstack([points.clip(*np.array([lower, upper], draws.dtype)), draw])
+        log_f, sites = jax.vmap(model.run)(points)
+        log_f = jnp.where(jnp.isfinite(log_f), log_f, -jnp.inf)
+        values = jax.vmap(lambda row: ravel_pytree([row[name] for name in model.shapes])[0])(sites)
+        moves = ((values[1:-1] != values[:-2]) & ~jnp.isnan(values[1:-1] + values[:-2])).any(1)
+        # The draw stands in for a peak that is narrower than the grid.
+        held = jax.nn.logsumexp(log_f + np.log(np.r_[np.gradient(grid), 0.5]).astype(grid.dtype))
+        tails = (_log_tail(grid, log_f[:-1][::step], moves[::step]) for step in (1, -1))
+        return jnp.nan_to_num(jax.nn.sigmoid(jnp.logaddexp(*tails) - held))
+
+    lines = jnp.repeat(draws, len(axes), 0), np.tile(axes, len(draws))
+    shares = lax.map(on_line, lines).reshape(len(draws), len(axes))
+    return shares.mean(0).max(), jnp.asarray(shares.size * _POINTS, jnp.int32)
+
+
+def _log_tail(grid: np.ndarray, log_f: Array, moves: Array) -> Array:
+    """The log mass past the last step of the grid that moves a site, if the grid goes further."""
+    x, last = jnp.asarray(grid), len(moves) - 1 - moves[::-1].argmax()
+    # Rounding is worst at the last value, so the slope is taken further in.
+    decay = (log_f[last - 3] - log_f[last - 1]) / (x[last - 1] - x[last - 3])
+    decay = jnp.fmax(decay, _MIN_DECAY)
+    log_mass = log_f[last] - decay * (x[last + 1] - x[last]) / 2 - jnp.log(decay)
+    return jnp.where(moves[-1] | ~moves.any(), -jnp.inf, log_mass)

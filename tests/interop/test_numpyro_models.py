@@ -1,0 +1,213 @@
+"""A range of NumPyro models, against NumPyro's own machinery and against known posteriors."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from jax.flatten_util import ravel_pytree
+from numpyro import handlers
+from numpyro.contrib.control_flow import cond, scan
+from numpyro.infer import reparam, util
+from scipy import special, stats
+
+import jaxrs
+from jaxrs import Status
+from jaxrs.interop import numpyro_gibbs_fn, sample_numpyro
+from jaxrs.interop.numpyro_model import FlatModel
+from jaxrs.interop.saturation import lost_mass
+from tests.checks import assert_evidence, assert_follows
+
+KEY = jax.random.key(0)
+SEEN = np.array([-2.0, 0.0, 2.0])
+
+
+def walk():
+    def step(previous, seen):
+        x = numpyro.sample("x", dist.Normal(previous, 1.0))
+        numpyro.sample("y", dist.Normal(x, 0.5), obs=seen)
+        return x, None
+
+    scan(step, 0.0, jnp.asarray(SEEN))
+
+
+def shrinking():
+    def step(previous, _):
+        length = numpyro.sample("length", dist.Uniform(0, previous))
+        numpyro.deterministic("cut", previous - length)
+        return length, None
+
+    scan(step, 1.0, None, length=2)
+
+
+def shares_in_scan():
+    def step(_, counts):
+        with numpyro.plate("pair", 2):
+            shares = numpyro.sample("shares", dist.Dirichlet(jnp.ones(3)))
+            numpyro.sample("counts", dist.Multinomial(3, shares), obs=counts)
+        return None, None
+
+    scan(step, None, 3 * jnp.eye(3)[np.array([[0, 1], [2, 0]])])
+
+
+def plates():
+    scale = numpyro.sample("scale", dist.HalfNormal(), sample_shape=(2,))
+    with numpyro.plate("columns", 2), numpyro.plate("rows", 3):
+        numpyro.sample("cell", dist.Normal(0, scale))
+
+
+def nested_supports():
+    top = numpyro.sample("top", dist.Gamma(3.0, 1.0))
+    numpyro.sample("below", dist.Uniform(0, top))
+
+
+def correlations():
+    numpyro.sample("matrix", dist.LKJ(3, 2.0))
+
+
+def masked():
+    mean = numpyro.sample("mean", dist.Normal())
+    with handlers.mask(mask=np.array([True, False, True])):
+        numpyro.sample("y", dist.Normal(mean), obs=SEEN + 1)
+
+
+@handlers.reparam(config={"x": reparam.LocScaleReparam(0)})
+def funnel():
+    numpyro.sample("x", dist.Normal(0, numpyro.sample("scale", dist.LogNormal())))
+
+
+def branching():
+    def branch(rate):
+        return lambda _: numpyro.sample("wait", dist.Exponential(rate))
+
+    cond(numpyro.sample("z", dist.Normal()) > 0, branch(1.0), branch(2.0), None)
+
+
+def ordered():
+    numpyro.sample("cuts", dist.ImproperUniform(dist.constraints.ordered_vector, (), (3,)))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        *(walk, shrinking, shares_in_scan, plates, nested_supports),
+        *(correlations, masked, funnel, branching, ordered),
+    ],
+)
+def test_sites_and_density_are_those_of_numpyros_own_samplers(model):
+    flat = FlatModel(numpyro, model, (), {})
+
+    @jax.jit
+    def both(key):
+        info = util.initialize_model(key, model, validate_grad=False)
+        free = info.param_info.z
+        log_f, sites = flat.run(ravel_pytree(free)[0])
+        assert {name: x.shape for name, x in free.items()} == flat.shapes
+        again = flat.unconstrain({name: sites[name][None] for name in free})[0]
+        return (log_f, again), (-info.potential_fn(free), ravel_pytree(free)[0])
+
+    jax.tree.map(lambda *pair: np.testing.assert_allclose(*pair, atol=1e-4), *both(KEY))
+
+
+def walk_to_uniform(sites):
+    prior = np.minimum.outer([1, 2, 3], [1, 2, 3])
+    gain = prior @ np.linalg.inv(prior + np.eye(3) / 4)
+    root = np.linalg.cholesky(prior - gain @ prior)
+    return special.ndtr(np.linalg.solve(root, (sites["x"] - gain @ SEEN).T).T)
+
+
+def shrinking_to_uniform(sites):
+    first, second = sites["length"].T
+    np.testing.assert_allclose(sites["cut"], np.c_[1 - first, first - second], atol=1e-6)
+    return np.c_[first, second / first]
+
+
+POSTERIORS = {
+    walk: (
+        walk_to_uniform,
+        stats.multivariate_normal.logpdf(
+            SEEN, cov=np.minimum.outer([1, 2, 3], [1, 2, 3]) + np.eye(3) / 4
+        ),
+    ),
+    shrinking: (shrinking_to_uniform, 0),
+    correlations: (lambda s: stats.beta(2.5, 2.5, -1, 2).cdf(s["matrix"][:, 2, 1]), None),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", POSTERIORS)
+def test_known_posteriors(model):
+    to_uniform, log_evidence = POSTERIORS[model]
+    result = sample_numpyro(KEY, model, 20_000)
+    assert_follows(to_uniform({k: np.asarray(x, float) for k, x in result.samples.items()}), abs)
+    if log_evidence is not None:
+        assert_evidence(result, log_evidence)
+
+
+@pytest.mark.parametrize(
+    ("prior", "truth"),
+    [
+        (dist.Beta(10.1, 0.1), stats.beta(0.1, 10.1).cdf(2.0**-23)),
+        (dist.Beta(10.5, 0.5), stats.beta(0.5, 10.5).cdf(2.0**-23)),
+        (dist.Dirichlet(np.array([3.0, 0.2])), stats.beta(0.2, 3).cdf(2.0**-23)),
+        (dist.Gamma(0.01), stats.gamma(0.01).cdf(2.0**-126)),
+        (dist.Pareto(1.0, 0.05), 2 ** (-128 * 0.05)),
+        (dist.LogNormal(70.0), 0),
+    ],
+)
+def test_the_mass_past_a_transforms_last_value_is_measured(prior, truth):
+    flat = FlatModel(numpyro, lambda: numpyro.sample("site", prior), (), {})
+    line = np.array([[-np.inf], [np.inf]])
+    lost, _ = jax.jit(lambda draws: lost_mass(flat, draws, *line))(jnp.zeros((1, 1)))
+    np.testing.assert_allclose(lost, truth, rtol=0.25, atol=1e-9)
+
+
+def coin(prior, heads):
+    bias = numpyro.sample("bias", dist.Beta(prior, prior))
+    numpyro.sample("heads", dist.Binomial(10, bias), obs=heads)
+
+
+@pytest.mark.slow
+def test_lost_mass_fails_the_run():
+    with pytest.raises(jaxrs.SamplingError, match="LOW_PRECISION") as caught:
+        sample_numpyro(KEY, coin, 100, (jnp.asarray(0.1), 10))
+    result = caught.value.result
+    assert result.num_draws == 0 and np.isnan(result.samples["bias"]).all()
+    assert not result.sampler.ok
+    assert sample_numpyro(KEY, coin, 100, (jnp.asarray(0.5), 10)).status is Status.OK
+
+
+def test_lost_mass_fails_its_own_lane_under_vmap():
+    run = jax.vmap(lambda prior: sample_numpyro(KEY, coin, 1, (prior, 0), method=jaxrs.ARS()))
+    result = jax.jit(run)(jnp.array([0.01, 1.0]))
+    assert list(result.status) == [Status.LOW_PRECISION, Status.OK]
+    assert list(np.isnan(result.samples["bias"][:, 0])) == [True, False]
+
+
+CONJUGATE = {
+    "Beta": (dist.Beta(1, 1), lambda p, z: dist.Binomial(5 + z, p), stats.beta(8, 3)),
+    "Gamma": (dist.Gamma(0.5), lambda r, z: dist.Poisson(z * r), stats.gamma(7.5, scale=0.2)),
+    "InverseGamma": (
+        dist.InverseGamma(2.0),
+        lambda variance, z: dist.Normal(z, variance**0.5),
+        stats.invgamma(2.5, scale=5.5),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CONJUGATE)
+@pytest.mark.parametrize(
+    "method", [jaxrs.ARS(), pytest.param(jaxrs.AStar(), marks=pytest.mark.slow)], ids=["ARS", "A*"]
+)
+def test_gibbs_steps_on_constrained_sites(name, method):
+    prior, likelihood, posterior = CONJUGATE[name]
+
+    def model():
+        z = numpyro.sample("z", dist.Normal())
+        numpyro.sample("y", likelihood(numpyro.sample("site", prior), z), obs=7)
+
+    def step(key):
+        return numpyro_gibbs_fn(model, method=method)(key, {"site": 0.5}, {"z": 4.0})["site"]
+
+    assert_follows(jax.lax.map(step, jax.random.split(KEY, 1000)), posterior.cdf)
