@@ -168,12 +168,12 @@ def made_by(name: str, value: Any, origins: Origins, reshaped: bool = True) -> A
 def _unreshaped(value: Any, origins: Origins) -> Any:
     """Look through steps that keep every element, and in its order."""
     while id(value) in origins:
-        op, (source, *_) = origins[id(value)]
+        op, operands = origins[id(value)]
         order = op.params.get("broadcast_dimensions", op.params.get("dimensions")) or ()
         in_order = op.name in ("broadcast_in_dim", "reshape", "squeeze") and list(order) == sorted(
             order
         )
-        if not in_order or math.prod(source.shape) != math.prod(value.shape):
+        if not in_order or math.prod(operands[0].shape) != math.prod(value.shape):
             break
-        value = source
+        value = operands[0]
     return value
