@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxrs
 from jaxrs import Status, intervals
-from tests.checks import assert_follows
+from tests.checks import assert_follows, assert_sampler_follows
 from tests.targets import LOG_SQRT_2PI, Case
 
 METHODS = {
@@ -65,6 +65,8 @@ def test_draws_are_right_and_follow_the_key(name):
     np.testing.assert_array_equal(sample(name).samples, result.samples)
     assert (sample(name, key=jax.random.key(1)).samples != result.samples).mean() > 0.99
     known(0.5).verify(jaxrs.draw(jax.random.key(2), result.sampler, N))
+    if name != "AStar":  # too dear for half a million draws
+        assert_sampler_follows(jax.random.key(3), result.sampler, known(0.5).answer, N)
 
 
 @every_method()
