@@ -17,7 +17,7 @@ from jax.scipy import special
 
 from jaxrs.intervals import arrays, functions
 from jaxrs.intervals.arithmetic import add
-from jaxrs.intervals.enclosure import Enclosure, Op, between, lift
+from jaxrs.intervals.enclosure import Enclosure, Op, between, eps, lift
 from jaxrs.intervals.logic import choose, truth
 
 _LIBRARY: dict[str, list[Callable[..., Any]]] = {
@@ -115,6 +115,9 @@ def _logsumexp(log_sum: Any, shift: Any, plain: Enclosure, origins: Origins) -> 
     # If the shift is a term of next to no weight, the terms that matter may underflow.
     least = jnp.expand_dims(found.low.reshape(np.delete(a.shape, axes)), axes)
     reach = -np.log(jnp.finfo(a.dtype).tiny).item() / 2
+    # Short of that, they are rounded at the size of their distance from it.
+    slack = jnp.full_like(found.low, 8 * reach * eps(a))
+    found = add(found, between((-slack, slack), False))
     harmless = (a.high < least + reach) | (weights.low > math.exp(-reach))
     harmless &= weights.high < math.exp(reach)
     no_floor = between((jnp.full_like(found.low, -np.inf), found.high), found.nan)
