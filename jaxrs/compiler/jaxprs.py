@@ -84,6 +84,7 @@ def structure(jaxpr: Any) -> Hashable:
         (
             eqn.primitive,
             frozen({k: v for k, v in eqn.params.items() if k not in _DERIVATIVE_RULES}),
+            bool(eqn.effects),
             use(eqn.invars),
             define(eqn.outvars),
         )

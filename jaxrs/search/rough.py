@@ -26,6 +26,7 @@ _MANY = 4  # peaks from one scan; with fewer, it has most likely seen the slopes
 _VALLEY = 3.0  # nats; proposals find their own way across shallower ripples
 _CROSSINGS = np.array([0.37, 0.5, 0.61])  # uneven, so that no lattice has a peak on all three
 _DEEPEST = 1e3  # further under the top than this, a peak is only rounding in a far tail
+_LIGHT = 16.0  # a peak this many nats under the heaviest is not worth searching on for
 _LOG_HIT = math.log(2.0)  # a point lands on a peak within twice its volume, along each axis
 _POOL = 256
 _SLAB = 4096
@@ -92,7 +93,7 @@ def advance(
     volumes = jnp.where(real, log_volume(modes.factors), jnp.inf)
     log_finest = jnp.minimum(hunt.log_finest, jnp.sort(volumes)[1])
     new &= plausible(found, modes)
-    fruitful = (new & (found.log_mass > modes.log_mass[0] - 16)).any()
+    fruitful = (new & (found.log_mass > modes.log_mass[0] - _LIGHT)).any()
     log_f = jnp.where(_explained(modes, hunt.pool, hunt.log_f), -jnp.inf, hunt.log_f)
     exhausted = log_f.max() == -jnp.inf
     fruitless = jnp.where(new.any() | first, 0, hunt.fruitless + jnp.where(exhausted, _POOL, lanes))
@@ -103,11 +104,12 @@ def advance(
     lower, upper = _box(target, modes)
     log_needed = jnp.log(upper - lower).sum() - log_finest - target.dim * _LOG_HIT
     resolved = hunt.log_cell <= log_finest + target.dim * _LOG_HIT
-    saturated = (resolved & ~fruitful) | (fruitless >= _CLIMBS_PER_MODE * real.sum() + 2 * lanes)
+    drained = log_f.max() < modes.log_f[0] - _LIGHT
+    saturated = (resolved & drained & ~fruitful) | (fruitless >= _CLIMBS_PER_MODE * real.sum() + 2 * lanes)
     enough = jnp.ceil(jnp.exp(jnp.minimum(log_needed + 0.2, 20.0)) / _LOCAL).astype(jnp.int32)
     slabs = jnp.clip(enough, 1, jnp.maximum(4 * hunt.slabs, 2))
-    # While it is finding only light peaks, a finer scan is worth more than the rest of the pool.
-    again = ~saturated & (exhausted | (new.any() & ~fruitful) | (new.any() & ~resolved))
+    # While the scan is too coarse for what it finds, a finer one is worth more than the pool.
+    again = ~saturated & (exhausted | (new.any() & ~resolved))
     allowance = (target.max_evals // 2 - spent) // _SLAB
     broke = (allowance < jnp.where(again, slabs, 0)) | (hunt.passes >= _MAX_PASSES)
 
@@ -157,10 +159,14 @@ def _scan(
 
     def next_slab(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         slab, pool, best = carry
-        unit = uniform(spread_words(seed, dim, _LOCAL, slab * _LOCAL), target.dtype)
-        local = lower[:, None] + (upper - lower)[:, None] * unit
-        everywhere = scan_points(fold(seed, slab + 1), target, _SLAB - _LOCAL, regular=False)[0]
-        points = target.confine(jnp.concatenate([local, everywhere], 1))
+        even = spread_words(seed, dim, _LOCAL, slab * _LOCAL)
+        words = jnp.concatenate([even, spread_words(fold(seed, ~slab), dim, _SLAB - _LOCAL)], 1)
+        local = lower[:, None] + (upper - lower)[:, None] * uniform(words, target.dtype)
+        # The rest look at the whole domain, but would only crowd the pool inside the box.
+        far = scan_points(fold(seed, slab + 1), target, _SLAB - _LOCAL, regular=False)[0]
+        outside = ((far < lower[:, None]) | (far > upper[:, None])).any(0)
+        rest = jnp.where(outside, far, local[:, _LOCAL:])
+        points = target.confine(jnp.concatenate([local[:, :_LOCAL], rest], 1))
         log_f = target.raw(points)
         log_f = jnp.where(jnp.isfinite(log_f) & ~_explained(modes, points, log_f), log_f, -jnp.inf)
         log_f = jnp.concatenate([best, log_f]).reshape(-1, _POOL)

@@ -1,5 +1,7 @@
 """Find the bound: ascend log f/g from the worst cached points."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -7,7 +9,7 @@ from jaxrs.core.arrays import fold_rows
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Target
 from jaxrs.methods.ers.cache import Cache, worst_of_groups
-from jaxrs.methods.ers.plan import FIRST_STEP, LOG_MASSLESS
+from jaxrs.methods.ers.plan import FIRST_STEP, MASSLESS
 from jaxrs.methods.ers.proposal import WarpedMixture
 from jaxrs.search.climb import Climbers, climb
 
@@ -55,7 +57,7 @@ def ascend(
     )
     log_f = climbers.values + mixture.log_density(climbers.points)
     widths = jnp.abs(jnp.diagonal(climbers.steps)) / jnp.sqrt(drop)[:, None]
-    massless = log_f + jnp.log(widths).sum(1) < log_evidence + LOG_MASSLESS
+    massless = log_f + jnp.log(widths).sum(1) < log_evidence + math.log(MASSLESS)
     return Peaks(
         climbers=climbers,
         log_f=jnp.where(massless, -jnp.inf, log_f),

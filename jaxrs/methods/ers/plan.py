@@ -13,7 +13,7 @@ from jaxrs.search.survey import max_modes
 # The bound
 MARGIN = 1e-3  # added to the log bound, since a climb stops just short of its peak
 FIRST_STEP = 0.3  # of a climb, in widths of the component that it starts in
-LOG_MASSLESS = math.log(1e-12)  # no call would make a draw on a peak of f/g with less mass
+MASSLESS = 1e-9  # a peak of f/g with a smaller share of the mass is left for a proposal to find
 WITNESS_ROUNDS = 16  # how many rounds' worst points stay in the cache
 SURPRISE = 0.4  # nats between two bounds that count as a real difference
 THAW = math.log(2)  # a rise of the log bound past this would waste half the proposals: adapt again
