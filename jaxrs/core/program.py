@@ -24,7 +24,7 @@ from jaxrs.core.pytree import is_traced
 class Program:
     """A traced log density."""
 
-    jaxpr: Jaxpr  # (x, *constants, *leaves of args) -> scalar
+    jaxpr: Jaxpr  # (*leaves of x, *constants, *leaves of args) -> scalar
     args_structure: Any
     work: int  # about how many numbers one evaluation touches
     footprint: int  # and the most that it holds in one array
@@ -43,16 +43,19 @@ def unrounded(value: Any) -> Any:
 
 def trace(
     logdensity_fn: Callable[..., Any],
-    point: jax.ShapeDtypeStruct,
+    point: Any,
     args: tuple[Any, ...],
     given: tuple[Any, ...],
     differentiated: bool,
 ) -> tuple[Program, list[Any]]:
-    """The density's program, and the arrays it closes over. `args` are `given`, rounded."""
+    """The density's program, and the arrays it closes over. `args` are `given`, rounded.
+
+    `point` is a pytree of the shapes of x.
+    """
     leaves, structure = jax.tree.flatten(args)
     read_by_host = []
 
-    def scalar_density(x: jax.Array, *leaves: jax.Array) -> jax.Array:
+    def scalar_density(x: Any, *leaves: jax.Array) -> jax.Array:
         originals = dict(zip(map(id, leaves), jax.tree.leaves(given), strict=True))
 
         def original(leaf: Any) -> Any:
@@ -75,12 +78,12 @@ def trace(
             "`args` are traced too: close over any value that must stay a Python number."
         ) from error
     except (IndexError, TypeError) as error:
-        if point.shape == ():
+        if getattr(point, "shape", None) == ():
             error.add_note("x is a scalar here. Pass `dim` or vector bounds if it is a vector.")
         raise
 
-    inputs = list(jaxpr.invars)
-    inputs.insert(0, inputs.pop(len(constants)))
+    first, last = len(constants), len(jaxpr.invars) - len(leaves)
+    inputs = [*jaxpr.invars[first:last], *jaxpr.invars[:first], *jaxpr.invars[last:]]
     jaxpr = jaxprs.part(jaxpr, jaxpr.eqns, inputs, jaxpr.outvars)
     exact = jax.tree.map(np.array, given) if any(read_by_host) and not is_traced(given) else None
     key = structure, jaxprs.structure(jaxpr), jaxprs.frozen(jax.tree.leaves(exact))
@@ -92,6 +95,7 @@ def trace(
         on_host=any("callback" in eqn.primitive.name for eqn in jaxprs.equations(jaxpr.eqns)),
         exact_args=exact,
     )
+    differentiated |= is_traced((constants, leaves))
     program = _programs.setdefault((key, differentiated and _custom_slopes(jaxpr)), program)
     # Copies, which the user cannot change and which do not keep JAX's own conversions alive.
     return program, [np.array(c) if isinstance(c, np.ndarray) else c for c in constants]
@@ -102,24 +106,26 @@ def _custom_slopes(jaxpr: Jaxpr) -> Any:
     if not any(eqn.primitive.name.startswith("custom_") for eqn in jaxprs.equations(jaxpr.eqns)):
         return None
     shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in jaxpr.invars]
-    for derivative in (jax.jacfwd, jax.grad):
+    real = [i for i, shape in enumerate(shapes) if jnp.issubdtype(shape.dtype, jnp.floating)]
+    for derivative, by in ((jax.grad, real), (jax.jacfwd, 0), (jax.grad, 0)):
         try:
-            slope = derivative(lambda *inputs: jaxprs.run(jaxpr, *inputs)[0])
+            slope = derivative(lambda *inputs: jaxprs.run(jaxpr, *inputs)[0], by)
             return jaxprs.structure(jax.make_jaxpr(slope)(*shapes))
         except (TypeError, ValueError, NotImplementedError):
             continue
     return None
 
 
-def _as_scalar(value: Any, point: jax.ShapeDtypeStruct) -> jax.Array:
+def _as_scalar(value: Any, point: Any) -> jax.Array:
     if not isinstance(value, jax.Array | np.ndarray | np.number | numbers.Real):
         raise TypeError(
             f"logdensity_fn must return one number, but returned {type(value).__name__}."
         )
     value = jnp.asarray(value)
     if value.size != 1:
+        shape = jax.tree.map(lambda leaf: leaf.shape, point)
         raise ValueError(
-            f"logdensity_fn must return a scalar for one point of shape {point.shape}, but "
+            f"logdensity_fn must return a scalar for one point of shape {shape}, but "
             f"returned shape {value.shape}. Sum the terms, or check `dim` and the bounds."
         )
     if value.dtype == bool or jnp.iscomplexobj(value):
@@ -127,4 +133,4 @@ def _as_scalar(value: Any, point: jax.ShapeDtypeStruct) -> jax.Array:
             f"logdensity_fn must return a real log density, but returned {value.dtype}. For a "
             "region, write jnp.where(inside, 0.0, -jnp.inf)."
         )
-    return value.reshape(()).astype(point.dtype)
+    return value.reshape(()).astype(jnp.result_type(float))
