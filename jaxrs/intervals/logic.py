@@ -1,8 +1,5 @@
 """Rules for comparisons, booleans, integers and choices. Operands have one shape."""
 
-import functools
-import operator
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,8 +18,8 @@ from jaxrs.intervals.enclosure import (
     with_form_of,
 )
 
-# Integer arithmetic is done in floats, whose padding stays under one half up to this size.
-_EXACT_INTEGERS = 2**20
+# Integer arithmetic is done in float32, which holds every integer up to this size.
+_EXACT_INTEGERS = 2**24
 
 
 def truth(surely: Array, possibly: Array) -> Enclosure:
@@ -104,16 +101,21 @@ def through_floats(rule: Rule) -> Rule:
 
     def integer_rule(op: Op, *operands: Enclosure) -> Enclosure:
         dtype = operands[0].dtype
-        floats = [convert(operand, np.dtype(np.float32)) for operand in operands]
-        result = rule(op, *floats)
+        result = rule(op, *map(_as_floats, operands))
         low, high = jnp.ceil(result.low), jnp.floor(result.high)
         info = jnp.iinfo(dtype)
-        unknown = (low < max(info.min, -_EXACT_INTEGERS)) | (high > min(info.max, _EXACT_INTEGERS))
-        inexact = (jnp.any(magnitude(operand.span) > _EXACT_INTEGERS) for operand in floats)
-        unknown |= functools.reduce(operator.or_, inexact, result.nan)
+        unknown = (low <= float(info.min - 1)) | (high >= float(info.max + 1)) | result.nan
         return _any_integer(unknown, low.astype(dtype), high.astype(dtype))
 
     return integer_rule
+
+
+def _as_floats(a: Enclosure) -> Enclosure:
+    """Only the ends that may have been rounded are padded."""
+    span = a.low.astype(np.float32), a.high.astype(np.float32)
+    ends = zip(span, pad(span, 2), strict=True)
+    low, high = (jnp.where(abs(end) < _EXACT_INTEGERS, end, wider) for end, wider in ends)
+    return between((low, high), False)
 
 
 def _quotient(op: Op, a: Enclosure, b: Enclosure) -> Enclosure:

@@ -80,6 +80,7 @@ GROUPS = {
         "where": lambda x: jnp.where(x[0] > x[1], jnp.log(x[0]), x[1]),
         "connectives": lambda x: ((x > 0) & (x < 2)) | ~(x > -1) ^ (x[::-1] > 1),
         "any and all": lambda x: jnp.stack([(x > 0).any(), (x > 0).all()]),
+        "large integers": lambda x: (as_integers(x) * 20_011 + 7) % 127 - as_integers(x) ** 2,
         "integers": lambda x: (as_integers(x) * 3 - 2) // 4 + as_integers(x) % 3,
         "narrowing": lambda x: x.astype(jnp.float32),
     },
