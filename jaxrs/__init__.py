@@ -3,6 +3,7 @@
 import importlib
 from typing import Any
 
+from jaxrs import domains
 from jaxrs.api import draw, fit, init, sample, step
 from jaxrs.callback import from_numpy
 from jaxrs.core.method import Sampler
@@ -34,6 +35,7 @@ __all__ = [
     "Sampler",
     "SamplingError",
     "Status",
+    "domains",
     "draw",
     "fit",
     "from_numpy",

@@ -20,6 +20,11 @@ from jaxrs.core.pytree import is_traced
 from jaxrs.core.result import Batch, Result
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
+from jaxrs.derivatives import results as rules
+from jaxrs.derivatives.rule import held
+from jaxrs.domains import reach
+from jaxrs.domains.space import given_space
+from jaxrs.domains.spread import to_values
 from jaxrs.extras import require
 from jaxrs.methods.ers import ERS
 
@@ -47,6 +52,7 @@ def sample(
     lower: Any = -np.inf,
     upper: Any = np.inf,
     dim: int | None = None,
+    domain: Any = None,
     args: Any = (),
     starts: Any = None,
     method: Method | None = None,
@@ -63,6 +69,8 @@ def sample(
         n: the number of draws, at most 10^9.
         lower, upper: the box to sample in. Scalars apply to every coordinate.
         dim: the length of `x`, at most 32. Vector bounds imply it. With neither, `x` is a scalar.
+        domain: in place of those three, one of `jaxrs.domains` or any pytree of them. `x`,
+            `starts` and `samples` then have its structure.
         args: a tuple of further arguments, each an array or a pytree of arrays.
         starts: points near which there is mass, shape `(k,) + x.shape`.
         method: how to build the envelope. The default is `ERS()`.
@@ -71,8 +79,11 @@ def sample(
         progress: show a progress bar in an eager call. Needs tqdm.
         mesh: fit once, then share the draws among these devices, as in `draw`.
 
-    `lower`, `upper`, `args` and `starts` are data: new values do not recompile, and `vmap` runs
-    over them.
+    Bounds, `args` and `starts` are data: new values do not recompile, and `vmap` runs over them.
+
+    `log_evidence`, `result.expect(fn)` and each draw of a real scalar can be differentiated by
+    `args`, bounds and whatever the density closes over. That is right unless the density has a
+    jump whose place depends on them: make such a place a bound.
 
     Raises:
         SamplingError: if an eager run fails. Under `jit` or `vmap`, the result has a non-zero
@@ -90,14 +101,15 @@ def sample(
     mesh = arguments.as_mesh(mesh, n)
     with _usual_settings(), _progress_bar(progress, n) as report:
         key, method = arguments.as_key(key), ERS() if method is None else method
-        target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method)
+        target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method, domain)
         if mesh is None:
             result = _run(key, target, method, n, n, budget, report)
         else:
-            fit_key, draw_key = jax.random.split(key)
-            fitted = _checked(_run(fit_key, target, method, n, method.training_draws, budget))
-            clock = driver.new_clock(draw_key)
-            result = driver.run(clock, fitted.sampler, n, budget, mesh=mesh, report=report)
+            fit_key, key = jax.random.split(key)
+            fitted = _run(fit_key, target, method, n, method.training_draws, budget)
+            sampler = held(_checked(_delivered(fit_key, fitted, target)).sampler)
+            result = driver.run(driver.new_clock(key), sampler, n, budget, mesh=mesh, report=report)
+        result = _delivered(key, result, target, mesh)
     return _checked(result, logdensity_fn, args)
 
 
@@ -108,6 +120,7 @@ def fit(
     lower: Any = -np.inf,
     upper: Any = np.inf,
     dim: int | None = None,
+    domain: Any = None,
     args: Any = (),
     starts: Any = None,
     method: Method | None = None,
@@ -120,11 +133,11 @@ def fit(
     """
     with _usual_settings():
         key, method = arguments.as_key(key), ERS() if method is None else method
-        target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method)
+        target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method, domain)
         n = method.training_draws
         budget = arguments.as_max_evals(max_evals, n)
         with _progress_bar(progress, n) as report:
-            result = _run(key, target, method, None, n, budget, report)
+            result = _delivered(key, _run(key, target, method, None, n, budget, report), target)
     return _checked(result, logdensity_fn, args).sampler
 
 
@@ -150,12 +163,13 @@ def draw(
     n = arguments.as_num_draws(n)
     budget = arguments.as_max_evals(max_evals, n)
     mesh = arguments.as_mesh(mesh, n)
-    clock = driver.new_clock(arguments.as_key(key))
-    sampler = _new_call(arguments.as_sampler(sampler))
+    key, sampler = arguments.as_key(key), arguments.as_sampler(sampler)
+    clock, still = driver.new_clock(key), _new_call(held(sampler))
     with _progress_bar(progress, n) as report:
-        return _checked(
-            driver.run(clock, sampler, n, budget, frozen_if_traced=True, mesh=mesh, report=report)
+        result = driver.run(
+            clock, still, n, budget, frozen_if_traced=True, mesh=mesh, report=report
         )
+    return _checked(_delivered(key, result, sampler.target, mesh))
 
 
 def init(
@@ -165,6 +179,7 @@ def init(
     lower: Any = -np.inf,
     upper: Any = np.inf,
     dim: int | None = None,
+    domain: Any = None,
     args: Any = (),
     starts: Any = None,
     method: Method | None = None,
@@ -172,8 +187,9 @@ def init(
     """Build the first envelope that is fit to draw from, for `step`. See `sample` for arguments."""
     with _usual_settings():
         key, method = arguments.as_key(key), ERS() if method is None else method
-        target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method)
+        target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method, domain)
         result = _run(key, target, method, None, 0, arguments.as_max_evals(None, 0))
+        result = _delivered(key, result, target)
     return _checked(result, logdensity_fn, args).sampler
 
 
@@ -186,8 +202,14 @@ def step(key: Array, sampler: Sampler) -> tuple[Sampler, Batch]:
     whose `status` is not OK accepts nothing.
     """
     clock, sampler = driver.new_clock(arguments.as_key(key)), arguments.as_sampler(sampler)
-    clock, sampler = driver.adapt(clock, sampler, np.int32(arguments.MAX_EVALS))
-    return _step(clock, sampler, apart=not sampler.method.reads_code)
+    target = sampler.target
+    clock, sampler = driver.adapt(clock, held(sampler), np.int32(arguments.MAX_EVALS))
+    sampler, batch = _step(clock, sampler, apart=not sampler.method.reads_code)
+    if given_space(sampler.target):
+        x, sampler = to_values(clock.init_seed, sampler, batch.proposals, drawn=batch.accepted)
+        batch = batch.replace(proposals=x, accepted=batch.accepted & sampler.ok)
+    sampler = _following(sampler, target)
+    return sampler, rules.refused(rules.unknown(batch, sampler), sampler)
 
 
 @Piece
@@ -210,9 +232,36 @@ def _run(
     report: driver.Report | None = None,
 ) -> Result:
     """Build an envelope that suits a run of `planned` draws, and make `n`."""
-    clock, target = driver.new_clock(key), target.replace(max_evals=budget)
+    clock, target = driver.new_clock(key), held(target).replace(max_evals=budget)
     sampler = driver.start(clock, target, method, method.horizon(planned), n)
-    return driver.run(clock, sampler, n, budget, report=report)
+    result = driver.run(clock, sampler, n, budget, report=report)
+    space = given_space(target)
+    return result._judged(reach.checked(result.sampler, space.chart)) if space else result
+
+
+def _delivered(key: Array, result: Result, target: Target, mesh: Mesh | None = None) -> Result:
+    """Put a run's flat draws in the user's terms, and tie its results to the target's data."""
+    if given_space(result.sampler.target):
+        x, sampler = to_values(driver.new_clock(key).init_seed, result.sampler, result._draws, mesh)
+        result = result.replace(samples=x)._judged(sampler)
+    if not is_traced(target):
+        return result
+    x, sampler = result._draws, _following(result.sampler, target)
+    figures = {name: getattr(result, name) for name in ("log_evidence_se", "log_evidence_bounds")}
+    return result.replace(
+        samples=rules.draws(sampler, x),
+        log_evidence=rules.evidence(result.log_evidence, sampler, x),
+        sampler=sampler,
+        **rules.unknown(figures, sampler),
+    )
+
+
+def _following(sampler: Sampler, target: Target) -> Sampler:
+    """Give back the density and bounds that were held still, with their derivatives."""
+    if not is_traced(target):
+        return sampler
+    live = {name: getattr(target, name) for name in ("density", "lower", "upper")}
+    return sampler.replace(target=sampler.target.replace(**live))
 
 
 def _checked(result: Result, logdensity_fn: Any = None, args: Any = ()) -> Result:
@@ -221,13 +270,12 @@ def _checked(result: Result, logdensity_fn: Any = None, args: Any = ()) -> Resul
     The run itself is always compiled. For someone who is debugging, the density is then called
     once as plain Python, at the point of most interest.
     """
-    if is_traced(result):
+    if is_traced(result.status):
         return result
     if logdensity_fn and (jax.config.jax_disable_jit or jax.config.jax_debug_nans):
-        sampler = result.sampler
-        places = sampler.nan_point, sampler.failure_point, *np.asarray(result.samples)[:1]
-        for place in [np.asarray(x) for x in places if not np.isnan(np.asarray(x)).any()][:1]:
-            x = jnp.asarray(place.reshape(sampler.target.point_shape))
+        places = result._at(result.sampler.nan_point), result._at(result.sampler.failure_point)
+        first = [jax.tree.map(lambda x: x[0], held(result._draws))] if result.num_draws else []
+        for x in [x for x in (*places, *first) if x is not None][:1]:
             logdensity_fn(x, *(args if isinstance(args, tuple) else (args,)))
     return result.check()
 

@@ -15,8 +15,13 @@ from jaxrs.core.pieces import MAX_STARTS
 from jaxrs.core.program import trace
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.target import Density, Target
+from jaxrs.domains.base import Domain, as_real, numpy_for
+from jaxrs.domains.space import Chart, Space, is_domain
+from jaxrs.methods.ars import ARS
+from jaxrs.methods.nnars import NNARS
 
 MAX_DIM = 32
+_TOO_MANY = "Rejection sampling is for a few dimensions; use MCMC beyond."
 MAX_DRAWS = 10**9
 MAX_EVALS = 2 * 10**9  # counters are int32, which every backend has
 
@@ -104,26 +109,138 @@ def as_target(
     args: Any,
     starts: Any,
     method: Method,
+    domain: Any = None,
 ) -> Target:
     """Check a problem and trace its density."""
     if not isinstance(method, Method):
         raise TypeError(f"method must be a method instance such as jaxrs.ERS(), not {method!r}.")
     if not callable(logdensity_fn):
         raise TypeError(f"logdensity_fn must be callable, not {type(logdensity_fn).__name__}.")
-    lower = _as_real("lower", -np.inf if lower is None else lower)
-    upper = _as_real("upper", np.inf if upper is None else upper)
+    if domain is not None:
+        for name, value, unset in (
+            ("lower", lower, -np.inf),
+            ("upper", upper, np.inf),
+            ("dim", dim, None),
+        ):
+            if value is not None and not (isinstance(value, float) and value == unset):
+                raise TypeError(
+                    f"Give `domain` or `{name}`, not both. A domain holds its own bounds and "
+                    "shapes, as in Real(lower=0, shape=(2,))."
+                )
+        return _on_domain(logdensity_fn, domain, args, starts, method)
+    lower = as_real("lower", -np.inf if lower is None else lower)
+    upper = as_real("upper", np.inf if upper is None else upper)
     point_shape = _point_shape(lower, upper, dim)
     flat_shape = point_shape or (1,)
-    lower, upper = (_numpy_for(end).broadcast_to(end, flat_shape) for end in (lower, upper))
+    lower, upper = (numpy_for(end).broadcast_to(end, flat_shape) for end in (lower, upper))
     starts = _as_starts(starts, point_shape, lower.dtype)
     _check_box(lower, upper, starts, method)
+    point = jax.ShapeDtypeStruct(point_shape, lower.dtype)
+    density = _as_density(logdensity_fn, point, args, method)
+    return _new_target(density, point_shape, lower, upper, starts, method)
 
+
+def _on_domain(
+    logdensity_fn: Callable[..., Any], domain: Any, args: Any, starts: Any, method: Method
+) -> Target:
+    """The target on a flat box that stands for a density on a domain."""
+    chart = _as_chart(domain, method)
+    lower, upper = chart.box()
+    if starts is not None:
+        starts = _as_flat_starts(starts, chart, lower, upper)
+    shape = () if chart.dim == 1 else (chart.dim,)
+    starts = _as_starts(
+        starts if starts is None else starts.reshape(-1, *shape), shape, lower.dtype
+    )
+    _check_box(lower, upper, starts, method)
+    space = Space(chart=chart, density=_as_density(logdensity_fn, chart.like, args, method))
+    point = jax.ShapeDtypeStruct(shape, lower.dtype)
+    density = _as_density(Space.flat_density, point, (space,), method)
+    return _new_target(density, shape, lower, upper, starts, method)
+
+
+def _as_chart(domain: Any, method: Method) -> Chart:
+    def checked(path: Any, part: Any) -> Domain:
+        name = f"domain{jax.tree_util.keystr(path)}"
+        if not is_domain(part):
+            raise TypeError(
+                f"{name} must be a Real, Integer, Simplex or Ordered from jaxrs.domains, such as "
+                f"Real(lower=0), not {part!r}."
+            )
+        try:
+            part = part.checked(method.needs_finite_box)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"{name}: {error}") from None
+        as_count(f"The dimension of {name}", part.dim, 1, MAX_DIM, _TOO_MANY)
+        if method.needs_finite_box and not is_traced(part) and not np.isfinite(part.box()).all():
+            raise ValueError(
+                f"{name} is unbounded, and {type(method).__name__} needs a bounded domain. Give "
+                "it finite `lower` and `upper`, or use the default method."
+            )
+        return part
+
+    def is_leaf(node: Any) -> bool:
+        return is_domain(node) or node is None
+
+    chart = Chart(domain=jax.tree.map_with_path(checked, domain, is_leaf=is_leaf))
+    if not chart.parts:
+        raise ValueError(f"domain is {domain!r}, which has no parameter to draw.")
+    as_count("The dimension of domain", chart.dim, 1, MAX_DIM, _TOO_MANY)
+    if chart.has_integers and isinstance(method, ARS | NNARS):
+        raise TypeError(
+            f"{type(method).__name__} needs a continuous density, and that of an Integer is a "
+            "staircase. Use the default method, or OSStar."
+        )
+    if functions := [name for name, value in vars(method).items() if callable(value)]:
+        raise TypeError(
+            f"{functions[0]} works on points in a box, so it cannot be used with `domain`. Give "
+            "`lower` and `upper` instead."
+        )
+    return chart
+
+
+def _as_flat_starts(starts: Any, chart: Chart, lower: Any, upper: Any) -> Any:
+    try:
+        leaves = jax.tree.structure(chart.like).flatten_up_to(starts)
+    except (TypeError, ValueError):
+        form = jax.tree.map(lambda like: like.shape, chart.like)
+        raise ValueError(f"starts must have the structure of the domain: {form}.") from None
+    columns = []
+    named = jax.tree.leaves_with_path(chart.like)
+    for (path, like), part, span, leaf in zip(named, chart.parts, chart.spans, leaves, strict=True):
+        name = f"starts{jax.tree_util.keystr(path)}"
+        rounded = as_real(name, leaf)
+        if like.shape not in (rounded.shape, rounded.shape[1:]):
+            raise ValueError(
+                f"{name} must have shape (k,) + {like.shape}, one row for each point, not "
+                f"{rounded.shape}."
+            )
+        rows = numpy_for(leaf).asarray(leaf).reshape(-1, *like.shape)
+        with np.errstate(all="ignore"):
+            flat = part.to_flat(rows).astype(rounded.dtype)
+        if not is_traced((flat, lower, upper)):
+            inside = (np.isfinite(flat) & (lower[span] <= flat) & (flat <= upper[span])).all(1)
+            if not inside.all():
+                raise ValueError(f"{name} must lie in its domain, but {rows[~inside][0]} does not.")
+        columns.append(flat)
+    if len({len(column) for column in columns}) > 1:
+        raise ValueError("starts must have the same number of rows for every parameter.")
+    return numpy_for(columns).concatenate(columns, 1)
+
+
+def _as_density(logdensity_fn: Callable[..., Any], like: Any, args: Any, method: Method) -> Density:
     given = args if isinstance(args, tuple) else (args,)
-    args, point = jax.tree.map(_as_argument, given), jax.ShapeDtypeStruct(point_shape, lower.dtype)
-    program, constants = trace(logdensity_fn, point, args, given, method.reads_code)
+    args = jax.tree.map(_as_argument, given)
+    program, constants = trace(logdensity_fn, like, args, given, method.reads_code)
+    return Density(program=program, constants=constants, arguments=jax.tree.leaves(args))
+
+
+def _new_target(
+    density: Density, shape: tuple[int, ...], lower: Any, upper: Any, starts: Any, method: Method
+) -> Target:
     target = Target(
-        density=Density(program=program, constants=constants, arguments=jax.tree.leaves(args)),
-        point_shape=point_shape,
+        density=density,
+        point_shape=shape,
         lower=lower,
         upper=upper,
         core_lower=lower,
@@ -135,32 +252,13 @@ def as_target(
     return target
 
 
-def _numpy_for(value: Any) -> Any:
-    """Known values stay in NumPy, where they can be checked under jit and cost no compile."""
-    return jnp if is_traced(value) else np
-
-
-def _as_real(name: str, value: Any) -> Any:
-    dtype = jnp.result_type(float)
-    try:
-        if is_traced(value):
-            return jnp.asarray(value, dtype)
-        if np.asarray(value).dtype.kind not in "iufO":
-            raise TypeError
-        with np.errstate(over="ignore"):
-            return np.array(value, dtype)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be a number or an array of them, not {value!r}.") from None
-
-
 def _point_shape(lower: Array, upper: Array, dim: Any) -> tuple[int, ...]:
-    advice = "Rejection sampling is for a few dimensions; use MCMC beyond."
-    sizes = {} if dim is None else {"dim": as_count("dim", dim, 1, MAX_DIM, advice)}
+    sizes = {} if dim is None else {"dim": as_count("dim", dim, 1, MAX_DIM, _TOO_MANY)}
     for name, bound in (("lower", lower), ("upper", upper)):
         if bound.ndim > 1:
             raise ValueError(f"{name} must be a scalar or a vector, not of shape {bound.shape}.")
         if bound.ndim:
-            sizes[name] = as_count(f"The dimension of {name}", len(bound), 1, MAX_DIM, advice)
+            sizes[name] = as_count(f"The dimension of {name}", len(bound), 1, MAX_DIM, _TOO_MANY)
     if len(set(sizes.values())) > 1:
         told = ", ".join(f"{name} says {size}" for name, size in sizes.items())
         raise ValueError(f"The shapes disagree on the dimension: {told}. Make them equal.")
@@ -171,7 +269,7 @@ def _as_starts(starts: Any, point_shape: tuple[int, ...], dtype: Any) -> Any:
     dim = point_shape[0] if point_shape else 1
     if starts is None:
         return np.zeros((dim, 0), dtype)
-    starts = _as_real("starts", starts)
+    starts = as_real("starts", starts)
     if starts.shape != point_shape and starts.shape[1:] != point_shape:
         raise ValueError(
             f"starts must have shape (k,) + {point_shape}, one row for each point, "
@@ -209,7 +307,7 @@ def _check_box(lower: Any, upper: Any, starts: Any, method: Method) -> None:
 
 def _as_argument(leaf: Any) -> Any:
     if isinstance(leaf, Array):
-        return leaf.astype(leaf.dtype) if leaf.weak_type else leaf
+        return leaf.astype(leaf.dtype) if jax.typeof(leaf).weak_type else leaf
     array = np.asarray(leaf)
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise TypeError(

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -18,6 +19,7 @@ def from_numpy(fn: Callable[..., Any], *, vectorized: bool = True) -> Callable[.
     """Make a NumPy or SciPy log density usable wherever a JAX one is.
 
     `fn(x, *args)` gets a float64 batch of shape `(count,) + x.shape` and returns `count` values.
+    With a domain it gets a pytree of such batches, and integers stay integers.
     With `vectorized=False` it gets one point and returns one value. It must be deterministic.
     `args` reach it as they were given, float64 included, unless a transformation traces them.
 
@@ -36,13 +38,14 @@ def from_numpy(fn: Callable[..., Any], *, vectorized: bool = True) -> Callable[.
     if not callable(fn):
         raise TypeError(f"fn must be callable, not {type(fn).__name__}.")
 
-    def logdensity(x: Array, *args: Any) -> Array:
+    def logdensity(x: Any, *args: Any) -> Array:
         leaves, structure = jax.tree.flatten(args)
         # Whatever is known stays on the host, where JAX can neither round nor wait for it.
         leaves = [unrounded(leaf) for leaf in leaves]
         known = [None if is_traced(leaf) else np.array(leaf) for leaf in leaves]
-        call = _Call(fn, vectorized, x.shape, x.dtype, structure, frozen(known), known)
-        result, traced = jax.ShapeDtypeStruct((), x.dtype), filter(is_traced, leaves)
+        shapes, dtype = tuple(leaf.shape for leaf in jax.tree.leaves(x)), jnp.result_type(float)
+        call = _Call(fn, vectorized, shapes, dtype, structure, frozen(known), known)
+        result, traced = jax.ShapeDtypeStruct((), dtype), filter(is_traced, leaves)
         return jax.pure_callback(call, result, x, *traced, vmap_method="expand_dims")
 
     return logdensity
@@ -54,7 +57,7 @@ class _Call:
 
     fn: Callable[..., Any] = dataclasses.field(hash=False)
     vectorized: bool
-    point_shape: tuple[int, ...]
+    shapes: tuple[tuple[int, ...], ...]  # of the leaves of one point
     dtype: Any
     structure: Any
     digest: Any
@@ -62,31 +65,35 @@ class _Call:
 
     def __call__(self, x: Any, *traced: Any) -> np.ndarray:
         # Each vmap adds a leading axis, of length 1 in whatever it does not map over.
-        x, arrays = np.asarray(x, np.float64), [np.asarray(leaf) for leaf in traced]
-        depth = x.ndim - len(self.point_shape)
+        (xs, form), arrays = jax.tree.flatten(x), [np.asarray(leaf) for leaf in traced]
+        xs = [np.asarray(x, np.int64 if x.dtype.kind == "i" else np.float64) for x in xs]
+        depth = xs[0].ndim - len(self.shapes[0])
         lanes = np.broadcast_shapes((1,) * depth, *(leaf.shape[:depth] for leaf in arrays))
-        values = np.empty(np.broadcast_shapes(lanes, x.shape[:depth]))
-        x = np.broadcast_to(x, values.shape + self.point_shape)
+        values = np.empty(np.broadcast_shapes(lanes, *(x.shape[:depth] for x in xs)))
+        xs = [np.broadcast_to(x, values.shape + x.shape[depth:]) for x in xs]
         arrays = [np.broadcast_to(leaf, lanes + leaf.shape[depth:]) for leaf in arrays]
         for lane in np.ndindex(lanes):
             part = tuple(
                 i if size > 1 else slice(None) for i, size in zip(lane, lanes, strict=True)
             )
             shape, own = values[part].shape, iter(arrays)
-            points = x[part].reshape(math.prod(shape), *self.point_shape).copy()
+            points = form.unflatten(
+                x[part].reshape(math.prod(shape), *x.shape[depth:]).copy() for x in xs
+            )
             leaves = [next(own)[lane] if leaf is None else leaf[()] for leaf in self.known]
             values[part] = self._evaluate(points, self.structure.unflatten(leaves)).reshape(shape)
         with np.errstate(over="ignore"):
             return values.astype(self.dtype)
 
-    def _evaluate(self, points: np.ndarray, args: tuple[Any, ...]) -> np.ndarray:
-        fn = self.fn
+    def _evaluate(self, points: Any, args: tuple[Any, ...]) -> np.ndarray:
+        fn, (leaves, form) = self.fn, jax.tree.flatten(points)
+        count, each = len(leaves[0]), map(form.unflatten, zip(*leaves, strict=True))
         with np.errstate(all="ignore"):  # the search goes far out, where overflow is harmless
-            values = fn(points, *args) if self.vectorized else [fn(x, *args) for x in points]
+            values = fn(points, *args) if self.vectorized else [fn(x, *args) for x in each]
         values = np.asarray(values, np.float64)
-        if values.size != len(points):
+        if values.size != count:
             raise ValueError(
-                f"The NumPy density returned shape {values.shape} for {len(points)} points. It "
+                f"The NumPy density returned shape {values.shape} for {count} points. It "
                 "must return one value for each. If it takes one point, pass vectorized=False."
             )
         return values.ravel()

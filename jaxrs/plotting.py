@@ -10,28 +10,39 @@ from jaxrs.core.method import Sampler
 from jaxrs.core.pieces import Piece
 from jaxrs.core.result import Result
 from jaxrs.core.target import Target
+from jaxrs.domains import Integer, Real
+from jaxrs.domains.space import Space
 from jaxrs.extras import require
 
 _DRAWS, _TARGET, _ENVELOPE = "#9ecae1", "#08306b", "#e6550d"
 _NUM_PROPOSALS = 2**14
 _MAX_COLUMNS = 12
+_MAX_BARS = 120
+
+View = tuple[float, float]
 
 
 def plot(result: Result) -> Any:
     """Draws against target and envelope in one or two dimensions, and a corner plot above that.
 
-    The view leaves out the far ends of a heavy tail. A dict of sites always gets a corner plot.
+    The view leaves out the far ends of a heavy tail. Integers are drawn as bars. Several
+    parameters that are not all `Real`, and a NumPyro model's sites, always get a corner plot.
     """
     pyplot, count = _begin(result, "jaxrs.plot")
     if count < 2:
         raise ValueError(f"There are {count} draws, too few to plot. The status says why.")
-    names, x = _columns(result._valid_sites())
+    names, whole, x = _columns(result._valid_sites())
     views = [_view(column) for column in x.T]
-    if isinstance(result.samples, dict) or len(names) > 2:
-        figure = _corner(pyplot, names[:_MAX_COLUMNS], x, views)
-    else:
+    parts = Space.of(result.sampler.target).chart.parts if result._view is None else []
+    if parts and len(names) == 1 and isinstance(parts[0], Integer):
+        figure, axes = pyplot.subplots(figsize=(6.4, 4))
+        _masses(axes, result, x[:, 0], views[0], names[0])
+    elif parts and len(names) <= 2 and all(isinstance(part, Real) for part in parts):
         figure, axes = pyplot.subplots(figsize=(6.4, 4 if len(names) == 1 else 5.6))
-        (_curves if len(names) == 1 else _contours)(axes, result, x, views)
+        # Draws are named in the order of the flat coordinates, which for reals are the values.
+        (_curves if len(names) == 1 else _contours)(axes, result, x, views, names)
+    else:
+        figure = _corner(pyplot, names[:_MAX_COLUMNS], whole, x, views)
     method = type(result.sampler.method).__name__
     figure.suptitle(f"{count:,} draws from {int(result.num_evals):,} evaluations ({method})")
     figure.set_layout_engine("constrained")
@@ -63,16 +74,18 @@ def _begin(result: Result, feature: str) -> tuple[Any, int]:
     return require("matplotlib.pyplot", feature), result._single_count()
 
 
-def _columns(sites: dict[str, np.ndarray]) -> tuple[list[str], np.ndarray]:
+def _columns(sites: dict[str, np.ndarray]) -> tuple[list[str], list[bool], np.ndarray]:
+    """Each coordinate's name, whether it is an integer, and its draws."""
     names = [
         f"{name}{list(index) or ''}"
         for name, values in sites.items()
         for index in np.ndindex(values.shape[1:])
     ]
-    return names, np.hstack([x.astype(float).reshape(len(x), -1) for x in sites.values()])
+    whole = [x.dtype.kind in "iub" for x in sites.values() for _ in range(x[0].size)]
+    return names, whole, np.hstack([x.astype(float).reshape(len(x), -1) for x in sites.values()])
 
 
-def _view(column: np.ndarray) -> tuple[float, float]:
+def _view(column: np.ndarray) -> View:
     least, low, high, most = np.quantile(column, [1e-4, 0.05, 0.95, 1 - 1e-4])
     least, most = max(least, low - 2 * (high - low)), min(most, high + 2 * (high - low))
     margin = 0.03 * (most - least) or 0.5
@@ -98,6 +111,9 @@ def _log_density(target: Target, points: Array) -> Array:
     return target.log_density(target.confine(points))
 
 
+_over = Piece(Space.over)
+
+
 def _density(result: Result, points: np.ndarray) -> np.ndarray:
     target = result.sampler.target
     inside = ((np.asarray(target.lower) < points.T) & (np.asarray(target.upper) > points.T)).all(1)
@@ -105,7 +121,36 @@ def _density(result: Result, points: np.ndarray) -> np.ndarray:
     return np.where(inside, np.exp(log_f - float(result.log_evidence)), 0.0)
 
 
-def _curves(axes: Any, result: Result, x: np.ndarray, views: list[tuple[float, float]]) -> None:
+def _edges(view: View, whole: bool) -> np.ndarray:
+    """Bins across a view. Those of integers each hold equally many."""
+    if not whole:
+        return np.linspace(*view, 51)
+    first, last = np.ceil(view[0]), np.floor(view[1])
+    width = np.ceil((last - first + 1) / _MAX_BARS)
+    return np.arange(first, last + width + 1, width) - 0.5
+
+
+def _bars(axes: Any, column: np.ndarray, edges: np.ndarray) -> None:
+    widths = np.diff(edges)
+    heights = np.histogram(column, edges)[0] / len(column) / widths
+    axes.bar(edges[:-1] + widths / 2, heights, 0.8 * widths, color=_DRAWS, label="draws")
+    axes.locator_params(axis="x", integer=True)
+
+
+def _masses(axes: Any, result: Result, column: np.ndarray, view: View, name: str) -> None:
+    edges, space = _edges(view, True), Space.of(result.sampler.target)
+    _bars(axes, column, edges)
+    part: Any = space.chart.parts[0]
+    k = np.round(edges[:-1] + np.diff(edges) / 2).astype(part.like.dtype)
+    k = k[part.contains(k[:, None]).ravel()]
+    log_f = _over(space, space.chart.join([k.reshape(-1, *part.shape)]))
+    chances = np.exp(np.asarray(log_f, np.float64) - float(result.log_evidence))
+    axes.plot(k, chances, ".", color=_TARGET, label="target")
+    axes.set(xlabel=name, ylabel="probability")
+    axes.legend(frameon=False)
+
+
+def _curves(axes: Any, result: Result, x: np.ndarray, views: list[View], names: list[str]) -> None:
     counts, edges = np.histogram(x, int(np.clip(len(x) ** 0.5, 10, 200)), views[0])
     heights = counts / len(x) / np.diff(edges)
     axes.stairs(heights, edges, fill=True, color=_DRAWS, label="draws")
@@ -116,11 +161,13 @@ def _curves(axes: Any, result: Result, x: np.ndarray, views: list[tuple[float, f
     order = points.argsort()
     axes.plot(points[order], envelope[order], "--", color=_ENVELOPE, linewidth=1, label="envelope")
     top = min(max(density.max(), envelope.max(), heights.max()), 2.5 * heights.max())
-    axes.set(xlim=views[0], ylim=(0, 1.08 * top), xlabel="x", ylabel="density")
+    axes.set(xlim=views[0], ylim=(0, 1.08 * top), xlabel=names[0], ylabel="density")
     axes.legend(frameon=False)
 
 
-def _contours(axes: Any, result: Result, x: np.ndarray, views: list[tuple[float, float]]) -> None:
+def _contours(
+    axes: Any, result: Result, x: np.ndarray, views: list[View], names: list[str]
+) -> None:
     grid = np.stack(np.meshgrid(*(np.linspace(*view, 300) for view in views)))
     density = _density(result, grid.reshape(2, -1)).reshape(grid.shape[1:])
     # Each level has a fixed share of the draws above it. A flat density has just one.
@@ -138,12 +185,14 @@ def _contours(axes: Any, result: Result, x: np.ndarray, views: list[tuple[float,
     axes.contour(*grid, np.exp(surface), levels, colors=_ENVELOPE, linewidths=1, linestyles="--")
     axes.plot([], color=_TARGET, linewidth=1, label="target")
     axes.plot([], "--", color=_ENVELOPE, linewidth=1, label="envelope, at the same heights")
-    axes.set(xlim=views[0], ylim=views[1], xlabel="x[0]", ylabel="x[1]")
+    axes.set(xlim=views[0], ylim=views[1], xlabel=names[0], ylabel=names[1])
     axes.figure.legend(frameon=False, loc="outside lower center", ncols=3, markerscale=3)
 
 
-def _corner(pyplot: Any, names: list[str], x: np.ndarray, views: list[tuple[float, float]]) -> Any:
-    size = len(names)
+def _corner(
+    pyplot: Any, names: list[str], whole: list[bool], x: np.ndarray, views: list[View]
+) -> Any:
+    size, edges = len(names), list(map(_edges, views, whole))
     inches = max(1.5 * size, 5)
     figure, grid = pyplot.subplots(size, size, figsize=(inches, inches), squeeze=False)
     for (row, column), axes in np.ndenumerate(grid):
@@ -151,13 +200,14 @@ def _corner(pyplot: Any, names: list[str], x: np.ndarray, views: list[tuple[floa
             axes.set_visible(False)
             continue
         if column == row:
-            axes.hist(x[:, row], 50, range=views[row], color=_DRAWS)
+            if whole[row]:
+                _bars(axes, x[:, row], edges[row])
+            else:
+                axes.hist(x[:, row], edges[row], color=_DRAWS)
             axes.set_yticks([])
         else:
-            axes.hist2d(
-                x[:, column], x[:, row], 50, range=[views[column], views[row]], cmap="Blues"
-            )
+            axes.hist2d(x[:, column], x[:, row], [edges[column], edges[row]], cmap="Blues")
             axes.set_ylabel(names[row])
-        axes.set(xlim=views[column], xlabel=names[column])
+        axes.set(xlim=edges[column][[0, -1]], xlabel=names[column])
         axes.label_outer()
     return figure

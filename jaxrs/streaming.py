@@ -12,7 +12,7 @@ from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import is_traced
 
 
-class Stream(Iterator[Array]):
+class Stream(Iterator[Any]):
     """Blocks of draws. The counters are Python integers, so they never overflow."""
 
     def __init__(self, key: Array, sampler: Sampler, block: int, mesh: Any) -> None:
@@ -20,7 +20,7 @@ class Stream(Iterator[Array]):
         self.num_draws = self.num_evals = self.num_violations = 0
         self._key, self._block, self._mesh = key, block, mesh
 
-    def __next__(self) -> Array:
+    def __next__(self) -> Any:
         high, low = divmod(self.num_draws // self._block, 2**31)
         result = draw(_key_for(self._key, high, low), self.sampler, self._block, mesh=self._mesh)
         self.sampler = result.sampler
@@ -36,7 +36,7 @@ def _key_for(key: Array, high: int, low: int) -> Array:
 
 
 def stream(key: Array, sampler: Sampler, block: int | float, *, mesh: Any = None) -> Stream:
-    """Yield arrays of `block` draws for ever. `mesh` is as in `draw`.
+    """Yield the `samples` of `block` draws for ever. `mesh` is as in `draw`.
 
     The iterator keeps running totals in `num_draws`, `num_evals` and `num_violations`, and the
     latest envelope in `sampler`. A raised bound corrects the block in hand and all later ones,

@@ -1,38 +1,47 @@
 """What the entry points return."""
 
+import dataclasses
 import inspect
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrs.core.method import Sampler
-from jaxrs.core.pytree import Pytree, static
+from jaxrs.core.pytree import Pytree, is_traced
 from jaxrs.core.status import SamplingError, Status
+from jaxrs.derivatives import results as rules
+from jaxrs.derivatives.rule import held
+from jaxrs.domains.space import Space, blanked, given_space
 from jaxrs.extras import require
 
 
 class Batch(Pytree):
     """One block from `step`. `proposals[accepted]` are draws; `log_ratio` is log f/(Mg)."""
 
-    proposals: Array
+    proposals: Any
     accepted: Array
     log_ratio: Array
 
 
-class Result(Pytree):
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Result:
     """Draws, and how they were made.
 
     Attributes:
-        samples: shape `(n,) + x.shape`, independent and in random order. After a failure, the
-            slots past `num_draws` are NaN.
+        samples: shape `(n,) + x.shape`, independent and in random order; with a domain, a
+            pytree of such arrays. After a failure, the slots past `num_draws` are NaN, or for
+            integers the least of their type.
         status: a `Status`; under `jit` or `vmap`, an integer array of its codes.
         num_draws: how many of `samples` are valid: `n` unless the run failed.
         num_evals: every point at which this call evaluated the density, set-up included.
         acceptance_rate: `num_draws / num_evals`.
-        log_evidence: log of the density's integral over the box.
+        log_evidence: log of the density's integral over the domain.
         log_evidence_se: the standard error of `log_evidence`.
         log_evidence_bounds: a proved lower and upper bound on it; infinite unless certified.
         num_bound_evals: boxes over which a certified method bounded the density.
@@ -42,7 +51,7 @@ class Result(Pytree):
         sampler: the adapted envelope, ready for `draw`.
     """
 
-    samples: Array
+    samples: Any
     status: Status | Array
     num_draws: Array
     num_evals: Array
@@ -52,8 +61,49 @@ class Result(Pytree):
     log_evidence_bounds: Array
     num_bound_evals: Array
     num_violations: Array
-    guarantee: str = static()
+    guarantee: str
     sampler: Sampler
+    _view: Any = None  # where `samples` are a function of the draws: that function, and the draws
+
+    # Only a reader of integer draws can be told that they have no derivative, so reading
+    # `samples` is an operation. JAX and `replace` go round it.
+    def __getattribute__(self, name: str) -> Any:
+        value = object.__getattribute__(self, name)
+        return rules.refused(value, self.sampler) if name == "samples" else value
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], str]:
+        names = [field.name for field in dataclasses.fields(self) if field.name != "guarantee"]
+        return [(jax.tree_util.GetAttrKey(n), vars(self)[n]) for n in names], self.guarantee
+
+    @classmethod
+    def tree_unflatten(cls, guarantee: str, children: Any) -> "Result":
+        names = [field.name for field in dataclasses.fields(cls) if field.name != "guarantee"]
+        return cls(guarantee=guarantee, **dict(zip(names, children, strict=True)))
+
+    def replace(self, **changes: Any) -> "Result":
+        """A copy with some fields changed."""
+        return Result(**vars(self) | changes)
+
+    def expect(self, fn: Callable[[Any], Any]) -> Any:
+        """The mean of `fn` over the valid draws. It maps one draw to an array or a pytree of them.
+
+        Its derivative allows for how the draws depend on the density, in any dimension and for
+        integers too, and `fn` need not be smooth.
+
+        >>> import jax, jaxrs
+        >>> def tail(rate):
+        ...     key, method = jax.random.key(0), jaxrs.ARS()
+        ...     result = jaxrs.sample(key, lambda x: -rate * x, 100_000, lower=0, method=method)
+        ...     return result.expect(lambda x: x > 1)
+        >>> print("{:.1f} {:.1f}".format(*jax.value_and_grad(tail)(1.2)))
+        0.3 -0.3
+        """
+        if not callable(fn):
+            raise TypeError(f"fn must be a function of one draw, not {type(fn).__name__}.")
+        self._check_single()
+        of_draw = fn if self._view is None else lambda x: fn(self._view[0](x))
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return rules.mean(of_draw, self.sampler, self._draws)
 
     def check(self) -> "Result":
         """Raise `SamplingError` if the run, or any lane of it, failed; else return the result.
@@ -66,13 +116,12 @@ class Result(Pytree):
         failed = np.argwhere(status != Status.OK)
         if len(failed):
             raise SamplingError(self._explain(tuple(failed[0].tolist()), len(failed)), self)
-        nan_points = np.asarray(self.sampler.nan_point).reshape(status.size, -1)
-        nan_points = nan_points[~np.isnan(nan_points).any(axis=1)]
-        if len(nan_points):
+        lanes = np.argwhere(~np.isnan(np.asarray(self.sampler.nan_point)).any(-1))
+        if len(lanes):
+            place = self._place(self.sampler.nan_point, tuple(lanes[0].tolist()))
             _warn(
-                f"The log density is NaN at x = {_point(nan_points[0])}, next to its mass. NaN "
-                "counts as zero density. If that is meant, return -inf there or set `lower` and "
-                "`upper`."
+                f"The log density is NaN at {place}, next to its mass. NaN counts as zero "
+                "density. If that is meant, return -inf there or set `lower` and `upper`."
             )
         if np.asarray(self.sampler.search_unfinished).any():
             _warn(
@@ -101,23 +150,58 @@ class Result(Pytree):
     def _valid_sites(self) -> dict[str, np.ndarray]:
         """The valid draws by name, on the host. A plain array is called x."""
         count = self._single_count()
-        sites = self.samples if isinstance(self.samples, dict) else {"x": self.samples}
-        return {name: _valid_rows(x, count) for name, x in sites.items()}
+        return {name: _valid_rows(x, count) for name, x in _named(self.samples).items()}
+
+    @property
+    def _draws(self) -> Any:
+        """The draws as the sampler's density takes them."""
+        return vars(self)["samples"] if self._view is None else self._view[1]
+
+    def _judged(self, sampler: Sampler) -> "Result":
+        """Take on the cost and the verdict of a check that was made after the run."""
+        result, status = self, sampler.status
+        if is_traced(status) or int(status) != self.status:
+            void = status != self.status
+            result = self.replace(
+                samples=blanked(vars(self)["samples"], void),
+                _view=self._view and (self._view[0], blanked(self._draws, void)),
+                status=status if is_traced(status) else Status(int(status)),
+                num_draws=jnp.where(void, 0, self.num_draws),
+            )
+        rate = _rate(result.num_draws, sampler.num_evals)
+        return result.replace(sampler=sampler, num_evals=sampler.num_evals, acceptance_rate=rate)
+
+    def _at(self, point: Any, lane: tuple[int, ...] = ()) -> Any:
+        """The value that a flat point stands for, or None if it is NaN."""
+        if np.isnan(point := np.asarray(point)[lane]).any():
+            return None
+        target = jax.tree.map(lambda x: np.asarray(x)[lane] if lane else x, self.sampler.target)
+        return Space.of(held(target)).chart.from_flat(jnp.asarray(point))[0]
+
+    def _place(self, point: Any, lane: tuple[int, ...]) -> str:
+        if given_space(self.sampler.target) is None:
+            return f"x = {_point(np.asarray(point)[lane])}"
+        named = _named(self._at(point, lane))
+        return ", ".join(f"{name} = {_point(np.ravel(x))}" for name, x in named.items())
 
     def _single_count(self) -> int:
         """`num_draws`, for whatever takes one run and not a batch."""
+        self._check_single()
+        return int(self.num_draws)
+
+    def _check_single(self) -> None:
         if np.ndim(self.num_draws):
             raise ValueError(
-                "This result is a batch. Take lane i with jax.tree.map(lambda a: a[i], result)."
+                "This result is a batch. Take lane i with jax.tree.map(lambda a: a[i], result), "
+                "or use jax.vmap over it."
             )
-        return int(self.num_draws)
 
     def _explain(self, lane: tuple[int, ...], num_failed: int) -> str:
         status = Status(int(np.asarray(self.status)[lane]))
         parts = [f"{status.name}: {status.message}", self.sampler.method.hint(status)]
         point = np.asarray(self.sampler.failure_point)[lane]
         if not np.isnan(point).any():
-            parts.append(f"This was seen at x = {_point(point)}.")
+            parts.append(f"This was seen at {self._place(self.sampler.failure_point, lane)}.")
         if status == Status.MAX_EVALS:
             parts.append(
                 f"error.result keeps the {np.asarray(self.num_draws)[lane]:,} draws made in "
@@ -131,10 +215,10 @@ class Result(Pytree):
         if not isinstance(self.num_evals, Array | np.ndarray | np.integer) or isinstance(
             self.num_evals, jax.core.Tracer
         ):
-            return f"Result(samples={self.samples!r}, guarantee={self.guarantee!r})"
+            return f"Result(samples={vars(self)['samples']!r}, guarantee={self.guarantee!r})"
         names = [Status(code).name for code in np.unique(np.asarray(self.status))]
         rows = {
-            "samples": _layout(self.samples),
+            "samples": _layout(vars(self)["samples"]),
             "status": ", ".join(names),
             "guarantee": f"{self.guarantee} ({type(self.sampler.method).__name__})",
             "acceptance rate": _span(self.acceptance_rate, ".1%"),
@@ -161,10 +245,25 @@ def _valid_rows(samples: Any, count: int) -> np.ndarray:
     return x.reshape(shards, -1, *x.shape[1:])[:, : count // shards].reshape(-1, *x.shape[1:])
 
 
+@jax.jit
+def _rate(num_draws: Array, num_evals: Array) -> Array:
+    return num_draws.astype(float) / jnp.maximum(num_evals, 1)
+
+
+def _named(samples: Any) -> dict[str, Any]:
+    """Each leaf under its path, as in `group.rate`. Where no name leads the path, x does."""
+    named = {}
+    for path, leaf in jax.tree.leaves_with_path(samples):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        numbered = path and isinstance(path[0], jax.tree_util.SequenceKey)
+        named[f"x.{name}" if numbered else name or "x"] = leaf
+    return named
+
+
 def _layout(samples: Any) -> str:
-    if isinstance(samples, dict):
-        return ", ".join(f"{name}: {_layout(site)}" for name, site in samples.items())
-    return f"{samples.dtype}{list(samples.shape)}"
+    if hasattr(samples, "dtype"):
+        return f"{samples.dtype}{list(samples.shape)}"
+    return ", ".join(f"{name}: {_layout(site)}" for name, site in _named(samples).items())
 
 
 def _span(values: Any, spec: str) -> str:
@@ -174,7 +273,7 @@ def _span(values: Any, spec: str) -> str:
 
 
 def _point(point: np.ndarray) -> str:
-    text = ", ".join(f"{value:.7g}" for value in point)
+    text = ", ".join(f"{value:{'.7g' if point.dtype.kind == 'f' else 'd'}}" for value in point)
     return text if len(point) == 1 else f"[{text}]"
 
 

@@ -2,17 +2,19 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrs import arguments
 from jaxrs.api import draw
 from jaxrs.core.method import Sampler
+from jaxrs.domains.space import Space
 from jaxrs.extras import require
 
 
 class State(NamedTuple):
-    position: Array
+    position: Any
 
 
 class Info(NamedTuple):
@@ -29,14 +31,18 @@ def as_blackjax(sampler: Sampler) -> Any:
     BlackJAX's interface is not needed.
     """
     blackjax, sampler = require("blackjax", "as_blackjax"), arguments.as_sampler(sampler)
-    target = sampler.target
+    like = Space.of(sampler.target).chart.like
 
     def init(position: Any, rng_key: Array | None = None) -> State:
-        return State(jnp.broadcast_to(position, target.point_shape).astype(target.dtype))
+        def leaf(like: jax.ShapeDtypeStruct, value: Any) -> Array:
+            return jnp.broadcast_to(value, like.shape).astype(like.dtype)
+
+        return State(jax.tree.map(leaf, like, position))
 
     def step(rng_key: Array, state: State) -> tuple[State, Info]:
         result = draw(rng_key, sampler, 1)
         status = jnp.asarray(result.status, jnp.int32)
-        return State(result.samples[0]), Info(status, result.num_evals, result.num_violations)
+        position = jax.tree.map(lambda x: x[0], result.samples)
+        return State(position), Info(status, result.num_evals, result.num_violations)
 
     return blackjax.base.SamplingAlgorithm(init, step)

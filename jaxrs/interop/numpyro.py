@@ -4,15 +4,18 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrs import arguments
 from jaxrs.api import sample
+from jaxrs.core.closure import Closure
+from jaxrs.core.pieces import Piece
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.result import Result
 from jaxrs.core.status import SamplingError, Status
+from jaxrs.derivatives.rule import held
+from jaxrs.domains.space import blanked, is_blank
 from jaxrs.extras import require
 from jaxrs.interop.numpyro_model import FlatModel, Sites
 from jaxrs.interop.saturation import MAX_LOST_MASS, lost_mass
@@ -28,7 +31,7 @@ def sample_numpyro(
     model_kwargs: dict[str, Any] | None = None,
     **options: Any,
 ) -> Result:
-    """Make `n` draws from the posterior of a model whose latent sites are all continuous.
+    """Make `n` draws from the posterior of a model, whose latent sites may be discrete too.
 
     `samples` is a dict of the latent and deterministic sites, constrained, and `log_evidence` is
     the model's marginal likelihood. `result.sampler` works on the flat unconstrained vector. Mass
@@ -53,51 +56,37 @@ def sample_numpyro(
     guarantee = getattr(options.get("method"), "guarantee", None)
     if guarantee in ("assumed", "certified") and len(flat.constrained):
         lower, upper = flat.box(room_to_square=guarantee == "certified")
-        starts = options.get("starts")
-        options["starts"] = np.zeros(flat.dim) if starts is None else starts.clip(lower, upper)
-
-    def finish(draws: Array) -> tuple[Sites, Array, Array]:
-        sites = jax.vmap(lambda x: flat.run(x)[1])(draws)
-        return sites, *lost_mass(flat, draws, lower, upper)
+        if options.get("starts") is not None:
+            free, discrete = flat.split(options["starts"])
+            options["starts"] = flat.join(free.clip(lower, upper), discrete)
+        elif not flat.integers:
+            options["starts"] = np.zeros(flat.dim)
 
     failure = None
     try:
-        result = sample(key, lambda x: flat.run(x)[0], n, lower=lower, upper=upper, **options)
+        result = sample(key, lambda x: flat.run(x)[0], n, **flat.domain(lower, upper), **options)
     except SamplingError as error:
         failure, result = error, error.result
-    sites, lost, num_evals = jax.jit(finish)(result.samples)
-    result = _spend(result.replace(samples=sites), num_evals)
+    draws = result._draws
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), draws)
+    to_sites = Closure.of(lambda x: flat.run(x)[1], one)
+    result = result.replace(samples=_sites(to_sites, draws), _view=(to_sites, draws))
+
+    measure = Closure.of(lambda x: lost_mass(flat, x, lower, upper), held(draws))
+    lost, num_evals = _call(held(measure), held(draws))
+    sampler = result.sampler.spend(num_evals).fail(lost > MAX_LOST_MASS, Status.LOW_PRECISION)
+    result = result._judged(sampler)
     if failure is not None:
         failure.result = result
         raise failure
-    spoiled = lost > MAX_LOST_MASS
-    if is_traced(spoiled):
-        return _fail(result, spoiled)
-    if spoiled:
-        _fail(result, spoiled).replace(status=Status.LOW_PRECISION).check()
-    return result
+    return result if is_traced(result.status) or result.status == Status.OK else result.check()
 
 
-def _spend(result: Result, num_evals: Array) -> Result:
-    total = result.num_evals + num_evals
-    rate = result.num_draws.astype(result.acceptance_rate.dtype) / jnp.maximum(total, 1)
-    return result.replace(num_evals=total, acceptance_rate=rate)
+def _each_draws_sites(to_sites: Closure, draws: Any) -> Sites:
+    return jax.vmap(lambda x, failed: blanked(to_sites(x), failed))(draws, is_blank(draws))
 
 
-def _fail(result: Result, when: Array) -> Result:
-    """Take back the draws of a run that has lost mass."""
-
-    def blank(site: Array) -> Array:
-        return jnp.where(when, np.nan, site) if jnp.issubdtype(site.dtype, jnp.inexact) else site
-
-    sampler = result.sampler.fail(when, Status.LOW_PRECISION)
-    return result.replace(
-        samples=jax.tree.map(blank, result.samples),
-        status=sampler.status,
-        num_draws=jnp.where(when, 0, result.num_draws),
-        acceptance_rate=jnp.where(when, 0, result.acceptance_rate),
-        sampler=sampler,
-    )
+_sites, _call = Piece(_each_draws_sites, whole=True), Piece(Closure.__call__, whole=True)
 
 
 def numpyro_gibbs_fn(
@@ -109,7 +98,8 @@ def numpyro_gibbs_fn(
     """A `gibbs_fn` for `HMCGibbs`: one joint draw of the Gibbs sites, given the others.
 
     Every step builds a new envelope, so pass a method with a light set-up where one applies:
-    `ARS()` for one log-concave site, or `AStar()`. A failed step makes the Gibbs sites NaN.
+    `ARS()` for one log-concave site, or `AStar()`. A failed step makes the Gibbs sites NaN,
+    or for integers the least of their type.
     """
     numpyro = require("numpyro", "numpyro_gibbs_fn")
 

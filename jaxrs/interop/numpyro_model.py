@@ -1,5 +1,7 @@
-"""A NumPyro model as a function of one flat, unconstrained vector."""
+"""A NumPyro model as a function of one flat, unconstrained vector and of its discrete sites."""
 
+import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,19 +10,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Literal
 from jax.flatten_util import ravel_pytree
+
+from jaxrs.compiler import jaxprs
+from jaxrs.domains import Integer, Real
 
 Sites = dict[str, Array]
 
 
 class FlatModel:
-    """The latent sites lie end to end, in the order of their names."""
+    """The continuous latent sites lie end to end, in the order of their names.
+
+    That vector is the point. With discrete sites, the point is a dict: the vector under "free",
+    and those sites under "discrete".
+    """
 
     def __init__(
         self, numpyro: Any, model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> None:
         self.numpyro, self.model, self.inputs = numpyro, model, (args, kwargs)
-        self.shapes, first_steps = _latent_sites(numpyro, model, args, kwargs)
+        self.shapes, first_steps, self.integers = _latent_sites(numpyro, model, args, kwargs)
         zeros = {
             name: np.zeros(shape, jnp.result_type(float)) for name, shape in self.shapes.items()
         }
@@ -33,29 +43,56 @@ class FlatModel:
         identity = numpyro.distributions.transforms.IdentityTransform
         self.constrained = np.flatnonzero([step is not identity for step in self.steps])
 
-    def run(self, x: Array) -> tuple[Array, Sites]:
+    def domain(self, lower: np.ndarray, upper: np.ndarray) -> dict[str, Any]:
+        """The keywords that tell `sample` where the points lie."""
+        if not self.integers:
+            return {"lower": lower, "upper": upper}
+        return {"domain": self.join(Real(lower, upper), self.integers)}
+
+    def join(self, free: Any, discrete: Any) -> Any:
+        if not self.integers:
+            return free
+        return {"discrete": discrete} | ({"free": free} if self.dim else {})
+
+    def split(self, point: Any) -> tuple[Array, Sites]:
+        if not self.integers:
+            return point, {}
+        return point.get("free", np.zeros(0, jnp.result_type(float))), point["discrete"]
+
+    def run(self, point: Any) -> tuple[Array, Sites]:
         """The log density, and the latent and deterministic sites just as it saw them."""
-        recorder = self.numpyro.handlers.trace(self.model)
+        x, discrete = self.split(point)
+        recorder = self.numpyro.handlers.trace(self._given(discrete))
         with self.numpyro.handlers.block():
             energy = self.numpyro.infer.util.potential_energy(
                 recorder, *self.inputs, self.unravel(x)
             )
+        for name, value in discrete.items():  # a support may depend on other sites
+            energy = jnp.where(recorder.trace[name]["fn"].support(value).all(), energy, np.inf)
         return -energy, {
             name: jax.tree.map(jnp.asarray, site["value"])
             for name, site in recorder.trace.items()
-            if name in self.shapes or site["type"] == "deterministic"
+            if name in self.shapes or name in discrete or site["type"] == "deterministic"
         }
 
-    def unconstrain(self, starts: Any) -> Array:
-        """A row of x for each row of values of the latent sites."""
-        if not isinstance(starts, dict) or set(starts) != set(self.shapes):
-            raise ValueError(f"starts must be a dict with the keys {sorted(self.shapes)}.")
+    def _given(self, discrete: Sites) -> Callable[..., Any]:
+        return self.numpyro.handlers.condition(self.model, discrete) if discrete else self.model
 
-        def one(sites: Sites) -> Array:
-            free = self.numpyro.infer.util.unconstrain_fn(self.model, *self.inputs, sites)
+    def unconstrain(self, starts: Any) -> Any:
+        """A point for each row of values of the latent sites."""
+        names = sorted([*self.shapes, *self.integers])
+        if not isinstance(starts, dict) or sorted(starts) != names:
+            raise ValueError(f"starts must be a dict with the keys {names}.")
+
+        def one(sites: Sites, discrete: Sites) -> Array:
+            free = self.numpyro.infer.util.unconstrain_fn(
+                self._given(discrete), *self.inputs, sites
+            )
             return ravel_pytree(free)[0]
 
-        return jax.vmap(one)({name: jnp.asarray(rows, float) for name, rows in starts.items()})
+        sites = {name: jnp.asarray(starts[name], float) for name in self.shapes}
+        discrete = {name: jnp.asarray(starts[name], int) for name in self.integers}
+        return self.join(jax.vmap(one)(sites, discrete), discrete)
 
     def box(self, room_to_square: bool) -> tuple[np.ndarray, np.ndarray]:
         """The corners within which the usual transforms neither clip nor overflow."""
@@ -68,17 +105,19 @@ class FlatModel:
             transforms.SoftplusTransform: (-reach, np.inf),
             transforms.StickBreakingTransform: share,
         }
-        lower, upper = np.array([limits.get(step, (-np.inf, np.inf)) for step in self.steps]).T
+        ends = [limits.get(step, (-np.inf, np.inf)) for step in self.steps]
+        lower, upper = np.reshape(ends, (-1, 2)).T
         return lower, upper
 
 
 def _latent_sites(
     numpyro: Any, model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
-) -> tuple[dict[str, tuple[int, ...]], dict[str, type]]:
-    """Each latent site's unconstrained shape, and the class of its first transform."""
+) -> tuple[dict[str, tuple[int, ...]], dict[str, type], dict[str, Integer]]:
+    """Each continuous site's unconstrained shape and first transform, and each discrete domain."""
     handlers, shapes, first_steps, ranks = numpyro.handlers, {}, {}, {}
+    discrete: dict[str, tuple[int, ...]] = {}
 
-    def stand_in(site: dict[str, Any]) -> Array | None:
+    def stand_in(site: dict[str, Any], zero: Array) -> Array | None:
         """A feasible value for a latent site, so that even an improper prior can be traced."""
         name = site["name"]
         if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
@@ -86,19 +125,19 @@ def _latent_sites(
         if site["type"] != "sample" or site["is_observed"]:
             return None
         prior = site["fn"]
-        if prior.support.is_discrete:
-            raise ValueError(
-                f"The latent site {name!r} is discrete. Sum it out of the model, or "
-                "condition on it."
-            )
-        transform = numpyro.distributions.biject_to(prior.support)
         shape = prior.shape(site["kwargs"].get("sample_shape", ()))
+        if prior.support.is_discrete:
+            discrete[name], least = shape, _ends(numpyro, name, prior.support)[0]
+            return jnp.full(shape, least + zero, int)
+        transform = numpyro.distributions.biject_to(prior.support)
         shapes[name], ranks[name] = transform.inverse_shape(shape), len(shape)
         first_steps[name] = _first_step(transform)
-        return transform(jnp.zeros(shapes[name]))
+        return transform(jnp.full(shapes[name], zero))
 
-    def run() -> None:
-        filled = handlers.substitute(handlers.seed(model, 0), substitute_fn=stand_in)
+    def run(zero: Array) -> list[Any]:
+        """The discrete sites' bounds. Whatever a latent site affects depends on `zero`."""
+        fill = functools.partial(stand_in, zero=zero)
+        filled = handlers.substitute(handlers.seed(model, 0), substitute_fn=fill)
         trace = handlers.trace(filled).get_trace(*args, **kwargs)
         # Inside `scan` a site is seen for one step. The trace has it for all of them.
         for name, rank in ranks.items():
@@ -106,12 +145,52 @@ def _latent_sites(
             if len(whole) > rank + 1:
                 raise ValueError(f"The site {name!r} is in nested scans, which NumPyro cannot run.")
             shapes[name] = whole[: len(whole) - rank] + shapes[name]
+        discrete.update({name: jnp.shape(trace[name]["value"]) for name in discrete})
+        return [end for name in discrete for end in _ends(numpyro, name, trace[name]["fn"].support)]
 
     with handlers.block():
-        jax.eval_shape(run)
-    if not shapes:
+        program = jax.make_jaxpr(run)(np.zeros((), jnp.result_type(float)))
+    if not shapes and not discrete:
         raise ValueError("The model has no latent site, so there is nothing to draw.")
-    return shapes, first_steps
+    ends = iter(_fixed_outputs(program))
+    integers = {name: Integer(next(ends), next(ends), shape) for name, shape in discrete.items()}
+    return shapes, first_steps, integers
+
+
+def _ends(numpyro: Any, name: str, support: Any) -> tuple[Any, Any]:
+    """The least and greatest values of a discrete site."""
+    support = getattr(support, "base_constraint", support)
+    if isinstance(support, type(numpyro.distributions.constraints.boolean)):
+        return 0, 1
+    if support.event_dim or not hasattr(support, "lower_bound"):
+        raise ValueError(
+            f"The latent site {name!r} is discrete, and its support is no range of integers. Write "
+            "it as a chain of scalar sites, sum it out, or condition on it."
+        )
+    return support.lower_bound, getattr(support, "upper_bound", np.inf)
+
+
+def _fixed_outputs(program: Any) -> list[Any]:
+    """The outputs that do not depend on the program's one input, and None for those that do."""
+    jaxpr, constants = jaxprs.opened(program)
+    varying, needed, eqns = {jaxpr.invars[-1]}, set(_variables(jaxpr.outvars)), []
+    for eqn in jaxpr.eqns:
+        if varying.intersection(_variables(eqn.invars)):
+            varying.update(eqn.outvars)
+    for eqn in reversed(jaxpr.eqns):
+        if needed.intersection(eqn.outvars) - varying:
+            eqns.append(eqn)
+            needed.update(_variables(eqn.invars))
+    fixed = [isinstance(atom, Literal) or atom not in varying for atom in jaxpr.outvars]
+    outputs = list(itertools.compress(jaxpr.outvars, fixed))
+    values = iter(
+        jaxprs.run(jaxprs.part(jaxpr, eqns[::-1], jaxpr.invars[:-1], outputs), *constants)
+    )
+    return [next(values) if flag else None for flag in fixed]
+
+
+def _variables(atoms: Any) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
 def _first_step(transform: Any) -> type:

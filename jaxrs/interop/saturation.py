@@ -5,6 +5,8 @@ however x goes on. The density computed there is not the model's. Near the edge 
 model's is a power of the distance, which is an exponential tail in x, and can be extrapolated.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,25 +21,25 @@ _MIN_DECAY = 0.01  # of a tail, in nats for each unit of x
 
 
 def lost_mass(
-    model: FlatModel, draws: Array, lower: np.ndarray, upper: np.ndarray
+    model: FlatModel, points: Any, lower: np.ndarray, upper: np.ndarray
 ) -> tuple[Array, Array]:
     """The share of the mass past the last value in the worst coordinate, and the evaluations spent.
 
     It is the mean of that share on the lines through a few draws along the coordinate.
     """
-    axes = model.constrained
-    if not len(axes):
+    axes, (draws, discrete) = model.constrained, model.split(points)
+    if not len(axes) or not len(draws):
         return jnp.zeros((), draws.dtype), jnp.zeros((), jnp.int32)
     affordable = len(draws) // (32 * _POINTS * len(axes))
-    draws = draws[: min(max(affordable, 4), 32) if model.dim > 1 else 1]
+    draws = draws[: min(max(affordable, 4), 32) if model.dim > 1 or discrete else 1]
     reach = -1.25 * np.log(jnp.finfo(draws.dtype).tiny).item()
     grid = np.sinh(np.linspace(-1, 1, _POINTS - 1) * np.arcsinh(reach)).astype(draws.dtype)
 
-    def on_line(line: tuple[Array, Array]) -> Array:
-        draw, axis = line
+    def on_line(line: tuple[Any, Array]) -> Array:
+        (draw, given), axis = line
         points = jnp.where(np.arange(model.dim) == axis, grid[:, None], draw)
         points = jnp.vstack([points.clip(*np.array([lower, upper], draws.dtype)), draw])
-        log_f, sites = jax.vmap(model.run)(points)
+        log_f, sites = jax.vmap(lambda x: model.run(model.join(x, given)))(points)
         log_f = jnp.where(jnp.isfinite(log_f), log_f, -jnp.inf)
         values = jax.vmap(lambda row: ravel_pytree([row[name] for name in model.shapes])[0])(sites)
         moves = ((values[1:-1] != values[:-2]) & ~jnp.isnan(values[1:-1] + values[:-2])).any(1)
@@ -46,7 +48,8 @@ def lost_mass(
         tails = (_log_tail(grid, log_f[:-1][::step], moves[::step]) for step in (1, -1))
         return jnp.nan_to_num(jax.nn.sigmoid(jnp.logaddexp(*tails) - held))
 
-    lines = jnp.repeat(draws, len(axes), 0), np.tile(axes, len(draws))
+    through = jax.tree.map(lambda x: jnp.repeat(x[: len(draws)], len(axes), 0), (draws, discrete))
+    lines = through, np.tile(axes, len(draws))
     shares = lax.map(on_line, lines).reshape(len(draws), len(axes))
     return shares.mean(0).max(), jnp.asarray(shares.size * _POINTS, jnp.int32)
 

@@ -6,7 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrs.domains import Integer, Ordered, Real, Simplex
+
 _SEQUENCES = {"list": list, "tuple": tuple}
+_DOMAINS = {"Real": Real, "Integer": Integer, "Simplex": Simplex, "Ordered": Ordered}
 
 
 class UnknownTypeError(TypeError):
@@ -30,7 +33,21 @@ def encode(value: Any, arrays: dict[str, np.ndarray], prefix: str) -> Any:
         return {type(value).__name__: [encode(item, arrays, prefix) for item in value]}
     if type(value) is dict:
         return {"dict": [encode([*pair], arrays, prefix)["list"] for pair in value.items()]}
+    for name, kind in _DOMAINS.items():
+        if isinstance(value, kind):
+            return {name: encode(vars(value), arrays, prefix)}
     raise UnknownTypeError(type(value).__name__)
+
+
+def encode_if_known(value: Any, arrays: dict[str, np.ndarray], prefix: str) -> Any:
+    """`encode`, or None and no arrays for a value that the format cannot hold."""
+    own: dict[str, np.ndarray] = {}
+    try:
+        node = encode(value, own, prefix)
+    except UnknownTypeError:
+        return None
+    arrays.update(own)
+    return node
 
 
 def decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -43,4 +60,6 @@ def decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
         return arrays[content[0]].view(jnp.dtype(content[1]))
     if kind == "dict":
         return {decode(key, arrays): decode(item, arrays) for key, item in content}
+    if kind in _DOMAINS:
+        return _DOMAINS[kind](**decode(content, arrays))
     return _SEQUENCES[kind](decode(item, arrays) for item in content)

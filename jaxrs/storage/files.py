@@ -16,8 +16,9 @@ import numpy as np
 from jaxrs import arguments
 from jaxrs.core.method import Method, Sampler
 from jaxrs.core.pytree import is_traced
+from jaxrs.domains.space import Space, given_space
 from jaxrs.storage import probes
-from jaxrs.storage.encoding import UnknownTypeError, decode, encode
+from jaxrs.storage.encoding import decode, encode, encode_if_known
 from jaxrs.storage.layout import METHODS, layout_of, name_of, settings
 from jaxrs.storage.migrations import Contents, from_version_1
 
@@ -31,7 +32,7 @@ _BAD_HEADER = (AttributeError, IndexError, KeyError, RecursionError, TypeError, 
 
 
 def save(path: str | os.PathLike[str], sampler: Sampler) -> None:
-    """Write a sampler, with its bounds and `args`, to exactly this path. The density is not saved.
+    """Write a sampler, with its domain and `args`, to exactly this path. The density is not saved.
 
     An existing file keeps its permissions and is replaced in one step, so a failed save leaves it
     whole.
@@ -45,10 +46,8 @@ def save(path: str | os.PathLike[str], sampler: Sampler) -> None:
         raise TypeError(f"Only jaxrs's own methods can be saved, not {type(sampler.method)}.")
     target, points = sampler.target, probes.choose_points(sampler)
     arrays: dict[str, Any] = {}
-    try:
-        args = encode(target.code.program.exact_args or target.code.args, arrays, "args")
-    except UnknownTypeError:
-        args, arrays = None, {}
+    density, space = Space.of(target).density, given_space(target)
+    args = encode_if_known(density.program.exact_args or density.args, arrays, "args")
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -58,6 +57,8 @@ def save(path: str | os.PathLike[str], sampler: Sampler) -> None:
         "settings": encode(settings(sampler.method), arrays, "settings"),
         "args": args,
     }
+    if space:
+        header["domain"] = encode_if_known(space.chart.domain, arrays, "domain")
     arrays |= layout_of(sampler.method).pack(sampler)
     arrays |= {f"box.{name}": getattr(target, name) for name in _BOX}
     arrays |= zip(_PROBES, (points, *probes.measure(sampler, points)), strict=True)
@@ -84,12 +85,14 @@ def load(
     logdensity_fn: Callable[..., Any],
     *,
     args: Any = None,
+    domain: Any = None,
     method: Method | None = None,
 ) -> Sampler:
     """Read a sampler, and check that `logdensity_fn` is the density it was fitted to.
 
     Args:
         args: needed only if the saved ones held more than arrays, tuples, lists and dicts.
+        domain: needed only if the saved one held other containers than those.
         method: needed only if the saved one held functions, such as a proposal for `SRS`.
 
     Raises:
@@ -104,6 +107,7 @@ def load(
             header, arrays = from_version_1(header, arrays)
         name, shape = header["method"], tuple(header["point_shape"])
         saved_args, saved_settings = (decode(header[key], arrays) for key in ("args", "settings"))
+        saved_domain = decode(header.get("domain"), arrays)
         if method is None and "function" not in saved_settings.values():
             method = METHODS[name](**saved_settings)
         box = {side: arrays[f"box.{side}"] for side in _BOX}
@@ -120,7 +124,13 @@ def load(
         raise ValueError(f"{path} could not hold its `args`. Pass them again as `args=`.")
 
     args = saved_args if args is None else args
-    target = arguments.as_target(logdensity_fn, lower, upper, None, args, None, method)
+    domain = saved_domain if domain is None else domain
+    if domain is None and "domain" in header:
+        raise ValueError(f"{path} could not hold its `domain`. Pass it again as `domain=`.")
+    ends = (lower, upper) if domain is None else (None, None)
+    target = arguments.as_target(logdensity_fn, *ends, None, args, None, method, domain)
+    if not all(np.array_equal(getattr(target, side), box[side]) for side in _BOX[:2]):
+        raise ValueError(f"{path} was saved with another domain. Pass the same, or fit again.")
     target = target.replace(**box, max_evals=None)
     try:
         sampler = layout_of(method).unpack(arrays, method=method, target=target)

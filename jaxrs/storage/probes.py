@@ -8,6 +8,7 @@ from jax import Array
 from jaxrs.core.bits import random_words
 from jaxrs.core.method import Sampler
 from jaxrs.core.pieces import Piece
+from jaxrs.domains.space import Space, given_space
 from jaxrs.methods.certified.base import Partitioned
 from jaxrs.search.scan import scan_points
 
@@ -56,7 +57,8 @@ def difference(sampler: Sampler, points: Array, log_f: Array, log_masses: Array)
         risen = new_log_masses > np.asarray(log_masses) + 0.01
     if changed.any():
         at = changed.argmax()
-        x = np.asarray(points)[:, at].reshape(sampler.target.point_shape)
+        x = Space.of(sampler.target).chart.from_flat(jnp.asarray(points)[:, at])[0]
+        x = jax.tree.map(lambda leaf: leaf.tolist(), x) if given_space(sampler.target) else x
         return f"at x = {x} its log was {old[at]:.7g} and is now {new_log_f[at]:.7g}"
     if (risen & (new_log_masses > float(sampler.log_evidence_bounds[0]) - _NEGLIGIBLE)).any():
         return "the bounds that were proved for it no longer follow from its code"

@@ -1,0 +1,36 @@
+"""A Python closure as a pytree, so that new arrays in it need no new compiled code."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import Jaxpr
+
+from jaxrs.compiler import jaxprs
+from jaxrs.core.pytree import Pytree, static
+
+
+@dataclasses.dataclass(frozen=True)
+class _Code:
+    jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
+    structure: Any = dataclasses.field(repr=False)
+    results: Any
+
+
+class Closure(Pytree):
+    """A traced function of one pytree, and the arrays that it closed over."""
+
+    code: _Code = static()
+    constants: list[Any]
+
+    @classmethod
+    def of(cls, function: Callable[[Any], Any], like: Any) -> "Closure":
+        closed, results = jax.make_jaxpr(function, return_shape=True)(like)
+        jaxpr, constants = jaxprs.opened(closed)
+        code = _Code(jaxpr, jaxprs.structure(jaxpr), jax.tree.structure(results))
+        return cls(code=code, constants=constants)
+
+    def __call__(self, x: Any) -> Any:
+        outputs = jaxprs.run(self.code.jaxpr, *self.constants, *jax.tree.leaves(x))
+        return self.code.results.unflatten(outputs)

@@ -1,0 +1,1 @@
+"""Derivatives of a run's results, by rules that stand outside its loops."""

@@ -1,0 +1,121 @@
+"""Give a finished value the derivative of another function, which runs only on demand."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxrs.core.pytree import is_traced
+
+T = TypeVar("T")
+
+
+def held(tree: T) -> T:
+    """`stop_gradient` on the traced leaves. Outside `jit` and `vmap`, that makes them plain."""
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+def attach(value: T, surrogate: Callable[..., Any], live: Any, fixed: Any = ()) -> T:
+    """`value`, with the derivative by `live` of `surrogate(live, moving, fixed)`.
+
+    `moving` is `live` with a bool for each leaf: whether the derivative is by that one. The
+    surrogate must close over no traced value.
+    """
+    if not is_traced(live):
+        return value
+    leaves, tree = jax.tree.flatten(live)
+
+    @jax.custom_jvp
+    def attached(value: T, leaves: list[Any], fixed: Any) -> T:
+        return value
+
+    def rule(primals: Any, tangents: Any) -> tuple[T, Any]:
+        _, leaves, fixed = primals
+        moving = [_moves(tangent) for tangent in tangents[1]]
+        wanted = [i for i, flag in enumerate(moving) if flag]
+
+        def moved(*some: Any) -> Any:
+            now = dict(enumerate(leaves)) | dict(zip(wanted, some, strict=True))
+            return surrogate(tree.unflatten(now.values()), tree.unflatten(moving), fixed)
+
+        inputs = ([source[i] for i in wanted] for source in (leaves, tangents[1]))
+        return attached(*primals), jax.jvp(moved, *inputs)[1]
+
+    attached.defjvp(rule, symbolic_zeros=True)
+    return attached(held(value), leaves, held(fixed))
+
+
+def _moves(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def undefined(value: T, live: Any) -> T:
+    """`value`, with a derivative that is NaN wherever it is used."""
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)), value)
+
+    def surrogate(live: Any, moving: Any, _: Any) -> Any:
+        pairs = zip(jax.tree.leaves(live), jax.tree.leaves(moving), strict=True)
+        total = sum(jnp.sum(spoiled(x, True)) for x, moves in pairs if moves)
+        return jax.tree.map(lambda x: spoiled(jnp.full(x.shape, total, x.dtype), True), shapes)
+
+    return attach(value, surrogate, live)
+
+
+def first_order(value: Array, live: Any) -> Array:
+    """`value`, with NaN for any second derivative that involves `live`."""
+    if not is_traced(live):
+        return value
+
+    @jax.custom_jvp
+    def once(value: Array, live: Any) -> Array:
+        return value
+
+    @once.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        return primals[0], tangents[0] * undefined(np.ones((), primals[0].dtype), primals[1])
+
+    return once(value, live)
+
+
+# Times NaN where a flag is set, but for zero. Reverse mode hands zeros to outputs that nobody
+# used, and a plain product would let those spoil every other derivative.
+_spoil = Primitive("spoil")
+
+
+def _nan_unless_zero(tangent: Array, when: Array) -> Array:
+    return jnp.where(when & (tangent != 0), np.nan, tangent)
+
+
+def _spoil_batch(operands: Any, axes: Any) -> tuple[Array, int]:
+    pairs = zip(operands, axes, strict=True)
+    rows = [x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
+    return _spoil.bind(*jnp.broadcast_arrays(*rows)), 0
+
+
+_spoil.def_impl(jax.jit(_nan_unless_zero))
+_spoil.def_abstract_eval(lambda tangent, when: tangent)
+mlir.register_lowering(_spoil, mlir.lower_fun(_nan_unless_zero, multiple_results=False))
+batching.primitive_batchers[_spoil] = _spoil_batch
+ad.defjvp(_spoil, lambda tangent, _, when: _spoil.bind(tangent, when), None)
+ad.primitive_transposes[_spoil] = lambda cotangent, _, when: [
+    cotangent if isinstance(cotangent, ad.Zero) else _spoil.bind(cotangent, when),
+    None,
+]
+
+
+@jax.custom_jvp
+def spoiled(value: Array, when: Any) -> Array:
+    """`value`, with a derivative that is NaN where `when` holds, if it is used and not zero."""
+    return value
+
+
+@spoiled.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value, when = primals
+    return spoiled(value, when), _spoil.bind(tangents[0], jnp.broadcast_to(when, jnp.shape(value)))

@@ -1,0 +1,128 @@
+"""Integer parameters. Each integer owns one unit of a flat coordinate."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrs.core.pytree import is_traced
+from jaxrs.domains.base import RUNGS, Domain, as_real, broadcast, float_info, numpy_for
+
+
+class Integer(Domain):
+    """Integers from `lower` to `upper`, both included. Array bounds imply the shape.
+
+    Values have JAX's default integer type. Its least number is in no domain: it fills the slots
+    of a failed run, as NaN does for floats.
+    """
+
+    lower: Any = -np.inf
+    upper: Any = np.inf
+    shape: tuple[int, ...] = ()
+
+    # Once checked, the bounds are integers too, and that least number marks an open side.
+
+    def checked(self, finite_box: bool) -> Self:
+        ends = _as_bound("lower", self.lower, -np.inf), _as_bound("upper", self.upper, np.inf)
+        checked = type(self)(*broadcast(*ends, self.shape))
+        if not is_traced(ends) and np.greater(*checked._ends()).any():
+            raise ValueError(
+                f"lower must not be above upper, but lower is {self.lower} and upper is "
+                f"{self.upper}. Are they swapped?"
+            )
+        return checked
+
+    @property
+    def like(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.shape, jnp.result_type(int))
+
+    def _ends(self) -> tuple[Any, Any]:
+        xp, most = numpy_for(self.lower, self.upper), jnp.iinfo(self.like.dtype).max
+        return xp.maximum(self.lower, -most), xp.where(self.upper == blank(), most, self.upper)
+
+    @property
+    def origin(self) -> Any:
+        """The value nearest 0. Flat coordinates count from here, where floats are finest."""
+        return numpy_for(self.lower, self.upper).clip(0, *self._ends()).astype(self.like.dtype)
+
+    def box(self) -> tuple[Any, Any]:
+        xp, dtype = numpy_for(self.lower, self.upper), jnp.result_type(float)
+        least, most = self._ends()
+        lower, upper = ((end - self.origin).astype(dtype) for end in (least, most))
+        # An open side stays open, so that the search looks on every scale.
+        lower = numpy_for(self.lower).where(self.lower == blank(), -np.inf, 0) + lower
+        upper = xp.where(self.upper == blank(), np.inf, xp.where(least <= most, upper + 1, lower))
+        return lower.astype(dtype).ravel(), upper.astype(dtype).ravel()
+
+    def from_flat(self, y: Array) -> tuple[Array, Any]:
+        offset, (least, most) = self._offset(y), self._ends()
+        value = self.origin + jnp.clip(offset, least - self.origin, most - self.origin)
+        return value, jnp.where(self.holds(y), 0.0, -jnp.inf)
+
+    def _offset(self, y: Array) -> Array:
+        """Where floats are too sparse to reach every integer, each takes low bits of its own.
+
+        Otherwise a density would be seen at even numbers alone. `spread` reaches the rest.
+        """
+        y, dtype, step = y.reshape(self.shape), self.like.dtype, _widest_step()
+        last = float(2 ** _bits() - 8 * step)
+        whole = jnp.floor(jnp.clip(y, -last, last)).astype(dtype)
+        low_bits = lax.rem(whole, dtype.type(step - 1)) - lax.rem(whole, dtype.type(step))
+        return whole + jnp.where(jnp.abs(y) < 2.0 ** (jnp.finfo(y.dtype).nmant + 1), 0, low_bits)
+
+    def to_flat(self, value: Any) -> Any:
+        xp = numpy_for(value, self.lower, self.upper)
+        y = xp.where(value == xp.floor(value), (value - self.origin) + 0.5, np.nan)
+        return y.reshape(*value.shape[: value.ndim - len(self.shape)], self.dim)
+
+    def contains(self, value: Array) -> Array:
+        least, most = self._ends()
+        return (least <= value) & (value <= most)
+
+    def rungs(self) -> np.ndarray:
+        outwards = 0.999 * 2 ** np.linspace(0, _bits() * (RUNGS - 1) / (RUNGS - 2), RUNGS)
+        return np.stack([-outwards, outwards])
+
+    def holds(self, y: Array) -> Array:
+        y, most = y.reshape(self.shape), 2.0 ** _bits()
+        past_lower = (self.lower == blank()) & (y < -most - self.origin)
+        past_upper = (self.upper == blank()) & (y > most - self.origin)
+        return ~(past_lower | past_upper).any()
+
+
+def blank() -> int:
+    """What an integer holds where a float would be NaN."""
+    return int(jnp.iinfo(jnp.result_type(int)).min)
+
+
+def _bits() -> int:
+    return jnp.iinfo(jnp.result_type(int)).bits - 1
+
+
+def _widest_step() -> int:
+    """The gap between floats at the largest integer."""
+    return 2 ** (_bits() - float_info().nmant - 1)
+
+
+def _as_bound(name: str, value: Any, open_side: float) -> Any:
+    dtype, value = jnp.result_type(int), open_side if value is None else value
+    rounded = as_real(name, value)
+    if is_traced(value):
+        value = jnp.asarray(value)
+        if jnp.issubdtype(value.dtype, jnp.integer):
+            return value.astype(dtype)
+        inward = jnp.ceil(rounded) if open_side < 0 else jnp.floor(rounded)
+        # NaN goes to the wrong end, which leaves no box.
+        inward = jnp.where(jnp.isnan(rounded), -open_side, inward).astype(dtype)
+        return jnp.where(rounded == open_side, blank(), jnp.maximum(inward, blank() + 1))
+    exact = np.array(value, object)
+    exact[rounded == open_side] = blank()
+    if not all(float(number).is_integer() for number in exact.flat):
+        raise ValueError(f"{name} must be a whole number or {open_side}, not {value!r}.")
+    if not all(blank() <= number < -blank() for number in exact.flat):
+        raise ValueError(
+            f"{name} is {value!r}, which {dtype} cannot hold. Leave that side open, or turn on x64."
+        )
+    return exact.astype(dtype)

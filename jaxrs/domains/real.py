@@ -1,0 +1,205 @@
+"""Real parameters: in a box, in order, or summing to one."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrs.core.pytree import is_traced
+from jaxrs.domains.base import (
+    RUNGS,
+    Domain,
+    Wall,
+    as_real,
+    as_size,
+    broadcast,
+    float_info,
+    numpy_for,
+)
+
+
+class Real(Domain):
+    """Real numbers between `lower` and `upper`. Array bounds imply the shape."""
+
+    lower: Any = -np.inf
+    upper: Any = np.inf
+    shape: tuple[int, ...] = ()
+
+    def checked(self, finite_box: bool) -> Self:
+        lower, upper, shape = broadcast(*_as_bounds(self.lower, self.upper), self.shape)
+        _check_order(lower, upper)
+        return type(self)(lower, upper, shape)
+
+    @property
+    def like(self) -> jax.ShapeDtypeStruct:
+        return _floats(*self.shape)
+
+    def box(self) -> tuple[Any, Any]:
+        return self.lower.ravel(), self.upper.ravel()
+
+    def from_flat(self, y: Array) -> tuple[Array, Any]:
+        return y.reshape(self.shape), 0.0
+
+    def to_flat(self, value: Any) -> Any:
+        return value.reshape(*value.shape[: value.ndim - len(self.shape)], self.dim)
+
+    def walls(self) -> list[Wall]:
+        return [Wall(np.arange(self.dim), "lower", 1), Wall(np.arange(self.dim), "upper", -1)]
+
+
+class Ordered(Domain):
+    """`size` increasing real numbers between the scalars `lower` and `upper`."""
+
+    size: int
+    lower: Any = -np.inf
+    upper: Any = np.inf
+
+    # The flat coordinates are the first value and then the gaps. Under a finite `upper`, each gap
+    # is a share of the room that is left.
+
+    def checked(self, finite_box: bool) -> Self:
+        lower, upper = _as_bounds(self.lower, self.upper)
+        if lower.shape or upper.shape:
+            raise ValueError("lower and upper must be scalars: they bound the whole sequence.")
+        _check_order(lower, upper)
+        return type(self)(as_size("size", self.size, 1), lower, upper)
+
+    @property
+    def like(self) -> jax.ShapeDtypeStruct:
+        return _floats(self.size)
+
+    def box(self) -> tuple[Any, Any]:
+        first, xp = np.arange(self.size) == 0, numpy_for(self.upper)
+        upper = xp.where(first | xp.isinf(self.upper), self.upper, 1)
+        return numpy_for(self.lower).where(first, self.lower, 0), upper
+
+    def from_flat(self, y: Array) -> tuple[Array, Any]:
+        values, log_jacobian = [y[0]], 0.0
+        for index in range(1, self.size):
+            last, unit = values[-1], self._unit(values[-1])
+            gap = jnp.maximum(y[index] * unit, _least_gap(last))
+            values.append(jnp.minimum(last + gap, self.upper))
+            log_jacobian += jnp.log(unit)
+        return jnp.stack(values), log_jacobian
+
+    def to_flat(self, value: Any) -> Any:
+        xp, before = numpy_for(value, self.upper), value[..., :-1]
+        unit = xp.where(xp.isinf(self.upper), 1, self.upper - before)
+        return xp.concatenate([value[..., :1], (value[..., 1:] - before) / unit], -1)
+
+    def _unit(self, last: Array) -> Array:
+        return jnp.where(self.upper == np.inf, 1, self.upper - last)
+
+    def walls(self) -> list[Wall]:
+        return [Wall(np.array([0]), "lower", 1), Wall(np.array([self.size - 1]), "upper", -1)]
+
+    def rungs(self) -> np.ndarray:
+        steps = 2.0 ** np.arange(RUNGS)
+        return np.stack([steps ** -(float_info().nmant / 16), 2 * steps])
+
+    def holds(self, y: Array) -> Array:
+        before = self.from_flat(y)[0][:-1]
+        return (y[1:] * self._unit(before) >= _least_gap(before)).all()
+
+
+class Simplex(Domain):
+    """`size` positive weights that sum to 1. The evidence integrates over all but the last."""
+
+    size: int
+
+    # A stick is broken `size - 1` times. The flat coordinates are the log odds of each break, from
+    # which both pieces come out to full precision, however small.
+
+    def checked(self, finite_box: bool) -> Any:
+        return (_BoxedSimplex if finite_box else Simplex)(as_size("size", self.size, 2))
+
+    @property
+    def like(self) -> jax.ShapeDtypeStruct:
+        return _floats(self.size)
+
+    @property
+    def dim(self) -> int:
+        return self.size - 1
+
+    def box(self) -> tuple[Any, Any]:
+        upper = np.full(self.dim, np.inf, self.like.dtype)
+        return -upper, upper
+
+    def from_flat(self, y: Array) -> tuple[Array, Any]:
+        logs = self._log_weights(-jax.nn.softplus(-y), -jax.nn.softplus(y))
+        return _weights(logs), logs.sum()
+
+    def to_flat(self, value: Any) -> Any:
+        xp = numpy_for(value)
+        rest = xp.cumsum(value[..., ::-1], -1)[..., ::-1]
+        whole = abs(rest[..., :1] - 1) < 1e-3
+        return xp.where(whole, self._break(value[..., :-1], rest[..., 1:]), np.nan)
+
+    def _break(self, piece: Any, rest: Any) -> Any:
+        return numpy_for(piece).log(piece) - numpy_for(rest).log(rest)
+
+    def _log_weights(self, log_taken: Array, log_left: Array) -> Array:
+        logs, log_rest = [], 0.0
+        for index in range(self.dim):
+            logs.append(log_rest + log_taken[index])
+            log_rest += log_left[index]
+        return jnp.stack([*logs, log_rest])
+
+    def rungs(self) -> np.ndarray | None:
+        outwards = (np.arange(RUNGS) + 0.5) / (RUNGS - 2) * -np.log(_least_weight())
+        return np.stack([-outwards, outwards])
+
+    def holds(self, y: Array) -> Array:
+        return (self.from_flat(y)[0] > _least_weight()).all()
+
+
+class _BoxedSimplex(Simplex):
+    """The share taken at each break, for methods that need a finite box."""
+
+    def box(self) -> tuple[Any, Any]:
+        return np.zeros(self.dim, self.like.dtype), np.ones(self.dim, self.like.dtype)
+
+    def from_flat(self, y: Array) -> tuple[Array, Any]:
+        logs = self._log_weights(jnp.log(y), jnp.log1p(-y))
+        return _weights(logs), (logs[:-1] - jnp.log(y)).sum()
+
+    def _break(self, piece: Any, rest: Any) -> Any:
+        return piece / (piece + rest)
+
+    def rungs(self) -> None:
+        return None
+
+
+def _floats(*shape: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+
+
+def _least_weight() -> float:
+    return 4 * float(float_info().tiny)
+
+
+def _weights(logs: Array) -> Array:
+    return jnp.maximum(jnp.exp(logs), _least_weight())
+
+
+def _least_gap(value: Array) -> Array:
+    """Enough to reach the next float."""
+    return jnp.abs(value) * jnp.finfo(value.dtype).eps + _least_weight()
+
+
+def _as_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
+    lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
+    bounds = as_real("lower", lower), as_real("upper", upper)
+    if any(np.isnan(bound).any() for bound in bounds if not is_traced(bound)):
+        raise ValueError("lower and upper must not be NaN. Use -inf or inf for an open side.")
+    return bounds
+
+
+def _check_order(lower: Any, upper: Any) -> None:
+    if not is_traced((lower, upper)) and not (lower < upper).all():
+        raise ValueError(
+            f"lower must be below upper, in {lower.dtype}, but lower is {lower} and upper is "
+            f"{upper}. Are they swapped?"
+        )

@@ -1,0 +1,128 @@
+"""Turn flat draws into values, and reach the integers that floats cannot tell apart.
+
+Far from the origin an integer owns few floats or none, so rounding favours some over their
+neighbours. Blocks of about a thousand floats get their right share. Within its block, each such
+draw takes one Metropolis step to an integer picked by fresh random bits. That step keeps the true
+distribution, and for a density that is level across the block it is always taken. One that
+is not level, where floats are sparsest, cannot be trusted to have weighed its blocks rightly.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxrs.core.bits import fold, threefry, uniform
+from jaxrs.core.method import Sampler
+from jaxrs.core.pieces import Piece
+from jaxrs.core.pytree import is_traced
+from jaxrs.core.squeeze import fill_in
+from jaxrs.core.status import Status
+from jaxrs.domains.base import float_info
+from jaxrs.domains.integer import Integer, blank
+from jaxrs.domains.space import Chart, Space
+
+_BLOCK_BITS = 10
+_CHUNK = 256
+_SPARSE_BITS = _BLOCK_BITS - 3  # in blocks this large, an integer has eight floats at most
+_LEVEL = 0.5  # nats
+_MAX_UNEVEN = 0.1  # of the draws
+
+
+def to_values(
+    seed: Array, sampler: Sampler, points: Array, mesh: Mesh | None = None, drawn: Any = None
+) -> tuple[Any, Sampler]:
+    """The values of rows of flat points, and the sampler with the cost and the verdict.
+
+    `drawn` says which rows are draws, if not all are.
+    """
+    space = Space.of(sampler.target)
+    x, far = _values(space.chart, points, mesh)
+    if not (space.chart.has_integers and len(points)) or not (is_traced(far) or far):
+        return x, sampler
+    x, (num_evals, uneven, count) = _spread(seed, space, (x, drawn), mesh)
+    return x, sampler.spend(num_evals).fail(uneven > _MAX_UNEVEN * count, Status.LOW_PRECISION)
+
+
+def _on_shards(mesh: Mesh | None, function: Any, shared: Any, rows: Any) -> tuple[Any, Array]:
+    """`function(shared, rows, shard)` gives new rows, and counts to add up."""
+    if mesh is None:
+        return function(shared, rows, 0)
+
+    def on_device(shared: Any, rows: Any) -> tuple[Any, Array]:
+        rows, count = function(shared, rows, lax.axis_index(mesh.axis_names))
+        return rows, lax.psum(count, mesh.axis_names)
+
+    same, sharded = PartitionSpec(), PartitionSpec(mesh.axis_names)
+    specs: Any = {"in_specs": (same, sharded), "out_specs": (sharded, same)}
+    return jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(shared, rows)
+
+
+def _values_and_reach(chart: Chart, points: Array, mesh: Mesh | None) -> tuple[Any, Array]:
+    def convert(chart: Chart, points: Array, _: Any) -> tuple[Any, Array]:
+        rows, far = points.reshape(len(points), chart.dim), jnp.asarray(False)
+        for part, span in zip(chart.parts, chart.spans, strict=True):
+            if isinstance(part, Integer):
+                far |= (jnp.abs(rows[:, span]) >= 2.0 ** _fine_bits()).any()
+        return chart.values(points), far.astype(jnp.int32)
+
+    return _on_shards(mesh, convert, chart, points)
+
+
+def _fine_bits() -> int:
+    """Under 2 to this power, an integer is a block of its own."""
+    return float_info().nmant + 1 - _BLOCK_BITS
+
+
+def _free_bits(part: Integer, values: Array) -> Array:
+    """How many low bits of each offset make its block. No step within one changes this."""
+    offset = values - part.origin
+    length = offset.dtype.itemsize * 8 - lax.clz(jnp.where(offset < 0, ~offset, offset))
+    # Near the origin, a wide proposal is no finer than it is elsewhere.
+    length = jnp.maximum(length, length.mean(0, jnp.float32).astype(length.dtype))
+    return jnp.where(values == blank(), 0, jnp.maximum(length - _fine_bits(), 0))
+
+
+def _step(shared: tuple[Array, Space], rows: Any, shard: Any) -> tuple[Any, Any]:
+    seed, space, (x, drawn) = fold(~shared[0], shard), shared[1], rows
+    parts, leaves = space.chart.parts, jax.tree.leaves(x)
+    free = {i: _free_bits(p, leaves[i]) for i, p in enumerate(parts) if isinstance(p, Integer)}
+    count = len(leaves[0])
+
+    def one(row: Array, old: list[Array], free: dict[int, Array]) -> tuple[Any, Array]:
+        counters = lax.iota(jnp.uint32, space.chart.dim)
+        words, spare = threefry(seed, jnp.full_like(counters, row), counters)
+        new, inside = list(old), jnp.asarray(True)
+        for i, bits in free.items():
+            part: Any = parts[i]
+            noise = words[space.chart.spans[i]].reshape(bits.shape).astype(bits.dtype)
+            moved = part.origin + ((old[i] - part.origin) ^ (noise & ((1 << bits) - 1)))
+            inside &= part.contains(moved).all()
+            new[i] = jnp.where(part.contains(moved), moved, old[i])
+        before, after = jax.vmap(space.at)(jax.tree.map(lambda *two: jnp.stack(two), old, new))
+        taken = inside & (jnp.log(uniform(spare[0], after.dtype)) <= after - before)
+        sparse = jnp.stack([bits.max() for bits in free.values()]).max() >= _SPARSE_BITS
+        uneven = sparse & inside & (jnp.abs(after - before) > _LEVEL)
+        return {i: jnp.where(taken, new[i], old[i]) for i in free}, uneven
+
+    def lanes_last(tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)
+
+    wanted = sum(bits.reshape(count, -1).sum(1) for bits in free.values()) > 0
+    wanted, total = (wanted, count) if drawn is None else (wanted & drawn, drawn.sum())
+    inputs = lanes_last((lax.iota(jnp.uint32, count), leaves, free))
+    known = {i: inputs[1][i] for i in free}, jnp.zeros(count, bool)
+    work, chunk = jax.vmap(lambda lane: one(*lane), -1, -1), min(_CHUNK, space.density.chunk, count)
+    (moved, uneven), done = fill_in(work, inputs, known, wanted, chunk)
+    leaves = [jnp.moveaxis(moved[i], -1, 0) if i in free else v for i, v in enumerate(leaves)]
+    return space.chart.join(leaves), (2 * done, (uneven & wanted).sum(), jnp.asarray(total))
+
+
+def _spread_out(seed: Array, space: Space, rows: Any, mesh: Mesh | None) -> tuple[Any, Array]:
+    return _on_shards(mesh, _step, (seed, space), rows)
+
+
+_values = Piece(_values_and_reach, whole=True)
+_spread = Piece(_spread_out, whole=True)
