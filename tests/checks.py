@@ -82,6 +82,18 @@ def assert_evidence(result, truth):
     assert result.guarantee != "certified" or high - low < 10, "the evidence's bracket is vague"
 
 
+def assert_within(estimate, truth, standard_error):
+    """Five standard errors: a false alarm under once in a million."""
+    assert (np.abs(estimate - truth) < 5 * standard_error).all(), f"{estimate} is not {truth}"
+
+
+def jittered(counts, cdf):
+    """Uniforms, if the integers follow this CDF: each is put at random within its own step."""
+    counts = np.asarray(counts, np.int64)
+    below = cdf(counts - 1)
+    return below + (cdf(counts) - below) * np.random.default_rng(0).random(counts.shape)
+
+
 def grid_cdf(logpdf, grid):
     """The CDF of an unnormalised 1-D log density, by the trapezoid rule in float64."""
     log_p = logpdf(grid)

@@ -52,5 +52,5 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_covers_every_public_name():
     text = (ROOT / "docs/api.md").read_text()
-    modules = jaxrs, jaxrs.densities, jaxrs.diagnostics, jaxrs.interop
+    modules = jaxrs, jaxrs.densities, jaxrs.diagnostics, jaxrs.domains, jaxrs.interop
     assert [name for module in modules for name in module.__all__ if f"`{name}" not in text] == []

@@ -8,7 +8,8 @@ from jax.experimental import multihost_utils
 from scipy import stats
 
 import jaxrs
-from tests.checks import assert_follows, assert_uniform
+from jaxrs.domains import Integer, Real
+from tests.checks import assert_follows, assert_uniform, jittered
 
 N = 80_000
 
@@ -47,6 +48,12 @@ def main():
     assert_uniform(cdf(np.c_[gather(next(blocks)), gather(next(blocks))]))
 
     if "--every-kind" in sys.argv:
+        domain = {"k": Integer(0, 2**30 - 1), "x": Real(0, 1)}
+        result = jaxrs.sample(key, lambda p: 0.0, N, domain=domain, method=jaxrs.SRS(), mesh=mesh)
+        assert len(result.samples["k"].sharding.device_set) == 4
+        low_bits = jittered(gather(result.samples["k"]) % 64, stats.randint(0, 64).cdf)
+        assert_uniform(low_bits.reshape(4, -1).T)
+        assert abs(result.expect(lambda p: p["x"]) - gather(result.samples["x"]).mean()) < 1e-5
         for method in (jaxrs.ERS(), jaxrs.ARS(), jaxrs.OSStar(), jaxrs.AStar()):
             result = jaxrs.sample(key, lambda x: -x, N, lower=0, method=method, mesh=mesh)
             verify(result, stats.expon.cdf)

@@ -70,7 +70,7 @@ def test_gibbs_steps_inside_hmc():
 @pytest.mark.parametrize(
     ("model", "options", "words"),
     [
-        (lambda: numpyro.sample("coin", dist.Bernoulli(0.5)), {}, "'coin' is discrete"),
+        (lambda: numpyro.sample("k", dist.Multinomial(3, np.ones(2) / 2)), {}, "'k' is discrete"),
         (lambda: None, {}, "no latent site"),
         (lambda: rate_model(COUNTS), {"lower": 0}, "model sets the domain"),
         (lambda: rate_model(COUNTS), {"starts": [1.0]}, "dict"),

@@ -17,7 +17,7 @@ from jaxrs import Status
 from jaxrs.interop import numpyro_gibbs_fn, sample_numpyro
 from jaxrs.interop.numpyro_model import FlatModel
 from jaxrs.interop.saturation import lost_mass
-from tests.checks import assert_evidence, assert_follows
+from tests.checks import assert_evidence, assert_follows, assert_uniform, assert_within, jittered
 
 KEY = jax.random.key(0)
 SEEN = np.array([-2.0, 0.0, 2.0])
@@ -183,6 +183,63 @@ def test_lost_mass_fails_its_own_lane_under_vmap():
     result = jax.jit(run)(jnp.array([0.01, 1.0]))
     assert list(result.status) == [Status.LOW_PRECISION, Status.OK]
     assert list(np.isnan(result.samples["bias"][:, 0])) == [True, False]
+
+
+def test_new_data_compile_nothing(caplog):
+    def run(heads):
+        return sample_numpyro(KEY, coin, 1000, (np.ones(1), np.array([heads])), method=jaxrs.ARS())
+
+    run(2)
+    with jax.log_compiles():
+        result = run(7)
+    assert "Compiling" not in caplog.text
+    assert_follows(result.samples["bias"], stats.beta(8, 4).cdf)
+
+
+@pytest.mark.slow
+def test_gradients_by_a_models_arguments():
+    def figures(prior):
+        result = sample_numpyro(KEY, coin, 10_000, (prior, 7), method=jaxrs.ARS())
+        return jnp.stack([result.expect(lambda s: s["bias"]), result.samples["bias"].mean()])
+
+    # The mean is (prior + 7) / (2 prior + 10). The score's term has a deviation under 0.1.
+    assert_within(jax.jacfwd(figures)(1.0), -4 / 12**2, 0.1 / 10_000**0.5)
+
+
+def thinned():
+    total = numpyro.sample("total", dist.Poisson(6.0))
+    numpyro.sample("kept", dist.Binomial(total, 0.5))
+
+
+def switched(chances):
+    which = numpyro.sample("which", dist.Categorical(chances))
+    numpyro.sample("wait", dist.Exponential(1.0 + which))
+
+
+def test_discrete_sites_take_the_bounds_that_no_other_site_moves():
+    integers = FlatModel(numpyro, thinned, (), {}).integers
+    assert (integers["kept"].lower, integers["kept"].upper) == (0, None)
+
+    def coins():
+        with numpyro.plate("pair", 2):
+            numpyro.sample("coins", dist.Bernoulli(np.array([0.2, 0.7])))
+
+    result = sample_numpyro(KEY, coins, 5000, method=jaxrs.SRS())
+    assert_uniform(jittered(result.samples["coins"], stats.bernoulli([0.2, 0.7]).cdf))
+    assert_evidence(result, 0)
+
+
+@pytest.mark.slow
+def test_discrete_sites_with_others():
+    sites = sample_numpyro(KEY, thinned, 20_000).samples
+    assert_uniform(
+        jittered(np.c_[sites["kept"], sites["total"] - sites["kept"]], stats.poisson(3).cdf)
+    )
+    starts = {"which": [2], "wait": [0.3]}
+    result = sample_numpyro(KEY, switched, 20_000, (np.ones(3) / 3,), starts=starts)
+    which, wait = (np.asarray(result.samples[name]) for name in ("which", "wait"))
+    assert_uniform(np.c_[jittered(which, stats.randint(0, 3).cdf), np.exp(-wait * (1 + which))])
+    assert_evidence(result, 0)
 
 
 CONJUGATE = {
