@@ -1,5 +1,8 @@
 """Densities written in NumPy or SciPy."""
 
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -67,6 +70,45 @@ def test_every_point_is_counted(vectorized):
     assert result.num_evals == sum(seen)
 
 
+def test_an_exception_arrives_as_itself():
+    def broken(x):
+        raise ZeroDivisionError("mine")
+
+    inner = jaxrs.from_numpy(broken)
+    for logdensity in (inner, lambda x: inner(x) - x):
+        with pytest.raises(ZeroDivisionError, match="mine"):
+            jaxrs.sample(KEY, logdensity, 10, lower=0, upper=1, method=jaxrs.SRS())
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_float64_args_are_not_rounded(transform):
+    inner = jaxrs.from_numpy(lambda x, times: (times[1] - times[0]) * np.log(x))
+    problem = {"lower": 0, "upper": 1, "args": (np.array([2e9, 2e9 + 1]),), "method": jaxrs.SRS()}
+
+    def run(key):
+        return jaxrs.sample(key, lambda x, t: inner(x, t) + jax.numpy.log(x), 5000, **problem)
+
+    assert_follows(transform(run)(KEY).samples, lambda x: x**3)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs sched_setaffinity")
+def test_much_data_on_one_core_and_on_a_mesh():
+    program = """
+import os; os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+import jax, jaxrs, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+density = jaxrs.from_numpy(lambda x, data: -(x - data.mean()) ** 2)
+problem = dict(lower=-5, upper=7, args=(np.ones(30_000),), method=jaxrs.SRS())
+run = lambda key, **more: jaxrs.sample(key, density, 10**5, **problem, **more).samples
+key, mesh = jax.random.key(0), jax.make_mesh((2,), ("draws",))
+found = run(key), jax.jit(run)(key), run(key, mesh=mesh)
+assert all(abs(np.asarray(x).mean() - 1) < 0.02 for x in found)
+assert len(found[2].sharding.device_set) == 2
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, timeout=200)
+
+
 def test_vmap_over_args():
     logdensity = jaxrs.from_numpy(lambda x, power: power * np.log(x))
 
@@ -88,5 +130,5 @@ def test_a_method_that_needs_gradients_says_so(method):
 
 def test_a_function_of_one_point_is_told_what_to_do():
     logdensity = jaxrs.from_numpy(lambda x: -np.sum(x**2))
-    with pytest.raises(Exception, match="vectorized=False"):
+    with pytest.raises(ValueError, match="vectorized=False"):
         jaxrs.sample(KEY, logdensity, 10, lower=0, upper=1, method=jaxrs.SRS())

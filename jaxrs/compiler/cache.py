@@ -9,7 +9,7 @@ import threading
 from collections.abc import Hashable
 from typing import Any
 
-_LEAST_WEIGHT = 1000  # an executable costs about this much however small it is
+_LEAST_SIZE = 500  # an executable takes about this much memory however small it is
 
 
 class CodeCache:
@@ -20,17 +20,17 @@ class CodeCache:
 
     def get(self, key: Hashable) -> Any:
         with self._lock:
-            if (entry := self._entries.get(key)) is None:
-                return None
-            self._entries.move_to_end(key)
-            return entry[0]
+            if key in self._entries:
+                self._entries.move_to_end(key)
+            return self._entries.get(key)
 
-    def put(self, key: Hashable, code: Any, weight: int) -> None:
+    def put(self, key: Hashable, code: Any) -> None:
+        """Keep some code, whose `size` may grow as more of it is compiled."""
         with self._lock:
-            self._entries[key] = code, max(weight, _LEAST_WEIGHT)
-            total = sum(weight for _, weight in self._entries.values())
+            self._entries[key] = code
+            total = sum(max(code.size, _LEAST_SIZE) for code in self._entries.values())
             while total > self._capacity and len(self._entries) > 1:
-                total -= self._entries.popitem(last=False)[1][1]
+                total -= max(self._entries.popitem(last=False)[1].size, _LEAST_SIZE)
 
     def clear(self) -> None:
         with self._lock:

@@ -47,6 +47,10 @@ def equations(eqns: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
             yield from equations(body.eqns)
 
 
+def size(jaxpr: Any) -> int:
+    return sum(1 for _ in equations(jaxpr.eqns))
+
+
 def work(eqns: Sequence[JaxprEqn]) -> int:
     """Roughly how many numbers the equations touch."""
     total = 0
@@ -54,13 +58,13 @@ def work(eqns: Sequence[JaxprEqn]) -> int:
         name, inner = eqn.primitive.name, [work(body.eqns) for body in bodies(eqn)]
         trips = {"scan": eqn.params.get("length"), "while": _UNKNOWN_TRIPS}.get(name, 1)
         touched = eqn.invars if name == "dot_general" else eqn.outvars
-        total += trips * sum(inner) if inner else max(map(_size, touched), default=0)
+        total += trips * sum(inner) if inner else max(map(_numbers, touched), default=0)
     return total
 
 
 def footprint(eqns: Sequence[JaxprEqn]) -> int:
     """The most numbers in any one result."""
-    return max((_size(var) for eqn in equations(eqns) for var in eqn.outvars), default=1)
+    return max((_numbers(var) for eqn in equations(eqns) for var in eqn.outvars), default=1)
 
 
 def structure(jaxpr: Any) -> Hashable:
@@ -125,5 +129,5 @@ class _Identity:
         return isinstance(other, _Identity) and other.value is self.value
 
 
-def _size(atom: Any) -> int:
+def _numbers(atom: Any) -> int:
     return math.prod(getattr(atom.aval, "shape", ()))

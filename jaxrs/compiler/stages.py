@@ -97,6 +97,8 @@ class Stages:
         self._inputs = self._jaxpr.invars[len(constants) :]
         self._steps: list[tuple[Callable[..., Any], list, list]] = []
         self._ahead: list[Any] = []
+        self._inner: list[Stages] = []
+        self._size = 0
         groups = [
             group
             for on_host, eqns in itertools.groupby(self._jaxpr.eqns, _needs_host)
@@ -105,10 +107,11 @@ class Stages:
         for group in cut(self._jaxpr, groups):
             eqn = group.eqns[0]
             if eqn.primitive is _defer:
-                self._steps.append((_deferred_step(eqn, name), eqn.invars, eqn.outvars))
+                self._steps.append((self._deferred_step(eqn, name), eqn.invars, eqn.outvars))
             elif _needs_host(eqn):
                 inner = [Stages(body, name, effort, share) for body in _bodies(eqn)]
                 self._ahead += inner
+                self._inner += inner
                 self._steps.append((_host_step(eqn, inner), eqn.invars, eqn.outvars))
             elif (group := self._without_fills(group)).outvars or any(
                 e.effects for e in group.eqns
@@ -116,7 +119,29 @@ class Stages:
                 kernel = Kernel(group, name, effort)
                 kernel = _shared.setdefault(jaxprs.structure(group), kernel) if share else kernel
                 self._ahead.append(kernel)
+                self._size += jaxprs.size(group)
                 self._steps.append((lambda _, *x, f=kernel: f(*x), group.invars, group.outvars))
+
+    @property
+    def size(self) -> int:
+        """The number of equations in its kernels so far."""
+        return self._size + sum(inner.size for inner in self._inner)
+
+    def _deferred_step(self, eqn: JaxprEqn, name: str) -> Callable[..., Any]:
+        inner = self._inner  # and not self, or a cycle would keep dropped code alive
+
+        @functools.cache
+        def stages() -> Stages:
+            with deferring(True):
+                shapes = (shape_of(atom.aval) for atom in eqn.invars[1:])
+                jaxpr = jax.make_jaxpr(eqn.params["function"])(*shapes)
+            inner.append(Stages(jaxpr, name, Effort(eqn.params["hot"])))
+            return inner[-1]
+
+        def step(answer: Answer, wanted: Any, *inputs: Any) -> Any:
+            return stages()(answer, *inputs) if np.asarray(wanted) else inputs[: len(eqn.outvars)]
+
+        return step
 
     def _without_fills(self, group: Jaxpr) -> Jaxpr:
         """A result that is one literal throughout needs no kernel."""
@@ -157,20 +182,6 @@ def _bodies(eqn: JaxprEqn) -> list[Any]:
     if eqn.primitive.name == "while":
         return [eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]]
     return list(jaxprs.bodies(eqn))
-
-
-def _deferred_step(eqn: JaxprEqn, name: str) -> Callable[..., Any]:
-    @functools.cache
-    def stages() -> Stages:
-        with deferring(True):
-            shapes = (shape_of(atom.aval) for atom in eqn.invars[1:])
-            jaxpr = jax.make_jaxpr(eqn.params["function"])(*shapes)
-        return Stages(jaxpr, name, Effort(eqn.params["hot"]))
-
-    def step(answer: Answer, condition: Any, *inputs: Any) -> Any:
-        return stages()(answer, *inputs) if np.asarray(condition) else inputs[: len(eqn.outvars)]
-
-    return step
 
 
 def _host_step(eqn: JaxprEqn, inner: list[Stages]) -> Callable[..., Any]:

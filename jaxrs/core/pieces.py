@@ -21,12 +21,17 @@ _WORK_PER_CALL = 10**8  # a few tenths of a second, after which Ctrl-C gets thro
 _ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
 
 # Kept apart, so that a run of new densities cannot push out the code that they all share.
-shared_code, density_code = CodeCache(100_000), CodeCache(60_000)
+shared_code, density_code = CodeCache(60_000), CodeCache(40_000)
 
 
 class _Code(NamedTuple):
     run: Any
     results: Any  # their shapes
+    traced_size: int
+
+    @property
+    def size(self) -> int:
+        return self.run.size if isinstance(self.run, Stages) else self.traced_size
 
 
 class Piece:
@@ -91,9 +96,8 @@ class Piece:
             on_host = any(program.on_host for program in programs)
             effort = Effort.USUAL if programs else Effort(self._hot)
             run = Stages(program.jaxpr, name, effort, share=on_host)
-        code = _Code(run, jax.tree.map(shape_of, program.out_info))
-        weight = sum(1 for _ in jaxprs.equations(program.jaxpr.eqns))
-        (density_code if programs or self._whole else shared_code).put(key, code, weight)
+        code = _Code(run, jax.tree.map(shape_of, program.out_info), jaxprs.size(program.jaxpr))
+        (density_code if programs or self._whole else shared_code).put(key, code)
         return code, arrays, True
 
 

@@ -20,11 +20,12 @@ from jaxrs.core.bits import fold, spread_words, uniform
 from jaxrs.core.pytree import Pytree, loop
 from jaxrs.core.target import Target
 from jaxrs.search.modes import Modes, log_volume
-from jaxrs.search.scan import scan_points
+from jaxrs.search.scan import log_cell, scan_points
 
 _MANY = 4  # peaks from one scan; with fewer, it has most likely seen the slopes of all
+_BLURRED = math.log(100.0)  # or two, if the scan is this much coarser than they are
 _VALLEY = 3.0  # nats; proposals find their own way across shallower ripples
-_CROSSINGS = np.array([0.37, 0.5, 0.61])  # uneven, so that no lattice has a peak on all three
+_CROSSINGS = np.array([0.31, 0.45, 0.62])  # uneven, so that a lattice seldom has a peak on two
 _DEEPEST = 1e3  # further under the top than this, a peak is only rounding in a far tail
 _LIGHT = 16.0  # a peak this many nats under the heaviest is not worth searching on for
 _LOG_HIT = math.log(2.0)  # a point lands on a peak within twice its volume, along each axis
@@ -66,12 +67,15 @@ def plausible(modes: Modes, among: Modes) -> Array:
     return modes.live & (modes.log_f > among.log_f[0] - _DEEPEST)
 
 
-def has_many(modes: Modes) -> Array:
-    return plausible(modes, modes).sum() >= _MANY
+def too_many(target: Target, modes: Modes, scanned: int) -> Array:
+    """How many separate peaks, found from one scan, would suggest that it has missed others."""
+    main = modes[0]
+    blurred = log_cell(target, main.peaks, scanned) > main.log_mass - main.log_f + _BLURRED
+    return jnp.where(blurred, np.int32(2), np.int32(_MANY))
 
 
-def is_rough(target: Target, modes: Modes, lanes: int) -> tuple[Array, int]:
-    """Whether deep valleys part the peaks from their neighbours, and the cost of finding out."""
+def is_rough(target: Target, modes: Modes, lanes: int, many: Array) -> tuple[Array, int]:
+    """Whether deep valleys part `many` peaks from their neighbours, and the cost of finding out."""
     some = modes[:lanes]
     real = plausible(some, modes)
     apart = jnp.where(real & ~np.eye(lanes, dtype=bool), some.apart(some), jnp.inf)
@@ -79,8 +83,8 @@ def is_rough(target: Target, modes: Modes, lanes: int) -> tuple[Array, int]:
     way = _CROSSINGS.astype(target.dtype)[:, None, None] * (nearest.peaks - some.peaks)
     between = target.confine((some.peaks + way).reshape(-1, target.dim).T)
     log_f = jnp.nan_to_num(target.raw(between), nan=-jnp.inf).reshape(-1, lanes)
-    parted = real & (log_f.max(0) < jnp.minimum(some.log_f, nearest.log_f) - _VALLEY)
-    return parted.sum() >= jnp.maximum(_MANY, real.sum() // 2), log_f.size
+    parted = real & (jnp.sort(log_f, 0)[1] < jnp.minimum(some.log_f, nearest.log_f) - _VALLEY)
+    return parted.sum() >= jnp.maximum(many, real.sum() // 2), log_f.size
 
 
 def advance(
@@ -105,7 +109,9 @@ def advance(
     log_needed = jnp.log(upper - lower).sum() - log_finest - target.dim * _LOG_HIT
     resolved = hunt.log_cell <= log_finest + target.dim * _LOG_HIT
     drained = log_f.max() < modes.log_f[0] - _LIGHT
-    saturated = (resolved & drained & ~fruitful) | (fruitless >= _CLIMBS_PER_MODE * real.sum() + 2 * lanes)
+    saturated = (resolved & drained & ~fruitful) | (
+        fruitless >= _CLIMBS_PER_MODE * real.sum() + 2 * lanes
+    )
     enough = jnp.ceil(jnp.exp(jnp.minimum(log_needed + 0.2, 20.0)) / _LOCAL).astype(jnp.int32)
     slabs = jnp.clip(enough, 1, jnp.maximum(4 * hunt.slabs, 2))
     # While the scan is too coarse for what it finds, a finer one is worth more than the pool.
@@ -177,5 +183,5 @@ def _scan(
     pool = jnp.broadcast_to(modes.peaks[0][:, None], (dim, _POOL))
     start = jnp.zeros((), jnp.int32), pool, jnp.full(_POOL, -jnp.inf, target.dtype)
     _, pool, log_f = loop(lambda carry: carry[0] < slabs, next_slab, start)
-    log_cell = jnp.log(upper - lower).sum() - jnp.log(slabs.astype(log_f.dtype) * _LOCAL)
-    return hunt.replace(pool=pool, log_f=log_f, slabs=slabs, log_cell=log_cell)
+    cell = jnp.log(upper - lower).sum() - jnp.log(slabs.astype(log_f.dtype) * _LOCAL)
+    return hunt.replace(pool=pool, log_f=log_f, slabs=slabs, log_cell=cell)

@@ -6,16 +6,19 @@ with overflow and underflow held at the ends of the range. What that changes, ro
 """
 
 import functools
+import itertools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Literal
 
 from jaxrs.compiler import jaxprs
 from jaxrs.compiler.kernels import read, shape_of
 from jaxrs.core.target import Density
 
+_CALLS = {"jit", "custom_jvp_call", "custom_vjp_call", "remat2"}
 _SUMS = {"reduce_sum", "dot_general", "cumsum"}
 _UNDERFLOWING = set("mul div pow integer_pow square exp exp2 logistic erfc reduce_prod".split())
 _OVERFLOWING = _UNDERFLOWING | _SUMS | {"add", "sub", "expm1", "sinh", "cosh"}
@@ -27,33 +30,41 @@ _INEXACT = _OVERFLOWING | set(
 def second_opinion(density: Density, point: Array) -> Array:
     """A topic for `Target.raw`."""
     x = point.reshape(density.program.jaxpr.invars[0].aval.shape)  # type: ignore[attr-defined]
-    return _run(density.program.jaxpr, x, *density.constants, *density.arguments)[0]
+    inputs = x, *density.constants, *density.arguments
+    return _run(density.program.jaxpr, [value is x for value in inputs], *inputs)[0]
 
 
-def _run(jaxpr: Any, *inputs: Any) -> list[Any]:
+def _run(jaxpr: Any, varies: list[bool], *inputs: Any) -> list[Any]:
+    """Disturb only what varies with x: data must still pass tests such as being whole numbers."""
     jaxpr, constants = jaxprs.opened(jaxpr)
     values = dict(zip(jaxpr.invars, (*constants, *inputs), strict=True))
+    varying = set(itertools.compress(jaxpr.invars[len(constants) :], varies))
     for turn, eqn in enumerate(jaxpr.eqns):
         name, operands = eqn.primitive.name, read(values, eqn.invars)
-        if name in ("jit", "custom_jvp_call", "custom_vjp_call", "remat2"):
-            results = _run(next(jaxprs.bodies(eqn)), *operands)
+        varies = [not isinstance(atom, Literal) and atom in varying for atom in eqn.invars]
+        if name in _CALLS:
+            results = _run(next(jaxprs.bodies(eqn)), varies, *operands)
         else:
-            if name in ("scan", "while", "cond"):
-                eqn = eqn.replace(params={key: _redone(v) for key, v in eqn.params.items()})
-            own = list(dict.fromkeys(v for v in eqn.invars if not hasattr(v, "val")))
+            if name in ("scan", "while", "cond") and any(varies):
+                known = varies[1:] if name == "cond" else None
+                eqn = eqn.replace(params={k: _redone(v, known) for k, v in eqn.params.items()})
+            own = list(dict.fromkeys(x for x in eqn.invars if not isinstance(x, Literal)))
             results = jaxprs.run(jaxprs.part(jaxpr, [eqn], own, eqn.outvars), *read(values, own))
-        if name in _INEXACT and jnp.issubdtype(results[0].dtype, jnp.floating):
-            results = [_disturbed(name, results[0], operands, turn)]
+        if any(varies):
+            varying.update(eqn.outvars)
+            if name in _INEXACT and jnp.issubdtype(results[0].dtype, jnp.floating):
+                results = [_disturbed(name, results[0], operands, turn)]
         values.update(zip(eqn.outvars, results, strict=True))
     return read(values, jaxpr.outvars)
 
 
-def _redone(param: Any) -> Any:
+def _redone(param: Any, varies: list[bool] | None) -> Any:
     if type(param) is tuple:
-        return tuple(map(_redone, param))
+        return tuple(_redone(item, varies) for item in param)
     if not jaxprs.is_jaxpr(param):
         return param
-    return jax.make_jaxpr(functools.partial(_run, param))(*map(shape_of, param.in_avals))
+    function = functools.partial(_run, param, varies or [True] * len(param.in_avals))
+    return jax.make_jaxpr(function)(*map(shape_of, param.in_avals))
 
 
 def _disturbed(name: str, result: Array, operands: list[Any], turn: int) -> Array:

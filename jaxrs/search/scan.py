@@ -58,6 +58,16 @@ def scan_points(
     return jnp.clip(points, least, greatest), step
 
 
+def log_cell(target: Target, point: Array, count: int) -> Array:
+    """Roughly the log volume that one of a scan's `count` points stands for, near this one."""
+    size = target.upper - target.lower
+    distance = jnp.abs(point - jnp.clip(0.0, target.lower, target.upper)).max()
+    sides = jnp.log(jnp.where(jnp.isfinite(size), size, 2 * distance)).sum()
+    return (
+        sides + jnp.where(jnp.isfinite(size).all(), 0, math.log(20 * target.dim)) - math.log(count)
+    )
+
+
 def log_clearance(target: Target, points: Array) -> Array:
     """The log of the product of the distances to the finite bounds."""
     lower, upper = target.lower[:, None], target.upper[:, None]

@@ -142,8 +142,10 @@ def _find_modes(seed: Array, target: Target, points: Array, raw: Array, steps: A
 
         if len(modes.log_f) <= lanes:  # too many dimensions for any scan to resolve
             return search
-        undecided = ~search.going & ~search.hunt.unfinished & rough.has_many(modes)
-        search = on_need(undecided, _consider_hunting, search, target)
+        many = rough.too_many(target, modes, count)
+        undecided = ~search.going & ~search.hunt.unfinished
+        undecided &= rough.plausible(modes, modes).sum() >= many
+        search = on_need(undecided, _consider_hunting, search, target, many)
         return on_need(search.hunt.unfinished, _hunt_on, search, seed, target, found, new)
 
     first = _Search(
@@ -162,8 +164,8 @@ def _lifted(target: Target, points: Array, raw: Array) -> Array:
     return jnp.where(jnp.isfinite(raw), raw + log_clearance(target, points), -jnp.inf)
 
 
-def _consider_hunting(search: _Search, target: Target) -> _Search:
-    is_rough, cost = rough.is_rough(target, search.modes, len(search.climbers.values))
+def _consider_hunting(search: _Search, target: Target, many: Array) -> _Search:
+    is_rough, cost = rough.is_rough(target, search.modes, len(search.climbers.values), many)
     hunt = search.hunt.replace(unfinished=is_rough)
     return search.replace(hunt=hunt, num_evals=search.num_evals + cost)
 

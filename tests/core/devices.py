@@ -8,7 +8,7 @@ from jax.experimental import multihost_utils
 from scipy import stats
 
 import jaxrs
-from tests.checks import assert_follows, assert_uniform
+from tests.checks import assert_evidence, assert_follows, assert_uniform
 
 N = 80_000
 
@@ -33,7 +33,7 @@ def main():
     problem = {"lower": 0, "upper": 1, "method": jaxrs.SRS()}
     result = jaxrs.sample(key, jax.numpy.log, N, **problem, mesh=mesh)
     verify(result, cdf)
-    assert abs(result.log_evidence - np.log(0.5)) < 4 * result.log_evidence_se
+    assert_evidence(result, np.log(0.5))
     assert 2 * N < result.num_evals < 2.1 * N
 
     sampler = jaxrs.fit(key, jax.numpy.log, **problem)
@@ -43,6 +43,12 @@ def main():
     assert result.num_violations > 0 and result.sampler.log_bound > -1e-3
 
     verify(jax.jit(lambda key, s: jaxrs.draw(key, s, N, mesh=mesh))(key, spoiled).check(), cdf)
+    if jax.process_count() == 1:
+        try:
+            jaxrs.draw(key, sampler, N, max_evals=N, mesh=mesh)
+        except jaxrs.SamplingError as error:
+            partial = error.result
+        assert_follows(partial.to_arviz().posterior["x"].values[0], cdf)
     blocks = jaxrs.stream(key, sampler, N, mesh=mesh)
     assert_uniform(cdf(np.c_[gather(next(blocks)), gather(next(blocks))]))
 

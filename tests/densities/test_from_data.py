@@ -5,7 +5,7 @@ from scipy import interpolate, stats
 
 import jaxrs
 from jaxrs import densities, diagnostics
-from tests.checks import FALSE_ALARM, assert_follows, grid_cdf
+from tests.checks import FALSE_ALARM, assert_evidence, assert_follows, grid_cdf
 
 KEY = jax.random.key(0)
 RNG = np.random.default_rng(0)
@@ -70,7 +70,7 @@ def test_each_works_with_a_method(name, method):
     box = {"lower": density.lower, "upper": density.upper}
     result = jaxrs.sample(KEY, density, 20_000, **box, method=method)
     assert_follows(result.samples, cdf_of(name))
-    assert abs(result.log_evidence) < 4 * result.log_evidence_se
+    assert_evidence(result, 0)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,9 @@
 """Saving and loading. The contract suite has the round trip for each method."""
 
 import collections
+import io
 import json
+import zipfile
 from pathlib import Path
 
 import jax
@@ -88,6 +90,68 @@ def test_a_spoiled_file(path, spoil, words):
     path.write_bytes(spoil(path.read_bytes()))
     with pytest.raises(ValueError, match=words):
         jaxrs.load(path, logdensity)
+
+
+def test_no_flipped_bit_gets_another_error_out_or_changes_the_sampler(path):
+    good, bound = path.read_bytes(), jaxrs.load(path, logdensity).log_bound
+    directory, refused = good.index(b"PK\x01\x02"), 0
+    for place in [*range(64), *range(directory, directory + 64), *range(len(good) - 22, len(good))]:
+        for bit in (1, 32):
+            path.write_bytes(good[:place] + bytes([good[place] ^ bit]) + good[place + 1 :])
+            try:
+                assert jaxrs.load(path, logdensity).log_bound == bound
+            except ValueError as error:
+                assert "damaged" in str(error) or "not a saved sampler" in str(error)
+                refused += 1
+    assert refused > 50
+
+
+def test_an_array_that_claims_terabytes_is_not_allocated(path):
+    member = io.BytesIO()
+    claim = {"descr": "<f8", "fortran_order": False, "shape": (2**40,)}
+    np.lib.format.write_array_header_1_0(member, claim)
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("extra.npy", member.getvalue())
+    with pytest.raises(ValueError, match="damaged") as caught:
+        jaxrs.load(path, logdensity)
+    assert "claims" in str(caught.value.__cause__)
+
+
+def test_a_file_keeps_its_permissions_and_its_link(path):
+    link = path.with_name("link")
+    link.symlink_to(path)
+    path.chmod(0o640)
+    jaxrs.save(link, jaxrs.load(link, logdensity))
+    assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o640
+
+
+def test_args_that_numpy_or_jax_would_alter_come_back_whole(tmp_path):
+    def narrow(x, mean):
+        return logdensity(x, {"mean": mean.astype(float)})
+
+    wide = jaxrs.from_numpy(lambda x, times: logdensity(x, {"mean": times[1] - times[0]}))
+    for density, arg in ((narrow, jnp.bfloat16(0.5)), (wide, np.array([2e9, 2e9 + 0.5]))):
+        sampler = jaxrs.fit(KEY, density, **BOX, args=(arg,), method=jaxrs.SRS())
+        jaxrs.save(tmp_path / "s.npz", sampler)
+        assert_follows(
+            jaxrs.draw(KEY, jaxrs.load(tmp_path / "s.npz", density), 20_000).samples, CDF
+        )
+
+
+def test_a_version_1_sampler_adapts_again_and_saves_anew(tmp_path):
+    old = jaxrs.load(VERSION_1 / "ERS.npz", logdensity)
+    jaxrs.save(tmp_path / "s.npz", old)
+    new = jaxrs.load(tmp_path / "s.npz", logdensity)
+    result = jaxrs.draw(KEY, new.replace(ready=jnp.asarray(False)), 20_000)
+    assert result.sampler.state.rounds > old.state.rounds
+    assert_follows(result.samples, CDF)
+
+
+def test_a_float64_sampler_says_that_it_needs_x64():
+    with jax.enable_x64(True):
+        sampler = jaxrs.fit(KEY, jnp.log, lower=0, upper=1, method=jaxrs.SRS())
+    with pytest.raises(ValueError, match="jax_enable_x64"):
+        jaxrs.draw(KEY, sampler, 10)
 
 
 def test_someone_elses_npz(tmp_path):

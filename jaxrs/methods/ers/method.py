@@ -223,7 +223,9 @@ def _check(seed: Array, sampler: Sampler, plan: Plan) -> Check:
 def _refit(plan: Plan, old: Gaussians, seed: Array, check: Check, progress: Progress) -> Gaussians:
     """Step 5."""
     patched, added = patch(check.mixture, check.peaks, check.log_evidence, plan.slots)
-    patched = branch(added > 0, tidied(patched, *check.mixture.box), old)
+    patched = branch(
+        (added > 0) | (patched.count > old.count), tidied(patched, *check.mixture.box), old
+    )
 
     weights = em_weights(check.cache.log_weight, plan.dim)
     mismatch = (weights * jnp.where(weights > 0, check.log_ratio - check.log_evidence, 0)).sum()
@@ -231,7 +233,7 @@ def _refit(plan: Plan, old: Gaussians, seed: Array, check: Check, progress: Prog
     surprised = check.peaks.log_ratio.max() > check.log_ratio.max() + limits.SURPRISE
     shortfall = jnp.where(surprised | (added > 0), 0.0, mismatch)
     count = plan.next_count(patched.count, progress.log_rate, progress.gain, shortfall)
-    rough = (count > patched.count) | (mismatch > limits.EM_MISMATCH)
+    rough = (count > patched.count) | ((mismatch > limits.EM_MISMATCH) & plan.can_fit(count))
     new = add_seeds(seed, frame_tails(patched, *check.mixture.box), check.cache.y, weights, count)
     # Left large, the defensive component would keep the points that EM should learn from.
     new = new.replace(tail_share=jnp.minimum(new.tail_share, jnp.where(rough, 0.05, 1.0)))
@@ -240,5 +242,5 @@ def _refit(plan: Plan, old: Gaussians, seed: Array, check: Check, progress: Prog
         return fit(new, *box, *data[:-1], plan.schedule(data[-1]))[0]  # type: ignore[call-arg]
 
     data = check.cache, weights, jnp.where(rough, limits.EM_STEPS, 0), progress.horizon
-    settled = added < limits.MANY_PATCHES
+    settled = patched.count - old.count < limits.MANY_PATCHES
     return on_need(settled, train, patched, new, check.mixture.box, *data, hot=True)

@@ -1,15 +1,21 @@
 """Put components on peaks: those of the first search, and those where f/g turns out high."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxrs.core.arrays import invert_lower
+from jaxrs.core.pytree import branch
 from jaxrs.methods.ers.bound import Peaks
+from jaxrs.methods.ers.plan import MANY_PATCHES
 from jaxrs.proposals.mixture import Gaussians, Mixture
 from jaxrs.search.modes import SAME_PEAK, log_volume, triangular_factors
 
 LIGHTEST = 1e-4  # the least weight with which a new component starts
+_SKIRT = 1e-3  # a peak of f/g with less of the mass is no mode
+_SKIRT_WIDTH, _SKIRT_WEIGHT = 3.0, 0.2
 _TAIL_REACH = 4.0
 
 
@@ -77,5 +83,23 @@ def patch(
     needy = log_ratio - log_evidence > jnp.where(bare, 0.5, 2 + len(points) / 2)
     factors = triangular_factors(peaks.climbers)
     log_share = jnp.minimum(peaks.log_f - log_evidence + log_volume(factors), 0.0)
-    log_share = jnp.where(needy & (peaks.log_f > -jnp.inf), log_share, -jnp.inf)
-    return add_peaks(mixture.gaussians, points, factors, log_share, len(log_share), slots)
+    # Light peaks by the dozen are the skirts of many modes, too many to patch one by one.
+    light, gaussians = needy & (log_share < math.log(_SKIRT)), mixture.gaussians
+    skirts = (light.sum() >= MANY_PATCHES) & (gaussians.count >= MANY_PATCHES)
+    room = 2 * gaussians.count <= min(slots, len(gaussians.mean))
+    gaussians = branch(skirts & room, _with_skirts(gaussians), gaussians)
+    log_share = jnp.where(needy & ~(skirts & light), log_share, -jnp.inf)
+    return add_peaks(gaussians, points, factors, log_share, len(log_share), slots)
+
+
+def _with_skirts(old: Gaussians) -> Gaussians:
+    """Give every component a wider and lighter twin."""
+    index = np.arange(len(old.mean))
+    source = jnp.where(old.live, index, index - old.count)
+    new = old.replace(
+        mean=old.mean[source],
+        factor=old.factor[source] * jnp.where(old.live, 1, _SKIRT_WIDTH)[:, None, None],
+        count=2 * old.count,
+        tail_share=jnp.maximum(old.tail_share, _SKIRT_WEIGHT / 4),
+    )
+    return new.weighted(old.weights[source] * jnp.where(old.live, 1, _SKIRT_WEIGHT))

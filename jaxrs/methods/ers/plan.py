@@ -120,6 +120,7 @@ class Plan:
             shear=True,
             group=8,
             memory=0.99,
+            review=4,
         )
 
     def worth_a_round(
@@ -133,10 +134,14 @@ class Plan:
         patience = jnp.where(log_rate > -0.5, 2, jnp.where(log_rate > -3, 3, 8))
         return (saving > evals.astype(log_rate.dtype) + fitting) & (stalls < patience)
 
+    def can_fit(self, count: Array) -> Array:
+        """Whether the cache has enough points for EM to place so many components."""
+        return count * _POINTS_PER_ENTRY * self.dim**2 <= self.witnesses
+
     def next_count(self, count: Array, log_rate: Array, gain: Array, mismatch: Array) -> Array:
         """How many components to fit next, after a round that lowered the log bound by `gain`."""
         needed = -log_rate > _LOSS_PER_COMPONENT * count.astype(log_rate.dtype)
-        needed &= 2 * count * _POINTS_PER_ENTRY * self.dim**2 <= self.witnesses
+        needed &= self.can_fit(2 * count)
         grow = needed & (gain < -log_rate) & (mismatch > _MIN_MISMATCH)
         least = 8 if self.dim <= 2 else jnp.where(grow, CHUNK, 1)
         wanted = jnp.maximum(jnp.where(grow, 2 * count // CHUNK * CHUNK, 0), least)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrs.core.arrays import spacing, take
-from jaxrs.core.pytree import select
+from jaxrs.core.pytree import branch
 from jaxrs.methods.ers.cache import Cache, worst_of_groups
 from jaxrs.methods.ers.em import maximise
 from jaxrs.methods.ers.moments import moments, split_moments, times
@@ -34,6 +34,7 @@ class Schedule:
     shear: bool
     group: int  # the loss sees only the worst of each group of this many points
     memory: float  # AdaBelief's second decay rate
+    review: int = 1  # steps between two searches of the whole cache for those points
 
 
 def fit(
@@ -52,25 +53,30 @@ def fit(
     no_move = jnp.zeros((capacity + 1, dim + 1, dim + 1), dtype)  # the last is the tail's
 
     def one_step(step: Array, carry: tuple) -> tuple:
-        gaussians, belief, best, best_bound = carry
+        gaussians, belief, worst, best, best_bound = carry
         gaussians = keep_in_range(gaussians.weighted(gaussians.weights), lower, upper)
-        mixture = Mixture.of(gaussians, lower, upper)
-        log_g = mixture.log_density(cache.y)
-        worst, log_ratio = worst_of_groups(cache.log_f - log_g, groups)
-        bound = log_ratio.max()
-        refining = step >= em_steps
-        improved = (step == em_steps) | (refining & (bound < best_bound))
-        best, best_bound = select(improved, (gaussians, bound), (best, best_bound))
+        mixture, refining = Mixture.of(gaussians, lower, upper), step >= em_steps
 
+        def review() -> tuple[Array, Array]:
+            worst, log_ratio = worst_of_groups(cache.log_f - mixture.log_density(cache.y), groups)
+            return worst, log_ratio.max()
+
+        # The worst points change slowly, and finding them is most of the work.
+        due = refining & ((step - em_steps) % schedule.review == 0)
+        worst, bound = lax.cond(due, review, lambda: (worst, jnp.asarray(jnp.inf, dtype)))
+        improved = (step == em_steps) | (bound < best_bound)
+        best, best_bound = branch(improved, (gaussians, bound), (best, best_bound))
         progress = jnp.maximum(step - em_steps, 0).astype(dtype) / schedule.steps
-        pull = _loss_slopes(log_ratio - bound, _along(schedule.sharpness, progress))
 
         def add_part(part: Array, sums: Array) -> Array:
             """Refinement takes one part, the worst of each group. EM takes the cache in turn."""
             index = jnp.where(refining, worst, part * groups + jnp.arange(groups, dtype=jnp.int32))
-            weights = jnp.where(refining, pull, take(em_weights, index))
             y = jnp.stack([take(row, index) for row in cache.y])
-            return sums + moments(mixture, y, take(log_g, index), weights)
+            log_g = mixture.log_density(y)
+            log_ratio = take(cache.log_f, index) - log_g
+            pull = _loss_slopes(log_ratio - log_ratio.max(), _along(schedule.sharpness, progress))
+            weights = jnp.where(refining, pull, take(em_weights, index))
+            return sums + moments(mixture, y, log_g, weights)
 
         parts = jnp.where(refining, 1, schedule.group).astype(jnp.int32)
         nothing = jnp.zeros((capacity, dim + 2, dim + 2), dtype)
@@ -84,11 +90,12 @@ def fit(
         gaussians, belief = lax.cond(
             refining, refine, lambda: (maximise(mixture, sums, support, schedule.shear), belief)
         )
-        return gaussians, belief, best, best_bound
+        return gaussians, belief, worst, best, best_bound
 
-    start = (gaussians, optimiser.init(no_move), gaussians, jnp.asarray(jnp.inf, dtype))
+    nobody, unknown = jnp.zeros(groups, jnp.int32), jnp.asarray(jnp.inf, dtype)
+    start = gaussians, optimiser.init(no_move), nobody, gaussians, unknown
     steps = jnp.asarray(em_steps + schedule.steps, jnp.int32)
-    return lax.fori_loop(np.int32(0), steps, one_step, start)[2:]
+    return lax.fori_loop(np.int32(0), steps, one_step, start)[3:]
 
 
 def keep_in_range(gaussians: Gaussians, lower: Array, upper: Array) -> Gaussians:

@@ -1,0 +1,147 @@
+"""Climbing, EM, the hand-written gradient, and what ERS does about a late breach."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxrs
+from jaxrs.core import fill, pieces
+from jaxrs.methods.ers import refine
+from jaxrs.methods.ers.cache import Cache
+from jaxrs.methods.ers.modes import no_gaussians
+from jaxrs.methods.ers.moments import moments, split_moments
+from jaxrs.proposals.mixture import Mixture
+from jaxrs.search.climb import Climbers, axis_steps, climb
+from jaxrs.search.modes import triangular_factors
+from tests.checks import assert_follows
+
+KEY = jax.random.key(0)
+RNG = np.random.default_rng(0)
+BOX = np.float32([-2, -30]), np.float32([30, 30])
+
+
+def test_a_climb_finds_a_slanted_peak_and_measures_it():
+    mean, root = np.float32([[40], [-0.3]]), np.float32([[2, 0], [-0.01, 0.001]])
+
+    def objective(x):
+        return -((jnp.asarray(np.linalg.inv(root)) @ (x - mean)) ** 2).sum(0) / 2
+
+    @jax.jit
+    def run(points):
+        start = Climbers(points=points, values=objective(points), steps=axis_steps(1 + 0 * points))
+        box = jnp.full(2, -1e3), jnp.full(2, 1e3)
+        found, _ = climb(objective, start, *box, drop=0.5, max_sweeps=30, conjugate=True)
+        return found.values, triangular_factors(found)
+
+    values, factors = run(mean + root @ RNG.normal(0, 20, (2, 4)).astype(np.float32))
+    assert values.min() > -0.05
+    np.testing.assert_allclose(factors, [root] * 4, rtol=0.3)
+
+
+def two_gaussians(means, factors, weights):
+    empty = no_gaussians(4, 2, 0.01, jnp.zeros(2))
+    return empty.replace(
+        mean=empty.mean.at[:2].set(np.float32(means)),
+        factor=empty.factor.at[:2].set(np.float32(factors)),
+        weights=empty.weights.at[:2].set(np.float32(weights)),
+        count=jnp.int32(2),
+        tail_scale=jnp.full(2, 10.0),
+    )
+
+
+def test_em_recovers_a_mixture():
+    means, factors = np.array([[4, 0], [12, 5]]), np.array([[[1, 0], [1.5, 1]], [[0.5, 0], [0, 2]]])
+    which = (RNG.random(8192) < 0.3).astype(int)
+    y = (means[which] + (factors[which] @ RNG.normal(size=(8192, 2, 1)))[..., 0]).T
+    cache = Cache(y=np.float32(y), log_f=jnp.zeros(8192), log_weight=jnp.zeros(8192))
+    start = two_gaussians([[5, 1], [10, 3]], [2 * np.eye(2)] * 2, [0.5, 0.5])
+    schedule = refine.Schedule(
+        steps=1,
+        sharpness=(1, 1),
+        learning_rate=(1, 1),
+        min_tail_share=0,
+        shear=True,
+        group=8,
+        memory=0.9,
+    )
+    weights = jnp.full(8192, 1 / 8192)
+    found, _ = jax.jit(lambda g: refine.fit(g, *BOX, cache, weights, 30, schedule))(start)
+    np.testing.assert_allclose(found.weights[:2], [0.7, 0.3], atol=0.03)
+    np.testing.assert_allclose(found.mean[:2], means, atol=0.15)
+    np.testing.assert_allclose(found.factor[:2], factors, atol=0.15)
+
+
+def test_the_written_gradient_is_that_of_the_loss(x64):
+    # The first component is cut by the box, and the second is sheared.
+    start = two_gaussians([[-1, 0], [3, 1]], [np.diag([1.5, 1]), [[1, 0], [0.7, 2]]], [0.6, 0.4])
+    start = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, start)
+    box, y = np.float64(BOX), np.abs(RNG.normal(0, 3, (2, 200))) - 2
+    log_f = -(y**2).sum(0) / 9
+
+    @jax.jit
+    def loss(move):
+        moved = refine._moved(start, move, 0.0)
+        ratio = log_f - Mixture.of(moved.weighted(moved.weights), *box).log_density(y)
+        return jax.nn.softmax(2 * ratio) @ ratio
+
+    @jax.jit
+    def written():
+        mixture = Mixture.of(start, *box)
+        log_g = mixture.log_density(y)
+        pull = refine._loss_slopes(log_f - log_g - (log_f - log_g).max(), 2.0)
+        return refine._ascent(mixture, split_moments(moments(mixture, y, log_g, pull))[0])
+
+    ascent, free = np.asarray(written()), 0
+    for index in zip(*np.nonzero(ascent[:-1]), strict=True):
+        move = np.zeros_like(ascent)
+        move[index] = 1e-3
+        slope = (loss(move) - loss(-move)) / 2e-3 / (2 if index[1:] == (0, 0) else 1)
+        assert ascent[index] == pytest.approx(-slope, rel=1e-3, abs=1e-5), index
+        free += 1
+    assert free == 11
+
+
+def with_bump(x, height):
+    """A uniform density, with a step on it that no scan, probe or early batch lands on."""
+    return jnp.where(abs(x - 0.61834) < 1e-5, height, 0.0)
+
+
+@pytest.mark.parametrize(("height", "restarts"), [(0.55, False), (7.0, True)])
+def test_a_late_breach_thins_the_draws_or_starts_them_again(height, restarts):
+    sampler = jaxrs.fit(KEY, with_bump, lower=0, upper=1, args=(height,))
+    result = jaxrs.draw(KEY, sampler, 400_000)
+    assert sampler.log_bound < 0.2 and result.num_violations > 0
+    assert (result.sampler.state.rounds > sampler.state.rounds) == restarts
+    extra = 2e-5 * np.expm1(height)
+    bump = stats.uniform(0.61833, 2e-5)
+    assert_follows(result.samples[::8], lambda x: (x + extra * bump.cdf(x)) / (1 + extra))
+    hits, share = (abs(result.samples - 0.61834) < 1e-5).sum(), (2e-5 + extra) / (1 + extra)
+    assert stats.binomtest(int(hits), 400_000, share).pvalue > 1e-5
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Small(jaxrs.SRS):
+    def block_size(self, n):
+        return 16
+
+
+@pytest.mark.parametrize("thinning", [True, False])
+def test_short_runs_under_a_low_bound_need_the_thinning(thinning, monkeypatch):
+    """Given that a run met the breach, its earlier draws must count for no more than its later."""
+    if not thinning:
+        monkeypatch.setattr(fill, "thin", lambda count, surviving, word: count)
+    pieces.density_code.clear()
+
+    def step(x):
+        return jnp.where(x < 0.01, jnp.log(3.0), 0.0)
+
+    sampler = jaxrs.fit(KEY, step, lower=0, upper=1, method=Small())
+    low = sampler.replace(log_bound=jnp.zeros_like(sampler.log_bound))
+    draws = jax.vmap(lambda key: jaxrs.draw(key, low, 1000).samples)(jax.random.split(KEY, 2000))
+    pieces.density_code.clear()
+    pvalue = stats.binomtest(int((draws < 0.01).sum()), draws.size, 0.03 / 1.02).pvalue
+    assert (pvalue > 1e-5) == thinning
