@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrs
-from bench import fresh, peers, report
+from bench import fresh, report
 from bench.merge import merge
 from jaxrs import densities
 from jaxrs.core.bits import random_words, uniform
@@ -77,20 +77,42 @@ def gamma(x: jax.Array, shape: float) -> jax.Array:
     return (shape - 1) * jnp.log(x) - x
 
 
+def against_nuts(work: str, name: str, turns: list[list[dict]], theirs: str = "") -> Row:
+    seconds = np.array([[ers[name], nuts[theirs or name]] for ers, nuts in turns])
+    detail = "{:.2f} and {:.1f} s".format(*np.median(seconds, 0))
+    return row(work, "NUTS", float(np.median(seconds[:, 1] / seconds[:, 0])), detail)
+
+
 def cold() -> Iterator[Row]:
+    turns = [[fresh.measure(job) for job in ("session_ers", "session_nuts")] for _ in range(3)]
+    yield against_nuts("first call, 100,000 clutter-2d draws, no disk cache", "clutter", turns)
+    yield against_nuts("then another n", "another n", turns, "a new function")
+    yield against_nuts("then the same density in a new function", "a new function", turns)
+    for name in fresh.LATER:
+        yield against_nuts(f"then a new density: {name}", name, turns)
+
+
+def cached() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
-        for name, cache in (("compile included", ""), ("compilation cache on disk", folder)):
-            turns = [
-                [fresh.measure(job, cache)["seconds"] for job in ("cold_ers", "cold_nuts")]
-                for _ in range(3 + bool(cache))
-            ]
-            ours, theirs = zip(*turns[-3:], strict=True)
-            detail = f"{statistics.median(ours):.1f} and {statistics.median(theirs):.1f} s"
-            ratio = float(np.median(np.divide(theirs, ours)))
-            yield row(f"cold, 100,000 clutter-2d draws, {name}", "NUTS", ratio, detail)
+        turns = [
+            [fresh.measure(job, folder) for job in ("cold_ers", "cold_nuts")] for _ in range(4)
+        ]
+    yield against_nuts("first call, compilation cache on disk", "clutter", turns[1:])
+
+
+def capacity() -> Iterator[Row]:
+    peak = fresh.measure("many_densities")
+    ratio, detail = peak["late"] / peak["early"], f"{peak['late']:.2f} GB"
+    yield row("peak host memory after 120 densities", "the same after 20", ratio, detail)
+    found = fresh.measure("many_rows")
+    detail = "{gigabytes:.2f} GB; {seconds:.0f} s; KS p = {pvalue:.2g}".format(**found)
+    work = "peak host memory, logistic regression on 10^6 rows, float64"
+    yield row(work, "2 GB", found["gigabytes"] / 2, detail)
 
 
 def warm() -> Iterator[Row]:
+    from bench import peers
+
     key = jax.random.key(0)
     for name, density in (("clutter-2d", densities.clutter), ("banana", densities.banana)):
         chain, sampler = peers.tuned_nuts(key, density, 2), jaxrs.fit(key, density, dim=2)
@@ -114,6 +136,8 @@ def warm() -> Iterator[Row]:
 
 
 def many() -> Iterator[Row]:
+    from bench import peers
+
     shapes = np.random.default_rng(0).uniform(2, 20, 10_000)
 
     def one_draw(key: jax.Array, shape: jax.Array) -> jax.Array:
@@ -169,8 +193,11 @@ def memory() -> Iterator[Row]:
     yield row("peak host memory, streaming 10^9", "the same after 10^8", ratio, detail)
 
 
-# Those that start processes come first: an accelerator serves one process at a time.
-PARTS = {part.__name__: part for part in (cold, memory, warm, many, scale, growth)}
+# An accelerator serves one process at a time. So the parts that start processes come first, and
+# `peers`, whose import of BlackJAX starts a backend, is imported only by those that follow.
+PARTS = {
+    part.__name__: part for part in (cold, cached, capacity, memory, warm, many, scale, growth)
+}
 
 
 def run(parts: list[str], output: Path | None = None) -> Path:

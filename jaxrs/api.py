@@ -154,7 +154,7 @@ def draw(
     sampler = _new_call(arguments.as_sampler(sampler))
     with _progress_bar(progress, n) as report:
         return _checked(
-            driver.run(clock, sampler, n, budget, frozen_if_traced=True, mesh=mesh, report=report)
+            driver.run(clock, sampler, n, budget, fitted=True, mesh=mesh, report=report)
         )
 
 

@@ -56,7 +56,7 @@ def work(eqns: Sequence[JaxprEqn]) -> int:
     total = 0
     for eqn in eqns:
         name, inner = eqn.primitive.name, [work(body.eqns) for body in bodies(eqn)]
-        trips = {"scan": eqn.params.get("length"), "while": _UNKNOWN_TRIPS}.get(name, 1)
+        trips = _UNKNOWN_TRIPS if name == "while" else eqn.params.get("length", 1)
         touched = eqn.invars if name == "dot_general" else eqn.outvars
         total += trips * sum(inner) if inner else max(map(_numbers, touched), default=0)
     return total
@@ -97,7 +97,7 @@ def structure(jaxpr: Any) -> Hashable:
     return frozen(tuple(constants)), inputs, steps, use(jaxpr.outvars)
 
 
-def frozen(value: Any) -> Hashable:
+def frozen(value: Any) -> Any:
     """A key for any value: by content where that can be read, else by identity."""
     if is_jaxpr(value):
         return structure(value)

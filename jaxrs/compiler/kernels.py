@@ -70,7 +70,10 @@ def cut(jaxpr: Jaxpr, groups: Sequence[Sequence[JaxprEqn]]) -> list[Jaxpr]:
 
 
 def read(values: dict[Any, Any], atoms: Sequence[Any]) -> list[Any]:
-    return [np.asarray(x.val, x.aval.dtype) if isinstance(x, Literal) else values[x] for x in atoms]
+    return [
+        np.asarray(x.val, shape_of(x.aval).dtype) if isinstance(x, Literal) else values[x]
+        for x in atoms
+    ]
 
 
 def _variables(atoms: Sequence[Any]) -> list[Any]:
@@ -85,13 +88,12 @@ def _strongly_typed(x: Any) -> Any:
 def _options(effort: Effort) -> dict[str, Any] | None:
     if effort == Effort.USUAL or jax.default_backend() != "cpu":
         return None
-    # Stages already compile side by side, so splitting each one up only adds work.
     options = {
-        "xla_cpu_experimental_ynn_fusion_type": "",
-        "xla_backend_optimization_level": int(effort),
-        "xla_cpu_parallel_codegen_split_count": 1,
+        "xla_backend_optimization_level": 2 * int(effort),
+        "xla_cpu_parallel_codegen_split_count": 1,  # stages already compile side by side
+        "xla_cpu_use_fusion_emitters": False,  # the older emitters compile in half the time
+        "xla_cpu_experimental_ynn_fusion_type": "",  # slow to set up, for arrays this small
     }
-    options["xla_cpu_use_fusion_emitters"] = False  # the older emitters compile in half the time
     return {name: value for name, value in options.items() if _is_known(name, value)}
 
 

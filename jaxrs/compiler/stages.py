@@ -70,19 +70,16 @@ def on_need(
     """
     if _deferring.get():
         return _deferred(condition, update, value, operands, hot)
-    return lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (np.False_, update(carry[1], *operands)),
-        (condition, value),
-    )[1]
+    start: Any = condition, value
+    return lax.while_loop(lambda c: c[0], lambda c: (np.False_, update(c[1], *operands)), start)[1]
 
 
 def _deferred(condition: Array, update: Callable[..., T], value: T, rest: Any, hot: bool) -> T:
     leaves, tree = jax.tree.flatten((value, *rest))
-    form = jax.tree.structure(value)
+    form: Any = jax.tree.structure(value)
 
     def function(*leaves: Any) -> list[Any]:
-        return form.flatten_up_to(update(*tree.unflatten(leaves)))
+        return form.flatten_up_to(update(*jax.tree.unflatten(tree, leaves)))
 
     results = _defer.bind(condition, *leaves, function=function, count=form.num_leaves, hot=hot)
     return form.unflatten(results)
@@ -93,7 +90,9 @@ class Stages:
 
     def __init__(self, jaxpr: Any, name: str, effort: Effort, share: bool = False) -> None:
         self._jaxpr, constants = jaxprs.opened(jaxpr)
-        self._known = dict(zip(self._jaxpr.invars, map(np.asarray, constants), strict=False))
+        self._known: dict[Any, Any] = dict(
+            zip(self._jaxpr.invars, map(np.asarray, constants), strict=False)
+        )
         self._inputs = self._jaxpr.invars[len(constants) :]
         self._steps: list[tuple[Callable[..., Any], list, list]] = []
         self._ahead: list[Any] = []
@@ -107,7 +106,9 @@ class Stages:
         for group in cut(self._jaxpr, groups):
             eqn = group.eqns[0]
             if eqn.primitive is _defer:
-                self._steps.append((self._deferred_step(eqn, name), eqn.invars, eqn.outvars))
+                self._steps.append(
+                    (self._deferred_step(eqn, name, effort), eqn.invars, eqn.outvars)
+                )
             elif _needs_host(eqn):
                 inner = [Stages(body, name, effort, share) for body in _bodies(eqn)]
                 self._ahead += inner
@@ -127,7 +128,7 @@ class Stages:
         """The number of equations in its kernels so far."""
         return self._size + sum(inner.size for inner in self._inner)
 
-    def _deferred_step(self, eqn: JaxprEqn, name: str) -> Callable[..., Any]:
+    def _deferred_step(self, eqn: JaxprEqn, name: str, effort: Effort) -> Callable[..., Any]:
         inner = self._inner  # and not self, or a cycle would keep dropped code alive
 
         @functools.cache
@@ -135,7 +136,7 @@ class Stages:
             with deferring(True):
                 shapes = (shape_of(atom.aval) for atom in eqn.invars[1:])
                 jaxpr = jax.make_jaxpr(eqn.params["function"])(*shapes)
-            inner.append(Stages(jaxpr, name, Effort(eqn.params["hot"])))
+            inner.append(Stages(jaxpr, name, max(effort, Effort(eqn.params["hot"]))))
             return inner[-1]
 
         def step(answer: Answer, wanted: Any, *inputs: Any) -> Any:
@@ -151,9 +152,9 @@ class Stages:
                 source, result = eqn.invars[0], eqn.outvars[0]
                 value = source.val if isinstance(source, Literal) else fills.get(source)
                 if value is not None:
-                    fills[result] = np.asarray(value).astype(result.aval.dtype)
+                    fills[result] = np.asarray(value).astype(shape_of(result.aval).dtype)
         for var in filter(fills.__contains__, group.outvars):
-            self._known[var] = np.full(var.aval.shape, fills[var])
+            self._known[var] = np.full(shape_of(var.aval).shape, fills[var])
         rest = [var for var in group.outvars if var not in fills]
         return jaxprs.part(group, group.eqns, group.invars, rest)
 
@@ -191,8 +192,8 @@ def _host_step(eqn: JaxprEqn, inner: list[Stages]) -> Callable[..., Any]:
     def callback(_: Answer, *inputs: Any) -> list[Any]:
         results = eqn.params["callback"](*jax.device_put(inputs))
         return [
-            np.asarray(result, var.aval.dtype).reshape(var.aval.shape)
-            for result, var in zip(results, eqn.outvars, strict=True)
+            np.asarray(result, like.dtype).reshape(like.shape)
+            for result, like in zip(results, eqn.params["result_avals"], strict=True)
         ]
 
     def branch(answer: Answer, index: Any, *inputs: Any) -> list[Any]:
@@ -207,4 +208,4 @@ def _host_step(eqn: JaxprEqn, inner: list[Stages]) -> Callable[..., Any]:
         return carry
 
     steps = {"ask": question, "pure_callback": callback, "cond": branch, "while": loop}
-    return steps.get(eqn.primitive.name) or inner[0]  # type: ignore[return-value]
+    return steps.get(eqn.primitive.name) or inner[0]

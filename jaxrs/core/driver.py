@@ -25,8 +25,9 @@ from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 
 MAX_ADAPT_ROUNDS = 10_000
-# From this many draws, it pays to compile the density into the fill loop.
-_LONG_RUN = 2**22
+# From this many draws, it pays to compile the density into the fill loop: sooner for a fitted
+# sampler, which is there to be drawn from again.
+_LONG_RUN, _LONG_DRAW = 2**22, 2**18
 _WORK_PER_TURN = 2**28  # a few tenths of a second, after which Ctrl-C gets through
 _WORK_PER_PROPOSAL = 256
 _MAX_PAGE = 2**20
@@ -61,14 +62,20 @@ class _Pace(NamedTuple):
     blocks: np.int32  # in a turn
 
     @classmethod
-    def of(cls, method: Method, target: Target, n: int, mesh: Mesh | None) -> "_Pace":
+    def of(cls, method: Method, target: Target, n: int, long_run: int) -> "_Pace":
         program = target.code.program
-        work = program.work + _WORK_PER_PROPOSAL
-        long = n >= _LONG_RUN and largest_block() * work < _WORK_PER_TURN and not program.on_host
-        apart = not (method.reads_code or long or mesh)
-        lanes = SLAB if apart and method.takes_any_block else method.block_size(n)
+        long = n >= long_run and SLAB * program.work < _WORK_PER_TURN and not program.on_host
+        apart = not (method.reads_code or long)
+        lanes = method.block_size(n)
+        if method.takes_any_block and not method.reads_code:
+            lanes = SLAB if apart else largest_block()
         page = 2 * lanes if apart else max(min(128 * lanes, _MAX_PAGE), 2 * lanes)
-        return cls(apart, lanes, page, np.int32(np.clip(_WORK_PER_TURN // (lanes * work), 1, 128)))
+        return cls(apart, lanes, page, _blocks_per_turn(target, lanes))
+
+
+def _blocks_per_turn(target: Target, lanes: int) -> np.int32:
+    work = target.code.program.work + _WORK_PER_PROPOSAL
+    return np.int32(np.clip(_WORK_PER_TURN // (lanes * work), 1, 128))
 
 
 def start(clock: Clock, target: Target, method: Method, horizon: Any, n: int) -> Sampler:
@@ -78,7 +85,7 @@ def start(clock: Clock, target: Target, method: Method, horizon: Any, n: int) ->
         if sampler := _start.prepare(clock, target, method, horizon, apart=apart):
             if _adapts(method):
                 _adapt.prepare(clock, sampler, _UNLIMITED, apart=apart)
-            pace = _Pace.of(method, target, n, None)
+            pace = _Pace.of(method, target, n, _LONG_RUN)
             draws = jax.eval_shape(lambda: Draws.empty(pace.page, target))
             limits = (_UNLIMITED,) * 3
             n and _turn.prepare(clock, sampler, draws, *limits, pace.lanes, apart=pace.apart)
@@ -158,7 +165,7 @@ def _alternate(
     def unfinished(clock: Clock, sampler: Sampler, draws: Draws) -> Any:
         return (_peek(sampler.status) == int(Status.OK)) & (_peek(draws.count) < n)
 
-    def turn(clock: Clock, sampler: Sampler, draws: Draws) -> tuple[Clock, Sampler, Draws]:
+    def turn(clock: Clock, sampler: Sampler, draws: Draws) -> tuple:
         if adapting:
             clock, sampler = adapting(clock, sampler)
         return clock, *filling(clock, sampler, draws)
@@ -174,17 +181,21 @@ def run(
     n: int,
     max_evals: ArrayLike,
     *,
-    frozen_if_traced: bool = False,
+    fitted: bool = False,
     mesh: Mesh | None = None,
     report: Report | None = None,
 ) -> Result:
-    """Make `n` draws. An eager run tells `report` how it is going."""
+    """Make `n` draws. An eager run tells `report` how it is going.
+
+    A traced run on a `fitted` sampler does not adapt it, which keeps the program small.
+    """
     mesh = mesh if n else None
     if is_traced((clock, sampler)):
-        learn = mesh is None and not frozen_if_traced
+        learn = mesh is None and not fitted
         return _run_traced(clock, sampler, max_evals, n, learn, mesh)
     if mesh is None or sampler.target.code.program.on_host:
-        result = _run_in_pages(clock, sampler, n, max_evals, report)
+        pace = _Pace.of(sampler.method, sampler.target, n, _LONG_DRAW if fitted else _LONG_RUN)
+        result = _run_in_pages(clock, sampler, n, max_evals, pace, report)
         result = sharding.spread(mesh, result) if mesh else result
     else:
         result = _run_on_mesh(clock, sampler, n, max_evals, mesh, report)
@@ -215,10 +226,9 @@ def _whole_run(
 
 
 def _run_in_pages(
-    clock: Clock, sampler: Sampler, n: int, max_evals: ArrayLike, report: Report | None
+    clock: Clock, sampler: Sampler, n: int, max_evals: ArrayLike, pace: _Pace, report: Report | None
 ) -> Result:
     target = sampler.target
-    pace = _Pace.of(sampler.method, target, n, None)
     shapes = jax.eval_shape(lambda: Draws.empty(pace.page, target))
     draws = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
     samples = _zeros((n, *target.point_shape), target.dtype)
@@ -244,10 +254,10 @@ def _run_in_pages(
 def _run_on_mesh(
     clock: Clock, sampler: Sampler, n: int, max_evals: ArrayLike, mesh: Mesh, report: Report | None
 ) -> Result:
-    pace = _Pace.of(sampler.method, sampler.target, n // mesh.size, mesh)
+    lanes = sampler.method.block_size(n // mesh.size)
 
     def filling(clock: Clock, sampler: Sampler, draws: Draws) -> tuple[Sampler, Draws]:
-        limits = max_evals, pace.blocks, pace.lanes
+        limits = max_evals, _blocks_per_turn(sampler.target, lanes), lanes
         sampler, draws = _fill_shards(draws, clock.fill_seed, sampler, mesh, *limits)
         report and report(sampler, int(draws.count))
         return sampler, draws

@@ -1,5 +1,7 @@
 """The fill loop: run blocks of the kernel and pack the accepted points into the output."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -41,9 +43,9 @@ def fill(
     seed: Array,
     sampler: Sampler,
     draws: Draws,
-    n: Array,
-    max_evals: Array,
-    max_blocks: Array,
+    n: Any,
+    max_evals: Any,
+    max_blocks: Any,
     lanes: int,
     learn: bool,
 ) -> tuple[Sampler, Draws]:

@@ -52,7 +52,7 @@ class Piece:
         self._function, self._hot, self._whole, self._donate = function, hot, whole, donate
 
     def __call__(self, *args: Any, apart: bool = False) -> Any:
-        density = None
+        density: Any = None
         if apart and not is_traced(args):
             args, density = _set_apart(args)
         code, arrays, _ = self._find(args)
@@ -90,7 +90,7 @@ class Piece:
         nodes = jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, Density))
         programs = [node.program for node in nodes if isinstance(node, Density)]
         run: Any = jax.jit(function, donate_argnums=(0,) if self._donate else ())
-        with deferring(not (traced or self._whole or programs)):
+        with deferring(not (traced or self._whole or (programs and self._hot))):
             program = run.trace(*arrays)
         if not (traced or self._whole):
             on_host = any(program.on_host for program in programs)

@@ -17,6 +17,7 @@ import numpy as np
 from jax.extend.core import Jaxpr
 
 from jaxrs.compiler import jaxprs
+from jaxrs.compiler.kernels import shape_of
 from jaxrs.core.pytree import is_traced
 
 
@@ -101,7 +102,7 @@ def _custom_slopes(jaxpr: Jaxpr) -> Any:
     """The structure of the gradient, where rules of the user's own may decide it."""
     if not any(eqn.primitive.name.startswith("custom_") for eqn in jaxprs.equations(jaxpr.eqns)):
         return None
-    shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in jaxpr.invars]
+    shapes = [shape_of(var.aval) for var in jaxpr.invars]
     for derivative in (jax.jacfwd, jax.grad):
         try:
             slope = derivative(lambda *inputs: jaxprs.run(jaxpr, *inputs)[0])

@@ -28,6 +28,7 @@ _VALLEY = 3.0  # nats; proposals find their own way across shallower ripples
 _CROSSINGS = np.array([0.31, 0.45, 0.62])  # uneven, so that a lattice seldom has a peak on two
 _DEEPEST = 1e3  # further under the top than this, a peak is only rounding in a far tail
 _LIGHT = 16.0  # a peak this many nats under the heaviest is not worth searching on for
+_SPIKE = 64  # a peak fewer floats wide than this is noise or a pole, which `texture` judges
 _LOG_HIT = math.log(2.0)  # a point lands on a peak within twice its volume, along each axis
 _POOL = 256
 _SLAB = 4096
@@ -77,7 +78,7 @@ def too_many(target: Target, modes: Modes, scanned: int) -> Array:
 def is_rough(target: Target, modes: Modes, lanes: int, many: Array) -> tuple[Array, int]:
     """Whether deep valleys part `many` peaks from their neighbours, and the cost of finding out."""
     some = modes[:lanes]
-    real = plausible(some, modes)
+    real = plausible(some, modes) & (some.reach > _SPIKE * spacing(some.peaks)).all(1)
     apart = jnp.where(real & ~np.eye(lanes, dtype=bool), some.apart(some), jnp.inf)
     nearest = some[jnp.nan_to_num(apart, nan=jnp.inf).argmin(1)]
     way = _CROSSINGS.astype(target.dtype)[:, None, None] * (nearest.peaks - some.peaks)

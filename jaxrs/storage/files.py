@@ -108,7 +108,7 @@ def load(
             method = METHODS[name](**saved_settings)
         box = {side: arrays[f"box.{side}"] for side in _BOX}
         lower, upper = box["lower"].reshape(shape), box["upper"].reshape(shape)
-        saved_probes = [arrays[key] for key in _PROBES]
+        saved_probes: list[Any] = [arrays[key] for key in _PROBES]
     except _BAD_HEADER as error:
         raise damaged from error
     if method is None or name_of(method) != name or settings(method) != saved_settings:

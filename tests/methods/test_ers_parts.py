@@ -57,7 +57,7 @@ def test_em_recovers_a_mixture():
     means, factors = np.array([[4, 0], [12, 5]]), np.array([[[1, 0], [1.5, 1]], [[0.5, 0], [0, 2]]])
     which = (RNG.random(8192) < 0.3).astype(int)
     y = (means[which] + (factors[which] @ RNG.normal(size=(8192, 2, 1)))[..., 0]).T
-    cache = Cache(y=np.float32(y), log_f=jnp.zeros(8192), log_weight=jnp.zeros(8192))
+    cache = Cache(y=jnp.float32(y), log_f=jnp.zeros(8192), log_weight=jnp.zeros(8192))
     start = two_gaussians([[5, 1], [10, 3]], [2 * np.eye(2)] * 2, [0.5, 0.5])
     schedule = refine.Schedule(
         steps=1,
@@ -100,7 +100,7 @@ def test_the_written_gradient_is_that_of_the_loss(x64):
         move = np.zeros_like(ascent)
         move[index] = 1e-3
         slope = (loss(move) - loss(-move)) / 2e-3 / (2 if index[1:] == (0, 0) else 1)
-        assert ascent[index] == pytest.approx(-slope, rel=1e-3, abs=1e-5), index
+        assert ascent[index] == pytest.approx(-float(slope), rel=1e-3, abs=1e-5), index
         free += 1
     assert free == 11
 

@@ -190,7 +190,7 @@ def judge(boxes: Boxes, sampler: Sampler) -> Sampler:
 def _estimate_mass(boxes: Boxes, target: Target) -> Array:
     """The log of the whole mass, by importance sampling from the envelope on fixed points."""
     upper_mass = boxes.log_masses()[1]
-    words = spread_words(jnp.zeros(target.dim + 1, jnp.uint32), _PROBES)
+    words = spread_words(jnp.zeros(2, jnp.uint32), target.dim + 1, _PROBES)
     running = jnp.cumsum(jax.nn.softmax(upper_mass))
     box = jnp.searchsorted(running, running[-1] * uniform(words[0], target.dtype))
     points = target.confine(place(words[1:], boxes.lower, boxes.upper, box))

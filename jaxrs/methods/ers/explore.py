@@ -68,7 +68,7 @@ def explore(
 
 
 def weigh(batch: Exploration, log_own: Array, log_wide: Array) -> tuple[Exploration, Array]:
-    """Add log weights, which favour a batch with a large effective size. Returns the log evidence."""
+    """Add log weights that favour a batch with a large effective size; give the log evidence."""
     log_q = jnp.logaddexp(log_own, log_wide) - math.log(2)
     log_weight = jnp.where(batch.drawn, batch.log_f - log_q, -jnp.inf)
     top = jnp.maximum(log_weight.max(), -1e30)
