@@ -166,9 +166,7 @@ def draw(
     key, sampler = arguments.as_key(key), arguments.as_sampler(sampler)
     clock, still = driver.new_clock(key), _new_call(held(sampler))
     with _progress_bar(progress, n) as report:
-        result = driver.run(
-            clock, still, n, budget, frozen_if_traced=True, mesh=mesh, report=report
-        )
+        result = driver.run(clock, still, n, budget, fitted=True, mesh=mesh, report=report)
     return _checked(_delivered(key, result, sampler.target, mesh))
 
 

@@ -47,20 +47,24 @@ def equations(eqns: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
             yield from equations(body.eqns)
 
 
+def size(jaxpr: Any) -> int:
+    return sum(1 for _ in equations(jaxpr.eqns))
+
+
 def work(eqns: Sequence[JaxprEqn]) -> int:
     """Roughly how many numbers the equations touch."""
     total = 0
     for eqn in eqns:
         name, inner = eqn.primitive.name, [work(body.eqns) for body in bodies(eqn)]
-        trips = {"scan": eqn.params.get("length"), "while": _UNKNOWN_TRIPS}.get(name, 1)
+        trips = _UNKNOWN_TRIPS if name == "while" else eqn.params.get("length", 1)
         touched = eqn.invars if name == "dot_general" else eqn.outvars
-        total += trips * sum(inner) if inner else max(map(_size, touched), default=0)
+        total += trips * sum(inner) if inner else max(map(_numbers, touched), default=0)
     return total
 
 
 def footprint(eqns: Sequence[JaxprEqn]) -> int:
     """The most numbers in any one result."""
-    return max((_size(var) for eqn in equations(eqns) for var in eqn.outvars), default=1)
+    return max((_numbers(var) for eqn in equations(eqns) for var in eqn.outvars), default=1)
 
 
 def structure(jaxpr: Any) -> Hashable:
@@ -93,7 +97,7 @@ def structure(jaxpr: Any) -> Hashable:
     return frozen(tuple(constants)), inputs, steps, use(jaxpr.outvars)
 
 
-def frozen(value: Any) -> Hashable:
+def frozen(value: Any) -> Any:
     """A key for any value: by content where that can be read, else by identity."""
     if is_jaxpr(value):
         return structure(value)
@@ -125,5 +129,5 @@ class _Identity:
         return isinstance(other, _Identity) and other.value is self.value
 
 
-def _size(atom: Any) -> int:
+def _numbers(atom: Any) -> int:
     return math.prod(getattr(atom.aval, "shape", ()))

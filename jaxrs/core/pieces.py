@@ -21,12 +21,17 @@ _WORK_PER_CALL = 10**8  # a few tenths of a second, after which Ctrl-C gets thro
 _ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
 
 # Kept apart, so that a run of new densities cannot push out the code that they all share.
-shared_code, density_code = CodeCache(100_000), CodeCache(60_000)
+shared_code, density_code = CodeCache(60_000), CodeCache(40_000)
 
 
 class _Code(NamedTuple):
     run: Any
     results: Any  # their shapes
+    traced_size: int
+
+    @property
+    def size(self) -> int:
+        return self.run.size if isinstance(self.run, Stages) else self.traced_size
 
 
 class Piece:
@@ -47,7 +52,7 @@ class Piece:
         self._function, self._hot, self._whole, self._donate = function, hot, whole, donate
 
     def __call__(self, *args: Any, apart: bool = False) -> Any:
-        density = None
+        density: Any = None
         if apart and not is_traced(args):
             args, density = _set_apart(args)
         code, arrays, _ = self._find(args)
@@ -85,15 +90,14 @@ class Piece:
         nodes = jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, Density))
         programs = [node.program for node in nodes if isinstance(node, Density)]
         run: Any = jax.jit(function, donate_argnums=(0,) if self._donate else ())
-        with deferring(not (traced or self._whole or programs)):
+        with deferring(not (traced or self._whole or (programs and self._hot))):
             program = run.trace(*arrays)
         if not (traced or self._whole):
             on_host = any(program.on_host for program in programs)
             effort = Effort.USUAL if programs else Effort(self._hot)
             run = Stages(program.jaxpr, name, effort, share=on_host)
-        code = _Code(run, jax.tree.map(shape_of, program.out_info))
-        weight = sum(1 for _ in jaxprs.equations(program.jaxpr.eqns))
-        (density_code if programs or self._whole else shared_code).put(key, code, weight)
+        code = _Code(run, jax.tree.map(shape_of, program.out_info), jaxprs.size(program.jaxpr))
+        (density_code if programs or self._whole else shared_code).put(key, code)
         return code, arrays, True
 
 
