@@ -94,7 +94,9 @@ def _nan_unless_zero(tangent: Array, when: Array) -> Array:
 
 def _spoil_batch(operands: Any, axes: Any) -> tuple[Array, int]:
     pairs = zip(operands, axes, strict=True)
-    rows = [x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
+    rows = [
+        jnp.expand_dims(x, 0) if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs
+    ]
     return _spoil.bind(*jnp.broadcast_arrays(*rows)), 0
 
 

@@ -126,5 +126,5 @@ def blanked(x: Any, when: Any) -> Any:
 def is_blank(x: Any) -> Array:
     """Which rows are failed slots."""
     leaf = jax.tree.leaves(x)[0]
-    first = leaf.reshape(len(leaf), leaf[:1].size)[:, :1].sum(1, leaf.dtype)
-    return jnp.isnan(first) if jnp.issubdtype(first.dtype, jnp.inexact) else first == blank()
+    failed = jnp.isnan(leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf == blank()
+    return failed.any(tuple(range(1, leaf.ndim)))

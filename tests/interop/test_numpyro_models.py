@@ -185,6 +185,7 @@ def test_lost_mass_fails_its_own_lane_under_vmap():
     assert list(np.isnan(result.samples["bias"][:, 0])) == [True, False]
 
 
+@pytest.mark.slow
 def test_new_data_compile_nothing(caplog):
     def run(heads):
         return sample_numpyro(KEY, coin, 1000, (np.ones(1), np.array([heads])), method=jaxrs.ARS())
