@@ -67,7 +67,7 @@ class Integer(Domain):
         Otherwise a density would be seen at even numbers alone. `spread` reaches the rest.
         """
         y, dtype, step = y.reshape(self.shape), self.like.dtype, _widest_step()
-        last = float(2 ** _bits() - 8 * step)
+        last = float(2 ** _bits() - 256 * step)  # in the last block, with room for bounds on sums
         whole = jnp.floor(jnp.clip(y, -last, last)).astype(dtype)
         low_bits = lax.rem(whole, dtype.type(step - 1)) - lax.rem(whole, dtype.type(step))
         return whole + jnp.where(jnp.abs(y) < 2.0 ** (jnp.finfo(y.dtype).nmant + 1), 0, low_bits)
