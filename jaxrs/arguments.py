@@ -209,7 +209,7 @@ def _check_box(lower: Any, upper: Any, starts: Any, method: Method) -> None:
 
 def _as_argument(leaf: Any) -> Any:
     if isinstance(leaf, Array):
-        return leaf.astype(leaf.dtype) if leaf.weak_type else leaf
+        return leaf.astype(leaf.dtype) if jax.typeof(leaf).weak_type else leaf
     array = np.asarray(leaf)
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise TypeError(

@@ -75,7 +75,7 @@ def fill(
         used = None
         if elastic:
             needed = (n - draws.count) / draws.evidence.rate_under(sampler.log_bound)
-            used = jnp.clip(needed, least, lanes).astype(jnp.int32)
+            used = jnp.fmax(jnp.fmin(needed, lanes), least).astype(jnp.int32)
             used = jnp.minimum(used, budget(sampler, draws))
         words = unfused(block_words(seed, draws.proposals, shape))
         sampler, outcome = accept_reject(words, sampler, learn, used)

@@ -59,6 +59,8 @@ class Piece:
         if not isinstance(code.run, Stages):
             return code.run(*arrays)
         outputs = code.run(functools.partial(_answer, density), *jax.tree.leaves(arrays))
+        # A stage hands constants through as NumPy arrays, which must not reach the user.
+        outputs = [x if isinstance(x, jax.Array) else jax.device_put(np.array(x)) for x in outputs]
         results = jax.tree.unflatten(jax.tree.structure(code.results), outputs)
         return results if density is None else _with_density(results, density)
 
@@ -91,7 +93,7 @@ class Piece:
         programs = [node.program for node in nodes if isinstance(node, Density)]
         run: Any = jax.jit(function, donate_argnums=(0,) if self._donate else ())
         with deferring(not (traced or self._whole or (programs and self._hot))):
-            program = run.trace(*arrays)
+            program = run.trace(*(arrays if traced or self._whole else jax.tree.map(shape_of, arrays)))
         if not (traced or self._whole):
             on_host = any(program.on_host for program in programs)
             effort = Effort.USUAL if programs else Effort(self._hot)

@@ -88,6 +88,12 @@ def blank_shards(mesh: Mesh, points: Array, count: Array) -> Array:
     return each(points, count // mesh.size)
 
 
+def gathered(sampler: Sampler) -> Sampler:
+    """A sampler that came back from a mesh, ready for a run on one device."""
+    on_mesh = isinstance(getattr(sampler.log_bound, "sharding", None), NamedSharding)
+    return jax.device_get(sampler) if on_mesh else sampler
+
+
 def spread(mesh: Mesh, result: Result) -> Result:
     """Shard draws that were made in one place, as those of a density on the host are."""
     x, layout = np.asarray(result.samples), NamedSharding(mesh, PartitionSpec(mesh.axis_names))

@@ -42,6 +42,7 @@ def main():
     verify(result, cdf)
     assert result.num_violations > 0 and result.sampler.log_bound > -1e-3
 
+    assert_follows(jaxrs.draw(key, result.sampler, N).samples, cdf)
     verify(jax.jit(lambda key, s: jaxrs.draw(key, s, N, mesh=mesh))(key, spoiled).check(), cdf)
     if jax.process_count() == 1:
         try:
