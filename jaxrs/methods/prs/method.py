@@ -4,7 +4,11 @@ With a budget of n evaluations, in coordinates where the inner box is the unit c
 
 1. Evaluate f at N = n^((2s + d) / (3s + d)) points.
 2. Estimate f with Gaussian kernels of width h = (log(N / delta) / N)^(1 / (2s + d)).
-3. Draw under the estimate plus the slack r = H (log(N d / delta) / N)^(s / (2s + d)).
+3. Add the slack r = H (log(N d / delta) / N)^(s / (2s + d)).
+4. Reject with the constant (1 + r) / (1 - 5r): the envelope is (estimate + r) / (1 - 5r).
+
+The estimate's error grows with f, so it is the multiple in step 4 that covers the peaks, and the
+slack the tails. Unless H is given, both are the least that cover each point when it is left out.
 """
 
 import dataclasses
@@ -13,22 +17,21 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxrs.core.bits import fold, random_words, uniform
 from jaxrs.core.method import Method, Sampler
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 from jaxrs.methods.constants import check_count, check_number, power_of_ten
-from jaxrs.methods.prs.proposal import Gaussian, Pliable, kernel_sum
+from jaxrs.methods.prs.estimate import MIN_SLACK, Estimate
+from jaxrs.methods.prs.proposal import Gaussian, Pliable
 from jaxrs.proposals.uniform import Uniform
 from jaxrs.search.design import Design
 from jaxrs.search.survey import Survey, survey
 
 _FACTORS = 2 ** (-0.5 * np.arange(20))  # multiples of the paper's bandwidth that are tried
-_HELD_OUT = 1024  # points on which they are compared
-_SAFETY = 1.1  # on a cross-validated slack
-_MIN_SLACK = 0.01
+_MAX_SLACK = 1 / 8  # Theorem 2 assumes no more, and at 1/5 the constant has a pole
 _LOCAL_WIDTHS = 5.0  # how far the localised box reaches past each peak
 _INNER_SCALES = 3.3  # EPRS's inner box, in standard deviations of g
 _NEGLIGIBLE = 16.0  # a tail probe with e^-16 of the mass need not be covered
@@ -55,6 +58,10 @@ class _Pliable(Method):
     def _design_size(self, budget: int, dim: int) -> int:
         return round(budget ** ((2 * self.smoothness + dim) / (3 * self.smoothness + dim)))
 
+    def _rejection_rule(self, r: Array) -> tuple[Array, Array]:
+        """The multiple of the estimate, and the slack, for an error that is known to be under r."""
+        return jnp.ones_like(r), r
+
     def _envelope(
         self,
         target: Target,
@@ -66,40 +73,31 @@ class _Pliable(Method):
         outer: Gaussian,
         log_outer_bound: Array,
     ) -> Sampler:
-        """Steps 2 and 3. The design's first points are kernels, with `weights` summing to 1."""
+        """Steps 2 to 4. The design's first points are kernels, with `weights` summing to 1."""
         dim, dtype, s = target.dim, target.dtype, self.smoothness
         size = jnp.maximum(jnp.asarray(size, dtype), 2)
-        paper_width = (jnp.log(size / self.delta) / size) ** (1 / (2 * s + dim))
         unit = inner.to_unit(design.points)
         within = ((unit >= 0) & (unit <= 1)).all(0)
-        values = jnp.where(within, jnp.exp(design.log_f - log_mass + inner.log_volume), 0.0)
-        weights = jnp.where(within[: len(weights)], weights, 0.0)
-        centres = jnp.clip(unit[:, : len(weights)], 0, 1)
-        own = jnp.pad(weights, (0, len(values) - len(weights)))
+        estimate = Estimate(
+            points=unit,
+            values=jnp.where(within, jnp.exp(design.log_f - log_mass + inner.log_volume), 0.0),
+            weights=jnp.where(within[: len(weights)], weights, 0.0),
+        )
 
-        def shortfall(bandwidth: Array, held_out: Array | slice) -> Array:
-            """How far f rises above the estimate at a point that is left out of it."""
-            others = kernel_sum(unit[:, held_out], centres, weights, bandwidth) - own[held_out]
-            return (values[held_out] - others / (bandwidth * math.sqrt(2 * math.pi)) ** dim).max()
-
-        if self.bandwidth_factor is None:
-            # The highest points are the likeliest to stick out.
-            highest = lax.top_k(values, min(_HELD_OUT, len(values)) // 2)[1]
-            held_out = jnp.concatenate([highest, jnp.arange(len(highest), dtype=highest.dtype)])
-            widths = paper_width * _FACTORS.astype(dtype)
-            bandwidth = widths[lax.map(lambda width: shortfall(width, held_out), widths).argmin()]
-        else:
-            bandwidth = paper_width * self.bandwidth_factor
+        paper_width = (jnp.log(size / self.delta) / size) ** (1 / (2 * s + dim))
+        factors = _FACTORS if self.bandwidth_factor is None else [self.bandwidth_factor]
+        widths = paper_width * jnp.asarray(factors, dtype)
         if self.slack_constant is None:
-            slack = jnp.maximum(_SAFETY * shortfall(bandwidth, slice(None)), _MIN_SLACK)
+            bandwidth, multiple, slack = estimate.tightest_cover(widths)
         else:
             rate = (jnp.log(size * dim / self.delta) / size) ** (s / (2 * s + dim))
-            slack = self.slack_constant * rate
+            multiple, slack = self._rejection_rule(self.slack_constant * rate)
+            bandwidth = estimate.safest_width(widths, multiple)
         proposal, log_total = Pliable.of(
             inner,
             Uniform.over(target),
-            centres,
-            weights,
+            estimate.centres,
+            multiple * estimate.weights,
             bandwidth,
             slack,
             outer,
@@ -118,7 +116,8 @@ class PRS(_Pliable):
         smoothness: s, in (0, 2].
         delta: the chance allowed for the estimate to be worse than its bound.
         slack_constant: H_C, for the normalised density on the unit cube. With it the guarantee
-            is "assumed", and a breach is an error. Without it, it is cross-validated.
+            is "assumed", and a breach is an error. Without it, the slack and the rejection
+            constant are cross-validated.
         bandwidth_factor: a multiple of the paper's h. Without it, it is cross-validated.
         budget: the n that sets N; by default the number of draws, to the nearest power of ten.
         localise: find the mass by optimisation first, and spend the design there (Section 3.6).
@@ -135,6 +134,11 @@ class PRS(_Pliable):
     @property
     def needs_finite_box(self) -> bool:
         return True
+
+    def _rejection_rule(self, r: Array) -> tuple[Array, Array]:
+        covered = jnp.minimum(r, _MAX_SLACK)
+        multiple = 1 / (1 - 5 * covered)
+        return multiple, multiple * covered + (r - covered)
 
     def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
         inner = domain = Uniform.over(target)
@@ -161,7 +165,7 @@ class PRS(_Pliable):
             rim = (open_below[:, None] & (unit < 0.02)) | (open_above[:, None] & (unit > 0.98))
             log_ratio = seen.log_f - flat.log_density(seen.points)
             highest = jnp.where(rim.any(0), log_ratio, -jnp.inf).max() + math.log(2)
-            log_outer_bound = jnp.maximum(highest, log_mass + math.log(_MIN_SLACK))
+            log_outer_bound = jnp.maximum(highest, log_mass + math.log(MIN_SLACK))
 
         weights = jnp.exp(design.log_f[:size] - log_sum)
         sampler = self._envelope(
@@ -184,6 +188,7 @@ class EPRS(_Pliable):
 
     A first stage draws from f by rejection from a Gaussian g, and those draws are the kernels.
     The estimate and slack cover a box of 3.3 standard deviations of g, and M g covers the rest.
+    Algorithm 2 does not multiply the estimate, so step 4 applies only when cross-validating.
 
     Args:
         centre, scale: the mean and standard deviation of g, each a number or one for each
