@@ -106,7 +106,14 @@ _PROPOSAL_AND_STATE = {
     ),
     "ERS.paper": (
         Part(paper.Proposal, mixture=_MIXTURE),
-        Part(paper.State, "batches accepted accepted_at_fit rounds", cache=_CACHE),
+        Part(
+            paper.State,
+            "batches=blocks accepted accepted_at_fit batch_blocks batch_supremum lowest_supremum",
+            constants=Part(
+                paper.Constants, "batch inflation growth accepted_weight draws_per_component"
+            ),
+            cache=_CACHE,
+        ),
     ),
     "SRS": (_BOX, _NOTHING),
     "ARS": (Part(hull.Hull, "count chords log_mass top", knots=_KNOTS, pieces=_PIECES), _NOTHING),

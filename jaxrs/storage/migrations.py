@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrs.methods.ers.paper import PAPERS_CONSTANTS
 from jaxrs.storage.encoding import decode
 
 Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
@@ -41,5 +42,12 @@ def from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Con
         no_brinks = np.stack([np.full_like(lower, -np.inf), np.full_like(lower, np.inf)])
         named.setdefault("state.brinks", no_brinks[..., None])
         named["state.phase"] = named["state.rechecking"].astype(np.int32)
+    if method == "ERS.paper":
+        added = {f"constants.{name}": value for name, value in PAPERS_CONSTANTS.items()}
+        added |= {"batch_supremum": -np.inf, "lowest_supremum": np.inf}
+        named |= {
+            f"state.{name}": np.asarray(x, named["log_bound"].dtype) for name, x in added.items()
+        }
+        named["state.batch_blocks"] = np.zeros((), np.int32)
     changes = {"method": method, "settings": header["method"]["fields"]}
     return header | changes | {"args": with_bfloat16(header["args"])}, arrays | named
