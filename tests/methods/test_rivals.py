@@ -91,6 +91,33 @@ def test_the_papers_ers_is_right_where_its_own_start_fails(name):
 
 
 @pytest.mark.slow
+def test_the_papers_ers_keeps_its_bound_above_every_ratio_seen():
+    sampler, seen, bounds = jaxrs.init(KEY, densities.clutter, method=jaxrs.ERS.paper()), [], []
+    for key in jax.random.split(KEY, 40):
+        sampler, batch = jaxrs.step(key, sampler)
+        seen.append(batch.proposals)
+        bounds.append(float(sampler.log_bound))
+        x = np.resize(np.concatenate(seen), 40 * len(seen[0]))
+        assert largest_ratio(sampler.proposal.mixture, x) <= bounds[-1] + 1e-4
+    assert (np.diff(bounds) < 0).sum() >= 3  # it was reset, by proposals that were kept
+
+
+@jax.jit
+def largest_ratio(mixture, x):
+    return (jax.vmap(densities.clutter)(x) - mixture.log_density(x[None])).max()
+
+
+@pytest.mark.slow
+def test_the_papers_ers_starts_with_a_variance_of_diameter_over_modes():
+    def two_modes(x):
+        return jnp.logaddexp(-((x - 4) ** 2) / 2, -((x + 4) ** 2) / 2) - 0.001 * x
+
+    gaussians = jaxrs.init(KEY, two_modes, method=jaxrs.ERS.paper()).proposal.mixture.gaussians
+    assert gaussians.count == 2
+    np.testing.assert_allclose(gaussians.widths[:2] ** 2, 8 / 2, rtol=0.01)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jaxrs.PRS(), jaxrs.NNARS()], ids=repr)
 def test_the_rejected_share_falls_as_n_grows(method):
     small, large = (
@@ -98,6 +125,24 @@ def test_the_rejected_share_falls_as_n_grows(method):
         for n in (10_000, 100_000)
     )
     assert 1 - large < 0.9 * (1 - small)
+
+
+@pytest.mark.slow
+def test_prs_covers_sharp_peaks_with_a_multiple_of_its_estimate():
+    # Slack alone gives about 45%. The paper has 79.5%.
+    result = jaxrs.sample(KEY, densities.clutter, 100_000, lower=-6, upper=5, method=jaxrs.PRS())
+    assert_follows(result.samples, HARD["clutter"].answer)
+    assert result.acceptance_rate > 0.7
+
+
+@pytest.mark.slow
+def test_prs_with_a_given_slack_has_the_papers_rejection_constant():
+    size, r = round(10_000 ** (5 / 7)), 0.1
+    constant = r / (np.log(size / 0.01) / size) ** (2 / 5)
+    # Kernels this narrow lose next to no mass over the ends of the box.
+    method = jaxrs.PRS(slack_constant=float(constant), bandwidth_factor=0.001, budget=10_000)
+    sampler = jaxrs.init(KEY, lambda x: 0 * x, lower=0, upper=1, method=method)
+    assert np.exp(sampler.log_bound) == pytest.approx((1 + r) / (1 - 5 * r), rel=0.005)
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """The start of the paper's ERS (Algorithm 2): a box rule, or modes found by FISTA."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 
@@ -8,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.target import Target
+from jaxrs.compiler.stages import on_need
+from jaxrs.core.pytree import loop
+from jaxrs.core.target import Density, Target
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # jaxopt announces on import that it is no longer maintained
@@ -19,21 +22,31 @@ _MAX_HALVINGS = 10
 _MAX_TRIES = 1000
 _SAME_MODE = 0.1  # the paper's epsilon, as a distance
 _DROP = 5.0  # the spread is measured this many nats below the mode
+_NO_MASS = -1e30  # stands for -inf in a loss
+
+Start = tuple[Array, Array, Array, Array]
 
 
-def first_components(seed: Array, target: Target) -> tuple[Array, Array, Array, Array]:
+@dataclasses.dataclass(frozen=True)
+class _Slope:
+    """One entry of the gradient. Asked for like a value, it keeps the density out of this code."""
+
+    axis: int
+
+    def __call__(self, density: Density, point: Array) -> Array:
+        return jax.grad(density.at)(point)[self.axis]
+
+
+def first_components(seed: Array, target: Target) -> Start:
     """Means `(dim + 4, dim)`, their shared standard deviations, how many are live, and the cost."""
     dim, (least, greatest) = target.dim, target.interior()
-
-    def box_rule() -> tuple[Array, Array, Array, Array]:
-        means = jnp.broadcast_to(least / 2 + greatest / 2, (dim + 4, dim))
-        return means, (greatest - least) / 3, jnp.ones((), jnp.int32), jnp.zeros((), jnp.int32)
-
+    means = jnp.broadcast_to(least / 2 + greatest / 2, (dim + 4, dim))
+    box_rule = means, (greatest - least) / 3, jnp.ones((), jnp.int32), jnp.zeros((), jnp.int32)
     compact = jnp.isfinite(target.upper - target.lower).all()
-    return lax.cond(compact, box_rule, lambda: _from_modes(seed, target))
+    return on_need(~compact, _from_modes, box_rule, seed, target)
 
 
-def _from_modes(seed: Array, target: Target) -> tuple[Array, Array, Array, Array]:
+def _from_modes(box_rule: Start, seed: Array, target: Target) -> Start:
     dim, (least, greatest) = target.dim, target.interior()
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
 
@@ -43,58 +56,75 @@ def _from_modes(seed: Array, target: Target) -> tuple[Array, Array, Array, Array
         fits = (centre + noise >= least) & (centre + noise <= greatest)
         return jnp.clip(jnp.where(fits, centre + noise, centre - noise), least, greatest)
 
-    def log_f(points: Array) -> Array:
-        return jnp.nan_to_num(target.log_density(points.T), neginf=-1e30)
-
     def retry(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x = jnp.where(carry[2] == 0, origin, around(origin, carry[2] + 2, 1)[0])
-        return x, log_f(x[None])[0] > -1e30, carry[2] + 1
+        return x, _log_f(target, x[None])[0] > _NO_MASS, carry[2] + 1
 
-    origin = jnp.clip(target.starts[:, 0] if target.starts.size else 0.0, least, greatest)
+    given = jnp.nan_to_num(target.starts[:, 0]) if target.starts.size else 0.0
+    origin = jnp.clip(given, least, greatest)
     start = (origin, jnp.asarray(False), jnp.zeros((), jnp.int32))
-    x, _, tries = lax.while_loop(lambda c: ~c[1] & (c[2] < _MAX_TRIES), retry, start)
+    x, _, tries = loop(lambda c: ~c[1] & (c[2] < _MAX_TRIES), retry, start)
 
     modes = jnp.concatenate([around(x, 0, dim + 3), x[None]])
-    modes, climbs = _minimise(lambda points: -log_f(points).sum(), modes, least, greatest)
+    modes, climbs = _minimise(lambda log_f: -log_f.sum(), modes, target)
     means, count, diameter = _farthest_points(modes)
 
     def spread() -> tuple[Array, Array]:
-        level = log_f(means[:1]) - _DROP
+        level = _log_f(target, means[:1]) - _DROP
         points = around(means[0], 1, 2 * dim + 10)
-        points, cost = _minimise(lambda p: ((log_f(p) - level) ** 2).sum(), points, least, greatest)
-        return jnp.sqrt(((points - means[0]) ** 2).mean(0)), cost + 1
+        points, cost = _minimise(lambda log_f: ((log_f - level) ** 2).sum(), points, target)
+        # About the mode: beside a bound the points all lie to one side, and have no spread.
+        return ((points - means[0]) ** 2).mean(0), cost + 1
 
     def shared() -> tuple[Array, Array]:
         return jnp.full(dim, diameter / count.astype(target.dtype)), jnp.zeros_like(count)
 
-    scale, cost = lax.cond(count == 1, spread, shared)
-    return means, scale, count, tries + climbs + cost
+    variance, cost = lax.cond(count == 1, spread, shared)
+    return means, jnp.sqrt(variance), count, tries + climbs + cost
 
 
-def _minimise(
-    loss: Callable[[Array], Array], points: Array, least: Array, greatest: Array
-) -> tuple[Array, Array]:
-    """FISTA within the box. Returns the number of evaluations too."""
+def _log_f(target: Target, points: Array) -> Array:
+    return jnp.nan_to_num(target.log_density(points.T), neginf=_NO_MASS)
+
+
+def _minimise(loss: Callable[[Array], Array], points: Array, target: Target) -> tuple[Array, Array]:
+    """FISTA within the box, on a loss of the points' log densities. Returns its cost too."""
+    least, greatest = target.interior()
 
     def project(points: Array, _: None = None) -> Array:
         return jnp.fmin(jnp.fmax(points, least), greatest)
 
     # Momentum overshoots the box, where the density must not be called.
-    solver = jaxopt.ProjectedGradient(lambda p: loss(project(p)), project, maxls=_MAX_HALVINGS)
+    def value(points: Array) -> Array:
+        return loss(_log_f(target, project(points)))
 
-    def iterate(_: Array, carry: tuple) -> tuple:
+    def value_and_grad(points: Array) -> tuple[Array, Array]:
+        inside = project(points)
+        total, by_log_f = jax.value_and_grad(loss)(_log_f(target, inside))
+        slopes = [target.raw(inside.T, topic=_Slope(axis)) for axis in range(target.dim)]
+        gradient = by_log_f[:, None] * jnp.stack(slopes, 1)
+        return total, jnp.where(jnp.isfinite(gradient) & (inside == points), gradient, 0.0)
+
+    solver = jaxopt.ProjectedGradient(
+        value, project, value_and_grad=value_and_grad, maxls=_MAX_HALVINGS
+    )
+
+    def iterate(carry: tuple) -> tuple:
         points, state, calls = carry
         # jaxopt keeps no count. With the step held above the size at which it would be reset, the
         # halvings can be read off: the step comes back as twice the last one tried.
         step = jnp.clip(state.stepsize, 2.0**-9, 2.0**9)
         points, state = solver.update(points, state._replace(stepsize=step), None)
         halvings = jnp.round(jnp.log2(2 * step / state.stepsize)).astype(jnp.int32)
-        return points, state, calls + halvings + 2
+        return points, state, calls + halvings + 2 + target.dim
+
+    def moving(carry: tuple) -> Array:
+        return (carry[1].iter_num < _MAX_ITERATIONS) & (carry[1].error > 0)
 
     state = jax.tree.map(
         lambda leaf: jnp.asarray(leaf, leaf.dtype), solver.init_state(points, None)
     )
-    points, _, calls = lax.fori_loop(0, _MAX_ITERATIONS, iterate, (points, state, np.int32(0)))
+    points, _, calls = loop(moving, iterate, (points, state, np.int32(0)))
     return points, calls * len(points)
 
 

@@ -2,20 +2,25 @@
 
 It draws as it adapts, under the largest ratio seen so far, with no defensive component and no
 ascent on the ratio. The paper's start can drop a whole mode, so a survey of the domain checks it.
+
+Theorem 3.1 needs each new proposal's bound to be its largest ratio at every point seen. So the
+cache is never overwritten while it is in use: once it is full, the proposal stays as it is.
 """
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxrs.compiler.stages import on_need
 from jaxrs.core.bits import fold, random_words
 from jaxrs.core.method import Method, Sampler, Trial
 from jaxrs.core.pytree import Pytree, select
 from jaxrs.core.target import Target
 from jaxrs.methods.constants import check_gradient
-from jaxrs.methods.ers.cache import Cache
+from jaxrs.methods.ers.cache import Cache, worst_of_groups
 from jaxrs.methods.ers.em import add_seeds, drop_idle_shear
 from jaxrs.methods.ers.modes import add_peaks, frame_tails, no_gaussians
 from jaxrs.methods.ers.refine import Schedule, fit, keep_in_range
@@ -24,12 +29,12 @@ from jaxrs.search.design import Design
 from jaxrs.search.modes import Modes
 from jaxrs.search.survey import survey
 
-_BATCH = 512
-_CACHE_BATCHES = 8  # the first half of the cache is kept for good
-_GROWTH = 1.5  # the mixture is fitted again when the draws have grown by this factor
-_ACCEPTED_WEIGHT = 10.0
+_BLOCK = 512
+_CACHE_BLOCKS = 512
+_SAMPLE = 1024  # points of the cache that a fit sees, for each dimension up to 4
+_WORST = 16  # of them are those of highest ratio; many more would skew the loss
+_STRATUM = 32  # each of the others stands for this many neighbours
 _EM_STEPS = 20
-_MAX_ROUNDS = 64
 _REACH = 3.0  # a mode this many standard deviations from every first component has been missed
 _SCHEDULE = Schedule(
     steps=800,
@@ -42,12 +47,42 @@ _SCHEDULE = Schedule(
 )
 
 
+class Constants(Pytree):
+    """The paper's hard-coded numbers. They are data, so that its ablation compiles once."""
+
+    batch: Array  # a batch has this many points, times log(K + 1)
+    inflation: Array  # of the lowest batch supremum, after each batch
+    growth: Array  # a new mixture is fitted when the draws have grown by this share
+    accepted_weight: Array  # in EM, against 1 for a rejected point
+    draws_per_component: Array  # at least, for each dimension
+
+
+PAPERS_CONSTANTS = {
+    "batch": 500,
+    "inflation": 0.05,
+    "growth": 0.5,
+    "accepted_weight": 10,
+    "draws_per_component": 15,
+}
+
+
 class State(Pytree):
-    cache: Cache
-    batches: Array
+    constants: Constants
+    cache: Cache  # the paper's A and R
+    blocks: Array  # in the cache
     accepted: Array
     accepted_at_fit: Array
-    rounds: Array
+    batch_blocks: Array  # so far in this batch
+    batch_supremum: Array  # so far, as a log
+    lowest_supremum: Array  # the log of the paper's C_low
+
+    def wants_refit(self, count: Array) -> Array:
+        """Line 15, for a mixture of `count` components."""
+        accepted, before, count = (
+            number.astype(self.cache.y.dtype)
+            for number in (self.accepted, self.accepted_at_fit, count)
+        )
+        return (accepted > (1 + self.constants.growth) * before) | (jnp.log(accepted) > 2 * count)
 
 
 class Proposal(Pytree):
@@ -68,10 +103,6 @@ class PaperERS(Method):
     """What `ERS.paper()` returns. It needs a differentiable density."""
 
     @property
-    def reads_code(self) -> bool:
-        return True
-
-    @property
     def guarantee(self) -> str:
         return "empirical"
 
@@ -85,8 +116,12 @@ class PaperERS(Method):
     def training_draws(self) -> int:
         return 100_000
 
+    @property
+    def takes_any_block(self) -> bool:
+        return False  # batches and the cache are counted in blocks
+
     def block_size(self, n: int) -> int:
-        return _BATCH
+        return _BLOCK
 
     def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
         from jaxrs.methods.ers.fista import first_components  # jaxopt is slow to import
@@ -109,61 +144,119 @@ class PaperERS(Method):
         gaussians = frame_tails(keep_in_range(gaussians, *box), *box)
         proposal = Proposal(mixture=Mixture.of(gaussians, *box))
 
-        points, log_g = proposal.propose(random_words(seed, 0, (dim + 1, _BATCH)))
+        points, log_g = proposal.propose(random_words(seed, 0, (dim + 1, _BLOCK)))
         design = Design.at(found.target, points)
-        log_f, zero = design.log_f[:_BATCH], jnp.zeros((), jnp.int32)
-        cache = Cache.empty(dim, _BATCH * _CACHE_BATCHES, target.dtype)
-        cache = cache.write(0, points, log_f).weigh(0, log_f)
+        log_f, zero = design.log_f[:_BLOCK], jnp.zeros((), jnp.int32)
+        cache = Cache.empty(dim, _BLOCK * _CACHE_BLOCKS, target.dtype)
         state = State(
-            cache=cache, batches=zero + 1, accepted=zero, accepted_at_fit=zero, rounds=zero
+            constants=Constants(
+                **{name: jnp.asarray(x, target.dtype) for name, x in PAPERS_CONSTANTS.items()}
+            ),
+            cache=cache.write(0, points, log_f).weigh(0, log_f),
+            blocks=zero + 1,
+            accepted=zero,
+            accepted_at_fit=zero,
+            batch_blocks=zero,
+            batch_supremum=jnp.asarray(-jnp.inf, target.dtype),
+            lowest_supremum=jnp.asarray(jnp.inf, target.dtype),
         )
         sampler = self.new_sampler(target, proposal, (log_f - log_g).max(), state)
         return design.charge(found.charge(sampler.spend(num_evals)))
 
     def observe(self, sampler: Sampler, trial: Trial, accepted: Array) -> tuple[Sampler, bool]:
-        state, half = sampler.state, _CACHE_BATCHES // 2
+        """Lines 7 to 15: keep the block, and at the end of a batch decide whether to refine."""
+        state, constants = sampler.state, sampler.state.constants
         log_f = sampler.target.clean(trial.points, trial.log_f)
-        log_weight = log_f + jnp.where(accepted, np.log(_ACCEPTED_WEIGHT).item(), 0.0)
-        slot = jnp.where(state.batches < half, state.batches, half + state.batches % half)
-        first = slot * _BATCH
+        log_weight = log_f + jnp.where(accepted, jnp.log(constants.accepted_weight), 0.0)
+        first = state.blocks * _BLOCK
+        room = first < len(state.cache.log_f)
+
+        count = sampler.proposal.mixture.gaussians.count
+        size = constants.batch * jnp.log1p(count.astype(log_f.dtype))
+        breached = (trial.log_ratio > 0).any()
+        ends = breached | (state.batch_blocks + 1 >= jnp.round(size / _BLOCK).astype(jnp.int32))
+        supremum = jnp.maximum(state.batch_supremum, (log_f - trial.log_g).max())
+        harder = breached | (supremum > state.lowest_supremum)
+        lowest = jnp.minimum(state.lowest_supremum + jnp.log1p(constants.inflation), supremum)
         state = state.replace(
             cache=state.cache.write(first, trial.points, log_f).weigh(first, log_weight),
-            batches=state.batches + 1,
-            accepted=jnp.minimum(state.accepted + accepted.sum(dtype=jnp.int32), 2**30),
+            blocks=state.blocks + room.astype(jnp.int32),
+            accepted=state.accepted + (accepted & room).sum(dtype=jnp.int32),
+            batch_blocks=jnp.where(ends, 0, state.batch_blocks + 1),
+            batch_supremum=jnp.where(ends, -jnp.inf, supremum),
+            # A batch that met no mass would hold C_low at 0 for ever.
+            lowest_supremum=jnp.where(ends & (supremum > -jnp.inf), lowest, state.lowest_supremum),
         )
-        due = (_grown(state) | (trial.log_ratio > 0).any()) & (state.rounds < _MAX_ROUNDS)
+        due = room & ends & (harder | state.wants_refit(count))
         return sampler.replace(state=state, ready=~due), False
 
     def adapt(self, seed: Array, sampler: Sampler) -> Sampler:
-        state, old = sampler.state, sampler.proposal.mixture
-        cache, refit = state.cache, _grown(state)
-        accepted = jnp.maximum(state.accepted, 2).astype(cache.y.dtype)
-        count = jnp.minimum(jnp.log2(accepted), accepted / (15 * len(cache.y))).astype(jnp.int32)
-        weights = jnp.exp(cache.log_weight - cache.log_weight.max())
-        weights /= weights.sum()
-        grown = add_seeds(seed, old.gaussians, cache.y, weights, jnp.where(refit, count, 0))
-        em_steps = jnp.where(refit, _EM_STEPS, 0)
-        gaussians, bound = fit(grown, old.lower, old.upper, cache, weights, em_steps, _SCHEDULE)
-        better = bound <= sampler.log_bound
-        mixture = select(better, Mixture.of(gaussians, old.lower, old.upper), old)
+        state, current = sampler.state, (sampler.proposal.mixture, sampler.log_bound)
+        refit = state.wants_refit(current[0].gaussians.count)
+        mixture, bound = on_need(sampler.ok, _improve, current, seed, state, refit, hot=True)
+        at_fit = jnp.where(refit, state.accepted, state.accepted_at_fit)
         return sampler.replace(
             proposal=Proposal(mixture=mixture),
-            log_bound=jnp.where(better, bound, sampler.log_bound),
+            log_bound=bound,
             ready=jnp.asarray(True),
-            state=state.replace(
-                accepted_at_fit=jnp.where(refit, state.accepted, state.accepted_at_fit),
-                rounds=state.rounds + 1,
-            ),
+            state=state.replace(accepted_at_fit=at_fit),
         )
 
 
+def _improve(
+    current: tuple[Mixture, Array], seed: Array, state: State, refit: Array
+) -> tuple[Mixture, Array]:
+    """Lines 16 to 24: refine the mixture, and with `refit` a new one, and keep the lowest bound."""
+    old, cache = current[0], state.cache
+
+    def log_ratios(mixture: Mixture) -> Array:
+        return cache.log_f - mixture.log_density(cache.y)
+
+    even = _even_sample(state, _SAMPLE * min(len(cache.y), 4) - _WORST)
+    index = jnp.concatenate([even, worst_of_groups(log_ratios(old), _WORST)[0]])
+    sample = jax.tree.map(lambda array: array[..., index], cache)
+    weights = jnp.pad(jax.nn.softmax(sample.log_weight[: len(even)]), (0, _WORST))
+    new = _seeded(seed, old, sample.y, weights, state)
+
+    def try_candidate(which: Array, best: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
+        start, em_steps = select(which == 0, (old.gaussians, 0), (new, _EM_STEPS))
+        gaussians, _ = fit(start, *old.box, sample, weights, em_steps, _SCHEDULE)
+        mixture = Mixture.of(gaussians, *old.box)
+        bound = log_ratios(mixture).max()
+        return select(bound <= best[1], (mixture, bound), best)
+
+    return lax.fori_loop(np.int32(0), 1 + refit.astype(jnp.int32), try_candidate, current)
+
+
+def _even_sample(state: State, size: int) -> Array:
+    """Indices of cached points at even quantiles of the first coordinate, for a less noisy loss."""
+    y = state.cache.y
+    filled = jnp.minimum(state.blocks * _BLOCK, y.shape[1]).astype(y.dtype)
+    pool = (jnp.linspace(0, 1, size * _STRATUM, False, dtype=y.dtype) * filled).astype(jnp.int32)
+    return pool[jnp.argsort(y[0, pool])[_STRATUM // 2 :: _STRATUM]]
+
+
+def _seeded(seed: Array, old: Mixture, y: Array, weights: Array, state: State) -> Gaussians:
+    """The start of line 16's EM: K' narrow components, placed by k-means++."""
+    dim, accepted = len(y), state.accepted.astype(y.dtype)
+    count = jnp.minimum(jnp.log2(accepted), accepted / (state.constants.draws_per_component * dim))
+    count = jnp.floor(jnp.maximum(count, 1))
+    offsets = y - (weights * y).sum(1, keepdims=True)
+    widths = jnp.sqrt((weights * offsets**2).sum(1)) / count ** (1 / dim)
+    first = old.gaussians.replace(
+        mean=jnp.broadcast_to(y[:, weights.argmax()], old.gaussians.mean.shape),
+        factor=jnp.broadcast_to(jnp.diag(widths), old.gaussians.factor.shape),
+        count=jnp.ones((), jnp.int32),
+    )
+    first = keep_in_range(first.weighted(jnp.ones_like(first.weights)), *old.box)
+    return add_seeds(seed, first, y, weights, count.astype(jnp.int32))
+
+
 def _add_missed_modes(gaussians: Gaussians, modes: Modes) -> Gaussians:
-    distance = jnp.abs(modes.peaks.T - gaussians.mean[..., None]) / gaussians.widths[..., None]
-    reached = ((distance < _REACH).all(1) & gaussians.live[:, None]).any(0)
+    """Add each mode that no component is both near enough and wide enough to cover."""
+    widths = gaussians.widths[..., None]
+    near = jnp.abs(modes.peaks.T - gaussians.mean[..., None]) < _REACH * widths
+    reached = ((near & (widths >= modes.reach.T)).all(1) & gaussians.live[:, None]).any(0)
     log_share = jnp.where(reached, -jnp.inf, modes.log_mass - modes.log_mass[0])
     slots = len(gaussians.mean)
     return add_peaks(gaussians, modes.peaks.T, modes.factors, log_share, slots // 2, slots)[0]
-
-
-def _grown(state: State) -> Array:
-    return state.accepted.astype(float) > _GROWTH * state.accepted_at_fit.astype(float)
