@@ -13,6 +13,8 @@ from scipy import stats
 import jaxrs
 from jaxrs import densities, diagnostics
 
+_MODE, _VARIANCE = 0.2423914, 0.004079805  # of the Gaussian envelope in the ARS slides
+
 METHODS = {
     "ERS": jaxrs.ERS(),
     "ERS.paper": jaxrs.ERS.paper(),
@@ -27,6 +29,11 @@ METHODS = {
     "ARS": jaxrs.ARS(),
     "ARS, no squeeze": jaxrs.ARS(squeeze=False),
     "ARS, four knots": jaxrs.ARS(knots=(0.15, 0.2, 0.28, 0.32), squeeze=False),
+    "ARS, three knots": jaxrs.ARS(knots=(0.1, 0.2, 0.3), squeeze=False),
+    "SRS, Gaussian envelope": jaxrs.SRS(
+        proposal_sample_fn=lambda key: _MODE + _VARIANCE**0.5 * jax.random.normal(key),
+        proposal_logdensity_fn=lambda y: jax.scipy.stats.norm.logpdf(y, _MODE, _VARIANCE**0.5),
+    ),
 }
 _GENERAL = ("ERS", "ERS.paper", "SRS", "PRS", "NNARS", "OSStar", "AStar")
 
@@ -42,6 +49,7 @@ class Target:
     box: dict = dataclasses.field(default_factory=dict)  # for methods that need a bounded domain
     to_uniform: Callable | None = None  # without it, draws are tested against quadrature
     size: int = 100_000
+    exact: Callable | None = None  # (generator, n) to draws made another way, above 2-D
 
     def pvalue(self, samples: np.ndarray) -> float:
         if self.to_uniform is None:
@@ -50,10 +58,18 @@ class Target:
         columns = self.to_uniform(samples.astype(float)).T
         return min(1, len(columns) * min(stats.kstest(u, "uniform").pvalue for u in columns))
 
+    def cramer_pvalue(self, samples: np.ndarray) -> float:
+        """One test's p-value cannot go under 1e-3, so three on separate draws are combined."""
+        rng, pvalues = np.random.default_rng(0), []
+        for index, part in enumerate(np.array_split(samples, 3)):
+            reference = self.exact(rng, min(len(part), 1000))
+            pvalues.append(diagnostics.cramer_test(jax.random.key(index), part, reference).pvalue)
+        return stats.combine_pvalues(pvalues).pvalue
+
 
 def peakiness() -> Iterator[Target]:
     grid = np.linspace(0, 20, 20_001)
-    for a in (1, 5, 10, 15, 20):
+    for a in (1, 2, 5, 10, 15, 20):
         # The papers do not say where they cut the tail. This cut leaves out 1e-6 of the mass.
         mass = np.cumsum(np.exp(-grid - a * np.log1p(grid)))
         box = {"upper": grid[np.searchsorted(mass, mass[-1] * (1 - 1e-6))]}
@@ -62,19 +78,32 @@ def peakiness() -> Iterator[Target]:
         yield Target(f"peakiness-{a}", a, densities.peakiness, problem, methods, published, box)
 
 
+def long_peakiness() -> Iterator[Target]:
+    changes = {"methods": ("SRS", "PRS"), "published": {}, "size": 10**6}
+    for target in list(peakiness())[1:]:
+        yield dataclasses.replace(target, name=f"{target.name}, 10^6", **changes)
+
+
 def sine() -> Iterator[Target]:
     def to_uniform(x: np.ndarray) -> np.ndarray:
         return x - np.sin(4 * np.pi * x) / (4 * np.pi)
 
+    def exact(rng: np.random.Generator, n: int, dim: int) -> np.ndarray:
+        grid = np.linspace(0, 1, 10_001)
+        return np.interp(rng.random((n, dim)), to_uniform(grid), grid)
+
     for dim in range(1, 8):
         # A* searches box by box for each draw, which is out of reach above three dimensions.
         methods = _GENERAL if dim <= 3 else _GENERAL[:-1]
-        problem, published = (
-            {"lower": 0, "upper": 1, "dim": dim},
-            {"AStar": 76.1} if dim == 2 else {},
-        )
         yield Target(
-            f"sine-{dim}d", dim, densities.sine, problem, methods, published, {}, to_uniform
+            f"sine-{dim}d",
+            dim,
+            densities.sine,
+            {"lower": 0, "upper": 1, "dim": dim},
+            methods,
+            {"AStar": 76.1} if dim == 2 else {},
+            to_uniform=to_uniform,
+            exact=functools.partial(exact, dim=dim) if dim > 2 else None,
         )
 
 
@@ -97,14 +126,15 @@ def clutter() -> Iterator[Target]:
 def poisson() -> Iterator[Target]:
     """The slides give no data. These have the mode, and the curvature at 0, of their envelope."""
     x = stats.gamma(2).ppf((np.arange(100) + 0.5) / 100)
-    x /= np.sqrt(0.004079805 * (x**2).sum())
-    counts = np.diff(np.round(np.cumsum(np.exp(0.2423914 * x))), prepend=0)
+    x /= np.sqrt(_VARIANCE * (x**2).sum())
+    counts = np.diff(np.round(np.cumsum(np.exp(_MODE * x))), prepend=0)
 
     def logdensity(y: jax.Array) -> jax.Array:
         return (y * counts * x - jnp.exp(y * x)).sum()
 
-    methods = ("ARS, four knots", "ARS, no squeeze", "ARS", *_GENERAL, "EPRS", "InverseCDF")
-    published = {"ARS, four knots": 91.0}
+    slides = ("ARS, four knots", "ARS, three knots", "SRS, Gaussian envelope")
+    methods = (*slides, "ARS, no squeeze", "ARS", *_GENERAL, "EPRS", "InverseCDF")
+    published = {"ARS, four knots": 91.0, "SRS, Gaussian envelope": 89.0}
     yield Target("poisson", 1, logdensity, {"lower": 0}, methods, published, {"upper": 0.5})
 
 
@@ -116,15 +146,27 @@ def ball() -> Iterator[Target]:
         margin = stats.beta((dim + 1) / 2, (dim + 1) / 2, -1, 2)
         return np.c_[np.linalg.norm(x, axis=1) ** dim, margin.cdf(x)]
 
+    def exact(rng: np.random.Generator, n: int, dim: int) -> np.ndarray:
+        z = rng.normal(size=(n, dim))
+        return z / np.linalg.norm(z, axis=1, keepdims=True) * rng.random((n, 1)) ** (1 / dim)
+
     for dim in (2, 4, 6, 8):
         # The lecture's figure is the ratio of volumes. The other methods need a smooth density.
         published = {"SRS": 100 * (math.pi / 4) ** (dim / 2) / math.gamma(dim / 2 + 1)}
         methods = ("ERS", "SRS", "OSStar", *["AStar"] * (dim == 2))
-        problem, test = (
+        yield Target(
+            f"ball-{dim}d",
+            dim,
+            logdensity,
             {"lower": -1, "upper": 1, "dim": dim},
-            functools.partial(to_uniform, dim=dim),
+            methods,
+            published,
+            to_uniform=functools.partial(to_uniform, dim=dim),
+            exact=functools.partial(exact, dim=dim) if dim > 2 else None,
         )
-        yield Target(f"ball-{dim}d", dim, logdensity, problem, methods, published, {}, test)
 
 
-EXPERIMENTS = {make.__name__: make for make in (peakiness, sine, long_sine, clutter, poisson, ball)}
+EXPERIMENTS = {
+    make.__name__: make
+    for make in (peakiness, long_peakiness, sine, long_sine, clutter, poisson, ball)
+}
