@@ -27,12 +27,13 @@ METHODS = {
     "OSStar": (jaxrs.OSStar(), "certified"),
     "AStar": (jaxrs.AStar(), "certified"),
 }
+QUICK = METHODS.keys() - {"ERS.paper"}
 N = 20_000
 KEY = jax.random.key(0)
 BOX = {"lower": -1.0, "upper": 3.0}
 
 
-def every_method(quick=METHODS):
+def every_method(quick=QUICK):
     """Run a test on all methods: on those named in `make test`, and on the rest as slow tests."""
     names = [
         pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in METHODS
