@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxrs.compiler.stages import on_need
@@ -124,7 +123,7 @@ def _minimise(loss: Callable[[Array], Array], points: Array, target: Target) -> 
     state = jax.tree.map(
         lambda leaf: jnp.asarray(leaf, leaf.dtype), solver.init_state(points, None)
     )
-    points, _, calls = loop(moving, iterate, (points, state, np.int32(0)))
+    points, _, calls = loop(moving, iterate, (points, state, jnp.zeros((), jnp.int32)))
     return points, calls * len(points)
 
 
