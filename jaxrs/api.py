@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxrs import arguments
-from jaxrs.core import driver
+from jaxrs.core import driver, sharding
 from jaxrs.core.bits import random_words
 from jaxrs.core.kernel import accept_reject, words_shape
 from jaxrs.core.method import Method, Sampler
@@ -35,6 +35,7 @@ def _usual_settings() -> Iterator[None]:
         jax.disable_jit(False),
         jax.debug_nans(False),
         jax.debug_infs(False),
+        sharding.no_ambient_mesh(),
     ):
         yield
 
@@ -211,6 +212,7 @@ def _run(
 ) -> Result:
     """Build an envelope that suits a run of `planned` draws, and make `n`."""
     clock, target = driver.new_clock(key), target.replace(max_evals=budget)
+    clock, target = sharding.gathered((clock, target))
     sampler = driver.start(clock, target, method, method.horizon(planned), n)
     return driver.run(clock, sampler, n, budget, report=report)
 

@@ -194,7 +194,7 @@ def run(
         learn = mesh is None and not fitted
         return _run_traced(clock, sampler, max_evals, n, learn, mesh)
     if mesh is None or sampler.target.code.program.on_host:
-        sampler = sharding.gathered(sampler)
+        clock, sampler = sharding.gathered((clock, sampler))
         pace = _Pace.of(sampler.method, sampler.target, n, _LONG_DRAW if fitted else _LONG_RUN)
         result = _run_in_pages(clock, sampler, n, max_evals, pace, report)
         result = sharding.spread(mesh, result) if mesh else result

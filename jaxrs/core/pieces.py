@@ -81,7 +81,7 @@ class Piece:
             for leaves, tree in flat
         )
         traced = is_traced(arrays)
-        key = self, forms, traced, jnp.result_type(float)
+        key = self, forms, traced, jnp.result_type(float), jax.sharding.get_abstract_mesh()
         if code := shared_code.get(key) or density_code.get(key):
             return code, arrays, False
 

@@ -4,6 +4,7 @@ Only the draws are sharded. After each turn the devices agree on one bound and k
 draws, so all else is the same on every device, and on every host.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxrs.core.bits import random_words
 from jaxrs.core.evidence import Evidence
 from jaxrs.core.fill import Draws, blank, fill, thin
 from jaxrs.core.method import Sampler
+from jaxrs.core.pytree import is_traced
 from jaxrs.core.result import Result
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
@@ -88,10 +90,23 @@ def blank_shards(mesh: Mesh, points: Array, count: Array) -> Array:
     return each(points, count // mesh.size)
 
 
-def gathered(sampler: Sampler) -> Sampler:
-    """A sampler that came back from a mesh, ready for a run on one device."""
-    on_mesh = isinstance(getattr(sampler.log_bound, "sharding", None), NamedSharding)
-    return jax.device_get(sampler) if on_mesh else sampler
+def gathered(tree: Any) -> Any:
+    """Take what is merely copied across a mesh off it, for a run on one device."""
+
+    def home(leaf: Any) -> Any:
+        layout = None if is_traced(leaf) else getattr(leaf, "sharding", None)
+        copied = isinstance(layout, NamedSharding) and layout.is_fully_replicated
+        return jax.device_get(leaf) if copied else leaf
+
+    return jax.tree.map(home, tree)
+
+
+def no_ambient_mesh() -> Any:
+    """A context without the mesh of `jax.set_mesh`: only `mesh=` shards a run."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        with contextlib.suppress(ValueError):  # under a transformation, it cannot be changed
+            return jax.set_mesh(None)
+    return contextlib.nullcontext()
 
 
 def spread(mesh: Mesh, result: Result) -> Result:
