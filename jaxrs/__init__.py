@@ -3,7 +3,6 @@
 import importlib
 from typing import Any
 
-from jaxrs import domains
 from jaxrs.api import draw, fit, init, sample, step
 from jaxrs.callback import from_numpy
 from jaxrs.core.method import Sampler
@@ -35,7 +34,6 @@ __all__ = [
     "Sampler",
     "SamplingError",
     "Status",
-    "domains",
     "draw",
     "fit",
     "from_numpy",
@@ -51,6 +49,6 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("densities", "diagnostics", "interop"):
+    if name in ("densities", "diagnostics", "domains", "interop"):
         return importlib.import_module(f"jaxrs.{name}")
     raise AttributeError(f"module 'jaxrs' has no attribute {name!r}")

@@ -200,8 +200,9 @@ def _as_chart(domain: Any, method: Method) -> Chart:
 
 
 def _as_flat_starts(starts: Any, chart: Chart, lower: Any, upper: Any) -> Any:
+    structure: Any = jax.tree.structure(chart.like)
     try:
-        leaves = jax.tree.structure(chart.like).flatten_up_to(starts)
+        leaves = structure.flatten_up_to(starts)
     except (TypeError, ValueError):
         form = jax.tree.map(lambda like: like.shape, chart.like)
         raise ValueError(f"starts must have the structure of the domain: {form}.") from None

@@ -77,9 +77,8 @@ class _Call:
                 i if size > 1 else slice(None) for i, size in zip(lane, lanes, strict=True)
             )
             shape, own = values[part].shape, iter(arrays)
-            points = form.unflatten(
-                x[part].reshape(math.prod(shape), *x.shape[depth:]).copy() for x in xs
-            )
+            rows = [x[part].reshape(math.prod(shape), *x.shape[depth:]).copy() for x in xs]
+            points = jax.tree.unflatten(form, rows)
             leaves = [next(own)[lane] if leaf is None else leaf[()] for leaf in self.known]
             values[part] = self._evaluate(points, self.structure.unflatten(leaves)).reshape(shape)
         with np.errstate(over="ignore"):
@@ -87,7 +86,10 @@ class _Call:
 
     def _evaluate(self, points: Any, args: tuple[Any, ...]) -> np.ndarray:
         fn, (leaves, form) = self.fn, jax.tree.flatten(points)
-        count, each = len(leaves[0]), map(form.unflatten, zip(*leaves, strict=True))
+        count, each = (
+            len(leaves[0]),
+            (jax.tree.unflatten(form, x) for x in zip(*leaves, strict=True)),
+        )
         with np.errstate(all="ignore"):  # the search goes far out, where overflow is harmless
             values = fn(points, *args) if self.vectorized else [fn(x, *args) for x in each]
         values = np.asarray(values, np.float64)

@@ -1,5 +1,6 @@
 """Give a finished value the derivative of another function, which runs only on demand."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -30,6 +31,7 @@ def attach(value: T, surrogate: Callable[..., Any], live: Any, fixed: Any = ()) 
     if not is_traced(live):
         return value
     leaves, tree = jax.tree.flatten(live)
+    rebuild = functools.partial(jax.tree.unflatten, tree)
 
     @jax.custom_jvp
     def attached(value: T, leaves: list[Any], fixed: Any) -> T:
@@ -42,10 +44,10 @@ def attach(value: T, surrogate: Callable[..., Any], live: Any, fixed: Any = ()) 
 
         def moved(*some: Any) -> Any:
             now = dict(enumerate(leaves)) | dict(zip(wanted, some, strict=True))
-            return surrogate(tree.unflatten(now.values()), tree.unflatten(moving), fixed)
+            return surrogate(rebuild(now.values()), rebuild(moving), fixed)
 
-        inputs = ([source[i] for i in wanted] for source in (leaves, tangents[1]))
-        return attached(*primals), jax.jvp(moved, *inputs)[1]
+        at, along = ([source[i] for i in wanted] for source in (leaves, tangents[1]))
+        return attached(*primals), jax.jvp(moved, at, along)[1]
 
     attached.defjvp(rule, symbolic_zeros=True)
     return attached(held(value), leaves, held(fixed))

@@ -5,6 +5,8 @@ do. The density is followed out to there along each coordinate, through a few ty
 its fall is extrapolated.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +30,7 @@ _BASELINE = 3  # rungs over which the fall is measured
 def checked(sampler: Sampler, chart: Chart) -> Sampler:
     """Fail a sampler that would leave out too much."""
 
-    def closed(part: object) -> bool:
+    def closed(part: Any) -> Any:
         return isinstance(part, Integer) and not is_traced(part) and np.isfinite(part.box()).all()
 
     wanted = tuple(part.rungs() is not None and not closed(part) for part in chart.parts)

@@ -76,7 +76,7 @@ class Ordered(Domain):
         return numpy_for(self.lower).where(first, self.lower, 0), upper
 
     def from_flat(self, y: Array) -> tuple[Array, Any]:
-        values, log_jacobian = [y[0]], 0.0
+        values, log_jacobian = [y[0]], jnp.zeros((), y.dtype)
         for index in range(1, self.size):
             last, unit = values[-1], self._unit(values[-1])
             gap = jnp.maximum(y[index] * unit, _least_gap(last))
@@ -141,7 +141,7 @@ class Simplex(Domain):
         return numpy_for(piece).log(piece) - numpy_for(rest).log(rest)
 
     def _log_weights(self, log_taken: Array, log_left: Array) -> Array:
-        logs, log_rest = [], 0.0
+        logs, log_rest = [], jnp.zeros((), log_left.dtype)
         for index in range(self.dim):
             logs.append(log_rest + log_taken[index])
             log_rest += log_left[index]

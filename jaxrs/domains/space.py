@@ -31,7 +31,7 @@ class Chart(Pytree):
 
     def join(self, leaves: Any) -> Any:
         """One leaf for each part, in the user's structure."""
-        return jax.tree.structure(self.domain, is_leaf=is_domain).unflatten(leaves)
+        return jax.tree.unflatten(jax.tree.structure(self.domain, is_leaf=is_domain), leaves)
 
     @property
     def like(self) -> Any:
@@ -55,7 +55,7 @@ class Chart(Pytree):
         lower, upper = zip(*(part.box() for part in self.parts), strict=True)
         return numpy_for(lower).concatenate(lower), numpy_for(upper).concatenate(upper)
 
-    def from_flat(self, y: Array) -> tuple[Any, Array]:
+    def from_flat(self, y: Array) -> tuple[Any, Any]:
         """The value at one flat point, and the log Jacobian."""
         pairs = zip(self.parts, self.spans, strict=True)
         values, logs = zip(*(part.from_flat(y.ravel()[span]) for part, span in pairs), strict=True)

@@ -110,7 +110,7 @@ def _step(shared: tuple[Array, Space], rows: Any, shard: Any) -> tuple[Any, Any]
     def lanes_last(tree: Any) -> Any:
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)
 
-    wanted = sum(bits.reshape(count, -1).sum(1) for bits in free.values()) > 0
+    wanted = jnp.hstack([bits.reshape(count, -1) for bits in free.values()]).any(1)
     wanted, total = (wanted, count) if drawn is None else (wanted & drawn, drawn.sum())
     inputs = lanes_last((lax.iota(jnp.uint32, count), leaves, free))
     known = {i: inputs[1][i] for i in free}, jnp.zeros(count, bool)

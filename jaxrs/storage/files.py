@@ -111,7 +111,7 @@ def load(
         if method is None and "function" not in saved_settings.values():
             method = METHODS[name](**saved_settings)
         box = {side: arrays[f"box.{side}"] for side in _BOX}
-        lower, upper = box["lower"].reshape(shape), box["upper"].reshape(shape)
+        ends: Any = [box[side].reshape(shape) for side in _BOX[:2]]
         saved_probes: list[Any] = [arrays[key] for key in _PROBES]
     except _BAD_HEADER as error:
         raise damaged from error
@@ -127,8 +127,8 @@ def load(
     domain = saved_domain if domain is None else domain
     if domain is None and "domain" in header:
         raise ValueError(f"{path} could not hold its `domain`. Pass it again as `domain=`.")
-    ends = (lower, upper) if domain is None else (None, None)
-    target = arguments.as_target(logdensity_fn, *ends, None, args, None, method, domain)
+    lower, upper = ends if domain is None else (None, None)
+    target = arguments.as_target(logdensity_fn, lower, upper, None, args, None, method, domain)
     if not all(np.array_equal(getattr(target, side), box[side]) for side in _BOX[:2]):
         raise ValueError(f"{path} was saved with another domain. Pass the same, or fit again.")
     target = target.replace(**box, max_evals=None)
