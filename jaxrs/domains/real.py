@@ -56,52 +56,83 @@ class Ordered(Domain):
     lower: Any = -np.inf
     upper: Any = np.inf
 
-    # The flat coordinates are the first value and then the gaps. Under a finite `upper`, each gap
-    # is a share of the room that is left.
+    # The flat coordinates are the first value and then the logs of the gaps. Under a finite
+    # `upper`, they are the log odds of each gap as a share of the room that is left.
 
-    def checked(self, finite_box: bool) -> Self:
+    def checked(self, finite_box: bool) -> Any:
         lower, upper = _as_bounds(self.lower, self.upper)
         if lower.shape or upper.shape:
             raise ValueError("lower and upper must be scalars: they bound the whole sequence.")
         _check_order(lower, upper)
-        return type(self)(as_size("size", self.size, 1), lower, upper)
+        return (_BoxedOrdered if finite_box else Ordered)(
+            as_size("size", self.size, 1), lower, upper
+        )
 
     @property
     def like(self) -> jax.ShapeDtypeStruct:
         return _floats(self.size)
 
     def box(self) -> tuple[Any, Any]:
-        first, xp = np.arange(self.size) == 0, numpy_for(self.upper)
-        upper = xp.where(first | xp.isinf(self.upper), self.upper, 1)
-        return numpy_for(self.lower).where(first, self.lower, 0), upper
+        return self._box(-np.inf, np.inf)
+
+    def _box(self, *gap: float) -> Any:
+        first, pairs = np.arange(self.size) == 0, zip((self.lower, self.upper), gap, strict=True)
+        return tuple(numpy_for(bound).where(first, bound, end) for bound, end in pairs)
 
     def from_flat(self, y: Array) -> tuple[Array, Any]:
         values, log_jacobian = [y[0]], jnp.zeros((), y.dtype)
         for index in range(1, self.size):
-            last, unit = values[-1], self._unit(values[-1])
-            gap = jnp.maximum(y[index] * unit, _least_gap(last))
-            values.append(jnp.minimum(last + gap, self.upper))
-            log_jacobian += jnp.log(unit)
+            gap, log_slope = self._gap(y[index], values[-1])
+            gap = jnp.maximum(gap, _least_gap(values[-1]))
+            values.append(jnp.minimum(values[-1] + gap, self.upper))
+            log_jacobian += log_slope
         return jnp.stack(values), log_jacobian
 
-    def to_flat(self, value: Any) -> Any:
-        xp, before = numpy_for(value, self.upper), value[..., :-1]
-        unit = xp.where(xp.isinf(self.upper), 1, self.upper - before)
-        return xp.concatenate([value[..., :1], (value[..., 1:] - before) / unit], -1)
+    def _gap(self, y: Array, before: Array) -> tuple[Array, Array]:
+        """The gap after a value, and the log of its slope."""
+        closed = self.upper < np.inf
+        log_room = jnp.log(jnp.where(closed, self.upper - before, 1))
+        log_gap = log_room + jnp.where(closed, -jax.nn.softplus(-y), y)
+        log_slope = log_gap - jnp.where(closed, jax.nn.softplus(y), 0)
+        widest = -np.log(_least_weight()).item() - 4
+        return jnp.exp(jnp.minimum(log_gap, widest)), jnp.where(
+            log_gap < widest, log_slope, -np.inf
+        )
 
-    def _unit(self, last: Array) -> Array:
-        return jnp.where(self.upper == np.inf, 1, self.upper - last)
+    def to_flat(self, value: Any) -> Any:
+        xp, later = numpy_for(value, self.upper), value[..., 1:]
+        rest = xp.where(xp.isinf(self.upper), 1, self.upper - later)
+        return xp.concatenate([value[..., :1], self._break(later - value[..., :-1], rest)], -1)
+
+    def _break(self, piece: Any, rest: Any) -> Any:
+        return _log_odds(piece, rest)
 
     def walls(self) -> list[Wall]:
         return [Wall(np.array([0]), "lower", 1), Wall(np.array([self.size - 1]), "upper", -1)]
 
-    def rungs(self) -> np.ndarray:
-        steps = 2.0 ** np.arange(RUNGS)
-        return np.stack([steps ** -(float_info().nmant / 16), 2 * steps])
+    def rungs(self) -> np.ndarray | None:
+        return _log_rungs()
 
     def holds(self, y: Array) -> Array:
         before = self.from_flat(y)[0][:-1]
-        return (y[1:] * self._unit(before) >= _least_gap(before)).all()
+        gaps, log_slopes = self._gap(y[1:], before)
+        return ((gaps >= _least_gap(before)) & (log_slopes > -np.inf)).all()
+
+
+class _BoxedOrdered(Ordered):
+    """Each gap as a plain share, for methods that need a finite box."""
+
+    def box(self) -> tuple[Any, Any]:
+        return self._box(0.0, 1.0)
+
+    def _gap(self, y: Array, before: Array) -> tuple[Array, Array]:
+        return y * (self.upper - before), jnp.log(self.upper - before)
+
+    def _break(self, piece: Any, rest: Any) -> Any:
+        return piece / (piece + rest)
+
+    def rungs(self) -> None:
+        return None
 
 
 class Simplex(Domain):
@@ -138,7 +169,7 @@ class Simplex(Domain):
         return xp.where(whole, self._break(value[..., :-1], rest[..., 1:]), np.nan)
 
     def _break(self, piece: Any, rest: Any) -> Any:
-        return numpy_for(piece).log(piece) - numpy_for(rest).log(rest)
+        return _log_odds(piece, rest)
 
     def _log_weights(self, log_taken: Array, log_left: Array) -> Array:
         logs, log_rest = [], jnp.zeros((), log_left.dtype)
@@ -148,8 +179,7 @@ class Simplex(Domain):
         return jnp.stack([*logs, log_rest])
 
     def rungs(self) -> np.ndarray | None:
-        outwards = (np.arange(RUNGS) + 0.5) / (RUNGS - 2) * -np.log(_least_weight())
-        return np.stack([-outwards, outwards])
+        return _log_rungs()
 
     def holds(self, y: Array) -> Array:
         return (self.from_flat(y)[0] > _least_weight()).all()
@@ -178,6 +208,15 @@ def _floats(*shape: int) -> jax.ShapeDtypeStruct:
 
 def _least_weight() -> float:
     return 4 * float(float_info().tiny)
+
+
+def _log_odds(piece: Any, rest: Any) -> Any:
+    return numpy_for(piece).log(piece) - numpy_for(rest).log(rest)
+
+
+def _log_rungs() -> np.ndarray:
+    outwards = (np.arange(RUNGS) + 0.5) / (RUNGS - 2) * -np.log(_least_weight())
+    return np.stack([-outwards, outwards])
 
 
 def _weights(logs: Array) -> Array:

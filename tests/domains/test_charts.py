@@ -25,7 +25,7 @@ KEY = jax.random.key(0)
     ids=repr,
 )
 def test_the_jacobian_is_that_of_autodiff_and_the_map_inverts(domain, finite_box):
-    part = domain.checked(finite_box)
+    part = domain.checked(finite_box and getattr(domain, "upper", 0) < np.inf)
     y = np.random.default_rng(0).uniform(0.1, 0.9, part.dim).astype(np.float32)
     value, log_jacobian = jax.jit(part.from_flat)(y)
     matrix = jax.jit(jax.jacfwd(lambda y: part.from_flat(y)[0].ravel()[: part.dim]))(y)
@@ -36,7 +36,7 @@ def test_the_jacobian_is_that_of_autodiff_and_the_map_inverts(domain, finite_box
 def test_values_stay_in_the_domain_at_the_ends_of_the_box():
     weights, _ = Simplex(3).checked(False).from_flat(jnp.array([-1e30, 200.0]))
     assert (weights > 0).all() and weights.sum() == 1
-    assert (np.diff(Ordered(3).checked(False).from_flat(jnp.array([1e6, 1e-30, 0]))[0]) > 0).all()
+    assert (np.diff(Ordered(3).checked(False).from_flat(jnp.array([1e6, -70, -1e30]))[0]) > 0).all()
     part = Integer([-5, 10**9], [5, np.inf]).checked(False)
     assert part.from_flat(jnp.array([6.0, 0.0]))[0].tolist() == [5, 10**9]
     value, log_jacobian = part.from_flat(jnp.array([-5.0, 1e30]))
