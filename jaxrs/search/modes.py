@@ -53,7 +53,7 @@ class Modes(Pytree):
 
     @property
     def weighty(self) -> Array:
-        return self.log_mass > self.log_mass[0] - NEGLIGIBLE
+        return self.live & (self.log_mass >= self.log_mass[0] - NEGLIGIBLE)
 
     @property
     def reach(self) -> Array:

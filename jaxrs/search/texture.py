@@ -46,7 +46,10 @@ def inspect(target: Target, modes: Modes) -> Texture:
     stepped = (
         (raw[:, 2:] == raw[:, :-2]) & (raw[:, 2:] == raw[:, 1:-1]) & (raw[:, 2:] > -jnp.inf)
     ).any(1)
-    odd = suspects.live & (rough | stepped | (raw == jnp.inf).any(1))
+    # A lane that ran up a pole is light but high. One that never got going is neither.
+    heavy = suspects.log_mass > modes.log_mass[0] - _LIGHT
+    high = suspects.log_f > modes.log_f[0] - _LIGHT
+    odd = suspects.live & ((rough & (heavy | high)) | (stepped & heavy) | (raw == jnp.inf).any(1))
     smooth = Texture(
         modes=modes, has_poles=jnp.zeros((), bool), verdict=Verdict.fine(target), num_evals=count
     )

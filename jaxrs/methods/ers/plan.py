@@ -120,7 +120,7 @@ class Plan:
             shear=True,
             group=8,
             memory=0.99,
-            review=4,
+            review=1 if self.dim == 1 else 4,  # on a line the cache is small
         )
 
     def worth_a_round(
