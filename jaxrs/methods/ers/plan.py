@@ -41,14 +41,14 @@ _MIN_MISMATCH = 0.01  # nats of KL divergence under which more components would 
 MAX_BRINK_MASS = 1e-3  # the share that may lie where floats are about to overflow
 ENDLESS_BRINK_MASS = 0.04  # mass that is the same in every e-fold of radius has more than this
 
-#            components, batch, batches, lanes, steps
+#            components, batch, batches, lanes, steps, review
 _DEFAULTS = {
-    1: (32, 512, 4, 8, 400),
-    2: (64, 1024, 4, 16, 400),
-    3: (64, 2048, 4, 32, 250),
-    4: (64, 4096, 3, 32, 150),
-    5: (128, 8192, 3, 64, 150),
-    6: (192, 8192, 3, 64, 150),
+    1: (32, 512, 4, 8, 400, 1),
+    2: (64, 1024, 4, 16, 400, 4),
+    3: (64, 2048, 4, 32, 250, 2),
+    4: (64, 4096, 3, 32, 150, 2),
+    5: (128, 8192, 3, 64, 150, 2),
+    6: (192, 8192, 3, 64, 150, 2),
 }
 
 
@@ -79,10 +79,11 @@ class Plan:
     batches: int  # rounds that the cache holds
     lanes: int  # climbers
     steps: int  # of refinement
+    review: int  # steps between two searches for the worst points
 
     @classmethod
     def of(cls, dim: int, max_components: int | None, refine_steps: int | None) -> "Plan":
-        components, batch, batches, lanes, steps = _DEFAULTS[min(dim, max(_DEFAULTS))]
+        components, batch, batches, lanes, steps, review = _DEFAULTS[min(dim, max(_DEFAULTS))]
         return cls(
             dim=dim,
             components=max_components or components,
@@ -91,6 +92,7 @@ class Plan:
             batches=batches,
             lanes=lanes,
             steps=refine_steps or steps,
+            review=review,
         )
 
     @property
@@ -120,7 +122,7 @@ class Plan:
             shear=True,
             group=8,
             memory=0.99,
-            review=1 if self.dim == 1 else 4,  # on a line the cache is small
+            review=self.review,
         )
 
     def worth_a_round(
