@@ -17,6 +17,7 @@ import numpy as np
 
 import jaxrs
 from bench import fresh, report
+from bench.counts import counts
 from bench.merge import merge
 from jaxrs import densities
 from jaxrs.core.bits import random_words, uniform
@@ -196,7 +197,8 @@ def memory() -> Iterator[Row]:
 # An accelerator serves one process at a time. So the parts that start processes come first, and
 # `peers`, whose import of BlackJAX starts a backend, is imported only by those that follow.
 PARTS = {
-    part.__name__: part for part in (cold, cached, capacity, memory, warm, many, scale, growth)
+    part.__name__: part
+    for part in (cold, cached, capacity, memory, warm, counts, many, scale, growth)
 }
 
 

@@ -90,9 +90,7 @@ class Stages:
 
     def __init__(self, jaxpr: Any, name: str, effort: Effort, share: bool = False) -> None:
         self._jaxpr, constants = jaxprs.opened(jaxpr)
-        self._known: dict[Any, Any] = dict(
-            zip(self._jaxpr.invars, constants, strict=False)
-        )
+        self._known: dict[Any, Any] = dict(zip(self._jaxpr.invars, constants, strict=False))
         self._inputs = self._jaxpr.invars[len(constants) :]
         self._steps: list[tuple[Callable[..., Any], list, list]] = []
         self._ahead: list[Any] = []

@@ -93,7 +93,9 @@ class Piece:
         programs = [node.program for node in nodes if isinstance(node, Density)]
         run: Any = jax.jit(function, donate_argnums=(0,) if self._donate else ())
         with deferring(not (traced or self._whole or (programs and self._hot))):
-            program = run.trace(*(arrays if traced or self._whole else jax.tree.map(shape_of, arrays)))
+            program = run.trace(
+                *(arrays if traced or self._whole else jax.tree.map(shape_of, arrays))
+            )
         if not (traced or self._whole):
             on_host = any(program.on_host for program in programs)
             effort = Effort.USUAL if programs else Effort(self._hot)
