@@ -53,6 +53,7 @@ LATER = {
     "quartic": _quartic,
     "logistic": _logistic,
     "shifted clutter": _shifted,
+    "another banana": lambda x: densities.banana(jnp.flip(x) - 2),
 }
 
 

@@ -88,23 +88,25 @@ def _strongly_typed(x: Any) -> Any:
 def _options(effort: Effort) -> dict[str, Any] | None:
     if effort == Effort.USUAL or jax.default_backend() != "cpu":
         return None
-    options = {
-        "xla_backend_optimization_level": 2 * int(effort),
-        "xla_cpu_parallel_codegen_split_count": 1,  # stages already compile side by side
-        "xla_cpu_use_fusion_emitters": False,  # the older emitters compile in half the time
-        "xla_cpu_experimental_ynn_fusion_type": "",  # slow to set up, for arrays this small
-    }
-    return {name: value for name, value in options.items() if _is_known(name, value)}
+    return {"xla_backend_optimization_level": int(effort)} | _quick_options()
 
 
 @functools.cache
-def _is_known(option: str, value: Any) -> bool:
-    """XLA's options come and go between versions."""
-    try:
-        jax.jit(lambda: None).lower().compile({option: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+def _quick_options() -> dict[str, Any]:
+    """Those that this version of XLA knows."""
+    options = {
+        "xla_cpu_use_fusion_emitters": False,  # the older emitters compile in half the time
+        "xla_cpu_experimental_ynn_fusion_type": "",  # slow to set up, for arrays this small
+        "xla_cpu_parallel_codegen_split_count": 1,  # stages already compile side by side
+    }
+    nothing = jax.jit(lambda: None).lower()
+    while options:
+        try:
+            nothing.compile(options)
+            break
+        except jax.errors.JaxRuntimeError as error:
+            options.pop(next((name for name in options if name in str(error)), next(iter(options))))
+    return options
 
 
 @functools.cache

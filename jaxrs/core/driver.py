@@ -4,7 +4,9 @@ Traced, a run is one nest of device loops. Eager, the host drives the same loops
 that hold neither the density nor `n`, and so are compiled once.
 """
 
-from collections.abc import Callable
+import contextlib
+import gc
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -80,18 +82,35 @@ def _blocks_per_turn(target: Target, lanes: int) -> np.int32:
 
 def start(clock: Clock, target: Target, method: Method, horizon: Any, n: int) -> Sampler:
     """The method's first envelope. Meanwhile, what a run of `n` draws needs next is compiled."""
-    apart = not method.reads_code
     if not is_traced((clock, target)):
-        if sampler := _start.prepare(clock, target, method, horizon, apart=apart):
-            if _adapts(method):
-                _adapt.prepare(clock, sampler, _UNLIMITED, apart=apart)
-            pace = _Pace.of(method, target, n, _LONG_RUN)
+        with _without_collection():
+            _compile_ahead(clock, target, method, horizon, n)
+    return _start(clock, target, method, horizon, apart=not method.reads_code)
+
+
+def _compile_ahead(clock: Clock, target: Target, method: Method, horizon: Any, n: int) -> None:
+    apart = not method.reads_code
+    if sampler := _start.prepare(clock, target, method, horizon, apart=apart):
+        if _adapts(method):
+            _adapt.prepare(clock, sampler, _UNLIMITED, apart=apart)
+        if n:
+            pace, limits = _Pace.of(method, target, n, _LONG_RUN), (_UNLIMITED,) * 3
             draws = jax.eval_shape(lambda: Draws.empty(pace.page, target))
-            limits = (_UNLIMITED,) * 3
-            n and _turn.prepare(clock, sampler, draws, *limits, pace.lanes, apart=pace.apart)
-        if apart:
-            prepare_density(target)
-    return _start(clock, target, method, horizon, apart=apart)
+            _turn.prepare(clock, sampler, draws, *limits, pace.lanes, apart=pace.apart)
+    if apart:
+        prepare_density(target)
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes many objects that live on. Sweeping them takes a tenth of a first call."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 @Piece
@@ -146,7 +165,8 @@ def adapt(
 
     def one_round(clock: Clock, sampler: Sampler) -> tuple[Clock, Sampler]:
         clock, sampler = _adapt(clock, sampler, max_evals, apart=not sampler.method.reads_code)
-        report and report(sampler, 0)
+        if report:
+            report(sampler, 0)
         return clock, sampler
 
     if not _adapts(sampler.method):
@@ -239,7 +259,8 @@ def _run_in_pages(
         limits = np.int32(n), max_evals, pace.blocks, pace.lanes
         sampler, draws = _turn(clock, sampler, draws, *limits, apart=pace.apart)
         samples = _paste(samples, draws)
-        report and report(sampler, int(draws.count))
+        if report:
+            report(sampler, int(draws.count))
         return sampler, draws
 
     def adapting(clock: Clock, sampler: Sampler) -> tuple[Clock, Sampler]:
@@ -260,7 +281,8 @@ def _run_on_mesh(
     def filling(clock: Clock, sampler: Sampler, draws: Draws) -> tuple[Sampler, Draws]:
         limits = max_evals, _blocks_per_turn(sampler.target, lanes), lanes
         sampler, draws = _fill_shards(draws, clock.fill_seed, sampler, mesh, *limits)
-        report and report(sampler, int(draws.count))
+        if report:
+            report(sampler, int(draws.count))
         return sampler, draws
 
     draws = _empty_shards(mesh, n, sampler.target.replace(density=None))
@@ -289,7 +311,7 @@ _empty_shards = Piece(sharding.empty, whole=True)
 _fill_shards = Piece(sharding.fill_shards, whole=True, donate=True)
 
 
-@jax.jit
+@Piece
 def _figures(status: Array, num_evals: Array, draws: Draws) -> tuple[Array, ...]:
     count = jnp.where(status <= int(Status.MAX_EVALS), draws.count, 0)
     log_evidence, error = draws.evidence.estimate()
