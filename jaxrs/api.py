@@ -272,7 +272,7 @@ def _checked(result: Result, logdensity_fn: Any = None, args: Any = ()) -> Resul
     """
     if is_traced(result.status):
         return result
-    if logdensity_fn and (jax.config.jax_disable_jit or jax.config.jax_debug_nans):
+    if logdensity_fn and any(map(jax.config.values.get, ("jax_disable_jit", "jax_debug_nans"))):
         places = result._at(result.sampler.nan_point), result._at(result.sampler.failure_point)
         first = [jax.tree.map(lambda x: x[0], held(result._draws))] if result.num_draws else []
         for x in [x for x in (*places, *first) if x is not None][:1]:

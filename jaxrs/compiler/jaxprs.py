@@ -107,17 +107,17 @@ def frozen(value: Any) -> Any:
         return tuple(map(frozen, value))
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         if isinstance(value, jax.core.Tracer) or not isinstance(value.dtype, np.dtype):
-            return _Identity(value)
+            return Identity(value)
         return value.shape, value.dtype, hashlib.sha256(np.asarray(value).tobytes()).digest()
     try:
         hash(value)
     except TypeError:
-        return _Identity(value)
+        return Identity(value)
     return type(value), value
 
 
-class _Identity:
-    """Holds its value, so that the id is not reused."""
+class Identity:
+    """A key that matches only this very object, and keeps it alive."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -126,7 +126,7 @@ class _Identity:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.value is self.value
+        return isinstance(other, Identity) and other.value is self.value
 
 
 def _numbers(atom: Any) -> int:

@@ -94,7 +94,7 @@ def _options(effort: Effort) -> dict[str, Any] | None:
 @functools.cache
 def _quick_options() -> dict[str, Any]:
     """Those that this version of XLA knows."""
-    options = {
+    options: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,  # the older emitters compile in half the time
         "xla_cpu_experimental_ynn_fusion_type": "",  # slow to set up, for arrays this small
         "xla_cpu_parallel_codegen_split_count": 1,  # stages already compile side by side

@@ -32,7 +32,7 @@ _MESSAGES = {
     ),
     Status.NO_MASS: (
         "No mass was found: the log density was -inf or NaN at every point tried. Give `starts` "
-        "inside the support, or `lower` and `upper` around it."
+        "inside the support, or `lower` and `upper` around it. For counts, use `domain=Integer()`."
     ),
     Status.NOT_INTEGRABLE: (
         "The density is improper: it is not integrable, because its mass does not die away in a "
@@ -45,7 +45,8 @@ _MESSAGES = {
     ),
     Status.LOW_PRECISION: (
         "Floating point is too coarse for this density: its log values are too large, its peak is "
-        "too narrow for its location, or it has mass beyond the last number that can be stored. "
+        "too narrow for its location, rounding turns it into steps or noise, or it has mass "
+        "beyond the last number that can be stored or beyond where its arithmetic overflows. "
         "In float32, turn on x64 at start-up with jax.config.update('jax_enable_x64', True); "
         "otherwise centre or rescale x and drop large constants."
     ),

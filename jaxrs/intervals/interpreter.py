@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
+from jaxrs.compiler.jaxprs import Identity
 from jaxrs.core.arrays import unfused
 from jaxrs.intervals import arithmetic, arrays, functions, idioms, limits, logic, rewrites
 from jaxrs.intervals.enclosure import Enclosure, NoRuleError, Op, Rule, is_float, lift
@@ -198,20 +199,7 @@ def _varies(value: Any) -> bool:
 
 def _identity(value: Any) -> Any:
     is_literal = isinstance(value, np.ndarray) and value.ndim == 0
-    return (value.dtype, value.tobytes()) if is_literal else _Same(value)
-
-
-class _Same:
-    """A key that matches only this very object, and keeps it alive."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.value is self.value
+    return (value.dtype, value.tobytes()) if is_literal else Identity(value)
 
 
 def _frozen(params: dict[str, Any]) -> Any:
@@ -219,7 +207,7 @@ def _frozen(params: dict[str, Any]) -> Any:
     try:
         hash(items)
     except TypeError:
-        return _Same(params)
+        return Identity(params)
     return items
 
 

@@ -61,7 +61,7 @@ def examine(target: Target, suspects: Modes, wanted: Array) -> Poles:
     )
     log_mass = rungs.log_mass.reshape(-1, _RUNGS)
     decay = (log_mass[:, 4] - log_mass[:, 2]) / (2 * math.log(_RUNG_RATIO))
-    # A pole falls by a steady power. A smooth peak that is only a few floats wide falls ever faster.
+    # A pole falls by a steady power. A smooth peak a few floats wide falls ever faster.
     near, far = -jnp.diff(rungs.log_f.reshape(-1, _RUNGS)[:, :5:2]).T
     found &= far < 3 * near + 1
     growing = jnp.diff(log_mass, axis=1, prepend=-jnp.inf) > 0

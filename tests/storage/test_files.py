@@ -18,7 +18,7 @@ from tests.checks import assert_follows
 KEY = jax.random.key(0)
 BOX = {"lower": -1, "upper": 3}
 CDF = stats.truncnorm(-1.5, 2.5, 0.5).cdf
-# One file for each method, written by `save` at format version 1. They are never rewritten.
+# One file for each method, written by `save` at each format version. They are never rewritten.
 VERSION_1 = Path(__file__).parent / "version_1"
 NAMES = ["ERS", "PaperERS", "SRS", "ARS", "PRS", "EPRS", "NNARS", "InverseCDF", "OSStar", "AStar"]
 
@@ -45,8 +45,9 @@ def rewrite(path, **changes):
 @pytest.mark.parametrize(
     "name", [NAMES[0], *(pytest.param(name, marks=pytest.mark.slow) for name in NAMES[1:])]
 )
-def test_version_1_files_still_draw(name):
-    sampler = jaxrs.load(VERSION_1 / f"{name}.npz", logdensity)
+@pytest.mark.parametrize("version", [1, 2])
+def test_released_files_still_draw(name, version):
+    sampler = jaxrs.load(VERSION_1.with_name(f"version_{version}") / f"{name}.npz", logdensity)
     assert type(sampler.method).__name__ == name
     assert_follows(jaxrs.draw(KEY, sampler, 20_000).samples, CDF)
 
