@@ -1,6 +1,9 @@
 """The benchmarks' bookkeeping. Nothing here is timed."""
 
 import json
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -54,3 +57,11 @@ def test_the_block_size_that_is_timed_is_the_one_used():
     sampler = jaxrs.fit(key, lambda x: 0 * x, lower=0, upper=1, method=jaxrs.SRS(log_bound=0.1))
     draw = jax.jit(lambda sampler: jaxrs.draw(key, sampler, 10).num_evals)
     assert draw(runtime.with_block(sampler, 1000)) == 1000
+
+
+def test_the_parent_process_stays_off_the_device():
+    program = """
+import jax, bench.speed
+jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=Path(__file__).parents[1])

@@ -108,7 +108,7 @@ REFUSED = {
     "overflow": Case(lambda x: -0.2 * jnp.log1p(x**6), Status.LOW_PRECISION, 0),
     "overflow in a box": Case(lambda x: -0.15 * jnp.log1p(x**8), Status.LOW_PRECISION, 0, 1e9),
     "exp overflows": Case(lambda x: -0.03 * jnp.log(1 + jnp.exp(x)), Status.LOW_PRECISION, 0),
-    "underflow": Case(lambda x: 0.2 * jnp.log(x**-6.0), Status.LOW_PRECISION, 1),
+    "underflow": Case(lambda x: 0.2 * jnp.log(x**-6.0 + x**-7.0), Status.LOW_PRECISION, 1),
     "improper inner pole": Case(lambda x: -jnp.log(abs(x)) - x**2, Status.NOT_INTEGRABLE),
     "pole between floats": Case(lambda x: -0.85 * jnp.log(abs(x - 1)), Status.LOW_PRECISION, 0, 3),
     "box of 25 floats": Case(lambda x: (5e4 - x) / 0.01, Status.LOW_PRECISION, 5e4, 5e4 + 0.1),
