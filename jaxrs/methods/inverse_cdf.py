@@ -1,6 +1,7 @@
 """Numerical inversion of the CDF, on nodes between which the log density is taken as linear."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -147,10 +148,11 @@ class InverseCDF(Method):
             nan_point=jnp.where(jnp.isnan(sampler.nan_point), nan_point, sampler.nan_point),
         )
 
-    def trial(self, words: Array, sampler: Sampler) -> Trial:
+    def evaluate(self, words: Array, sampler: Sampler, used: Any) -> Trial:
         points, log_g = self.propose(words[:-1], sampler)
         zeros = jnp.zeros_like(log_g)
-        return Trial(points=points, log_f=zeros, log_g=log_g, log_ratio=zeros, num_evals=0)
+        log_ratio = jnp.where(np.arange(len(zeros)) < used, zeros, -jnp.inf)
+        return Trial(points=points, log_f=zeros, log_g=log_g, log_ratio=log_ratio, num_evals=0)
 
     def hint(self, status: Status) -> str:
         if status == Status.MAX_EVALS:

@@ -53,6 +53,7 @@ def test_the_machinery_is_compiled_once(problem, compiled):
     def sample(density=bowl, n=3000, **more):
         return lambda: jaxrs.sample(KEY, density, n, **problem, **more)
 
+    pieces.density_code.clear()
     assert "start" in compiled(sample())
     assert compiled(sample(lambda x: bowl(x))) == []
     assert compiled(sample(lambda x: bowl(x) + 0 * jnp.tanh(x).sum())) == ["up_to"]

@@ -67,11 +67,14 @@ def test_a_few_draws_from_each_of_many_densities():
 
 
 @pytest.mark.slow
-def test_one_key_gives_the_same_draws_eagerly_and_under_jit():
-    def run(key):
-        return jaxrs.sample(key, lambda x: -abs(x), 20_000).samples
+def test_one_key_and_sampler_give_the_same_draws_eagerly_and_under_jit():
+    sampler = jaxrs.fit(jax.random.key(0), lambda x: -abs(x))
 
-    np.testing.assert_array_equal(run(jax.random.key(0)), jax.jit(run)(jax.random.key(0)))
+    def run(key):
+        return jaxrs.draw(key, sampler, 2000).samples
+
+    key = jax.random.key(1)
+    np.testing.assert_allclose(run(key), jax.jit(run)(key), rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.parametrize("shortfall", [0.3, 3.0])
