@@ -61,7 +61,7 @@ def test_each_draw_keeps_its_quantile(logdensity, cdf, at, problem):
         return jaxrs.sample(KEY, logdensity, 2000, args=(value,), **problem).samples
 
     x, slope = (np.asarray(part, float) for part in jax.jvp(draws, (at,), (1.0,)))
-    step = 1e-4 * np.minimum(abs(x), abs(1 - x)).clip(0, np.where(abs(x) < 99, 1, np.inf))
+    step = 1e-6 * np.minimum(abs(x), abs(1 - x)).clip(0, np.where(abs(x) < 99, 1, np.inf))
     density = (cdf(x + step, at) - cdf(x - step, at)) / (2 * step)
     truth = -(cdf(x, at + 1e-5) - cdf(x, at - 1e-5)) / 2e-5 / density
     np.testing.assert_allclose(slope, truth, rtol=2e-3, atol=1e-5)
