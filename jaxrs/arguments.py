@@ -22,6 +22,7 @@ from jaxrs.methods.nnars import NNARS
 
 MAX_DIM = 32
 _TOO_MANY = "Rejection sampling is for a few dimensions; use MCMC beyond."
+_HOST_COST = 10**4  # a density that JAX cannot read is taken to be this dear
 MAX_DRAWS = 10**9
 MAX_EVALS = 2 * 10**9  # counters are int32, which every backend has
 
@@ -248,6 +249,7 @@ def _new_target(
         core_upper=upper,
         starts=starts,
         max_evals=np.int32(MAX_EVALS),
+        eval_cost=np.float32(density.program.work + density.program.on_host * _HOST_COST),
     )
     method.check(target)
     return target

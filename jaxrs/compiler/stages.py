@@ -29,9 +29,10 @@ _ask.def_abstract_eval(lambda *_, shape, dtype, topic: jax.core.ShapedArray(shap
 _defer.def_abstract_eval(lambda _, *inputs, count, **__: inputs[:count])
 _defer.multiple_results = True
 _deferring = contextvars.ContextVar("deferring", default=False)
+_ROUTINE = "jaxrs_routine"
 _CALLS = {"cond", "while", "jit", "custom_jvp_call", "custom_vjp_call"}
 
-# Programs that differ only in their callbacks share their kernels.
+# Routines share their kernels, as do programs that differ only in their callbacks.
 _shared: weakref.WeakValueDictionary[Any, Kernel] = weakref.WeakValueDictionary()
 
 
@@ -74,6 +75,28 @@ def on_need(
     return lax.while_loop(lambda c: c[0], lambda c: (np.False_, update(c[1], *operands)), start)[1]
 
 
+def likely(condition: Array, update: Callable[..., T], value: T, *operands: Any) -> T:
+    """`on_need`, for work that is worth compiling before it is known to be needed."""
+    if _deferring.get():
+        return lax.cond(condition, lambda: update(value, *operands), lambda: value)
+    return on_need(condition, update, value, *operands)
+
+
+def routine(function: Callable[..., T]) -> Callable[..., T]:
+    """Make a function one optimised kernel, which all stages that call it on like shapes share.
+
+    It must not ask anything.
+    """
+
+    def whole(*operands: Any) -> T:
+        with deferring(False):
+            return function(*operands)
+
+    whole.__name__ = _ROUTINE
+    apart, inline = jax.jit(whole), jax.jit(function)
+    return functools.wraps(function)(lambda *x: (apart if _deferring.get() else inline)(*x))
+
+
 def _deferred(condition: Array, update: Callable[..., T], value: T, rest: Any, hot: bool) -> T:
     leaves, tree = jax.tree.flatten((value, *rest))
     form: Any = jax.tree.structure(value)
@@ -108,7 +131,8 @@ class Stages:
                     (self._deferred_step(eqn, name, effort), eqn.invars, eqn.outvars)
                 )
             elif _needs_host(eqn):
-                inner = [Stages(body, name, effort, share) for body in _bodies(eqn)]
+                how = (max(effort, Effort.OPTIMISED), True) if _is_routine(eqn) else (effort, share)
+                inner = [Stages(body, name, *how) for body in _bodies(eqn)]
                 self._ahead += inner
                 self._inner += inner
                 self._steps.append((_host_step(eqn, inner), eqn.invars, eqn.outvars))
@@ -170,8 +194,12 @@ class Stages:
         return read(values, self._jaxpr.outvars)
 
 
+def _is_routine(eqn: JaxprEqn) -> bool:
+    return eqn.params.get("name") == _ROUTINE
+
+
 def _needs_host(eqn: JaxprEqn) -> bool:
-    if eqn.primitive in (_ask, _defer) or eqn.primitive.name == "pure_callback":
+    if eqn.primitive in (_ask, _defer) or eqn.primitive.name == "pure_callback" or _is_routine(eqn):
         return True
     inner = (inner for body in jaxprs.bodies(eqn) for inner in body.eqns)
     return eqn.primitive.name in _CALLS and any(map(_needs_host, inner))

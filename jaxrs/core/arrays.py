@@ -8,9 +8,19 @@ from jax import Array, lax
 
 Tree = TypeVar("Tree")
 
+_SHORT = 4  # longer axes are not spelled out, or compiling would grow with the dimension
+_REDUCTIONS: dict[Any, Any] = {
+    jnp.add: jnp.sum,
+    jnp.maximum: jnp.max,
+    jnp.logical_and: jnp.all,
+    jnp.logical_or: jnp.any,
+}
+
 
 def fold_rows(operation: Any, rows: Array | list[Array]) -> Array:
-    """Reduce a short leading axis row by row, which fuses where a reduction would not."""
+    """Reduce a leading axis: row by row if it is short, which fuses where a reduction would not."""
+    if len(rows) > _SHORT and not isinstance(rows, list):
+        return _REDUCTIONS[operation](rows, 0)
     total = rows[0]
     for row in range(1, len(rows)):
         total = operation(total, rows[row])
@@ -52,6 +62,9 @@ def locate(ascending: Array, values: Array) -> Array:
 def invert_lower(factor: Array) -> Array:
     """Invert small lower-triangular matrices by forward substitution, keeping zeros exact."""
     dim = factor.shape[-1]
+    if dim > _SHORT:
+        eye = jnp.broadcast_to(np.eye(dim, dtype=factor.dtype), factor.shape)
+        return lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
     rows: list[Array] = []
     for j, unit in enumerate(np.eye(dim, dtype=factor.dtype)):
         known = sum(factor[:, j, i, None] * rows[i] for i in range(j))

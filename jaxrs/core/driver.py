@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 
 from jaxrs.core import sharding
 from jaxrs.core.bits import fold, random_words, seed_from
+from jaxrs.core.excess import RatioTail
 from jaxrs.core.fill import Draws, blank, fill, paste
 from jaxrs.core.method import Method, Sampler, largest_block
 from jaxrs.core.pieces import SLAB, Piece, prepare_density
@@ -123,7 +124,7 @@ def _start(clock: Clock, target: Target, method: Method, horizon: Any) -> Sample
         target = lax.optimization_barrier(target)
     sampler = method.init(clock.init_seed, target, horizon).remember()
     return sampler.replace(
-        target=sampler.target.replace(starts=target.starts[:, :0], max_evals=None),
+        target=sampler.target.replace(starts=target.starts[:, :0], max_evals=None, eval_cost=None),
         status=jnp.where(usable.all(), sampler.status, int(Status.BAD_DOMAIN)),
         failure_point=jnp.where(usable.all(), sampler.failure_point, jnp.nan),
     )
@@ -318,9 +319,19 @@ def _figures(status: Array, num_evals: Array, draws: Draws) -> tuple[Array, ...]
     return count, count.astype(error.dtype) / jnp.maximum(num_evals, 1), log_evidence, error
 
 
+@Piece
+def _mass_above(tail: RatioTail, log_bound: Array, seen: Array) -> Array:
+    return tail.mass_above(log_bound, seen)
+
+
 def _result(sampler: Sampler, draws: Draws) -> Result:
     """A result that still lacks its samples."""
     count, rate, log_evidence, error = _figures(sampler.status, sampler.num_evals, draws)
+    if tail := sampler.method.ratio_tail(sampler):
+        above = _mass_above(tail, sampler.log_bound, draws.evidence.count)
+    else:
+        exact = sampler.method.guarantee in ("certified", "assumed")
+        above = jax.device_put(np.asarray(0 if exact else np.nan, sampler.target.dtype))
     return Result(
         samples=draws.points,
         status=sampler.status,
@@ -332,6 +343,7 @@ def _result(sampler: Sampler, draws: Draws) -> Result:
         log_evidence_bounds=sampler.log_evidence_bounds,
         num_bound_evals=sampler.num_bound_evals,
         num_violations=sampler.num_violations,
+        mass_above_bound=above,
         guarantee=sampler.method.guarantee,
         sampler=sampler,
     )

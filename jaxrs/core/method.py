@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrs.core.excess import RatioTail
 from jaxrs.core.pytree import Pytree, static
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
@@ -138,6 +139,10 @@ class Method(abc.ABC):
         The kernel has already met any violation by raising the bound or by failing.
         """
         return sampler, False
+
+    def ratio_tail(self, sampler: Sampler) -> RatioTail | None:
+        """For a bound that is only the largest ratio seen, the tail of those ratios."""
+        return None
 
     @property
     def reads_code(self) -> bool:

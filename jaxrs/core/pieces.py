@@ -142,7 +142,7 @@ def _with_density(tree: Any, density: Density) -> Any:
     return _map_targets(lambda target: target.replace(density=density), tree)
 
 
-_over, _up_to = Piece(Density.over), Piece(Density.up_to)
+_over, _up_to, _with_slopes = map(Piece, (Density.over, Density.up_to, Density.with_slopes))
 
 
 def prepare_density(target: Target) -> None:
@@ -152,8 +152,10 @@ def prepare_density(target: Target) -> None:
         _up_to.prepare(target.code, Density.at, points, zero, points[0])
 
 
-def _answer(density: Density, topic: Topic, points: Any, count: Any) -> Any:
+def _answer(density: Density, topic: Topic, points: Any, count: Any = None) -> Any:
     """Evaluate the first `count` points, in calls that Ctrl-C can come between."""
+    if topic is Density.with_slopes:
+        return _with_slopes(density, points)
     (dim, size), count, program = points.shape, int(count), density.program
     stride = min(max(_WORK_PER_CALL // max(program.work, 1), 1), SLAB)
     values, first = np.full(size, -np.inf, points.dtype), 0

@@ -13,11 +13,13 @@ from jax import Array
 
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree, is_traced
-from jaxrs.core.status import SamplingError, Status
+from jaxrs.core.status import REPARAMETERISE, SamplingError, Status
 from jaxrs.derivatives import results as rules
 from jaxrs.derivatives.rule import held
 from jaxrs.domains.space import Space, blanked, given_space
 from jaxrs.extras import require
+
+_MAX_CHANGED = 3  # draws that the mass above the bound may be expected to change, with no warning
 
 
 class Batch(Pytree):
@@ -49,6 +51,9 @@ class Result:
         guarantee: "certified" (bound proved), "assumed" (exact if the method's assumption holds),
             "empirical" (bound found by search) or "approximate".
         sampler: the adapted envelope, ready for `draw`.
+        mass_above_bound: where the bound is the largest ratio seen, an estimate of the share of
+            the mass that the envelope leaves out. It is 0 if the bound is certified or assumed,
+            and NaN where it is not estimated.
     """
 
     samples: Any
@@ -63,6 +68,7 @@ class Result:
     num_violations: Array
     guarantee: str
     sampler: Sampler
+    mass_above_bound: Any = np.nan
     _view: Any = None  # where `samples` are a function of the draws: that function, and the draws
 
     # Only a reader of integer draws can be told that they have no derivative, so reading
@@ -128,6 +134,13 @@ class Result:
                 "The density has many narrow modes, and new ones were still turning up when the "
                 "search had to stop, so the draws and the evidence may miss some. Raise "
                 "`max_evals`, narrow the bounds, give `starts`, or use OSStar, which misses none."
+            )
+        changed = np.asarray(self.mass_above_bound) * np.asarray(self.num_draws)
+        if (changed > _MAX_CHANGED).any():
+            _warn(
+                "The ratio of the density to the proposal has a heavy tail, so about "
+                f"{np.nanmax(self.mass_above_bound):.1g} of the mass may lie above the bound and "
+                f"be missing from the draws and the evidence. {REPARAMETERISE}"
             )
         return self
 
@@ -203,6 +216,10 @@ class Result:
         if not np.isnan(point).any():
             parts.append(f"This was seen at {self._place(self.sampler.failure_point, lane)}.")
         if status == Status.MAX_EVALS:
+            tail, log_bound = self.sampler.method.ratio_tail(self.sampler), self.sampler.log_bound
+            rate = np.asarray(jnp.exp(tail.log_evidence - log_bound))[lane] if tail else np.nan
+            if rate >= 0:
+                parts.append(f"The proposal had reached a rate of {rate:.1g}. {REPARAMETERISE}")
             parts.append(
                 f"error.result keeps the {np.asarray(self.num_draws)[lane]:,} draws made in "
                 f"{np.asarray(self.num_evals)[lane]:,} evaluations."
@@ -228,6 +245,8 @@ class Result:
             ),
             "bound violations": _span(self.num_violations, ","),
         }
+        if (np.asarray(self.mass_above_bound) > 0).all():
+            rows["mass above bound"] = _span(self.mass_above_bound, ".1g")
         if np.isfinite(self.log_evidence_bounds).all():
             low, high = np.moveaxis(np.asarray(self.log_evidence_bounds), -1, 0)
             rows["proved bracket"] = f"[{_span(low, '.5f')}, {_span(high, '.5f')}]"

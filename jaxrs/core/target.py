@@ -4,6 +4,7 @@ Inside the library a set of points has shape `(dim, count)`: vector units want t
 trailing axis.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -45,6 +46,20 @@ class Density(Pytree):
     def over(self, topic: "Topic", points: Array) -> Array:
         return jax.vmap(lambda point: topic(self, point), in_axes=1)(points)
 
+    def with_slopes(self, points: Array) -> Array:
+        """Each point's value over its gradient, `(1 + dim, count)`; NaN if JAX can give none."""
+
+        def forward(point: Array) -> tuple[Array, Array]:
+            return jax.jacfwd(lambda x: (self.at(x),) * 2, has_aux=True)(point)[::-1]
+
+        for both in () if self.program.on_host else (jax.value_and_grad(self.at), forward):
+            # A rule of the user's own may raise anything, and the gradient is only a help.
+            with contextlib.suppress(Exception):
+                width = min(max(self.chunk // 16, 1), points.shape[1])
+                values, slopes = lax.map(both, points.T, batch_size=width)
+                return jnp.concatenate([values[None], slopes.T])
+        return jnp.full((1 + len(points), points.shape[1]), jnp.nan, points.dtype)
+
     def up_to(self, topic: "Topic", points: Array, last: ArrayLike, values: Array) -> Array:
         """Fill in `values[:last]`: whole chunks at a time, and what is left one by one."""
         first = jnp.zeros((), jnp.int32)
@@ -85,6 +100,7 @@ class Target(Pytree):
     # Only `Method.init` sees these.
     starts: Array  # (dim, k); with no density, padded with NaN
     max_evals: Any
+    eval_cost: Any  # about how many numbers one evaluation touches
 
     @property
     def dim(self) -> int:
@@ -119,6 +135,18 @@ class Target(Pytree):
         if isinstance(count, int) and count == size <= self.density.chunk:
             return self.density.over(topic, points)
         return self.density.up_to(topic, points, count, jnp.full(size, -jnp.inf, self.dtype))
+
+    def with_slopes(self, points: Array) -> tuple[Array, Array]:
+        """The log density and its gradient, which together count as one evaluation.
+
+        Both are NaN throughout, and nothing is evaluated, if there is no gradient.
+        """
+        if self.density is None:
+            like = jax.ShapeDtypeStruct((1 + self.dim, points.shape[1]), self.dtype)
+            both = stages.ask(Density.with_slopes, like, points)
+        else:
+            both = self.density.with_slopes(points)
+        return both[0], both[1:]
 
     def clean(self, points: Array, raw: Array) -> Array:
         """Turn NaN and far-off overflow into zero density."""

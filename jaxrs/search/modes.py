@@ -76,16 +76,16 @@ class Modes(Pytree):
         repeats, ousted = (same & loses).any(1), (same & ~loses)[:, :slots].any(0)
         log_mass = jnp.where(jnp.concatenate([ousted, repeats]), -jnp.inf, both.log_mass)
         new = found.live & ~repeats & ~same[:, :slots].any(1)
-        return both.replace(log_mass=log_mass)._heaviest(slots), new
+        return both.replace(log_mass=log_mass).heaviest(slots), new
 
     def extended(self, more: "Modes") -> "Modes":
         """The table with these in it, whether or not they overlap."""
-        return self._joined(more)._heaviest(len(self.log_f))
+        return self._joined(more).heaviest(len(self.log_f))
 
     def _joined(self, more: "Modes") -> "Modes":
         return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), self, more)
 
-    def _heaviest(self, slots: int) -> "Modes":
+    def heaviest(self, slots: int) -> "Modes":
         # Counted from the top, masses keep their order in float32.
         relative = self.log_mass - jnp.maximum(self.log_mass.max(), jnp.finfo(self.log_f.dtype).min)
         order = lax.top_k(relative.astype(jnp.float32), slots)[1]
@@ -98,12 +98,15 @@ def log_volume(factors: Array) -> Array:
     return jnp.log(widths).sum(-1) + factors.shape[-1] / 2 * math.log(2 * math.pi)
 
 
+def lower_factor(directions: Array) -> Array:
+    """The Cholesky factor of the ellipse that the rows of each matrix span."""
+    factors = directions if directions.shape[1] == 1 else jnp.linalg.qr(directions, mode="r").mT
+    return jnp.where(jnp.diagonal(factors, axis1=1, axis2=2)[:, None] < 0, -factors, factors)
+
+
 def triangular_factors(climbers: Climbers) -> Array:
     """Lower-triangular factors, shape `(lanes, dim, dim)`, of the ellipses that steps span."""
     dim = len(climbers.steps)
-    factors = jnp.transpose(climbers.steps, (2, 0, 1))
-    if dim > 1:
-        factors = jnp.linalg.qr(factors, mode="r").mT
-    factors = jnp.where(jnp.diagonal(factors, axis1=1, axis2=2)[:, None] < 0, -factors, factors)
+    factors = lower_factor(jnp.transpose(climbers.steps, (2, 0, 1)))
     least = spacing(climbers.points).T[:, None]
     return jnp.where(np.eye(dim, dtype=bool), jnp.maximum(factors, least), factors)

@@ -68,6 +68,13 @@ def plausible(modes: Modes, among: Modes) -> Array:
     return modes.live & (modes.log_f > among.log_f[0] - _DEEPEST)
 
 
+def crowded(modes: Modes) -> Array:
+    """Whether a table with room for a hunt holds enough modes of weight to suggest one."""
+    return ((modes.log_mass > modes.log_mass[0] - _LIGHT).sum() >= _MANY) & (
+        len(modes.log_f) >= _POOL
+    )
+
+
 def too_many(target: Target, modes: Modes, scanned: int) -> Array:
     """How many separate peaks, found from one scan, would suggest that it has missed others."""
     main = modes[0]

@@ -1,6 +1,7 @@
 """Where a density's mass is, and whether it can be sampled at all.
 
-1. Scan the domain, and climb from its most prominent points and from the user's starts.
+1. Scan the domain, and climb from its best points and from the user's starts: by the gradient where
+   that is quicker and conclusive (`newton`), and otherwise without it (`climb`).
 2. If that finds many narrow modes, search on until no more turn up (`rough`).
 3. Look closely at the top peaks, for poles and for rounding (`texture`).
 4. Probe the tails (`tails`).
@@ -17,13 +18,14 @@ from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree, loop
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
-from jaxrs.search import rough, texture
+from jaxrs.search import newton, rough, texture
 from jaxrs.search.climb import Climbers, axis_steps, climb
 from jaxrs.search.design import Verdict, too_large
 from jaxrs.search.modes import Modes, triangular_factors
 from jaxrs.search.scan import log_clearance, prominence, scan_points
 from jaxrs.search.tails import Tails, probe_tails
 
+_GRADIENT_DIMS = 5  # in fewer, compiling the gradient takes longer than climbing without it
 _CORE_WIDTHS = 64  # +inf further than this from every peak is taken for overflow
 _MIN_FLOATS_PER_WIDTH = 16
 _MIN_FLOATS_PER_BOX = 1024
@@ -42,6 +44,7 @@ class Survey(Pytree):
     log_f: Array  # (count,)
     num_evals: Array
     verdict: Verdict
+    has_poles: Array  # inside the domain
     unfinished: Array  # new modes were still turning up when the budget ended
 
     def charge(self, sampler: Sampler) -> Sampler:
@@ -60,6 +63,19 @@ class _Search(Pytree):
     going: Array
     num_evals: Array
 
+    @classmethod
+    def first(cls, target: Target, scanned: int) -> "_Search":
+        dim, lanes = target.dim, 16 if target.dim <= 2 else 32
+        steps = np.zeros((dim, dim, lanes), target.dtype)
+        return cls(
+            climbers=Climbers(points=steps[0], values=steps[0, 0], steps=steps),  # type: ignore[arg-type]
+            modes=Modes.empty(max_modes(dim), target),
+            hunt=rough.Hunt.idle(target),
+            passes=jnp.zeros((), jnp.int32),
+            going=jnp.ones((), bool),
+            num_evals=jnp.asarray(scanned + target.num_starts, jnp.int32),
+        )
+
 
 def max_modes(dim: int) -> int:
     return 256 if dim <= 8 else 32
@@ -71,7 +87,15 @@ def survey(seed: Array, target: Target) -> Survey:
     points, steps = unfused(scan_points(seed, target, count))
     points = jnp.concatenate([points, target.confine(target.starts)], 1)
     raw = target.raw(points, count + target.num_starts)
-    search = _find_modes(fold(seed, 1), target, points, raw, steps)
+    seed, search = fold(seed, 1), _Search.first(target, count)
+    if target.dim < _GRADIENT_DIMS:
+        search = _climb_in_passes(search, seed, target, points, raw, steps)
+    else:
+        values = _lifted(target, points, raw)
+        ascent = newton.ascend(seed, target, points, values, count, search.modes)
+        search = search.replace(modes=ascent.modes, num_evals=search.num_evals + ascent.num_evals)
+        doubtful = ~ascent.conclusive | rough.crowded(ascent.modes)
+        search = on_need(doubtful, _climb_in_passes, search, seed, target, points, raw, steps)
     close_up = texture.inspect(target, search.modes)
 
     modes = close_up.modes
@@ -96,14 +120,17 @@ def survey(seed: Array, target: Target) -> Survey:
         log_f=log_f[:count],
         num_evals=search.num_evals + close_up.num_evals + tails.num_evals,
         verdict=_judge(target, main, clearance, tails, close_up.verdict, *highest),
+        has_poles=close_up.has_poles,
         unfinished=search.hunt.unfinished,
     )
 
 
-def _find_modes(seed: Array, target: Target, points: Array, raw: Array, steps: Array) -> _Search:
+def _climb_in_passes(
+    search: _Search, seed: Array, target: Target, points: Array, raw: Array, steps: Array
+) -> _Search:
     """Climb in passes: from the scan, then from the starts, then from wherever `rough` points."""
     dim, count, (least, greatest) = target.dim, steps.shape[1], target.interior()
-    lanes, num_starts = 16 if dim <= 2 else 32, target.num_starts
+    lanes, num_starts = len(search.climbers.values), target.num_starts
 
     values = _lifted(target, points, raw)
     units = jnp.where(jnp.isfinite(target.upper - target.lower), greatest - least, 1.0)[:, None]
@@ -148,15 +175,7 @@ def _find_modes(seed: Array, target: Target, points: Array, raw: Array, steps: A
         search = on_need(undecided, _consider_hunting, search, target, many)
         return on_need(search.hunt.unfinished, _hunt_on, search, seed, target, found, new)
 
-    first = _Search(
-        climbers=climbers_at(chosen),
-        modes=Modes.empty(max_modes(dim), target),
-        hunt=rough.Hunt.idle(target),
-        passes=jnp.zeros((), jnp.int32),
-        going=jnp.ones((), bool),
-        num_evals=jnp.asarray(count + num_starts, jnp.int32),
-    )
-    return loop(lambda search: search.going, one_pass, first)
+    return loop(lambda search: search.going, one_pass, search.replace(climbers=climbers_at(chosen)))
 
 
 def _lifted(target: Target, points: Array, raw: Array) -> Array:

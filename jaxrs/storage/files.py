@@ -131,7 +131,7 @@ def load(
     target = arguments.as_target(logdensity_fn, lower, upper, None, args, None, method, domain)
     if not all(np.array_equal(getattr(target, side), box[side]) for side in _BOX[:2]):
         raise ValueError(f"{path} was saved with another domain. Pass the same, or fit again.")
-    target = target.replace(**box, max_evals=None)
+    target = target.replace(**box, max_evals=None, eval_cost=None)
     try:
         sampler = layout_of(method).unpack(arrays, method=method, target=target)
         probes.check_shapes(sampler, *saved_probes)

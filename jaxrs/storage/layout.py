@@ -10,15 +10,17 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrs.core.excess import RatioTail
 from jaxrs.core.method import Method, Sampler
 from jaxrs.methods import inverse_cdf, nnars, srs
 from jaxrs.methods.ars import ARS, hull
 from jaxrs.methods.certified import AStar, OSStar, base, partition
 from jaxrs.methods.ers import ERS, cache, paper
-from jaxrs.methods.ers.method import State
-from jaxrs.methods.ers.proposal import WarpedMixture
+from jaxrs.methods.ers.proposal import Warped
+from jaxrs.methods.ers.state import FlowState, State
 from jaxrs.methods.prs import EPRS, PRS, proposal
 from jaxrs.proposals import cells, mixture, piecewise_exponential, tails, truncated_normal, uniform
+from jaxrs.proposals.transport import Map, Transport
 from jaxrs.proposals.warp import Warp
 
 METHODS: dict[str, type[Method]] = {
@@ -49,7 +51,8 @@ class Part:
             if (array := getattr(value, field.rstrip("?"))) is not None
         }
         for name, part in self._parts.items():
-            arrays |= part.pack(getattr(value, name), f"{prefix}{name}.")
+            if getattr(value, name) is not None:
+                arrays |= part.pack(getattr(value, name), f"{prefix}{name}.")
         return arrays
 
     def unpack(self, arrays: dict[str, np.ndarray], prefix: str = "", **given: Any) -> Any:
@@ -57,7 +60,11 @@ class Part:
             if not name.endswith("?") or prefix + name[:-1] in arrays:
                 given[field.rstrip("?")] = jnp.asarray(arrays[prefix + name.rstrip("?")])
         for name, part in self._parts.items():
-            given[name] = part.unpack(arrays, f"{prefix}{name}.")
+            # A part whose field has a default may be absent as a whole.
+            if not hasattr(self._kind, name) or any(
+                k.startswith(f"{prefix}{name}.") for k in arrays
+            ):
+                given[name] = part.unpack(arrays, f"{prefix}{name}.")
         return self._kind(**given)
 
 
@@ -81,6 +88,14 @@ _MIXTURE = Part(
     tails=Part(tails.HeavyTails, "centre scale below above"),
 )
 _WARP = Part(Warp, "from_lower from_upper heavy centre scale lower upper least greatest joint?")
+_TRANSPORT = Part(
+    Transport, "count lower upper", maps=Part(Map, "centre factor whiten weights ladder log_share")
+)
+_FLOW_STATE = Part(
+    FlowState,
+    "log_volume best_log_rate log_bound draws max_evals eval_cost",
+    tail=Part(RatioTail, "log_evidence top count"),
+)
 _PLIABLE = Part(
     proposal.Pliable,
     "centres heights bandwidth slack log_slab_factors",
@@ -96,11 +111,12 @@ _PARTITION = Part(
 _KNOTS = Part(hull.Knots, "x value slope")
 _PROPOSAL_AND_STATE = {
     "ERS": (
-        Part(WarpedMixture, warp=_WARP, mixture=_MIXTURE),
+        Part(Warped, "flowing?", warp=_WARP, mixture=_MIXTURE, transport=_TRANSPORT),
         Part(
             State,
             "phase checked_bound rounds stalls horizon brinks",
             candidate=_GAUSSIANS,
+            flow=_FLOW_STATE,
             cache=_CACHE,
         ),
     ),

@@ -10,7 +10,8 @@ from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Target
 from jaxrs.methods.ers.cache import Cache, worst_of_groups
 from jaxrs.methods.ers.plan import FIRST_STEP, MASSLESS
-from jaxrs.methods.ers.proposal import WarpedMixture
+from jaxrs.proposals.mixture import Mixture
+from jaxrs.proposals.warp import Warp
 from jaxrs.search.climb import Climbers, climb
 
 
@@ -25,21 +26,21 @@ class Peaks(Pytree):
 
 def ascend(
     target: Target,
-    proposal: WarpedMixture,
+    warp: Warp,
+    mixture: Mixture,
     cache: Cache,
     log_ratio: Array,
     lanes: int,
     log_evidence: Array,
 ) -> Peaks:
     """Climb from the worst point of each of `lanes` interleaved parts of the cache."""
-    mixture = proposal.mixture
     worst, values = worst_of_groups(log_ratio, lanes)
     points = cache.y[:, worst]
     owner = mixture.components.log_terms(mixture.components.standardise(points)).argmax(0)
     steps = FIRST_STEP * mixture.gaussians.factor[owner].T
 
     def objective(y: Array) -> Array:
-        x, y, log_slopes = proposal.warp.settle(y)
+        x, y, log_slopes = warp.settle(y)
         # +inf is for the blocks to report: it would stall a lane here.
         log_f = target.raw(x) - fold_rows(jnp.add, log_slopes)
         return jnp.where(jnp.isfinite(log_f), log_f - mixture.log_density(y), -jnp.inf)

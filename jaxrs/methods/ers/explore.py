@@ -1,4 +1,4 @@
-"""Evaluate a batch from a mixture and from a widened copy, and read what it says of the density."""
+"""Evaluate a batch from a proposal and from a widened copy, and read what it says of the density."""
 
 import math
 from typing import Any
@@ -22,10 +22,11 @@ from jaxrs.proposals.warp import Warp
 from jaxrs.search.design import MAX_FLOAT_MASS, Verdict
 
 _CELL_PROBES = 128
+Marginals = tuple[Array, Array, Array]  # the means, widths and weights of a proposal's parts
 
 
 class Exploration(Pytree):
-    """A batch. Its first half is the mixture's own, and its second the widened copy's."""
+    """A batch. Half is the proposal's own, and half its widened copy's."""
 
     x: Array  # (dim, count)
     y: Array  # the same points, warped
@@ -33,7 +34,8 @@ class Exploration(Pytree):
     raw: Array  # the log density of y, NaN included
     log_f: Array
     drawn: Array  # False for a point that is no fair draw, and only tests the bound
-    log_g: Any = None  # the mixture's, once `weigh` has been told it
+    log_g: Any = None  # the proposal's, once `weigh` has been told it
+    log_q: Any = None  # that of the batch as a whole
     log_weight: Any = None
 
 
@@ -56,15 +58,13 @@ def explore(
     x, y, log_slopes = warp.settle(
         y.reshape(dim, -1), jnp.where(swapped, suspect[:, None], jnp.nan)
     )
+    return evaluate(target, x, y, log_slopes, inside.ravel() & ~swapped)
+
+
+def evaluate(target: Target, x: Array, y: Array, log_slopes: Array, drawn: Array) -> Exploration:
     raw = target.raw(x) - fold_rows(jnp.add, log_slopes)
-    return Exploration(
-        x=x,
-        y=y,
-        log_slopes=log_slopes,
-        raw=raw,
-        log_f=target.clean(x, raw),
-        drawn=inside.ravel() & ~swapped,
-    )
+    log_f = target.clean(x, raw)
+    return Exploration(x=x, y=y, log_slopes=log_slopes, raw=raw, log_f=log_f, drawn=drawn)
 
 
 def weigh(batch: Exploration, log_own: Array, log_wide: Array) -> tuple[Exploration, Array]:
@@ -74,13 +74,16 @@ def weigh(batch: Exploration, log_own: Array, log_wide: Array) -> tuple[Explorat
     top = jnp.maximum(log_weight.max(), -1e30)
     weight = jnp.exp(log_weight - top)
     total, squares = jnp.maximum(jnp.stack([weight, weight**2]).sum(1), 1.0)
-    batch = batch.replace(log_g=log_own, log_weight=log_weight + jnp.log(total**2 / squares))
+    log_weight += jnp.log(total**2 / squares)
+    batch = batch.replace(log_g=log_own, log_q=log_q, log_weight=log_weight)
     return batch, top + jnp.log(total / len(weight))
 
 
-def find_fault(sampler: Sampler, batch: Exploration, drawn: Gaussians, brinks: Array) -> Sampler:
-    """Fail if a batch from `drawn` shows that the density cannot be sampled."""
-    coarse, coarse_at = _too_coarse(batch, drawn)
+def find_fault(
+    sampler: Sampler, batch: Exploration, marginals: Marginals, brinks: Array
+) -> Sampler:
+    """Fail if a batch shows that the density cannot be sampled."""
+    coarse, coarse_at = _too_coarse(batch, marginals)
     fine = Verdict.fine(sampler.target)
     odd = coarse | ~(batch.raw < jnp.inf).all() | jnp.isfinite(brinks).any()
     evidence = fine, batch, brinks, sampler.ready, coarse, coarse_at
@@ -105,13 +108,13 @@ def _judge(
     return verdict, jnp.where(ready, nan_beside_mass(batch.x, batch.raw, log_g), jnp.nan)
 
 
-def _too_coarse(batch: Exploration, gaussians: Gaussians) -> tuple[Array, Array]:
+def _too_coarse(batch: Exploration, marginals: Marginals) -> tuple[Array, Array]:
     """Whether single floats hold so much mass that draws would visibly repeat, and where."""
     x, y, log_slopes = (rows[:, :_CELL_PROBES] for rows in (batch.x, batch.y, batch.log_slopes))
     cell = jnp.maximum(spacing(y), spacing(x) * jnp.exp(log_slopes))
-    widths = gaussians.widths[..., None]
-    terms = jnp.exp(-(((y - gaussians.mean[..., None]) / widths) ** 2) / 2) / widths
-    marginal = (gaussians.weights[:, None, None] * terms).sum(0) / math.sqrt(2 * math.pi)
+    means, widths, weights = (leaf[..., None] for leaf in marginals)
+    terms = jnp.exp(-(((y - means) / widths) ** 2) / 2) / widths
+    marginal = (weights[..., None].astype(y.dtype) * terms).sum(0) / math.sqrt(2 * math.pi)
     squares = fold_rows(jnp.maximum, jnp.minimum(cell * marginal, 1.0) ** 2)
     return squares.mean() > MAX_FLOAT_MASS**2, x[:, squares.argmax()]
 

@@ -52,11 +52,9 @@ _DEFAULTS = {
 }
 
 
-def horizon(n: int | None) -> int:
-    """The number of draws that fitting must pay for itself in; `n` is None in `fit`."""
-    if n is None or n > 300_000:
-        return 1_000_000
-    return 100_000 if n > 100 else SHORT_RUN
+def horizon(n: Array) -> Array:
+    """The number of draws that fitting must pay for itself in; `n` is negative in `fit`."""
+    return jnp.where((n < 0) | (n > 300_000), 1_000_000, jnp.where(n > 100, 100_000, SHORT_RUN))
 
 
 def stalls(before: Array, log_rate: Array, gain: Array, rise: Array, promise: Array) -> Array:
@@ -79,6 +77,7 @@ class Plan:
     batches: int  # rounds that the cache holds
     lanes: int  # climbers
     steps: int  # of refinement
+    given_steps: int | None  # the user's
     review: int  # steps between two searches for the worst points
 
     @classmethod
@@ -92,6 +91,7 @@ class Plan:
             batches=batches,
             lanes=lanes,
             steps=refine_steps or steps,
+            given_steps=refine_steps,
             review=review,
         )
 

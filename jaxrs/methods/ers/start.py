@@ -1,4 +1,4 @@
-"""The first proposal of ERS: a warp that suits the tails, and a component on every mode."""
+"""The first proposal of ERS: a warp that suits the tails, and a Gaussian or a map on every mode."""
 
 from typing import Any
 
@@ -7,50 +7,90 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.compiler.stages import seldom
+from jaxrs.compiler.stages import on_need, seldom
 from jaxrs.core.arrays import fold_rows
 from jaxrs.core.pytree import select
+from jaxrs.methods.ers import flow_plan
 from jaxrs.methods.ers.cache import Cache
 from jaxrs.methods.ers.em import drop_idle_shear
 from jaxrs.methods.ers.explore import widened
 from jaxrs.methods.ers.modes import LIGHTEST, frame_tails, no_gaussians
 from jaxrs.methods.ers.plan import Plan
-from jaxrs.methods.ers.proposal import WarpedMixture
+from jaxrs.methods.ers.proposal import Warped
 from jaxrs.methods.ers.refine import keep_in_range
 from jaxrs.proposals.mixture import Gaussians, Mixture
+from jaxrs.proposals.transport import Transport
 from jaxrs.proposals.warp import Warp
 from jaxrs.search.survey import Survey
 
+_HEAVY = 4.6  # nats; twice as many modes as dimensions, each this near the top, go to the mixture
 
-def first_proposal(found: Survey, plan: Plan, short_run: Array) -> tuple[WarpedMixture, Cache]:
-    """The proposal, whose tables the first round fills in, and the survey's points."""
-    modes, tails = found.modes, found.tails
-    # A few more components cover exponential tails in one or two dimensions, but not in many.
-    heavy = tails.heavy | (tails.slow & (plan.dim > 2))
+
+def first_proposal(found: Survey, plan: Plan, short_run: Array) -> tuple[Warped, Cache]:
+    """The proposal, and the survey's points."""
+    modes, dim = found.modes, plan.dim
+    flowing: Any = np.bool_(dim > flow_plan.MOST_DIMS)
+    if flow_plan.FEWEST_DIMS <= dim <= flow_plan.MOST_DIMS:
+        heavy = (modes.log_mass > modes.log_mass[0] - _HEAVY).sum()
+        flowing = (heavy < 2 * dim) & (modes.live.sum() <= flow_plan.MAPS) & ~found.has_poles
+    warp = _first_warp(found, flowing)
+    box, peaks, log_slopes, cache = _warp_survey(found, warp, plan)
+    slopes, log_shares = jnp.exp(log_slopes).T, modes.log_mass - modes.log_mass[0]
+    factors, proposal = modes.factors * slopes[..., None], Warped(warp=warp)
+
+    if dim >= flow_plan.FEWEST_DIMS:
+        frames = peaks.T, factors, modes.whiten / slopes[:, None], log_shares
+        transport = Transport.of(*(rows[: flow_plan.MAPS] for rows in frames), box)
+        proposal = proposal.replace(transport=transport)
+    if dim <= flow_plan.MOST_DIMS:
+        gaussians = _on_modes(plan, peaks.T, factors, log_shares, short_run)
+        if proposal.transport is None:
+            gaussians = usable(gaussians, *box)
+        else:
+            gaussians = on_need(~flowing, usable, gaussians, *box)
+            proposal = proposal.replace(flowing=flowing)
+        # The first round fills in the tables.
+        tables = jax.eval_shape(Mixture.of, gaussians, *box)
+        mixture = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), tables)
+        proposal = proposal.replace(
+            mixture=mixture.replace(gaussians=gaussians, lower=box[0], upper=box[1])
+        )
+    return proposal, cache
+
+
+def _first_warp(found: Survey, flowing: Any) -> Warp:
+    modes, tails, target = found.modes, found.tails, found.target
+    # A few more Gaussians cover exponential tails in one or two dimensions, but not in many.
+    heavy, logged = tails.heavy | (tails.slow & (target.dim > 2) & ~flowing), tails.pole
+    if target.dim >= flow_plan.FEWEST_DIMS:  # a flow cannot be truncated
+        clearance = jnp.minimum(modes.peaks - target.lower, target.upper - modes.peaks)
+        logged |= flowing & (clearance < flow_plan.NEAR_BOUND * modes.reach).any(0)
     joint = tails.joint & (tails.joint & heavy).any()
     scale = 2 * jnp.abs(modes.factors[0]).max(1)
-    warp = Warp.for_target(found.target, tails.pole, heavy, joint, modes.peaks[0], scale)
-    box, peaks, log_slopes, cache = _warp_survey(found, warp, plan)
+    return Warp.for_target(target, logged, heavy, joint, modes.peaks[0], scale)
 
+
+def _on_modes(
+    plan: Plan, peaks: Array, factors: Array, log_shares: Array, short_run: Array
+) -> Gaussians:
     def fitted(rows: Array, empty: Array) -> Array:
         return jnp.concatenate([rows, empty[len(rows) :]])[: plan.capacity]
 
-    gaussians = no_gaussians(plan.capacity, plan.dim, plan.min_tail_share, peaks[:, 0])
+    gaussians = no_gaussians(plan.capacity, plan.dim, plan.min_tail_share, peaks[0])
     gaussians = gaussians.replace(
-        mean=fitted(peaks.T, gaussians.mean),
-        factor=fitted(modes.factors * jnp.exp(log_slopes).T[..., None], gaussians.factor),
-        count=jnp.clip(modes.live.sum(dtype=jnp.int32), 1, plan.slots),
+        mean=fitted(peaks, gaussians.mean),
+        factor=fitted(factors, gaussians.factor),
+        count=jnp.clip((log_shares > -jnp.inf).sum(dtype=jnp.int32), 1, plan.slots),
     )
-    shares = jnp.fmax(jnp.exp(modes.log_mass - modes.log_mass[0]), LIGHTEST)
-    gaussians = gaussians.weighted(fitted(shares, gaussians.weights))
+    gaussians = gaussians.weighted(
+        fitted(jnp.fmax(jnp.exp(log_shares), LIGHTEST), gaussians.weights)
+    )
     # Too wide a proposal is seldom so bad that a few draws would repay a fit.
-    gaussians = select(short_run, widened(gaussians).replace(weights=gaussians.weights), gaussians)
-    gaussians = frame_tails(tidied(gaussians, *box), *box)
+    return select(short_run, widened(gaussians).replace(weights=gaussians.weights), gaussians)
 
-    tables = jax.eval_shape(Mixture.of, gaussians, *box)
-    mixture = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), tables)
-    mixture = mixture.replace(gaussians=gaussians, lower=box[0], upper=box[1])
-    return WarpedMixture(warp=warp, mixture=mixture), cache
+
+def usable(gaussians: Gaussians, lower: Array, upper: Array) -> Gaussians:
+    return frame_tails(tidied(gaussians, lower, upper), lower, upper)
 
 
 def tidied(gaussians: Gaussians, lower: Array, upper: Array) -> Gaussians:

@@ -1,0 +1,47 @@
+"""How much of the target's mass may lie above a bound that is only the largest ratio seen.
+
+With N proposals under it, the next exceeds the bound M with chance 1 / (N + 1). If the ratios have
+a Pareto tail of index k, it then does so by M k / (1 - k) on average. The product, over the
+evidence, is the share of the mass that the envelope leaves out. The index is Hill's estimate.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrs.core.pytree import Pytree
+
+_KEPT = 48
+_HEAVIEST = 0.999  # from an index of 1 the mean is infinite
+
+
+class RatioTail(Pytree):
+    """The largest of f/g over the proposals so far."""
+
+    log_evidence: Array
+    top: Array  # logs, less the log evidence, in falling order; float32
+    count: Array
+
+    @classmethod
+    def empty(cls, log_evidence: Array) -> "RatioTail":
+        top = jnp.full(_KEPT, -jnp.inf, jnp.float32)
+        return cls(log_evidence=log_evidence, top=top, count=jnp.zeros_like(log_evidence))
+
+    def extended(self, log_ratio: Array, count: Any) -> "RatioTail":
+        """With `count` more proposals. Any other entries of `log_ratio` must be -inf."""
+        new = (log_ratio - self.log_evidence).astype(jnp.float32)
+        top = lax.top_k(jnp.concatenate([self.top, new]), _KEPT)[0]
+        return self.replace(top=top, count=self.count + jnp.asarray(count, self.count.dtype))
+
+    @property
+    def index(self) -> Array:
+        hill = (self.top[:-1] - self.top[-1]).mean()
+        return jnp.fmin(hill, _HEAVIEST).astype(self.count.dtype)
+
+    def mass_above(self, log_bound: Array, seen: Any = 0) -> Array:
+        """`seen` may count proposals, all under the bound, that were not entered here."""
+        index, height = self.index, log_bound - self.log_evidence
+        clearance = jnp.maximum(height - self.top[0], 0) / jnp.maximum(index, 1e-6)
+        log_chance = -jnp.maximum(jnp.log1p(self.count) + clearance, jnp.log1p(seen))
+        return jnp.minimum(jnp.exp(log_chance + height) * index / (1 - index), 1.0)

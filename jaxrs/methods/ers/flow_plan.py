@@ -1,0 +1,113 @@
+"""When ERS takes the transport, and what it spends on it."""
+
+import math
+import os
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrs.core.excess import RatioTail
+from jaxrs.methods.ers.flow_fit import MINIBATCH, E
+from jaxrs.methods.ers.plan import Plan
+from jaxrs.methods.ers.state import FlowState
+
+DEBUG = os.environ.get("DEBUG")
+
+# Which proposal
+FEWEST_DIMS = 3  # for the transport
+MOST_DIMS = 10  # for the mixture
+MAPS = 32
+NEAR_BOUND = 30.0  # a coordinate is unconstrained if a bound is within this many widths of a mode
+POOR_RATE = 0.03  # under this the mixture gets a turn too, if the run is long enough to repay it
+_MIXTURE_COST = 3e9
+
+# Patching
+_ALONE = 1.0, 6.0  # nats, and tail indices, by which a ratio must clear the eighth largest
+SAME_MODE = 3.0  # widths
+LIGHTEST_MODE = 1e-7
+
+# Fitting and stopping. Costs are in numbers touched, as in `Program.work`.
+LEVELLED = 32  # how many of a batch's weights are cut level
+MAX_ROUNDS = 40
+STALL = 0.1  # a round stalls if it gains less than this share of the best log rate
+_FIT_DRAWS = 1_000_000  # what `fit` plans for
+_FEWEST_DRAWS = 1000  # a bound is good for this many, however few are asked
+_PROPOSAL_COST, _STEP_COST = 100, 15  # for each coordinate of a point
+_STEPS = 500, 2000  # for a density that costs nothing, and for the dearest
+_EXPECTED_SAVING = 0.25
+_HOPELESS_RATE = 1 / 200  # the default budget allows for this
+
+
+def planned(draws: Array) -> Array:
+    return jnp.where(draws < 0, _FIT_DRAWS, jnp.maximum(draws, _FEWEST_DRAWS))
+
+
+def log_rate(tail: RatioTail, log_bound: Array, draws: Array) -> Array:
+    """The log acceptance rate to expect once the draws themselves have raised the bound.
+
+    The largest of N ratios grows as N to the tail's index, and N grows with it in turn.
+    """
+    now = jnp.minimum(tail.log_evidence - log_bound, 0)
+    more = jnp.maximum(jnp.log(draws / tail.count) - now, 0) / (1 - tail.index)
+    return jnp.minimum(now, -tail.top[0] - tail.index * more)
+
+
+def progress(tail: RatioTail, effective_share: Array) -> Array:
+    """Like a log rate, but steady from batch to batch, and moving even while the fit is far off."""
+    return (jnp.log(effective_share) - jnp.maximum(tail.top[8], 0) - 4 * tail.index) / 2
+
+
+def stands_alone(tail: RatioTail, log_ratio: Array) -> Array:
+    """Whether a ratio is too high to belong to the tail, and so may be the edge of a new mode."""
+    return log_ratio - tail.log_evidence - tail.top[8] > _ALONE[0] + _ALONE[1] * tail.index
+
+
+def steps(plan: Plan, flow: FlowState, effective: Array) -> Array:
+    """More for a dear density or a long run, but never so many as to learn a few points by heart."""
+    cost = flow.eval_cost + _PROPOSAL_COST * plan.dim
+    affordable = 0.1 * planned(flow.draws) * cost / (_STEP_COST * plan.dim * MINIBATCH)
+    most = plan.given_steps or jnp.clip(affordable, *_STEPS)
+    return jnp.minimum(most, 100 + effective / 2).astype(jnp.int32)
+
+
+def worth_a_round(
+    plan: Plan, flow: FlowState, log_rate: Array, stalls: Array, steps: Array
+) -> Array:
+    cost = flow.eval_cost + _PROPOSAL_COST * plan.dim
+    fitting = steps * (_STEP_COST * plan.dim * MINIBATCH) / cost
+    saving = _EXPECTED_SAVING * planned(flow.draws) * jnp.expm1(-log_rate)
+    patience = jnp.where(log_rate > -1, 1, jnp.where(log_rate > -2.5, 2, 5))
+    return (saving > plan.batch + 0.1 * fitting) & (stalls < patience)
+
+
+def worth_a_thaw(tail: RatioTail, flow: FlowState, log_bound: Array, checked: Array) -> Array:
+    """Whether to throw a call's draws away, after its bound has risen from `checked`."""
+    loss = planned(flow.draws) * (
+        jnp.exp(log_bound - tail.log_evidence) - 2 * jnp.exp(checked - tail.log_evidence)
+    )
+    return (loss > 2 * tail.count + 2e4) | stands_alone(tail, log_bound)
+
+
+def worth_a_mixture(flow: FlowState, log_rate: Array, dim: int) -> Array:
+    work = planned(flow.draws) * jnp.exp(-log_rate) * (flow.eval_cost + _PROPOSAL_COST * dim)
+    return ((log_rate < math.log(POOR_RATE)) & (work > _MIXTURE_COST)) | (
+        log_rate < math.log(_HOPELESS_RATE)
+    )
+
+
+def too_low(flow: FlowState, log_bound: Array) -> Array:
+    """Whether the mixture's bound is one that the budget cannot draw under."""
+    draws = jnp.where(flow.draws < 0, _FEWEST_DRAWS, jnp.maximum(flow.draws, 1))
+    rate = flow.tail.log_evidence - log_bound
+    return (rate < math.log(_HOPELESS_RATE)) & (
+        jnp.log(draws / flow.max_evals) > rate + math.log(2)
+    )
+
+
+def hopeless(flow: FlowState, log_bound: Array) -> Array:
+    """Whether the draws would run far past the budget, at a rate that no usual budget suits."""
+    draws = jnp.where(flow.draws < 0, _FEWEST_DRAWS, jnp.maximum(flow.draws, 1))
+    rate = log_rate(flow.tail, log_bound, draws)
+    return (rate < math.log(_HOPELESS_RATE)) & (
+        jnp.log(draws / flow.max_evals) > rate + math.log(2)
+    )

@@ -1,0 +1,181 @@
+"""One round of adaptation for the transport.
+
+1. Explore: evaluate a batch from the transport and from a widened copy of it.
+2. Bound: take the largest f/g that its own points show, or others with mass enough to change a draw.
+3. If that ratio stands alone, climb from it, and put a map on the mode if it is a new one.
+4. Stop if another round would not pay for itself. Otherwise fit to the cache.
+
+There is no ascent on f/g: in many dimensions it finds huge ratios where there is no mass. The
+draws themselves raise the bound, and their tail says how much mass may lie above it.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrs.compiler.stages import likely, on_need
+from jaxrs.core.arrays import spacing
+from jaxrs.core.bits import scrambled
+from jaxrs.core.excess import RatioTail
+from jaxrs.core.method import Sampler, Trial
+from jaxrs.core.pieces import SLAB
+from jaxrs.core.target import Target
+from jaxrs.methods.ers import flow_plan as limits
+from jaxrs.methods.ers.explore import Exploration, evaluate, find_fault, weigh
+from jaxrs.methods.ers.flow_fit import Points, fit
+from jaxrs.methods.ers.plan import MARGIN, THAW, Plan
+from jaxrs.methods.ers.proposal import carry
+from jaxrs.proposals.transport import Transport
+from jaxrs.proposals.warp import Warp
+from jaxrs.search.climb import Climbers, climb
+from jaxrs.search.modes import Modes, triangular_factors
+
+
+def flow_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
+    state, proposal = sampler.state, sampler.proposal
+    transport, flow = proposal.transport, state.flow
+
+    # 1. Explore.
+    batch, own, log_evidence = _explore(seed, sampler, plan.batch)
+    log_volume, effective = _volumes(batch)
+    first = state.rounds % plan.batches * plan.batch
+    cache = state.cache.write(first, batch.y, batch.log_f).weigh(first, batch.log_weight)
+    log_volume = lax.dynamic_update_slice_in_dim(flow.log_volume, log_volume, first, 0)
+
+    # 2. Bound. What was seen since the last fit still stands.
+    log_ratio, fitted = batch.log_f - batch.log_g, flow.tail.count == 0
+    tail = flow.tail.replace(log_evidence=jnp.where(fitted, log_evidence, flow.tail.log_evidence))
+    tail = tail.extended(jnp.where(own, log_ratio, -jnp.inf), plan.batch // 2)
+    log_share = batch.log_f - batch.log_q - log_evidence - math.log(plan.batch)
+    counted = own | ~batch.drawn | (log_share > -jnp.log(limits.planned(flow.draws)))
+    log_ratio = jnp.where(counted, log_ratio, -jnp.inf)
+    bound = log_ratio.max() + MARGIN + 4 * spacing(log_evidence)
+    bound = jnp.where(fitted, bound, jnp.maximum(bound, sampler.log_bound))
+
+    # 3. Patch.
+    alone = limits.stands_alone(tail, log_ratio.max()) & (transport.count < limits.MAPS)
+    operands = sampler.target, proposal.warp, batch.y[:, log_ratio.argmax()], log_evidence
+    patched, cost = on_need(alone, _patch, (transport, np.int32(0)), *operands)
+
+    # 4. Stop, or fit.
+    log_rate = limits.log_rate(tail, bound, limits.planned(flow.draws))
+    progress = limits.progress(tail, effective / plan.batch)
+    stalls = jnp.where(progress > flow.best_log_rate * (1 - limits.STALL), 0, state.stalls + 1)
+    stalls = jnp.where(fitted, stalls, 0)
+    steps = limits.steps(plan, flow, effective)
+    going = limits.worth_a_round(plan, flow, log_rate, stalls, steps) | (
+        patched.count > transport.count
+    )
+    going &= state.rounds < limits.MAX_ROUNDS
+    if limits.DEBUG:
+        import jax
+
+        jax.debug.print(
+            "  r{} K{} ess {:.0f} logZ {:.2f} rate {:.4f} pred {:.4f} prog {:.2f} k {:.2f} stalls {} steps {} alone {}",
+            state.rounds,
+            patched.count,
+            effective,
+            log_evidence,
+            jnp.exp(log_evidence - bound),
+            jnp.exp(log_rate),
+            progress,
+            tail.index,
+            stalls,
+            steps,
+            alone,
+        )
+    sampler = sampler.spend(plan.batch + cost).replace(log_bound=bound, ready=~going)
+    maps = transport.maps
+    marginals = maps.centre, jnp.diagonal(maps.factor, 0, 1, 2), transport.shares[0]
+    sampler = find_fault(sampler, batch, marginals, state.brinks)
+
+    points = Points(
+        y=cache.y[:, : plan.witnesses],
+        log_f=cache.log_f[: plan.witnesses] - log_evidence,
+        log_volume=log_volume + log_evidence,
+        count=jnp.minimum(state.rounds + 1, plan.batches) * plan.batch,
+    )
+    # A new map has no points yet to be fitted to.
+    steps = jnp.where(patched.count > transport.count, 0, steps)
+    transport = likely(sampler.ok & going, fit, patched, points, steps)
+    tail = tail.replace(
+        top=jnp.where(going, -jnp.inf, tail.top), count=jnp.where(going, 0, tail.count)
+    )
+    flow = flow.replace(
+        tail=tail, log_volume=log_volume, best_log_rate=jnp.maximum(flow.best_log_rate, progress)
+    )
+    state = state.replace(
+        cache=cache, checked_bound=bound, rounds=state.rounds + 1, stalls=stalls, flow=flow
+    )
+    return sampler.replace(proposal=proposal.replace(transport=transport), state=state)
+
+
+def watch(sampler: Sampler, trial: Trial) -> tuple[RatioTail, Array]:
+    """The tail with a block of draws in it, and whether to stop drawing and adapt again."""
+    state, flow = sampler.state, sampler.state.flow
+    log_ratio = jnp.where(trial.log_ratio > -jnp.inf, trial.log_f - trial.log_g, -jnp.inf)
+    tail = flow.tail.extended(log_ratio, trial.num_evals)
+    risen = sampler.log_bound > state.checked_bound + THAW
+    return tail, risen & limits.worth_a_thaw(tail, flow, sampler.log_bound, state.checked_bound)
+
+
+def _explore(seed: Array, sampler: Sampler, count: int) -> tuple[Exploration, Array, Array]:
+    """A batch, which of its points are the transport's own proposals, and the log evidence."""
+    proposal, suspect = sampler.proposal, sampler.violation_point
+    # A whole slab is drawn, so that exploring and drawing share their compiled code.
+    words = scrambled(seed, 0, proposal.num_words * SLAB).reshape(-1, SLAB)
+    widened = np.arange(SLAB) % 2 == 0
+    found = carry(proposal.transport, proposal.warp, words, widened, suspect)
+    x, y, log_slopes, log_densities, inside = (leaf[..., :count] for leaf in vars(found).values())
+    drawn = inside & ((np.arange(count) > 0) | jnp.isnan(suspect[0]))
+    batch, log_evidence = weigh(evaluate(sampler.target, x, y, log_slopes, drawn), *log_densities)
+    return batch, drawn & ~widened[:count], log_evidence
+
+
+def _volumes(batch: Exploration) -> tuple[Array, Array]:
+    """The log volume of each point, such that f times it sums to the batch's effective size.
+
+    The heaviest few are cut level, or early fits would hang on a handful of points.
+    """
+    log_q = jnp.where(batch.drawn, batch.log_q, jnp.inf)
+    # A point that broke the bound is no fair draw, but is the one that a fit most needs to see.
+    log_q = log_q.at[0].set(batch.log_q[0])
+    log_weight = batch.log_f - log_q
+    top = jnp.maximum(log_weight.max(), -1e30)
+    level = (
+        top
+        + lax.top_k(jnp.fmax(log_weight - top, -1e4).astype(jnp.float32), limits.LEVELLED)[0][-1]
+    )
+    weight = jnp.exp(jnp.minimum(log_weight - level, 0))
+    total, squares = jnp.maximum(jnp.stack([weight, weight**2]).sum(1), 1)
+    log_volume = jnp.log(total / squares) - log_q - jnp.maximum(log_weight, level)
+    return log_volume, total**2 / squares
+
+
+def _patch(
+    before: tuple[Transport, Array], target: Target, warp: Warp, start: Array, log_evidence: Array
+) -> tuple[Transport, Array]:
+    """Climb the density from a point, and add a map if that ends on a new mode. Gives the cost too."""
+    transport, maps = before[0], before[0].maps
+
+    def objective(y: Array) -> Array:
+        x, _, log_slopes = warp.settle(y)
+        log_f = target.raw(x) - log_slopes.sum(0)
+        return jnp.where(jnp.isfinite(log_f), log_f, -jnp.inf)
+
+    point = start[:, None]
+    climber = Climbers(
+        points=point, values=objective(point), steps=1e-3 * maps.factor[0].T[..., None]
+    )
+    box = transport.lower, transport.upper
+    climber, cost = climb(objective, climber, *box, drop=0.5, max_sweeps=20, conjugate=True)
+    mode = Modes.of(climber.points.T, climber.values, triangular_factors(climber))
+    distance = jnp.abs((mode.whiten * (maps.centre - mode.peaks)[:, None]).sum(2)).max(1)
+    known = (distance < limits.SAME_MODE) & (transport.shares[0] > 0)
+    log_share = jnp.minimum(mode.log_mass[0] - log_evidence, 0)
+    new = ~known.any() & (log_share > math.log(limits.LIGHTEST_MODE))
+    return transport.with_map(
+        new, mode.peaks[0], mode.factors[0], mode.whiten[0], log_share
+    ), cost + 1

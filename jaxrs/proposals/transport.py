@@ -1,0 +1,189 @@
+"""A proposal for many dimensions: on each mode, a spherical distribution carried by a flow.
+
+The spherical one is a normal whose scale is picked from a ladder. Weights on the ladder's rungs can
+make it a Student t or anything near one. For defence its wide rungs always keep a share, and so do
+a few bare ones, which pass the flow by.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrs.core.arrays import take
+from jaxrs.core.bits import uniform
+from jaxrs.core.pytree import Pytree
+from jaxrs.proposals import flow
+from jaxrs.proposals.mixture import LOG_NOTHING
+from jaxrs.proposals.truncated_normal import upper_quantile
+
+_RUNGS = np.arange(-3, 13)  # rung 0 has scale 1
+CARRIED = len(_RUNGS)
+_LOG_WIDEST = 7.0
+_DEFENCE = np.where(_RUNGS > 0, 0.01 * 0.7 ** (_RUNGS - 1.0), 1e-4)  # each rung's least share
+_SCOUTS = np.where(_RUNGS > 0, 0.6 ** (_RUNGS - 1.0), 0.0)  # the widened copy's shares
+_SCOUTS /= _SCOUTS.sum()
+_BARE_LOG_SCALES = np.array([0.4, 1.0, 1.7, 2.6, 3.8, 5.3, 7.0])
+_BARE = np.array([[0.01], [0.1]]) * np.array([0.3, 0.25, 0.2, 0.1, 0.07, 0.05, 0.03])
+_LIGHTEST = 1e-3  # a mode's least share
+
+
+class Map(Pytree):
+    """One mode's part, or all of theirs on a leading axis. What is fitted is float32."""
+
+    centre: Array  # (dim,)
+    factor: Array  # (dim, dim), lower triangular
+    whiten: Array  # its inverse
+    weights: Array  # the flow's
+    ladder: Array  # logits of the rungs
+    log_share: Array
+
+    @property
+    def log_unit(self) -> Array:
+        """The log volume of a whitened unit cube."""
+        return jnp.log(jnp.diagonal(self.factor)).sum()
+
+    def whitened(self, y: Array) -> Array:
+        return jnp.matmul(self.whiten, y - self.centre[:, None], precision=lax.Precision.HIGHEST)
+
+
+class Transport(Pytree):
+    """The first `count` maps are live. Points outside the box are rejected."""
+
+    maps: Map
+    count: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(
+        cls, centres: Array, factors: Array, whiten: Array, log_shares: Array, box: Any
+    ) -> "Transport":
+        """Start each mode near a Student t. `log_shares` is -inf from the first unused slot."""
+        slots, dim = centres.shape
+        ladder = -np.abs(_RUNGS - 0.3).astype(np.float32) * np.where(_RUNGS < 0, 2.0, 1.3).astype(
+            np.float32
+        )
+        maps = Map(
+            centre=centres,
+            factor=factors,
+            whiten=whiten,
+            weights=jnp.tile(flow.identity(dim), (slots, 1, 1)),
+            ladder=jnp.tile(ladder, (slots, 1)),
+            log_share=jnp.fmax(log_shares, math.log(_LIGHTEST)).astype(jnp.float32),
+        )
+        count = jnp.maximum((log_shares > -jnp.inf).sum(dtype=jnp.int32), 1)
+        return cls(maps=maps, count=count, lower=box[0], upper=box[1])
+
+    @property
+    def num_words(self) -> int:
+        return len(self.lower) + 2
+
+    @property
+    def shares(self) -> Array:
+        """Of the modes, `(2, slots)`: its own, and those of its widened copy."""
+        live = np.arange(len(self.maps.log_share)) < self.count
+        relative = jnp.exp(self.maps.log_share * np.array([[1.0], [0.3]], np.float32))
+        return _normalised(jnp.where(live, relative, 0))
+
+    def __getitem__(self, index: Any) -> Map:
+        return jax.tree.map(lambda leaf: leaf[index], self.maps)
+
+    def with_map(
+        self, wanted: Array, centre: Array, factor: Array, whiten: Array, log_share: Array
+    ) -> "Transport":
+        """Bring the next slot to life, if that is wanted. Its flow is still the identity."""
+        maps, slot = self.maps, jnp.where(wanted, self.count, len(self.maps.centre))
+        maps = maps.replace(
+            centre=maps.centre.at[slot].set(centre, mode="drop"),
+            factor=maps.factor.at[slot].set(factor, mode="drop"),
+            whiten=maps.whiten.at[slot].set(whiten, mode="drop"),
+            log_share=maps.log_share.at[slot].max(log_share.astype(jnp.float32), mode="drop"),
+        )
+        return self.replace(maps=maps, count=self.count + wanted)
+
+    def draw(self, words: Array, widened: Array) -> Array:
+        """One point for each column of words: from the widened copy where that is asked."""
+        dim, dtype = len(self.lower), self.lower.dtype
+        mode = _pick(_counts(self.shares), words[0], widened)
+        size = upper_quantile(jnp.log(uniform(words[2:] << 1, dtype) * 0.5))
+        normal = jnp.where(words[2:] >> 31 == 0, size, -size)
+
+        def add(index: Array, y: Array) -> Array:
+            one = self[index]
+            rung = _pick(_counts(rung_shares(one.ladder)), words[1], widened)
+            z = normal * take(jnp.asarray(np.exp(_log_scales(dim)), dtype), rung)
+            u = jnp.where(rung < CARRIED, flow.from_base(one.weights.astype(dtype), z), z)
+            own = one.centre[:, None] + jnp.matmul(one.factor, u, precision=lax.Precision.HIGHEST)
+            return jnp.where(mode == index, own, y)
+
+        return lax.fori_loop(np.int32(0), self.count, add, jnp.zeros_like(normal))
+
+    def log_densities(self, y: Array) -> Array:
+        """Its own and its widened copy's, `(2, count)`."""
+        log_shares = jnp.log(_drawn(self.shares, y.dtype))
+
+        def add(index: Array, total: Array) -> Array:
+            one = self[index]
+            rungs = _drawn(rung_shares(one.ladder), y.dtype)
+            own = log_density(one.weights.astype(y.dtype), rungs, one.whitened(y))
+            return jnp.logaddexp(total, own + (log_shares[:, index, None] - one.log_unit))
+
+        nothing = jnp.full((2, y.shape[1]), LOG_NOTHING, y.dtype)
+        return lax.fori_loop(np.int32(0), self.count, add, nothing)
+
+
+def rung_shares(ladder: Array) -> Array:
+    """`(2, rungs)`: a map's own, and those of its widened copy."""
+    own = _normalised(jnp.exp(ladder)) * float(1 - _DEFENCE.sum()) + _DEFENCE.astype(np.float32)
+    carried = jnp.stack([own, 0.3 * own + 0.7 * _SCOUTS.astype(np.float32)])
+    left = (1 - _BARE.sum(1, keepdims=True)).astype(np.float32)
+    return jnp.concatenate([carried * left, _BARE.astype(np.float32)], 1)
+
+
+def log_density(weights: Array, rungs: Array, u: Array) -> Array:
+    """Of whitened points under one map, for each row of shares. Bare rungs may be left off."""
+    dim, log_scales = len(u), _log_scales(len(u)).astype(u.dtype)[: rungs.shape[1], None]
+    z, log_slope = flow.to_base(weights, u)
+    square = (z * z).sum(0)
+    if len(log_scales) > CARRIED:
+        carried = np.arange(len(log_scales))[:, None] < CARRIED
+        square = jnp.where(carried, square, jnp.minimum((u * u).sum(0), -LOG_NOTHING))
+        log_slope = jnp.where(carried, log_slope, 0)
+    terms = log_slope - dim * log_scales - square * (np.exp(-2 * log_scales) / 2)
+    top = lax.stop_gradient(terms).max(0)
+    total = jnp.matmul(rungs, jnp.exp(terms - top), precision=lax.Precision.HIGHEST)
+    return jnp.log(total) + (top - dim / 2 * math.log(2 * math.pi))
+
+
+def _log_scales(dim: int) -> np.ndarray:
+    """Near 1, rungs are as close as the shells of a normal are thick. Then they spread out."""
+    even = _RUNGS * min(dim**-0.5, 0.35)
+    spread = (_LOG_WIDEST - even[-1]) * (np.maximum(_RUNGS, 0) / _RUNGS[-1]) ** 3
+    return np.r_[even + spread, _BARE_LOG_SCALES]
+
+
+def _normalised(weights: Array) -> Array:
+    return weights / weights.sum(-1, keepdims=True)
+
+
+def _counts(shares: Array) -> Array:
+    """Shares in units of 2^-32, so that those evaluated are just those drawn with.
+
+    What rounding leaves over goes to the first.
+    """
+    counts = (shares * (2.0**32 - 2.0**12)).astype(jnp.uint32)
+    spare = ~counts.sum(1, jnp.uint32, keepdims=True)
+    return counts + spare * (np.arange(shares.shape[1]) == 0)
+
+
+def _drawn(shares: Array, dtype: Any) -> Array:
+    return _counts(shares).astype(dtype) * 2.0**-32
+
+
+def _pick(counts: Array, words: Array, widened: Array) -> Array:
+    ends = jnp.cumsum(counts, 1, jnp.uint32)[..., None]
+    return (words > jnp.where(widened, ends[1], ends[0])).sum(0, jnp.int32)
