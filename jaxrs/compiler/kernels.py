@@ -88,7 +88,10 @@ def _strongly_typed(x: Any) -> Any:
 def _options(effort: Effort) -> dict[str, Any] | None:
     if effort == Effort.USUAL or jax.default_backend() != "cpu":
         return None
-    return {"xla_backend_optimization_level": int(effort)} | _quick_options()
+    options = {"xla_backend_optimization_level": int(effort)} | _quick_options()
+    if effort == Effort.LEAST:  # it makes two or three kernels of each sum, for speed
+        options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
+    return options
 
 
 @functools.cache

@@ -43,8 +43,10 @@ def unfused(tree: Tree) -> Tree:
 
 def spacing(x: Array) -> Array:
     """The gap between neighbouring floats at `x`, and never a subnormal one."""
-    size = jnp.abs(x)
-    return jnp.maximum(jnp.nextafter(size, jnp.inf) - size, 4 * jnp.finfo(x.dtype).tiny)
+    info, integer = jnp.finfo(x.dtype), np.dtype(f"int{8 * x.dtype.itemsize}")
+    exponent = lax.bitcast_convert_type(x, integer) & np.array(np.inf, x.dtype).view(integer)
+    power = lax.bitcast_convert_type(exponent, x.dtype)
+    return jnp.maximum(jnp.where(power < jnp.inf, power, jnp.nan) * info.eps, 4 * info.tiny)
 
 
 def locate(ascending: Array, values: Array) -> Array:

@@ -21,11 +21,12 @@ from jaxrs.proposals.mixture import LOG_NOTHING
 from jaxrs.proposals.truncated_normal import upper_quantile
 
 _RUNGS = np.arange(-3, 13)  # rung 0 has scale 1
-CARRIED = len(_RUNGS)
+_CARRIED = len(_RUNGS)
 _LOG_WIDEST = 7.0
 _DEFENCE = np.where(_RUNGS > 0, 0.01 * 0.7 ** (_RUNGS - 1.0), 1e-4)  # each rung's least share
 _SCOUTS = np.where(_RUNGS > 0, 0.6 ** (_RUNGS - 1.0), 0.0)  # the widened copy's shares
 _SCOUTS /= _SCOUTS.sum()
+_SCOUTING = np.array([[0.0], [0.7]])  # how far the transport and its widened copy go by those
 _BARE_LOG_SCALES = np.array([0.4, 1.0, 1.7, 2.6, 3.8, 5.3, 7.0])
 _BARE = np.array([[0.01], [0.1]]) * np.array([0.3, 0.25, 0.2, 0.1, 0.07, 0.05, 0.03])
 _LIGHTEST = 1e-3  # a mode's least share
@@ -85,9 +86,19 @@ class Transport(Pytree):
     @property
     def shares(self) -> Array:
         """Of the modes, `(2, slots)`: its own, and those of its widened copy."""
-        live = np.arange(len(self.maps.log_share)) < self.count
-        relative = jnp.exp(self.maps.log_share * np.array([[1.0], [0.3]], np.float32))
+        dtype, live = self.lower.dtype, np.arange(len(self.maps.log_share)) < self.count
+        relative = jnp.exp(self.maps.log_share * np.array([[1.0], [0.3]], dtype))
         return _normalised(jnp.where(live, relative, 0))
+
+    @property
+    def rungs(self) -> Array:
+        """The shares of each map's rungs, `(slots, 2, rungs)`, likewise."""
+        dtype, left = self.lower.dtype, 1 - _BARE.sum(1, keepdims=True)
+        own = jnp.pad(
+            _carried_shares(self.maps.ladder.astype(dtype)), ((0, 0), (0, _BARE.shape[1]))
+        )
+        fixed = np.c_[left * _SCOUTING * _SCOUTS, _BARE]
+        return own[:, None] * (left * (1 - _SCOUTING)).astype(dtype) + fixed.astype(dtype)
 
     def __getitem__(self, index: Any) -> Map:
         return jax.tree.map(lambda leaf: leaf[index], self.maps)
@@ -105,57 +116,68 @@ class Transport(Pytree):
         )
         return self.replace(maps=maps, count=self.count + wanted)
 
+    def refitted(
+        self, index: Array, weights: Array, ladder: Array, log_share: Array
+    ) -> "Transport":
+        def put(table: Array, row: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(table, row, index, 0)
+
+        maps = self.maps.replace(
+            weights=put(self.maps.weights, weights),
+            ladder=put(self.maps.ladder, ladder),
+            log_share=put(self.maps.log_share, jnp.maximum(log_share, math.log(_LIGHTEST))),
+        )
+        return self.replace(maps=maps)
+
     def draw(self, words: Array, widened: Array) -> Array:
         """One point for each column of words: from the widened copy where that is asked."""
         dim, dtype = len(self.lower), self.lower.dtype
-        mode = _pick(_counts(self.shares), words[0], widened)
+        mode = jnp.minimum(_pick(self.shares, words[0], widened), self.count - 1)
         size = upper_quantile(jnp.log(uniform(words[2:] << 1, dtype) * 0.5))
-        normal = jnp.where(words[2:] >> 31 == 0, size, -size)
+        normal, rungs = jnp.where(words[2:] >> 31 == 0, size, -size), self.rungs
 
         def add(index: Array, y: Array) -> Array:
-            one = self[index]
-            rung = _pick(_counts(rung_shares(one.ladder)), words[1], widened)
+            one, rung = self[index], _pick(rungs[index], words[1], widened)
             z = normal * take(jnp.asarray(np.exp(_log_scales(dim)), dtype), rung)
-            u = jnp.where(rung < CARRIED, flow.from_base(one.weights.astype(dtype), z), z)
+            u = jnp.where(rung < _CARRIED, flow.from_base(one.weights.astype(dtype), z), z)
             own = one.centre[:, None] + jnp.matmul(one.factor, u, precision=lax.Precision.HIGHEST)
             return jnp.where(mode == index, own, y)
 
-        return lax.fori_loop(np.int32(0), self.count, add, jnp.zeros_like(normal))
+        return lax.fori_loop(np.int32(0), self.count, add, normal)
 
-    def log_densities(self, y: Array) -> Array:
-        """Its own and its widened copy's, `(2, count)`."""
-        log_shares = jnp.log(_drawn(self.shares, y.dtype))
+    def log_densities(self, y: Array, first: Any, last: Any) -> Array:
+        """The part that some maps make of its own density and of its widened copy's."""
+        rungs, shares = self.rungs, self.shares
 
         def add(index: Array, total: Array) -> Array:
             one = self[index]
-            rungs = _drawn(rung_shares(one.ladder), y.dtype)
-            own = log_density(one.weights.astype(y.dtype), rungs, one.whitened(y))
-            return jnp.logaddexp(total, own + (log_shares[:, index, None] - one.log_unit))
+            u, carried = one.whitened(y), np.arange(rungs.shape[2])[:, None] < _CARRIED
+            z, log_slope = flow.to_base(one.weights.astype(y.dtype), u)
+            square = jnp.where(carried, (z * z).sum(0), jnp.minimum((u * u).sum(0), -LOG_NOTHING))
+            log_height = jnp.where(carried, log_slope, 0) - one.log_unit
+            own = _on_ladder(rungs[index] * shares[:, index, None], len(y), square, log_height)
+            return jnp.logaddexp(total, own)
 
         nothing = jnp.full((2, y.shape[1]), LOG_NOTHING, y.dtype)
-        return lax.fori_loop(np.int32(0), self.count, add, nothing)
+        return lax.fori_loop(first, last, add, nothing)
 
 
-def rung_shares(ladder: Array) -> Array:
-    """`(2, rungs)`: a map's own, and those of its widened copy."""
-    own = _normalised(jnp.exp(ladder)) * float(1 - _DEFENCE.sum()) + _DEFENCE.astype(np.float32)
-    carried = jnp.stack([own, 0.3 * own + 0.7 * _SCOUTS.astype(np.float32)])
-    left = (1 - _BARE.sum(1, keepdims=True)).astype(np.float32)
-    return jnp.concatenate([carried * left, _BARE.astype(np.float32)], 1)
+def log_density(weights: Array, ladder: Array, u: Array) -> Array:
+    """Of whitened points under one map, without its bare rungs: what a fit differentiates."""
+    z, log_slope = flow.to_base(weights, u, differentiated=True)
+    return _on_ladder(_carried_shares(ladder), len(u), (z * z).sum(0), log_slope)
 
 
-def log_density(weights: Array, rungs: Array, u: Array) -> Array:
-    """Of whitened points under one map, for each row of shares. Bare rungs may be left off."""
-    dim, log_scales = len(u), _log_scales(len(u)).astype(u.dtype)[: rungs.shape[1], None]
-    z, log_slope = flow.to_base(weights, u)
-    square = (z * z).sum(0)
-    if len(log_scales) > CARRIED:
-        carried = np.arange(len(log_scales))[:, None] < CARRIED
-        square = jnp.where(carried, square, jnp.minimum((u * u).sum(0), -LOG_NOTHING))
-        log_slope = jnp.where(carried, log_slope, 0)
-    terms = log_slope - dim * log_scales - square * (np.exp(-2 * log_scales) / 2)
+def _carried_shares(ladder: Array) -> Array:
+    return _normalised(jnp.exp(ladder)) * float(1 - _DEFENCE.sum()) + _DEFENCE.astype(ladder.dtype)
+
+
+def _on_ladder(shares: Array, dim: int, square: Array, log_height: Array) -> Array:
+    """The log density of normals on the first rungs, at a squared distance from their centre."""
+    log_scales = _log_scales(dim)[: shares.shape[-1], None].astype(square.dtype)
+    terms = log_height - dim * log_scales - square * (np.exp(-2 * log_scales) / 2)
     top = lax.stop_gradient(terms).max(0)
-    total = jnp.matmul(rungs, jnp.exp(terms - top), precision=lax.Precision.HIGHEST)
+    total = jnp.matmul(shares, jnp.exp(terms - top), precision=lax.Precision.HIGHEST)
     return jnp.log(total) + (top - dim / 2 * math.log(2 * math.pi))
 
 
@@ -170,20 +192,9 @@ def _normalised(weights: Array) -> Array:
     return weights / weights.sum(-1, keepdims=True)
 
 
-def _counts(shares: Array) -> Array:
-    """Shares in units of 2^-32, so that those evaluated are just those drawn with.
-
-    What rounding leaves over goes to the first.
-    """
-    counts = (shares * (2.0**32 - 2.0**12)).astype(jnp.uint32)
-    spare = ~counts.sum(1, jnp.uint32, keepdims=True)
-    return counts + spare * (np.arange(shares.shape[1]) == 0)
-
-
-def _drawn(shares: Array, dtype: Any) -> Array:
-    return _counts(shares).astype(dtype) * 2.0**-32
-
-
-def _pick(counts: Array, words: Array, widened: Array) -> Array:
-    ends = jnp.cumsum(counts, 1, jnp.uint32)[..., None]
-    return (words > jnp.where(widened, ends[1], ends[0])).sum(0, jnp.int32)
+def _pick(shares: Array, words: Array, widened: Array) -> Array:
+    """An index for each word, by the first row of shares or, where widened, the second."""
+    size, dtype = shares.shape[1], shares.dtype
+    before = np.triu(np.ones((size, size - 1), dtype))
+    ends = jnp.matmul(shares, before, precision=lax.Precision.HIGHEST)[..., None]
+    return (uniform(words, dtype) > jnp.where(widened, ends[1], ends[0])).sum(0, jnp.int32)

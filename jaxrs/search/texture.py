@@ -20,6 +20,7 @@ from jaxrs.search.scan import log_clearance
 
 _SUSPECTS = 8
 _LINE = np.linspace(-2, 2, 32)  # in widths of the peak
+_CLEARANCE = 0.5  # in widths too
 _ZOOMS = 8.0 ** np.arange(1, 5)
 _TOP = 1.2  # nats
 _SMOOTH = 0.002  # nats of noise, or of a kink's fourth difference, that call for a closer look
@@ -63,7 +64,10 @@ def _walk(target: Target, peaks: Array, factors: Array, count: Array) -> tuple[A
     line = line.reshape(target.dim, -1)
     points = target.confine(line)
     raw = target.raw(points, count)
-    values = jnp.where((points == line).all(0), raw + log_clearance(target, points), jnp.nan)
+    # Hard by a bound, a smooth density of log x bends as sharply as a kink.
+    room = jnp.minimum(line - target.lower[:, None], target.upper[:, None] - line)
+    clear = room > jnp.abs(direction).repeat(len(_LINE), 1) * _CLEARANCE
+    values = jnp.where(clear.all(0), raw + log_clearance(target, points), jnp.nan)
     # Fourth differences leave nothing of a smooth function, and white noise as it is.
     ripples = jnp.abs(jnp.diff(values.reshape(len(peaks), -1), 4)) / math.sqrt(70)
     return points, raw.reshape(len(peaks), -1), jnp.where(jnp.isfinite(ripples), ripples, 0)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrs.core.excess import RatioTail
-from jaxrs.methods.ers.flow_fit import MINIBATCH, E
+from jaxrs.methods.ers.flow_fit import MINIBATCH
 from jaxrs.methods.ers.plan import Plan
 from jaxrs.methods.ers.state import FlowState
 
@@ -22,12 +22,12 @@ POOR_RATE = 0.03  # under this the mixture gets a turn too, if the run is long e
 _MIXTURE_COST = 3e9
 
 # Patching
-_ALONE = 1.0, 6.0  # nats, and tail indices, by which a ratio must clear the eighth largest
+_ALONE = 1.5, 6.0  # nats, and tail indices, by which a ratio must clear the eighth largest
 SAME_MODE = 3.0  # widths
 LIGHTEST_MODE = 1e-7
 
 # Fitting and stopping. Costs are in numbers touched, as in `Program.work`.
-LEVELLED = 32  # how many of a batch's weights are cut level
+LEVELLED = 64  # how many of a batch's weights are cut level
 MAX_ROUNDS = 40
 STALL = 0.1  # a round stalls if it gains less than this share of the best log rate
 _FIT_DRAWS = 1_000_000  # what `fit` plans for
@@ -67,7 +67,7 @@ def steps(plan: Plan, flow: FlowState, effective: Array) -> Array:
     cost = flow.eval_cost + _PROPOSAL_COST * plan.dim
     affordable = 0.1 * planned(flow.draws) * cost / (_STEP_COST * plan.dim * MINIBATCH)
     most = plan.given_steps or jnp.clip(affordable, *_STEPS)
-    return jnp.minimum(most, 100 + effective / 2).astype(jnp.int32)
+    return jnp.minimum(most, 100 + effective).astype(jnp.int32)
 
 
 def worth_a_round(

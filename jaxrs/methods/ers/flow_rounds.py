@@ -2,8 +2,9 @@
 
 1. Explore: evaluate a batch from the transport and from a widened copy of it.
 2. Bound: take the largest f/g that its own points show, or others with mass enough to change a draw.
-3. If that ratio stands alone, climb from it, and put a map on the mode if it is a new one.
-4. Stop if another round would not pay for itself. Otherwise fit to the cache.
+3. Stop if another round would not pay for itself. But if that ratio stands alone, climb from it
+   first, and put a map on the mode if it is a new one.
+4. Otherwise fit to the cache.
 
 There is no ascent on f/g: in many dimensions it finds huge ratios where there is no mass. The
 draws themselves raise the bound, and their tail says how much mass may lie above it.
@@ -54,21 +55,17 @@ def flow_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
     bound = log_ratio.max() + MARGIN + 4 * spacing(log_evidence)
     bound = jnp.where(fitted, bound, jnp.maximum(bound, sampler.log_bound))
 
-    # 3. Patch.
-    alone = limits.stands_alone(tail, log_ratio.max()) & (transport.count < limits.MAPS)
-    operands = sampler.target, proposal.warp, batch.y[:, log_ratio.argmax()], log_evidence
-    patched, cost = on_need(alone, _patch, (transport, np.int32(0)), *operands)
-
-    # 4. Stop, or fit.
+    # 3. Stop, unless a lone ratio leads to a new mode.
     log_rate = limits.log_rate(tail, bound, limits.planned(flow.draws))
     progress = limits.progress(tail, effective / plan.batch)
-    stalls = jnp.where(progress > flow.best_log_rate * (1 - limits.STALL), 0, state.stalls + 1)
-    stalls = jnp.where(fitted, stalls, 0)
+    gained = progress > flow.best_log_rate * (1 - limits.STALL)
+    stalls = jnp.where(gained | ~fitted, 0, state.stalls + 1)
     steps = limits.steps(plan, flow, effective)
-    going = limits.worth_a_round(plan, flow, log_rate, stalls, steps) | (
-        patched.count > transport.count
-    )
-    going &= state.rounds < limits.MAX_ROUNDS
+    going = limits.worth_a_round(plan, flow, log_rate, stalls, steps)
+    alone = limits.stands_alone(tail, log_ratio.max()) & ~(going & fitted)
+    operands = sampler.target, proposal.warp, batch.y[:, log_ratio.argmax()], log_evidence
+    patched, cost = on_need(alone, _patch, (transport, np.int32(0)), *operands)
+    going = (going | (patched.count > transport.count)) & (state.rounds < limits.MAX_ROUNDS)
     if limits.DEBUG:
         import jax
 
@@ -91,6 +88,7 @@ def flow_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
     marginals = maps.centre, jnp.diagonal(maps.factor, 0, 1, 2), transport.shares[0]
     sampler = find_fault(sampler, batch, marginals, state.brinks)
 
+    # 4. Fit.
     points = Points(
         y=cache.y[:, : plan.witnesses],
         log_f=cache.log_f[: plan.witnesses] - log_evidence,
@@ -175,7 +173,9 @@ def _patch(
     distance = jnp.abs((mode.whiten * (maps.centre - mode.peaks)[:, None]).sum(2)).max(1)
     known = (distance < limits.SAME_MODE) & (transport.shares[0] > 0)
     log_share = jnp.minimum(mode.log_mass[0] - log_evidence, 0)
-    new = ~known.any() & (log_share > math.log(limits.LIGHTEST_MODE))
+    new = (
+        ~known.any() & (transport.count < len(known)) & (log_share > math.log(limits.LIGHTEST_MODE))
+    )
     return transport.with_map(
         new, mode.peaks[0], mode.factors[0], mode.whiten[0], log_share
     ), cost + 1

@@ -56,7 +56,11 @@ def carry(
     y = jnp.where(inside, y, transport.maps.centre[0, :, None])
     x, y, log_slopes = warp.settle(y, jnp.where(np.arange(count) == 0, instead[:, None], jnp.nan))
     return Carried(
-        x=x, y=y, log_slopes=log_slopes, log_densities=transport.log_densities(y), inside=inside
+        x=x,
+        y=y,
+        log_slopes=log_slopes,
+        log_densities=transport.log_densities(y, np.int32(0), transport.count),
+        inside=inside,
     )
 
 

@@ -1,5 +1,6 @@
 """The first proposal of ERS: a warp that suits the tails, and a Gaussian or a map on every mode."""
 
+import math
 from typing import Any
 
 import jax
@@ -39,7 +40,8 @@ def first_proposal(found: Survey, plan: Plan, short_run: Array) -> tuple[Warped,
     factors, proposal = modes.factors * slopes[..., None], Warped(warp=warp)
 
     if dim >= flow_plan.FEWEST_DIMS:
-        frames = peaks.T, factors, modes.whiten / slopes[:, None], log_shares
+        weighty = jnp.where(log_shares > math.log(flow_plan.LIGHTEST_MODE), log_shares, -jnp.inf)
+        frames = peaks.T, factors, modes.whiten / slopes[:, None], weighty
         transport = Transport.of(*(rows[: flow_plan.MAPS] for rows in frames), box)
         proposal = proposal.replace(transport=transport)
     if dim <= flow_plan.MOST_DIMS:
