@@ -17,13 +17,14 @@ from jax import Array, lax
 from jaxrs.compiler.stages import on_need
 from jaxrs.core.bits import fold, random_words
 from jaxrs.core.method import Method, Sampler, Trial
-from jaxrs.core.pytree import Pytree, select
+from jaxrs.core.pytree import Pytree, branch
 from jaxrs.core.target import Target
 from jaxrs.methods.constants import check_gradient
 from jaxrs.methods.ers.cache import Cache, worst_of_groups
-from jaxrs.methods.ers.em import add_seeds, drop_idle_shear
+from jaxrs.methods.ers.em import add_seeds, drop_idle_shear, maximise
 from jaxrs.methods.ers.modes import add_peaks, frame_tails, no_gaussians
-from jaxrs.methods.ers.refine import Schedule, fit, keep_in_range
+from jaxrs.methods.ers.moments import moments, split_moments
+from jaxrs.methods.ers.refine import keep_in_range, refine_diagonal
 from jaxrs.proposals.mixture import CHUNK, Gaussians, Mixture
 from jaxrs.search.design import Design
 from jaxrs.search.modes import Modes
@@ -31,20 +32,14 @@ from jaxrs.search.survey import survey
 
 _BLOCK = 512
 _CACHE_BLOCKS = 512
+_PART_BLOCKS = 8  # of the cache, whose ratios are found at once
 _SAMPLE = 1024  # points of the cache that a fit sees, for each dimension up to 4
 _WORST = 16  # of them are those of highest ratio; many more would skew the loss
 _STRATUM = 32  # each of the others stands for this many neighbours
 _EM_STEPS = 20
+_REFINE_STEPS = 800
+_LEARNING_RATE = 0.1
 _REACH = 3.0  # a mode this many standard deviations from every first component has been missed
-_SCHEDULE = Schedule(
-    steps=800,
-    sharpness=(1.0, 1.0),
-    learning_rate=(0.1, 0.1),
-    min_tail_share=0.0,
-    shear=False,
-    group=1,
-    memory=0.999,
-)
 
 
 class Constants(Pytree):
@@ -209,23 +204,42 @@ def _improve(
     """Lines 16 to 24: refine the mixture, and with `refit` a new one, and keep the lowest bound."""
     old, cache = current[0], state.cache
 
-    def log_ratios(mixture: Mixture) -> Array:
-        return cache.log_f - mixture.log_density(cache.y)
-
     even = _even_sample(state, _SAMPLE * min(len(cache.y), 4) - _WORST)
-    index = jnp.concatenate([even, worst_of_groups(log_ratios(old), _WORST)[0]])
+    index = jnp.concatenate([even, worst_of_groups(_log_ratios(state, old), _WORST)[0]])
     sample = jax.tree.map(lambda array: array[..., index], cache)
     weights = jnp.pad(jax.nn.softmax(sample.log_weight[: len(even)]), (0, _WORST))
-    new = _seeded(seed, old, sample.y, weights, state)
+
+    def em_step(_: Array, gaussians: Gaussians) -> Gaussians:
+        gaussians = keep_in_range(gaussians.weighted(gaussians.weights), *old.box)
+        mixture = Mixture.of(gaussians, *old.box)
+        sums = moments(mixture, sample.y, mixture.log_density(sample.y), weights)
+        return maximise(mixture, *split_moments(sums), shear=False)
+
+    def refitted() -> Gaussians:
+        return lax.fori_loop(0, _EM_STEPS, em_step, _seeded(seed, old, sample.y, weights, state))
 
     def try_candidate(which: Array, best: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
-        start, em_steps = select(which == 0, (old.gaussians, 0), (new, _EM_STEPS))
-        gaussians, _ = fit(start, *old.box, sample, weights, em_steps, _SCHEDULE)
+        start = lax.cond(which == 0, lambda: old.gaussians, refitted)
+        gaussians = refine_diagonal(start, *old.box, sample, _REFINE_STEPS, _LEARNING_RATE)
         mixture = Mixture.of(gaussians, *old.box)
-        bound = log_ratios(mixture).max()
-        return select(bound <= best[1], (mixture, bound), best)
+        bound = _log_ratios(state, mixture).max()
+        return branch(bound <= best[1], (mixture, bound), best)
 
     return lax.fori_loop(np.int32(0), 1 + refit.astype(jnp.int32), try_candidate, current)
+
+
+def _log_ratios(state: State, mixture: Mixture) -> Array:
+    """At every point seen. Empty slots keep their -inf, and cost nothing."""
+
+    def add_part(part: Array, log_ratios: Array) -> Array:
+        first = part * _BLOCK * _PART_BLOCKS
+        y, log_f = (
+            lax.dynamic_slice_in_dim(array, first, _BLOCK * _PART_BLOCKS, array.ndim - 1)
+            for array in (state.cache.y, state.cache.log_f)
+        )
+        return lax.dynamic_update_slice_in_dim(log_ratios, log_f - mixture.log_density(y), first, 0)
+
+    return lax.fori_loop(np.int32(0), -(-state.blocks // _PART_BLOCKS), add_part, state.cache.log_f)
 
 
 def _even_sample(state: State, size: int) -> Array:

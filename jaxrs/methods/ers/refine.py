@@ -13,12 +13,12 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrs.core.arrays import spacing, take
+from jaxrs.core.arrays import fold_rows, spacing, take, unfused
 from jaxrs.core.pytree import branch
 from jaxrs.methods.ers.cache import Cache, worst_of_groups
 from jaxrs.methods.ers.em import maximise
 from jaxrs.methods.ers.moments import moments, split_moments, times
-from jaxrs.proposals.mixture import Gaussians, Mixture, standard_box
+from jaxrs.proposals.mixture import Components, Gaussians, Mixture, diagonal, standard_box
 
 _MAX_OUTSIDE = 30.0  # how many widths outside the box a mean may go
 
@@ -98,6 +98,52 @@ def fit(
     return lax.fori_loop(np.int32(0), steps, one_step, start)[3:]
 
 
+def refine_diagonal(
+    gaussians: Gaussians, lower: Array, upper: Array, sample: Cache, steps: int, rate: float
+) -> Gaussians:
+    """The step of lowest bound, with no shear, no annealing, and every point in the loss."""
+    capacity, dim = gaussians.mean.shape
+    dtype, optimiser = sample.log_f.dtype, optax.scale_by_belief()
+
+    def one_step(_: Array, carry: tuple) -> tuple:
+        gaussians, belief, best, best_bound = carry
+        gaussians = keep_in_range(gaussians.weighted(gaussians.weights), lower, upper)
+        mixture = Mixture.of(gaussians, lower, upper)
+        log_g = mixture.log_density(sample.y)
+        log_ratio = sample.log_f - log_g
+        bound = log_ratio.max()
+        best, best_bound = branch(bound < best_bound, (gaussians, bound), (best, best_bound))
+        sums = _diagonal_moments(mixture, sample.y, log_g, _loss_slopes(log_ratio - bound, 1.0))
+        move, belief = optimiser.update(_ascent(mixture, sums), belief)
+        return _moved(gaussians, rate * move, 0.0), belief, best, best_bound
+
+    no_move = jnp.zeros((capacity + 1, dim + 1, dim + 1), dtype)
+    start = gaussians, optimiser.init(no_move), gaussians, jnp.asarray(jnp.inf, dtype)
+    return lax.fori_loop(0, steps, one_step, start)[2]
+
+
+def _diagonal_moments(mixture: Mixture, y: Array, log_g: Array, weights: Array) -> Array:
+    """The first column and the diagonal of `moments`, at a sixth of the cost of the whole."""
+    capacity, dim = mixture.gaussians.mean.shape
+
+    def add(first: Array, chunk: Components, sums: Array) -> Array:
+        z = (y - chunk.mean[..., None]) * diagonal(chunk.whiten)[..., None]
+        z = jnp.clip(z, -1e4, 1e4)  # or its square could overflow
+        square = fold_rows(jnp.add, [z[:, axis] ** 2 for axis in range(dim)])
+        share = unfused(jnp.exp(chunk.log_height[:, None] - square / 2 - log_g))[:, None]
+        # On CPU a matrix times a vector is far quicker than a sum or a stack of products.
+        parts = [
+            jnp.dot(part.reshape(-1, len(weights)), weights, precision=lax.Precision.HIGHEST)
+            for part in (share, share * z, share * z * z)
+        ]
+        block = jnp.concatenate([part.reshape(len(z), -1) for part in parts], 1)
+        return lax.dynamic_update_slice_in_dim(sums, block, first, 0, allow_negative_indices=False)
+
+    sums = mixture.fold_chunks(add, jnp.zeros((capacity, 2 * dim + 1), y.dtype))
+    column, squares = sums[:, : dim + 1, None], sums[:, dim:, None]
+    return jnp.where(np.arange(dim + 1) == 0, column, squares * np.eye(dim + 1, dtype=y.dtype))
+
+
 def keep_in_range(gaussians: Gaussians, lower: Array, upper: Array) -> Gaussians:
     """Hold widths and means where a truncated normal is accurate."""
     widths = gaussians.widths
@@ -113,7 +159,7 @@ def _along(ends: tuple[float, float], progress: Array) -> Array:
     return ends[0] * jnp.exp(progress * float(np.log(ends[1] / ends[0])))
 
 
-def _loss_slopes(log_ratio: Array, sharpness: Array) -> Array:
+def _loss_slopes(log_ratio: Array, sharpness: Array | float) -> Array:
     """The derivative of softmax(b a) . a in each a, given a <= 0."""
     scaled = jnp.maximum(sharpness * log_ratio, -40.0)
     weight = jnp.where(scaled > -40, jnp.exp(scaled), 0.0)
