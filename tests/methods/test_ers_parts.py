@@ -105,6 +105,26 @@ def test_the_written_gradient_is_that_of_the_loss(x64):
     assert free == 11
 
 
+def test_diagonal_refinement_takes_the_same_steps_as_the_general_one(x64):
+    start = two_gaussians([[-1, 0], [3, 1]], [np.diag([1.5, 1]), np.diag([1, 2])], [0.6, 0.4])
+    start = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, start)
+    box, y = np.float64(BOX), np.abs(np.random.default_rng(1).normal(0, 3, (2, 200))) - 2
+    cache = Cache(y=y, log_f=-(y**2).sum(0) / 9, log_weight=np.zeros(200))
+    schedule = refine.Schedule(
+        steps=30,
+        sharpness=(1, 1),
+        learning_rate=(0.1, 0.1),
+        min_tail_share=0,
+        shear=False,
+        group=1,
+        memory=0.999,
+    )
+    general, _ = jax.jit(lambda g, c: refine.fit(g, *box, c, c.log_f, 0, schedule))(start, cache)
+    diagonal = jax.jit(lambda g, c: refine.refine_diagonal(g, *box, c, 30, 0.1))(start, cache)
+    assert not np.allclose(diagonal.mean, start.mean)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-6), diagonal, general)
+
+
 def with_bump(x, height):
     """A uniform density, with a step on it that no scan, probe or early batch lands on."""
     return jnp.where(abs(x - 0.61834) < 1e-5, height, 0.0)
