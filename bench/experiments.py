@@ -13,6 +13,8 @@ from scipy import stats
 import jaxrs
 from jaxrs import densities, diagnostics
 
+SEEDS = 10
+_SIZE = 100_000
 _MODE, _VARIANCE = 0.2423914, 0.004079805  # of the Gaussian envelope in the ARS slides
 
 METHODS = {
@@ -41,6 +43,7 @@ _GENERAL = ("ERS", "ERS.paper", "SRS", "PRS", "NNARS", "OSStar", "AStar")
 @dataclasses.dataclass(frozen=True)
 class Target:
     name: str
+    heading: str  # of its column
     setting: float  # a, or the dimension
     logdensity: Callable
     problem: dict  # keywords of `jaxrs.sample`
@@ -48,14 +51,27 @@ class Target:
     published: dict[str, float]  # acceptance, in percent
     box: dict = dataclasses.field(default_factory=dict)  # for methods that need a bounded domain
     to_uniform: Callable | None = None  # without it, draws are tested against quadrature
-    size: int = 100_000
+    size: int = _SIZE
     exact: Callable | None = None  # (generator, n) to draws made another way, above 2-D
+
+    @property
+    def dim(self) -> int:
+        return self.problem.get("dim", 1)
+
+    def seeds(self, method: str) -> int:
+        """Fewer for the dear rows, so that all of them take about half an hour on one core."""
+        if method == "ERS.paper":
+            return 3 if self.dim <= 2 else 1
+        if method == "OSStar" and self.dim > 4:
+            return 1
+        cheap = method == "SRS" or (self.dim <= 2 and self.size <= _SIZE)
+        return SEEDS if cheap else 3
 
     def pvalue(self, samples: np.ndarray) -> float:
         if self.to_uniform is None:
             problem = {key: value for key, value in self.problem.items() if key != "dim"}
             return diagnostics.quadrature_test(samples, self.logdensity, **problem).pvalue
-        columns = self.to_uniform(samples.astype(float)).T
+        columns = self.to_uniform(samples.astype(float).reshape(len(samples), -1)).T
         return min(1, len(columns) * min(stats.kstest(u, "uniform").pvalue for u in columns))
 
     def cramer_pvalue(self, samples: np.ndarray) -> float:
@@ -67,6 +83,11 @@ class Target:
         return stats.combine_pvalues(pvalues).pvalue
 
 
+def _shape(dim: int) -> dict:
+    """Every 1-D target takes a scalar, so that they all share a method's compiled code."""
+    return {"dim": dim} if dim > 1 else {}
+
+
 def peakiness() -> Iterator[Target]:
     grid = np.linspace(0, 20, 20_001)
     for a in (1, 2, 5, 10, 15, 20):
@@ -74,14 +95,22 @@ def peakiness() -> Iterator[Target]:
         mass = np.cumsum(np.exp(-grid - a * np.log1p(grid)))
         box = {"upper": grid[np.searchsorted(mass, mass[-1] * (1 - 1e-6))]}
         published = {"ERS.paper": 75.7, "PRS": 2.0, "NNARS": 0.2} if a == 20 else {}
-        problem, methods = {"lower": 0, "args": (float(a),)}, (*_GENERAL, "EPRS", "InverseCDF")
-        yield Target(f"peakiness-{a}", a, densities.peakiness, problem, methods, published, box)
+        yield Target(
+            f"peakiness-{a}",
+            f"a = {a}",
+            a,
+            densities.peakiness,
+            {"lower": 0, "args": (float(a),)},
+            (*_GENERAL, "EPRS", "InverseCDF"),
+            published,
+            box,
+        )
 
 
 def long_peakiness() -> Iterator[Target]:
     changes = {"methods": ("SRS", "PRS"), "published": {}, "size": 10**6}
     for target in list(peakiness())[1:]:
-        yield dataclasses.replace(target, name=f"{target.name}, 10^6", **changes)
+        yield dataclasses.replace(target, name=f"long-{target.name}", **changes)
 
 
 def sine() -> Iterator[Target]:
@@ -97,9 +126,10 @@ def sine() -> Iterator[Target]:
         methods = _GENERAL if dim <= 3 else _GENERAL[:-1]
         yield Target(
             f"sine-{dim}d",
+            f"{dim}-D",
             dim,
             densities.sine,
-            {"lower": 0, "upper": 1, "dim": dim},
+            {"lower": 0, "upper": 1, **_shape(dim)},
             methods,
             {"AStar": 76.1} if dim == 2 else {},
             to_uniform=to_uniform,
@@ -109,7 +139,8 @@ def sine() -> Iterator[Target]:
 
 def long_sine() -> Iterator[Target]:
     changes = {"methods": ("SRS", "PRS", "NNARS"), "published": {"SRS": 25.0, "PRS": 66.4}}
-    yield dataclasses.replace(list(sine())[1], name="sine-2d, 10^6", size=10**6, **changes)
+    changes |= {"heading": "2-D, 10^6 evaluations", "size": 10**6}
+    yield dataclasses.replace(list(sine())[1], name="long-sine-2d", **changes)
 
 
 def clutter() -> Iterator[Target]:
@@ -118,9 +149,16 @@ def clutter() -> Iterator[Target]:
         2: {"ERS.paper": 92.4, "PRS": 51.0, "AStar": 56.1, "SRS": 0.002},
     }
     for dim, figures in published.items():
-        methods = (*_GENERAL, "PRS, localised", "EPRS", *["InverseCDF"] * (dim == 1))
-        box = {"lower": -6, "upper": 5}
-        yield Target(f"clutter-{dim}d", dim, densities.clutter, {"dim": dim}, methods, figures, box)
+        yield Target(
+            f"clutter-{dim}d",
+            f"clutter, {dim}-D",
+            dim,
+            densities.clutter,
+            _shape(dim),
+            (*_GENERAL, "PRS, localised", "EPRS", *["InverseCDF"] * (dim == 1)),
+            figures,
+            {"lower": -6, "upper": 5},
+        )
 
 
 def poisson() -> Iterator[Target]:
@@ -132,10 +170,17 @@ def poisson() -> Iterator[Target]:
     def logdensity(y: jax.Array) -> jax.Array:
         return (y * counts * x - jnp.exp(y * x)).sum()
 
-    slides = ("ARS, four knots", "ARS, three knots", "SRS, Gaussian envelope")
-    methods = (*slides, "ARS, no squeeze", "ARS", *_GENERAL, "EPRS", "InverseCDF")
-    published = {"ARS, four knots": 91.0, "SRS, Gaussian envelope": 89.0}
-    yield Target("poisson", 1, logdensity, {"lower": 0}, methods, published, {"upper": 0.5})
+    slides = ("ARS, no squeeze", "ARS, four knots", "ARS, three knots", "SRS, Gaussian envelope")
+    yield Target(
+        "poisson",
+        "Poisson",
+        1,
+        logdensity,
+        {"lower": 0},
+        (*_GENERAL, "EPRS", "InverseCDF", "ARS", *slides),
+        {"ARS, four knots": 91.0, "SRS, Gaussian envelope": 89.0},
+        {"upper": 0.5},
+    )
 
 
 def ball() -> Iterator[Target]:
@@ -156,6 +201,7 @@ def ball() -> Iterator[Target]:
         methods = ("ERS", "SRS", "OSStar", *["AStar"] * (dim == 2))
         yield Target(
             f"ball-{dim}d",
+            f"{dim}-D",
             dim,
             logdensity,
             {"lower": -1, "upper": 1, "dim": dim},

@@ -22,18 +22,27 @@ from jaxrs import densities
 
 Row = dict[str, object]
 
-_TABLE_2 = ("ERS", "ERS.paper", "AStar", "OSStar")
-_EVERY_METHOD = (*_TABLE_2, "SRS", "ARS", "PRS", "EPRS", "NNARS", "InverseCDF")
+TABLE_2 = {  # the paper's seconds
+    "ERS": "—",
+    "ERS.paper": "1,148.5 on CPU, 634.2 on GPU, 1,398.6 on TPU",
+    "AStar": "2,631.5",
+    "OSStar": "3,348.4",
+}
+_EVERY_METHOD = (*TABLE_2, "SRS", "ARS", "PRS", "EPRS", "NNARS", "InverseCDF")
 _SIZES = (2**8, 2**12, 2**16, 2**20)
 _LONGEST_CALL = 4.0  # seconds; a block size that would take longer is not tried
 _TURNS = 3
+
+
+def file_name() -> str:
+    return f"runtime-{jax.default_backend()}-{jax.__version__}.json"
 
 
 class Log:
     """Rows, and the file that always holds all of them so far."""
 
     def __init__(self, path: Path | None = None) -> None:
-        self.path = path or report.OUT / f"runtime-{jax.default_backend()}-{jax.__version__}.json"
+        self.path = path or report.OUT / file_name()
         self.rows: list[Row] = []
 
     def extend(self, rows: Iterable[Row]) -> None:
@@ -57,7 +66,7 @@ def _warm_seconds(job: Callable[[jax.Array], object]) -> float:
     return statistics.median(times)
 
 
-def clutter(methods: Sequence[str] = _TABLE_2, n: int = 100_000) -> Iterator[Row]:
+def clutter(methods: Iterable[str] = TABLE_2, n: int = 100_000) -> Iterator[Row]:
     """Seconds for `n` draws from 1-D clutter, set-up included."""
     for name in methods:
         job = functools.partial(
@@ -68,6 +77,7 @@ def clutter(methods: Sequence[str] = _TABLE_2, n: int = 100_000) -> Iterator[Row
             "work": f"{name}, {n:,} clutter-1d draws",
             "against": "the clock",
             "text": f"{later:.2g} s ({first:.1f} s with compiling)",
+            "method": name,
             "seconds": later,
             "first_seconds": first,
         }
@@ -113,8 +123,9 @@ def blocks(methods: Sequence[str] = _EVERY_METHOD, sizes: Sequence[int] = _SIZES
 
 def plot(rows: list[Row]) -> pyplot.Figure:
     figure, axes = pyplot.subplots(figsize=(7, 4.2), layout="constrained")
-    for name in dict.fromkeys(row["method"] for row in rows if "block" in row):
-        own = [(row["block"], row["rate"]) for row in rows if row.get("method") == name]
+    rows = [row for row in rows if "block" in row]
+    for name in dict.fromkeys(row["method"] for row in rows):
+        own = [(row["block"], row["rate"]) for row in rows if row["method"] == name]
         axes.loglog(*zip(*own, strict=True), marker="o", markersize=4, label=name)
     axes.set(xlabel="proposals in a block", ylabel="draws a second")
     figure.legend(loc="outside right center", frameon=False)

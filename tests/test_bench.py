@@ -1,6 +1,7 @@
 """The benchmarks' bookkeeping. Nothing here is timed."""
 
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -30,7 +31,58 @@ def test_runs_on_different_backends_merge_into_one_table(tmp_path):
 
 def test_a_row_of_the_papers_table():
     row = papers.measure(list(sine())[1], "SRS", seeds=2)
-    assert row["mean"] == pytest.approx(25, abs=1) and row["pvalue"] > papers.FALSE_ALARM
+    assert row["rates"] == pytest.approx([25, 25], abs=1) and not papers.is_wrong(row)
+
+
+def test_a_resumed_run_measures_only_what_is_missing(tmp_path, monkeypatch):
+    measured = []
+
+    def measure(target, name, seeds):
+        measured.append(name)
+        return {"seeds": seeds, "rates": [50.0] * seeds, "refusals": []}
+
+    monkeypatch.setattr(papers, "measure", measure)
+    common = ["--only", "long_sine", "--output", str(tmp_path), "--resume"]
+    papers.main([*common, "--methods", "SRS"])
+    papers.main([*common, "--without", "PRS"])
+    papers.main([*common, "--methods", "SRS", "--seeds", "2"])
+    assert measured == ["SRS", "NNARS", "SRS"]
+
+
+@pytest.fixture
+def page(tmp_path):
+    """A copy of the page, beside a saved row for every job."""
+    for job in papers.every_job():
+        row = {"seeds": job.seeds, "rates": [12.3] * job.seeds, "refusals": [], "pvalue": 0.5}
+        report.write(job.path(tmp_path), [row])
+    times = [{"method": name, "seconds": 1.0, "first_seconds": 2.0} for name in runtime.TABLE_2]
+    report.write(tmp_path / runtime.file_name(), times)
+    return Path(shutil.copy(papers.PAGE, tmp_path))
+
+
+def test_the_page_gets_new_tables_and_keeps_its_prose(page, monkeypatch):
+    def prose(text):
+        return [line for line in text.splitlines() if line and not line.startswith("|")]
+
+    monkeypatch.setattr(papers, "plot_all", lambda *_: None)
+    papers.rewrite_page(page.parent, page)
+    text = page.read_text()
+    assert prose(text) == prose(papers.PAGE.read_text())
+    assert "| 12.3 ± 0.0, 3 seeds (75.7) |" in text and "| 12.3, 1 seed |" in text
+    assert " |  |" not in text
+    papers.rewrite_page(page.parent, page)
+    assert page.read_text() == text
+
+
+def test_the_page_takes_no_wrong_or_missing_row(page):
+    job = next(papers.every_job())
+    report.write(job.path(page.parent), [{"pvalue": float("nan")}])
+    with pytest.raises(SystemExit, match=f"Wrong draws: {job.name}"):
+        papers.rewrite_page(page.parent, page)
+    job.path(page.parent).unlink()
+    with pytest.raises(SystemExit, match=f"Not measured yet: {job.name}"):
+        papers.rewrite_page(page.parent, page)
+    assert page.read_text() == papers.PAGE.read_text()
 
 
 @pytest.mark.slow
