@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxrs.core.pytree import Pytree
 
 _KEPT = 48
+_SAFEST = 0.3  # a heavier tail is too uncertain to extend; draws must raise the bound themselves
 _HEAVIEST = 0.999  # from an index of 1 the mean is infinite
 
 
@@ -21,7 +22,7 @@ class RatioTail(Pytree):
 
     log_evidence: Array
     top: Array  # logs, less the log evidence, in falling order; float32
-    count: Array
+    count: Array  # NaN if the proposal has since been given up
 
     @classmethod
     def empty(cls, log_evidence: Array) -> "RatioTail":
@@ -38,6 +39,25 @@ class RatioTail(Pytree):
     def index(self) -> Array:
         hill = (self.top[:-1] - self.top[-1]).mean()
         return jnp.fmin(hill, _HEAVIEST).astype(self.count.dtype)
+
+    def _growth(self, log_bound: Array, draws: Array) -> Array:
+        """The log of how many times more proposals `draws` will take than have been seen.
+
+        The largest of N ratios grows as N to the tail's index, and N grows with it in turn.
+        """
+        needed = jnp.log(draws / self.count) + jnp.maximum(log_bound - self.log_evidence, 0)
+        return jnp.maximum(needed, 0) / (1 - self.index)
+
+    def log_rate(self, log_bound: Array, draws: Array) -> Array:
+        """The log acceptance rate to expect once so many draws have raised the bound."""
+        height = self.top[0] + self.index * self._growth(log_bound, draws)
+        return -jnp.maximum(jnp.maximum(log_bound - self.log_evidence, height), 0)
+
+    def safe_bound(self, log_bound: Array, draws: Array) -> Array:
+        """This bound, raised until the mass above it should change under one of so many draws."""
+        index = jnp.clip(self.index, 1e-6, _SAFEST)
+        lacking = jnp.log(draws / self.count * index / (1 - index)) + self.top[0]
+        return jnp.fmax(log_bound, self.log_evidence + self.top[0] + lacking * index / (1 - index))
 
     def mass_above(self, log_bound: Array, seen: Any = 0) -> Array:
         """`seen` may count proposals, all under the bound, that were not entered here."""

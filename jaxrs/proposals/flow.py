@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 LAYERS = 2
-_MAX_LOG_SCALE = 5.0
+_MAX_LOG_SCALE = 10.0
 _MAX_LOG_POWER = 1.5
 _FAR = 1e9  # the flow ends here, where the square of a coordinate is still a float
 

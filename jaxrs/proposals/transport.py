@@ -20,9 +20,9 @@ from jaxrs.proposals import flow
 from jaxrs.proposals.mixture import LOG_NOTHING
 from jaxrs.proposals.truncated_normal import upper_quantile
 
-_RUNGS = np.arange(-3, 13)  # rung 0 has scale 1
+_RUNGS = np.arange(-5, 13)  # rung 0 has scale 1
 _CARRIED = len(_RUNGS)
-_LOG_WIDEST = 7.0
+_LOG_NARROWEST, _LOG_WIDEST = -2.0, 7.0
 _DEFENCE = np.where(_RUNGS > 0, 0.01 * 0.7 ** (_RUNGS - 1.0), 1e-4)  # each rung's least share
 _SCOUTS = np.where(_RUNGS > 0, 0.6 ** (_RUNGS - 1.0), 0.0)  # the widened copy's shares
 _SCOUTS /= _SCOUTS.sum()
@@ -185,6 +185,7 @@ def _log_scales(dim: int) -> np.ndarray:
     """Near 1, rungs are as close as the shells of a normal are thick. Then they spread out."""
     even = _RUNGS * min(dim**-0.5, 0.35)
     spread = (_LOG_WIDEST - even[-1]) * (np.maximum(_RUNGS, 0) / _RUNGS[-1]) ** 3
+    spread += (_LOG_NARROWEST - even[0]) * (np.minimum(_RUNGS, 0) / _RUNGS[0]) ** 3
     return np.r_[even + spread, _BARE_LOG_SCALES]
 
 

@@ -68,11 +68,14 @@ def plausible(modes: Modes, among: Modes) -> Array:
     return modes.live & (modes.log_f > among.log_f[0] - _DEEPEST)
 
 
+def can_hunt(modes: Modes) -> np.bool_:
+    """The table is short where there are too many dimensions for any scan to resolve."""
+    return np.bool_(len(modes.log_f) >= _POOL)
+
+
 def crowded(modes: Modes) -> Array:
-    """Whether a table with room for a hunt holds enough modes of weight to suggest one."""
-    return ((modes.log_mass > modes.log_mass[0] - _LIGHT).sum() >= _MANY) & (
-        len(modes.log_f) >= _POOL
-    )
+    """Whether so many modes have weight that a hunt may be needed."""
+    return ((modes.log_mass > modes.log_mass[0] - _LIGHT).sum() >= _MANY) & can_hunt(modes)
 
 
 def too_many(target: Target, modes: Modes, scanned: int) -> Array:

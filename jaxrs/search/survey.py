@@ -26,6 +26,7 @@ from jaxrs.search.scan import log_clearance, prominence, scan_points
 from jaxrs.search.tails import Tails, probe_tails
 
 _GRADIENT_DIMS = 5  # in fewer, compiling the gradient takes longer than climbing without it
+_HEAVY = 5.0  # nats
 _CORE_WIDTHS = 64  # +inf further than this from every peak is taken for overflow
 _MIN_FLOATS_PER_WIDTH = 16
 _MIN_FLOATS_PER_BOX = 1024
@@ -108,6 +109,8 @@ def survey(seed: Array, target: Target) -> Survey:
     width = jnp.minimum(jnp.diagonal(main.factors), _MAX_WIDTH_OVER_CLEARANCE * clearance)
     tails = probe_tails(target, main.peaks, main.log_f, width)
 
+    # With no hunt, a table full of heavy modes is the only sign that there are more.
+    crammed = (modes.log_mass[-1] > main.log_mass - _HEAVY) & ~rough.can_hunt(modes)
     target = _with_core(target, modes, tails.heavy, close_up.has_poles)
     seen = jnp.concatenate([points, tails.points], 1)
     log_f = target.clean(seen, jnp.concatenate([raw, tails.raw]))
@@ -121,7 +124,7 @@ def survey(seed: Array, target: Target) -> Survey:
         num_evals=search.num_evals + close_up.num_evals + tails.num_evals,
         verdict=_judge(target, main, clearance, tails, close_up.verdict, *highest),
         has_poles=close_up.has_poles,
-        unfinished=search.hunt.unfinished,
+        unfinished=search.hunt.unfinished | crammed,
     )
 
 
@@ -167,7 +170,7 @@ def _climb_in_passes(
             num_evals=search.num_evals + num_evals,
         )
 
-        if len(modes.log_f) <= lanes:  # too many dimensions for any scan to resolve
+        if not rough.can_hunt(modes):
             return search
         many = rough.too_many(target, modes, count)
         undecided = ~search.going & ~search.hunt.unfinished

@@ -23,6 +23,8 @@ from jaxrs.proposals.transport import Map, Transport, log_density
 MINIBATCH = 256
 _STRIDE = 1021  # a prime, so that a minibatch draws on every round in the cache
 _LEARNING_RATE = 0.02
+_LADDER_RATE = 0.1  # or the flow would bend to mend what is only a matter of radius
+_FULL_RATE_DIMS = 10  # in more, the noise of so many weights' steps adds up
 _LONGEST = 3.0  # a longer gradient is cut to this
 _TILT = 1.5  # the loss looks this many deviations above the mean log ratio
 _MAX_SHARPNESS = 6.0
@@ -78,6 +80,9 @@ def _fit_map(
     table = table.astype(jnp.float32)
     optimiser, sizes = optax.scale_by_belief(b1=0.9, b2=0.99), [old.weights.size, len(old.ladder)]
 
+    flow_rate = _LEARNING_RATE * min(1, _FULL_RATE_DIMS / len(u))
+    rates = np.repeat(np.float32([flow_rate, _LADDER_RATE, _LEARNING_RATE]), [*sizes, 1])
+
     def unpacked(theta: Array) -> tuple[Array, Array, Array]:
         weights, ladder, log_share = jnp.split(theta, np.cumsum(sizes))
         return weights.reshape(old.weights.shape), ladder, log_share[0]
@@ -99,7 +104,7 @@ def _fit_map(
         ascent = jnp.where(length < jnp.inf, ascent / jnp.maximum(length / _LONGEST, 1), 0)
         move, belief = optimiser.update(ascent, belief)
         progress = step.astype(jnp.float32) / steps.astype(jnp.float32)
-        rate = _LEARNING_RATE * jnp.minimum(10 * progress + 0.05, 1 - progress)
+        rate = rates * jnp.minimum(10 * progress + 0.05, 1 - progress)
         return theta + rate * move, belief
 
     theta = jnp.concatenate([old.weights.ravel(), old.ladder, jnp.log(share)[None]])

@@ -18,8 +18,10 @@ FEWEST_DIMS = 3  # for the transport
 MOST_DIMS = 10  # for the mixture
 MAPS = 32
 NEAR_BOUND = 30.0  # a coordinate is unconstrained if a bound is within this many widths of a mode
-POOR_RATE = 0.03  # under this the mixture gets a turn too, if the run is long enough to repay it
-_MIXTURE_COST = 3e9
+_POOR_RATE = 3.8  # over the dimension squared: about 0.6 of what a mixture tends to reach
+_MIXTURE_EVALS = 2e4  # times the dimension squared: a run shorter than this would not repay one
+_DEAR = 1e4  # an evaluation that costs more than this counts for more than one
+_MIXTURE_ROUNDS = 600  # over the dimension squared, since each takes about that much longer
 
 # Patching
 _ALONE = 1.5, 6.0  # nats, and tail indices, by which a ratio must clear the eighth largest
@@ -40,16 +42,6 @@ _HOPELESS_RATE = 1 / 200  # the default budget allows for this
 
 def planned(draws: Array) -> Array:
     return jnp.where(draws < 0, _FIT_DRAWS, jnp.maximum(draws, _FEWEST_DRAWS))
-
-
-def log_rate(tail: RatioTail, log_bound: Array, draws: Array) -> Array:
-    """The log acceptance rate to expect once the draws themselves have raised the bound.
-
-    The largest of N ratios grows as N to the tail's index, and N grows with it in turn.
-    """
-    now = jnp.minimum(tail.log_evidence - log_bound, 0)
-    more = jnp.maximum(jnp.log(draws / tail.count) - now, 0) / (1 - tail.index)
-    return jnp.minimum(now, -tail.top[0] - tail.index * more)
 
 
 def progress(tail: RatioTail, effective_share: Array) -> Array:
@@ -88,26 +80,22 @@ def worth_a_thaw(tail: RatioTail, flow: FlowState, log_bound: Array, checked: Ar
     return (loss > 2 * tail.count + 2e4) | stands_alone(tail, log_bound)
 
 
-def worth_a_mixture(flow: FlowState, log_rate: Array, dim: int) -> Array:
-    work = planned(flow.draws) * jnp.exp(-log_rate) * (flow.eval_cost + _PROPOSAL_COST * dim)
-    return ((log_rate < math.log(POOR_RATE)) & (work > _MIXTURE_COST)) | (
-        log_rate < math.log(_HOPELESS_RATE)
-    )
+def worth_a_mixture(flow: FlowState, log_bound: Array, dim: int) -> Array:
+    """Whether the transport has done so poorly that the mixture should have a turn."""
+    draws = planned(flow.draws)
+    log_rate = flow.tail.log_rate(log_bound, draws)
+    evals = draws * jnp.exp(-log_rate) * jnp.maximum(flow.eval_cost / _DEAR, 1)
+    return (log_rate < math.log(_POOR_RATE / dim**2)) & (evals > _MIXTURE_EVALS * dim**2)
 
 
-def too_low(flow: FlowState, log_bound: Array) -> Array:
-    """Whether the mixture's bound is one that the budget cannot draw under."""
-    draws = jnp.where(flow.draws < 0, _FEWEST_DRAWS, jnp.maximum(flow.draws, 1))
-    rate = flow.tail.log_evidence - log_bound
-    return (rate < math.log(_HOPELESS_RATE)) & (
-        jnp.log(draws / flow.max_evals) > rate + math.log(2)
-    )
+def mixture_rounds(dim: int) -> int:
+    return _MIXTURE_ROUNDS // dim**2
 
 
-def hopeless(flow: FlowState, log_bound: Array) -> Array:
+def hopeless(flow: FlowState, log_bound: Array, flowing: Array) -> Array:
     """Whether the draws would run far past the budget, at a rate that no usual budget suits."""
     draws = jnp.where(flow.draws < 0, _FEWEST_DRAWS, jnp.maximum(flow.draws, 1))
-    rate = log_rate(flow.tail, log_bound, draws)
-    return (rate < math.log(_HOPELESS_RATE)) & (
-        jnp.log(draws / flow.max_evals) > rate + math.log(2)
-    )
+    log_rate = flow.tail.log_evidence - log_bound
+    log_rate = jnp.where(flowing, flow.tail.log_rate(log_bound, draws), log_rate)
+    short = jnp.log(draws / flow.max_evals) > log_rate + math.log(2)
+    return (flow.tail.count > 0) & short & (log_rate < math.log(_HOPELESS_RATE))

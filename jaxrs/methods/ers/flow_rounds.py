@@ -56,7 +56,7 @@ def flow_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
     bound = jnp.where(fitted, bound, jnp.maximum(bound, sampler.log_bound))
 
     # 3. Stop, unless a lone ratio leads to a new mode.
-    log_rate = limits.log_rate(tail, bound, limits.planned(flow.draws))
+    log_rate = tail.log_rate(bound, limits.planned(flow.draws))
     progress = limits.progress(tail, effective / plan.batch)
     gained = progress > flow.best_log_rate * (1 - limits.STALL)
     stalls = jnp.where(gained | ~fitted, 0, state.stalls + 1)
@@ -83,6 +83,7 @@ def flow_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
             steps,
             alone,
         )
+    bound = tail.safe_bound(bound, limits.planned(flow.draws))
     sampler = sampler.spend(plan.batch + cost).replace(log_bound=bound, ready=~going)
     maps = transport.maps
     marginals = maps.centre, jnp.diagonal(maps.factor, 0, 1, 2), transport.shares[0]
@@ -122,9 +123,10 @@ def watch(sampler: Sampler, trial: Trial) -> tuple[RatioTail, Array]:
 def _explore(seed: Array, sampler: Sampler, count: int) -> tuple[Exploration, Array, Array]:
     """A batch, which of its points are the transport's own proposals, and the log evidence."""
     proposal, suspect = sampler.proposal, sampler.violation_point
-    # A whole slab is drawn, so that exploring and drawing share their compiled code.
-    words = scrambled(seed, 0, proposal.num_words * SLAB).reshape(-1, SLAB)
-    widened = np.arange(SLAB) % 2 == 0
+    # An eager call draws a whole slab, so that exploring and drawing share their compiled code.
+    lanes = SLAB if sampler.target.density is None else count
+    words = scrambled(seed, 0, proposal.num_words * lanes).reshape(-1, lanes)
+    widened = np.arange(lanes) % 2 == 0
     found = carry(proposal.transport, proposal.warp, words, widened, suspect)
     x, y, log_slopes, log_densities, inside = (leaf[..., :count] for leaf in vars(found).values())
     drawn = inside & ((np.arange(count) > 0) | jnp.isnan(suspect[0]))

@@ -81,7 +81,7 @@ class ERS(Method):
         draws, horizon = zero + horizon, zero + limits.horizon(horizon)
         proposal, cache = first_proposal(found, plan, horizon <= limits.SHORT_RUN)
         flow = FlowState(
-            tail=RatioTail.empty(zero),
+            tail=RatioTail.empty(zero + jnp.nan),
             log_volume=jnp.full(plan.witnesses, -jnp.inf, target.dtype),
             best_log_rate=zero - jnp.inf,
             log_bound=zero + jnp.inf,
@@ -107,19 +107,9 @@ class ERS(Method):
         if proposal.transport is None:
             return mixture_round(plan, sampler, seed)
         if proposal.mixture is None:
-            sampler = flow_round(plan, sampler, seed)
-        else:
-            sampler = likely(proposal.flowing, functools.partial(flow_round, plan), sampler, seed)
-            sampler = on_need(
-                ~proposal.flowing, functools.partial(_mixture_turn, plan), sampler, seed
-            )
-            sampler = on_need(_wants_mixture(sampler), _hand_over, sampler)
-        hopeless = (
-            sampler.ready
-            & _flowing(sampler)
-            & flow_plan.hopeless(sampler.state.flow, sampler.log_bound)
-        )
-        return sampler.fail(hopeless, Status.MAX_EVALS).replace(ready=sampler.ready & ~hopeless)
+            return _refused_if_hopeless(flow_round(plan, sampler, seed))
+        sampler = likely(proposal.flowing, functools.partial(_flow_turn, plan), sampler, seed)
+        return on_need(~proposal.flowing, functools.partial(_mixture_turn, plan), sampler, seed)
 
     def observe(self, sampler: Sampler, trial: Trial, accepted: Array) -> tuple[Sampler, Array]:
         state = sampler.state
@@ -135,7 +125,7 @@ class ERS(Method):
         if sampler.state.flow is None:
             return None
         tail = sampler.state.flow.tail
-        return tail.replace(log_evidence=jnp.where(_flowing(sampler), tail.log_evidence, jnp.nan))
+        return tail.replace(count=jnp.where(_flowing(sampler), tail.count, jnp.nan))
 
     def _plan(self, target: Target) -> Plan:
         return Plan.of(target.dim, self.max_components, self.refine_steps)
@@ -145,45 +135,46 @@ def _flowing(sampler: Sampler) -> Any:
     return np.True_ if sampler.proposal.flowing is None else sampler.proposal.flowing
 
 
-def _wants_mixture(sampler: Sampler) -> Array:
-    """Whether the transport has just stopped at a poor rate, and the mixture has had no turn."""
+def _flow_turn(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
+    """A round for the transport. If it stops at a poor rate, the mixture gets one turn."""
+    sampler = flow_round(plan, sampler, seed)
     flow = sampler.state.flow
-    log_rate = flow_plan.log_rate(flow.tail, sampler.log_bound, flow_plan.planned(flow.draws))
-    stopped = sampler.ok & sampler.ready & sampler.proposal.flowing & (flow.log_bound == jnp.inf)
-    return stopped & flow_plan.worth_a_mixture(flow, log_rate, sampler.target.dim)
+    poor = sampler.ok & sampler.ready & flow_plan.worth_a_mixture(flow, sampler.log_bound, plan.dim)
+    return _refused_if_hopeless(on_need(poor & (flow.log_bound == jnp.inf), _hand_over, sampler))
 
 
 def _hand_over(sampler: Sampler) -> Sampler:
-    """Give the mixture a turn. It starts from the modes, with the transport's cache to learn from."""
-    state, proposal = sampler.state, sampler.proposal
-    gaussians, unknown = usable(state.candidate, *proposal.mixture.box), sampler.log_bound + jnp.inf
-    flow = state.flow.replace(
-        log_bound=sampler.log_bound, log_volume=state.flow.log_volume - jnp.inf
-    )
-    return sampler.replace(
-        proposal=proposal.replace(
-            mixture=proposal.mixture.replace(gaussians=gaussians), flowing=np.False_
+    """The mixture starts from the modes, with the transport's cache to learn from."""
+    state, mixture, flow = sampler.state, sampler.proposal.mixture, sampler.state.flow
+    gaussians, unknown = usable(state.candidate, *mixture.box), sampler.log_bound + jnp.inf
+    state = state.replace(
+        candidate=gaussians,
+        checked_bound=unknown,
+        rounds=jnp.maximum(
+            state.rounds, limits.MAX_ROUNDS - flow_plan.mixture_rounds(sampler.target.dim)
         ),
-        state=state.replace(
-            candidate=gaussians, checked_bound=unknown, stalls=0 * state.stalls, flow=flow
-        ),
-        log_bound=unknown,
-        ready=np.False_,
+        stalls=jnp.zeros_like(state.stalls),
+        flow=flow.replace(log_bound=sampler.log_bound, log_volume=flow.log_volume - jnp.inf),
     )
+    proposal = sampler.proposal.replace(
+        mixture=mixture.replace(gaussians=gaussians), flowing=np.False_
+    )
+    return sampler.replace(proposal=proposal, state=state, log_bound=unknown, ready=np.False_)
 
 
 def _mixture_turn(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
-    """A round for the mixture. If that ends no better than the transport did, go back to that."""
+    """A round for the mixture. If it ends no better than the transport did, go back to that."""
     sampler = mixture_round(plan, sampler, seed)
     state, flow = sampler.state, sampler.state.flow
-    log_rate = flow_plan.log_rate(flow.tail, flow.log_bound, flow_plan.planned(flow.draws))
+    log_rate = flow.tail.log_rate(flow.log_bound, flow_plan.planned(flow.draws))
     back = sampler.ready & (flow.log_bound < jnp.inf)
-    back &= (log_rate > flow.tail.log_evidence - sampler.log_bound) | flow_plan.too_low(
-        flow, sampler.log_bound
-    )
+    back &= log_rate > flow.tail.log_evidence - sampler.log_bound
     bound = jnp.where(back, flow.log_bound, sampler.log_bound)
-    return sampler.replace(
-        proposal=sampler.proposal.replace(flowing=back),
-        state=state.replace(checked_bound=bound),
-        log_bound=bound,
-    )
+    proposal, state = sampler.proposal.replace(flowing=back), state.replace(checked_bound=bound)
+    return _refused_if_hopeless(sampler.replace(proposal=proposal, state=state, log_bound=bound))
+
+
+def _refused_if_hopeless(sampler: Sampler) -> Sampler:
+    flow, flowing = sampler.state.flow, _flowing(sampler)
+    hopeless = sampler.ready & flow_plan.hopeless(flow, sampler.log_bound, flowing)
+    return sampler.fail(hopeless, Status.MAX_EVALS).replace(ready=sampler.ready & ~hopeless)
