@@ -18,6 +18,7 @@ _DRAWS, _TARGET, _ENVELOPE = "#9ecae1", "#08306b", "#e6550d"
 _NUM_PROPOSALS = 2**14
 _MAX_COLUMNS = 12
 _MAX_BARS = 120
+_LETTERS_AN_INCH = 10
 
 View = tuple[float, float]
 
@@ -27,11 +28,13 @@ def plot(result: Result) -> Any:
 
     The view leaves out the far ends of a heavy tail. Integers are drawn as bars. Several
     parameters that are not all `Real`, and a NumPyro model's sites, always get a corner plot.
+    It has room for 12 coordinates, which the parameters share.
     """
     pyplot, count = _begin(result, "jaxrs.plot")
     if count < 2:
         raise ValueError(f"There are {count} draws, too few to plot. The status says why.")
-    names, whole, x = _columns(result._valid_sites())
+    sites = result._valid_sites()
+    names, whole, x = _columns(sites)
     views = [_view(column) for column in x.T]
     parts = Space.of(result.sampler.target).chart.parts if result._view is None else []
     if parts and len(names) == 1 and isinstance(parts[0], Integer):
@@ -42,9 +45,12 @@ def plot(result: Result) -> Any:
         # Draws are named in the order of the flat coordinates, which for reals are the values.
         (_curves if len(names) == 1 else _contours)(axes, result, x, views, names)
     else:
-        figure = _corner(pyplot, names[:_MAX_COLUMNS], whole, x, views)
+        figure = _corner(pyplot, names, whole, x, views)
     method = type(result.sampler.method).__name__
-    figure.suptitle(f"{count:,} draws from {int(result.num_evals):,} evaluations ({method})")
+    title = f"{count:,} draws from {int(result.num_evals):,} evaluations ({method})"
+    if (total := sum(values[0].size for values in sites.values())) > len(names):
+        title += f", {len(names)} of {total} coordinates"
+    figure.suptitle(title)
     figure.set_layout_engine("constrained")
     return figure
 
@@ -75,14 +81,18 @@ def _begin(result: Result, feature: str) -> tuple[Any, int]:
 
 
 def _columns(sites: dict[str, np.ndarray]) -> tuple[list[str], list[bool], np.ndarray]:
-    """Each coordinate's name, whether it is an integer, and its draws."""
+    """Each shown coordinate's name, whether it is an integer, and its draws."""
     names = [
         f"{name}{list(index) or ''}"
         for name, values in sites.items()
         for index in np.ndindex(values.shape[1:])
     ]
     whole = [x.dtype.kind in "iub" for x in sites.values() for _ in range(x[0].size)]
-    return names, whole, np.hstack([x.astype(float).reshape(len(x), -1) for x in sites.values()])
+    draws = np.hstack([x.astype(float).reshape(len(x), -1) for x in sites.values()])
+    # The sites take turns, so that a long vector does not crowd out the rest.
+    turns = np.concatenate([np.arange(x[0].size) for x in sites.values()])
+    shown = np.sort(turns.argsort(kind="stable")[:_MAX_COLUMNS])
+    return [names[i] for i in shown], [whole[i] for i in shown], draws[:, shown]
 
 
 def _view(column: np.ndarray) -> View:
@@ -121,10 +131,12 @@ def _density(result: Result, points: np.ndarray) -> np.ndarray:
     return np.where(inside, np.exp(log_f - float(result.log_evidence)), 0.0)
 
 
-def _edges(view: View, whole: bool) -> np.ndarray:
+def _edges(column: np.ndarray, view: View, whole: bool) -> np.ndarray:
     """Bins across a view. Those of integers each hold equally many."""
     if not whole:
-        return np.linspace(*view, 51)
+        # A bin that straddled the edge of the support would show a dip that is not there.
+        ends = np.clip(view, column.min(), column.max()) if np.ptp(column) else view
+        return np.linspace(ends[0], ends[1], 41)
     first, last = np.ceil(view[0]), np.floor(view[1])
     width = np.ceil((last - first + 1) / _MAX_BARS)
     return np.arange(first, last + width + 1, width) - 0.5
@@ -138,7 +150,7 @@ def _bars(axes: Any, column: np.ndarray, edges: np.ndarray) -> None:
 
 
 def _masses(axes: Any, result: Result, column: np.ndarray, view: View, name: str) -> None:
-    edges, space = _edges(view, True), Space.of(result.sampler.target)
+    edges, space = _edges(column, view, True), Space.of(result.sampler.target)
     _bars(axes, column, edges)
     part: Any = space.chart.parts[0]
     k = np.round(edges[:-1] + np.diff(edges) / 2).astype(part.like.dtype)
@@ -192,8 +204,9 @@ def _contours(
 def _corner(
     pyplot: Any, names: list[str], whole: list[bool], x: np.ndarray, views: list[View]
 ) -> Any:
-    size, edges = len(names), list(map(_edges, views, whole))
-    inches = max(1.5 * size, 5)
+    size, edges = len(names), list(map(_edges, x.T, views, whole))
+    inches = np.clip(1.5 * size, 5, 11)  # a screen shrinks anything wider, and its text too
+    crowded = max(map(len, names)) > _LETTERS_AN_INCH * inches / size
     figure, grid = pyplot.subplots(size, size, figsize=(inches, inches), squeeze=False)
     for (row, column), axes in np.ndenumerate(grid):
         if column > row:
@@ -209,5 +222,12 @@ def _corner(
             axes.hist2d(x[:, column], x[:, row], [edges[column], edges[row]], cmap="Blues")
             axes.set_ylabel(names[row])
         axes.set(xlim=edges[column][[0, -1]], xlabel=names[column])
+        axes.locator_params(nbins=3)
+        axes.tick_params(labelsize="small")
+        axes.tick_params(axis="x", labelrotation=45)
         axes.label_outer()
+        if crowded:
+            axes.xaxis.label.set(rotation=45, ha="right", rotation_mode="anchor")
+            axes.yaxis.label.set(rotation=0, ha="right", va="center")
+    figure.align_labels()
     return figure

@@ -39,6 +39,17 @@ def test_more_dimensions(dim, panels, tmp_path):
     }
 
 
+def test_a_crowded_corner_plot_shows_every_parameter_and_says_what_it_left_out():
+    rng = np.random.default_rng(0)
+    samples = {"effects": rng.normal(size=(20_000, 29)), "scale": rng.exponential(size=20_000)}
+    figure = jaxrs.plot(run(3).replace(samples=samples))
+    names = [axes.get_xlabel() for axes in figure.axes[-12:]]
+    assert names == [*(f"effects[{i}]" for i in range(11)), "scale"]
+    assert figure.get_suptitle().endswith("12 of 30 coordinates")
+    heights = [bar.get_height() for bar in figure.axes[-1].patches]
+    assert np.argmax(heights) == 0
+
+
 def test_only_a_result_can_be_plotted():
     with pytest.raises(TypeError, match="sample"):
         jaxrs.plot(np.zeros(3))
