@@ -20,7 +20,7 @@ lint: $(VENV)/.dev
 	$(RUN) -m ruff format --check
 	$(RUN) -m mypy
 
-bench: $(VENV)/.dev
+bench: $(VENV)/.bench
 	$(RUN) -m bench.speed $(ARGS)
 
 papers: $(VENV)/.dev
@@ -35,4 +35,8 @@ $(VENV)/.demo: pyproject.toml | $(RUN)
 
 $(VENV)/.dev: pyproject.toml | $(RUN)
 	$(RUN) -m pip install --quiet --editable ".[dev]" $(PINS)
+	touch $@
+
+$(VENV)/.bench: pyproject.toml | $(RUN)
+	$(RUN) -m pip install --quiet --editable ".[bench]" $(PINS)
 	touch $@

@@ -20,12 +20,16 @@ from jaxrs import densities
 
 def measure(name: str, cache: str = "") -> dict[str, float]:
     """Run one of the functions below in a new process, with this compilation cache or none."""
+    return output_of(["bench.fresh", name], cache)
+
+
+def output_of(module_and_arguments: list[str], cache: str = "") -> dict[str, float]:
     environment = os.environ | {
         "JAX_ENABLE_COMPILATION_CACHE": str(bool(cache)),
         "JAX_COMPILATION_CACHE_DIR": cache,
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
-    command, root = [sys.executable, "-m", "bench.fresh", name], Path(__file__).parents[1]
+    command, root = [sys.executable, "-m", *module_and_arguments], Path(__file__).parents[1]
     output = subprocess.check_output(command, env=environment, cwd=root, text=True)
     return json.loads(output.splitlines()[-1])
 

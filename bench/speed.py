@@ -19,6 +19,7 @@ import jaxrs
 from bench import fresh, report
 from bench.counts import counts
 from bench.merge import merge
+from bench.posteriors import posteriors
 from jaxrs import densities
 from jaxrs.core.bits import random_words, uniform
 from jaxrs.core.kernel import words_shape
@@ -198,7 +199,7 @@ def memory() -> Iterator[Row]:
 # `peers`, whose import of BlackJAX starts a backend, is imported only by those that follow.
 PARTS = {
     part.__name__: part
-    for part in (cold, cached, capacity, memory, warm, counts, many, scale, growth)
+    for part in (cold, cached, capacity, memory, posteriors, warm, counts, many, scale, growth)
 }
 
 

@@ -9,11 +9,13 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxrs
-from bench import papers, report, runtime, speed
+from bench import models, papers, posteriors, report, runtime, speed
 from bench.experiments import ball, sine
 from bench.merge import merge
+from tests.checks import assert_within
 
 
 def test_runs_on_different_backends_merge_into_one_table(tmp_path):
@@ -109,6 +111,27 @@ def test_the_block_size_that_is_timed_is_the_one_used():
     sampler = jaxrs.fit(key, lambda x: 0 * x, lower=0, upper=1, method=jaxrs.SRS(log_bound=0.1))
     draw = jax.jit(lambda sampler: jaxrs.draw(key, sampler, 10).num_evals)
     assert draw(runtime.with_block(sampler, 1000)) == 1000
+
+
+def test_the_reference_evidence_counts_both_modes():
+    def logdensity(x):
+        return jax.numpy.logaddexp(-((x - 5) ** 2).sum() / 2, 1 - ((x + 5) ** 2).sum() / 2)
+
+    draws = np.random.default_rng(0).normal(size=(1000, 2))
+    found, error = posteriors.reference(logdensity, [draws + 5, draws - 5], size=2**14)
+    assert error < 0.01
+    assert_within(found, np.log(2 * np.pi * (1 + np.e)), error)
+
+
+def test_every_sampler_is_given_the_same_model(x64):
+    model = models.two_groups()
+    unit = np.random.default_rng(0).random(model.dim)
+    y, x = stats.norm.ppf(unit, model.centre, model.spread), model.from_cube(unit)
+    joint = stats.norm.logpdf(y, model.centre, model.spread).sum() + jax.jit(model.log_likelihood)(
+        x
+    )
+    assert jax.jit(model.unconstrained)(y) == pytest.approx(joint)
+    assert jax.jit(model.logdensity)(x) + y[model.positive].sum() == pytest.approx(joint)
 
 
 def test_the_parent_process_stays_off_the_device():
