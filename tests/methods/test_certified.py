@@ -81,11 +81,46 @@ def test_a_period_among_thousands_of_aliases():
 
 
 def test_a_tail_where_the_density_underflows_as_written():
+    """Some versions of XLA cancel the log against the exp. Under the others, it ends at 13.15."""
+
     def logdensity(x):
         return jnp.log(jax.scipy.stats.norm.pdf(x))
 
-    result = jaxrs.sample(KEY, logdensity, 20_000, lower=13, upper=20, method=jaxrs.OSStar())
-    Case(logdensity, stats.truncnorm(13, 20).cdf).verify(result)
+    def run():
+        return jaxrs.sample(KEY, logdensity, 20_000, lower=13, upper=20, method=jaxrs.OSStar())
+
+    if jax.jit(logdensity)(15.0) > -jnp.inf:
+        Case(logdensity, stats.truncnorm(13, 20).cdf).verify(run())
+    else:
+        with pytest.raises(jaxrs.SamplingError, match="LOW_PRECISION"):
+            run()
+
+
+def two_bells(x):
+    return jnp.log(jnp.exp(-(x**2) / 2) + jnp.exp(-((x + 1) ** 2) / 2)).sum()
+
+
+@pytest.mark.parametrize(
+    ("logdensity", "lower", "method"),
+    [
+        (two_bells, 12.8, jaxrs.OSStar()),
+        (two_bells, 12.8, jaxrs.AStar()),
+        (two_bells, np.array([12.8, -3]), jaxrs.OSStar()),
+        (lambda x: -jnp.log(1 + jnp.exp(x)), 85.0, jaxrs.OSStar()),
+    ],
+    ids=["underflow", "AStar", "2-D", "overflow"],
+)
+def test_a_tail_that_arithmetic_cuts_off_is_refused(logdensity, lower, method):
+    with pytest.raises(jaxrs.SamplingError, match="LOW_PRECISION"):
+        jaxrs.sample(KEY, logdensity, 20_000, lower=lower, method=method)
+
+
+def test_an_edge_that_was_meant_is_not_blamed_on_underflow_further_out():
+    def logdensity(x):
+        return jnp.where(2 * x > 1, jnp.log(2 * jnp.exp(-x)), -jnp.inf)
+
+    result = jaxrs.sample(KEY, logdensity, 20_000, method=jaxrs.OSStar())
+    Case(logdensity, stats.expon(0.5).cdf).verify(result)
 
 
 def test_lower_bounds_that_hold_only_far_from_the_mass():

@@ -14,6 +14,7 @@ from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
+from jaxrs.methods.certified.edges import refuse_cut_tails
 from jaxrs.proposals.cells import log_volume, place
 from jaxrs.search.design import MAX_FLOAT_MASS, too_large
 
@@ -166,7 +167,9 @@ def judge(boxes: Boxes, sampler: Sampler) -> Sampler:
     gap = jnp.where(boxes.lower == lower, least - lower, 0)
     gap += jnp.where(boxes.upper == upper, upper - greatest, 0)
     edge_mass = (share * (gap / width)).sum(1).max()
-    on_one_float = _marginal_peaks(boxes, share, width)
+    middle = boxes.lower / 2 + boxes.upper / 2
+    spread = (share * (jnp.abs(middle - centre[:, None]) + width / 4)).sum(1)
+    on_one_float = _marginal_peaks(share, spacing(middle), width, spread)
 
     blown = boxes.low == jnp.inf
     endless = (remote_mass > _IMPROPER_MASS) | (blown & remote.any(0)).any()
@@ -184,7 +187,8 @@ def judge(boxes: Boxes, sampler: Sampler) -> Sampler:
     e_folds = -np.log(jnp.finfo(share.dtype).tiny).item()
     pole = (~coarse & (edge_mass > _IMPROPER_MASS)) | (at_zero > 0.7 / e_folds)
     sampler = sampler.fail(pole, Status.NOT_INTEGRABLE)
-    return sampler.fail(coarse | (edge_mass > _MAX_EDGE_MASS), Status.LOW_PRECISION, centre)
+    sampler = sampler.fail(coarse | (edge_mass > _MAX_EDGE_MASS), Status.LOW_PRECISION, centre)
+    return refuse_cut_tails(sampler, log_f, share, spread)
 
 
 def _estimate_mass(boxes: Boxes, target: Target) -> Array:
@@ -198,13 +202,9 @@ def _estimate_mass(boxes: Boxes, target: Target) -> Array:
     return jax.nn.logsumexp(upper_mass) + jax.nn.logsumexp(log_ratio) - np.log(_PROBES).item()
 
 
-def _marginal_peaks(boxes: Boxes, share: Array, width: Array) -> Array:
+def _marginal_peaks(share: Array, step: Array, width: Array, spread: Array) -> Array:
     """The root mean square mass on one float, in the worst coordinate."""
-    middle = boxes.lower / 2 + boxes.upper / 2
-    step = spacing(middle)
     if len(width) == 1:
         return jnp.sqrt((share * (share * jnp.minimum(step / width, 1)) ** 2).sum())
     # Boxes overlap in projection, so the marginal is taken for a normal one.
-    offsets = middle - take(middle, (..., share.argmax()))[:, None]
-    spread = (share * (jnp.abs(offsets) + width / 4)).sum(1)
     return ((share * step).sum(1) / spread).max() * 0.24
