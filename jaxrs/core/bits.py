@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxrs.core.arrays import unfused
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 # Keeps our streams apart from those that `jax.random` derives from the same key.
@@ -49,10 +51,21 @@ def random_words(seed: Array, index: ArrayLike, shape: tuple[int, ...]) -> Array
 
 
 def block_words(seed: Array, first: Array, shape: tuple[int, int]) -> Array:
-    """The words of proposals `first` and on, one column each, whatever the size of the block."""
-    row, lane = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 1))
-    left, right = threefry(seed, row, first.astype(jnp.uint32) + lane)
-    return left ^ right
+    """The words of proposals `first` and on, one column each, whatever the size of the block.
+
+    One hash serves two neighbours. If the block's size is even, `first` must be too.
+    """
+    rows, lanes = shape
+    width = 2 - lanes % 2
+    grid = rows, lanes // width, width
+    row, column, side = (lax.broadcasted_iota(jnp.uint32, grid, axis) for axis in range(3))
+    first = first.astype(jnp.uint32)
+    if width == 1:
+        pair, side = (first + column) >> 1, (first + column) & 1
+    else:
+        pair = (first >> 1) + column
+    # The compiler unrolls a last axis of 2, and so hashes once for both sides.
+    return unfused(lax.select(side == 0, *threefry(seed, row, pair))).reshape(shape)
 
 
 def scrambled(seed: Array, index: ArrayLike, count: int) -> Array:

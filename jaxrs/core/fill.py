@@ -5,7 +5,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrs.core.arrays import unfused
 from jaxrs.core.bits import block_words, uniform
 from jaxrs.core.evidence import Evidence
 from jaxrs.core.flags import Flags
@@ -76,8 +75,8 @@ def fill(
         if elastic:
             needed = (n - draws.count) / draws.evidence.rate_under(sampler.log_bound)
             used = jnp.fmax(jnp.fmin(needed, lanes), least).astype(jnp.int32)
-            used = jnp.minimum(used, budget(sampler, draws))
-        words = unfused(block_words(seed, draws.proposals, shape))
+            used = jnp.minimum(used + 1, budget(sampler, draws)) & -2  # even, for `block_words`
+        words = block_words(seed, draws.proposals, shape)
         sampler, outcome = accept_reject(words, sampler, learn, used)
         kept = thin(draws.count, outcome.surviving, words[-1, 0] << 16)
         first, accepted = jnp.minimum(draws.first, kept), Flags.of(outcome.accepted)

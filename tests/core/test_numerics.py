@@ -6,7 +6,7 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 from jaxrs.core.arrays import locate
-from jaxrs.core.bits import random_words, threefry, uniform
+from jaxrs.core.bits import block_words, random_words, threefry, uniform
 from jaxrs.core.evidence import Evidence
 from jaxrs.core.fill import thin
 from jaxrs.core.flags import Flags
@@ -25,6 +25,18 @@ def test_threefry_is_the_one_that_jax_uses():
 def test_streams_are_uniform_and_independent():
     words = np.stack([random_words(SEED, index, (50_000,)) for index in range(3)], 1)
     assert_uniform(uniform(words, np.float32))
+
+
+def test_neighbours_that_share_a_hash_are_independent():
+    words = block_words(SEED, jnp.int32(0), (2, 100_000))
+    assert_uniform(uniform(np.concatenate([words[:, ::2], words[:, 1::2]]).T, np.float32))
+
+
+@pytest.mark.parametrize(("first", "lanes"), [(0, 1), (3, 7), (6, 7), (6, 8)])
+def test_a_proposal_has_the_same_words_in_any_block(first, lanes):
+    whole = block_words(SEED, jnp.int32(0), (3, 16))
+    part = block_words(SEED, jnp.int32(first), (3, lanes))
+    np.testing.assert_array_equal(part, whole[:, first : first + lanes])
 
 
 def test_uniforms_are_fine_near_zero_and_never_zero():
