@@ -86,8 +86,10 @@ def _strongly_typed(x: Any) -> Any:
 
 
 def _options(effort: Effort) -> dict[str, Any] | None:
-    if effort == Effort.USUAL or jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu":
         return None
+    if effort == Effort.USUAL:
+        return {"xla_cpu_prefer_vector_width": 512}  # XLA stops at 256 bits unless asked
     return {"xla_backend_optimization_level": int(effort)} | _quick_options()
 
 
