@@ -123,6 +123,21 @@ def test_an_edge_that_was_meant_is_not_blamed_on_underflow_further_out():
     Case(logdensity, stats.expon(0.5).cdf).verify(result)
 
 
+@pytest.mark.parametrize("wrap", [lambda fn: fn, jax.jit], ids=["plain", "nested"])
+def test_a_long_inner_product(wrap):
+    data = np.random.default_rng(0).normal(size=20_000).astype(np.float32)
+
+    @wrap
+    def logdensity(mean):
+        residuals = data - mean
+        return -(residuals @ residuals) / 2
+
+    method = jaxrs.OSStar(max_boxes=256)
+    result = jaxrs.sample(KEY, logdensity, 2000, lower=-1, upper=1, method=method)
+    Case(logdensity, stats.norm(data.mean(), len(data) ** -0.5).cdf).verify(result)
+    assert result.acceptance_rate > 0.3
+
+
 def test_lower_bounds_that_hold_only_far_from_the_mass():
     def bound_fn(lower, upper):
         return jnp.where(lower > 90, -upper, -jnp.inf), -lower

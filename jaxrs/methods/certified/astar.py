@@ -22,6 +22,7 @@ from jaxrs.core.squeeze import fill_in
 from jaxrs.core.status import Status
 from jaxrs.methods.certified.base import Partitioned
 from jaxrs.methods.certified.partition import Boxes, halves
+from jaxrs.methods.certified.sums import summed_as_trees
 from jaxrs.proposals.cells import log_volume
 
 _MAX_TURNS = 128
@@ -67,7 +68,7 @@ class AStar(Partitioned):
         return max(min(n, _MAX_LANES, max(n // 128, 32)), 1)
 
     def trial(self, words: Array, sampler: Sampler) -> Trial:
-        target, roots = sampler.target, sampler.state.boxes
+        target, roots = summed_as_trees(sampler.target), sampler.state.boxes
         dim, dtype, lanes = target.dim, target.dtype, words.shape[1]
         seed, num_roots, lane = words[:2, 0], len(roots.high), np.arange(lanes)
         # Values are counted from the envelope's mass, so that float32 resolves them.

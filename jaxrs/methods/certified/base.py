@@ -16,6 +16,7 @@ from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 from jaxrs.intervals.bounds import bound_program
 from jaxrs.methods.certified.partition import Boxes, judge, refine
+from jaxrs.methods.certified.sums import summed_as_trees
 from jaxrs.methods.constants import check_count, check_function
 from jaxrs.proposals.cells import Cells
 
@@ -56,7 +57,7 @@ class Partitioned(Method):
 
         def over_one(lower: Array, upper: Array) -> tuple[Array, Array]:
             if self.bound_fn is None:
-                code = target.code
+                code = summed_as_trees(target).code
                 data = *code.constants, *code.arguments
                 found = bound_program(code.program.jaxpr, [], lower, upper, *data)
                 return jnp.where(found.may_be_nan, -jnp.inf, found.lower), found.upper

@@ -10,6 +10,7 @@ from jaxrs.core.bits import uniform
 from jaxrs.core.method import Sampler, Trial
 from jaxrs.core.squeeze import fill_in
 from jaxrs.methods.certified.base import Partitioned
+from jaxrs.methods.certified.sums import summed_as_trees
 from jaxrs.proposals.cells import place
 
 
@@ -45,7 +46,7 @@ class OSStar(Partitioned):
         return 0 if n is not None and n <= 1000 else 100_000
 
     def trial(self, words: Array, sampler: Sampler) -> Trial:
-        cells, state, target = sampler.proposal, sampler.state, sampler.target
+        cells, state, target = sampler.proposal, sampler.state, summed_as_trees(sampler.target)
         cell = cells.table.pick(words[0])
         points = target.confine(place(words[1:-1], cells.lower, cells.upper, cell))
         missed = words[-1] >= take(state.squeeze, cell)
