@@ -24,6 +24,7 @@ from jaxrs.core.pieces import SLAB, Piece, prepare_density
 from jaxrs.core.pytree import Pytree, is_traced
 from jaxrs.core.result import Result
 from jaxrs.core.status import Status
+from jaxrs.core.table import Table
 from jaxrs.core.target import Target
 
 MAX_ADAPT_ROUNDS = 10_000
@@ -71,13 +72,15 @@ class _Pace(NamedTuple):
         lanes = method.block_size(n)
         if method.takes_any_block and not method.reads_code:
             lanes = SLAB if apart else largest_block()
-        page = 2 * lanes if apart else max(min(128 * lanes, _MAX_PAGE), 2 * lanes)
-        return cls(apart, lanes, page, _blocks_per_turn(target, lanes))
+        blocks = _blocks_per_turn(target, lanes)
+        page = 2 * lanes if apart else max(min(int(blocks) * lanes, _MAX_PAGE), 2 * lanes)
+        return cls(apart, lanes, page, blocks)
 
 
 def _blocks_per_turn(target: Target, lanes: int) -> np.int32:
+    """A power of two, so that pages come in few sizes."""
     work = target.code.program.work + _WORK_PER_PROPOSAL
-    return np.int32(np.clip(_WORK_PER_TURN // (lanes * work), 1, 128))
+    return np.int32(2 ** np.clip(round(np.log2(_WORK_PER_TURN / (lanes * work))), 0, 7))
 
 
 def start(clock: Clock, target: Target, method: Method, horizon: Any, n: int) -> Sampler:
@@ -93,8 +96,8 @@ def _compile_ahead(clock: Clock, target: Target, method: Method, horizon: Any, n
     if sampler := _start.prepare(clock, target, method, horizon, apart=apart):
         if _adapts(method):
             _adapt.prepare(clock, sampler, _UNLIMITED, apart=apart)
-        if n:
-            pace, limits = _Pace.of(method, target, n, _LONG_RUN), (_UNLIMITED,) * 3
+        pace, limits = _Pace.of(method, target, n, _LONG_RUN), (_UNLIMITED,) * 3
+        if n and (pace.apart or not Table.offered(sampler)):
             draws = jax.eval_shape(lambda: Draws.empty(pace.page, target))
             _turn.prepare(clock, sampler, draws, *limits, pace.lanes, apart=pace.apart)
     if apart:
@@ -253,11 +256,18 @@ def _run_in_pages(
     shapes = jax.eval_shape(lambda: Draws.empty(pace.page, target))
     draws = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
     samples = _zeros((n, *target.point_shape), target.dtype)
+    limits = np.int32(n), max_evals, pace.blocks, pace.lanes
+    table, tabulated_in_round = None, -1
 
     def filling(clock: Clock, sampler: Sampler, draws: Draws) -> tuple[Sampler, Draws]:
-        nonlocal samples
-        limits = np.int32(n), max_evals, pace.blocks, pace.lanes
-        sampler, draws = _turn(clock, sampler, draws, *limits, apart=pace.apart)
+        nonlocal samples, table, tabulated_in_round
+        if not pace.apart and tabulated_in_round != int(clock.rounds):
+            table, tabulated_in_round = Table.of(sampler), int(clock.rounds)
+
+        def turn(sampler: Sampler) -> tuple[Sampler, Draws]:
+            return _turn(clock, sampler, draws, *limits, apart=pace.apart)
+
+        sampler, draws = table.fill(turn, sampler) if table else turn(sampler)
         samples = _paste(samples, draws)
         if report:
             report(sampler, int(draws.count))
