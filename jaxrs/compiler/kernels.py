@@ -1,9 +1,11 @@
 """Compile a run of equations in the background, with as much effort as it will repay."""
 
+import contextlib
+import contextvars
 import enum
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -16,6 +18,7 @@ from jaxrs.compiler import jaxprs
 
 # Unoptimised code touches this many numbers in about the time that optimising it would take.
 _WORTH_OPTIMISING = 4 * 10**7
+_on_one_core = contextvars.ContextVar("on_one_core", default=False)
 
 
 class Effort(enum.IntEnum):
@@ -51,6 +54,16 @@ class Kernel:
         if self._compiling is not None:
             self._compiling.result()
         return self._jitted(*inputs)
+
+
+@contextlib.contextmanager
+def on_one_core(wanted: bool) -> Iterator[None]:
+    """Say whether the kernels made here must not share an operation between CPU cores."""
+    token = _on_one_core.set(wanted)
+    try:
+        yield
+    finally:
+        _on_one_core.reset(token)
 
 
 def shape_of(aval: Any) -> jax.ShapeDtypeStruct:
@@ -89,7 +102,9 @@ def _options(effort: Effort) -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
     if effort == Effort.USUAL:
-        return {"xla_cpu_prefer_vector_width": 512}  # XLA stops at 256 bits unless asked
+        wide = {"xla_cpu_prefer_vector_width": 512}  # XLA stops at 256 bits unless asked
+        unshared = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+        return wide | unshared if _on_one_core.get() else wide
     return {"xla_backend_optimization_level": int(effort)} | _quick_options()
 
 

@@ -16,10 +16,13 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from jaxrs.compiler.kernels import on_one_core
 from jaxrs.core import sharding
+from jaxrs.core.ahead import pages_ahead
 from jaxrs.core.bits import fold, random_words, seed_from
-from jaxrs.core.fill import Draws, blank, fill, paste
+from jaxrs.core.fill import Draws, blank, fill
 from jaxrs.core.method import Method, Sampler, largest_block
+from jaxrs.core.output import output_for
 from jaxrs.core.pieces import SLAB, Piece, prepare_density
 from jaxrs.core.pytree import Pytree, is_traced
 from jaxrs.core.result import Result
@@ -33,6 +36,7 @@ MAX_ADAPT_ROUNDS = 10_000
 _LONG_RUN, _LONG_DRAW = 2**22, 2**18
 _WORK_PER_TURN = 2**28  # a few tenths of a second, after which Ctrl-C gets through
 _WORK_PER_PROPOSAL = 256
+_LIGHT_WORK = 2048  # for one evaluation
 _MAX_PAGE = 2**20
 _UNLIMITED = np.int32(2**31 - 1)
 
@@ -60,6 +64,7 @@ class _Pace(NamedTuple):
     """How an eager run fills its output. The arguments alone decide, so a key fixes its draws."""
 
     apart: bool  # the density stays out of the loop
+    light: bool  # a block is too little work to share between CPU cores, so each fills a page
     lanes: int
     page: int
     blocks: np.int32  # in a turn
@@ -74,7 +79,13 @@ class _Pace(NamedTuple):
             lanes = SLAB if apart else largest_block()
         blocks = _blocks_per_turn(target, lanes)
         page = 2 * lanes if apart else max(min(int(blocks) * lanes, _MAX_PAGE), 2 * lanes)
-        return cls(apart, lanes, page, blocks)
+        light = long and program.work <= _LIGHT_WORK and page == blocks * lanes
+        return cls(apart, light and jax.default_backend() == "cpu", lanes, page, blocks)
+
+    def prepare(self, clock: Clock, sampler: Sampler, draws: Draws) -> None:
+        """Begin to compile a turn."""
+        with on_one_core(self.light):
+            _turn.prepare(clock, sampler, draws, *[_UNLIMITED] * 3, self.lanes, apart=self.apart)
 
 
 def _blocks_per_turn(target: Target, lanes: int) -> np.int32:
@@ -96,10 +107,9 @@ def _compile_ahead(clock: Clock, target: Target, method: Method, horizon: Any, n
     if sampler := _start.prepare(clock, target, method, horizon, apart=apart):
         if _adapts(method):
             _adapt.prepare(clock, sampler, _UNLIMITED, apart=apart)
-        pace, limits = _Pace.of(method, target, n, _LONG_RUN), (_UNLIMITED,) * 3
+        pace = _Pace.of(method, target, n, _LONG_RUN)
         if n and (pace.apart or not Table.offered(sampler)):
-            draws = jax.eval_shape(lambda: Draws.empty(pace.page, target))
-            _turn.prepare(clock, sampler, draws, *limits, pace.lanes, apart=pace.apart)
+            pace.prepare(clock, sampler, jax.eval_shape(lambda: Draws.empty(pace.page, target)))
     if apart:
         prepare_density(target)
 
@@ -255,32 +265,44 @@ def _run_in_pages(
     target = sampler.target
     shapes = jax.eval_shape(lambda: Draws.empty(pace.page, target))
     draws = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-    samples = _zeros((n, *target.point_shape), target.dtype)
-    limits = np.int32(n), max_evals, pace.blocks, pace.lanes
+    output = output_for((n, *target.point_shape), target.dtype)
     table, tabulated_in_round = None, -1
 
-    def filling(clock: Clock, sampler: Sampler, draws: Draws) -> tuple[Sampler, Draws]:
-        nonlocal samples, table, tabulated_in_round
+    def filling(clock: Clock, own: Sampler, draws: Draws) -> tuple[Sampler, Draws]:
+        nonlocal table, tabulated_in_round
         if not pace.apart and tabulated_in_round != int(clock.rounds):
-            table, tabulated_in_round = Table.of(sampler), int(clock.rounds)
-
-        def turn(sampler: Sampler) -> tuple[Sampler, Draws]:
-            return _turn(clock, sampler, draws, *limits, apart=pace.apart)
-
-        sampler, draws = table.fill(turn, sampler) if table else turn(sampler)
-        samples = _paste(samples, draws)
-        if report:
-            report(sampler, int(draws.count))
-        return sampler, draws
+            table, tabulated_in_round = Table.of(own), int(clock.rounds)
+        sampler = table.stand_in(own) if table else own
+        for sampler, draws in _next_pages(clock, sampler, draws, n, max_evals, pace):  # noqa: B020
+            output.add(draws)
+            if report:
+                report(sampler, int(draws.count))
+        return table.hand_back(own, sampler) if table else sampler, draws
 
     def adapting(clock: Clock, sampler: Sampler) -> tuple[Clock, Sampler]:
         return adapt(clock, sampler, max_evals, report)
 
     sampler, draws = _alternate(clock, sampler, draws, n, adapting, filling)
     result = _result(sampler, draws.replace(points=None))
-    if int(result.num_draws) < n:
-        samples = _blank_in_place(samples, result.num_draws, None)
-    return result.replace(samples=samples)
+    return result.replace(samples=output.finish(result.num_draws))
+
+
+def _next_pages(
+    clock: Clock, sampler: Sampler, draws: Draws, n: int, max_evals: Any, pace: _Pace
+) -> Iterator[tuple[Sampler, Draws]]:
+    """As many as can be filled side by side, and then one more."""
+    limits = np.int32(n), max_evals, pace.blocks, pace.lanes
+
+    def turn(sampler: Sampler, draws: Draws) -> tuple[Sampler, Draws]:
+        return _turn(clock, sampler, draws, *limits, apart=pace.apart)
+
+    latest = sampler, draws
+    if pace.light:
+        pace.prepare(clock, *latest)
+    if pace.light and not sampler.method.training_draws:
+        for latest in pages_ahead(turn, sampler, draws, pace.page, n, int(max_evals)):
+            yield latest
+    yield turn(*latest)
 
 
 def _run_on_mesh(
@@ -314,8 +336,6 @@ def _blank(points: Array, count: Array, mesh: Mesh | None) -> Array:
 
 _turn = Piece(_fill_a_page, hot=True)
 _run_traced = Piece(_whole_run, whole=True)
-_zeros = Piece(jnp.zeros, whole=True)
-_paste = Piece(paste, whole=True, donate=True)
 _blank_in_place = Piece(_blank, whole=True, donate=True)
 _empty_shards = Piece(sharding.empty, whole=True)
 _fill_shards = Piece(sharding.fill_shards, whole=True, donate=True)

@@ -98,18 +98,6 @@ def fill(
     return sampler.fail(spent, Status.MAX_EVALS), draws
 
 
-def paste(output: Array, page: Draws) -> Array:
-    """Copy a page's draws to their place in the output."""
-    rows = min(len(output), len(page.points))
-    start = jnp.minimum(page.first, len(output) - rows)
-    shift = page.first - start  # above 0 where the page would overhang the end
-    padded = jnp.concatenate([jnp.zeros_like(page.points[:rows]), page.points[:rows]])
-    new = lax.dynamic_slice_in_dim(padded, rows - shift, rows)
-    old = lax.dynamic_slice_in_dim(output, start, rows)
-    merged = jnp.where(lax.broadcasted_iota(jnp.int32, old.shape, 0) < shift, old, new)
-    return lax.dynamic_update_slice_in_dim(output, merged, start, 0)
-
-
 def blank(points: Array, count: Array) -> Array:
     """NaN in every row past the first `count`."""
     return jnp.where(lax.broadcasted_iota(jnp.int32, points.shape, 0) < count, points, jnp.nan)

@@ -1,12 +1,10 @@
-"""Let a table stand in for a proposal that is slow to draw from, while a long run fills a page."""
+"""Let a table stand in for a proposal that is slow to draw from, while a long run fills pages."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxrs.core.fill import Draws
 from jaxrs.core.method import Proposal, Sampler
 from jaxrs.core.pieces import Piece
 
@@ -31,15 +29,15 @@ class Table(NamedTuple):
         proposal, log_slack = _tabulate(sampler.proposal)
         return cls(proposal, np.asarray(log_slack)) if abs(float(log_slack)) < _MAX_SLACK else None
 
-    def fill(
-        self, turn: Callable[[Sampler], tuple[Sampler, Draws]], sampler: Sampler
-    ) -> tuple[Sampler, Draws]:
-        """Take a turn with the table, and pass any rise of its bound on to the sampler's own."""
-        own = np.asarray(sampler.log_bound)
-        lifted = own + self.log_slack
-        after, draws = turn(sampler.replace(proposal=self.proposal, log_bound=lifted))
-        log_bound = jax.device_put(own + (np.asarray(after.log_bound) - lifted))
-        return after.replace(proposal=sampler.proposal, log_bound=log_bound), draws
+    def stand_in(self, sampler: Sampler) -> Sampler:
+        lifted = np.asarray(sampler.log_bound) + self.log_slack
+        return sampler.replace(proposal=self.proposal, log_bound=lifted)
+
+    def hand_back(self, own: Sampler, after: Sampler) -> Sampler:
+        """`after` with its own proposal again, and its own bound raised as the table's was."""
+        rise = np.asarray(after.log_bound) - self.stand_in(own).log_bound
+        log_bound = jax.device_put(np.asarray(own.log_bound) + rise)
+        return after.replace(proposal=own.proposal, log_bound=log_bound)
 
 
 def _tabulated(proposal: Any) -> tuple[Proposal, jax.Array]:

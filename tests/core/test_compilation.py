@@ -19,7 +19,6 @@ from tests.checks import assert_follows
 
 KEY = jax.random.key(0)
 BOX = {"lower": -6, "upper": 9, "method": jaxrs.SRS()}
-OUTPUT = {"zeros", "paste"}  # the two small programs that have the shape of the output
 
 
 @pytest.fixture
@@ -58,7 +57,7 @@ def test_the_machinery_is_compiled_once(problem, compiled):
     assert compiled(sample(lambda x: bowl(x))) == []
     assert compiled(sample(lambda x: bowl(x) + 0 * jnp.tanh(x).sum())) == ["up_to"]
     for n in (7, 2999, 20_001):
-        assert set(compiled(sample(n=n))) <= OUTPUT
+        assert compiled(sample(n=n)) == []
     for count in (1, 3, 40):
         starts = np.full((count, *[2] * ("dim" in problem)), 0.3)
         assert compiled(sample(starts=starts)) == []
@@ -76,7 +75,7 @@ def test_new_data_of_one_shape_compiles_nothing(compiled):
 def test_a_method_that_reads_the_code_shares_it_between_equal_programs(compiled):
     jaxrs.sample(KEY, lambda x: -x, 5000, lower=0, method=jaxrs.ARS())
     again = compiled(lambda: jaxrs.sample(KEY, lambda y: -y, 5001, lower=0, method=jaxrs.ARS()))
-    assert set(again) <= OUTPUT
+    assert again == []
 
 
 def test_the_density_is_traced_once_for_each_call():

@@ -1,0 +1,66 @@
+"""Gather the pages of an eager run into one array."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxrs.core.fill import Draws, blank
+from jaxrs.core.pieces import Piece
+
+_ALIGNMENT = 64  # bytes; at less, JAX would copy the array and not adopt it
+
+
+def output_for(shape: tuple[int, ...], dtype: DTypeLike) -> "HostOutput | DeviceOutput":
+    return (HostOutput if jax.default_backend() == "cpu" else DeviceOutput)(shape, dtype)
+
+
+class HostOutput:
+    """NumPy's memory: it compiles nothing, and is not cleared before it is written."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        memory = np.empty(size + _ALIGNMENT, np.uint8)
+        self._rows = memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+    def add(self, page: Draws) -> None:
+        first, count = int(page.first), int(page.count)
+        self._rows[first:count] = np.asarray(page.points)[: count - first]
+
+    def finish(self, count: Array) -> Array:
+        """The samples, with NaN past the first `count`."""
+        self._rows[int(count) :] = np.nan
+        return jax.device_put(self._rows, count.sharding if count.committed else None)
+
+
+class DeviceOutput:
+    """The same, for draws that should not leave an accelerator."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
+        self._rows = _zeros(shape, dtype)
+
+    def add(self, page: Draws) -> None:
+        self._rows = _paste(self._rows, page)
+
+    def finish(self, count: Array) -> Array:
+        return _blank(self._rows, count) if int(count) < len(self._rows) else self._rows
+
+
+def paste(output: Array, page: Draws) -> Array:
+    """Copy a page's draws to their place in the output."""
+    rows = min(len(output), len(page.points))
+    start = jnp.minimum(page.first, len(output) - rows)
+    shift = page.first - start  # above 0 where the page would overhang the end
+    padded = jnp.concatenate([jnp.zeros_like(page.points[:rows]), page.points[:rows]])
+    new = lax.dynamic_slice_in_dim(padded, rows - shift, rows)
+    old = lax.dynamic_slice_in_dim(output, start, rows)
+    merged = jnp.where(lax.broadcasted_iota(jnp.int32, old.shape, 0) < shift, old, new)
+    return lax.dynamic_update_slice_in_dim(output, merged, start, 0)
+
+
+_zeros = Piece(jnp.zeros, whole=True)
+_paste = Piece(paste, whole=True, donate=True)
+_blank = Piece(blank, whole=True, donate=True)
