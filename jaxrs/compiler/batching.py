@@ -18,11 +18,12 @@ _CALLS = {"jit", "custom_jvp_call", "custom_vjp_call"}
 # Those of several operands. For those of one, `vmap` leaves the batch where it is.
 _ELEMENTWISE = set("add sub mul div pow rem max min and or eq ne lt le gt ge select_n".split())
 _MAX_SHORT = 64
+_LEAST_COUNT = 4096  # in a loop over small chunks it can be several times slower than `vmap`
 
 
-def has_short_axes(footprint: int) -> bool:
+def pays(footprint: int, count: int) -> bool:
     """Whether a program whose largest array holds so many numbers gains by `run_batched`."""
-    return 1 < footprint <= _MAX_SHORT and jax.default_backend() == "cpu"
+    return 1 < footprint <= _MAX_SHORT and count >= _LEAST_COUNT and jax.default_backend() == "cpu"
 
 
 def run_batched(jaxpr: Jaxpr, count: int, *inputs: Any) -> list[Array]:
