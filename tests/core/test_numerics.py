@@ -32,9 +32,9 @@ def test_neighbours_that_share_a_hash_are_independent():
     assert_uniform(uniform(np.concatenate([words[:, ::2], words[:, 1::2]]).T, np.float32))
 
 
-@pytest.mark.parametrize(("first", "lanes"), [(0, 1), (3, 7), (6, 7), (6, 8)])
+@pytest.mark.parametrize(("first", "lanes"), [(0, 1), (3, 7), (6, 7), (6, 8), (6, 64), (7, 65)])
 def test_a_proposal_has_the_same_words_in_any_block(first, lanes):
-    whole = block_words(SEED, jnp.int32(0), (3, 16))
+    whole = block_words(SEED, jnp.int32(0), (3, 128))
     part = block_words(SEED, jnp.int32(first), (3, lanes))
     np.testing.assert_array_equal(part, whole[:, first : first + lanes])
 

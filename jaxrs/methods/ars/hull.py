@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import take
+from jaxrs.core.arrays import take, unfused
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Target
 from jaxrs.proposals.piecewise_exponential import PiecewiseExponential
@@ -13,6 +13,7 @@ from jaxrs.proposals.piecewise_exponential import PiecewiseExponential
 # Past a point this far below the top, a concave log density has e^-100 of its mass at most. A
 # tangent from further down would reach the top with a large rounding error.
 DEPTH = 100.0
+_FEW_KEYS = 16
 
 
 class Knots(Pytree):
@@ -156,6 +157,16 @@ def narrowed(lower: Array, upper: Array, seen: Knots, inside: Knots) -> tuple[Ar
 def _in_order(knots: Knots, wanted: Array, places: Array) -> Knots:
     """The wanted knots at the given places from the left."""
     keys = jnp.where(wanted, knots.x, jnp.inf)
-    _, order = lax.sort_key_val(keys, lax.iota(jnp.int32, len(keys)))
-    chosen = take(order, jnp.maximum(places, 0))
+    chosen = take(_argsort(keys), jnp.maximum(places, 0))
     return jax.tree.map(lambda row: take(row, chosen), knots)
+
+
+def _argsort(keys: Array) -> Array:
+    """Stable. Under `vmap`, a few keys are ranked far faster by comparing every pair."""
+    index = lax.iota(jnp.int32, len(keys))
+    if len(keys) > _FEW_KEYS:
+        return lax.sort_key_val(keys, index)[1]
+    keys = unfused(keys)
+    before = (keys[:, None] < keys) | ((keys[:, None] == keys) & (index[:, None] < index))
+    rank = before.sum(0, dtype=jnp.int32)
+    return jnp.where(rank[:, None] == index, index[:, None], 0).max(0)
