@@ -5,7 +5,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrs.core.arrays import unfused
 from jaxrs.core.bits import block_words, uniform
 from jaxrs.core.evidence import Evidence
 from jaxrs.core.flags import Flags
@@ -76,8 +75,8 @@ def fill(
         if elastic:
             needed = (n - draws.count) / draws.evidence.rate_under(sampler.log_bound)
             used = jnp.fmax(jnp.fmin(needed, lanes), least).astype(jnp.int32)
-            used = jnp.minimum(used, budget(sampler, draws))
-        words = unfused(block_words(seed, draws.proposals, shape))
+            used = jnp.minimum(used + 1, budget(sampler, draws)) & -2  # even, for `block_words`
+        words = block_words(seed, draws.proposals, shape)
         sampler, outcome = accept_reject(words, sampler, learn, used)
         kept = thin(draws.count, outcome.surviving, words[-1, 0] << 16)
         first, accepted = jnp.minimum(draws.first, kept), Flags.of(outcome.accepted)
@@ -97,18 +96,6 @@ def fill(
     sampler, draws, _ = loop(going, one_block, (sampler, draws, jnp.zeros((), jnp.int32)))
     spent = wanted(sampler, draws) & (budget(sampler, draws) < least)
     return sampler.fail(spent, Status.MAX_EVALS), draws
-
-
-def paste(output: Array, page: Draws) -> Array:
-    """Copy a page's draws to their place in the output."""
-    rows = min(len(output), len(page.points))
-    start = jnp.minimum(page.first, len(output) - rows)
-    shift = page.first - start  # above 0 where the page would overhang the end
-    padded = jnp.concatenate([jnp.zeros_like(page.points[:rows]), page.points[:rows]])
-    new = lax.dynamic_slice_in_dim(padded, rows - shift, rows)
-    old = lax.dynamic_slice_in_dim(output, start, rows)
-    merged = jnp.where(lax.broadcasted_iota(jnp.int32, old.shape, 0) < shift, old, new)
-    return lax.dynamic_update_slice_in_dim(output, merged, start, 0)
 
 
 def blank(points: Array, count: Array) -> Array:

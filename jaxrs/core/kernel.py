@@ -81,11 +81,16 @@ def accept_reject(
 
 def nan_beside_mass(points: Array, log_f: Array, log_g: Array) -> Array:
     """A point where the density is NaN and the proposal is as dense as over real mass, or NaN."""
-    height = jnp.where(jnp.isnan(log_f) & jnp.isfinite(log_g), log_g, -jnp.inf)
     log_weight = jnp.where(jnp.isfinite(log_f - log_g), log_f - log_g, -jnp.inf)
-    lowest_live = jnp.where(log_weight > log_weight.max() - 3, log_g, jnp.inf).min()
+    live = log_weight > log_weight.max() - 3
+    both = jnp.concatenate([points, -points, log_g[None]])
+    lowest = jnp.where(live, both, jnp.inf).min(1, keepdims=True)
+    # A warp can make the proposal dense hard by a bound, however far off the other coordinates.
+    low, high = lowest[: len(points)], -lowest[len(points) : -1]
+    near = (jnp.abs(points - (low / 2 + high / 2)) <= high - low).all(0)
+    height = jnp.where(jnp.isnan(log_f) & jnp.isfinite(log_g) & near, log_g, -jnp.inf)
     nearest = height.argmax()
-    return jnp.where(height[nearest] > lowest_live - _NAN_REACH, points[:, nearest], jnp.nan)
+    return jnp.where(height[nearest] > lowest[-1] - _NAN_REACH, points[:, nearest], jnp.nan)
 
 
 def _inspect(trial: Trial) -> tuple[Array, Array, Array]:

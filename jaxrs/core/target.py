@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrs.compiler import jaxprs, stages
+from jaxrs.compiler import batching, jaxprs, stages
 from jaxrs.core.arrays import fold_rows
 from jaxrs.core.program import Program
 from jaxrs.core.pytree import Pytree, static
@@ -44,6 +44,11 @@ class Density(Pytree):
         return 2 ** max((_MAX_NUMBERS // max(self.program.footprint, 1)).bit_length() - 1, 0)
 
     def over(self, topic: "Topic", points: Array) -> Array:
+        program, count = self.program, points.shape[1]
+        if topic is Density.at and batching.pays(program.footprint, count):
+            x = points.reshape(*program.jaxpr.invars[0].aval.shape, count)  # type: ignore[attr-defined]
+            inputs = x, *self.constants, *self.arguments
+            return batching.run_batched(program.jaxpr, count, *inputs)[0]
         return jax.vmap(lambda point: topic(self, point), in_axes=1)(points)
 
     def with_slopes(self, points: Array) -> Array:

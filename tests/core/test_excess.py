@@ -71,8 +71,9 @@ def test_the_estimate_is_right_on_average_or_errs_high(name):
     assert 0.7 < np.mean(estimates) / truth(np.exp(top)).mean() < 2.5
 
 
-@pytest.mark.parametrize("name", [name for name in LAWS if name != "heavy Pareto"])
+@pytest.mark.parametrize("name", ["light Pareto", "log-normal", "too wide in 30-D"])
 def test_a_safe_bound_holds_for_far_more_draws_than_were_seen(name):
+    """For the tails that it extends in full: those of index 0.3 or less."""
     (draw, truth), draws = LAWS[name], 1e7
     log_ratios = draw(np.random.default_rng(1), (RUNS, PROPOSALS))
     top = log_ratios.max(1)

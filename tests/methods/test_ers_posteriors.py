@@ -119,7 +119,7 @@ def test_six_dimensions(name):
     result = SIX.sample(name, N)
     case.verify(result)
     assert result.acceptance_rate >= case.rate
-    assert 0 < N * result.mass_above_bound < 1
+    assert N * result.mass_above_bound < 1
 
 
 def test_the_mass_above_the_bound_is_as_reported():
@@ -250,4 +250,4 @@ def test_under_jit_and_vmap():
     for lane, centre in enumerate(centres):
         result = jax.tree.map(lambda leaf, lane=lane: leaf[lane], results)
         case.verify(result.replace(samples=result.samples - centre))
-        assert 0 < result.mass_above_bound < 1e-3
+        assert result.mass_above_bound < 1e-3

@@ -9,7 +9,9 @@ from jax import Array
 from jaxrs.compiler.stages import likely, on_need, routine
 from jaxrs.core.arrays import fold_rows
 from jaxrs.core.pytree import Pytree
+from jaxrs.proposals.cells import Cells
 from jaxrs.proposals.mixture import Mixture
+from jaxrs.proposals.tabulated import tabulate
 from jaxrs.proposals.transport import Transport
 from jaxrs.proposals.warp import Warp
 
@@ -35,6 +37,12 @@ class Warped(Pytree):
         found = likely(self.flowing, _from_transport, (blank, blank[0]), self, words)
         return on_need(~self.flowing, _from_mixture, found, self, words[:-1])
 
+    def tabulated(self) -> tuple[Cells, Array]:
+        """For `Table`, in one dimension. Steps in y are no steps in x if the warp bends."""
+        assert self.mixture is not None
+        cells, log_slack = tabulate(self.mixture)
+        return cells, jnp.where(self.warp.bends, jnp.inf, log_slack)
+
 
 class Carried(Pytree):
     """Points from the transport."""
@@ -50,7 +58,7 @@ class Carried(Pytree):
 def carry(
     transport: Transport, warp: Warp, words: Array, widened: Array, instead: Array
 ) -> Carried:
-    """Draw and evaluate. Where the last point's `instead` is not NaN, it is taken for x."""
+    """Draw and evaluate. Unless `instead` is NaN, it is taken for the first x."""
     y, count = transport.draw(words, widened), words.shape[1]
     inside = ((y >= transport.lower[:, None]) & (y <= transport.upper[:, None])).all(0)
     y = jnp.where(inside, y, transport.maps.centre[0, :, None])
