@@ -29,7 +29,7 @@ _SCOUTS /= _SCOUTS.sum()
 _SCOUTING = np.array([[0.0], [0.7]])  # how far the transport and its widened copy go by those
 _BARE_LOG_SCALES = np.array([0.4, 1.0, 1.7, 2.6, 3.8, 5.3, 7.0])
 _BARE = np.array([[0.01], [0.1]]) * np.array([0.3, 0.25, 0.2, 0.1, 0.07, 0.05, 0.03])
-_LIGHTEST = 1e-3  # a mode's least share
+LOG_LIGHTEST = math.log(1e-3)  # a mode's least share
 
 
 class Map(Pytree):
@@ -41,6 +41,19 @@ class Map(Pytree):
     weights: Array  # the flow's
     ladder: Array  # logits of the rungs
     log_share: Array
+
+    @classmethod
+    def on(cls, centre: Array, factor: Array, whiten: Array, log_share: Array) -> "Map":
+        """With the identity for its flow, and close to a Student t."""
+        ladder = -np.abs(_RUNGS - 0.3) * np.where(_RUNGS < 0, 2.0, 1.3)
+        return cls(
+            centre=centre,
+            factor=factor,
+            whiten=whiten,
+            weights=jnp.asarray(flow.identity(len(centre))),
+            ladder=jnp.asarray(ladder, jnp.float32),
+            log_share=jnp.fmax(log_share, LOG_LIGHTEST).astype(jnp.float32),
+        )
 
     @property
     def log_unit(self) -> Array:
@@ -63,19 +76,8 @@ class Transport(Pytree):
     def of(
         cls, centres: Array, factors: Array, whiten: Array, log_shares: Array, box: Any
     ) -> "Transport":
-        """Start each mode near a Student t. `log_shares` is -inf from the first unused slot."""
-        slots, dim = centres.shape
-        ladder = -np.abs(_RUNGS - 0.3).astype(np.float32) * np.where(_RUNGS < 0, 2.0, 1.3).astype(
-            np.float32
-        )
-        maps = Map(
-            centre=centres,
-            factor=factors,
-            whiten=whiten,
-            weights=jnp.tile(flow.identity(dim), (slots, 1, 1)),
-            ladder=jnp.tile(ladder, (slots, 1)),
-            log_share=jnp.fmax(log_shares, math.log(_LIGHTEST)).astype(jnp.float32),
-        )
+        """`log_shares` is -inf from the first unused slot."""
+        maps = jax.vmap(Map.on)(centres, factors, whiten, log_shares)
         count = jnp.maximum((log_shares > -jnp.inf).sum(dtype=jnp.int32), 1)
         return cls(maps=maps, count=count, lower=box[0], upper=box[1])
 
@@ -103,31 +105,11 @@ class Transport(Pytree):
     def __getitem__(self, index: Any) -> Map:
         return jax.tree.map(lambda leaf: leaf[index], self.maps)
 
-    def with_map(
-        self, wanted: Array, centre: Array, factor: Array, whiten: Array, log_share: Array
-    ) -> "Transport":
-        """Bring the next slot to life, if that is wanted. Its flow is still the identity."""
-        maps, slot = self.maps, jnp.where(wanted, self.count, len(self.maps.centre))
-        maps = maps.replace(
-            centre=maps.centre.at[slot].set(centre, mode="drop"),
-            factor=maps.factor.at[slot].set(factor, mode="drop"),
-            whiten=maps.whiten.at[slot].set(whiten, mode="drop"),
-            log_share=maps.log_share.at[slot].max(log_share.astype(jnp.float32), mode="drop"),
-        )
-        return self.replace(maps=maps, count=self.count + wanted)
-
-    def refitted(
-        self, index: Array, weights: Array, ladder: Array, log_share: Array
-    ) -> "Transport":
+    def with_map(self, index: Array, new: Map) -> "Transport":
         def put(table: Array, row: Array) -> Array:
             return lax.dynamic_update_index_in_dim(table, row, index, 0)
 
-        maps = self.maps.replace(
-            weights=put(self.maps.weights, weights),
-            ladder=put(self.maps.ladder, ladder),
-            log_share=put(self.maps.log_share, jnp.maximum(log_share, math.log(_LIGHTEST))),
-        )
-        return self.replace(maps=maps)
+        return self.replace(maps=jax.tree.map(put, self.maps, new))
 
     def draw(self, words: Array, widened: Array) -> Array:
         """One point for each column of words: from the widened copy where that is asked."""

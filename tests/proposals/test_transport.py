@@ -40,7 +40,7 @@ def test_points_have_the_density_that_is_claimed_for_them():
     log_shares = jnp.array([0, -1.5, -jnp.inf])
     transport = Transport.of(centres, factors, jnp.linalg.inv(factors), log_shares, box)
     maps = transport.maps.replace(weights=jnp.stack([bent(3, seed) for seed in range(3)]))
-    transport, count = transport.replace(maps=maps), 200_000
+    transport, count = transport.replace(maps=maps), 800_000
     widened = np.arange(count) % 2
 
     @jax.jit

@@ -15,10 +15,10 @@ import optax
 from jax import Array, lax
 
 from jaxrs.compiler.stages import on_need, routine
-from jaxrs.core.arrays import take
-from jaxrs.core.pytree import Pytree, loop
+from jaxrs.core.arrays import invert_lower, take
+from jaxrs.core.pytree import Pytree, loop, select
 from jaxrs.proposals.mixture import LOG_NOTHING
-from jaxrs.proposals.transport import Map, Transport, log_density
+from jaxrs.proposals.transport import LOG_LIGHTEST, Map, Transport, log_density
 
 MINIBATCH = 256
 _STRIDE = 1021  # a prime, so that a minibatch draws on every round in the cache
@@ -31,7 +31,8 @@ _MAX_SHARPNESS = 6.0
 _FEW_POINTS = 10.0  # so few, in effect, say too little of the ratios' spread to tilt by
 _HIGHEST = 5.0  # nats above the mean; a higher ratio counts for no more
 _CONTROL = 0.9  # with all of the term, a flow could hide its mass where there are no points
-_FAR = 1e3
+_FAR = 1e4
+_MISFRAMED = 2.5  # times too wide, too narrow or too far
 _WORTH_FITTING = 3e-3  # a mode with a smaller share keeps its first shape
 
 
@@ -44,8 +45,8 @@ class Points(Pytree):
     count: Array
 
 
-def fit(transport: Transport, points: Points, steps: Array) -> Transport:
-    """Fit each map in turn, with the others as they were."""
+def fit(transport: Transport, points: Points, steps: Array, far_off: Array) -> Transport:
+    """Fit each map in turn, with the others as they were. If `far_off`, check its frame first."""
     nothing, shares = jnp.full_like(points.log_f, LOG_NOTHING), transport.shares[0]
     several, everyone = transport.count > 1, (np.int32(0), transport.count)
     total = on_need(several, _log_part, nothing, transport, points.y, *everyone)
@@ -56,6 +57,7 @@ def fit(transport: Transport, points: Points, steps: Array) -> Transport:
         alone = points.y, index, index + 1
         own = on_need(several & (effort > 0), _log_part, nothing, transport, *alone)
         rest = total + jnp.log(jnp.fmax(1 - jnp.exp(own - total), 1e-6))
+        fitted = on_need(far_off & (effort > 0), _reframed, fitted, index, points, own - total)
         own_steps = (steps * effort).astype(jnp.int32)
         return index + 1, _fit_map(fitted, index, shares[index], points, rest, own_steps)
 
@@ -66,6 +68,33 @@ def fit(transport: Transport, points: Points, steps: Array) -> Transport:
 @routine
 def _log_part(_: Array, transport: Transport, y: Array, first: Array, last: Array) -> Array:
     return transport.log_densities(y, first, last)[0]
+
+
+def _reframed(transport: Transport, index: Array, points: Points, log_part: Array) -> Transport:
+    """Start a map anew on the moments of its points, if they lie far from where it is whitened.
+
+    The mode of a funnel, or one in a corner of the support, is no guide to the mass.
+    """
+    old: Map = transport[index]
+    u, eye = old.whitened(points.y), np.eye(len(points.y), dtype=points.y.dtype)
+    log_weight, square = points.log_f + points.log_volume + log_part, (u * u).sum(0)
+    usable = (log_weight > -jnp.inf) & (square < 1e30)
+    u, square = jnp.where(usable, u, 0), jnp.where(usable, square + 1e-30, 1)
+    weight = jax.nn.softmax(jnp.where(usable, log_weight, LOG_NOTHING))
+    # A heavy tail must not set the scale.
+    weight /= 1 + square * jnp.exp(-_dot(weight, jnp.log(square))) / 4
+    weight /= weight.sum()
+    mean = _dot(u, weight)
+    covariance = _dot((u - mean[:, None]) * weight, (u - mean[:, None]).T)
+    trust = 1 / (1 + 2 * len(u) * _dot(weight, weight))
+    root = jnp.linalg.cholesky(covariance * (trust + (1 - trust) * eye))
+    spread = jnp.concatenate([mean**2 + jnp.diagonal(covariance), jnp.diagonal(root) ** -2])
+    wanted = (spread.max() > _MISFRAMED**2) & (spread < jnp.inf).all()
+    factor = _dot(old.factor, root)
+    new = Map.on(
+        old.centre + _dot(old.factor, mean), factor, invert_lower(factor[None])[0], old.log_share
+    )
+    return transport.with_map(index, select(wanted, new, old))
 
 
 @routine
@@ -82,6 +111,8 @@ def _fit_map(
 
     flow_rate = _LEARNING_RATE * min(1, _FULL_RATE_DIMS / len(u))
     rates = np.repeat(np.float32([flow_rate, _LADDER_RATE, _LEARNING_RATE]), [*sizes, 1])
+
+    delays = np.repeat(np.float32([0.7, 0, 0]), [*sizes, 1])  # the ladder goes first
 
     def unpacked(theta: Array) -> tuple[Array, Array, Array]:
         weights, ladder, log_share = jnp.split(theta, np.cumsum(sizes))
@@ -104,12 +135,16 @@ def _fit_map(
         ascent = jnp.where(length < jnp.inf, ascent / jnp.maximum(length / _LONGEST, 1), 0)
         move, belief = optimiser.update(ascent, belief)
         progress = step.astype(jnp.float32) / steps.astype(jnp.float32)
-        rate = rates * jnp.minimum(10 * progress + 0.05, 1 - progress)
+        rate = rates * jnp.minimum(jnp.maximum(10 * progress - delays, 0), 1 - progress)
         return theta + rate * move, belief
 
     theta = jnp.concatenate([old.weights.ravel(), old.ladder, jnp.log(share)[None]])
     theta = lax.fori_loop(np.int32(0), steps, one_step, (theta, optimiser.init(theta)))[0]
-    return transport.refitted(index, *unpacked(theta))
+    weights, ladder, log_share = unpacked(theta)
+    log_share = jnp.maximum(log_share, LOG_LIGHTEST)
+    return transport.with_map(
+        index, old.replace(weights=weights, ladder=ladder, log_share=log_share)
+    )
 
 
 def _pull(log_f: Array, log_g: Array, log_volume: Array) -> Array:

@@ -31,6 +31,7 @@ LIGHTEST_MODE = 1e-7
 # Fitting and stopping. Costs are in numbers touched, as in `Program.work`.
 LEVELLED = 64  # how many of a batch's weights are cut level
 MAX_ROUNDS = 40
+FAR_OFF = 0.4  # a tail of ratios with a higher index calls the frames into question
 STALL = 0.1  # a round stalls if it gains less than this share of the best log rate
 _FIT_DRAWS = 1_000_000  # what `fit` plans for
 _FEWEST_DRAWS = 1000  # a bound is good for this many, however few are asked

@@ -22,13 +22,14 @@ from jaxrs.core.bits import scrambled
 from jaxrs.core.excess import RatioTail
 from jaxrs.core.method import Sampler, Trial
 from jaxrs.core.pieces import SLAB
+from jaxrs.core.pytree import select
 from jaxrs.core.target import Target
 from jaxrs.methods.ers import flow_plan as limits
 from jaxrs.methods.ers.explore import Exploration, evaluate, find_fault, weigh
 from jaxrs.methods.ers.flow_fit import Points, fit
 from jaxrs.methods.ers.plan import MARGIN, THAW, Plan
 from jaxrs.methods.ers.proposal import carry
-from jaxrs.proposals.transport import Transport
+from jaxrs.proposals.transport import Map, Transport
 from jaxrs.proposals.warp import Warp
 from jaxrs.search.climb import Climbers, climb
 from jaxrs.search.modes import Modes, triangular_factors
@@ -98,7 +99,7 @@ def flow_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
     )
     # A new map has no points yet to be fitted to.
     steps = jnp.where(patched.count > transport.count, 0, steps)
-    transport = likely(sampler.ok & going, fit, patched, points, steps)
+    transport = likely(sampler.ok & going, fit, patched, points, steps, tail.index > limits.FAR_OFF)
     tail = tail.replace(
         top=jnp.where(going, -jnp.inf, tail.top), count=jnp.where(going, 0, tail.count)
     )
@@ -178,6 +179,6 @@ def _patch(
     new = (
         ~known.any() & (transport.count < len(known)) & (log_share > math.log(limits.LIGHTEST_MODE))
     )
-    return transport.with_map(
-        new, mode.peaks[0], mode.factors[0], mode.whiten[0], log_share
-    ), cost + 1
+    added = Map.on(mode.peaks[0], mode.factors[0], mode.whiten[0], log_share)
+    added = transport.with_map(transport.count, added).replace(count=transport.count + 1)
+    return select(new, added, transport), cost + 1
