@@ -142,7 +142,7 @@ def _with_density(tree: Any, density: Density) -> Any:
     return _map_targets(lambda target: target.replace(density=density), tree)
 
 
-_over, _up_to, _with_slopes = map(Piece, (Density.over, Density.up_to, Density.with_slopes))
+_over, _up_to, _with_slopes = Piece(Density.over), Piece(Density.up_to), Piece(Density.with_slopes)
 
 
 def prepare_density(target: Target) -> None:

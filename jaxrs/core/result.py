@@ -219,7 +219,8 @@ class Result:
             tail, log_bound = self.sampler.method.ratio_tail(self.sampler), self.sampler.log_bound
             rate = np.asarray(jnp.exp(tail.log_evidence - log_bound))[lane] if tail else np.nan
             if rate >= 0:
-                parts.append(f"The proposal had reached a rate of {rate:.1g}. {REPARAMETERISE}")
+                parts.append(f"It had reached a rate of {rate:.1g}, which more draws would lower.")
+                parts.append(REPARAMETERISE)
             parts.append(
                 f"error.result keeps the {np.asarray(self.num_draws)[lane]:,} draws made in "
                 f"{np.asarray(self.num_evals)[lane]:,} evaluations."

@@ -72,7 +72,7 @@ def to_base(weights: Array, u: Array, differentiated: bool = False) -> tuple[Arr
         log_scale = _softly_within(log_scale, _MAX_LOG_SCALE)
         angle, cosh = _asinh((u - shift) * jnp.exp(-log_scale))
         angle -= layer.skew
-        power = jnp.where(angle < 0, *layer.powers)
+        power = jnp.where(angle < 0, layer.powers[0], layer.powers[1])
         sinh, new_cosh = _sinh(angle * power)
         return ((sinh / power)[::-1], log_slopes + jnp.log(new_cosh / cosh) - log_scale), None
 
@@ -91,7 +91,7 @@ def from_base(weights: Array, z: Array) -> Array:
 
     def back(z: Array, weights: Array) -> tuple[Array, None]:
         z, layer = z[::-1], _layer(weights, dim)
-        power, units = jnp.where(z < 0, *layer.powers), layer.inner.shape[1]
+        power, units = jnp.where(z < 0, layer.powers[0], layer.powers[1]), layer.inner.shape[1]
         scaled = _within_reach(_sinh(_asinh(z * power)[0] / power + layer.skew)[0])
 
         def next_row(row: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:

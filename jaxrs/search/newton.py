@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrs.core.arrays import take
 from jaxrs.core.bits import scrambled, uniform
@@ -159,7 +160,7 @@ def _climb(seed: Array, target: Target, points: Array, values: Array, count: int
         + lane
     )
 
-    def started(x: Array, ticket: Array, inverse: Array) -> _Lanes:
+    def started(x: Array, ticket: Array, inverse: ArrayLike) -> _Lanes:
         return _Lanes(
             x=x,
             value=jnp.full(_LANES, -jnp.inf, x.dtype),
@@ -275,7 +276,7 @@ def _polish(target: Target, x: Array, widths: Array) -> tuple[Modes, Array, Arra
     signs = np.zeros((dim, _LANES), dtype)
     signs[:, : 2 * dim] = np.c_[np.eye(dim), -np.eye(dim)]
 
-    def times(left: Array, right: Array) -> Array:
+    def times(left: Array, right: ArrayLike) -> Array:
         return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
     def newton_step(old: _Guess) -> _Guess:

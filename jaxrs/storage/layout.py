@@ -93,7 +93,7 @@ _TRANSPORT = Part(
 )
 _FLOW_STATE = Part(
     FlowState,
-    "log_volume best_log_rate log_bound draws max_evals eval_cost",
+    "log_volume best_progress log_bound draws max_evals eval_cost",
     tail=Part(RatioTail, "log_evidence top count"),
 )
 _PLIABLE = Part(

@@ -1,4 +1,4 @@
-"""Evaluate a batch from a proposal and from a widened copy, and read what it says of the density."""
+"""Evaluate a batch from a proposal and a widened copy, and read what it says of the density."""
 
 import math
 from typing import Any

@@ -110,9 +110,9 @@ def _fit_map(
     optimiser, sizes = optax.scale_by_belief(b1=0.9, b2=0.99), [old.weights.size, len(old.ladder)]
 
     flow_rate = _LEARNING_RATE * min(1, _FULL_RATE_DIMS / len(u))
-    rates = np.repeat(np.float32([flow_rate, _LADDER_RATE, _LEARNING_RATE]), [*sizes, 1])
+    rates = np.repeat([flow_rate, _LADDER_RATE, _LEARNING_RATE], [*sizes, 1]).astype(np.float32)
 
-    delays = np.repeat(np.float32([0.7, 0, 0]), [*sizes, 1])  # the ladder goes first
+    delays = np.repeat([0.7, 0, 0], [*sizes, 1]).astype(np.float32)  # the ladder goes first
 
     def unpacked(theta: Array) -> tuple[Array, Array, Array]:
         weights, ladder, log_share = jnp.split(theta, np.cumsum(sizes))

@@ -1,7 +1,6 @@
 """When ERS takes the transport, and what it spends on it."""
 
 import math
-import os
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,8 +9,6 @@ from jaxrs.core.excess import RatioTail
 from jaxrs.methods.ers.flow_fit import MINIBATCH
 from jaxrs.methods.ers.plan import Plan
 from jaxrs.methods.ers.state import FlowState
-
-DEBUG = os.environ.get("DEBUG")
 
 # Which proposal
 FEWEST_DIMS = 3  # for the transport
@@ -32,12 +29,16 @@ LIGHTEST_MODE = 1e-7
 LEVELLED = 64  # how many of a batch's weights are cut level
 MAX_ROUNDS = 40
 FAR_OFF = 0.4  # a tail of ratios with a higher index calls the frames into question
-STALL = 0.1  # a round stalls if it gains less than this share of the best log rate
+STALL = 0.1  # a round stalls if it gains less than this share of the best progress
 _FIT_DRAWS = 1_000_000  # what `fit` plans for
 _FEWEST_DRAWS = 1000  # a bound is good for this many, however few are asked
 _PROPOSAL_COST, _STEP_COST = 100, 15  # for each coordinate of a point
 _STEPS = 500, 2000  # for a density that costs nothing, and for the dearest
-_EXPECTED_SAVING = 0.25
+# A fit may cost this share of the draws. Evaluations matter more than time, so when a round is
+# weighed, only this share of its fit counts.
+_FITTING_SHARE = 0.1
+_EXPECTED_SAVING = 0.25  # the share of the wasted evaluations that one more round tends to save
+_THAW_EVALS = 2e4  # adapting again takes about this many
 _HOPELESS_RATE = 1 / 200  # the default budget allows for this
 
 
@@ -55,10 +56,14 @@ def stands_alone(tail: RatioTail, log_ratio: Array) -> Array:
     return log_ratio - tail.log_evidence - tail.top[8] > _ALONE[0] + _ALONE[1] * tail.index
 
 
+def _step_cost(plan: Plan, flow: FlowState) -> Array:
+    """What a step of fitting costs, in proposals."""
+    return _STEP_COST * plan.dim * MINIBATCH / (flow.eval_cost + _PROPOSAL_COST * plan.dim)
+
+
 def steps(plan: Plan, flow: FlowState, effective: Array) -> Array:
-    """More for a dear density or a long run, but never so many as to learn a few points by heart."""
-    cost = flow.eval_cost + _PROPOSAL_COST * plan.dim
-    affordable = 0.1 * planned(flow.draws) * cost / (_STEP_COST * plan.dim * MINIBATCH)
+    """More for a dear density or a long run, but too few to learn a few points by heart."""
+    affordable = _FITTING_SHARE * planned(flow.draws) / _step_cost(plan, flow)
     most = plan.given_steps or jnp.clip(affordable, *_STEPS)
     return jnp.minimum(most, 100 + effective).astype(jnp.int32)
 
@@ -66,19 +71,17 @@ def steps(plan: Plan, flow: FlowState, effective: Array) -> Array:
 def worth_a_round(
     plan: Plan, flow: FlowState, log_rate: Array, stalls: Array, steps: Array
 ) -> Array:
-    cost = flow.eval_cost + _PROPOSAL_COST * plan.dim
-    fitting = steps * (_STEP_COST * plan.dim * MINIBATCH) / cost
+    fitting = _FITTING_SHARE * steps * _step_cost(plan, flow)
     saving = _EXPECTED_SAVING * planned(flow.draws) * jnp.expm1(-log_rate)
     patience = jnp.where(log_rate > -1, 1, jnp.where(log_rate > -2.5, 2, 5))
-    return (saving > plan.batch + 0.1 * fitting) & (stalls < patience)
+    return (saving > plan.batch + fitting) & (stalls < patience)
 
 
 def worth_a_thaw(tail: RatioTail, flow: FlowState, log_bound: Array, checked: Array) -> Array:
     """Whether to throw a call's draws away, after its bound has risen from `checked`."""
-    loss = planned(flow.draws) * (
-        jnp.exp(log_bound - tail.log_evidence) - 2 * jnp.exp(checked - tail.log_evidence)
-    )
-    return (loss > 2 * tail.count + 2e4) | stands_alone(tail, log_bound)
+    now, before = jnp.exp(jnp.stack([log_bound, checked]) - tail.log_evidence)  # proposals a draw
+    saving = planned(flow.draws) * (now - 2 * before)
+    return (saving > 2 * tail.count + _THAW_EVALS) | stands_alone(tail, log_bound)
 
 
 def worth_a_mixture(flow: FlowState, log_bound: Array, dim: int) -> Array:

@@ -1,7 +1,7 @@
 """One round of adaptation for the transport.
 
 1. Explore: evaluate a batch from the transport and from a widened copy of it.
-2. Bound: take the largest f/g that its own points show, or others with mass enough to change a draw.
+2. Bound: take the largest f/g of its own points, and of others with mass enough to change a draw.
 3. Stop if another round would not pay for itself. But if that ratio stands alone, climb from it
    first, and put a map on the mode if it is a new one.
 4. Otherwise fit to the cache.
@@ -27,7 +27,7 @@ from jaxrs.core.target import Target
 from jaxrs.methods.ers import flow_plan as limits
 from jaxrs.methods.ers.explore import Exploration, evaluate, find_fault, weigh
 from jaxrs.methods.ers.flow_fit import Points, fit
-from jaxrs.methods.ers.plan import MARGIN, THAW, Plan
+from jaxrs.methods.ers.plan import MARGIN, Plan
 from jaxrs.methods.ers.proposal import carry
 from jaxrs.proposals.transport import Map, Transport
 from jaxrs.proposals.warp import Warp
@@ -40,8 +40,8 @@ def flow_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
     transport, flow = proposal.transport, state.flow
 
     # 1. Explore.
-    batch, own, log_evidence = _explore(seed, sampler, plan.batch)
-    log_volume, effective = _volumes(batch)
+    batch, own, suspect, log_evidence = _explore(seed, sampler, plan.batch)
+    log_volume, effective = _volumes(batch, suspect)
     first = state.rounds % plan.batches * plan.batch
     cache = state.cache.write(first, batch.y, batch.log_f).weigh(first, batch.log_weight)
     log_volume = lax.dynamic_update_slice_in_dim(flow.log_volume, log_volume, first, 0)
@@ -51,7 +51,7 @@ def flow_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
     tail = flow.tail.replace(log_evidence=jnp.where(fitted, log_evidence, flow.tail.log_evidence))
     tail = tail.extended(jnp.where(own, log_ratio, -jnp.inf), plan.batch // 2)
     log_share = batch.log_f - batch.log_q - log_evidence - math.log(plan.batch)
-    counted = own | ~batch.drawn | (log_share > -jnp.log(limits.planned(flow.draws)))
+    counted = own | suspect | (log_share > -jnp.log(limits.planned(flow.draws)))
     log_ratio = jnp.where(counted, log_ratio, -jnp.inf)
     bound = log_ratio.max() + MARGIN + 4 * spacing(log_evidence)
     bound = jnp.where(fitted, bound, jnp.maximum(bound, sampler.log_bound))
@@ -59,31 +59,14 @@ def flow_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
     # 3. Stop, unless a lone ratio leads to a new mode.
     log_rate = tail.log_rate(bound, limits.planned(flow.draws))
     progress = limits.progress(tail, effective / plan.batch)
-    gained = progress > flow.best_log_rate * (1 - limits.STALL)
+    gained = progress > flow.best_progress * (1 - limits.STALL)
     stalls = jnp.where(gained | ~fitted, 0, state.stalls + 1)
     steps = limits.steps(plan, flow, effective)
     going = limits.worth_a_round(plan, flow, log_rate, stalls, steps)
     alone = limits.stands_alone(tail, log_ratio.max()) & ~(going & fitted)
     operands = sampler.target, proposal.warp, batch.y[:, log_ratio.argmax()], log_evidence
-    patched, cost = on_need(alone, _patch, (transport, np.int32(0)), *operands)
+    patched, cost = on_need(alone, _patch, (transport, jnp.int32(0)), *operands)
     going = (going | (patched.count > transport.count)) & (state.rounds < limits.MAX_ROUNDS)
-    if limits.DEBUG:
-        import jax
-
-        jax.debug.print(
-            "  r{} K{} ess {:.0f} logZ {:.2f} rate {:.4f} pred {:.4f} prog {:.2f} k {:.2f} stalls {} steps {} alone {}",
-            state.rounds,
-            patched.count,
-            effective,
-            log_evidence,
-            jnp.exp(log_evidence - bound),
-            jnp.exp(log_rate),
-            progress,
-            tail.index,
-            stalls,
-            steps,
-            alone,
-        )
     bound = tail.safe_bound(bound, limits.planned(flow.draws))
     sampler = sampler.spend(plan.batch + cost).replace(log_bound=bound, ready=~going)
     maps = transport.maps
@@ -104,7 +87,7 @@ def flow_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
         top=jnp.where(going, -jnp.inf, tail.top), count=jnp.where(going, 0, tail.count)
     )
     flow = flow.replace(
-        tail=tail, log_volume=log_volume, best_log_rate=jnp.maximum(flow.best_log_rate, progress)
+        tail=tail, log_volume=log_volume, best_progress=jnp.maximum(flow.best_progress, progress)
     )
     state = state.replace(
         cache=cache, checked_bound=bound, rounds=state.rounds + 1, stalls=stalls, flow=flow
@@ -113,16 +96,15 @@ def flow_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
 
 
 def watch(sampler: Sampler, trial: Trial) -> tuple[RatioTail, Array]:
-    """The tail with a block of draws in it, and whether to stop drawing and adapt again."""
+    """The tail with a block of draws in it, and whether a risen bound is worth adapting again."""
     state, flow = sampler.state, sampler.state.flow
     log_ratio = jnp.where(trial.log_ratio > -jnp.inf, trial.log_f - trial.log_g, -jnp.inf)
     tail = flow.tail.extended(log_ratio, trial.num_evals)
-    risen = sampler.log_bound > state.checked_bound + THAW
-    return tail, risen & limits.worth_a_thaw(tail, flow, sampler.log_bound, state.checked_bound)
+    return tail, limits.worth_a_thaw(tail, flow, sampler.log_bound, state.checked_bound)
 
 
-def _explore(seed: Array, sampler: Sampler, count: int) -> tuple[Exploration, Array, Array]:
-    """A batch, which of its points are the transport's own proposals, and the log evidence."""
+def _explore(seed: Array, sampler: Sampler, count: int) -> tuple[Exploration, Array, Array, Array]:
+    """A batch, its own proposals, the point that last broke the bound, and the log evidence."""
     proposal, suspect = sampler.proposal, sampler.violation_point
     # An eager call draws a whole slab, so that exploring and drawing share their compiled code.
     lanes = SLAB if sampler.target.density is None else count
@@ -130,19 +112,19 @@ def _explore(seed: Array, sampler: Sampler, count: int) -> tuple[Exploration, Ar
     widened = np.arange(lanes) % 2 == 0
     found = carry(proposal.transport, proposal.warp, words, widened, suspect)
     x, y, log_slopes, log_densities, inside = (leaf[..., :count] for leaf in vars(found).values())
-    drawn = inside & ((np.arange(count) > 0) | jnp.isnan(suspect[0]))
+    swapped = (np.arange(count) == 0) & ~jnp.isnan(suspect[0])
+    drawn = inside & ~swapped
     batch, log_evidence = weigh(evaluate(sampler.target, x, y, log_slopes, drawn), *log_densities)
-    return batch, drawn & ~widened[:count], log_evidence
+    return batch, drawn & ~widened[:count], swapped, log_evidence
 
 
-def _volumes(batch: Exploration) -> tuple[Array, Array]:
+def _volumes(batch: Exploration, suspect: Array) -> tuple[Array, Array]:
     """The log volume of each point, such that f times it sums to the batch's effective size.
 
     The heaviest few are cut level, or early fits would hang on a handful of points.
     """
-    log_q = jnp.where(batch.drawn, batch.log_q, jnp.inf)
     # A point that broke the bound is no fair draw, but is the one that a fit most needs to see.
-    log_q = log_q.at[0].set(batch.log_q[0])
+    log_q = jnp.where(batch.drawn | suspect, batch.log_q, jnp.inf)
     log_weight = batch.log_f - log_q
     top = jnp.maximum(log_weight.max(), -1e30)
     level = (
@@ -158,7 +140,7 @@ def _volumes(batch: Exploration) -> tuple[Array, Array]:
 def _patch(
     before: tuple[Transport, Array], target: Target, warp: Warp, start: Array, log_evidence: Array
 ) -> tuple[Transport, Array]:
-    """Climb the density from a point, and add a map if that ends on a new mode. Gives the cost too."""
+    """Climb from a point, and add a map if that ends on a new mode. Gives the cost too."""
     transport, maps = before[0], before[0].maps
 
     def objective(y: Array) -> Array:
@@ -180,5 +162,5 @@ def _patch(
         ~known.any() & (transport.count < len(known)) & (log_share > math.log(limits.LIGHTEST_MODE))
     )
     added = Map.on(mode.peaks[0], mode.factors[0], mode.whiten[0], log_share)
-    added = transport.with_map(transport.count, added).replace(count=transport.count + 1)
-    return select(new, added, transport), cost + 1
+    grown = transport.with_map(transport.count, added).replace(count=transport.count + 1)
+    return select(new, grown, transport), cost + 1

@@ -83,7 +83,7 @@ class ERS(Method):
         flow = FlowState(
             tail=RatioTail.empty(zero + jnp.nan),
             log_volume=jnp.full(plan.witnesses, -jnp.inf, target.dtype),
-            best_log_rate=zero - jnp.inf,
+            best_progress=zero - jnp.inf,
             log_bound=zero + jnp.inf,
             draws=draws,
             max_evals=zero + target.max_evals,
@@ -117,8 +117,9 @@ class ERS(Method):
         thaw &= state.rounds < limits.MAX_ROUNDS
         if state.flow is not None:
             tail, wanted = watch(sampler, trial)
-            tail, wanted = select(_flowing(sampler), (tail, wanted), (state.flow.tail, True))
-            thaw, state = thaw & wanted, state.replace(flow=state.flow.replace(tail=tail))
+            tail = select(_flowing(sampler), tail, state.flow.tail)
+            state = state.replace(flow=state.flow.replace(tail=tail))
+            thaw &= wanted | ~_flowing(sampler)
         return sampler.replace(ready=~thaw, state=state), thaw
 
     def ratio_tail(self, sampler: Sampler) -> RatioTail | None:

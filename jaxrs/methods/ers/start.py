@@ -41,8 +41,8 @@ def first_proposal(found: Survey, plan: Plan, short_run: Array) -> tuple[Warped,
 
     if dim >= flow_plan.FEWEST_DIMS:
         weighty = jnp.where(log_shares > math.log(flow_plan.LIGHTEST_MODE), log_shares, -jnp.inf)
-        frames = peaks.T, factors, modes.whiten / slopes[:, None], weighty
-        transport = Transport.of(*(rows[: flow_plan.MAPS] for rows in frames), box)
+        whiten, top = modes.whiten / slopes[:, None], slice(flow_plan.MAPS)
+        transport = Transport.of(peaks.T[top], factors[top], whiten[top], weighty[top], box)
         proposal = proposal.replace(transport=transport)
     if dim <= flow_plan.MOST_DIMS:
         gaussians = _on_modes(plan, peaks.T, factors, log_shares, short_run)

@@ -22,9 +22,9 @@ class FlowState(Pytree):
 
     tail: RatioTail  # of its proposals since it was last fitted
     log_volume: Array  # what each point of the cache's batches stands for in a fit
-    best_log_rate: Array
+    best_progress: Array  # as `flow_plan.progress` measures it
     log_bound: Array  # its bound, while the mixture has a turn; inf if that has not come
-    draws: Array  # how many the call wants
+    draws: Array  # how many the call wants; negative in `fit`
     max_evals: Array
     eval_cost: Array
 
