@@ -35,6 +35,11 @@ class RatioTail(Pytree):
         top = lax.top_k(jnp.concatenate([self.top, new]), _KEPT)[0]
         return self.replace(top=top, count=self.count + jnp.asarray(count, self.count.dtype))
 
+    def about(self, log_evidence: Array) -> "RatioTail":
+        """The same ratios, given a better estimate of the evidence."""
+        shift = jnp.nan_to_num(self.log_evidence - log_evidence).astype(jnp.float32)
+        return self.replace(log_evidence=log_evidence, top=self.top + shift)
+
     @property
     def index(self) -> Array:
         hill = (self.top[:-1] - self.top[-1]).mean()

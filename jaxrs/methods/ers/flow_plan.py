@@ -30,6 +30,7 @@ LEVELLED = 64  # how many of a batch's weights are cut level
 MAX_ROUNDS = 40
 FAR_OFF = 0.4  # a tail of ratios with a higher index calls the frames into question
 STALL = 0.1  # a round stalls if it gains less than this share of the best progress
+MORE_MASS = 0.3  # nats; while the evidence grows by this, the fit is on its way to the mass
 _FIT_DRAWS = 1_000_000  # what `fit` plans for
 _FEWEST_DRAWS = 1000  # a bound is good for this many, however few are asked
 _PROPOSAL_COST, _STEP_COST = 100, 15  # for each coordinate of a point

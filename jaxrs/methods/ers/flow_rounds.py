@@ -48,7 +48,7 @@ def flow_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
 
     # 2. Bound. What was seen since the last fit still stands.
     log_ratio, fitted = batch.log_f - batch.log_g, flow.tail.count == 0
-    tail = flow.tail.replace(log_evidence=jnp.where(fitted, log_evidence, flow.tail.log_evidence))
+    tail = flow.tail.about(log_evidence)
     tail = tail.extended(jnp.where(own, log_ratio, -jnp.inf), plan.batch // 2)
     log_share = batch.log_f - batch.log_q - log_evidence - math.log(plan.batch)
     counted = own | suspect | (log_share > -jnp.log(limits.planned(flow.draws)))
@@ -60,6 +60,7 @@ def flow_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
     log_rate = tail.log_rate(bound, limits.planned(flow.draws))
     progress = limits.progress(tail, effective / plan.batch)
     gained = progress > flow.best_progress * (1 - limits.STALL)
+    gained |= log_evidence > flow.tail.log_evidence + limits.MORE_MASS
     stalls = jnp.where(gained | ~fitted, 0, state.stalls + 1)
     steps = limits.steps(plan, flow, effective)
     going = limits.worth_a_round(plan, flow, log_rate, stalls, steps)

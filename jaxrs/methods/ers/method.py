@@ -105,7 +105,7 @@ class ERS(Method):
     def adapt(self, seed: Array, sampler: Sampler) -> Sampler:
         plan, proposal = self._plan(sampler.target), sampler.proposal
         if proposal.transport is None:
-            return mixture_round(plan, sampler, seed)
+            return mixture_round(plan, sampler, seed)[0]
         if proposal.mixture is None:
             return _refused_if_hopeless(flow_round(plan, sampler, seed))
         sampler = likely(proposal.flowing, functools.partial(_flow_turn, plan), sampler, seed)
@@ -165,13 +165,16 @@ def _hand_over(sampler: Sampler) -> Sampler:
 
 def _mixture_turn(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
     """A round for the mixture. If it ends no better than the transport did, go back to that."""
-    sampler = mixture_round(plan, sampler, seed)
+    sampler, log_evidence = mixture_round(plan, sampler, seed)
     state, flow = sampler.state, sampler.state.flow
     log_rate = flow.tail.log_rate(flow.log_bound, flow_plan.planned(flow.draws))
     back = sampler.ready & (flow.log_bound < jnp.inf)
     back &= log_rate > flow.tail.log_evidence - sampler.log_bound
     bound = jnp.where(back, flow.log_bound, sampler.log_bound)
-    proposal, state = sampler.proposal.replace(flowing=back), state.replace(checked_bound=bound)
+    state = state.replace(
+        checked_bound=bound, flow=flow.replace(tail=flow.tail.about(log_evidence))
+    )
+    proposal = sampler.proposal.replace(flowing=back)
     return _refused_if_hopeless(sampler.replace(proposal=proposal, state=state, log_bound=bound))
 
 

@@ -52,7 +52,8 @@ class Progress(Pytree):
     horizon: Array
 
 
-def mixture_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
+def mixture_round(plan: Plan, sampler: Sampler, seed: Array) -> tuple[Sampler, Array]:
+    """Gives the log evidence too."""
     state = sampler.state
     check = _check(seed, sampler, plan)
     num_evals = plan.batch + check.peaks.num_evals
@@ -89,7 +90,7 @@ def mixture_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
         rounds=state.rounds + 1,
         stalls=stalls,
     )
-    return sampler.replace(state=state)
+    return sampler.replace(state=state), check.log_evidence
 
 
 def _check(seed: Array, sampler: Sampler, plan: Plan) -> Check:
