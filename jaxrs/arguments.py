@@ -21,7 +21,7 @@ from jaxrs.methods.ars import ARS
 from jaxrs.methods.nnars import NNARS
 
 MAX_DIM = 32
-_TOO_MANY = "Rejection sampling is for a few dimensions; use MCMC beyond."
+_TOO_MANY = "Beyond that, use MCMC."
 _HOST_COST = 10**4  # a density that JAX cannot read is taken to be this dear
 MAX_DRAWS = 10**9
 MAX_EVALS = 2 * 10**9  # counters are int32, which every backend has

@@ -52,6 +52,16 @@ def test_released_files_still_draw(name, version):
     assert_follows(jaxrs.draw(KEY, sampler, 20_000).samples, CDF)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("version", [1, 2])
+def test_released_files_still_draw_in_three_dimensions(version):
+    """Version 1 holds a mixture, and version 2 a transport."""
+    path = VERSION_1.with_name(f"version_{version}") / "ERS-3d.npz"
+    result = jaxrs.draw(KEY, jaxrs.load(path, lambda x: (2 * jnp.log(x) - x).sum()), 20_000)
+    assert_follows(result.samples, stats.gamma(3).cdf)
+    assert result.acceptance_rate > 0.5
+
+
 @pytest.mark.parametrize(
     "changed",
     [
