@@ -31,7 +31,7 @@ _MAX_SHARPNESS = 6.0
 _FEW_POINTS = 10.0  # so few, in effect, say too little of the ratios' spread to tilt by
 _HIGHEST = 5.0  # nats above the mean; a higher ratio counts for no more
 _CONTROL = 0.9  # with all of the term, a flow could hide its mass where there are no points
-_FAR = 1e4
+_FAR = 1e4  # widths; a point further out would only spoil float32 gradients
 _MISFRAMED = 2.5  # times too wide, too narrow or too far
 _WORTH_FITTING = 3e-3  # a mode with a smaller share keeps its first shape
 
@@ -50,12 +50,14 @@ def fit(transport: Transport, points: Points, steps: Array, far_off: Array) -> T
     nothing, shares = jnp.full_like(points.log_f, LOG_NOTHING), transport.shares[0]
     several, everyone = transport.count > 1, (np.int32(0), transport.count)
     total = on_need(several, _log_part, nothing, transport, points.y, *everyone)
+    weight = jnp.exp(points.log_f + points.log_volume)
 
     def fit_next(carry: tuple[Array, Transport]) -> tuple[Array, Transport]:
         index, fitted = carry
-        effort = jnp.where(shares[index] > _WORTH_FITTING, jnp.sqrt(shares[index]), 0)
-        alone = points.y, index, index + 1
-        own = on_need(several & (effort > 0), _log_part, nothing, transport, *alone)
+        own = on_need(several, _log_part, nothing, transport, points.y, index, index + 1)
+        # The share that a map was given may be far under the mass that it turns out to hold.
+        mass = jnp.fmax(_dot(weight, jnp.exp(own - total)) / weight.sum(), shares[index])
+        effort = jnp.where(mass > _WORTH_FITTING, jnp.sqrt(mass), 0)
         rest = total + jnp.log(jnp.fmax(1 - jnp.exp(own - total), 1e-6))
         fitted = on_need(far_off & (effort > 0), _reframed, fitted, index, points, own - total)
         own_steps = (steps * effort).astype(jnp.int32)
@@ -111,7 +113,6 @@ def _fit_map(
 
     flow_rate = _LEARNING_RATE * min(1, _FULL_RATE_DIMS / len(u))
     rates = np.repeat([flow_rate, _LADDER_RATE, _LEARNING_RATE], [*sizes, 1]).astype(np.float32)
-
     delays = np.repeat([0.7, 0, 0], [*sizes, 1]).astype(np.float32)  # the ladder goes first
 
     def unpacked(theta: Array) -> tuple[Array, Array, Array]:

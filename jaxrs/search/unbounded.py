@@ -1,0 +1,34 @@
+"""Steps and gradients in y: the log or logit of a bounded coordinate, and any other as it is."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrs.core.target import Target
+from jaxrs.search.scan import log_clearance
+
+
+def units(target: Target, x: Array) -> tuple[Array, Array]:
+    """dx/dy, for the log or logit y, and the upper bound's share in that."""
+    below, above = 1 / (x - target.lower[:, None]), 1 / (target.upper[:, None] - x)
+    unit = 1 / jnp.where(below + above > 0, below + above, 1)
+    return unit, unit * above
+
+
+def bounded(target: Target) -> Array:
+    return (jnp.isfinite(target.lower) | jnp.isfinite(target.upper))[:, None]
+
+
+def moved(target: Target, x: Array, step: Array) -> Array:
+    """Add to y without forming it, which would lose the digits of an x far from its bound."""
+    (unit, share), growth = units(target, x), jnp.expm1(jnp.clip(step, -10, 10))
+    return target.confine(
+        x + jnp.where(bounded(target), unit * growth / (1 + share * growth), step)
+    )
+
+
+def evaluate(target: Target, x: Array) -> tuple[Array, Array]:
+    """The log density of y and its gradient. The value is -inf unless both are finite."""
+    (raw, slope), (unit, share) = target.with_slopes(x), units(target, x)
+    slope = slope * unit + jnp.where(bounded(target), 1 - 2 * share, 0)
+    usable = jnp.isfinite(raw + slope.sum(0))
+    return jnp.where(usable, raw + log_clearance(target, x), -jnp.inf), slope
