@@ -149,15 +149,20 @@ def _step(target: Target, old: _Lanes) -> tuple[_Lanes, Array, Array]:
 
 
 def _around(seed: Array, turn: Array, target: Target, best: _Lanes) -> Array:
-    """Starts about the origin, as far out as the best end and often in line with it.
+    """Starts from which other modes are likeliest to be met.
 
-    Modes that mirror one another, or swap coordinates, are as likely to be met from there.
+    Most lie about the origin, as far out as the best end and often in line with it, since modes
+    tend to mirror one another or swap coordinates. The rest move a run of its coordinates as one.
     """
-    dim, lane = target.dim, np.arange(LANES)
+    dim, lane, axis = target.dim, np.arange(LANES), np.arange(target.dim)[:, None]
     unit = uniform(scrambled(seed, turn, (dim + 2) * LANES), target.dtype).reshape(-1, LANES)
     noise, free = jnp.log(unit / (1 + 1e-6 - unit)) / 1.8, ~bounded(target)
-    size = jnp.where(free, best.x**2 + jnp.diagonal(best.inverse).T, 0)
-    size = jnp.sqrt(jnp.where(lane % 2 == 0, size, size.sum() / jnp.maximum(free.sum(), 1)))
+    variance = jnp.diagonal(best.inverse).T
+    size = jnp.where(free, best.x**2 + variance, 0)
+    size = jnp.sqrt(jnp.where(lane % 8 < 4, size, size.sum() / jnp.maximum(free.sum(), 1)))
     spread = noise[2:] * jnp.exp(0.7 * noise[0])
-    centred = size * spread + jnp.where(lane % 8 < 4, 1.5 * noise[1], 0) * best.x
-    return moved(target, best.x, jnp.where(free, centred - best.x, spread))
+    centred = size * spread + jnp.where(lane % 4 == 1, 1.5 * noise[1], 0) * best.x
+    run = ((axis + 0.5) / dim > 2 * unit[2] - 1) & ((axis + 0.5) / dim < 2 * unit[3])
+    shift = run * jnp.sqrt(variance) * 4 * noise[1] * jnp.exp(0.7 * noise[0])
+    step = jnp.where(lane % 4 == 3, shift, jnp.where(free, centred - best.x, spread))
+    return moved(target, best.x, step)

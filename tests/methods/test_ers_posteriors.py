@@ -86,6 +86,7 @@ SIX = Zoo(
     {
         "funnel": funnel(DIM, 1.0, rate=0.15),
         "mirrored modes": normals([-3 * ONES, 3 * ONES], [1.0, 0.4], [0.7, 0.3], rate=0.25),
+        "a block moved": normals([0 * ONES, [0, 0, 0, 6, 6, 6]], [1.0, 0.4], [0.6, 0.4], rate=0.25),
         "far modes": normals([0 * ONES, 400 * np.eye(DIM)[2]], [1.0, 1.0], [0.9, 0.1], rate=0.25),
         "spike in a slab": normals([0 * ONES, 0 * ONES], [1.0, 0.05], [0.8, 0.2], rate=0.1),
         "regression": regression(DIM, 15, rate=0.15),

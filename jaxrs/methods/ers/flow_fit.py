@@ -22,7 +22,7 @@ from jaxrs.proposals.transport import LOG_LIGHTEST, Map, Transport, log_density
 
 MINIBATCH = 256
 _STRIDE = 1021  # a prime, so that a minibatch draws on every round in the cache
-_LEARNING_RATE = 0.02
+_FLOW_RATE = 0.02
 _LADDER_RATE = 0.1  # or the flow would bend to mend what is only a matter of radius
 _FULL_RATE_DIMS = 10  # in more, the noise of so many weights' steps adds up
 _LONGEST = 3.0  # a longer gradient is cut to this
@@ -46,22 +46,19 @@ class Points(Pytree):
 
 
 def fit(transport: Transport, points: Points, steps: Array, far_off: Array) -> Transport:
-    """Fit each map in turn, with the others as they were. If `far_off`, check its frame first."""
-    nothing, shares = jnp.full_like(points.log_f, LOG_NOTHING), transport.shares[0]
-    several, everyone = transport.count > 1, (np.int32(0), transport.count)
-    total = on_need(several, _log_part, nothing, transport, points.y, *everyone)
+    """Fit each map to its part of the density, as in EM. If `far_off`, check its frame first."""
+    nothing, several = jnp.zeros_like(points.log_f), transport.count > 1
+    total = on_need(several, _log_part, nothing, transport, points.y, np.int32(0), transport.count)
     weight = jnp.exp(points.log_f + points.log_volume)
 
     def fit_next(carry: tuple[Array, Transport]) -> tuple[Array, Transport]:
         index, fitted = carry
         own = on_need(several, _log_part, nothing, transport, points.y, index, index + 1)
-        # The share that a map was given may be far under the mass that it turns out to hold.
-        mass = jnp.fmax(_dot(weight, jnp.exp(own - total)) / weight.sum(), shares[index])
-        effort = jnp.where(mass > _WORTH_FITTING, jnp.sqrt(mass), 0)
-        rest = total + jnp.log(jnp.fmax(1 - jnp.exp(own - total), 1e-6))
-        fitted = on_need(far_off & (effort > 0), _reframed, fitted, index, points, own - total)
-        own_steps = (steps * effort).astype(jnp.int32)
-        return index + 1, _fit_map(fitted, index, shares[index], points, rest, own_steps)
+        part = points.replace(log_f=points.log_f + (own - total))
+        share = jnp.nan_to_num(_dot(weight, jnp.exp(own - total)) / weight.sum())
+        effort = jnp.where(share > _WORTH_FITTING, steps * jnp.sqrt(share), 0).astype(jnp.int32)
+        fitted = on_need(far_off & (effort > 0), _reframed, fitted, index, part)
+        return index + 1, _fit_map(fitted, index, share, part, effort)
 
     start = jnp.zeros((), jnp.int32), transport
     return loop(lambda carry: carry[0] < transport.count, fit_next, start)[1]
@@ -72,14 +69,14 @@ def _log_part(_: Array, transport: Transport, y: Array, first: Array, last: Arra
     return transport.log_densities(y, first, last)[0]
 
 
-def _reframed(transport: Transport, index: Array, points: Points, log_part: Array) -> Transport:
+def _reframed(transport: Transport, index: Array, points: Points) -> Transport:
     """Start a map anew on the moments of its points, if they lie far from where it is whitened.
 
     The mode of a funnel, or one in a corner of the support, is no guide to the mass.
     """
     old: Map = transport[index]
     u, eye = old.whitened(points.y), np.eye(len(points.y), dtype=points.y.dtype)
-    log_weight, square = points.log_f + points.log_volume + log_part, (u * u).sum(0)
+    log_weight, square = points.log_f + points.log_volume, (u * u).sum(0)
     usable = (log_weight > -jnp.inf) & (square < 1e30)
     u, square = jnp.where(usable, u, 0), jnp.where(usable, square + 1e-30, 1)
     weight = jax.nn.softmax(jnp.where(usable, log_weight, LOG_NOTHING))
@@ -101,51 +98,41 @@ def _reframed(transport: Transport, index: Array, points: Points, log_part: Arra
 
 @routine
 def _fit_map(
-    transport: Transport, index: Array, share: Array, points: Points, rest: Array, steps: Array
+    transport: Transport, index: Array, share: Array, points: Points, steps: Array
 ) -> Transport:
     old: Map = transport[index]
-    u, unit, share = old.whitened(points.y), old.log_unit, share.astype(jnp.float32)
+    u, unit = old.whitened(points.y), old.log_unit
     near = (jnp.abs(u) < _FAR).all(0)
-    columns = points.log_f + unit, jnp.where(near, points.log_volume - unit, -jnp.inf), rest + unit
+    columns = points.log_f + unit, jnp.where(near, points.log_volume - unit, -jnp.inf)
     table = jnp.concatenate([jnp.fmax(jnp.stack(columns), -1e9), jnp.where(near, u, 0)])
-    table = table.astype(jnp.float32)
-    optimiser, sizes = optax.scale_by_belief(b1=0.9, b2=0.99), [old.weights.size, len(old.ladder)]
+    table, optimiser = table.astype(jnp.float32), optax.scale_by_belief(b1=0.9, b2=0.99)
+    in_flow = np.arange(old.weights.size + len(old.ladder)) < old.weights.size
+    flow_rate = _FLOW_RATE * min(1, _FULL_RATE_DIMS / len(u))
+    rates = np.where(in_flow, flow_rate, _LADDER_RATE).astype(np.float32)
 
-    flow_rate = _LEARNING_RATE * min(1, _FULL_RATE_DIMS / len(u))
-    rates = np.repeat([flow_rate, _LADDER_RATE, _LEARNING_RATE], [*sizes, 1]).astype(np.float32)
-    delays = np.repeat([0.7, 0, 0], [*sizes, 1]).astype(np.float32)  # the ladder goes first
-
-    def unpacked(theta: Array) -> tuple[Array, Array, Array]:
-        weights, ladder, log_share = jnp.split(theta, np.cumsum(sizes))
-        return weights.reshape(old.weights.shape), ladder, log_share[0]
+    def unpacked(theta: Array) -> tuple[Array, Array]:
+        weights, ladder = jnp.split(theta, [old.weights.size])
+        return weights.reshape(old.weights.shape), ladder
 
     def one_step(step: Array, carry: tuple) -> tuple:
         theta, belief = carry
         turn = lax.rem(step * MINIBATCH + np.arange(MINIBATCH, dtype=np.int32), points.count)
         rows = take(table, (..., lax.rem(turn * _STRIDE, points.count)))
-        log_f, log_volume, log_rest = rows[:3]
-
-        def log_g(theta: Array) -> Array:
-            weights, ladder, log_share = unpacked(theta)
-            own = log_density(weights, ladder, rows[3:]) + log_share
-            return jnp.logaddexp(own, log_rest) - jnp.log(jnp.exp(log_share) + (1 - share))
-
-        value, pull_back = jax.vjp(log_g, theta)
-        (ascent,) = pull_back(_pull(log_f, value, log_volume))
+        log_g, pull_back = jax.vjp(lambda theta: log_density(*unpacked(theta), rows[2:]), theta)
+        (ascent,) = pull_back(_pull(rows[0], log_g, rows[1]))
         length = jnp.sqrt(_dot(ascent, ascent))
         ascent = jnp.where(length < jnp.inf, ascent / jnp.maximum(length / _LONGEST, 1), 0)
         move, belief = optimiser.update(ascent, belief)
         progress = step.astype(jnp.float32) / steps.astype(jnp.float32)
-        rate = rates * jnp.minimum(jnp.maximum(10 * progress - delays, 0), 1 - progress)
-        return theta + rate * move, belief
+        warmth = jnp.maximum(10 * progress - 0.7 * in_flow.astype(np.float32), 0)  # ladder first
+        return theta + rates * jnp.minimum(warmth, 1 - progress) * move, belief
 
-    theta = jnp.concatenate([old.weights.ravel(), old.ladder, jnp.log(share)[None]])
+    theta = jnp.concatenate([old.weights.ravel(), old.ladder])
     theta = lax.fori_loop(np.int32(0), steps, one_step, (theta, optimiser.init(theta)))[0]
-    weights, ladder, log_share = unpacked(theta)
-    log_share = jnp.maximum(log_share, LOG_LIGHTEST)
-    return transport.with_map(
-        index, old.replace(weights=weights, ladder=ladder, log_share=log_share)
-    )
+    weights, ladder = unpacked(theta)
+    log_share = jnp.maximum(jnp.log(share), LOG_LIGHTEST).astype(jnp.float32)
+    new = old.replace(weights=weights, ladder=ladder, log_share=log_share)
+    return transport.with_map(index, new)
 
 
 def _pull(log_f: Array, log_g: Array, log_volume: Array) -> Array:

@@ -82,8 +82,8 @@ def flow_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
         count=jnp.minimum(state.rounds + 1, plan.batches) * plan.batch,
     )
     # A new map has no points yet to be fitted to.
-    steps = jnp.where(patched.count > transport.count, 0, steps)
-    transport = likely(sampler.ok & going, fit, patched, points, steps, tail.index > limits.FAR_OFF)
+    wanted = sampler.ok & going & (patched.count == transport.count)
+    transport = likely(wanted, fit, patched, points, steps, tail.index > limits.FAR_OFF)
     tail = tail.replace(
         top=jnp.where(going, -jnp.inf, tail.top), count=jnp.where(going, 0, tail.count)
     )

@@ -24,7 +24,7 @@ from jaxrs.proposals.transport import Transport
 from jaxrs.proposals.warp import Warp
 from jaxrs.search.survey import Survey
 
-_HEAVY = 4.6  # nats; twice as many modes as dimensions, each this near the top, go to the mixture
+_HEAVY = 3.0  # nats; as many modes as dimensions, each this near the top, go to the mixture
 
 
 def first_proposal(found: Survey, plan: Plan, short_run: Array) -> tuple[Warped, Cache]:
@@ -33,7 +33,7 @@ def first_proposal(found: Survey, plan: Plan, short_run: Array) -> tuple[Warped,
     flowing: Any = np.bool_(dim > flow_plan.MOST_DIMS)
     if flow_plan.FEWEST_DIMS <= dim <= flow_plan.MOST_DIMS:
         heavy = (modes.log_mass > modes.log_mass[0] - _HEAVY).sum()
-        flowing = (heavy < 2 * dim) & (modes.live.sum() <= flow_plan.MAPS) & ~found.has_poles
+        flowing = (heavy < dim) & (modes.live.sum() <= flow_plan.MAPS) & ~found.has_poles
     warp = _first_warp(found, flowing)
     box, peaks, log_slopes, cache = _warp_survey(found, warp, plan)
     slopes, log_shares = jnp.exp(log_slopes).T, modes.log_mass - modes.log_mass[0]
