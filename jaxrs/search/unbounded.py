@@ -32,3 +32,12 @@ def evaluate(target: Target, x: Array) -> tuple[Array, Array]:
     slope = slope * unit + jnp.where(bounded(target), 1 - 2 * share, 0)
     usable = jnp.isfinite(raw + slope.sum(0))
     return jnp.where(usable, raw + log_clearance(target, x), -jnp.inf), slope
+
+
+def offset(target: Target, x: Array, other: Array) -> Array:
+    """The step that `moved` would take from x to the other."""
+    gap = other - x
+    logit = jnp.log1p(gap / (x - target.lower[:, None])) - jnp.log1p(
+        gap / (x - target.upper[:, None])
+    )
+    return jnp.where(bounded(target), logit, gap)

@@ -79,7 +79,7 @@ class ERS(Method):
     def init(self, seed: Array, target: Target, horizon: Any) -> Sampler:
         found, plan, zero = survey(seed, target), self._plan(target), jnp.zeros((), target.dtype)
         draws, horizon = zero + horizon, zero + limits.horizon(horizon)
-        proposal, cache = first_proposal(found, plan, horizon <= limits.SHORT_RUN)
+        proposal, cache, cost = first_proposal(found, plan, horizon <= limits.SHORT_RUN)
         flow = FlowState(
             tail=RatioTail.empty(zero + jnp.nan),
             log_volume=jnp.full(plan.witnesses, -jnp.inf, target.dtype),
@@ -100,7 +100,8 @@ class ERS(Method):
             candidate=proposal.mixture and proposal.mixture.gaussians,
             flow=None if proposal.transport is None else flow,
         )
-        return found.charge(self.new_sampler(target, proposal, jnp.inf, state, ready=False))
+        sampler = self.new_sampler(target, proposal, jnp.inf, state, ready=False)
+        return found.charge(sampler.spend(cost))
 
     def adapt(self, seed: Array, sampler: Sampler) -> Sampler:
         plan, proposal = self._plan(sampler.target), sampler.proposal

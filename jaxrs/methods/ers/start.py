@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxrs.compiler.stages import on_need, seldom
 from jaxrs.core.arrays import fold_rows
@@ -22,27 +22,33 @@ from jaxrs.methods.ers.refine import keep_in_range
 from jaxrs.proposals.mixture import Gaussians, Mixture
 from jaxrs.proposals.transport import Transport
 from jaxrs.proposals.warp import Warp
+from jaxrs.search.slopes import on_main_slope
 from jaxrs.search.survey import Survey
 
 _HEAVY = 3.0  # nats; as many modes as dimensions, each this near the top, go to the mixture
 
 
-def first_proposal(found: Survey, plan: Plan, short_run: Array) -> tuple[Warped, Cache]:
-    """The proposal, and the survey's points."""
-    modes, dim = found.modes, plan.dim
-    flowing: Any = np.bool_(dim > flow_plan.MOST_DIMS)
-    if flow_plan.FEWEST_DIMS <= dim <= flow_plan.MOST_DIMS:
-        heavy = (modes.log_mass > modes.log_mass[0] - _HEAVY).sum()
-        flowing = (heavy < dim) & (modes.live.sum() <= flow_plan.MAPS) & ~found.has_poles
+def first_proposal(found: Survey, plan: Plan, short_run: Array) -> tuple[Warped, Cache, Array]:
+    """The proposal, the survey's points, and the evaluations spent."""
+    modes, dim, cost = found.modes, plan.dim, jnp.int32(0)
+    log_shares, flowing = modes.log_mass - modes.log_mass[0], jnp.asarray(dim > flow_plan.MOST_DIMS)
+    if dim >= flow_plan.FEWEST_DIMS:
+        # One map follows a whole hill, and more on its slopes would only get in its way.
+        spare, cost = on_main_slope(found.target, modes[: flow_plan.MAPS])
+        spare |= ~(log_shares[: flow_plan.MAPS] > math.log(flow_plan.LIGHTEST_MODE))
+        map_shares, mapped = lax.top_k(
+            jnp.where(spare, -jnp.inf, log_shares[: flow_plan.MAPS]), len(spare)
+        )
+        few = ((map_shares > -_HEAVY).sum() < dim) & (modes.live.sum() <= flow_plan.MAPS)
+        flowing |= few & ~found.has_poles
     warp = _first_warp(found, flowing)
     box, peaks, log_slopes, cache = _warp_survey(found, warp, plan)
-    slopes, log_shares = jnp.exp(log_slopes).T, modes.log_mass - modes.log_mass[0]
+    slopes = jnp.exp(log_slopes).T
     factors, proposal = modes.factors * slopes[..., None], Warped(warp=warp)
 
     if dim >= flow_plan.FEWEST_DIMS:
-        weighty = jnp.where(log_shares > math.log(flow_plan.LIGHTEST_MODE), log_shares, -jnp.inf)
-        whiten, top = modes.whiten / slopes[:, None], slice(flow_plan.MAPS)
-        transport = Transport.of(peaks.T[top], factors[top], whiten[top], weighty[top], box)
+        centres, whiten = peaks.T[mapped], (modes.whiten / slopes[:, None])[mapped]
+        transport = Transport.of(centres, factors[mapped], whiten, map_shares, box)
         proposal = proposal.replace(transport=transport)
     if dim <= flow_plan.MOST_DIMS:
         gaussians = _on_modes(plan, peaks.T, factors, log_shares, short_run)
@@ -57,7 +63,7 @@ def first_proposal(found: Survey, plan: Plan, short_run: Array) -> tuple[Warped,
         proposal = proposal.replace(
             mixture=mixture.replace(gaussians=gaussians, lower=box[0], upper=box[1])
         )
-    return proposal, cache
+    return proposal, cache, cost
 
 
 def _first_warp(found: Survey, flowing: Any) -> Warp:
