@@ -19,6 +19,7 @@ from jaxrs.search.scan import log_clearance
 from jaxrs.search.unbounded import evaluate, moved, units
 
 _PROBE = 0.7  # widths between a mode and the gradients that give its curvature
+_DEEPEST, _RUGGED = 1000, 32  # ends at so many heights, within so many nats, need a finer search
 _NEWTON_STEPS = 16
 _MOST_TRIES, _MOST_FAILURES = 32, 4
 _HOME = 9.0  # an end is on a known mode if its squared distance is under this, or fits its depth
@@ -26,7 +27,7 @@ _HOME = 9.0  # an end is on a known mode if its squared distance is under this, 
 
 class Ascent(Pytree):
     modes: Modes
-    conclusive: Array  # every climb that got high ended on one of these modes
+    conclusive: Array  # every climb that got high ended on one of these modes, and few on others
     num_evals: Array
 
 
@@ -86,9 +87,14 @@ def ascend(
     first = _Sorting(modes=empty, wanted=wanted, failed=wanted & False, tries=zero, steps=zero)
     last = loop(going, next_mode, first)
     unexplained = (last.failed | last.wanted) & (depth < NEGLIGIBLE)
+    # Deep modes by the dozen hold no mass, but suggest that a high one may have been missed.
+    levels = jnp.where((converged > 0) & (depth < _DEEPEST), jnp.round(depth * 4), -1).astype(
+        jnp.int32
+    )
+    rugged = jnp.zeros(4 * _DEEPEST + 2, bool).at[levels].set(True).sum() > _RUGGED
     return Ascent(
         modes=last.modes.heaviest(len(slots)),
-        conclusive=last.modes.live[0] & ~unexplained.any(),
+        conclusive=last.modes.live[0] & ~unexplained.any() & ~rugged,
         num_evals=wanted.any() * (climbs.turns + last.steps) * LANES,
     )
 

@@ -176,6 +176,11 @@ def _climb_in_passes(
         undecided = ~search.going & ~search.hunt.unfinished
         undecided &= rough.plausible(modes, modes).sum() >= many
         search = on_need(undecided, _consider_hunting, search, target, many)
+        if 2 < dim < _GRADIENT_DIMS:
+            doubted = undecided & search.hunt.unfinished
+            search = on_need(
+                doubted, _ask_the_gradient, search, seed, target, points, values, steps
+            )
         return on_need(search.hunt.unfinished, _hunt_on, search, seed, target, found, new)
 
     return loop(lambda search: search.going, one_pass, search.replace(climbers=climbers_at(chosen)))
@@ -190,6 +195,23 @@ def _consider_hunting(search: _Search, target: Target, many: Array) -> _Search:
     is_rough, cost = rough.is_rough(target, search.modes, len(search.climbers.values), many)
     hunt = search.hunt.replace(unfinished=is_rough)
     return search.replace(hunt=hunt, num_evals=search.num_evals + cost)
+
+
+def _ask_the_gradient(
+    search: _Search, seed: Array, target: Target, points: Array, values: Array, steps: Array
+) -> _Search:
+    """Climbs that stop short on a curved ridge look like many modes. The gradient follows it."""
+    scanned, empty = (
+        steps.shape[1] - target.starts.shape[1],
+        Modes.empty(max_modes(target.dim), target),
+    )
+    ascent = newton.ascend(seed, target, points, values, scanned, empty)
+    smooth = ascent.conclusive & ~rough.crowded(ascent.modes)
+    return search.replace(
+        modes=search.modes.merged(ascent.modes[: len(search.climbers.values)])[0],
+        hunt=search.hunt.replace(unfinished=~smooth),
+        num_evals=search.num_evals + ascent.num_evals,
+    )
 
 
 def _hunt_on(search: _Search, seed: Array, target: Target, found: Modes, new: Array) -> _Search:
