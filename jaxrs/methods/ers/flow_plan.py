@@ -38,7 +38,7 @@ _STEPS = 500, 2000  # for a density that costs nothing, and for the dearest
 # A fit may cost this share of the draws. Evaluations matter more than time, so when a round is
 # weighed, only this share of its fit counts.
 _FITTING_SHARE = 0.1
-_EXPECTED_SAVING = 0.25  # the share of the wasted evaluations that one more round tends to save
+_EXPECTED_SAVING = 0.5  # the share of the wasted evaluations that one more round tends to save
 _THAW_EVALS = 2e4  # adapting again takes about this many
 _HOPELESS_RATE = 1 / 200  # the default budget allows for this
 

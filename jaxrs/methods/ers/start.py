@@ -25,7 +25,7 @@ from jaxrs.proposals.warp import Warp
 from jaxrs.search.slopes import on_main_slope
 from jaxrs.search.survey import Survey
 
-_HEAVY = 3.0  # nats; as many modes as dimensions, each this near the top, go to the mixture
+_HEAVY = 3.0  # nats; 2 (dim - 1) modes, each this near the heaviest, go to the mixture first
 
 
 def first_proposal(found: Survey, plan: Plan, short_run: Array) -> tuple[Warped, Cache, Array]:
@@ -39,7 +39,7 @@ def first_proposal(found: Survey, plan: Plan, short_run: Array) -> tuple[Warped,
         map_shares, mapped = lax.top_k(
             jnp.where(spare, -jnp.inf, log_shares[: flow_plan.MAPS]), len(spare)
         )
-        few = ((map_shares > -_HEAVY).sum() < dim) & (modes.live.sum() <= flow_plan.MAPS)
+        few = ((map_shares > -_HEAVY).sum() < 2 * (dim - 1)) & (modes.live.sum() <= flow_plan.MAPS)
         flowing |= few & ~found.has_poles
     warp = _first_warp(found, flowing)
     box, peaks, log_slopes, cache = _warp_survey(found, warp, plan)
