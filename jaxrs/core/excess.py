@@ -65,8 +65,10 @@ class RatioTail(Pytree):
         return jnp.fmax(log_bound, self.log_evidence + self.top[0] + lacking * index / (1 - index))
 
     def mass_above(self, log_bound: Array, seen: Any = 0) -> Array:
-        """`seen` may count proposals, all under the bound, that were not entered here."""
-        index, height = self.index, log_bound - self.log_evidence
-        clearance = jnp.maximum(height - self.top[0], 0) / jnp.maximum(index, 1e-6)
-        log_chance = -jnp.maximum(jnp.log1p(self.count) + clearance, jnp.log1p(seen))
-        return jnp.minimum(jnp.exp(log_chance + height) * index / (1 - index), 1.0)
+        """`seen` may count proposals, all under the bound, that were not entered here.
+
+        A bound above every ratio gets no credit for that: past them, the tail is only a guess.
+        """
+        chance = 1 / (1 + jnp.maximum(self.count, seen))
+        excess = jnp.exp(log_bound - self.log_evidence) * self.index / (1 - self.index)
+        return jnp.minimum(chance * excess, 1.0)

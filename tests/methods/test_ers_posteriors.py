@@ -8,6 +8,8 @@ from scipy import special, stats
 
 import jaxrs
 from jaxrs import Status
+from jaxrs.methods.ers import flow_plan
+from jaxrs.methods.ers.plan import Plan
 from tests.methods.test_ers_space import student_to_uniform
 from tests.targets import LOG_SQRT_2PI, Case, Zoo
 
@@ -120,7 +122,7 @@ def test_six_dimensions(name):
     result = SIX.sample(name, N)
     case.verify(result)
     assert result.acceptance_rate >= case.rate
-    assert N * result.mass_above_bound < 1
+    assert 0 < N * result.mass_above_bound < 1
 
 
 def test_the_mass_above_the_bound_is_as_reported():
@@ -189,9 +191,6 @@ def test_a_gradient_that_is_wrong_does_no_harm():
 
 
 def test_a_dear_density_is_fitted_for_longer():
-    from jaxrs.methods.ers import flow_plan
-    from jaxrs.methods.ers.plan import Plan
-
     flow, plan = SIX.sample("funnel", N).sampler.state.flow, Plan.of(DIM, None, None)
     cheap, dear = (flow_plan.steps(plan, flow.replace(eval_cost=cost), 1e4) for cost in (1, 1e6))
     assert dear > 2 * cheap
@@ -251,4 +250,4 @@ def test_under_jit_and_vmap():
     for lane, centre in enumerate(centres):
         result = jax.tree.map(lambda leaf, lane=lane: leaf[lane], results)
         case.verify(result.replace(samples=result.samples - centre))
-        assert result.mass_above_bound < 1e-3
+        assert 0 < result.mass_above_bound < 1e-3
