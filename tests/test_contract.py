@@ -158,7 +158,7 @@ def test_float64(name, x64):
 
 @every_method()
 def test_lowers_for_accelerators(name):
-    dim = None if name in ("ARS", "InverseCDF") else 2
+    dim = {"ARS": None, "InverseCDF": None, "ERS": 5}.get(name, 2)  # ERS has all its parts in 5-D
     run = functools.partial(
         jaxrs.sample,
         logdensity_fn=lambda x: -jnp.sum(x**2),
