@@ -48,10 +48,10 @@ def assert_exact(result, design, seen):
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_draws_and_evidence_are_right_and_new_data_compile_nothing(caplog):
-    first, second = simulated(0), simulated(1)
+    first, second, another_key = simulated(0), simulated(1), jax.random.key(1)
     assert_exact(sample_numpyro(KEY, regression, 20_000, first), *first)
     with jax.log_compiles():
-        result = sample_numpyro(jax.random.key(1), regression, 20_000, second)
+        result = sample_numpyro(another_key, regression, 20_000, second)
     assert "Compiling" not in caplog.text
     assert_exact(result, *second)
 
