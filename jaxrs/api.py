@@ -15,6 +15,7 @@ from jaxrs.core import driver, sharding
 from jaxrs.core.bits import random_words
 from jaxrs.core.kernel import accept_reject, words_shape
 from jaxrs.core.method import Method, Sampler
+from jaxrs.core.pages import Report
 from jaxrs.core.pieces import Piece
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.result import Batch, Result
@@ -228,7 +229,7 @@ def _run(
     planned: int | None,
     n: int,
     budget: np.int32,
-    report: driver.Report | None = None,
+    report: Report | None = None,
 ) -> Result:
     """Build an envelope that suits a run of `planned` draws, and make `n`."""
     clock, target = driver.new_clock(key), held(target).replace(max_evals=budget)
@@ -296,7 +297,7 @@ def _reset(status: Array, ready: Array, point: Array) -> tuple[Array, Array, Arr
 
 
 @contextlib.contextmanager
-def _progress_bar(wanted: bool, n: int) -> Iterator[driver.Report | None]:
+def _progress_bar(wanted: bool, n: int) -> Iterator[Report | None]:
     if not wanted:
         yield None
         return

@@ -7,7 +7,7 @@ that hold neither the density nor `n`, and so are compiled once.
 import contextlib
 import gc
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +16,13 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxrs.compiler.kernels import on_one_core
 from jaxrs.core import sharding
-from jaxrs.core.ahead import pages_ahead
 from jaxrs.core.bits import fold, random_words, seed_from
 from jaxrs.core.excess import RatioTail
 from jaxrs.core.fill import Draws, blank, fill
-from jaxrs.core.method import Method, Sampler, largest_block
-from jaxrs.core.output import output_for
-from jaxrs.core.pieces import SLAB, Piece, prepare_density
+from jaxrs.core.method import Method, Sampler
+from jaxrs.core.pages import Pace, Pages, Report, blocks_per_turn
+from jaxrs.core.pieces import Piece, prepare_density
 from jaxrs.core.pytree import Pytree, is_traced
 from jaxrs.core.result import Result
 from jaxrs.core.status import Status
@@ -32,16 +30,7 @@ from jaxrs.core.table import Table
 from jaxrs.core.target import Target
 
 MAX_ADAPT_ROUNDS = 10_000
-# From this many draws, it pays to compile the density into the fill loop: sooner for a fitted
-# sampler, which is there to be drawn from again.
-_LONG_RUN, _LONG_DRAW = 2**22, 2**18
-_WORK_PER_TURN = 2**28  # a few tenths of a second, after which Ctrl-C gets through
-_WORK_PER_PROPOSAL = 256
-_LIGHT_WORK = 2048  # for one evaluation
-_MAX_PAGE = 2**20
 _UNLIMITED = np.int32(2**31 - 1)
-
-Report = Callable[[Sampler, int], None]
 
 
 class Clock(Pytree):
@@ -61,40 +50,6 @@ def new_clock(key: Array) -> Clock:
     )
 
 
-class _Pace(NamedTuple):
-    """How an eager run fills its output. The arguments alone decide, so a key fixes its draws."""
-
-    apart: bool  # the density stays out of the loop
-    light: bool  # a block is too little work to share between CPU cores, so each fills a page
-    lanes: int
-    page: int
-    blocks: np.int32  # in a turn
-
-    @classmethod
-    def of(cls, method: Method, target: Target, n: int, long_run: int) -> "_Pace":
-        program = target.code.program
-        long = n >= long_run and SLAB * program.work < _WORK_PER_TURN and not program.on_host
-        apart = not (method.reads_code or long)
-        lanes = method.block_size(n)
-        if method.takes_any_block and not method.reads_code:
-            lanes = SLAB if apart else largest_block()
-        blocks = _blocks_per_turn(target, lanes)
-        page = 2 * lanes if apart else max(min(int(blocks) * lanes, _MAX_PAGE), 2 * lanes)
-        light = long and program.work <= _LIGHT_WORK and page == blocks * lanes
-        return cls(apart, light and jax.default_backend() == "cpu", lanes, page, blocks)
-
-    def prepare(self, clock: Clock, sampler: Sampler, draws: Draws) -> None:
-        """Begin to compile a turn."""
-        with on_one_core(self.light):
-            _turn.prepare(clock, sampler, draws, *[_UNLIMITED] * 3, self.lanes, apart=self.apart)
-
-
-def _blocks_per_turn(target: Target, lanes: int) -> np.int32:
-    """A power of two, so that pages come in few sizes."""
-    work = target.code.program.work + _WORK_PER_PROPOSAL
-    return np.int32(2 ** np.clip(round(np.log2(_WORK_PER_TURN / (lanes * work))), 0, 7))
-
-
 def start(clock: Clock, target: Target, method: Method, horizon: Any, n: int) -> Sampler:
     """The method's first envelope. Meanwhile, what a run of `n` draws needs next is compiled."""
     if not is_traced((clock, target)):
@@ -108,9 +63,9 @@ def _compile_ahead(clock: Clock, target: Target, method: Method, horizon: Any, n
     if sampler := _start.prepare(clock, target, method, horizon, apart=apart):
         if _adapts(method):
             _adapt.prepare(clock, sampler, _UNLIMITED, apart=apart)
-        pace = _Pace.of(method, target, n, _LONG_RUN)
+        pace = Pace.of(method, target, n)
         if n and (pace.apart or not Table.offered(sampler)):
-            pace.prepare(clock, sampler, jax.eval_shape(lambda: Draws.empty(pace.page, target)))
+            pace.prepare(clock.fill_seed, sampler, pace.empty_page(target))
     if apart:
         prepare_density(target)
 
@@ -229,7 +184,7 @@ def run(
         return _run_traced(clock, sampler, max_evals, n, learn, mesh)
     if mesh is None or sampler.target.code.program.on_host:
         clock, sampler = sharding.gathered((clock, sampler))
-        pace = _Pace.of(sampler.method, sampler.target, n, _LONG_DRAW if fitted else _LONG_RUN)
+        pace = Pace.of(sampler.method, sampler.target, n, fitted)
         result = _run_in_pages(clock, sampler, n, max_evals, pace, report)
         result = sharding.spread(mesh, result) if mesh else result
     else:
@@ -261,49 +216,22 @@ def _whole_run(
 
 
 def _run_in_pages(
-    clock: Clock, sampler: Sampler, n: int, max_evals: ArrayLike, pace: _Pace, report: Report | None
+    clock: Clock, sampler: Sampler, n: int, max_evals: ArrayLike, pace: Pace, report: Report | None
 ) -> Result:
-    target = sampler.target
-    shapes = jax.eval_shape(lambda: Draws.empty(pace.page, target))
-    draws = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-    output = output_for((n, *target.point_shape), target.dtype)
-    table, tabulated_in_round = None, -1
-
-    def filling(clock: Clock, own: Sampler, draws: Draws) -> tuple[Sampler, Draws]:
-        nonlocal table, tabulated_in_round
-        if not pace.apart and tabulated_in_round != int(clock.rounds):
-            table, tabulated_in_round = Table.of(own), int(clock.rounds)
-        sampler = table.stand_in(own) if table else own
-        for sampler, draws in _next_pages(clock, sampler, draws, n, max_evals, pace):  # noqa: B020
-            output.add(draws)
-            if report:
-                report(sampler, int(draws.count))
-        return table.hand_back(own, sampler) if table else sampler, draws
+    pages, draws = (
+        Pages(pace, sampler.target, n, max_evals, report),
+        pace.empty_page(sampler.target),
+    )
 
     def adapting(clock: Clock, sampler: Sampler) -> tuple[Clock, Sampler]:
         return adapt(clock, sampler, max_evals, report)
 
+    def filling(clock: Clock, sampler: Sampler, draws: Draws) -> tuple[Sampler, Draws]:
+        return pages.fill(clock.fill_seed, int(clock.rounds), sampler, draws)
+
     sampler, draws = _alternate(clock, sampler, draws, n, adapting, filling)
     result = _result(sampler, draws.replace(points=None))
-    return result.replace(samples=output.finish(result.num_draws))
-
-
-def _next_pages(
-    clock: Clock, sampler: Sampler, draws: Draws, n: int, max_evals: Any, pace: _Pace
-) -> Iterator[tuple[Sampler, Draws]]:
-    """As many as can be filled side by side, and then one more."""
-    limits = np.int32(n), max_evals, pace.blocks, pace.lanes
-
-    def turn(sampler: Sampler, draws: Draws) -> tuple[Sampler, Draws]:
-        return _turn(clock, sampler, draws, *limits, apart=pace.apart)
-
-    latest = sampler, draws
-    if pace.light:
-        pace.prepare(clock, *latest)
-    if pace.light and not sampler.method.training_draws:
-        for latest in pages_ahead(turn, sampler, draws, pace.page, n, int(max_evals)):
-            yield latest
-    yield turn(*latest)
+    return result.replace(samples=pages.output.finish(result.num_draws))
 
 
 def _run_on_mesh(
@@ -312,7 +240,7 @@ def _run_on_mesh(
     lanes = sampler.method.block_size(n // mesh.size)
 
     def filling(clock: Clock, sampler: Sampler, draws: Draws) -> tuple[Sampler, Draws]:
-        limits = max_evals, _blocks_per_turn(sampler.target, lanes), lanes
+        limits = max_evals, blocks_per_turn(sampler.target, lanes), lanes
         sampler, draws = _fill_shards(draws, clock.fill_seed, sampler, mesh, *limits)
         if report:
             report(sampler, int(draws.count))
@@ -324,18 +252,10 @@ def _run_on_mesh(
     return result.replace(samples=_blank_in_place(draws.points, result.num_draws, mesh))
 
 
-def _fill_a_page(
-    clock: Clock, sampler: Sampler, draws: Draws, *limits: Any
-) -> tuple[Sampler, Draws]:
-    page = draws.replace(points=jnp.zeros_like(draws.points), first=draws.count)
-    return fill(clock.fill_seed, sampler, page, *limits, learn=True)  # type: ignore[misc]
-
-
 def _blank(points: Array, count: Array, mesh: Mesh | None) -> Array:
     return sharding.blank_shards(mesh, points, count) if mesh else blank(points, count)
 
 
-_turn = Piece(_fill_a_page, hot=True)
 _run_traced = Piece(_whole_run, whole=True)
 _blank_in_place = Piece(_blank, whole=True, donate=True)
 _empty_shards = Piece(sharding.empty, whole=True)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxrs
-from jaxrs.core import ahead, driver, output
+from jaxrs.core import ahead, output, pages
 from tests.checks import assert_follows
 
 KEY = jax.random.key(0)
@@ -44,7 +44,7 @@ def test_pages_side_by_side_are_those_filled_in_turn(blemish, max_evals, status,
         problem = {"lower": 0, "upper": 1, "args": (blemish,), "method": jaxrs.SRS()}
         sampler = jaxrs.fit(KEY, ramp_with_a_blemish, **problem)
         together = outcome(sampler, max_evals=max_evals)
-        monkeypatch.setattr(driver, "pages_ahead", lambda *_: ())
+        monkeypatch.setattr(pages, "pages_ahead", lambda *_: ())
         in_turn = outcome(sampler, max_evals=max_evals)
 
     assert joined
@@ -71,7 +71,7 @@ def test_an_accelerator_gathers_the_same_draws(max_evals, monkeypatch):
             return error.result.samples
 
     on_host = samples()
-    monkeypatch.setattr(driver, "output_for", output.DeviceOutput)
+    monkeypatch.setattr(pages, "output_for", output.DeviceOutput)
     np.testing.assert_array_equal(samples(), on_host)
 
 

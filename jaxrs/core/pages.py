@@ -1,0 +1,117 @@
+"""Fill the output of an eager run a page at a time, so that no heavy code has the shape of `n`."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrs.compiler.kernels import on_one_core
+from jaxrs.core.ahead import pages_ahead
+from jaxrs.core.fill import Draws, fill
+from jaxrs.core.method import Method, Sampler, largest_block
+from jaxrs.core.output import output_for
+from jaxrs.core.pieces import SLAB, Piece
+from jaxrs.core.table import Table
+from jaxrs.core.target import Target
+
+# From this many draws, it pays to compile the density into the fill loop: sooner for a fitted
+# sampler, which is there to be drawn from again.
+_LONG_RUN, _LONG_DRAW = 2**22, 2**18
+_WORK_PER_TURN = 2**28  # a few tenths of a second, after which Ctrl-C gets through
+_WORK_PER_PROPOSAL = 256
+_LIGHT_WORK = 2048  # for one evaluation
+_MAX_PAGE = 2**20
+
+Report = Callable[[Sampler, int], None]
+
+
+def blocks_per_turn(target: Target, lanes: int) -> np.int32:
+    """A power of two, so that pages come in few sizes."""
+    work = target.code.program.work + _WORK_PER_PROPOSAL
+    return np.int32(2 ** np.clip(round(np.log2(_WORK_PER_TURN / (lanes * work))), 0, 7))
+
+
+class Pace(NamedTuple):
+    """How an eager run fills its output. The arguments alone decide, so a key fixes its draws."""
+
+    apart: bool  # the density stays out of the loop
+    light: bool  # a block is too little work to share between CPU cores, so each fills a page
+    lanes: int
+    page: int
+    blocks: np.int32  # in a turn
+
+    @classmethod
+    def of(cls, method: Method, target: Target, n: int, fitted: bool = False) -> "Pace":
+        program = target.code.program
+        cheap = SLAB * program.work < _WORK_PER_TURN and not program.on_host
+        long = cheap and n >= (_LONG_DRAW if fitted else _LONG_RUN)
+        apart = not (method.reads_code or long)
+        lanes = method.block_size(n)
+        if method.takes_any_block and not method.reads_code:
+            lanes = SLAB if apart else largest_block()
+        blocks = blocks_per_turn(target, lanes)
+        page = 2 * lanes if apart else max(min(int(blocks) * lanes, _MAX_PAGE), 2 * lanes)
+        light = long and program.work <= _LIGHT_WORK and page == blocks * lanes
+        return cls(apart, light and jax.default_backend() == "cpu", lanes, page, blocks)
+
+    def empty_page(self, target: Target) -> Draws:
+        shapes = jax.eval_shape(lambda: Draws.empty(self.page, target))
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+
+    def prepare(self, seed: Array, sampler: Sampler, draws: Draws) -> None:
+        """Begin to compile a turn."""
+        limits = [np.int32(0)] * 3
+        with on_one_core(self.light):
+            _turn.prepare(seed, sampler, draws, *limits, self.lanes, apart=self.apart)
+
+
+class Pages:
+    """One run's pages, and the output that they are copied to."""
+
+    def __init__(
+        self, pace: Pace, target: Target, n: int, max_evals: Any, report: Report | None
+    ) -> None:
+        self._pace, self._n, self._max_evals, self._report = pace, n, max_evals, report
+        self._table: Table | None = None
+        self._tabulated_in_round = -1
+        self.output = output_for((n, *target.point_shape), target.dtype)
+
+    def fill(self, seed: Array, rounds: int, own: Sampler, draws: Draws) -> tuple[Sampler, Draws]:
+        """Add a page or more, from a sampler that has had so many `rounds` of adaptation."""
+        if not self._pace.apart and self._tabulated_in_round != rounds:
+            self._table, self._tabulated_in_round = Table.of(own), rounds
+        table = self._table
+        for sampler, page in self._next(seed, table.stand_in(own) if table else own, draws):
+            self.output.add(page)
+            if self._report:
+                self._report(sampler, int(page.count))
+        return table.hand_back(own, sampler) if table else sampler, page
+
+    def _next(self, seed: Array, sampler: Sampler, draws: Draws) -> Iterator[tuple[Sampler, Draws]]:
+        """As many as can be filled side by side, and then one more."""
+        pace, n, max_evals = self._pace, self._n, self._max_evals
+        limits = np.int32(n), max_evals, pace.blocks, pace.lanes
+
+        def turn(sampler: Sampler, draws: Draws) -> tuple[Sampler, Draws]:
+            return _turn(seed, sampler, draws, *limits, apart=pace.apart)
+
+        latest = sampler, draws
+        if pace.light:
+            pace.prepare(seed, *latest)
+        if pace.light and not sampler.method.training_draws:
+            for latest in pages_ahead(turn, sampler, draws, pace.page, n, int(max_evals)):
+                yield latest
+        yield turn(*latest)
+
+
+def _fill_a_page(
+    seed: Array, sampler: Sampler, draws: Draws, *limits: Any
+) -> tuple[Sampler, Draws]:
+    page = draws.replace(points=jnp.zeros_like(draws.points), first=draws.count)
+    return fill(seed, sampler, page, *limits, learn=True)  # type: ignore[misc]
+
+
+_turn = Piece(_fill_a_page, hot=True)
