@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 Tree = TypeVar("Tree")
 
@@ -25,6 +26,11 @@ def fold_rows(operation: Any, rows: Array | list[Array]) -> Array:
     for row in range(1, len(rows)):
         total = operation(total, rows[row])
     return total
+
+
+def dot(left: ArrayLike, right: ArrayLike) -> Array:
+    """`left @ right`, which accelerators would round. It compiles in less time than a sum."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
 def take(table: Array, index: Any) -> Array:

@@ -218,10 +218,8 @@ def _whole_run(
 def _run_in_pages(
     clock: Clock, sampler: Sampler, n: int, max_evals: ArrayLike, pace: Pace, report: Report | None
 ) -> Result:
-    pages, draws = (
-        Pages(pace, sampler.target, n, max_evals, report),
-        pace.empty_page(sampler.target),
-    )
+    pages = Pages(pace, sampler.target, n, max_evals, report)
+    draws = pace.empty_page(sampler.target)
 
     def adapting(clock: Clock, sampler: Sampler) -> tuple[Clock, Sampler]:
         return adapt(clock, sampler, max_evals, report)

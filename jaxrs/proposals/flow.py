@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrs.core.arrays import dot
+
 LAYERS = 2
 _MAX_LOG_SCALE = 10.0
 _MAX_LOG_POWER = 1.5
@@ -66,8 +68,8 @@ def to_base(weights: Array, u: Array, differentiated: bool = False) -> tuple[Arr
     def through(carry: tuple[Array, Array], weights: Array) -> tuple[tuple[Array, Array], None]:
         (u, log_slopes), layer = carry, _layer(weights, dim)
         inputs = jnp.concatenate([jnp.ones_like(u[:1]), u])
-        hidden = _ramp(_times(layer.inner.reshape(-1, dim + 1), inputs))
-        moves = _times(layer.outer.reshape(2 * dim, -1), jnp.concatenate([inputs, hidden]))
+        hidden = _ramp(dot(layer.inner.reshape(-1, dim + 1), inputs))
+        moves = dot(layer.outer.reshape(2 * dim, -1), jnp.concatenate([inputs, hidden]))
         shift, log_scale = jnp.split(moves, 2)
         log_scale = _softly_within(log_scale, _MAX_LOG_SCALE)
         angle, cosh = _asinh((u - shift) * jnp.exp(-log_scale))
@@ -96,10 +98,10 @@ def from_base(weights: Array, z: Array) -> Array:
 
         def next_row(row: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
             inputs, hidden = known
-            group = _ramp(_times(layer.inner[row], inputs))
+            group = _ramp(dot(layer.inner[row], inputs))
             hidden = lax.dynamic_update_slice_in_dim(hidden, group, row * units, 0)
             direct, indirect = jnp.split(layer.outer[:, row], [dim + 1], 1)
-            shift, log_scale = _times(direct, inputs) + _times(indirect, hidden)
+            shift, log_scale = dot(direct, inputs) + dot(indirect, hidden)
             u = shift + scaled[row] * jnp.exp(_softly_within(log_scale, _MAX_LOG_SCALE))
             return lax.dynamic_update_index_in_dim(inputs, _within_reach(u), row + 1, 0), hidden
 
@@ -111,10 +113,6 @@ def from_base(weights: Array, z: Array) -> Array:
 
 def _within_reach(x: Array) -> Array:
     return jnp.where(jnp.abs(x) < _FAR / 1e3, x, jnp.nan)
-
-
-def _times(matrix: Array, columns: Array) -> Array:
-    return jnp.matmul(matrix, columns, precision=lax.Precision.HIGHEST)
 
 
 def _ramp(x: Array) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import take
+from jaxrs.core.arrays import dot, take
 from jaxrs.core.bits import uniform
 from jaxrs.core.pytree import Pytree
 from jaxrs.proposals import flow
@@ -61,7 +61,7 @@ class Map(Pytree):
         return jnp.log(jnp.diagonal(self.factor)).sum()
 
     def whitened(self, y: Array) -> Array:
-        return jnp.matmul(self.whiten, y - self.centre[:, None], precision=lax.Precision.HIGHEST)
+        return dot(self.whiten, y - self.centre[:, None])
 
 
 class Transport(Pytree):
@@ -122,7 +122,7 @@ class Transport(Pytree):
             one, rung = self[index], _pick(rungs[index], words[1], widened)
             z = normal * take(jnp.asarray(np.exp(_log_scales(dim)), dtype), rung)
             u = jnp.where(rung < _CARRIED, flow.from_base(one.weights.astype(dtype), z), z)
-            own = one.centre[:, None] + jnp.matmul(one.factor, u, precision=lax.Precision.HIGHEST)
+            own = one.centre[:, None] + dot(one.factor, u)
             return jnp.where(mode == index, own, y)
 
         return lax.fori_loop(np.int32(0), self.count, add, normal)
@@ -159,7 +159,7 @@ def _on_ladder(shares: Array, dim: int, square: Array, log_height: Array) -> Arr
     log_scales = _log_scales(dim)[: shares.shape[-1], None].astype(square.dtype)
     terms = log_height - dim * log_scales - square * (np.exp(-2 * log_scales) / 2)
     top = lax.stop_gradient(terms).max(0)
-    total = jnp.matmul(shares, jnp.exp(terms - top), precision=lax.Precision.HIGHEST)
+    total = dot(shares, jnp.exp(terms - top))
     return jnp.log(total) + (top - dim / 2 * math.log(2 * math.pi))
 
 
@@ -179,5 +179,5 @@ def _pick(shares: Array, words: Array, widened: Array) -> Array:
     """An index for each word, by the first row of shares or, where widened, the second."""
     size, dtype = shares.shape[1], shares.dtype
     before = np.triu(np.ones((size, size - 1), dtype))
-    ends = jnp.matmul(shares, before, precision=lax.Precision.HIGHEST)[..., None]
+    ends = dot(shares, before)[..., None]
     return (uniform(words, dtype) > jnp.where(widened, ends[1], ends[0])).sum(0, jnp.int32)

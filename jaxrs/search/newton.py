@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
+from jaxrs.core.arrays import dot
 from jaxrs.core.pytree import Pytree, loop, select
 from jaxrs.core.target import Target
 from jaxrs.search.bfgs import ENDS, LANES, climb_often
@@ -69,7 +69,7 @@ def ascend(
         offsets = (modes.whiten * (found.peaks - modes.peaks)[:, None]).sum(2)
         known = (modes.live & ((offsets**2).sum(1) < _HOME)).any()
         here = sound & ~known & (slots == modes.live.sum())
-        z = jnp.matmul(found.whiten[0], place - found.peaks.T, precision=lax.Precision.HIGHEST)
+        z = dot(found.whiten[0], place - found.peaks.T)
         claimed = sound & ((z * z).sum(0) < _HOME + 3 * jnp.where(converged > 0, 0, depth))
         tried = np.arange(ENDS) == index
         return _Sorting(
@@ -88,9 +88,8 @@ def ascend(
     last = loop(going, next_mode, first)
     unexplained = (last.failed | last.wanted) & (depth < NEGLIGIBLE)
     # Deep modes by the dozen hold no mass, but suggest that a high one may have been missed.
-    levels = jnp.where((converged > 0) & (depth < _DEEPEST), jnp.round(depth * 4), -1).astype(
-        jnp.int32
-    )
+    counted = (converged > 0) & (depth < _DEEPEST)
+    levels = jnp.where(counted, jnp.round(depth * 4), -1).astype(jnp.int32)
     rugged = jnp.zeros(4 * _DEEPEST + 2, bool).at[levels].set(True).sum() > _RUGGED
     return Ascent(
         modes=last.modes.heaviest(len(slots)),
@@ -105,20 +104,17 @@ def _polish(target: Target, x: Array, widths: Array) -> tuple[Modes, Array, Arra
     signs = np.zeros((dim, LANES), dtype)
     signs[:, : 2 * dim] = np.c_[np.eye(dim), -np.eye(dim)]
 
-    def times(left: Array, right: ArrayLike) -> Array:
-        return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
-
     def newton_step(old: _Guess) -> _Guess:
         x = moved(target, old.x, old.step[:, None])
-        value, slope = evaluate(target, moved(target, x, times(old.axes, _PROBE * signs)))
-        ahead, behind, _ = jnp.split(times(old.axes.T, slope), [dim, 2 * dim], 1)
+        value, slope = evaluate(target, moved(target, x, dot(old.axes, _PROBE * signs)))
+        ahead, behind, _ = jnp.split(dot(old.axes.T, slope), [dim, 2 * dim], 1)
         usable, height = jnp.isfinite(value).all(), value[-1]
         hessian = jnp.where(usable, (behind - ahead) / (2 * _PROBE), 16 * np.eye(dim, dtype=dtype))
         curvatures, turn = jnp.linalg.eigh(hessian)
-        root = times(turn * jnp.clip(lax.rsqrt(jnp.abs(curvatures)), 1e-3, 16), turn.T)
-        pull = times(root, jnp.where(usable, times(old.axes.T, slope[:, -1]), 0))
-        axes, distance = times(old.axes, root), jnp.sqrt((pull**2).sum())
-        step = times(axes, pull / jnp.maximum(distance / 2, 1))
+        root = dot(turn * jnp.clip(lax.rsqrt(jnp.abs(curvatures)), 1e-3, 16), turn.T)
+        pull = dot(root, jnp.where(usable, dot(old.axes.T, slope[:, -1]), 0))
+        axes, distance = dot(old.axes, root), jnp.sqrt((pull**2).sum())
+        step = dot(axes, pull / jnp.maximum(distance / 2, 1))
         # The values must fall as the gradients say.
         falls = height - jnp.maximum(value[:dim], value[dim : 2 * dim])
         sound = usable & (falls > 0).all() & ((curvatures > 0.4) & (curvatures < 2.5)).all()

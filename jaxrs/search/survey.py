@@ -201,10 +201,8 @@ def _ask_the_gradient(
     search: _Search, seed: Array, target: Target, points: Array, values: Array, steps: Array
 ) -> _Search:
     """Climbs that stop short on a curved ridge look like many modes. The gradient follows it."""
-    scanned, empty = (
-        steps.shape[1] - target.starts.shape[1],
-        Modes.empty(max_modes(target.dim), target),
-    )
+    scanned = steps.shape[1] - target.starts.shape[1]
+    empty = Modes.empty(max_modes(target.dim), target)
     ascent = newton.ascend(seed, target, points, values, scanned, empty)
     smooth = ascent.conclusive & ~rough.crowded(ascent.modes)
     return search.replace(

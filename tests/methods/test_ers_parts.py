@@ -53,21 +53,19 @@ def two_gaussians(means, factors, weights):
     )
 
 
+def steady_schedule(**sizes):
+    return refine.Schedule(
+        sharpness=(1, 1), learning_rate=(0.1, 0.1), min_tail_share=0, memory=0.999, **sizes
+    )
+
+
 def test_em_recovers_a_mixture():
     means, factors = np.array([[4, 0], [12, 5]]), np.array([[[1, 0], [1.5, 1]], [[0.5, 0], [0, 2]]])
     which = (RNG.random(8192) < 0.3).astype(int)
     y = (means[which] + (factors[which] @ RNG.normal(size=(8192, 2, 1)))[..., 0]).T
     cache = Cache(y=jnp.float32(y), log_f=jnp.zeros(8192), log_weight=jnp.zeros(8192))
     start = two_gaussians([[5, 1], [10, 3]], [2 * np.eye(2)] * 2, [0.5, 0.5])
-    schedule = refine.Schedule(
-        steps=1,
-        sharpness=(1, 1),
-        learning_rate=(1, 1),
-        min_tail_share=0,
-        shear=True,
-        group=8,
-        memory=0.9,
-    )
+    schedule = steady_schedule(steps=1, group=8)
     weights = jnp.full(8192, 1 / 8192)
     found, _ = jax.jit(lambda g: refine.fit(g, *BOX, cache, weights, 30, schedule))(start)
     np.testing.assert_allclose(found.weights[:2], [0.7, 0.3], atol=0.03)
@@ -110,15 +108,7 @@ def test_diagonal_refinement_takes_the_same_steps_as_the_general_one(x64):
     start = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, start)
     box, y = np.float64(BOX), np.abs(np.random.default_rng(1).normal(0, 3, (2, 200))) - 2
     cache = Cache(y=y, log_f=-(y**2).sum(0) / 9, log_weight=np.zeros(200))
-    schedule = refine.Schedule(
-        steps=30,
-        sharpness=(1, 1),
-        learning_rate=(0.1, 0.1),
-        min_tail_share=0,
-        shear=False,
-        group=1,
-        memory=0.999,
-    )
+    schedule = steady_schedule(steps=30, group=1)
     general, _ = jax.jit(lambda g, c: refine.fit(g, *box, c, c.log_f, 0, schedule))(start, cache)
     diagonal = jax.jit(lambda g, c: refine.refine_diagonal(g, *box, c, 30, 0.1))(start, cache)
     assert not np.allclose(diagonal.mean, start.mean)

@@ -6,8 +6,6 @@ learn that noise. So most of a term is added whose mean is zero and whose noise 
 log of the proposal's total mass, as the same points estimate it.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +13,7 @@ import optax
 from jax import Array, lax
 
 from jaxrs.compiler.stages import on_need, routine
-from jaxrs.core.arrays import invert_lower, take
+from jaxrs.core.arrays import dot, invert_lower, take
 from jaxrs.core.pytree import Pytree, loop, select
 from jaxrs.proposals.mixture import LOG_NOTHING
 from jaxrs.proposals.transport import LOG_LIGHTEST, Map, Transport, log_density
@@ -55,7 +53,7 @@ def fit(transport: Transport, points: Points, steps: Array, far_off: Array) -> T
         index, fitted = carry
         own = on_need(several, _log_part, nothing, transport, points.y, index, index + 1)
         part = points.replace(log_f=points.log_f + (own - total))
-        share = jnp.nan_to_num(_dot(weight, jnp.exp(own - total)) / weight.sum())
+        share = jnp.nan_to_num(dot(weight, jnp.exp(own - total)) / weight.sum())
         effort = jnp.where(share > _WORTH_FITTING, steps * jnp.sqrt(share), 0).astype(jnp.int32)
         fitted = on_need(far_off & (effort > 0), _reframed, fitted, index, part)
         return index + 1, _fit_map(fitted, index, share, part, effort)
@@ -81,17 +79,17 @@ def _reframed(transport: Transport, index: Array, points: Points) -> Transport:
     u, square = jnp.where(usable, u, 0), jnp.where(usable, square + 1e-30, 1)
     weight = jax.nn.softmax(jnp.where(usable, log_weight, LOG_NOTHING))
     # A heavy tail must not set the scale.
-    weight /= 1 + square * jnp.exp(-_dot(weight, jnp.log(square))) / 4
+    weight /= 1 + square * jnp.exp(-dot(weight, jnp.log(square))) / 4
     weight /= weight.sum()
-    mean = _dot(u, weight)
-    covariance = _dot((u - mean[:, None]) * weight, (u - mean[:, None]).T)
-    trust = 1 / (1 + 2 * len(u) * _dot(weight, weight))
+    mean = dot(u, weight)
+    covariance = dot((u - mean[:, None]) * weight, (u - mean[:, None]).T)
+    trust = 1 / (1 + 2 * len(u) * dot(weight, weight))
     root = jnp.linalg.cholesky(covariance * (trust + (1 - trust) * eye))
     spread = jnp.concatenate([mean**2 + jnp.diagonal(covariance), jnp.diagonal(root) ** -2])
     wanted = (spread.max() > _MISFRAMED**2) & (spread < jnp.inf).all()
-    factor = _dot(old.factor, root)
+    factor = dot(old.factor, root)
     new = Map.on(
-        old.centre + _dot(old.factor, mean), factor, invert_lower(factor[None])[0], old.log_share
+        old.centre + dot(old.factor, mean), factor, invert_lower(factor[None])[0], old.log_share
     )
     return transport.with_map(index, select(wanted, new, old))
 
@@ -120,7 +118,7 @@ def _fit_map(
         rows = take(table, (..., lax.rem(turn * _STRIDE, points.count)))
         log_g, pull_back = jax.vjp(lambda theta: log_density(*unpacked(theta), rows[2:]), theta)
         (ascent,) = pull_back(_pull(rows[0], log_g, rows[1]))
-        length = jnp.sqrt(_dot(ascent, ascent))
+        length = jnp.sqrt(dot(ascent, ascent))
         ascent = jnp.where(length < jnp.inf, ascent / jnp.maximum(length / _LONGEST, 1), 0)
         move, belief = optimiser.update(ascent, belief)
         progress = step.astype(jnp.float32) / steps.astype(jnp.float32)
@@ -139,20 +137,15 @@ def _pull(log_f: Array, log_g: Array, log_volume: Array) -> Array:
     """Minus the loss's derivative in each point's log g."""
     log_ratio = jnp.clip(log_f - log_g, -50, 50)
     weight, mass = _softmax(jnp.stack([log_f, log_g]) + log_volume)
-    mean, square, crowding = _dot(jnp.stack([log_ratio, log_ratio**2, weight]), weight)
+    mean, square, crowding = dot(jnp.stack([log_ratio, log_ratio**2, weight]), weight)
     sharpness = jnp.minimum(_TILT * lax.rsqrt(jnp.maximum(square - mean**2, 1e-6)), _MAX_SHARPNESS)
     sharpness /= 1 + _FEW_POINTS * crowding
     scaled = sharpness * jnp.minimum(log_ratio - mean, _HIGHEST)
     tilted = weight * jnp.exp(scaled)
-    total, moment = _dot(jnp.stack([jnp.ones_like(scaled), scaled]), tilted)
+    total, moment = dot(jnp.stack([jnp.ones_like(scaled), scaled]), tilted)
     return tilted / total * (1 + scaled - moment / total) - _CONTROL * mass
 
 
 def _softmax(logs: Array) -> Array:
     terms = jnp.exp(logs - logs.max(-1, keepdims=True))
-    return terms / _dot(terms, np.ones(MINIBATCH, np.float32))[..., None]
-
-
-def _dot(left: Array, right: Any) -> Array:
-    """It compiles in less time than a sum."""
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+    return terms / dot(terms, np.ones(MINIBATCH, np.float32))[..., None]

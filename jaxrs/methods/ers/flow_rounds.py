@@ -128,10 +128,8 @@ def _volumes(batch: Exploration, suspect: Array) -> tuple[Array, Array]:
     log_q = jnp.where(batch.drawn | suspect, batch.log_q, jnp.inf)
     log_weight = batch.log_f - log_q
     top = jnp.maximum(log_weight.max(), -1e30)
-    level = (
-        top
-        + lax.top_k(jnp.fmax(log_weight - top, -1e4).astype(jnp.float32), limits.LEVELLED)[0][-1]
-    )
+    relative = jnp.fmax(log_weight - top, -1e4).astype(jnp.float32)
+    level = top + lax.top_k(relative, limits.LEVELLED)[0][-1]
     weight = jnp.exp(jnp.minimum(log_weight - level, 0))
     total, squares = jnp.maximum(jnp.stack([weight, weight**2]).sum(1), 1)
     log_volume = jnp.log(total / squares) - log_q - jnp.maximum(log_weight, level)
@@ -159,9 +157,8 @@ def _patch(
     distance = jnp.abs((mode.whiten * (maps.centre - mode.peaks)[:, None]).sum(2)).max(1)
     known = (distance < limits.SAME_MODE) & (transport.shares[0] > 0)
     log_share = jnp.minimum(mode.log_mass[0] - log_evidence, 0)
-    new = (
-        ~known.any() & (transport.count < len(known)) & (log_share > math.log(limits.LIGHTEST_MODE))
-    )
+    new = ~known.any() & (transport.count < len(known))
+    new &= log_share > math.log(limits.LIGHTEST_MODE)
     added = Map.on(mode.peaks[0], mode.factors[0], mode.whiten[0], log_share)
     grown = transport.with_map(transport.count, added).replace(count=transport.count + 1)
     return select(new, grown, transport), cost + 1

@@ -119,7 +119,6 @@ class Plan:
             sharpness=(5.0 / self.dim**0.5, 400.0 / self.dim**1.5),
             learning_rate=(0.03, 0.002),
             min_tail_share=self.min_tail_share,
-            shear=True,
             group=8,
             memory=0.99,
             review=self.review,

@@ -31,7 +31,6 @@ class Schedule:
     sharpness: tuple[float, float]
     learning_rate: tuple[float, float]
     min_tail_share: float  # 0 turns the defensive component off
-    shear: bool
     group: int  # the loss sees only the worst of each group of this many points
     memory: float  # AdaBelief's second decay rate
     review: int = 1  # steps between two searches of the whole cache for those points
@@ -88,7 +87,7 @@ def fit(
             return _moved(gaussians, move, schedule.min_tail_share), new_belief
 
         gaussians, belief = lax.cond(
-            refining, refine, lambda: (maximise(mixture, sums, support, schedule.shear), belief)
+            refining, refine, lambda: (maximise(mixture, sums, support, shear=True), belief)
         )
         return gaussians, belief, worst, best, best_bound
 
