@@ -120,7 +120,7 @@ def test_num_evals_is_true_and_no_point_is_outside_the_box(name):
     assert jaxrs.draw(KEY, result.sampler, N).num_evals == sum(map(len, seen))
 
 
-@every_method(quick=["ERS", "ARS"])
+@every_method(quick=["ARS"])
 def test_vmap_over_keys_args_and_bounds_with_bad_lanes(name):
     lanes = [(0.5, -1, 3), (np.nan, -1, 3), (7.0, 5, 8), (0.0, 1, -1)]
     chex.clear_trace_counter()
@@ -139,7 +139,7 @@ def test_vmap_over_keys_args_and_bounds_with_bad_lanes(name):
     assert not run(jax.random.split(KEY, 4), np.float32([lanes[0]] * 4)).status.any()
 
 
-@every_method(quick=["ERS", "ARS"])
+@every_method(quick=["ARS"])
 def test_step_runs_in_scan(name):
     sampler = jaxrs.init(KEY, logdensity, **BOX, args=(0.5,), method=METHODS[name][0])
     keys = jax.random.split(jax.random.key(1), 40)

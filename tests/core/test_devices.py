@@ -35,6 +35,7 @@ def test_four_virtual_devices(words):
     run_together(words)
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -178,6 +178,7 @@ def test_lost_mass_fails_the_run():
     assert sample_numpyro(KEY, coin, 100, (jnp.asarray(0.5), 10)).status is Status.OK
 
 
+@pytest.mark.slow
 def test_lost_mass_fails_its_own_lane_under_vmap():
     run = jax.vmap(lambda prior: sample_numpyro(KEY, coin, 1, (prior, 0), method=jaxrs.ARS()))
     result = jax.jit(run)(jnp.array([0.01, 1.0]))

@@ -162,7 +162,7 @@ GROUPS["compositions"] = {
 }
 
 
-QUICK = {(group, "float32") for group in "elementary binary logic arrays idioms control".split()}
+QUICK = {(group, "float32") for group in "elementary binary logic idioms".split()}
 
 
 def boxes_and_points(dtype):

@@ -56,6 +56,7 @@ def test_a_needle_cannot_hide(method, x64):
     verify(Case(logdensity, cdf, log_evidence=0), jaxrs.sample(KEY, logdensity, N, method=method))
 
 
+@pytest.mark.slow
 def test_a_diffraction_pattern_on_the_whole_line():
     def logdensity(x):
         return jnp.log(jnp.sinc(x) ** 2)
@@ -67,6 +68,7 @@ def test_a_diffraction_pattern_on_the_whole_line():
     verify(Case(logdensity, cdf, log_evidence=0), result)
 
 
+@pytest.mark.slow
 def test_a_period_among_thousands_of_aliases():
     """The peak's standard deviation is 900 floats."""
     times = 1000 * np.random.default_rng(0).random(30)
@@ -104,8 +106,8 @@ def two_bells(x):
     ("logdensity", "lower", "method"),
     [
         (two_bells, 12.8, jaxrs.OSStar()),
-        (two_bells, 12.8, jaxrs.AStar()),
-        (two_bells, np.array([12.8, -3]), jaxrs.OSStar()),
+        pytest.param(two_bells, 12.8, jaxrs.AStar(), marks=pytest.mark.slow),
+        pytest.param(two_bells, np.array([12.8, -3]), jaxrs.OSStar(), marks=pytest.mark.slow),
         (lambda x: -jnp.log(1 + jnp.exp(x)), 85.0, jaxrs.OSStar()),
     ],
     ids=["underflow", "AStar", "2-D", "overflow"],
@@ -124,6 +126,7 @@ def test_an_edge_that_was_meant_is_not_blamed_on_underflow_further_out():
 
 
 @pytest.mark.parametrize("wrap", [lambda fn: fn, jax.jit], ids=["plain", "nested"])
+@pytest.mark.slow
 def test_a_long_inner_product(wrap):
     data = np.random.default_rng(0).normal(size=20_000).astype(np.float32)
 

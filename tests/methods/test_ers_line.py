@@ -48,6 +48,7 @@ def test_a_spent_budget_keeps_its_draws():
     LINE.cases["cauchy"].verify(jaxrs.draw(jax.random.key(1), result.sampler, N))
 
 
+@pytest.mark.slow
 def test_small_calls_are_unbiased():
     pooled = np.concatenate([LINE.sample("step", 5, seed).samples for seed in range(200)])
     assert stats.kstest(pooled, HARD["step"].answer).pvalue > FALSE_ALARM

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import stats
 
 import jaxrs
@@ -39,6 +40,7 @@ def run(parts, ends, shift=0.0, seed=0):
     return float(result.acceptance_rate)
 
 
+@pytest.mark.slow
 def test_each_run_is_right_or_refused_and_nearly_all_are_right():
     rng, refused = np.random.default_rng(0), 0
     for seed in range(40):
