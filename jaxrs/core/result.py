@@ -131,9 +131,9 @@ class Result:
             )
         if np.asarray(self.sampler.search_unfinished).any():
             _warn(
-                "The density has many narrow modes, and new ones were still turning up when the "
-                "search had to stop, so the draws and the evidence may miss some. Raise "
-                "`max_evals`, narrow the bounds, give `starts`, or use OSStar, which misses none."
+                "The density has narrow modes, and the search had to stop before it could be sure "
+                "of them all, so the draws and the evidence may miss some. Give `starts`, raise "
+                "`max_evals`, narrow the bounds, or in a few dimensions use OSStar."
             )
         changed = np.asarray(self.mass_above_bound) * np.asarray(self.num_draws)
         if (changed > _MAX_CHANGED).any():

@@ -21,7 +21,7 @@ from jaxrs.search.unbounded import evaluate, moved, units
 _PROBE = 0.7  # widths between a mode and the gradients that give its curvature
 _DEEPEST, _RUGGED = 1000, 32  # ends at so many heights, within so many nats, need a finer search
 _NEWTON_STEPS = 16
-_MOST_TRIES, _MOST_FAILURES = 32, 4
+MOST_MODES, _MOST_FAILURES = 32, 4  # tries that fail count as modes too
 _HOME = 9.0  # an end is on a known mode if its squared distance is under this, or fits its depth
 
 
@@ -81,7 +81,7 @@ def ascend(
         )
 
     def going(now: _Sorting) -> Array:
-        return now.wanted.any() & (now.tries < _MOST_TRIES) & (now.failed.sum() < _MOST_FAILURES)
+        return now.wanted.any() & (now.tries < MOST_MODES) & (now.failed.sum() < _MOST_FAILURES)
 
     zero = jnp.zeros((), jnp.int32)
     first = _Sorting(modes=empty, wanted=wanted, failed=wanted & False, tries=zero, steps=zero)

@@ -10,6 +10,7 @@ The search has saturated when either
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -73,16 +74,25 @@ def can_hunt(modes: Modes) -> np.bool_:
     return np.bool_(len(modes.log_f) >= _POOL)
 
 
+def heavy(modes: Modes, among: Modes | None = None) -> Array:
+    """Which are worth searching on for."""
+    return modes.log_mass > (modes if among is None else among).log_mass[0] - _LIGHT
+
+
+def blurred(target: Target, modes: Modes, scanned: int) -> Array:
+    """Which are heavy, and far narrower than a scan of so many points can resolve."""
+    cells = jax.vmap(lambda peak: log_cell(target, peak, scanned))(modes.peaks)
+    return heavy(modes) & (cells > modes.log_mass - modes.log_f + _BLURRED)
+
+
 def crowded(modes: Modes) -> Array:
     """Whether so many modes have weight that a hunt may be needed."""
-    return ((modes.log_mass > modes.log_mass[0] - _LIGHT).sum() >= _MANY) & can_hunt(modes)
+    return (heavy(modes).sum() >= _MANY) & can_hunt(modes)
 
 
 def too_many(target: Target, modes: Modes, scanned: int) -> Array:
     """How many separate peaks, found from one scan, would suggest that it has missed others."""
-    main = modes[0]
-    blurred = log_cell(target, main.peaks, scanned) > main.log_mass - main.log_f + _BLURRED
-    return jnp.where(blurred, np.int32(2), np.int32(_MANY))
+    return jnp.where(blurred(target, modes[:1], scanned)[0], np.int32(2), np.int32(_MANY))
 
 
 def is_rough(target: Target, modes: Modes, lanes: int, many: Array) -> tuple[Array, int]:
@@ -108,7 +118,7 @@ def advance(
     volumes = jnp.where(real, log_volume(modes.factors), jnp.inf)
     log_finest = jnp.minimum(hunt.log_finest, jnp.sort(volumes)[1])
     new &= plausible(found, modes)
-    fruitful = (new & (found.log_mass > modes.log_mass[0] - _LIGHT)).any()
+    fruitful = (new & heavy(found, modes)).any()
     log_f = jnp.where(_explained(modes, hunt.pool, hunt.log_f), -jnp.inf, hunt.log_f)
     exhausted = log_f.max() == -jnp.inf
     fruitless = jnp.where(new.any() | first, 0, hunt.fruitless + jnp.where(exhausted, _POOL, lanes))

@@ -1,7 +1,7 @@
 """Where a density's mass is, and whether it can be sampled at all.
 
 1. Scan the domain, and climb from its best points and from the user's starts: by the gradient where
-   that is quicker and conclusive (`newton`), and otherwise without it (`climb`).
+   that is quicker and conclusive (`newton`, `hidden`), and otherwise without it (`climb`).
 2. If that finds many narrow modes, search on until no more turn up (`rough`).
 3. Look closely at the top peaks, for poles and for rounding (`texture`).
 4. Probe the tails (`tails`).
@@ -18,7 +18,7 @@ from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree, loop
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
-from jaxrs.search import newton, rough, texture
+from jaxrs.search import hidden, rough, texture
 from jaxrs.search.climb import Climbers, axis_steps, climb
 from jaxrs.search.design import Verdict, too_large
 from jaxrs.search.modes import Modes, triangular_factors
@@ -46,7 +46,7 @@ class Survey(Pytree):
     num_evals: Array
     verdict: Verdict
     has_poles: Array  # inside the domain
-    unfinished: Array  # new modes were still turning up when the budget ended
+    unfinished: Array  # the search ended with reason to think that there are more modes
 
     def charge(self, sampler: Sampler) -> Sampler:
         """Enter the survey's cost and verdict on a sampler."""
@@ -60,6 +60,7 @@ class _Search(Pytree):
     climbers: Climbers
     modes: Modes
     hunt: rough.Hunt
+    more_hidden: Array  # sweeps for hidden modes ended with reason to expect more
     passes: Array
     going: Array
     num_evals: Array
@@ -72,6 +73,7 @@ class _Search(Pytree):
             climbers=Climbers(points=steps[0], values=steps[0, 0], steps=steps),  # type: ignore[arg-type]
             modes=Modes.empty(max_modes(dim), target),
             hunt=rough.Hunt.idle(target),
+            more_hidden=jnp.zeros((), bool),
             passes=jnp.zeros((), jnp.int32),
             going=jnp.ones((), bool),
             num_evals=jnp.asarray(scanned + target.num_starts, jnp.int32),
@@ -93,8 +95,9 @@ def survey(seed: Array, target: Target) -> Survey:
         search = _climb_in_passes(search, seed, target, points, raw, steps)
     else:
         values = _lifted(target, points, raw)
-        ascent = newton.ascend(seed, target, points, values, count, search.modes)
-        search = search.replace(modes=ascent.modes, num_evals=search.num_evals + ascent.num_evals)
+        ascent, more = hidden.find_modes(seed, target, points, values, count, search.modes)
+        spent = search.num_evals + ascent.num_evals
+        search = search.replace(modes=ascent.modes, num_evals=spent, more_hidden=more)
         doubtful = ~ascent.conclusive | rough.crowded(ascent.modes)
         search = on_need(doubtful, _climb_in_passes, search, seed, target, points, raw, steps)
     close_up = texture.inspect(target, search.modes)
@@ -124,7 +127,7 @@ def survey(seed: Array, target: Target) -> Survey:
         num_evals=search.num_evals + close_up.num_evals + tails.num_evals,
         verdict=_judge(target, main, clearance, tails, close_up.verdict, *highest),
         has_poles=close_up.has_poles,
-        unfinished=search.hunt.unfinished | crammed,
+        unfinished=search.hunt.unfinished | search.more_hidden | crammed,
     )
 
 
@@ -203,11 +206,12 @@ def _ask_the_gradient(
     """Climbs that stop short on a curved ridge look like many modes. The gradient follows it."""
     scanned = steps.shape[1] - target.starts.shape[1]
     empty = Modes.empty(max_modes(target.dim), target)
-    ascent = newton.ascend(seed, target, points, values, scanned, empty)
+    ascent, more = hidden.find_modes(seed, target, points, values, scanned, empty)
     smooth = ascent.conclusive & ~rough.crowded(ascent.modes)
     return search.replace(
         modes=search.modes.merged(ascent.modes[: len(search.climbers.values)])[0],
         hunt=search.hunt.replace(unfinished=~smooth),
+        more_hidden=more,
         num_evals=search.num_evals + ascent.num_evals,
     )
 

@@ -82,6 +82,13 @@ def ordered_to_uniform(x):
     return (above / np.c_[np.ones(len(x)), above[:, :-1]]) ** (DIM - np.arange(DIM))
 
 
+def scattered(count, dim, seed, **expected):
+    """The slopes of the wide modes cover nearly all the ground around the narrow ones."""
+    rng = np.random.default_rng(seed)
+    centres, widths = rng.uniform(-8, 8, (count, dim)), rng.uniform(0.3, 1, count)
+    return normals(centres, widths, rng.dirichlet(np.full(count, 4)), **expected)
+
+
 ONES = np.ones(DIM)
 SIX = Zoo(
     DIM,
@@ -91,6 +98,7 @@ SIX = Zoo(
         "a block moved": normals([0 * ONES, [0, 0, 0, 6, 6, 6]], [1.0, 0.4], [0.6, 0.4], rate=0.25),
         "far modes": normals([0 * ONES, 400 * np.eye(DIM)[2]], [1.0, 1.0], [0.9, 0.1], rate=0.25),
         "spike in a slab": normals([0 * ONES, 0 * ONES], [1.0, 0.05], [0.8, 0.2], rate=0.1),
+        "scattered": scattered(8, DIM, 1, rate=0.05),
         "regression": regression(DIM, 15, rate=0.15),
         "skewed": log_gammas(DIM, 3.0, rate=0.15),
         "cauchy": Case(
@@ -125,6 +133,7 @@ def test_six_dimensions(name):
     assert 0 < N * result.mass_above_bound < 1
 
 
+@pytest.mark.slow
 def test_the_mass_above_the_bound_is_as_reported():
     """Exact draws say how much there is: the mean of (1 - M g / f), where that is positive."""
     rng, reported, true = np.random.default_rng(0), [], []
@@ -146,6 +155,16 @@ def test_a_heavy_tail_of_ratios_gives_a_warning():
     result = SIX.sample("funnel", N)
     with pytest.warns(RuntimeWarning, match="0.001 of the mass may lie above the bound"):
         result.replace(mass_above_bound=np.float32(1e-3)).check()
+
+
+def test_a_narrow_mode_among_wide_ones_is_found_whatever_the_key():
+    for seed in range(1, 6):
+        SIX.cases["scattered"].verify(SIX.sample("scattered", 2000, seed))
+
+
+def test_modes_that_there_was_no_budget_to_look_beyond_give_a_warning():
+    with pytest.warns(RuntimeWarning, match="narrow modes.*max_evals"):
+        SIX.sample("mirrored modes", 1000, max_evals=80_000)
 
 
 def test_a_saved_transport_gives_the_same_draws(tmp_path):
@@ -202,6 +221,7 @@ def test_a_dear_density_is_fitted_for_longer():
     [
         (12, funnel(12, 1.0, rate=0.05)),
         (12, normals([np.full(12, -2), np.full(12, 2)], [0.5, 1.0], [0.2, 0.8], rate=0.25)),
+        (12, scattered(3, 12, 5, rate=0.1)),
         (30, regression(30, 200, rate=0.1)),
         (30, log_gammas(30, 100.0, rate=0.1)),
     ],
