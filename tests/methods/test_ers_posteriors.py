@@ -244,17 +244,22 @@ def test_a_hopeless_funnel_is_refused_early_with_its_rate_and_advice(x64):
 
 @pytest.mark.slow
 def test_the_mixture_takes_over_where_the_transport_does_poorly():
+    """A thin shell, tilted so that it has one mode."""
+
     def to_uniform(x):
         radius = np.linalg.norm(x, axis=1)
         turn = np.arctan2(x[:, 1], x[:, 0]) / (2 * np.pi) + 0.5
-        return np.c_[special.ndtr((radius - 3) / 0.15), (x[:, 2] / radius + 1) / 2, turn]
+        height = np.expm1(3 * (x[:, 2] / radius + 1)) / np.expm1(6)
+        return np.c_[special.ndtr((radius - 3) / 0.3), height, turn]
 
     def shell(x):
         radius = jnp.linalg.norm(x)
-        return jnp.where(radius > 1, -(((radius - 3) / 0.15) ** 2) / 2 - 2 * jnp.log(radius), -1e3)
+        inside = 3 * x[2] / radius - ((radius - 3) / 0.3) ** 2 / 2 - 2 * jnp.log(radius)
+        return jnp.where(radius > 1, inside, -1e3)
 
-    result = jaxrs.sample(KEY, shell, 100_000, dim=3)
+    result = jaxrs.sample(KEY, shell, 100_000, dim=3, method=jaxrs.ERS(max_components=32))
     Case(shell, to_uniform).verify(result)
+    assert result.sampler.state.flow.log_bound < np.inf, "the transport never had its turn"
     assert not result.sampler.proposal.flowing
     assert np.isnan(result.mass_above_bound)
     assert result.acceptance_rate > 0.2
