@@ -60,8 +60,9 @@ def nuts(model: Model) -> Figures:
     from bench.peers import effective_draws
 
     start, (first, second) = _mode(model), jax.random.split(jax.random.key(0))
+    # From the default step of 1, the chain can leap to where a recursion overflows, and stay.
     warm_up = blackjax.window_adaptation(
-        blackjax.nuts, model.unconstrained, is_mass_matrix_diagonal=False
+        blackjax.nuts, model.unconstrained, is_mass_matrix_diagonal=False, initial_step_size=1e-3
     )
 
     def chain(state: Any, parameters: dict, key: jax.Array) -> tuple[jax.Array, jax.Array]:
