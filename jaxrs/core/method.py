@@ -69,7 +69,7 @@ class Sampler(Pytree):
     failure_point: Array  # (dim,), NaN if there is none
     violation_point: Array  # (dim,), where the bound was last raised; NaN if it never was
     nan_point: Array  # (dim,), where the density was NaN next to its mass; NaN if nowhere
-    search_unfinished: Array  # new modes were still turning up when the search had to stop
+    search_unfinished: Array  # the search ended with reason to think that there are more modes
 
     @property
     def ok(self) -> Array:
