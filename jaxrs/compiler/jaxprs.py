@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
+CALLS = {"jit", "custom_jvp_call", "custom_vjp_call", "remat2"}  # each runs one jaxpr, once
 _UNKNOWN_TRIPS = 8  # a guess, for a loop whose length is data
 # Rules that only differentiation reads. A caller that differentiates must key on the result.
 _DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
@@ -27,6 +28,13 @@ def part(jaxpr: Jaxpr, eqns: Sequence[JaxprEqn], inputs: list, outputs: list) ->
 
 def run(jaxpr: Jaxpr, *inputs: Any) -> list[Any]:
     return jax.core.eval_jaxpr(jaxpr, [], *inputs)
+
+
+def apply(jaxpr: Jaxpr, eqn: JaxprEqn, *operands: Any) -> list[Any]:
+    """Run one of its equations."""
+    pairs = zip(eqn.invars, operands, strict=True)
+    given = {atom: value for atom, value in pairs if not isinstance(atom, Literal)}
+    return run(part(jaxpr, [eqn], list(given), eqn.outvars), *given.values())
 
 
 def is_jaxpr(value: Any) -> bool:

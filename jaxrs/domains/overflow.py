@@ -47,8 +47,7 @@ def _run(jaxpr: Any, inputs: list[Any], shadows_in: list[Any]) -> tuple[list[Any
         if reached and eqn.primitive.name == "jit" and _may_wrap(eqn, shades):
             results, made = _run(eqn.params["jaxpr"], operands, shades)
         else:
-            own = list(dict.fromkeys(v for v in eqn.invars if not hasattr(v, "val")))
-            results = jaxprs.run(jaxprs.part(jaxpr, [eqn], own, eqn.outvars), *read(values, own))
+            results = jaxprs.apply(jaxpr, eqn, *operands)
             made = [_EXACT if reached and _is_signed(result) else None for result in results]
             if reached and len(results) == 1 and _may_wrap(eqn, shades):
                 results[0], made[0] = _widened(eqn, operands, shades, results[0], made[0])
