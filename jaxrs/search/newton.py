@@ -19,9 +19,10 @@ from jaxrs.search.scan import log_clearance
 from jaxrs.search.unbounded import evaluate, moved, units
 
 _PROBE = 0.7  # widths between a mode and the gradients that give its curvature
+_EXCESS_FALL = 3.0  # times what those gradients imply; at a kink it is 2
 _DEEPEST, _RUGGED = 1000, 32  # ends at so many heights, within so many nats, need a finer search
 _NEWTON_STEPS = 16
-MOST_MODES, _MOST_FAILURES = 32, 4  # tries that fail count as modes too
+MOST_MODES, _MOST_FAILURES = 32, 4  # beyond one for each start; tries that fail count too
 _HOME = 9.0  # an end is on a known mode if its squared distance is under this, or fits its depth
 
 
@@ -81,7 +82,8 @@ def ascend(
         )
 
     def going(now: _Sorting) -> Array:
-        return now.wanted.any() & (now.tries < MOST_MODES) & (now.failed.sum() < _MOST_FAILURES)
+        most = jnp.minimum(MOST_MODES + target.num_starts, len(slots))
+        return now.wanted.any() & (now.tries < most) & (now.failed.sum() < _MOST_FAILURES)
 
     zero = jnp.zeros((), jnp.int32)
     first = _Sorting(modes=empty, wanted=wanted, failed=wanted & False, tries=zero, steps=zero)
@@ -109,14 +111,17 @@ def _polish(target: Target, x: Array, widths: Array) -> tuple[Modes, Array, Arra
         value, slope = evaluate(target, moved(target, x, dot(old.axes, _PROBE * signs)))
         ahead, behind, _ = jnp.split(dot(old.axes.T, slope), [dim, 2 * dim], 1)
         usable, height = jnp.isfinite(value).all(), value[-1]
-        hessian = jnp.where(usable, (behind - ahead) / (2 * _PROBE), 16 * np.eye(dim, dtype=dtype))
+        hessian, eye = (behind - ahead) / (2 * _PROBE), np.eye(dim, dtype=dtype)
+        falls = height - value[: 2 * dim].reshape(2, dim)
+        # Probes that overshoot a spike have the gradients of what it stands on, but fall too far.
+        least = falls.sum(0) / (_EXCESS_FALL * _PROBE**2)
+        hessian = jnp.where(eye > 0, jnp.maximum(hessian, least), hessian)
+        hessian = jnp.where(usable, hessian, 16 * eye)
         curvatures, turn = jnp.linalg.eigh(hessian)
         root = dot(turn * jnp.clip(lax.rsqrt(jnp.abs(curvatures)), 1e-3, 16), turn.T)
         pull = dot(root, jnp.where(usable, dot(old.axes.T, slope[:, -1]), 0))
         axes, distance = dot(old.axes, root), jnp.sqrt((pull**2).sum())
         step = dot(axes, pull / jnp.maximum(distance / 2, 1))
-        # The values must fall as the gradients say.
-        falls = height - jnp.maximum(value[:dim], value[dim : 2 * dim])
         sound = usable & (falls > 0).all() & ((curvatures > 0.4) & (curvatures < 2.5)).all()
         new = _Guess(x=x, height=height, axes=axes, step=step, sound=sound, turns=old.turns + 1)
         shorter = new.replace(x=old.x, height=old.height, step=old.step / 4)
