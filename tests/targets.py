@@ -51,6 +51,11 @@ class Zoo:
         return jaxrs.sample(key, self.logdensity, n, **self.problem(name), **options)
 
 
+def unread(logdensity):
+    """The same density, in code whose terms cannot be read, so that the search gets no help."""
+    return lambda x: jax.lax.map(logdensity, x[None])[0]
+
+
 def mixture(*parts):
     return lambda x: sum(weight * distribution.cdf(x) for weight, distribution in parts)
 

@@ -91,8 +91,9 @@ def _start(clock: Clock, target: Target, method: Method, horizon: Any) -> Sample
         # Bounds that are constants under jit would be folded, and round otherwise than as data.
         target = lax.optimization_barrier(target)
     sampler = method.init(clock.init_seed, target, horizon).remember()
+    spent = {"max_evals": None, "eval_cost": None, "term_count": None}
     return sampler.replace(
-        target=sampler.target.replace(starts=target.starts[:, :0], max_evals=None, eval_cost=None),
+        target=sampler.target.replace(starts=target.starts[:, :0], **spent),
         status=jnp.where(usable.all(), sampler.status, int(Status.BAD_DOMAIN)),
         failure_point=jnp.where(usable.all(), sampler.failure_point, jnp.nan),
     )

@@ -133,7 +133,8 @@ def _set_apart(args: tuple) -> tuple[tuple, Density]:
             return target.replace(density=None)
         padding = (0, 0), (0, MAX_STARTS - target.starts.shape[1])
         starts = np.pad(np.asarray(target.starts), padding, constant_values=np.nan)
-        return target.replace(density=None, starts=starts)
+        term_count = np.int32(target.num_terms)
+        return target.replace(density=None, starts=starts, term_count=term_count)
 
     return _map_targets(stand_in, args), found[0]
 
@@ -152,10 +153,14 @@ def prepare_density(target: Target) -> None:
         _up_to.prepare(target.code, Density.at, points, zero, points[0])
 
 
-def _answer(density: Density, topic: Topic, points: Any, count: Any = None) -> Any:
-    """Evaluate the first `count` points, in calls that Ctrl-C can come between."""
+def _answer(density: Density, topic: Topic, *inputs: Any) -> Any:
     if topic is Density.with_slopes:
-        return _with_slopes(density, points)
+        return _with_slopes(density, *inputs)
+    return _evaluate(density, topic, *inputs)
+
+
+def _evaluate(density: Density, topic: Topic, points: Any, count: Any) -> Any:
+    """Evaluate the first `count` points, in calls that Ctrl-C can come between."""
     (dim, size), count, program = points.shape, int(count), density.program
     stride = min(max(_WORK_PER_CALL // max(program.work, 1), 1), SLAB)
     values, first = np.full(size, -np.inf, points.dtype), 0

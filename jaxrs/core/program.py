@@ -6,6 +6,7 @@ structure are one object, and so share compiled code whatever function they came
 
 import contextvars
 import dataclasses
+import functools
 import numbers
 import weakref
 from collections.abc import Callable
@@ -18,6 +19,7 @@ from jax.extend.core import Jaxpr
 
 from jaxrs.compiler import jaxprs
 from jaxrs.compiler.kernels import shape_of
+from jaxrs.compiler.terms import Terms
 from jaxrs.core.pytree import is_traced
 
 
@@ -31,6 +33,10 @@ class Program:
     footprint: int  # and the most that it holds in one array
     on_host: bool  # it calls back into Python
     exact_args: Any  # `args` before JAX rounded them, if the host reads them; else None
+
+    @functools.cached_property
+    def terms(self) -> Terms:
+        return Terms(self.jaxpr)
 
 
 _programs: weakref.WeakValueDictionary[Any, Program] = weakref.WeakValueDictionary()

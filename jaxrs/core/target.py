@@ -35,8 +35,17 @@ class Density(Pytree):
 
     def at(self, point: Array) -> Array:
         """The log density, just as the user wrote it, at one point of shape `(dim,)`."""
+        return jaxprs.run(self.program.jaxpr, *self.inputs(point))[0]
+
+    def inputs(self, point: Array) -> list[Any]:
+        """Those of the program."""
         x = point.reshape(self.program.jaxpr.invars[0].aval.shape)  # type: ignore[attr-defined]
-        return jaxprs.run(self.program.jaxpr, x, *self.constants, *self.arguments)[0]
+        return [x, *self.constants, *self.arguments]
+
+    @property
+    def num_terms(self) -> int:
+        """In the sum that it is written as, if they can be evaluated one by one."""
+        return 1 if self.program.on_host else self.program.terms.count
 
     @property
     def chunk(self) -> int:
@@ -51,17 +60,28 @@ class Density(Pytree):
             return batching.run_batched(program.jaxpr, count, *inputs)[0]
         return jax.vmap(lambda point: topic(self, point), in_axes=1)(points)
 
-    def with_slopes(self, points: Array) -> Array:
-        """Each point's value over its gradient, `(1 + dim, count)`; NaN if JAX can give none."""
+    def with_slopes(self, points: Array, terms: Array | None = None) -> Array:
+        """Each point's value over its gradient, `(1 + dim, count)`; NaN if JAX can give none.
 
-        def forward(point: Array) -> tuple[Array, Array]:
-            return jax.jacfwd(lambda x: (self.at(x),) * 2, has_aux=True)(point)[::-1]
+        With `terms`, each point gets the term that is named for it, in place of the whole.
+        """
 
-        for both in () if self.program.on_host else (jax.value_and_grad(self.at), forward):
+        def at(point: Array, term: Array | None) -> Array:
+            if term is None:
+                return self.at(point)
+            return self.program.terms.logs(*self.inputs(point))[term].astype(point.dtype)
+
+        def reverse(row: tuple) -> tuple[Array, Array]:
+            return jax.value_and_grad(at)(*row)
+
+        def forward(row: tuple) -> tuple[Array, Array]:
+            return jax.jacfwd(lambda *row: (at(*row),) * 2, has_aux=True)(*row)[::-1]
+
+        for both in () if self.program.on_host else (reverse, forward):
             # A rule of the user's own may raise anything, and the gradient is only a help.
             with contextlib.suppress(Exception):
                 width = min(max(self.chunk // 16, 1), points.shape[1])
-                values, slopes = lax.map(both, points.T, batch_size=width)
+                values, slopes = lax.map(both, (points.T, terms), batch_size=width)
                 return jnp.concatenate([values[None], slopes.T])
         return jnp.full((1 + len(points), points.shape[1]), jnp.nan, points.dtype)
 
@@ -106,6 +126,7 @@ class Target(Pytree):
     starts: Array  # (dim, k); with no density, padded with NaN
     max_evals: Any
     eval_cost: Any  # about how many numbers one evaluation touches
+    term_count: Any = None  # with no density, its `num_terms`
 
     @property
     def dim(self) -> int:
@@ -127,6 +148,10 @@ class Target(Pytree):
             return self.starts.shape[1]
         return (~jnp.isnan(self.starts[0])).sum(dtype=jnp.int32)
 
+    @property
+    def num_terms(self) -> Any:
+        return self.term_count if self.density is None else self.density.num_terms
+
     def raw(self, points: Array, count: Any = None, topic: Topic = Density.at) -> Array:
         """The log density at each point, NaN and +inf included.
 
@@ -141,16 +166,17 @@ class Target(Pytree):
             return self.density.over(topic, points)
         return self.density.up_to(topic, points, count, jnp.full(size, -jnp.inf, self.dtype))
 
-    def with_slopes(self, points: Array) -> tuple[Array, Array]:
+    def with_slopes(self, points: Array, terms: Array | None = None) -> tuple[Array, Array]:
         """The log density and its gradient, which together count as one evaluation.
 
-        Both are NaN throughout, and nothing is evaluated, if there is no gradient.
+        Both are NaN throughout, and nothing is evaluated, if there is no gradient. `terms` is as
+        in `Density.with_slopes`.
         """
         if self.density is None:
             like = jax.ShapeDtypeStruct((1 + self.dim, points.shape[1]), self.dtype)
-            both = stages.ask(Density.with_slopes, like, points)
+            both = stages.ask(Density.with_slopes, like, *jax.tree.leaves((points, terms)))
         else:
-            both = self.density.with_slopes(points)
+            both = self.density.with_slopes(points, terms)
         return both[0], both[1:]
 
     def clean(self, points: Array, raw: Array) -> Array:

@@ -18,7 +18,6 @@ from jaxrs.compiler import jaxprs
 from jaxrs.compiler.kernels import read, shape_of
 from jaxrs.core.target import Density
 
-_CALLS = {"jit", "custom_jvp_call", "custom_vjp_call", "remat2"}
 _SUMS = {"reduce_sum", "dot_general", "cumsum"}
 _UNDERFLOWING = set("mul div pow integer_pow square exp exp2 logistic erfc reduce_prod".split())
 _OVERFLOWING = _UNDERFLOWING | _SUMS | {"add", "sub", "expm1", "sinh", "cosh"}
@@ -29,9 +28,8 @@ _INEXACT = _OVERFLOWING | set(
 
 def second_opinion(density: Density, point: Array) -> Array:
     """A topic for `Target.raw`."""
-    x = point.reshape(density.program.jaxpr.invars[0].aval.shape)  # type: ignore[attr-defined]
-    inputs = x, *density.constants, *density.arguments
-    return _run(density.program.jaxpr, [value is x for value in inputs], *inputs)[0]
+    x, *data = density.inputs(point)
+    return _run(density.program.jaxpr, [True] + [False] * len(data), x, *data)[0]
 
 
 def _run(jaxpr: Any, varies: list[bool], *inputs: Any) -> list[Any]:
@@ -42,14 +40,13 @@ def _run(jaxpr: Any, varies: list[bool], *inputs: Any) -> list[Any]:
     for turn, eqn in enumerate(jaxpr.eqns):
         name, operands = eqn.primitive.name, read(values, eqn.invars)
         varies = [not isinstance(atom, Literal) and atom in varying for atom in eqn.invars]
-        if name in _CALLS:
+        if name in jaxprs.CALLS:
             results = _run(next(jaxprs.bodies(eqn)), varies, *operands)
         else:
             if name in ("scan", "while", "cond") and any(varies):
                 known = varies[1:] if name == "cond" else None
                 eqn = eqn.replace(params={k: _redone(v, known) for k, v in eqn.params.items()})
-            own = list(dict.fromkeys(x for x in eqn.invars if not isinstance(x, Literal)))
-            results = jaxprs.run(jaxprs.part(jaxpr, [eqn], own, eqn.outvars), *read(values, own))
+            results = jaxprs.apply(jaxpr, eqn, *operands)
         if any(varies):
             varying.update(eqn.outvars)
             if name in _INEXACT and jnp.issubdtype(results[0].dtype, jnp.floating):

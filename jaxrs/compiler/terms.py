@@ -1,0 +1,285 @@
+"""Find the terms of a density that is written as a sum, such as a mixture.
+
+No search can see a narrow term under the slope of a wide one, but the code names both. Each value
+is read as a sum, as the log of one, and as minus that log, and the operations below carry those
+readings on to the result. A maximum counts as a sum. The terms only say where to look, so a
+misreading costs time and no more.
+
+Reading traces nothing: it builds steps, which run only if the terms are asked for.
+"""
+
+import dataclasses
+import enum
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+from jaxrs.compiler import jaxprs
+
+Shape = tuple[int, ...]
+
+MAX_TERMS = 256  # a longer sum is taken to run over data
+_REARRANGING = set(
+    "broadcast_in_dim concatenate convert_element_type copy dynamic_slice gather reshape select_n "
+    "slice split squeeze stack transpose unstack".split()
+)
+
+
+class _Form(enum.Enum):
+    """What a value is, in terms of the sum."""
+
+    SUM = 0
+    LOG = 1
+    MINUS_LOG = -1
+
+    def __neg__(self) -> "_Form":
+        return _Form(-self.value)
+
+
+class _Step:
+    """A value to compute later, from those of other steps."""
+
+    def __init__(self, function: Any, *needs: "_Step") -> None:
+        self.function, self.needs = function, needs
+
+    def run(self, known: dict["_Step", Any]) -> Any:
+        waiting = [self]  # an unrolled loop is too deep for recursion
+        while waiting:
+            if missing := [need for need in waiting[-1].needs if need not in known]:
+                waiting += missing
+            elif (step := waiting.pop()) not in known:
+                known[step] = step.function(*(known[need] for need in step.needs))
+        return known[self]
+
+
+class _Sum(NamedTuple):
+    size: int
+    logs: _Step  # of the terms, which lie along a new first axis
+
+    def mapped(self, function: Callable[..., Array], *more: _Step) -> "_Sum":
+        each = jax.vmap(function, (0, *[None] * len(more)))
+        return _Sum(self.size, _Step(each, self.logs, *more))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Value:
+    whole: _Step
+    varies: bool = False  # with x
+    literal: Any = None  # its value, if it is a scalar written in the code
+    sums: dict[_Form, _Sum] = dataclasses.field(default_factory=dict)
+
+    def read_as(self, form: _Form) -> _Sum:
+        """Anything is a sum of one term."""
+
+        def only_term(whole: Array) -> Array:
+            return (jnp.log(jnp.abs(whole)) if form is _Form.SUM else form.value * whole)[None]
+
+        return self.sums.get(form) or _Sum(1, _Step(only_term, self.whole))
+
+
+class Terms:
+    """The terms of the density whose log a jaxpr computes. Its first input is x."""
+
+    def __init__(self, jaxpr: Jaxpr) -> None:
+        self._inputs = [_Step(None) for _ in jaxpr.invars]
+        values = [_Value(step, varies=step is self._inputs[0]) for step in self._inputs]
+        (result,) = _read(jaxpr, values)
+        self.count, self._logs = result.read_as(_Form.LOG)
+        if any(eqn.effects for eqn in jaxprs.equations(jaxpr.eqns)):  # steps run out of order
+            self.count = 1
+
+    def logs(self, *inputs: Any) -> Array:
+        """The log of each term, `(count,)`."""
+        return self._logs.run(dict(zip(self._inputs, inputs, strict=True)))
+
+
+def _read(jaxpr: Any, inputs: list[_Value]) -> list[_Value]:
+    def fixed(atom: Any) -> _Value:
+        whole = _Step(lambda: jnp.asarray(atom.val, atom.aval.dtype))
+        return _Value(whole, literal=None if _shape(atom) else atom.val)
+
+    def read(atoms: Any) -> list[_Value]:
+        return [fixed(x) if isinstance(x, Literal) else values[x] for x in atoms]
+
+    jaxpr, constants = jaxprs.opened(jaxpr)
+    known = [_Value(_Step(lambda value=value: value)) for value in constants]
+    values = dict(zip(jaxpr.invars, [*known, *inputs], strict=True))
+    for eqn in jaxpr.eqns:
+        operands = read(eqn.invars)
+        varies = any(operand.varies for operand in operands)
+        results = _Step(functools.partial(jaxprs.apply, jaxpr, eqn), *(x.whole for x in operands))
+        sums = _sums_of(eqn, operands) if varies else []
+        for index, (var, found) in enumerate(itertools.zip_longest(eqn.outvars, sums)):
+            whole = _Step(operator.itemgetter(index), results)
+            values[var] = _Value(whole, varies, sums=found or {})
+    return read(jaxpr.outvars)
+
+
+def _sums_of(eqn: JaxprEqn, operands: list[_Value]) -> list[dict[_Form, _Sum]]:
+    """The readings of each result."""
+    name = eqn.primitive.name
+    if name in jaxprs.CALLS:
+        body = next(jaxprs.bodies(eqn))
+        name = jaxprs.opened(body)[0].debug_info.func_name
+        if name != "logaddexp" or len(operands) != 2 or len(eqn.outvars) != 1:
+            return [result.sums for result in _read(body, operands)]
+    if not (eqn.outvars and all(map(_is_real, eqn.outvars))):
+        return []
+    if name in _REARRANGING:
+        forms = [form for form in _Form if any(form in x.sums for x in operands)]
+        results = range(len(eqn.outvars))
+        return [{form: _rearranged(form, eqn, operands, i) for form in forms} for i in results]
+    found = {form: _log_rule(name, form, eqn, operands) for form in (_Form.LOG, _Form.MINUS_LOG)}
+    found[_Form.SUM] = _sum_rule(name, eqn, operands)
+    return [{form: terms for form, terms in found.items() if terms and terms.size <= MAX_TERMS}]
+
+
+def _sum_rule(name: str, eqn: JaxprEqn, operands: list[_Value]) -> _Sum | None:
+    """An operation's result as a sum, if its operands give it terms."""
+    form, first, last = _Form.SUM, operands[0], operands[-1]
+    before, shape = _shape(eqn.invars[0]), _shape(eqn.outvars[0])
+    if name == "exp":
+        return first.read_as(_Form.LOG)
+    if not any(form in x.sums for x in operands):
+        return None
+    a, b = first.read_as(form), last.read_as(form)
+    match name:
+        case "abs":
+            return a
+        case "max" if first.varies != last.varies:  # only a floor
+            return _broadcast(a if first.varies else b, shape)
+        case "add" | "max":  # Python's `sum` starts from 0
+            return b if first.literal == 0 else a if last.literal == 0 else _joined(a, b, shape)
+        case "mul":
+            return _multiplied(a, b, shape)
+        case "div" if form in first.sums:
+            return a.mapped(lambda logs, by: logs - jnp.log(jnp.abs(by)), last.whole)
+        case "reduce_sum" | "reduce_max":
+            return _joined_along(a, before, eqn.params["axes"])
+        case "reduce_prod":
+            return _multiplied_along(a, before, eqn.params["axes"])
+        case "dot_general" if shape == () and len(before) == 1:
+            return _joined_along(_multiplied(a, b, before), before, (0,))
+    return None
+
+
+def _log_rule(name: str, form: _Form, eqn: JaxprEqn, operands: list[_Value]) -> _Sum | None:
+    """The same as the log of a sum, or as minus that."""
+    first, last, is_log = operands[0], operands[-1], form is _Form.LOG
+    before, shape = _shape(eqn.invars[0]), _shape(eqn.outvars[0])
+    larger = "max" if is_log else "min"
+    match name:
+        case "log" if is_log:
+            return first.sums.get(_Form.SUM)
+        case "log1p" if is_log and _Form.SUM in first.sums:
+            return _joined(_Sum(1, _Step(lambda: jnp.zeros(1))), first.sums[_Form.SUM], shape)
+        case "logaddexp" if is_log:
+            return _joined(first.read_as(form), last.read_as(form), shape)
+        case "max" | "min" if first.varies != last.varies:  # only a floor or a ceiling
+            kept = (first if first.varies else last).sums.get(form)
+            return kept and _broadcast(kept, shape)
+        case _ if name == larger:
+            return _joined(first.read_as(form), last.read_as(form), shape)
+        case _ if name == f"reduce_{larger}":
+            return _joined_along(first.read_as(form), before, eqn.params["axes"])
+        case "neg":
+            return first.sums.get(-form)
+        case "add" | "sub":
+            other = form if name == "add" else -form
+            if form in first.sums or other in last.sums:
+                return _multiplied(first.read_as(form), last.read_as(other), shape)
+        case "reduce_sum" if form in first.sums:
+            return _multiplied_along(first.sums[form], before, eqn.params["axes"])
+        case "mul" | "div" if not last.varies or (name == "mul" and not first.varies):
+            # A power, as in tempering. One that is data is taken to be positive.
+            value, by = (last, first) if last.varies else (first, last)
+            kept = value.sums.get(-form if by.literal is not None and by.literal < 0 else form)
+            scale = operator.mul if name == "mul" else operator.truediv
+            return kept and kept.mapped(lambda logs, by: scale(logs, jnp.abs(by)), by.whole)
+    return None
+
+
+def _joined(a: _Sum, b: _Sum, shape: Shape) -> _Sum:
+    a, b = (_broadcast(terms, shape) for terms in (a, b))
+    return _Sum(a.size + b.size, _Step(lambda *logs: jnp.concatenate(logs), a.logs, b.logs))
+
+
+def _multiplied(a: _Sum, b: _Sum, shape: Shape) -> _Sum:
+    """Each term of one by each of the other. If that makes too many, the shorter stays whole."""
+    a, b = sorted((_broadcast(terms, shape) for terms in (a, b)), key=lambda terms: terms.size)
+    if a.size * b.size > MAX_TERMS:
+        a = _Sum(1, _Step(functools.partial(jax.nn.logsumexp, axis=0, keepdims=True), a.logs))
+
+    def pairs(a: Array, b: Array) -> Array:
+        return (a[:, None] + b).reshape(len(a) * len(b), *a.shape[1:])
+
+    return _Sum(a.size * b.size, _Step(pairs, a.logs, b.logs))
+
+
+def _joined_along(terms: _Sum, shape: Shape, axes: Shape) -> _Sum:
+    length, logs = _gathered(terms, shape, axes)
+    size = terms.size * length
+    return _Sum(size, _Step(lambda logs: logs.reshape(size, *logs.shape[2:]), logs))
+
+
+def _multiplied_along(terms: _Sum, shape: Shape, axes: Shape) -> _Sum:
+    """Every way to take one term from each element."""
+    length, logs = _gathered(terms, shape, axes)
+
+    def products(logs: Array) -> Array:
+        if terms.size == 1:
+            return logs.sum(1)
+        choices = np.array(list(itertools.product(range(terms.size), repeat=length)), int)
+        return logs[choices, np.arange(length)].sum(1)
+
+    return _Sum(terms.size ** min(length, MAX_TERMS), _Step(products, logs))
+
+
+def _gathered(terms: _Sum, shape: Shape, axes: Shape) -> tuple[int, _Step]:
+    """How many elements a reduction takes in, and their terms with those on the second axis."""
+    length = math.prod(shape[axis] for axis in axes)
+
+    def gather(logs: Array) -> Array:
+        moved = jnp.moveaxis(logs, axes, range(len(axes)))
+        return moved.reshape(length, *moved.shape[len(axes) :])
+
+    return length, terms.mapped(gather).logs
+
+
+def _rearranged(form: _Form, eqn: JaxprEqn, operands: list[_Value], result: int) -> _Sum:
+    """Do to each term what is done to the whole. A shorter sum repeats its terms."""
+    sums = {i: x.read_as(form) for i, x in enumerate(operands) if _is_real(eqn.invars[i])}
+    size = max(terms.size for terms in sums.values())
+
+    def rearrange(*inputs: Array) -> Array:
+        each = [
+            x[np.arange(size) % len(x)].astype(eqn.invars[i].aval.dtype) if i in sums else x  # type: ignore[attr-defined]
+            for i, x in enumerate(inputs)
+        ]
+        axes = [0 if i in sums else None for i in range(len(inputs))]
+        results = jax.vmap(functools.partial(eqn.primitive.bind, **eqn.params), axes)(*each)
+        return jax.tree.leaves(results)[result]
+
+    needs = (sums[i].logs if i in sums else x.whole for i, x in enumerate(operands))
+    return _Sum(size, _Step(rearrange, *needs))
+
+
+def _broadcast(terms: _Sum, shape: Shape) -> _Sum:
+    return terms.mapped(functools.partial(jnp.broadcast_to, shape=shape))
+
+
+def _shape(atom: Any) -> Shape:
+    return atom.aval.shape
+
+
+def _is_real(atom: Any) -> bool:
+    return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.floating)
