@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxrs.core.arrays import take
 from jaxrs.core.bits import scrambled, uniform
@@ -25,7 +24,7 @@ _CONVERGED = 2e-4  # twice the rise that a Newton step would still promise
 _ABYSS = -1e12  # a start below this is not worth the climb
 
 
-class _Lanes(Pytree):
+class Lanes(Pytree):
     """Lanes lie on the last axis."""
 
     x: Array
@@ -37,10 +36,25 @@ class _Lanes(Pytree):
     age: Array
     ticket: Array  # the number of its climb
 
+    @classmethod
+    def at(cls, x: Array, ticket: Array) -> "Lanes":
+        """Lanes that know nothing of their ground."""
+        eye = np.eye(len(x), dtype=x.dtype)[..., None]
+        return cls(
+            x=x,
+            value=jnp.full(LANES, -jnp.inf, x.dtype),
+            slope=jnp.zeros_like(x),
+            inverse=jnp.broadcast_to(eye, (len(x), len(x), LANES)),
+            scaled=jnp.zeros(LANES, bool),
+            stride=jnp.zeros(LANES, x.dtype),
+            age=jnp.zeros(LANES, jnp.int32),
+            ticket=ticket,
+        )
+
 
 class Climbs(Pytree):
-    lanes: _Lanes
-    best: _Lanes  # the highest end, as one lane
+    lanes: Lanes
+    best: Lanes  # the highest end, as one lane
     ends: Array  # (2 dim + 2, ENDS): place, widths, value, and whether it converged
     issued: Array
     turns: Array
@@ -50,24 +64,17 @@ class Climbs(Pytree):
 def climb_often(seed: Array, target: Target, points: Array, values: Array, count: int) -> Climbs:
     """`points` are a scan of `count` and then the starts. `values` are those of y."""
     dim, lane = target.dim, np.arange(LANES, dtype=np.int32)
-    first_wave, eye = LANES + target.num_starts, np.eye(dim, dtype=target.dtype)[..., None]
+    first_wave = LANES + target.num_starts
     table = values[: count - count % LANES].reshape(-1, LANES)
     leaders = lax.argmax(table, 0, jnp.int32) * LANES + lane
 
-    def started(x: Array, ticket: Array, inverse: ArrayLike) -> _Lanes:
-        return _Lanes(
-            x=x,
-            value=jnp.full(LANES, -jnp.inf, x.dtype),
-            slope=jnp.zeros_like(x),
-            inverse=jnp.where(ticket < first_wave, eye, inverse),
-            scaled=ticket >= first_wave,
-            stride=jnp.zeros(LANES, x.dtype),
-            age=jnp.zeros(LANES, jnp.int32),
-            ticket=ticket,
-        )
+    def started(x: Array, ticket: Array, inverse: Array) -> Lanes:
+        new, later = Lanes.at(x, ticket), ticket >= first_wave
+        return new.replace(inverse=jnp.where(later, inverse, new.inverse), scaled=later)
 
     def turn(climbs: Climbs) -> Climbs:
-        lanes, converged, stuck = _step(target, climbs.lanes)
+        lanes, converged, stuck = advance(target, climbs.lanes)
+        stuck |= lanes.value < _ABYSS
         ended, turns = converged | stuck, climbs.turns + 1
         widths = jnp.sqrt(jnp.diagonal(lanes.inverse).T)
         rows = jnp.concatenate([lanes.x, widths, jnp.stack([lanes.value, converged])])
@@ -98,7 +105,7 @@ def climb_often(seed: Array, target: Target, points: Array, values: Array, count
             last_turn=last_turn,
         )
 
-    lanes = started(take(points, (..., leaders)), jnp.asarray(lane), eye)
+    lanes = Lanes.at(take(points, (..., leaders)), jnp.asarray(lane))
     start = Climbs(
         lanes=lanes,
         best=jax.tree.map(lambda leaf: leaf[..., :1], lanes),
@@ -110,14 +117,19 @@ def climb_often(seed: Array, target: Target, points: Array, values: Array, count
     return loop(lambda climbs: climbs.turns < climbs.last_turn, turn, start)
 
 
-def _step(target: Target, old: _Lanes) -> tuple[_Lanes, Array, Array]:
+def patience(dim: int) -> int:
+    """The most evaluations that one climb gets."""
+    return 60 + 12 * dim
+
+
+def advance(target: Target, old: Lanes, terms: Array | None = None) -> tuple[Lanes, Array, Array]:
     """One evaluation in each lane. Says which have converged, and which can get no further."""
     fresh = old.age == 0
     step = jnp.where(fresh, 0, old.stride * (old.inverse * old.slope).sum(1))
     cut = jnp.maximum(jnp.where(bounded(target), jnp.abs(step), 0).max(0) / _MAX_LOG_STEP, 1)
     step, stride = step / cut, old.stride / cut
     x = moved(target, old.x, step)
-    value, slope = evaluate(target, x)
+    value, slope = evaluate(target, x, terms)
 
     change = old.slope - slope
     turned = (old.inverse * change).sum(1)
@@ -144,11 +156,11 @@ def _step(target: Target, old: _Lanes) -> tuple[_Lanes, Array, Array]:
         stride=jnp.where(fresh, first, stride),
         age=old.age + 1,
     )
-    stuck = (new.value < _ABYSS) | (new.age > 60 + 12 * target.dim) | (~fresh & (x == old.x).all(0))
-    return new, curved & (decrement < _CONVERGED), stuck | ~(new.stride < 1e20)
+    stuck = (new.value == -jnp.inf) | (~fresh & (x == old.x).all(0)) | ~(new.stride < 1e20)
+    return new, curved & (decrement < _CONVERGED), stuck | (new.age > patience(target.dim))
 
 
-def _around(seed: Array, turn: Array, target: Target, best: _Lanes) -> Array:
+def _around(seed: Array, turn: Array, target: Target, best: Lanes) -> Array:
     """Starts from which other modes are likeliest to be met.
 
     Most lie about the origin, as far out as the best end and often in line with it, since modes

@@ -16,7 +16,7 @@ from jax.scipy.special import ndtri
 from jaxrs.compiler.stages import on_need
 from jaxrs.core.arrays import dot, take
 from jaxrs.core.bits import fold, scrambled, uniform
-from jaxrs.core.pytree import Pytree, loop
+from jaxrs.core.pytree import Pytree, branch, loop
 from jaxrs.core.target import Target
 from jaxrs.search import newton, rough
 from jaxrs.search.modes import Modes
@@ -76,6 +76,7 @@ def _look_further(sweeps: _Sweeps, target: Target, scanned: int) -> _Sweeps:
     before, latest = sweeps.before, sweeps.latest
     found = latest.modes[: newton.MOST_MODES]
     modes, new = before.modes.merged(found)
+    modes = branch(sweeps.count == 0, latest.modes, modes)  # starts may have led to more
     total = newton.Ascent(
         modes=modes,
         conclusive=before.conclusive & latest.conclusive,
@@ -88,8 +89,11 @@ def _look_further(sweeps: _Sweeps, target: Target, scanned: int) -> _Sweeps:
     fruitful, hits = (new & rough.heavy(found, modes)).any(), sweeps.hits * sweeps.count
     affordable = total.num_evals + _SLABS * scanned < target.max_evals // 2
     affordable &= sweeps.count < _MAX_SWEEPS
-    going = worthwhile & affordable & (fruitful | (hits < _ENOUGH_HITS))
-    by_luck = (hits < _TOO_FEW_HITS) & (target.num_starts == 0)
+    # A mode that a term led to says nothing of how hard the others are to land on.
+    stumbled_on = rough.heavy(modes).sum() > target.num_terms
+    going = worthwhile & affordable & (fruitful | (stumbled_on & (hits < _ENOUGH_HITS)))
+    unaided = target.num_starts <= target.num_terms * (target.num_terms > 1)
+    by_luck = stumbled_on & unaided & (hits < _TOO_FEW_HITS)
     unfinished = worthwhile & (fruitful | by_luck)
     sweeps = sweeps.replace(latest=total, before=total, going=going, unfinished=unfinished)
     return on_need(going, functools.partial(_sweep, size=scanned), sweeps, target, hot=True)

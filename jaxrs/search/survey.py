@@ -1,10 +1,11 @@
 """Where a density's mass is, and whether it can be sampled at all.
 
-1. Scan the domain, and climb from its best points and from the user's starts: by the gradient where
-   that is quicker and conclusive (`newton`, `hidden`), and otherwise without it (`climb`).
-2. If that finds many narrow modes, search on until no more turn up (`rough`).
-3. Look closely at the top peaks, for poles and for rounding (`texture`).
-4. Probe the tails (`tails`).
+1. If the density is written as a sum, add a start on each of its terms (`term_peaks`).
+2. Scan the domain, and climb from its best points and from the starts: by the gradient where that
+   is quicker and conclusive (`newton`, `hidden`), and otherwise without it (`climb`).
+3. If that finds many narrow modes, search on until no more turn up (`rough`).
+4. Look closely at the top peaks, for poles and for rounding (`texture`).
+5. Probe the tails (`tails`).
 """
 
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ from jaxrs.search.design import Verdict, too_large
 from jaxrs.search.modes import Modes, triangular_factors
 from jaxrs.search.scan import log_clearance, prominence, scan_points
 from jaxrs.search.tails import Tails, probe_tails
+from jaxrs.search.term_peaks import with_term_starts
 
 _GRADIENT_DIMS = 5  # in fewer, compiling the gradient takes longer than climbing without it
 _HEAVY = 5.0  # nats
@@ -87,6 +89,7 @@ def max_modes(dim: int) -> int:
 def survey(seed: Array, target: Target) -> Survey:
     """Search the whole domain. In one dimension this takes about 1,400 evaluations."""
     count = 1024 if target.dim <= 2 else 4096
+    target, term_evals = with_term_starts(seed, target)
     points, steps = unfused(scan_points(seed, target, count))
     points = jnp.concatenate([points, target.confine(target.starts)], 1)
     raw = target.raw(points, count + target.num_starts)
@@ -124,7 +127,7 @@ def survey(seed: Array, target: Target) -> Survey:
         tails=tails,
         points=points[:, :count],
         log_f=log_f[:count],
-        num_evals=search.num_evals + close_up.num_evals + tails.num_evals,
+        num_evals=term_evals + search.num_evals + close_up.num_evals + tails.num_evals,
         verdict=_judge(target, main, clearance, tails, close_up.verdict, *highest),
         has_poles=close_up.has_poles,
         unfinished=search.hunt.unfinished | search.more_hidden | crammed,

@@ -26,9 +26,9 @@ def moved(target: Target, x: Array, step: Array) -> Array:
     )
 
 
-def evaluate(target: Target, x: Array) -> tuple[Array, Array]:
+def evaluate(target: Target, x: Array, terms: Array | None = None) -> tuple[Array, Array]:
     """The log density of y and its gradient. The value is -inf unless both are finite."""
-    (raw, slope), (unit, share) = target.with_slopes(x), units(target, x)
+    (raw, slope), (unit, share) = target.with_slopes(x, terms), units(target, x)
     slope = slope * unit + jnp.where(bounded(target), 1 - 2 * share, 0)
     usable = jnp.isfinite(raw + slope.sum(0))
     return jnp.where(usable, raw + log_clearance(target, x), -jnp.inf), slope

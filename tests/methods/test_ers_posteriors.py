@@ -11,7 +11,7 @@ from jaxrs import Status
 from jaxrs.methods.ers import flow_plan
 from jaxrs.methods.ers.plan import Plan
 from tests.methods.test_ers_space import student_to_uniform
-from tests.targets import LOG_SQRT_2PI, Case, Zoo
+from tests.targets import LOG_SQRT_2PI, Case, Zoo, unread
 
 KEY, N, DIM = jax.random.key(0), 30_000, 6
 
@@ -182,7 +182,7 @@ def test_a_mode_that_the_search_missed_gets_a_map_when_a_draw_meets_it():
     def logdensity(x, spike):
         return jnp.where(spike, spiked.logdensity(x), jax.scipy.stats.norm.logpdf(x).sum())
 
-    blind = jaxrs.fit(KEY, logdensity, dim=DIM, args=(False,))
+    blind = jaxrs.fit(KEY, unread(logdensity), dim=DIM, args=(False,))
     density = blind.target.density.replace(arguments=[jnp.asarray(True)])
     result = jaxrs.draw(KEY, blind.replace(target=blind.target.replace(density=density)), 100_000)
     spiked.verify(result)
@@ -227,7 +227,7 @@ def test_a_dear_density_is_fitted_for_longer():
     ],
 )
 def test_more_dimensions(dim, case, x64):
-    result = jaxrs.sample(KEY, case.logdensity, N, lower=case.lower, dim=dim)
+    result = jaxrs.sample(KEY, unread(case.logdensity), N, lower=case.lower, dim=dim)
     case.verify(result)
     assert result.acceptance_rate >= case.rate
 

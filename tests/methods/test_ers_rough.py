@@ -10,7 +10,7 @@ from scipy import special, stats
 import jaxrs
 from jaxrs import Status
 from tests.checks import assert_evidence, assert_follows, grid_cdf
-from tests.targets import Case, N
+from tests.targets import Case, N, unread
 
 KEY = jax.random.key(0)
 slow = pytest.mark.slow
@@ -44,7 +44,7 @@ def lattice(counts, gap, width, centre=0.0, family="norm"):
         x, cdf = x.reshape(len(x), -1), getattr(stats, family).cdf
         return np.stack([cdf(x[:, j, None], a, width).mean(1) for j, a in enumerate(axes)], 1)
 
-    return Case(logdensity, to_uniform, np.full(len(axes), -np.inf), log_evidence=0)
+    return Case(unread(logdensity), to_uniform, np.full(len(axes), -np.inf), log_evidence=0)
 
 
 def pole(at, power, lower, upper):
