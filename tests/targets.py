@@ -53,7 +53,7 @@ class Zoo:
 
 def unread(logdensity):
     """The same density, in code whose terms cannot be read, so that the search gets no help."""
-    return lambda x: jax.lax.map(logdensity, x[None])[0]
+    return lambda x, *args: jax.lax.map(lambda x: logdensity(x, *args), x[None])[0]
 
 
 def mixture(*parts):
