@@ -257,9 +257,11 @@ def test_the_mixture_takes_over_where_the_transport_does_poorly():
         inside = 3 * x[2] / radius - ((radius - 3) / 0.3) ** 2 / 2 - 2 * jnp.log(radius)
         return jnp.where(radius > 1, inside, -1e3)
 
-    result = jaxrs.sample(KEY, shell, 100_000, dim=3, method=jaxrs.ERS(max_components=32))
+    # Fitted in full, the transport is about as good as the mixture, and rounding picks the winner.
+    method = jaxrs.ERS(max_components=32, refine_steps=40)
+    result = jaxrs.sample(KEY, shell, 100_000, dim=3, method=method)
     Case(shell, to_uniform).verify(result)
-    assert result.sampler.state.flow.log_bound < np.inf, "the transport never had its turn"
+    assert result.sampler.state.flow.log_bound < np.inf, "the transport never handed over"
     assert not result.sampler.proposal.flowing
     assert np.isnan(result.mass_above_bound)
     assert result.acceptance_rate > 0.2
