@@ -13,7 +13,7 @@ test: $(VENV)/.dev
 	$(RUN) -m pytest -n 2 --dist loadfile -m "not slow"
 
 test-slow: $(VENV)/.dev
-	$(RUN) -m pytest -n 2 --dist loadfile -m slow
+	$(RUN) -m pytest -n 2 --dist loadfile -m slow $(ARGS)
 
 lint: $(VENV)/.dev
 	$(RUN) -m ruff check
