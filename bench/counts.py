@@ -8,6 +8,7 @@ import numpy as np
 from scipy.stats import sampling
 
 import jaxrs
+from bench.timing import N, row, take_turns
 from jaxrs.domains import Integer
 
 VALUES = 10_000
@@ -18,8 +19,6 @@ def zipf(k: jax.Array) -> jax.Array:
 
 
 def counts() -> Iterator[dict[str, object]]:
-    from bench.speed import N, row, take_turns  # which lists this part
-
     logits = zipf(jnp.arange(1, VALUES + 1))
     chances = jax.nn.softmax(logits)
     urn = sampling.DiscreteAliasUrn(

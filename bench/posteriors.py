@@ -17,6 +17,7 @@ from scipy import optimize, special, stats
 import jaxrs
 from bench import fresh, report
 from bench.models import MODELS, Model
+from bench.timing import row
 
 N = 10_000
 WARM_UP_STEPS = 1000
@@ -164,8 +165,6 @@ def cells(ers: Figures, nuts: Figures, nested: Figures) -> dict[str, str]:
 
 def posteriors(models: Iterable[str] = MODELS) -> Iterator[dict[str, object]]:
     """A row for each model, which keeps all its figures. Then prints them as one table."""
-    from bench.speed import row  # which lists this part
-
     lines = []
     for model in models:
         runs = {name: fresh.output_of(["bench.posteriors", model, name]) for name in SAMPLERS}

@@ -7,7 +7,6 @@ import argparse
 import functools
 import statistics
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -20,30 +19,10 @@ from bench import fresh, report
 from bench.counts import counts
 from bench.merge import merge
 from bench.posteriors import posteriors
+from bench.timing import N, Row, row, take_turns
 from jaxrs import densities
 from jaxrs.core.bits import random_words, uniform
 from jaxrs.core.kernel import words_shape
-
-N = 10**7
-TURNS = 7
-Row = dict[str, object]
-
-
-def row(work: str, against: str, ratio: float, detail: str) -> Row:
-    figure = f"{ratio:.3g}" if ratio < 100 else f"{ratio:,.0f}"
-    return {"work": work, "against": against, "ratio": ratio, "text": f"{figure}x ({detail})"}
-
-
-def take_turns(*jobs: Callable[[jax.Array], object], turns: int = TURNS) -> np.ndarray:
-    """Seconds for each job in each turn, after one turn to warm up."""
-    seconds = np.zeros((len(jobs), turns + 1))
-    for turn in range(turns + 1):
-        key = jax.random.key(turn + 1)
-        for index, job in enumerate(jobs):
-            began = time.perf_counter()
-            jax.block_until_ready(job(key))
-            seconds[index, turn] = time.perf_counter() - began
-    return seconds[:, 1:]
 
 
 def floor(sampler: jaxrs.Sampler) -> Callable[[jax.Array], jax.Array]:

@@ -6,7 +6,6 @@ from typing import Any
 from jaxrs.api import draw, fit, init, sample, step
 from jaxrs.callback import from_numpy
 from jaxrs.core.method import Sampler
-from jaxrs.core.result import Batch, Result
 from jaxrs.core.status import SamplingError, Status
 from jaxrs.methods.ars import ARS
 from jaxrs.methods.certified import AStar, OSStar
@@ -16,6 +15,7 @@ from jaxrs.methods.nnars import NNARS
 from jaxrs.methods.prs import EPRS, PRS
 from jaxrs.methods.srs import SRS
 from jaxrs.plotting import plot, plot_adaptation
+from jaxrs.result import Batch, Result
 from jaxrs.storage import load, save
 from jaxrs.streaming import stream
 

@@ -18,7 +18,6 @@ from jaxrs.core.method import Method, Sampler
 from jaxrs.core.pages import Report
 from jaxrs.core.pieces import Piece
 from jaxrs.core.pytree import is_traced
-from jaxrs.core.result import Batch, Result
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 from jaxrs.derivatives import results as rules
@@ -28,6 +27,7 @@ from jaxrs.domains.space import given_space
 from jaxrs.domains.spread import to_values
 from jaxrs.extras import require
 from jaxrs.methods.ers import ERS
+from jaxrs.result import Batch, Result
 
 _STEP_PLAN = 2**17  # `step` makes blocks of the size that suits a run this long
 
@@ -110,7 +110,8 @@ def sample(
             fit_key, key = jax.random.split(key)
             fitted = _run(fit_key, target, method, n, method.training_draws, budget)
             sampler = held(_checked(_delivered(fit_key, fitted, target)).sampler)
-            result = driver.run(driver.new_clock(key), sampler, n, budget, mesh=mesh, report=report)
+            clock = driver.new_clock(key)
+            result = Result._of(driver.run(clock, sampler, n, budget, mesh=mesh, report=report))
         result = _delivered(key, result, target, mesh)
     return _checked(result, logdensity_fn, args)
 
@@ -168,8 +169,8 @@ def draw(
     key, sampler = arguments.as_key(key), arguments.as_sampler(sampler)
     clock, still = driver.new_clock(key), _new_call(held(sampler))
     with _progress_bar(progress, n) as report:
-        result = driver.run(clock, still, n, budget, fitted=True, mesh=mesh, report=report)
-    return _checked(_delivered(key, result, sampler.target, mesh))
+        run = driver.run(clock, still, n, budget, fitted=True, mesh=mesh, report=report)
+    return _checked(_delivered(key, Result._of(run), sampler.target, mesh))
 
 
 def init(
@@ -235,7 +236,7 @@ def _run(
     clock, target = driver.new_clock(key), held(target).replace(max_evals=budget)
     clock, target = sharding.gathered((clock, target))
     sampler = driver.start(clock, target, method, method.horizon(planned), n)
-    result = driver.run(clock, sampler, n, budget, report=report)
+    result = Result._of(driver.run(clock, sampler, n, budget, report=report))
     space = given_space(target)
     return result._judged(reach.checked(result.sampler, space.chart)) if space else result
 

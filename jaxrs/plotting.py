@@ -8,11 +8,11 @@ from jax import Array
 from jaxrs.core.bits import random_words
 from jaxrs.core.method import Sampler
 from jaxrs.core.pieces import Piece
-from jaxrs.core.result import Result
 from jaxrs.core.target import Target
 from jaxrs.domains import Integer, Real
 from jaxrs.domains.space import Space
 from jaxrs.extras import require
+from jaxrs.result import Result
 
 _DRAWS, _TARGET, _ENVELOPE = "#9ecae1", "#08306b", "#e6550d"
 _NUM_PROPOSALS = 2**14

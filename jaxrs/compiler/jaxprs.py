@@ -1,5 +1,6 @@
 """Facts about a jaxpr: what it computes, how large it is, and how much work it does."""
 
+import functools
 import hashlib
 import math
 from collections.abc import Hashable, Iterator, Sequence
@@ -9,7 +10,9 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-CALLS = {"jit", "custom_jvp_call", "custom_vjp_call", "remat2"}  # each runs one jaxpr, once
+# Under JAX's upgrade flags, such as `jax_custom_jvp3`, this stands for a custom rule or a remat.
+_HIGH_LEVEL = "call_hi_primitive"
+_CALLS = {_HIGH_LEVEL, *"closed_call custom_jvp_call custom_vjp_call eval_jaxpr jit remat2".split()}
 _UNKNOWN_TRIPS = 8  # a guess, for a loop whose length is data
 # Rules that only differentiation reads. A caller that differentiates must key on the result.
 _DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
@@ -30,21 +33,64 @@ def run(jaxpr: Jaxpr, *inputs: Any) -> list[Any]:
     return jax.core.eval_jaxpr(jaxpr, [], *inputs)
 
 
-def apply(jaxpr: Jaxpr, eqn: JaxprEqn, *operands: Any) -> list[Any]:
-    """Run one of its equations."""
-    pairs = zip(eqn.invars, operands, strict=True)
-    given = {atom: value for atom, value in pairs if not isinstance(atom, Literal)}
-    return run(part(jaxpr, [eqn], list(given), eqn.outvars), *given.values())
+def shape_of(aval: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
+
+
+def variables(atoms: Sequence[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def pruned(jaxpr: Jaxpr, outputs: list) -> Jaxpr:
+    """Only the equations that some outputs depend on. Effects, such as prints, are left out."""
+    live, needed = set(variables(outputs)), []
+    for eqn in reversed(jaxpr.eqns):
+        if live.intersection(eqn.outvars):
+            needed.append(eqn)
+            live.update(variables(eqn.invars))
+    return part(jaxpr, needed[::-1], jaxpr.invars, outputs)
 
 
 def is_jaxpr(value: Any) -> bool:
     return isinstance(value, Jaxpr | ClosedJaxpr)
 
 
+def is_call(eqn: JaxprEqn) -> bool:
+    """Whether it runs one jaxpr, once."""
+    return eqn.primitive.name in _CALLS
+
+
+def has_own_derivative(eqn: JaxprEqn) -> bool:
+    """Whether its derivative may not be that of the code that it runs."""
+    return eqn.primitive.name.startswith("custom_") or eqn.primitive.name == _HIGH_LEVEL
+
+
+def called(eqn: JaxprEqn) -> Any:
+    """The jaxpr that a call runs."""
+    return next(bodies(eqn))
+
+
+def name_of(jaxpr: Any) -> str:
+    """That of the function that it was traced from."""
+    return getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_name
+
+
 def bodies(eqn: JaxprEqn) -> Iterator[Any]:
     """The jaxprs that an equation calls."""
-    for value in eqn.params.values():
+    for value in _params(eqn).values():
         yield from filter(is_jaxpr, value if isinstance(value, tuple) else [value])
+
+
+def _params(eqn: JaxprEqn) -> dict[str, Any]:
+    """A high-level call holds an object. This gives the jaxpr that it expands to instead."""
+    if eqn.primitive.name != _HIGH_LEVEL:
+        return eqn.params
+    expand = functools.partial(eqn.primitive.to_lojax, **eqn.params)
+    expanded = jax.make_jaxpr(expand)(*(atom.aval for atom in eqn.invars))
+    match expanded.eqns:  # look through a mere wrapper, which lacks the function's name
+        case [only] if is_call(only) and only.invars == expanded.jaxpr.invars:
+            expanded = called(only) if only.outvars == expanded.jaxpr.outvars else expanded
+    return {"jaxpr": expanded}
 
 
 def equations(eqns: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
@@ -95,7 +141,7 @@ def structure(jaxpr: Any) -> Hashable:
     steps = tuple(
         (
             eqn.primitive,
-            frozen({k: v for k, v in eqn.params.items() if k not in _DERIVATIVE_RULES}),
+            frozen({k: v for k, v in _params(eqn).items() if k not in _DERIVATIVE_RULES}),
             bool(eqn.effects),
             use(eqn.invars),
             define(eqn.outvars),

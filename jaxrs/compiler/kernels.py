@@ -10,9 +10,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
-import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxrs.compiler import jaxprs
 
@@ -41,7 +40,7 @@ class Kernel:
 
         function.__name__ = name
         self._jitted = jax.jit(function, compiler_options=_options(effort))
-        self._inputs = [shape_of(var.aval) for var in jaxpr.invars]
+        self._inputs = [jaxprs.shape_of(var.aval) for var in jaxpr.invars]
         self._compiling: Future | None = None
 
     def prepare(self) -> None:
@@ -66,31 +65,16 @@ def on_one_core(wanted: bool) -> Iterator[None]:
         _on_one_core.reset(token)
 
 
-def shape_of(aval: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
-
-
 def cut(jaxpr: Jaxpr, groups: Sequence[Sequence[JaxprEqn]]) -> list[Jaxpr]:
     """Consecutive groups of a jaxpr's equations, each giving only what is read after it."""
-    parts, needed = [], set(_variables(jaxpr.outvars))
+    parts, needed = [], set(jaxprs.variables(jaxpr.outvars))
     for eqns in reversed(groups):
         made = dict.fromkeys(var for eqn in eqns for var in eqn.outvars)
-        read = dict.fromkeys(var for eqn in eqns for var in _variables(eqn.invars))
+        read = dict.fromkeys(var for eqn in eqns for var in jaxprs.variables(eqn.invars))
         inputs, outputs = [v for v in read if v not in made], [v for v in made if v in needed]
         parts.append(jaxprs.part(jaxpr, eqns, inputs, outputs))
         needed.update(inputs)
     return parts[::-1]
-
-
-def read(values: dict[Any, Any], atoms: Sequence[Any]) -> list[Any]:
-    return [
-        np.asarray(x.val, shape_of(x.aval).dtype) if isinstance(x, Literal) else values[x]
-        for x in atoms
-    ]
-
-
-def _variables(atoms: Sequence[Any]) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
 def _strongly_typed(x: Any) -> Any:

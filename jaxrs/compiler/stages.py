@@ -5,107 +5,26 @@ become one kernel, and a loop or a branch that holds a question is driven from t
 algorithm is written once, with `lax` loops, and its compiled stages serve whoever answers.
 """
 
-import contextlib
-import contextvars
 import functools
 import itertools
 import weakref
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jaxrs.compiler import jaxprs
-from jaxrs.compiler.kernels import Effort, Kernel, cut, read, shape_of
+from jaxrs.compiler.jaxprs import shape_of
+from jaxrs.compiler.kernels import Effort, Kernel, cut
+from jaxrs.compiler.marks import ask_p, defer_p, deferring, is_routine, out_of_reach
+from jaxrs.compiler.walker import read
 
-T = TypeVar("T")
 Answer = Callable[..., Any]
-
-_ask, _defer = Primitive("ask"), Primitive("defer")
-_ask.def_abstract_eval(lambda *_, shape, dtype, topic: jax.core.ShapedArray(shape, dtype))
-_defer.def_abstract_eval(lambda _, *inputs, count, **__: inputs[:count])
-_defer.multiple_results = True
-_deferring = contextvars.ContextVar("deferring", default=False)
-_ROUTINE = "jaxrs_routine"
-_CALLS = {"cond", "while", "jit", "custom_jvp_call", "custom_vjp_call"}
 
 # Routines share their kernels, as do programs that differ only in their callbacks.
 _shared: weakref.WeakValueDictionary[Any, Kernel] = weakref.WeakValueDictionary()
-
-
-def ask(topic: Any, like: jax.ShapeDtypeStruct, *inputs: Any) -> Array:
-    """What `answer(topic, *inputs)` will return. Not for use under `vmap` or in a `scan`."""
-    return _ask.bind(*inputs, shape=like.shape, dtype=like.dtype, topic=topic)
-
-
-@contextlib.contextmanager
-def deferring(wanted: bool) -> Iterator[None]:
-    """Say whether what is traced here will be run by `Stages`, which can put work off."""
-    token = _deferring.set(wanted)
-    try:
-        yield
-    finally:
-        _deferring.reset(token)
-
-
-def seldom(condition: Array, rare: Callable[..., T], usual: T, *operands: Any) -> T:
-    """`rare(*operands)` if the condition holds, else `usual`.
-
-    `Stages` traces and compiles `rare` only when it is first needed, so it must close over no
-    traced value.
-    """
-    if _deferring.get():
-        return _deferred(condition, lambda _, *rest: rare(*rest), usual, operands, hot=False)
-    return lax.cond(condition, lambda: rare(*operands), lambda: usual)
-
-
-def on_need(
-    condition: Array, update: Callable[..., T], value: T, *operands: Any, hot: bool = False
-) -> T:
-    """`update(value, *operands)` if the condition holds, else `value`: `seldom`, for long work.
-
-    Under `vmap` it is skipped when no lane needs it. With `hot`, `Stages` optimises it.
-    """
-    if _deferring.get():
-        return _deferred(condition, update, value, operands, hot)
-    start: Any = condition, value
-    return lax.while_loop(lambda c: c[0], lambda c: (np.False_, update(c[1], *operands)), start)[1]
-
-
-def likely(condition: Array, update: Callable[..., T], value: T, *operands: Any) -> T:
-    """`on_need`, for work that is worth compiling before it is known to be needed."""
-    if _deferring.get():
-        return lax.cond(condition, lambda: update(value, *operands), lambda: value)
-    return on_need(condition, update, value, *operands)
-
-
-def routine(function: Callable[..., T]) -> Callable[..., T]:
-    """Make a function one optimised kernel, which all stages that call it on like shapes share.
-
-    It must not ask anything.
-    """
-
-    def whole(*operands: Any) -> T:
-        with deferring(False):
-            return function(*operands)
-
-    whole.__name__ = _ROUTINE
-    apart, inline = jax.jit(whole), jax.jit(function)
-    return functools.wraps(function)(lambda *x: (apart if _deferring.get() else inline)(*x))
-
-
-def _deferred(condition: Array, update: Callable[..., T], value: T, rest: Any, hot: bool) -> T:
-    leaves, tree = jax.tree.flatten((value, *rest))
-    form: Any = jax.tree.structure(value)
-
-    def function(*leaves: Any) -> list[Any]:
-        return form.flatten_up_to(update(*jax.tree.unflatten(tree, leaves)))
-
-    results = _defer.bind(condition, *leaves, function=function, count=form.num_leaves, hot=hot)
-    return form.unflatten(results)
 
 
 class Stages:
@@ -126,12 +45,12 @@ class Stages:
         ]
         for group in cut(self._jaxpr, groups):
             eqn = group.eqns[0]
-            if eqn.primitive is _defer:
+            if eqn.primitive is defer_p:
                 self._steps.append(
                     (self._deferred_step(eqn, name, effort), eqn.invars, eqn.outvars)
                 )
             elif _needs_host(eqn):
-                how = (max(effort, Effort.OPTIMISED), True) if _is_routine(eqn) else (effort, share)
+                how = (max(effort, Effort.OPTIMISED), True) if is_routine(eqn) else (effort, share)
                 inner = [Stages(body, name, *how) for body in _bodies(eqn)]
                 self._ahead += inner
                 self._inner += inner
@@ -194,15 +113,15 @@ class Stages:
         return read(values, self._jaxpr.outvars)
 
 
-def _is_routine(eqn: JaxprEqn) -> bool:
-    return eqn.params.get("name") == _ROUTINE
-
-
 def _needs_host(eqn: JaxprEqn) -> bool:
-    if eqn.primitive in (_ask, _defer) or eqn.primitive.name == "pure_callback" or _is_routine(eqn):
+    name = eqn.primitive.name
+    if eqn.primitive in (ask_p, defer_p) or name == "pure_callback":
         return True
-    inner = (inner for body in jaxprs.bodies(eqn) for inner in body.eqns)
-    return eqn.primitive.name in _CALLS and any(map(_needs_host, inner))
+    if is_routine(eqn) or not (jaxprs.is_call(eqn) or name in ("cond", "while")):
+        if any(inner.primitive in (ask_p, defer_p) for inner in jaxprs.equations([eqn])):
+            out_of_reach("a routine" if is_routine(eqn) else f"a `{name}`")
+        return is_routine(eqn)
+    return any(_needs_host(inner) for body in jaxprs.bodies(eqn) for inner in body.eqns)
 
 
 def _bodies(eqn: JaxprEqn) -> list[Any]:

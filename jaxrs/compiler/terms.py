@@ -21,9 +21,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxrs.compiler import jaxprs
+from jaxrs.compiler.walker import apply, walk
 
 Shape = tuple[int, ...]
 
@@ -92,7 +93,7 @@ class Terms:
     def __init__(self, jaxpr: Jaxpr) -> None:
         self._inputs = [_Step(None) for _ in jaxpr.invars]
         values = [_Value(step, varies=step is self._inputs[0]) for step in self._inputs]
-        (result,) = _read(jaxpr, values)
+        (result,) = _walk(jaxpr, values)
         self.count, self._logs = result.read_as(_Form.LOG)
         if any(eqn.effects for eqn in jaxprs.equations(jaxpr.eqns)):  # steps run out of order
             self.count = 1
@@ -102,36 +103,34 @@ class Terms:
         return self._logs.run(dict(zip(self._inputs, inputs, strict=True)))
 
 
-def _read(jaxpr: Any, inputs: list[_Value]) -> list[_Value]:
-    def fixed(atom: Any) -> _Value:
-        whole = _Step(lambda: jnp.asarray(atom.val, atom.aval.dtype))
-        return _Value(whole, literal=None if _shape(atom) else atom.val)
+def _fixed(value: Any) -> _Value:
+    literal = value if isinstance(value, np.ndarray) and value.ndim == 0 else None
+    return _Value(_Step(lambda: jnp.asarray(value)), literal=literal)
 
-    def read(atoms: Any) -> list[_Value]:
-        return [fixed(x) if isinstance(x, Literal) else values[x] for x in atoms]
 
-    jaxpr, constants = jaxprs.opened(jaxpr)
-    known = [_Value(_Step(lambda value=value: value)) for value in constants]
-    values = dict(zip(jaxpr.invars, [*known, *inputs], strict=True))
-    for eqn in jaxpr.eqns:
-        operands = read(eqn.invars)
-        varies = any(operand.varies for operand in operands)
-        results = _Step(functools.partial(jaxprs.apply, jaxpr, eqn), *(x.whole for x in operands))
-        sums = _sums_of(eqn, operands) if varies else []
-        for index, (var, found) in enumerate(itertools.zip_longest(eqn.outvars, sums)):
-            whole = _Step(operator.itemgetter(index), results)
-            values[var] = _Value(whole, varies, sums=found or {})
-    return read(jaxpr.outvars)
+def _walk(jaxpr: Any, inputs: list[_Value]) -> list[_Value]:
+    # A call is computed whole, which keeps its derivative. `_sums_of` reads what is inside.
+    return walk(jaxpr, inputs, _read, lift=_fixed, enters=lambda *_: False)
+
+
+def _read(eqn: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+    varies = any(operand.varies for operand in operands)
+    results = _Step(functools.partial(apply, eqn), *(x.whole for x in operands))
+    sums = _sums_of(eqn, operands) if varies else []
+    return [
+        _Value(_Step(operator.itemgetter(index), results), varies, sums=found or {})
+        for index, found in itertools.zip_longest(range(len(eqn.outvars)), sums)
+    ]
 
 
 def _sums_of(eqn: JaxprEqn, operands: list[_Value]) -> list[dict[_Form, _Sum]]:
     """The readings of each result."""
     name = eqn.primitive.name
-    if name in jaxprs.CALLS:
-        body = next(jaxprs.bodies(eqn))
-        name = jaxprs.opened(body)[0].debug_info.func_name
+    if jaxprs.is_call(eqn):
+        body = jaxprs.called(eqn)
+        name = jaxprs.name_of(body)
         if name != "logaddexp" or len(operands) != 2 or len(eqn.outvars) != 1:
-            return [result.sums for result in _read(body, operands)]
+            return [result.sums for result in _walk(body, operands)]
     if not (eqn.outvars and all(map(_is_real, eqn.outvars))):
         return []
     if name in _REARRANGING:

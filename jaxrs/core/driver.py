@@ -24,7 +24,7 @@ from jaxrs.core.method import Method, Sampler
 from jaxrs.core.pages import Pace, Pages, Report, blocks_per_turn
 from jaxrs.core.pieces import Piece, prepare_density
 from jaxrs.core.pytree import Pytree, is_traced
-from jaxrs.core.result import Result
+from jaxrs.core.run import Run
 from jaxrs.core.status import Status
 from jaxrs.core.table import Table
 from jaxrs.core.target import Target
@@ -87,7 +87,7 @@ def _start(clock: Clock, target: Target, method: Method, horizon: Any) -> Sample
     usable = target.lower < target.upper
     if method.needs_finite_box:
         usable &= jnp.isfinite(target.lower) & jnp.isfinite(target.upper)
-    if target.density is not None:
+    if not target.asks_host:
         # Bounds that are constants under jit would be folded, and round otherwise than as data.
         target = lax.optimization_barrier(target)
     sampler = method.init(clock.init_seed, target, horizon).remember()
@@ -174,7 +174,7 @@ def run(
     fitted: bool = False,
     mesh: Mesh | None = None,
     report: Report | None = None,
-) -> Result:
+) -> Run:
     """Make `n` draws. An eager run tells `report` how it is going.
 
     A traced run on a `fitted` sampler does not adapt it, which keeps the program small.
@@ -187,15 +187,13 @@ def run(
         clock, sampler = sharding.gathered((clock, sampler))
         pace = Pace.of(sampler.method, sampler.target, n, fitted)
         result = _run_in_pages(clock, sampler, n, max_evals, pace, report)
-        result = sharding.spread(mesh, result) if mesh else result
-    else:
-        result = _run_on_mesh(clock, sampler, n, max_evals, mesh, report)
-    return result.replace(status=Status(int(result.status)))
+        return sharding.spread(mesh, result) if mesh else result
+    return _run_on_mesh(clock, sampler, n, max_evals, mesh, report)
 
 
 def _whole_run(
     clock: Clock, sampler: Sampler, max_evals: Array, n: int, learn: bool, mesh: Mesh | None
-) -> Result:
+) -> Run:
     lanes = sampler.method.block_size(n // (mesh.size if mesh else 1))
 
     def adapting(clock: Clock, sampler: Sampler) -> tuple[Clock, Sampler]:
@@ -218,7 +216,7 @@ def _whole_run(
 
 def _run_in_pages(
     clock: Clock, sampler: Sampler, n: int, max_evals: ArrayLike, pace: Pace, report: Report | None
-) -> Result:
+) -> Run:
     pages = Pages(pace, sampler.target, n, max_evals, report)
     draws = pace.empty_page(sampler.target)
 
@@ -235,7 +233,7 @@ def _run_in_pages(
 
 def _run_on_mesh(
     clock: Clock, sampler: Sampler, n: int, max_evals: ArrayLike, mesh: Mesh, report: Report | None
-) -> Result:
+) -> Run:
     lanes = sampler.method.block_size(n // mesh.size)
 
     def filling(clock: Clock, sampler: Sampler, draws: Draws) -> tuple[Sampler, Draws]:
@@ -273,7 +271,7 @@ def _mass_above(tail: RatioTail, log_bound: Array, seen: Array) -> Array:
     return tail.mass_above(log_bound, seen)
 
 
-def _result(sampler: Sampler, draws: Draws) -> Result:
+def _result(sampler: Sampler, draws: Draws) -> Run:
     """A result that still lacks its samples."""
     count, rate, log_evidence, error = _figures(sampler.status, sampler.num_evals, draws)
     if tail := sampler.method.ratio_tail(sampler):
@@ -281,18 +279,12 @@ def _result(sampler: Sampler, draws: Draws) -> Result:
     else:
         exact = sampler.method.guarantee in ("certified", "assumed")
         above = jax.device_put(np.asarray(0 if exact else np.nan, sampler.target.dtype))
-    return Result(
+    return Run(
         samples=draws.points,
-        status=sampler.status,
         num_draws=count,
-        num_evals=sampler.num_evals,
         acceptance_rate=rate,
         log_evidence=log_evidence,
         log_evidence_se=error,
-        log_evidence_bounds=sampler.log_evidence_bounds,
-        num_bound_evals=sampler.num_bound_evals,
-        num_violations=sampler.num_violations,
         mass_above_bound=above,
-        guarantee=sampler.method.guarantee,
         sampler=sampler,
     )

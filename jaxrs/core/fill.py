@@ -53,7 +53,7 @@ def fill(
     With the density set apart, a block evaluates only as many of its `lanes` as seem needed.
     """
     rows, shape = len(draws.points), words_shape(sampler, lanes)
-    elastic = sampler.target.density is None and sampler.method.takes_any_block
+    elastic = sampler.target.asks_host and sampler.method.takes_any_block
     least = _LEAST_BLOCK if elastic else lanes
 
     def budget(sampler: Sampler, draws: Draws) -> Array:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs.compiler.stages import seldom
+from jaxrs.compiler.marks import seldom
 from jaxrs.core.bits import uniform
 from jaxrs.core.evidence import Evidence
 from jaxrs.core.method import Sampler, Trial

@@ -10,8 +10,10 @@ import numpy as np
 
 from jaxrs.compiler import jaxprs
 from jaxrs.compiler.cache import CodeCache
-from jaxrs.compiler.kernels import Effort, shape_of
-from jaxrs.compiler.stages import Stages, deferring
+from jaxrs.compiler.jaxprs import shape_of
+from jaxrs.compiler.kernels import Effort
+from jaxrs.compiler.marks import deferring
+from jaxrs.compiler.stages import Stages
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.target import Density, Target, Topic
 
@@ -149,8 +151,8 @@ _over, _up_to, _with_slopes = Piece(Density.over), Piece(Density.up_to), Piece(D
 def prepare_density(target: Target) -> None:
     """Begin to compile the evaluations that `Piece(..., apart=True)` will ask for."""
     if not target.code.program.on_host:
-        points, zero = np.zeros((target.dim, SLAB), target.dtype), np.int32(0)
-        _up_to.prepare(target.code, Density.at, points, zero, points[0])
+        points = np.zeros((target.dim, SLAB), target.dtype)
+        _up_to.prepare(target.code, Density.at, points, np.int32(0))
 
 
 def _answer(density: Density, topic: Topic, *inputs: Any) -> Any:
@@ -165,7 +167,7 @@ def _evaluate(density: Density, topic: Topic, points: Any, count: Any) -> Any:
     stride = min(max(_WORK_PER_CALL // max(program.work, 1), 1), SLAB)
     values, first = np.full(size, -np.inf, points.dtype), 0
     if size == SLAB == stride and not program.on_host:  # a block never leaves the device
-        return _up_to(density, topic, points, np.int32(count), values)
+        return _up_to(density, topic, points, np.int32(count))
     points, slab = np.asarray(points), np.zeros((dim, SLAB), points.dtype)
     while first < count:
         if program.on_host:  # few shapes, and no point that is not wanted
@@ -174,7 +176,7 @@ def _evaluate(density: Density, topic: Topic, points: Any, count: Any) -> Any:
         else:
             last = min(first + 2 ** (stride.bit_length() - 1), count)
             slab[:, : last - first] = points[:, first:last]
-            found = _up_to(density, topic, slab, np.int32(last - first), slab[0])
+            found = _up_to(density, topic, slab, np.int32(last - first))
             values[first:last] = np.asarray(found)[: last - first]
         first = last
     return values

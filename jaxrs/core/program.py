@@ -18,7 +18,7 @@ import numpy as np
 from jax.extend.core import Jaxpr
 
 from jaxrs.compiler import jaxprs
-from jaxrs.compiler.kernels import shape_of
+from jaxrs.compiler.jaxprs import shape_of
 from jaxrs.compiler.terms import Terms
 from jaxrs.core.pytree import is_traced
 
@@ -110,7 +110,7 @@ def trace(
 
 def _custom_slopes(jaxpr: Jaxpr) -> Any:
     """The structure of the gradient, where rules of the user's own may decide it."""
-    if not any(eqn.primitive.name.startswith("custom_") for eqn in jaxprs.equations(jaxpr.eqns)):
+    if not any(map(jaxprs.has_own_derivative, jaxprs.equations(jaxpr.eqns))):
         return None
     shapes = [shape_of(var.aval) for var in jaxpr.invars]
     real = [i for i, shape in enumerate(shapes) if jnp.issubdtype(shape.dtype, jnp.floating)]

@@ -19,7 +19,7 @@ from jaxrs.core.evidence import Evidence
 from jaxrs.core.fill import Draws, blank, fill, thin
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import is_traced
-from jaxrs.core.result import Result
+from jaxrs.core.run import Run
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 
@@ -109,7 +109,7 @@ def no_ambient_mesh() -> Any:
     return contextlib.nullcontext()
 
 
-def spread(mesh: Mesh, result: Result) -> Result:
+def spread(mesh: Mesh, result: Run) -> Run:
     """Shard draws that were made in one place, as those of a density on the host are."""
     x, layout = np.asarray(result.samples), NamedSharding(mesh, PartitionSpec(mesh.axis_names))
     if (each := int(result.num_draws) // mesh.size) < len(x) // mesh.size:

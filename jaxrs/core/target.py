@@ -10,15 +10,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.typing import ArrayLike
+from jax import Array
 
-from jaxrs.compiler import batching, jaxprs, stages
+from jaxrs.compiler import batching, jaxprs, marks
 from jaxrs.core.arrays import fold_rows
+from jaxrs.core.batches import in_batches
 from jaxrs.core.program import Program
 from jaxrs.core.pytree import Pytree, static
 
 _MAX_NUMBERS = 2**22  # in any one array, while a chunk of points is evaluated
+_GRADIENT_MEMORY = 16  # times that of a value
 
 
 class Density(Pytree):
@@ -71,37 +72,28 @@ class Density(Pytree):
                 return self.at(point)
             return self.program.terms.logs(*self.inputs(point))[term].astype(point.dtype)
 
-        def reverse(row: tuple) -> tuple[Array, Array]:
-            return jax.value_and_grad(at)(*row)
+        def reverse(row: tuple) -> Array:
+            value, slope = jax.value_and_grad(at)(*row)
+            return jnp.concatenate([value[None], slope])
 
-        def forward(row: tuple) -> tuple[Array, Array]:
-            return jax.jacfwd(lambda *row: (at(*row),) * 2, has_aux=True)(*row)[::-1]
+        def forward(row: tuple) -> Array:
+            slope, value = jax.jacfwd(lambda *row: (at(*row),) * 2, has_aux=True)(*row)
+            return jnp.concatenate([value[None], slope])
 
+        count, width = points.shape[1], max(self.chunk // _GRADIENT_MEMORY, 1)
         for both in () if self.program.on_host else (reverse, forward):
             # A rule of the user's own may raise anything, and the gradient is only a help.
             with contextlib.suppress(Exception):
-                width = min(max(self.chunk // 16, 1), points.shape[1])
-                values, slopes = lax.map(both, (points.T, terms), batch_size=width)
-                return jnp.concatenate([values[None], slopes.T])
-        return jnp.full((1 + len(points), points.shape[1]), jnp.nan, points.dtype)
+                return in_batches(jax.vmap(both), (points.T, terms), count, [width], 0).T
+        return jnp.full((1 + len(points), count), jnp.nan, points.dtype)
 
-    def up_to(self, topic: "Topic", points: Array, last: ArrayLike, values: Array) -> Array:
-        """Fill in `values[:last]`: whole chunks at a time, and what is left one by one."""
-        first = jnp.zeros((), jnp.int32)
-        widths = (256, 1) if jax.default_backend() == "cpu" else (8192, 128, 1)
-        for width in dict.fromkeys(min(width, self.chunk, len(values)) for width in widths):
-
-            def next_chunk(carry: tuple[Array, Array], width: int = width) -> tuple[Array, Array]:
-                done, values = carry
-                found = self.over(topic, lax.dynamic_slice_in_dim(points, done, width, 1))
-                return done + width, lax.dynamic_update_slice_in_dim(values, found, done, 0)
-
-            first, values = lax.while_loop(
-                lambda carry, width=width: carry[0] + width <= last,  # type: ignore[misc]
-                next_chunk,
-                (first, values),
-            )
-        return values
+    def up_to(self, topic: "Topic", points: Array, count: Any) -> Array:
+        """The topic at the first `count` points, and -inf at the rest."""
+        widths = [256, 1] if jax.default_backend() == "cpu" else [8192, 128, 1]
+        if isinstance(count, int) and count == points.shape[1] <= self.chunk:
+            widths = [count]
+        widths = [min(width, self.chunk) for width in widths]
+        return in_batches(lambda batch: self.over(topic, batch), points, count, widths)
 
 
 Topic = Callable[[Density, Array], Array]  # one number about one point, such as `Density.at`
@@ -110,8 +102,8 @@ Topic = Callable[[Density, Array], Array]  # one number about one point, such as
 class Target(Pytree):
     """A log density and its box.
 
-    In an eager call, methods are traced with no `density`. They then ask the host for its values,
-    and their compiled code serves every density.
+    In an eager call, methods are traced with a target that `asks_host`, so that their compiled
+    code serves every density.
     """
 
     density: Density | None
@@ -123,10 +115,10 @@ class Target(Pytree):
     core_lower: Array
     core_upper: Array
     # Only `Method.init` sees these.
-    starts: Array  # (dim, k); with no density, padded with NaN
+    starts: Array  # (dim, k); if it asks the host, padded with NaN
     max_evals: Any
     eval_cost: Any  # about how many numbers one evaluation touches
-    term_count: Any = None  # with no density, its `num_terms`
+    term_count: Any = None  # if it asks the host, the density's `num_terms`
 
     @property
     def dim(self) -> int:
@@ -137,6 +129,11 @@ class Target(Pytree):
         return self.lower.dtype
 
     @property
+    def asks_host(self) -> bool:
+        """Whether the density is set apart, so that the host evaluates it between two stages."""
+        return self.density is None
+
+    @property
     def code(self) -> Density:
         """The density itself, for a method that `reads_code`."""
         assert self.density is not None
@@ -144,13 +141,13 @@ class Target(Pytree):
 
     @property
     def num_starts(self) -> Any:
-        if self.density is not None:
+        if not self.asks_host:
             return self.starts.shape[1]
         return (~jnp.isnan(self.starts[0])).sum(dtype=jnp.int32)
 
     @property
     def num_terms(self) -> Any:
-        return self.term_count if self.density is None else self.density.num_terms
+        return self.term_count if self.asks_host else self.code.num_terms
 
     def raw(self, points: Array, count: Any = None, topic: Topic = Density.at) -> Array:
         """The log density at each point, NaN and +inf included.
@@ -159,12 +156,10 @@ class Target(Pytree):
         """
         size = points.shape[1]
         count = size if count is None else count
-        if self.density is None:
+        if self.asks_host:
             like = jax.ShapeDtypeStruct((size,), self.dtype)
-            return stages.ask(topic, like, points, jnp.asarray(count, jnp.int32))
-        if isinstance(count, int) and count == size <= self.density.chunk:
-            return self.density.over(topic, points)
-        return self.density.up_to(topic, points, count, jnp.full(size, -jnp.inf, self.dtype))
+            return marks.ask(topic, like, points, jnp.asarray(count, jnp.int32))
+        return self.code.up_to(topic, points, count)
 
     def with_slopes(self, points: Array, terms: Array | None = None) -> tuple[Array, Array]:
         """The log density and its gradient, which together count as one evaluation.
@@ -172,11 +167,11 @@ class Target(Pytree):
         Both are NaN throughout, and nothing is evaluated, if there is no gradient. `terms` is as
         in `Density.with_slopes`.
         """
-        if self.density is None:
+        if self.asks_host:
             like = jax.ShapeDtypeStruct((1 + self.dim, points.shape[1]), self.dtype)
-            both = stages.ask(Density.with_slopes, like, *jax.tree.leaves((points, terms)))
+            both = marks.ask(Density.with_slopes, like, *jax.tree.leaves((points, terms)))
         else:
-            both = self.density.with_slopes(points, terms)
+            both = self.code.with_slopes(points, terms)
         return both[0], both[1:]
 
     def clean(self, points: Array, raw: Array) -> Array:

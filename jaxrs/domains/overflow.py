@@ -10,9 +10,10 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import JaxprEqn
 
 from jaxrs.compiler import jaxprs
-from jaxrs.compiler.kernels import read
+from jaxrs.compiler.walker import apply, walk
 
 _GROWING = set("add sub mul integer_pow square reduce_sum reduce_prod cumsum cumprod".split())
 _PASSING = set(
@@ -26,40 +27,32 @@ def run(jaxpr: Any, values: Sequence[Any], data: Sequence[Any]) -> Any:
     """`jaxprs.run` on the parameters' values, and then the data."""
     if not any(map(_is_signed, values)):
         return jaxprs.run(jaxpr, *values, *data)[0]
-    shadows = [_EXACT if _is_signed(value) else None for value in values] + [None] * len(data)
-    return _run(jaxpr, [*values, *data], shadows)[0][0]
+    pairs = [(x, _EXACT if _is_signed(x) else None) for x in values] + [(x, None) for x in data]
+    return walk(jaxpr, pairs, _step, lift=lambda value: (value, None), enters=_enters)[0][0]
 
 
 _EXACT = object()  # in place of the shadow of a parameter, which is right as it is
+Shadowed = tuple[Any, Any]  # a value and its shadow: None if no integer parameter reaches it
 
 
-def _run(jaxpr: Any, inputs: list[Any], shadows_in: list[Any]) -> tuple[list[Any], list[Any]]:
-    jaxpr, constants = jaxprs.opened(jaxpr)
-    values = dict(zip(jaxpr.invars, (*constants, *inputs), strict=True))
-    shadows = dict(zip(jaxpr.invars[len(constants) :], shadows_in, strict=True))
-
-    def shadows_of(atoms: Sequence[Any]) -> list[Any]:
-        return [None if hasattr(atom, "val") else shadows.get(atom) for atom in atoms]
-
-    for eqn in jaxpr.eqns:
-        operands, shades = read(values, eqn.invars), shadows_of(eqn.invars)
-        reached = any(shade is not None for shade in shades)
-        if reached and eqn.primitive.name == "jit" and _may_wrap(eqn, shades):
-            results, made = _run(eqn.params["jaxpr"], operands, shades)
-        else:
-            results = jaxprs.apply(jaxpr, eqn, *operands)
-            made = [_EXACT if reached and _is_signed(result) else None for result in results]
-            if reached and len(results) == 1 and _may_wrap(eqn, shades):
-                results[0], made[0] = _widened(eqn, operands, shades, results[0], made[0])
-        values.update(zip(eqn.outvars, results, strict=True))
-        shadows.update(zip(eqn.outvars, made, strict=True))
-    return read(values, jaxpr.outvars), shadows_of(jaxpr.outvars)
+def _enters(eqn: JaxprEqn, pairs: list[Shadowed]) -> bool:
+    return _may_wrap(eqn, [shade for _, shade in pairs]) and not jaxprs.has_own_derivative(eqn)
 
 
-def _may_wrap(eqn: Any, shades: list[Any]) -> bool:
-    return any(shade is not None and shade is not _EXACT for shade in shades) or any(
-        _grows(inner) for inner in jaxprs.equations([eqn])
-    )
+def _step(eqn: JaxprEqn, pairs: list[Shadowed]) -> list[Shadowed]:
+    operands, shades = [x for x, _ in pairs], [shade for _, shade in pairs]
+    reached = any(shade is not None for shade in shades)
+    results = [(x, _EXACT if reached and _is_signed(x) else None) for x in apply(eqn, *operands)]
+    if len(results) == 1 and _may_wrap(eqn, shades):
+        return [_widened(eqn, operands, shades, *results[0])]
+    return results
+
+
+def _may_wrap(eqn: JaxprEqn, shades: list[Any]) -> bool:
+    reaching = [shade for shade in shades if shade is not None]
+    if any(shade is not _EXACT for shade in reaching):
+        return True
+    return bool(reaching) and any(map(_grows, jaxprs.equations([eqn])))
 
 
 def _grows(eqn: Any) -> bool:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrs.core.batches import in_batches
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Density, Target
 from jaxrs.domains import overflow
@@ -92,9 +93,9 @@ class Space(Pytree):
 
     def over(self, x: Any) -> Array:
         """The same for each row, in bounded memory, also in reverse mode."""
-        if len(jax.tree.leaves(x)[0]) <= self.density.chunk:
-            return jax.vmap(self.at)(x)
-        return jax.lax.map(jax.checkpoint(self.at), x, batch_size=self.density.chunk)
+        count, chunk = len(jax.tree.leaves(x)[0]), self.density.chunk
+        at = self.at if count <= chunk else jax.checkpoint(self.at)
+        return in_batches(jax.vmap(at), x, count, [chunk], 0)
 
     @staticmethod
     def flat_density(y: Array, space: "Space") -> Array:

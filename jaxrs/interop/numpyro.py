@@ -12,13 +12,13 @@ from jaxrs.api import sample
 from jaxrs.core.closure import Closure
 from jaxrs.core.pieces import Piece
 from jaxrs.core.pytree import is_traced
-from jaxrs.core.result import Result
 from jaxrs.core.status import SamplingError, Status
 from jaxrs.derivatives.rule import held
 from jaxrs.domains.space import blanked, is_blank
 from jaxrs.extras import require
 from jaxrs.interop.numpyro_model import FlatModel, Sites
 from jaxrs.interop.saturation import MAX_LOST_MASS, lost_mass
+from jaxrs.result import Result
 
 _OPTIONS = {"max_evals", "mesh", "method", "progress", "starts"}
 

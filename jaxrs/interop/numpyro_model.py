@@ -1,7 +1,6 @@
 """A NumPyro model as a function of one flat, unconstrained vector and of its discrete sites."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn
 from jax.flatten_util import ravel_pytree
 
 from jaxrs.compiler import jaxprs
+from jaxrs.compiler.walker import walk
 from jaxrs.domains import Integer, Real
 
 Sites = dict[str, Array]
@@ -173,24 +173,15 @@ def _ends(numpyro: Any, name: str, support: Any) -> tuple[Any, Any]:
 def _fixed_outputs(program: Any) -> list[Any]:
     """The outputs that do not depend on the program's one input, and None for those that do."""
     jaxpr, constants = jaxprs.opened(program)
-    varying, needed, eqns = {jaxpr.invars[-1]}, set(_variables(jaxpr.outvars)), []
-    for eqn in jaxpr.eqns:
-        if varying.intersection(_variables(eqn.invars)):
-            varying.update(eqn.outvars)
-    for eqn in reversed(jaxpr.eqns):
-        if needed.intersection(eqn.outvars) - varying:
-            eqns.append(eqn)
-            needed.update(_variables(eqn.invars))
-    fixed = [isinstance(atom, Literal) or atom not in varying for atom in jaxpr.outvars]
-    outputs = list(itertools.compress(jaxpr.outvars, fixed))
-    values = iter(
-        jaxprs.run(jaxprs.part(jaxpr, eqns[::-1], jaxpr.invars[:-1], outputs), *constants)
-    )
-    return [next(values) if flag else None for flag in fixed]
 
+    def spread(eqn: JaxprEqn, varies: list[bool]) -> list[bool]:
+        return [any(varies)] * len(eqn.outvars)
 
-def _variables(atoms: Any) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
+    inputs = [False] * len(constants) + [True]
+    varies = walk(jaxpr, inputs, spread, lift=lambda _: False, enters=lambda *_: False)
+    fixed = [atom for atom, flag in zip(jaxpr.outvars, varies, strict=True) if not flag]
+    values = iter(jaxprs.run(jaxprs.pruned(jaxpr, fixed), *constants, None))
+    return [None if flag else next(values) for flag in varies]
 
 
 def _first_step(transform: Any) -> type:

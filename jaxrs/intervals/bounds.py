@@ -58,5 +58,5 @@ def bound_program(
 ) -> Bounds:
     """Bound a program with one output over one box of its first input."""
     interpreter = Interpreter(math.prod(lower.shape))
-    (value,) = map(lift, interpreter.run(jaxpr, [coordinates(lower, upper), *args], constants))
+    (value,) = map(lift, interpreter.run(jaxpr, [*constants, coordinates(lower, upper), *args]))
     return Bounds(lower=value.low, upper=value.high, may_be_nan=value.nan)

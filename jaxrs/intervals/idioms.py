@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn
+from jax.extend.core import JaxprEqn
 from jax.scipy import special
 
+from jaxrs.compiler import jaxprs
 from jaxrs.intervals import arrays, functions
 from jaxrs.intervals.arithmetic import add
 from jaxrs.intervals.enclosure import Enclosure, Op, between, eps, lift
@@ -38,29 +39,22 @@ _LIBRARY: dict[str, list[Callable[..., Any]]] = {
 Origins = dict[int, tuple[Op, list[Any]]]
 
 
-def body_of(eqn: JaxprEqn) -> Any:
-    """The program that a call runs."""
-    return eqn.params["call_jaxpr" if "call_jaxpr" in eqn.params else "jaxpr"]
-
-
 def library_function(eqn: JaxprEqn) -> Op | None:
     """The function that a call stands for, if it has a rule of its own."""
-    body = _open(body_of(eqn))
-    name = eqn.params.get("name") or body.debug_info.func_name
-    name = name.strip("_").removesuffix("_real")
+    body = jaxprs.called(eqn)
+    name = (eqn.params.get("name") or jaxprs.name_of(body)).strip("_").removesuffix("_real")
     for function in _LIBRARY.get(name, ()):
         try:
-            traced = jax.make_jaxpr(function)(*(var.aval for var in eqn.invars)).jaxpr
+            own = jax.make_jaxpr(function)(*(var.aval for var in eqn.invars)).eqns[-1]
         except (TypeError, ValueError):  # another function of that name
             continue
-        own = traced.eqns[-1]
-        if {"jaxpr", "call_jaxpr"} & own.params.keys() and str(_open(body_of(own))) == str(body):
+        if jaxprs.is_call(own) and _text(jaxprs.called(own)) == _text(body):
             return Op(name, function, {})
     return None
 
 
-def _open(program: Any) -> Jaxpr:
-    return getattr(program, "jaxpr", program)
+def _text(program: Any) -> str:
+    return str(getattr(program, "jaxpr", program))
 
 
 def improve(op: Op, operands: list[Any], result: Any, origins: Origins) -> Any:

@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
+from jaxrs.compiler import jaxprs
 from jaxrs.compiler.jaxprs import Identity
+from jaxrs.compiler.walker import walk
 from jaxrs.core.arrays import unfused
 from jaxrs.intervals import arithmetic, arrays, functions, idioms, limits, logic, rewrites
 from jaxrs.intervals.enclosure import Enclosure, NoRuleError, Op, Rule, is_float, lift
 
 # Each rule reads its operands many times, so a long fused chain takes exponential time to compile.
 _MAX_FUSED = 10
-_CALLS = {"closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
 _FLOAT_RULES = arithmetic.RULES | functions.RULES | arrays.FLOAT_RULES
 _INTEGER_ARITHMETIC = "add cumsum integer_pow mul neg reduce_sum rem square sub"
 _INTEGER_RULES = logic.INTEGER_RULES | {
@@ -36,27 +37,19 @@ class Interpreter:
         self.seen: dict[Any, list[Any]] = {}
         self.sizes: dict[int, int] = {}  # the operations that could fuse into each value, by its id
 
-    def run(self, program: Any, operands: Sequence[Any], constants: Any = None) -> list[Any]:
-        jaxpr = getattr(program, "jaxpr", program)
-        constants = getattr(program, "consts", ()) if constants is None else constants
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *operands], strict=True))
-
-        def read(var: Any) -> Any:
-            aval: Any = var.aval
-            return np.asarray(var.val, aval.dtype) if isinstance(var, Literal) else values[var]
-
+    def run(self, program: Any, operands: Sequence[Any]) -> list[Any]:
+        jaxpr, constants = jaxprs.opened(program)
         limits.check_pure(jaxpr)
-        for eqn in _needed(jaxpr):
-            values.update(zip(eqn.outvars, self.step(eqn, [*map(read, eqn.invars)]), strict=True))
-        return [*map(read, jaxpr.outvars)]
+        needed = jaxprs.pruned(jaxpr, jaxpr.outvars)
+        return walk(needed, [*constants, *operands], self.step, enters=lambda *_: False)
 
     def step(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         op: Op | None = Op(eqn.primitive.name, eqn.primitive.bind, eqn.params)
         varies = any(map(_varies, operands))
-        if eqn.primitive.name in _CALLS:
+        if jaxprs.is_call(eqn):
             op = idioms.library_function(eqn) if varies else None
         if op is None:
-            return self.run(idioms.body_of(eqn), operands)
+            return self.run(jaxprs.called(eqn), operands)
         if varies and op.name in _CONTROL:
             return _CONTROL[op.name](self, eqn, operands)
 
@@ -180,17 +173,6 @@ def _rule(name: str, first: Enclosure) -> Rule:
         if name in rules:
             return rules[name]
     raise NoRuleError(f"`{name}`" if is_float(first) else f"`{name}` of {first.dtype}")
-
-
-def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
-    """The equations that the outputs depend on. Prints are left out."""
-    live = {var for var in jaxpr.outvars if not isinstance(var, Literal)}
-    needed = []
-    for eqn in reversed(jaxpr.eqns):
-        if live.intersection(eqn.outvars):
-            needed.append(eqn)
-            live.update(var for var in eqn.invars if not isinstance(var, Literal))
-    return needed[::-1]
 
 
 def _varies(value: Any) -> bool:

@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn
 
+from jaxrs.compiler import jaxprs
 from jaxrs.intervals.enclosure import NoRuleError
 
 # A reference that nothing writes to is a constant.
@@ -18,7 +19,7 @@ def check_pure(jaxpr: Jaxpr) -> None:
     for eqn in jaxpr.eqns:
         name = eqn.primitive.name
         if name == "rng_uniform" or (eqn.effects and name not in _READS):
-            bodies = list(jaxprs_in_params(eqn.params))
+            bodies = list(jaxprs.bodies(eqn))
             for body in bodies:
                 check_pure(body)
             holds_ref = any(isinstance(var.aval, jax.ref.AbstractRef) for var in eqn.invars)

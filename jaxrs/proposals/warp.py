@@ -11,7 +11,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs.compiler.stages import seldom
+from jaxrs.compiler.marks import seldom
 from jaxrs.core.arrays import fold_rows, unfused
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Target

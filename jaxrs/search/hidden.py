@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxrs.compiler.stages import on_need
+from jaxrs.compiler.marks import on_need
 from jaxrs.core.arrays import dot, take
 from jaxrs.core.bits import fold, scrambled, uniform
 from jaxrs.core.pytree import Pytree, branch, loop

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.compiler.stages import on_need
+from jaxrs.compiler.marks import on_need
 from jaxrs.core.arrays import fold_rows, spacing, take
 from jaxrs.core.bits import fold, spread_words, uniform
 from jaxrs.core.pytree import Pytree, loop

@@ -12,10 +12,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn
 
 from jaxrs.compiler import jaxprs
-from jaxrs.compiler.kernels import read, shape_of
+from jaxrs.compiler.walker import apply, walk
 from jaxrs.core.target import Density
 
 _SUMS = {"reduce_sum", "dot_general", "cumsum"}
@@ -34,25 +34,20 @@ def second_opinion(density: Density, point: Array) -> Array:
 
 def _run(jaxpr: Any, varies: list[bool], *inputs: Any) -> list[Any]:
     """Disturb only what varies with x: data must still pass tests such as being whole numbers."""
-    jaxpr, constants = jaxprs.opened(jaxpr)
-    values = dict(zip(jaxpr.invars, (*constants, *inputs), strict=True))
-    varying = set(itertools.compress(jaxpr.invars[len(constants) :], varies))
-    for turn, eqn in enumerate(jaxpr.eqns):
-        name, operands = eqn.primitive.name, read(values, eqn.invars)
-        varies = [not isinstance(atom, Literal) and atom in varying for atom in eqn.invars]
-        if name in jaxprs.CALLS:
-            results = _run(next(jaxprs.bodies(eqn)), varies, *operands)
-        else:
-            if name in ("scan", "while", "cond") and any(varies):
-                known = varies[1:] if name == "cond" else None
-                eqn = eqn.replace(params={k: _redone(v, known) for k, v in eqn.params.items()})
-            results = jaxprs.apply(jaxpr, eqn, *operands)
-        if any(varies):
-            varying.update(eqn.outvars)
-            if name in _INEXACT and jnp.issubdtype(results[0].dtype, jnp.floating):
-                results = [_disturbed(name, results[0], operands, turn)]
-        values.update(zip(eqn.outvars, results, strict=True))
-    return read(values, jaxpr.outvars)
+    turns = itertools.count()
+
+    def step(eqn: JaxprEqn, pairs: list[tuple[Any, bool]]) -> list[tuple[Any, bool]]:
+        name, operands, varies = eqn.primitive.name, [x for x, _ in pairs], [v for _, v in pairs]
+        if name in ("scan", "while", "cond") and any(varies):
+            known = varies[1:] if name == "cond" else None
+            eqn = eqn.replace(params={k: _redone(v, known) for k, v in eqn.params.items()})
+        results, turn = apply(eqn, *operands), next(turns)
+        if any(varies) and name in _INEXACT and jnp.issubdtype(results[0].dtype, jnp.floating):
+            results = [_disturbed(name, results[0], operands, turn)]
+        return [(result, any(varies)) for result in results]
+
+    pairs = list(zip(inputs, varies, strict=True))
+    return [value for value, _ in walk(jaxpr, pairs, step, lift=lambda value: (value, False))]
 
 
 def _redone(param: Any, varies: list[bool] | None) -> Any:
@@ -61,7 +56,7 @@ def _redone(param: Any, varies: list[bool] | None) -> Any:
     if not jaxprs.is_jaxpr(param):
         return param
     function = functools.partial(_run, param, varies or [True] * len(param.in_avals))
-    return jax.make_jaxpr(function)(*map(shape_of, param.in_avals))
+    return jax.make_jaxpr(function)(*map(jaxprs.shape_of, param.in_avals))
 
 
 def _disturbed(name: str, result: Array, operands: list[Any], turn: int) -> Array:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.compiler.stages import on_need
+from jaxrs.compiler.marks import on_need
 from jaxrs.core.target import Target
 from jaxrs.search.modes import Modes
 from jaxrs.search.scan import log_clearance

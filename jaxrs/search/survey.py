@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.compiler.stages import on_need
+from jaxrs.compiler.marks import on_need
 from jaxrs.core.arrays import fold_rows, spacing, take, unfused
 from jaxrs.core.bits import fold
 from jaxrs.core.method import Sampler

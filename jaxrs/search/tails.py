@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.compiler.stages import on_need, seldom
+from jaxrs.compiler.marks import on_need, seldom
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Target
 from jaxrs.search.rounding import second_opinion

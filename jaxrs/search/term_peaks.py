@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.compiler.stages import on_need
+from jaxrs.compiler.marks import on_need
 from jaxrs.compiler.terms import MAX_TERMS
 from jaxrs.core.arrays import take
 from jaxrs.core.pytree import Pytree, loop, select

@@ -170,7 +170,7 @@ def test_memory_does_not_grow_as_points_times_rows(transform):
     target = arguments.as_target(density, -1, 1, None, (), None, jaxrs.SRS())
     points = np.zeros((1, pieces.SLAB), np.float32)
     if transform == "eager":
-        code = jax.jit(lambda d: d.up_to(type(d).at, points, 9, points[0])).lower(target.code)
+        code = jax.jit(lambda d: d.up_to(type(d).at, points, np.int32(9))).lower(target.code)
     else:
         code = jax.jit(type(target).raw).lower(target, points)
     assert code.compile().memory_analysis().temp_size_in_bytes < 32 * data.nbytes

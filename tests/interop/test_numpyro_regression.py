@@ -7,7 +7,7 @@ import numpyro.distributions as dist
 import pytest
 from scipy import special, stats
 
-from jaxrs.core import result as results
+from jaxrs import result as results
 from jaxrs.interop import sample_numpyro
 from tests.checks import assert_evidence, assert_follows
 

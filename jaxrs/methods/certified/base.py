@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrs.compiler.stages import on_need
+from jaxrs.compiler.marks import on_need
 from jaxrs.core.method import Method, Sampler
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.status import Status

@@ -7,7 +7,7 @@ off too. Only a second opinion on what lies past the edge can show that the draw
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrs.compiler.stages import on_need
+from jaxrs.compiler.marks import on_need
 from jaxrs.core.arrays import spacing
 from jaxrs.core.bits import spread_words, uniform
 from jaxrs.core.flags import Flags

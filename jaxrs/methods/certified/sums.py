@@ -15,7 +15,7 @@ from jax import Array
 from jax.extend.core import JaxprEqn
 
 from jaxrs.compiler import jaxprs
-from jaxrs.compiler.kernels import shape_of
+from jaxrs.compiler.jaxprs import shape_of
 from jaxrs.core.target import Target
 
 _LONG = 256

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.compiler.stages import seldom
+from jaxrs.compiler.marks import seldom
 from jaxrs.core.arrays import fold_rows, spacing
 from jaxrs.core.bits import spread_words
 from jaxrs.core.kernel import nan_beside_mass

@@ -6,15 +6,17 @@ learn that noise. So most of a term is added whose mean is zero and whose noise 
 log of the proposal's total mass, as the same points estimate it.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
-from jaxrs.compiler.stages import on_need, routine
+from jaxrs.compiler.marks import on_need, routine
 from jaxrs.core.arrays import dot, invert_lower, take
 from jaxrs.core.pytree import Pytree, loop, select
+from jaxrs.methods.ers.adabelief import optimise
 from jaxrs.proposals.mixture import LOG_NOTHING
 from jaxrs.proposals.transport import LOG_LIGHTEST, Map, Transport, log_density
 
@@ -103,7 +105,7 @@ def _fit_map(
     near = (jnp.abs(u) < _FAR).all(0)
     columns = points.log_f + unit, jnp.where(near, points.log_volume - unit, -jnp.inf)
     table = jnp.concatenate([jnp.fmax(jnp.stack(columns), -1e9), jnp.where(near, u, 0)])
-    table, optimiser = table.astype(jnp.float32), optax.scale_by_belief(b1=0.9, b2=0.99)
+    table = table.astype(jnp.float32)
     in_flow = np.arange(old.weights.size + len(old.ladder)) < old.weights.size
     flow_rate = _FLOW_RATE * min(1, _FULL_RATE_DIMS / len(u))
     rates = np.where(in_flow, flow_rate, _LADDER_RATE).astype(np.float32)
@@ -112,22 +114,19 @@ def _fit_map(
         weights, ladder = jnp.split(theta, [old.weights.size])
         return weights.reshape(old.weights.shape), ladder
 
-    def one_step(step: Array, carry: tuple) -> tuple:
-        theta, belief = carry
+    def look(step: Array, theta: Array) -> tuple[Array, Callable[[Array], Array]]:
         turn = lax.rem(step * MINIBATCH + np.arange(MINIBATCH, dtype=np.int32), points.count)
         rows = take(table, (..., lax.rem(turn * _STRIDE, points.count)))
         log_g, pull_back = jax.vjp(lambda theta: log_density(*unpacked(theta), rows[2:]), theta)
         (ascent,) = pull_back(_pull(rows[0], log_g, rows[1]))
         length = jnp.sqrt(dot(ascent, ascent))
         ascent = jnp.where(length < jnp.inf, ascent / jnp.maximum(length / _LONGEST, 1), 0)
-        move, belief = optimiser.update(ascent, belief)
         progress = step.astype(jnp.float32) / steps.astype(jnp.float32)
         warmth = jnp.maximum(10 * progress - 0.7 * in_flow.astype(np.float32), 0)  # ladder first
-        return theta + rates * jnp.minimum(warmth, 1 - progress) * move, belief
+        return ascent, lambda move: theta + rates * jnp.minimum(warmth, 1 - progress) * move
 
     theta = jnp.concatenate([old.weights.ravel(), old.ladder])
-    theta = lax.fori_loop(np.int32(0), steps, one_step, (theta, optimiser.init(theta)))[0]
-    weights, ladder = unpacked(theta)
+    weights, ladder = unpacked(optimise(look, theta, jnp.zeros_like(theta), steps, memory=0.99))
     log_share = jnp.maximum(jnp.log(share), LOG_LIGHTEST).astype(jnp.float32)
     new = old.replace(weights=weights, ladder=ladder, log_share=log_share)
     return transport.with_map(index, new)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.compiler.stages import likely, on_need
+from jaxrs.compiler.marks import likely, on_need
 from jaxrs.core.arrays import spacing
 from jaxrs.core.bits import scrambled
 from jaxrs.core.excess import RatioTail
@@ -108,7 +108,7 @@ def _explore(seed: Array, sampler: Sampler, count: int) -> tuple[Exploration, Ar
     """A batch, its own proposals, the point that last broke the bound, and the log evidence."""
     proposal, suspect = sampler.proposal, sampler.violation_point
     # An eager call draws a whole slab, so that exploring and drawing share their compiled code.
-    lanes = SLAB if sampler.target.density is None else count
+    lanes = SLAB if sampler.target.asks_host else count
     words = scrambled(seed, 0, proposal.num_words * lanes).reshape(-1, lanes)
     widened = np.arange(lanes) % 2 == 0
     found = carry(proposal.transport, proposal.warp, words, widened, suspect)

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.compiler.stages import likely, on_need
+from jaxrs.compiler.marks import likely, on_need
 from jaxrs.core.excess import RatioTail
 from jaxrs.core.method import Method, Sampler, Trial
 from jaxrs.core.pytree import select

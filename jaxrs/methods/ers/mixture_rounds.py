@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.compiler.stages import on_need
+from jaxrs.compiler.marks import on_need
 from jaxrs.core.arrays import spacing
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree, branch

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.compiler.stages import on_need
+from jaxrs.compiler.marks import on_need
 from jaxrs.core.bits import fold, random_words
 from jaxrs.core.method import Method, Sampler, Trial
 from jaxrs.core.pytree import Pytree, branch

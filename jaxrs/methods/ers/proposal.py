@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.compiler.stages import likely, on_need, routine
+from jaxrs.compiler.marks import likely, on_need, routine
 from jaxrs.core.arrays import fold_rows
 from jaxrs.core.pytree import Pytree
 from jaxrs.proposals.cells import Cells

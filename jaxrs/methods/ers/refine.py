@@ -6,15 +6,16 @@ one loop serves both and no reverse-mode pass is compiled.
 """
 
 import dataclasses
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrs.core.arrays import fold_rows, spacing, take, unfused
 from jaxrs.core.pytree import branch
+from jaxrs.methods.ers.adabelief import optimise
 from jaxrs.methods.ers.cache import Cache, worst_of_groups
 from jaxrs.methods.ers.em import maximise
 from jaxrs.methods.ers.moments import moments, split_moments, times
@@ -48,11 +49,9 @@ def fit(
     """Take `em_steps` of EM, then refine. Returns the step of lowest log bound, and that bound."""
     capacity, dim = gaussians.mean.shape
     dtype, groups = cache.log_f.dtype, len(cache.log_f) // schedule.group
-    optimiser = optax.scale_by_belief(b1=0.9, b2=schedule.memory)
-    no_move = jnp.zeros((capacity + 1, dim + 1, dim + 1), dtype)  # the last is the tail's
 
-    def one_step(step: Array, carry: tuple) -> tuple:
-        gaussians, belief, worst, best, best_bound = carry
+    def look(step: Array, carry: tuple) -> tuple[Array, Callable[[Array], tuple]]:
+        gaussians, worst, best, best_bound = carry
         gaussians = keep_in_range(gaussians.weighted(gaussians.weights), lower, upper)
         mixture, refining = Mixture.of(gaussians, lower, upper), step >= em_steps
 
@@ -81,31 +80,29 @@ def fit(
         nothing = jnp.zeros((capacity, dim + 2, dim + 2), dtype)
         sums, support = split_moments(lax.fori_loop(np.int32(0), parts, add_part, nothing))
 
-        def refine() -> tuple[Gaussians, optax.OptState]:
-            move, new_belief = optimiser.update(_ascent(mixture, sums), belief)
+        def moved(move: Array) -> tuple:
             move *= _along(schedule.learning_rate, progress)
-            return _moved(gaussians, move, schedule.min_tail_share), new_belief
+            new = lax.cond(
+                refining,
+                lambda: _moved(gaussians, move, schedule.min_tail_share),
+                lambda: maximise(mixture, sums, support, shear=True),
+            )
+            return new, worst, best, best_bound
 
-        gaussians, belief = lax.cond(
-            refining, refine, lambda: (maximise(mixture, sums, support, shear=True), belief)
-        )
-        return gaussians, belief, worst, best, best_bound
+        return _ascent(mixture, sums), moved
 
-    nobody, unknown = jnp.zeros(groups, jnp.int32), jnp.asarray(jnp.inf, dtype)
-    start = gaussians, optimiser.init(no_move), nobody, gaussians, unknown
+    start = gaussians, jnp.zeros(groups, jnp.int32), gaussians, jnp.asarray(jnp.inf, dtype)
     steps = jnp.asarray(em_steps + schedule.steps, jnp.int32)
-    return lax.fori_loop(np.int32(0), steps, one_step, start)[3:]
+    return optimise(look, start, _no_move(gaussians), steps, schedule.memory, idle=em_steps)[2:]
 
 
 def refine_diagonal(
     gaussians: Gaussians, lower: Array, upper: Array, sample: Cache, steps: int, rate: float
 ) -> Gaussians:
     """The step of lowest bound, with no shear, no annealing, and every point in the loss."""
-    capacity, dim = gaussians.mean.shape
-    dtype, optimiser = sample.log_f.dtype, optax.scale_by_belief()
 
-    def one_step(_: Array, carry: tuple) -> tuple:
-        gaussians, belief, best, best_bound = carry
+    def look(_: Array, carry: tuple) -> tuple[Array, Callable[[Array], tuple]]:
+        gaussians, best, best_bound = carry
         gaussians = keep_in_range(gaussians.weighted(gaussians.weights), lower, upper)
         mixture = Mixture.of(gaussians, lower, upper)
         log_g = mixture.log_density(sample.y)
@@ -113,12 +110,20 @@ def refine_diagonal(
         bound = log_ratio.max()
         best, best_bound = branch(bound < best_bound, (gaussians, bound), (best, best_bound))
         sums = _diagonal_moments(mixture, sample.y, log_g, _loss_slopes(log_ratio - bound, 1.0))
-        move, belief = optimiser.update(_ascent(mixture, sums), belief)
-        return _moved(gaussians, rate * move, 0.0), belief, best, best_bound
+        return _ascent(mixture, sums), lambda move: (
+            _moved(gaussians, rate * move, 0.0),
+            best,
+            best_bound,
+        )
 
-    no_move = jnp.zeros((capacity + 1, dim + 1, dim + 1), dtype)
-    start = gaussians, optimiser.init(no_move), gaussians, jnp.asarray(jnp.inf, dtype)
-    return lax.fori_loop(0, steps, one_step, start)[2]
+    start = gaussians, gaussians, jnp.asarray(jnp.inf, sample.log_f.dtype)
+    return optimise(look, start, _no_move(gaussians), np.int32(steps), memory=0.999)[1]
+
+
+def _no_move(gaussians: Gaussians) -> Array:
+    """One matrix for each component, and a last for the tail."""
+    capacity, dim = gaussians.mean.shape
+    return jnp.zeros((capacity + 1, dim + 1, dim + 1), gaussians.mean.dtype)
 
 
 def _diagonal_moments(mixture: Mixture, y: Array, log_g: Array, weights: Array) -> Array:

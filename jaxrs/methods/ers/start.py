@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.compiler.stages import on_need, seldom
+from jaxrs.compiler.marks import on_need, seldom
 from jaxrs.core.arrays import fold_rows
 from jaxrs.core.pytree import select
 from jaxrs.methods.ers import flow_plan

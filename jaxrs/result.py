@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree, is_traced
+from jaxrs.core.run import Run
 from jaxrs.core.status import REPARAMETERISE, SamplingError, Status
 from jaxrs.derivatives import results as rules
 from jaxrs.derivatives.rule import held
@@ -85,6 +86,19 @@ class Result:
     def tree_unflatten(cls, guarantee: str, children: Any) -> "Result":
         names = [field.name for field in dataclasses.fields(cls) if field.name != "guarantee"]
         return cls(guarantee=guarantee, **dict(zip(names, children, strict=True)))
+
+    @classmethod
+    def _of(cls, run: Run) -> "Result":
+        sampler = run.sampler
+        return cls(
+            **vars(run),
+            status=sampler.status if is_traced(run) else Status(int(sampler.status)),
+            num_evals=sampler.num_evals,
+            log_evidence_bounds=sampler.log_evidence_bounds,
+            num_bound_evals=sampler.num_bound_evals,
+            num_violations=sampler.num_violations,
+            guarantee=sampler.method.guarantee,
+        )
 
     def replace(self, **changes: Any) -> "Result":
         """A copy with some fields changed."""

@@ -1,0 +1,67 @@
+"""The one walk over a jaxpr. An interpreter says only what each equation does to its own values.
+
+A primitive that an interpreter has no rule for can always be handed to `apply`, which runs it as
+JAX would.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+from jaxrs.compiler import jaxprs
+
+Step = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
+
+
+def walk(
+    jaxpr: Any,
+    inputs: Sequence[Any],
+    step: Step,
+    *,
+    lift: Callable[[Any], Any] = lambda value: value,
+    enters: Callable[[JaxprEqn, list[Any]], Any] = lambda eqn, operands: True,
+) -> list[Any]:
+    """The outputs of a jaxpr, where `step(eqn, operands)` gives the results of each equation.
+
+    Args:
+        lift: makes one of the interpreter's values from a literal or a constant.
+        enters: whether to walk on into a call, which loses any derivative rule that it has. If
+            not, `step` gets the call whole.
+    """
+    jaxpr, constants = jaxprs.opened(jaxpr)
+    values = dict(zip(jaxpr.invars, (*map(lift, constants), *inputs), strict=True))
+    for eqn in jaxpr.eqns:
+        operands = read(values, eqn.invars, lift)
+        if jaxprs.is_call(eqn) and enters(eqn, operands):
+            results = walk(jaxprs.called(eqn), operands, step, lift=lift, enters=enters)
+        else:
+            results = list(step(eqn, operands))
+        values.update(zip(eqn.outvars, results, strict=True))
+    return read(values, jaxpr.outvars, lift)
+
+
+def read(
+    values: dict[Any, Any], atoms: Sequence[Any], lift: Callable[[Any], Any] = lambda value: value
+) -> list[Any]:
+    return [
+        lift(np.asarray(x.val, jaxprs.shape_of(x.aval).dtype))
+        if isinstance(x, Literal)
+        else values[x]
+        for x in atoms
+    ]
+
+
+def apply(eqn: JaxprEqn, *operands: Any) -> list[Any]:
+    """Run one equation."""
+    pairs = zip(eqn.invars, operands, strict=True)
+    given = {atom: value for atom, value in pairs if not isinstance(atom, Literal)}
+    return jaxprs.run(jaxprs.part(_empty(), [eqn], list(given), eqn.outvars), *given.values())
+
+
+@functools.cache
+def _empty() -> Jaxpr:
+    return jaxprs.opened(jax.make_jaxpr(lambda: None)())[0]
