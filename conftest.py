@@ -1,4 +1,4 @@
-"""Settings shared by the tests and the doctests."""
+"""Settings shared by the tests and the doctests. Nearly all of a test's time is compiling."""
 
 import os
 from pathlib import Path
@@ -8,8 +8,15 @@ import pytest
 
 from jaxrs.core import pieces
 
+MAPS = Path("/proc/self/maps")
+MOST_MAPS = 40_000  # Linux allows a process 65,530, and each executable takes several
+
+# These compile in a third of the time. `users_compiler` is for tests that must do without them.
+QUICK_FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+if jax.__version_info__ < (0, 11):
+    QUICK_FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ["XLA_FLAGS"] = QUICK_FLAGS
 os.environ.setdefault("MPLBACKEND", "agg")
-# Nearly all of a test's time is compiling, so a second run is far quicker with this.
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent / ".jax_cache"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
@@ -22,10 +29,16 @@ def x64():
     jax.config.update("jax_enable_x64", False)
 
 
-@pytest.fixture(autouse=True, scope="module")
-def release_compiled_code():
-    """One process can map only so many executables, and the tests' own `jit`s are not bounded."""
-    yield
-    jax.clear_caches()
-    pieces.shared_code.clear()
-    pieces.density_code.clear()
+@pytest.fixture
+def users_compiler(monkeypatch):
+    """Processes that the test starts compile as a user's would."""
+    monkeypatch.delenv("XLA_FLAGS")
+
+
+@pytest.fixture(autouse=True)
+def room_for_compiled_code():
+    """Tests share compiled code for as long as the process has room for it."""
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
+        jax.clear_caches()
+        pieces.shared_code.clear()
+        pieces.density_code.clear()

@@ -99,14 +99,13 @@ class SRS(Method):
         worst = lax.top_k(values, _LANES)[1]
         lengths = jnp.broadcast_to(0.02 * design.points.std(1)[:, None], (target.dim, _LANES))
         climbers, num_evals = climb(
-            lambda points: log_ratio(points, target.raw(points)),
+            lambda points, _: log_ratio(points, target.raw(points)),
             Climbers(
                 points=design.points[:, worst], values=values[worst], steps=axis_steps(lengths)
             ),
             *target.interior(),
             drop=0.01,
             max_sweeps=12,
-            conjugate=False,
         )
         top = climbers.values.max()
         return sampler.spend(num_evals).replace(log_bound=top + _MARGIN + 4 * spacing(top))

@@ -1,30 +1,36 @@
-"""Climb by BFGS in many lanes at once.
+"""The climber with the gradient: BFGS, in the coordinates y of `unbounded`, in many lanes at once.
 
-A lane that ends starts again, so none idles: first from the best of the scan and the user's starts,
-then from anywhere on the scale of the best end so far.
+It only brings points near their peaks. `climb` finishes and measures each, so a gradient that is
+wrong, or that stops at a kink or a wall, costs time and no more.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxrs.core.arrays import take
-from jaxrs.core.bits import scrambled, uniform
 from jaxrs.core.pytree import Pytree, loop, select
 from jaxrs.core.target import Target
-from jaxrs.search.unbounded import bounded, evaluate, moved
+from jaxrs.search.unbounded import bounded, evaluate, moved, units
 
-LANES = 72  # room for a point, and a step either way from it in each of 32 dimensions
-ENDS = 2048
-_LEAST_TURNS = 128
+LANES = 64
 _FIRST_STEP = 1e-4  # of a point's size: short, to keep a lane on the hill that it starts on
 _MAX_LOG_STEP = 3.0
-_CONVERGED = 2e-4  # twice the rise that a Newton step would still promise
+_CONVERGED = 2e-3  # twice the rise that a Newton step would still promise
 _ABYSS = -1e12  # a start below this is not worth the climb
 
 
-class Lanes(Pytree):
+class Ends(Pytree):
+    """Where each climb ended. Climbs lie on the last axis."""
+
+    points: Array
+    widths: Array  # a guess at those of the peak, along each axis
+    values: Array  # the log density of y; -inf for a climb that found no gradient, or was not made
+    converged: Array
+    num_evals: Array
+
+
+class _Lanes(Pytree):
     """Lanes lie on the last axis."""
 
     x: Array
@@ -36,93 +42,62 @@ class Lanes(Pytree):
     age: Array
     ticket: Array  # the number of its climb
 
-    @classmethod
-    def at(cls, x: Array, ticket: Array) -> "Lanes":
-        """Lanes that know nothing of their ground."""
-        eye = np.eye(len(x), dtype=x.dtype)[..., None]
-        return cls(
-            x=x,
-            value=jnp.full(LANES, -jnp.inf, x.dtype),
-            slope=jnp.zeros_like(x),
-            inverse=jnp.broadcast_to(eye, (len(x), len(x), LANES)),
-            scaled=jnp.zeros(LANES, bool),
-            stride=jnp.zeros(LANES, x.dtype),
+
+def ascend(
+    target: Target, points: Array, wanted: Array, shape: Array | None, terms: Array | None = None
+) -> Ends:
+    """Climb from each point that is wanted: on the density, or on the term that is named for it.
+
+    A lane that ends takes the next point, so none idles until the last have been taken.
+    `shape` is a covariance in y that the peaks may have. None or NaN says that nothing is known.
+    """
+    (dim, size), dtype = points.shape, points.dtype
+    count, queue = wanted.sum(dtype=jnp.int32), jnp.cumsum(wanted, dtype=jnp.int32)
+    known = np.False_ if shape is None else jnp.isfinite(shape).all()
+    inverse = jnp.where(known, 0 if shape is None else shape, np.eye(dim, dtype=dtype))
+
+    def place(ticket: Array) -> Array:
+        """A lane with a ticket past the last repeats a climb, which is not recorded."""
+        return (queue[:, None] <= ticket % jnp.maximum(count, 1)).sum(0, dtype=jnp.int32) % size
+
+    def started(ticket: Array) -> _Lanes:
+        return _Lanes(
+            x=take(points, (..., place(ticket))),
+            value=jnp.full(LANES, -jnp.inf, dtype),
+            slope=jnp.zeros((dim, LANES), dtype),
+            inverse=jnp.broadcast_to(inverse[..., None], (dim, dim, LANES)),
+            scaled=jnp.broadcast_to(known, LANES),
+            stride=jnp.zeros(LANES, dtype),
             age=jnp.zeros(LANES, jnp.int32),
             ticket=ticket,
         )
 
-
-class Climbs(Pytree):
-    lanes: Lanes
-    best: Lanes  # the highest end, as one lane
-    ends: Array  # (2 dim + 2, ENDS): place, widths, value, and whether it converged
-    issued: Array
-    turns: Array
-    last_turn: Array
-
-
-def climb_often(seed: Array, target: Target, points: Array, values: Array, count: int) -> Climbs:
-    """`points` are a scan of `count` and then the starts. `values` are those of y."""
-    dim, lane = target.dim, np.arange(LANES, dtype=np.int32)
-    first_wave = LANES + target.num_starts
-    table = values[: count - count % LANES].reshape(-1, LANES)
-    leaders = lax.argmax(table, 0, jnp.int32) * LANES + lane
-
-    def started(x: Array, ticket: Array, inverse: Array) -> Lanes:
-        new, later = Lanes.at(x, ticket), ticket >= first_wave
-        return new.replace(inverse=jnp.where(later, inverse, new.inverse), scaled=later)
-
-    def turn(climbs: Climbs) -> Climbs:
-        lanes, converged, stuck = advance(target, climbs.lanes)
-        stuck |= lanes.value < _ABYSS
-        ended, turns = converged | stuck, climbs.turns + 1
-        widths = jnp.sqrt(jnp.diagonal(lanes.inverse).T)
+    def turn(carry: tuple[_Lanes, Array, Array]) -> tuple[_Lanes, Array, Array]:
+        lanes, ends, num_evals = carry
+        index = place(lanes.ticket)
+        lanes, converged, stuck = _advance(target, lanes, terms if terms is None else terms[index])
+        ended = converged | stuck
+        widths = units(target, lanes.x)[0] * jnp.sqrt(jnp.diagonal(lanes.inverse).T)
         rows = jnp.concatenate([lanes.x, widths, jnp.stack([lanes.value, converged])])
-        ends = climbs.ends.at[:, jnp.where(ended, lanes.ticket, ENDS)].set(rows, mode="drop")
-        top = jnp.where(converged, lanes.value, -jnp.inf).argmax(keepdims=True)
-        rival = jax.tree.map(lambda leaf: take(leaf, (..., top)), lanes)
-        best = select(take(converged, top) & (rival.value > climbs.best.value), rival, climbs.best)
+        index = jnp.where(ended & (lanes.ticket < count), index, size)
+        ticket = lanes.ticket.max() + jnp.cumsum(ended, dtype=jnp.int32)
+        lanes = select(ended, started(ticket), lanes)
+        return lanes, ends.at[:, index].set(rows, mode="drop"), num_evals + LANES
 
-        ticket = climbs.issued + jnp.cumsum(ended, dtype=jnp.int32) - 1
-        listed = (ticket < first_wave) | (lane % 4 == 0) | (best.value == -jnp.inf)
-        index = jnp.where(ticket < first_wave, count + ticket - LANES, ticket % count)
-        x = jnp.where(listed, take(points, (..., index)), _around(seed, turns, target, best))
-        lanes = select(ended, started(x, ticket, best.inverse), lanes)
-
-        # Searching goes on for as long again as most of the first wave took.
-        waiting = (lanes.ticket < first_wave).sum() > LANES // 4
-        last_turn = jnp.where(waiting, jnp.maximum(2 * turns, _LEAST_TURNS), climbs.last_turn)
-        last_turn = jnp.maximum(last_turn, turns + (lanes.ticket < first_wave).any())
-        # With no gradient, every lane of the first turn is stuck.
-        blind = (turns == 1) & (ends[-2] == -jnp.inf).all() & stuck.all()
-        last_turn = jnp.where(blind, 0, last_turn)
-        return Climbs(
-            lanes=lanes,
-            best=best,
-            ends=ends,
-            issued=ticket[-1] + 1,
-            turns=turns,
-            last_turn=last_turn,
-        )
-
-    lanes = Lanes.at(take(points, (..., leaders)), jnp.asarray(lane))
-    start = Climbs(
-        lanes=lanes,
-        best=jax.tree.map(lambda leaf: leaf[..., :1], lanes),
-        ends=jnp.full((2 * dim + 2, ENDS), -jnp.inf, target.dtype),
-        issued=jnp.int32(LANES),
-        turns=jnp.int32(0),
-        last_turn=jnp.int32(_LEAST_TURNS),
+    ends = jnp.full((2 * dim + 2, size), -jnp.inf, dtype)
+    start = started(jnp.arange(LANES, dtype=jnp.int32)), ends, jnp.zeros((), jnp.int32)
+    _, ends, num_evals = loop(lambda carry: (carry[0].ticket < count).any(), turn, start)
+    places, widths, (values, converged) = jnp.split(ends, [dim, 2 * dim])
+    return Ends(
+        points=places,
+        widths=widths,
+        values=values,
+        converged=converged > 0,
+        num_evals=(values > -jnp.inf).any() * num_evals,  # with no gradient, nothing was evaluated
     )
-    return loop(lambda climbs: climbs.turns < climbs.last_turn, turn, start)
 
 
-def patience(dim: int) -> int:
-    """The most evaluations that one climb gets."""
-    return 60 + 12 * dim
-
-
-def advance(target: Target, old: Lanes, terms: Array | None = None) -> tuple[Lanes, Array, Array]:
+def _advance(target: Target, old: _Lanes, terms: Array | None) -> tuple[_Lanes, Array, Array]:
     """One evaluation in each lane. Says which have converged, and which can get no further."""
     fresh = old.age == 0
     step = jnp.where(fresh, 0, old.stride * (old.inverse * old.slope).sum(1))
@@ -156,25 +131,6 @@ def advance(target: Target, old: Lanes, terms: Array | None = None) -> tuple[Lan
         stride=jnp.where(fresh, first, stride),
         age=old.age + 1,
     )
-    stuck = (new.value == -jnp.inf) | (~fresh & (x == old.x).all(0)) | ~(new.stride < 1e20)
-    return new, curved & (decrement < _CONVERGED), stuck | (new.age > patience(target.dim))
-
-
-def _around(seed: Array, turn: Array, target: Target, best: Lanes) -> Array:
-    """Starts from which other modes are likeliest to be met.
-
-    Most lie about the origin, as far out as the best end and often in line with it, since modes
-    tend to mirror one another or swap coordinates. The rest move a run of its coordinates as one.
-    """
-    dim, lane, axis = target.dim, np.arange(LANES), np.arange(target.dim)[:, None]
-    unit = uniform(scrambled(seed, turn, (dim + 2) * LANES), target.dtype).reshape(-1, LANES)
-    noise, free = jnp.log(unit / (1 + 1e-6 - unit)) / 1.8, ~bounded(target)
-    variance = jnp.diagonal(best.inverse).T
-    size = jnp.where(free, best.x**2 + variance, 0)
-    size = jnp.sqrt(jnp.where(lane % 8 < 4, size, size.sum() / jnp.maximum(free.sum(), 1)))
-    spread = noise[2:] * jnp.exp(0.7 * noise[0])
-    centred = size * spread + jnp.where(lane % 4 == 1, 1.5 * noise[1], 0) * best.x
-    run = ((axis + 0.5) / dim > 2 * unit[2] - 1) & ((axis + 0.5) / dim < 2 * unit[3])
-    shift = run * jnp.sqrt(variance) * 4 * noise[1] * jnp.exp(0.7 * noise[0])
-    step = jnp.where(lane % 4 == 3, shift, jnp.where(free, centred - best.x, spread))
-    return moved(target, best.x, step)
+    stuck = (~fresh & (x == old.x).all(0)) | ~(new.stride < 1e20)
+    stuck |= (new.value < _ABYSS) | (new.age > 60 + 12 * target.dim)
+    return new, curved & (decrement < _CONVERGED), stuck

@@ -7,13 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import invert_lower, spacing, take
+from jaxrs.core.arrays import dot, invert_lower, spacing, take
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Target
-from jaxrs.search.climb import Climbers
+from jaxrs.search.climb import Climbers, Objective, climb
 
 NEGLIGIBLE = 25.0  # a peak this many nats lighter than the heaviest is no peak
-SAME_PEAK = 1.5  # peaks are one if each lies within this many of the other's widths
+DEEPEST = 1e3  # further under the top than this, a peak is only rounding in a far tail
+_LIGHT = 16.0  # a peak this many nats under the heaviest is not worth searching on for
+_SPIKE = 64  # a peak fewer floats wide than this is noise or a pole, which `texture` judges
+_SAME_PEAK = 1.5  # peaks are one if each lies within this many of the other's widths
+_FALL = 0.495  # times the squared distance in widths: a little less than a Gaussian's 1/2
 
 
 class Modes(Pytree):
@@ -56,27 +60,66 @@ class Modes(Pytree):
         return self.live & (self.log_mass >= self.log_mass[0] - NEGLIGIBLE)
 
     @property
+    def heavy(self) -> Array:
+        """Which are worth searching on for."""
+        return self.heavy_beside(self)
+
+    def heavy_beside(self, table: "Modes") -> Array:
+        return self.log_mass > table.log_mass[0] - _LIGHT
+
+    @property
+    def plausible(self) -> Array:
+        """Which say something of where and how narrow the density's peaks are."""
+        return self.live & (self.log_f > self.log_f[0] - DEEPEST)
+
+    @property
+    def real(self) -> Array:
+        """Those of them that floats can resolve."""
+        return self.plausible & (self.reach > _SPIKE * spacing(self.peaks)).all(1)
+
+    @property
+    def log_volume(self) -> Array:
+        return self.log_mass - self.log_f
+
+    @property
     def reach(self) -> Array:
         """How far each peak's ellipse extends along each axis, `(slots, dim)`."""
         return jnp.abs(self.factors).sum(2)
 
-    def apart(self, others: "Modes") -> Array:
-        """The distance from each of these to each of the others, in the narrower one's widths."""
-        offsets = (self.peaks[:, None] - others.peaks)[:, :, None]
-        own, theirs = (self.whiten[:, None] * offsets).sum(3), (others.whiten * offsets).sum(3)
-        return jnp.maximum(jnp.abs(own), jnp.abs(theirs)).max(2)
+    def lowered(self, nats: Array) -> "Modes":
+        log_mass = jnp.where(self.live, self.log_mass - nats, -jnp.inf)
+        return self.replace(log_f=self.log_f - nats, log_mass=log_mass)
 
-    def merged(self, found: "Modes") -> tuple["Modes", Array]:
-        """The table with these peaks in it, and which of them are new."""
+    def ceilings(self, heights: Array, points: Array) -> tuple[Array, Array, Array]:
+        """The most that peaks of these heights explain at each point, and which peak does so.
+
+        Between those two comes the most that all the other peaks explain.
+        """
+
+        def note(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            highest, second, owner = carry
+            z = dot(self.whiten[index], points - self.peaks[index, :, None])
+            own = heights[index] + 1 - _FALL * jnp.maximum((z * z).sum(0) - 4, 0)
+            second = jnp.where(own > highest, highest, jnp.fmax(own, second))
+            return jnp.fmax(own, highest), second, jnp.where(own > highest, index, owner)
+
+        nothing = jnp.full_like(points[0], -jnp.inf)
+        start = nothing, nothing, jnp.zeros(len(nothing), jnp.int32)
+        return lax.fori_loop(np.int32(0), self.live.sum(dtype=jnp.int32), note, start)
+
+    def merged(self, found: "Modes") -> tuple["Modes", Array, Array]:
+        """The table with these peaks in it, which are new to it, and the log mass with no room."""
         slots, both = len(self.log_f), self._joined(found)
-        same = (found.apart(both) <= SAME_PEAK) & both.live & found.live[:, None]
+        same = are_same(found.peaks, found.whiten, both.peaks, both.whiten)
+        same &= both.live & found.live[:, None]
         lane, index = slots + np.arange(len(found.log_f))[:, None], np.arange(len(both.log_f))
         own = found.log_mass[:, None]
         loses = (both.log_mass > own) | ((both.log_mass == own) & (index < lane))
         repeats, ousted = (same & loses).any(1), (same & ~loses)[:, :slots].any(0)
         log_mass = jnp.where(jnp.concatenate([ousted, repeats]), -jnp.inf, both.log_mass)
-        new = found.live & ~repeats & ~same[:, :slots].any(1)
-        return both.replace(log_mass=log_mass).heaviest(slots), new
+        ranked = both.replace(log_mass=log_mass).heaviest(len(log_mass))
+        new = ~repeats & ~same[:, :slots].any(1) & (found.log_mass > ranked.log_mass[slots])
+        return ranked[:slots], new, jax.nn.logsumexp(ranked.log_mass[slots:])
 
     def extended(self, more: "Modes") -> "Modes":
         """The table with these in it, whether or not they overlap."""
@@ -92,21 +135,39 @@ class Modes(Pytree):
         return jax.tree.map(lambda leaf: take(leaf, order), self)
 
 
+def distances(peaks: Array, whiten: Array, others: Array, their_whiten: Array) -> Array:
+    """From each of some peaks to each of the others, in the narrower one's widths."""
+    offsets = (peaks[:, None] - others)[:, :, None]
+    own, theirs = (whiten[:, None] * offsets).sum(3), (their_whiten * offsets).sum(3)
+    return jnp.maximum(jnp.abs(own), jnp.abs(theirs)).max(2)
+
+
+def are_same(peaks: Array, whiten: Array, others: Array, their_whiten: Array) -> Array:
+    """The one rule for whether two peaks are one mode, for each pair."""
+    return distances(peaks, whiten, others, their_whiten) <= _SAME_PEAK
+
+
+def climbed(
+    objective: Objective, climbers: Climbers, least: Array, greatest: Array, used: Array
+) -> tuple[Modes, Array]:
+    """The peak that each lane in use leads to, measured, and the evaluations spent."""
+    climbers, num_evals = climb(
+        objective, climbers, least, greatest, drop=0.5, max_sweeps=20 + len(least), measuring=used
+    )
+    log_f = jnp.where(used, climbers.values, -jnp.inf)
+    return Modes.of(climbers.points.T, log_f, triangular_factors(climbers)), num_evals
+
+
 def log_volume(factors: Array) -> Array:
     """The log of a Gaussian's mass over its height."""
     widths = jnp.diagonal(factors, axis1=-2, axis2=-1)
     return jnp.log(widths).sum(-1) + factors.shape[-1] / 2 * math.log(2 * math.pi)
 
 
-def lower_factor(directions: Array) -> Array:
-    """The Cholesky factor of the ellipse that the rows of each matrix span."""
-    factors = directions if directions.shape[1] == 1 else jnp.linalg.qr(directions, mode="r").mT
-    return jnp.where(jnp.diagonal(factors, axis1=1, axis2=2)[:, None] < 0, -factors, factors)
-
-
 def triangular_factors(climbers: Climbers) -> Array:
     """Lower-triangular factors, shape `(lanes, dim, dim)`, of the ellipses that steps span."""
-    dim = len(climbers.steps)
-    factors = lower_factor(jnp.transpose(climbers.steps, (2, 0, 1)))
+    dim, factors = len(climbers.steps), jnp.transpose(climbers.steps, (2, 0, 1))
+    factors = factors if dim == 1 else jnp.linalg.qr(factors, mode="r").mT
+    factors = jnp.where(jnp.diagonal(factors, axis1=1, axis2=2)[:, None] < 0, -factors, factors)
     least = spacing(climbers.points).T[:, None]
     return jnp.where(np.eye(dim, dtype=bool), jnp.maximum(factors, least), factors)

@@ -76,6 +76,11 @@ def log_clearance(target: Target, points: Array) -> Array:
     return fold_rows(jnp.add, above + below)
 
 
+def lifted(target: Target, points: Array, raw: Array) -> Array:
+    """What the search climbs: weighed by clearance, a pole at a bound becomes an inner peak."""
+    return jnp.where(jnp.isfinite(raw), raw + log_clearance(target, points), -jnp.inf)
+
+
 def prominence(points: Array, values: Array, scales: Array) -> Array:
     """How much each point looks like the top of a hill of its own.
 

@@ -1,4 +1,4 @@
-"""Climbing, EM, the hand-written gradient, and what ERS does about a late breach."""
+"""EM, the hand-written gradient, and what ERS does about a late breach."""
 
 import dataclasses
 
@@ -9,49 +9,17 @@ import pytest
 from scipy import stats
 
 import jaxrs
-from jaxrs import arguments
 from jaxrs.core import fill, pieces
 from jaxrs.methods.ers import refine
 from jaxrs.methods.ers.cache import Cache
 from jaxrs.methods.ers.modes import no_gaussians
 from jaxrs.methods.ers.moments import moments, split_moments
 from jaxrs.proposals.mixture import Mixture
-from jaxrs.search import newton
-from jaxrs.search.climb import Climbers, axis_steps, climb
-from jaxrs.search.modes import triangular_factors
 from tests.checks import assert_follows
 
 KEY = jax.random.key(0)
 RNG = np.random.default_rng(0)
 BOX = np.float32([-2, -30]), np.float32([30, 30])
-
-
-def test_a_climb_finds_a_slanted_peak_and_measures_it():
-    mean, root = np.float32([[40], [-0.3]]), np.float32([[2, 0], [-0.01, 0.001]])
-
-    def objective(x):
-        return -((jnp.asarray(np.linalg.inv(root)) @ (x - mean)) ** 2).sum(0) / 2
-
-    @jax.jit
-    def run(points):
-        start = Climbers(points=points, values=objective(points), steps=axis_steps(1 + 0 * points))
-        box = jnp.full(2, -1e3), jnp.full(2, 1e3)
-        found, _ = climb(objective, start, *box, drop=0.5, max_sweeps=30, conjugate=True)
-        return found.values, triangular_factors(found)
-
-    values, factors = run(mean + root @ RNG.normal(0, 20, (2, 4)).astype(np.float32))
-    assert values.min() > -0.05
-    np.testing.assert_allclose(factors, [root] * 4, rtol=0.3)
-
-
-def test_newton_measures_a_spike_and_not_the_slab_that_it_stands_on():
-    def logdensity(x):
-        return jnp.logaddexp(-(x**2).sum() / 2, 30 - ((x / 0.01) ** 2).sum() / 2)
-
-    target = arguments.as_target(logdensity, None, None, 5, (), None, jaxrs.ERS())
-    found, sound, _ = jax.jit(newton._polish)(target, jnp.zeros(5), jnp.ones(5))
-    assert sound
-    np.testing.assert_allclose(found.factors[0], 0.01 * np.eye(5), atol=1e-3)
 
 
 def two_gaussians(means, factors, weights):

@@ -39,7 +39,7 @@ def ascend(
     owner = mixture.components.log_terms(mixture.components.standardise(points)).argmax(0)
     steps = FIRST_STEP * mixture.gaussians.factor[owner].T
 
-    def objective(y: Array) -> Array:
+    def objective(y: Array, _: int) -> Array:
         x, y, log_slopes = warp.settle(y)
         # +inf is for the blocks to report: it would stall a lane here.
         log_f = target.raw(x) - fold_rows(jnp.add, log_slopes)
@@ -54,7 +54,6 @@ def ascend(
         mixture.upper,
         drop=drop,
         max_sweeps=jnp.where(values.max() - log_evidence > 1, 8, 3),
-        conjugate=False,
     )
     log_f = climbers.values + mixture.log_density(climbers.points)
     widths = jnp.abs(jnp.diagonal(climbers.steps)) / jnp.sqrt(drop)[:, None]

@@ -22,7 +22,6 @@ _MIXTURE_ROUNDS = 600  # over the dimension squared, since each takes about that
 
 # Patching
 _ALONE = 1.5, 6.0  # nats, and tail indices, by which a ratio must clear the eighth largest
-SAME_MODE = 3.0  # widths
 LIGHTEST_MODE = 1e-7
 
 # Fitting and stopping. Costs are in numbers touched, as in `Program.work`.

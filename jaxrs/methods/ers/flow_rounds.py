@@ -11,6 +11,7 @@ draws themselves raise the bound, and their tail says how much mass may lie abov
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,8 +32,8 @@ from jaxrs.methods.ers.plan import MARGIN, Plan
 from jaxrs.methods.ers.proposal import carry
 from jaxrs.proposals.transport import Map, Transport
 from jaxrs.proposals.warp import Warp
-from jaxrs.search.climb import Climbers, climb
-from jaxrs.search.modes import Modes, triangular_factors
+from jaxrs.search.climb import Climbers
+from jaxrs.search.modes import are_same, climbed
 
 
 def flow_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
@@ -142,7 +143,7 @@ def _patch(
     """Climb from a point, and add a map if that ends on a new mode. Gives the cost too."""
     transport, maps = before[0], before[0].maps
 
-    def objective(y: Array) -> Array:
+    def objective(y: Array, _: Any = None) -> Array:
         x, _, log_slopes = warp.settle(y)
         log_f = target.raw(x) - log_slopes.sum(0)
         return jnp.where(jnp.isfinite(log_f), log_f, -jnp.inf)
@@ -151,11 +152,9 @@ def _patch(
     climber = Climbers(
         points=point, values=objective(point), steps=1e-3 * maps.factor[0].T[..., None]
     )
-    box = transport.lower, transport.upper
-    climber, cost = climb(objective, climber, *box, drop=0.5, max_sweeps=20, conjugate=True)
-    mode = Modes.of(climber.points.T, climber.values, triangular_factors(climber))
-    distance = jnp.abs((mode.whiten * (maps.centre - mode.peaks)[:, None]).sum(2)).max(1)
-    known = (distance < limits.SAME_MODE) & (transport.shares[0] > 0)
+    mode, cost = climbed(objective, climber, transport.lower, transport.upper, jnp.ones(1, bool))
+    (same,) = are_same(mode.peaks, mode.whiten, maps.centre, maps.whiten)
+    known = same & (transport.shares[0] > 0)
     log_share = jnp.minimum(mode.log_mass[0] - log_evidence, 0)
     new = ~known.any() & (transport.count < len(known))
     new &= log_share > math.log(limits.LIGHTEST_MODE)

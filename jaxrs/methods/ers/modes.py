@@ -11,7 +11,7 @@ from jaxrs.core.pytree import branch
 from jaxrs.methods.ers.bound import Peaks
 from jaxrs.methods.ers.plan import MANY_PATCHES
 from jaxrs.proposals.mixture import Gaussians, Mixture
-from jaxrs.search.modes import SAME_PEAK, log_volume, triangular_factors
+from jaxrs.search.modes import are_same, log_volume, triangular_factors
 
 LIGHTEST = 1e-4  # the least weight with which a new component starts
 _SKIRT = 1e-3  # a peak of f/g with less of the mass is no mode
@@ -54,8 +54,7 @@ def add_peaks(
     def add(carry: tuple[Gaussians, Array, Array]) -> tuple[Gaussians, Array, Array]:
         gaussians, log_share, added = carry
         best = log_share.argmax()
-        offsets = (peaks.T - peaks[:, best])[:, None]
-        apart = jnp.maximum(abs((whiten * offsets).sum(2)), abs((whiten[best] * offsets).sum(2)))
+        (same,) = are_same(peaks.T[best, None], whiten[best, None], peaks.T, whiten)
         slot = index == gaussians.weights[:slots].argmin()
         weight = jnp.maximum(jnp.exp(log_share[best]), LIGHTEST)
         gaussians = gaussians.replace(
@@ -64,7 +63,7 @@ def add_peaks(
             weights=jnp.where(slot, weight, gaussians.weights),
             count=jnp.minimum(gaussians.count + 1, slots),
         )
-        return gaussians, jnp.where(apart.max(1) > SAME_PEAK, log_share, -jnp.inf), added + 1
+        return gaussians, jnp.where(same, -jnp.inf, log_share).at[best].set(-jnp.inf), added + 1
 
     start = (gaussians, log_share, jnp.zeros((), jnp.int32))
     gaussians, _, added = lax.while_loop(

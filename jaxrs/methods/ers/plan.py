@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxrs.methods.ers.refine import Schedule
 from jaxrs.proposals.mixture import CHUNK
-from jaxrs.search.survey import max_modes
+from jaxrs.search.hunt import max_modes
 
 # The bound
 MARGIN = 1e-3  # added to the log bound, since a climb stops just short of its peak

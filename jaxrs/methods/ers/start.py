@@ -22,8 +22,8 @@ from jaxrs.methods.ers.refine import keep_in_range
 from jaxrs.proposals.mixture import Gaussians, Mixture
 from jaxrs.proposals.transport import Transport
 from jaxrs.proposals.warp import Warp
-from jaxrs.search.slopes import on_main_slope
 from jaxrs.search.survey import Survey
+from jaxrs.search.valleys import on_main_slope
 
 _HEAVY = 3.0  # nats; 2 (dim - 1) modes, each this near the heaviest, go to the mixture first
 
