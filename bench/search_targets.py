@@ -85,6 +85,15 @@ def symmetric(rng: Generator, dim: int) -> Known:
     return _mixture(_unread_normals, rng, centres, np.array([1, rng.uniform(0.4, 1)]))
 
 
+def far(rng: Generator, dim: int, logdensity: Callable) -> Known:
+    """A second mode, tens to a thousand widths away."""
+    way = rng.normal(size=dim)
+    centres = np.stack(
+        [rng.normal(size=dim), 10 ** rng.uniform(1.5, 3) * way / np.linalg.norm(way)]
+    )
+    return _mixture(logdensity, rng, centres, np.ones(2))
+
+
 @unread
 def _lattice(x, axes, width):
     return jax.nn.logsumexp(-(((x[:, None] - axes) / width) ** 2) / 2, 1).sum()
@@ -161,8 +170,11 @@ KINDS = {
     "no terms, 6-D to 20-D": _rows(scattered, 20, *_HIGH),
     "no terms, Student": _rows(scattered, 6, (2, 6), (6, 8), (12, 3), logdensity=_unread_students),
     "no terms, symmetric": _rows(symmetric, 8, 6, 12, 20),
+    "no terms, far": _rows(
+        far, 4, *itertools.product([2, 6, 12], [_unread_normals, _unread_students])
+    ),
     "no gradient": _rows(scattered, 6, (4, 3), (6, 3), logdensity=_numpy_normals),
-    "lattices": _rows(lattice, 5, (1, 60), (2, 8), (6, 2)),
+    "lattices": _rows(lattice, 5, (1, 60), (2, 8), (6, 2)) + _rows(lattice, 3, (2, 14)),
     "periods": _rows(period, 16, 1) + _rows(period, 8, 3, 5),
     "poles": _rows(pole, 10, 1, 2, 3),
     "ridges": _rows(hill, 4, 2, 4, 6, 20, length=300) + _rows(hill, 5, 2, 4, 6, 12, bend=1.0),

@@ -98,7 +98,7 @@ class SRS(Method):
         values = log_ratio(design.points, design.log_f)
         worst = lax.top_k(values, _LANES)[1]
         lengths = jnp.broadcast_to(0.02 * design.points.std(1)[:, None], (target.dim, _LANES))
-        climbers, num_evals = climb(
+        climbers, _, num_evals = climb(
             lambda points, _: log_ratio(points, target.raw(points)),
             Climbers(
                 points=design.points[:, worst], values=values[worst], steps=axis_steps(lengths)

@@ -49,8 +49,8 @@ def climb(
     drop: ArrayLike,
     max_sweeps: ArrayLike,
     measuring: Array | None = None,
-) -> tuple[Climbers, Array]:
-    """Ascend within a box until every lane has settled. Returns the number of evaluations too.
+) -> tuple[Climbers, Array, Array]:
+    """Ascend within a box. Also says which lanes have settled, and how many evaluations it took.
 
     A lane whose value is -inf takes the first finite point it finds. If some lanes are flagged as
     `measuring`, their directions also turn to follow ridges, each rests once it has settled, and
@@ -59,8 +59,8 @@ def climb(
     dim, lanes = climbers.points.shape
     turning = measuring is not None and dim > 1
 
-    def sweep(carry: tuple[Climbers, Array, Array, Array]) -> tuple[Climbers, Array, Array, Array]:
-        before, moving, sweeps, num_evals = carry
+    def sweep(carry: tuple) -> tuple:
+        before, moving, settled, sweeps, num_evals = carry
         evaluate = _in_lanes(objective, least, greatest, None if measuring is None else moving)
 
         def along(axis: Array, carry: tuple[Climbers, Array]) -> tuple[Climbers, Array]:
@@ -85,15 +85,18 @@ def climb(
         if measuring is not None:
             climbers, restless = select(moving, climbers, before), restless & moving
             count = moving.sum(dtype=jnp.int32)
+        settled = jnp.where(moving, ~restless, settled)
         # Past its first sweeps, a lane far below the best is given up.
         depth = jnp.where(sweeps + 1 < _PATIENT_SWEEPS, jnp.inf, _HOPELESS_DEPTH)
         restless &= (climbers.values > climbers.values.max() - depth) & (sweeps + 1 < max_sweeps)
-        return climbers, restless, sweeps + 1, num_evals + count * dim * (3 + turning * (dim + 1))
+        num_evals += count * dim * (3 + turning * (dim + 1))
+        return climbers, restless, settled, sweeps + 1, num_evals
 
     zero = jnp.zeros((), jnp.int32)
-    start = climbers, jnp.ones(lanes, bool) if measuring is None else measuring, zero, zero
-    climbers, _, _, num_evals = loop(lambda carry: carry[1].any(), sweep, start)
-    return climbers, num_evals
+    moving = jnp.ones(lanes, bool) if measuring is None else measuring
+    start = climbers, moving, jnp.zeros(lanes, bool), zero, zero
+    climbers, _, settled, _, num_evals = loop(lambda carry: carry[1].any(), sweep, start)
+    return climbers, settled, num_evals
 
 
 def _in_lanes(

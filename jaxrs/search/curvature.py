@@ -8,6 +8,7 @@ from jax import Array, lax
 
 MAX_GROWTH = 16.0  # of a step, in one go
 _FELT, _STRONG = 0.05, 0.5  # couplings that are worth a turn, and worth another look after it
+_VALLEY = 32.0  # a curvature, in steps: 4 nats down, where a peak's own fall is an eighth of one
 
 
 def noise(values: Array) -> Array:
@@ -20,7 +21,7 @@ def whitened(
 ) -> tuple[Array, Array]:
     """Turn and stretch each lane's steps until the Hessian along them is the identity.
 
-    A lane whose Hessian cannot be trusted keeps its steps. Also says which lanes changed much.
+    A lane whose Hessian cannot be trusted keeps its directions. Also says which lanes changed much.
 
     Args:
         evaluate: maps `(dim, lanes, count)` points to `(lanes, count)` values, -inf out of bounds.
@@ -52,4 +53,7 @@ def whitened(
         "lij,idl->jdl", axes * lengths[:, None], steps, precision=lax.Precision.HIGHEST
     )
     much = (couplings.max((1, 2)) > _STRONG**2) | (lengths.max(1) > MAX_GROWTH / 4)
-    return jnp.where(turn, turned, steps), turn & much
+    # A step that is far lower halfway along than at its end has crossed to another peak.
+    crossed = jnp.isfinite(own) & (own > _VALLEY)
+    shortened = steps * lax.rsqrt(jnp.where(crossed, own, 1)).T[:, None]
+    return jnp.where(turn, turned, shortened), jnp.where(turn, much, crossed.any(1))

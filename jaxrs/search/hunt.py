@@ -30,7 +30,6 @@ from jaxrs.search.scan import lifted, log_cell, log_clearance
 from jaxrs.search.sources import MANY_DIMS, SLAB
 from jaxrs.search.unbounded import units
 
-_RIDGE_DIMS = 3  # from here, climbs with no gradient stop short on a curved ridge
 _MANY = 4  # peaks from one scan; with fewer, it has most likely seen the slopes of all
 _BLURRED = math.log(100.0)  # or two, if the scan is this much coarser than they are
 _GROWTH = 4  # of a pass over the last, and at most of a sweep
@@ -40,8 +39,6 @@ _TOO_FEW_HITS = 3  # with fewer, another mode like it could well have been misse
 _BARREN_SLABS = 16  # a sweep this large that leads to nothing is the last
 _MAX_SWEEPS, _MAX_PASSES = 12, 256
 _MAX_SPILT = math.log(1e-3)  # the share of the mass in modes that the table had no room for
-_QUANTILE = 64
-_FIRST = 2
 
 
 class Round(Pytree):
@@ -84,14 +81,12 @@ def find_modes(seed: Array, target: Target, points: Array, raw: Array, steps: Ar
     zero, no, scanned = jnp.zeros((), jnp.int32), jnp.zeros((), bool), steps.shape[1]
 
     def one_pass(hunt: Hunt) -> Hunt:
-        fresh = hunt.round.climbs == 0
-        if target.dim >= _RIDGE_DIMS:
-            pays = (hunt.sweeps > 0) | (target.dim >= MANY_DIMS)
-            hunt = on_need(fresh & pays, _ascend, hunt, target)
+        if target.dim >= MANY_DIMS:
+            hunt = on_need(hunt.round.climbs == 0, _ascend, hunt, target)
         hunt = _climb(hunt, target)
         unsure = jnp.isfinite(hunt.pool.rank).any()
         hunt = on_need(unsure, _drop_explained, hunt, target)
-        weary = hunt.round.in_vain >= _enough_climbs(target, hunt.modes.heavy)
+        weary = hunt.round.in_vain >= _enough_climbs(hunt.modes.heavy)
         dry = ~(hunt.pool.rank > jnp.where(weary, 1e30, -jnp.inf)).any()
         many = _too_many(target, hunt.modes, scanned)
         doubt = (hunt.modes.plausible.sum() >= many) | (hunt.sweeps > 0) | (target.dim >= MANY_DIMS)
@@ -119,8 +114,8 @@ def _lanes(target: Target) -> int:
     return 16 if target.dim <= 2 else 32
 
 
-def _enough_climbs(target: Target, modes: Array) -> Array:
-    return _CLIMBS_PER_MODE * modes.sum(dtype=jnp.int32) + _lanes(target)
+def _enough_climbs(modes: Array) -> Array:
+    return _CLIMBS_PER_MODE * (modes.sum(dtype=jnp.int32) + 2)
 
 
 def _ascend(hunt: Hunt, target: Target) -> Hunt:
@@ -149,7 +144,8 @@ def _ascend(hunt: Hunt, target: Target) -> Hunt:
 def _climb(hunt: Hunt, target: Target) -> Hunt:
     """One pass: climb from the best of the pool, and merge what that finds."""
     so_far, lanes = hunt.round, _lanes(target)
-    pool, climbers, used = hunt.pool.take_best(lanes, so_far.width)
+    most = jnp.minimum(so_far.width, _enough_climbs(hunt.modes.heavy) - so_far.in_vain)
+    pool, climbers, used = hunt.pool.take_best(lanes, most)
 
     def objective(points: Array, count: Array) -> Array:
         return lifted(target, points, target.raw(points, count))
@@ -184,7 +180,8 @@ def _drop_explained(hunt: Hunt, target: Target) -> Hunt:
 
 def _too_many(target: Target, modes: Modes, scanned: int) -> Array:
     """How many separate peaks, found from one scan, would suggest that it has missed others."""
-    blurred = log_cell(target, modes.peaks[0], scanned) > modes.log_volume[0] + _BLURRED
+    cells = jax.vmap(lambda peak: log_cell(target, peak, scanned))(modes.peaks)
+    blurred = (modes.heavy & (cells > modes.log_volume + _BLURRED)).any()
     return jnp.where(blurred | (target.dim >= MANY_DIMS), np.int32(2), np.int32(_MANY))
 
 
@@ -200,16 +197,17 @@ def _review(hunt: Hunt, seed: Array, target: Target, many: Array) -> Hunt:
     needed = -(-_ENOUGH_HITS // count)
     # A mode that a term led to says nothing of how hard the others are to find.
     covered = (last.hits >= needed) | (count <= target.num_terms)
-    covered |= ~last.found_mode & (last.climbs >= _enough_climbs(target, modes.plausible))
+    idle = ~last.found_mode & (last.climbs >= _enough_climbs(modes.plausible))
+    covered |= idle & (hunt.sweeps > 1)
     unaided = target.num_starts <= target.num_terms * (target.num_terms > 1)
     by_luck = crowded & ~covered & unaided & (last.hits < _TOO_FEW_HITS) & modes.heavy[1]
-    barren = ~last.found_mode & (last.slabs >= _BARREN_SLABS * jnp.where(by_luck, _GROWTH, 1))
+    doubts = last.found_mode.astype(jnp.int32) + by_luck
+    barren = last.slabs >= _BARREN_SLABS * _GROWTH**doubts
     unsure = crowded & (first | last.found_mass | ~(covered | barren))
 
     growth = jnp.clip(-(-5 * needed // (4 * last.hits + 1)), 1, _GROWTH)
-    slabs = jnp.maximum(
-        jnp.where(covered, 1, growth) * last.slabs, _FIRST if target.dim >= MANY_DIMS else 1
-    )
+    least = 2 if target.dim >= MANY_DIMS else 1
+    slabs = jnp.maximum(jnp.where(covered, 1, growth) * last.slabs, least)
     affordable = slabs <= (target.max_evals // 2 - hunt.num_evals) // SLAB
     going = (unsure | (first & (target.dim >= MANY_DIMS))) & affordable
     going &= (hunt.sweeps < _MAX_SWEEPS) & (hunt.passes < _MAX_PASSES)
@@ -221,11 +219,9 @@ def _review(hunt: Hunt, seed: Array, target: Target, many: Array) -> Hunt:
 
 def _sweep(hunt: Hunt, seed: Array, target: Target, slabs: Array) -> Hunt:
     pool, hits = sources.swept(seed, target, hunt.modes, hunt.pool, slabs)
-    # Among hundreds of modes, a few are sure to get none by chance.
-    hardest = jnp.sort(jnp.where(hits < 0, slabs * SLAB, hits))[(hits >= 0).sum() // _QUANTILE]
     return hunt.replace(
         pool=pool,
-        round=Round.after(slabs, hardest),
+        round=Round.after(slabs, hits),
         sweeps=hunt.sweeps + 1,
         num_evals=hunt.num_evals + slabs * SLAB,
     )

@@ -16,6 +16,7 @@ NEGLIGIBLE = 25.0  # a peak this many nats lighter than the heaviest is no peak
 DEEPEST = 1e3  # further under the top than this, a peak is only rounding in a far tail
 _LIGHT = 16.0  # a peak this many nats under the heaviest is not worth searching on for
 _SPIKE = 64  # a peak fewer floats wide than this is noise or a pole, which `texture` judges
+_MAX_SWEEPS = 24  # of one climb, along each of its directions
 _SAME_PEAK = 1.5  # peaks are one if each lies within this many of the other's widths
 _FALL = 0.495  # times the squared distance in widths: a little less than a Gaussian's 1/2
 
@@ -28,6 +29,7 @@ class Modes(Pytree):
     factors: Array  # (slots, dim, dim), lower Cholesky factors of each peak's covariance
     whiten: Array  # their inverses
     log_mass: Array  # -inf in an empty slot
+    settled: Array  # False where a climb was stopped on its way, as on a long ridge
 
     @classmethod
     def of(cls, peaks: Array, log_f: Array, factors: Array) -> "Modes":
@@ -38,6 +40,7 @@ class Modes(Pytree):
             factors=factors,
             whiten=invert_lower(factors),
             log_mass=jnp.where(jnp.isfinite(log_mass), log_mass, -jnp.inf),
+            settled=jnp.ones(len(peaks), bool),
         )
 
     @classmethod
@@ -46,7 +49,8 @@ class Modes(Pytree):
         eye = np.broadcast_to(np.eye(dim, dtype=dtype), (slots, dim, dim))
         nothing = np.full(slots, -np.inf, dtype)
         arrays = {"factors": eye, "whiten": eye, "log_f": nothing, "log_mass": nothing}
-        return cls(peaks=np.zeros((slots, dim), dtype), **arrays)  # type: ignore[arg-type]
+        peaks, settled = np.zeros((slots, dim), dtype), np.zeros(slots, bool)
+        return cls(peaks=peaks, settled=settled, **arrays)  # type: ignore[arg-type]
 
     def __getitem__(self, index: object) -> "Modes":
         return jax.tree.map(lambda leaf: leaf[index], self)
@@ -70,7 +74,8 @@ class Modes(Pytree):
     @property
     def plausible(self) -> Array:
         """Which say something of where and how narrow the density's peaks are."""
-        return self.live & (self.log_f > self.log_f[0] - DEEPEST)
+        first = np.arange(len(self.log_f)) == 0
+        return self.live & (first | self.settled) & (self.log_f > self.log_f[0] - DEEPEST)
 
     @property
     def real(self) -> Array:
@@ -151,11 +156,12 @@ def climbed(
     objective: Objective, climbers: Climbers, least: Array, greatest: Array, used: Array
 ) -> tuple[Modes, Array]:
     """The peak that each lane in use leads to, measured, and the evaluations spent."""
-    climbers, num_evals = climb(
-        objective, climbers, least, greatest, drop=0.5, max_sweeps=20 + len(least), measuring=used
+    climbers, settled, num_evals = climb(
+        objective, climbers, least, greatest, drop=0.5, max_sweeps=_MAX_SWEEPS, measuring=used
     )
     log_f = jnp.where(used, climbers.values, -jnp.inf)
-    return Modes.of(climbers.points.T, log_f, triangular_factors(climbers)), num_evals
+    found = Modes.of(climbers.points.T, log_f, triangular_factors(climbers))
+    return found.replace(settled=settled), num_evals
 
 
 def log_volume(factors: Array) -> Array:

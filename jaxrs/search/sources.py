@@ -21,7 +21,7 @@ MANY_DIMS = 5  # from here no scan resolves a mode, and the gradient repays its 
 SLAB = 4096  # points in each part of a sweep
 _TRIES = 4  # the fewest climbs on a term: one may start too far out, or end on a lesser peak
 _LEADERS = 64
-_FAR = SLAB // 4
+_SCOUTS = 64  # points of each slab that are climbed from however low they are, if unexplained
 
 
 def with_term_starts(seed: Array, target: Target) -> tuple[Target, Array]:
@@ -77,8 +77,9 @@ def first_pool(target: Target, points: Array, raw: Array, steps: Array, lanes: i
     slot = np.arange(len(index))
     used = (slot < len(chosen)) | ((slot >= SLOTS) & (slot < SLOTS + target.num_starts))
     points, steps, values = (take(rows, (..., index)) for rows in (points, steps, values))
-    rank = jnp.where(used, np.array(np.inf, target.dtype), -jnp.inf)
-    return Pool(points=points, steps=steps, values=values, rank=rank)
+    owed = (slot >= SLOTS) | (target.dim < MANY_DIMS)  # a start or a hilltop is climbed regardless
+    rank = jnp.where(owed, jnp.inf, jnp.maximum(values, -1e30))
+    return Pool(points=points, steps=steps, values=values, rank=jnp.where(used, rank, -jnp.inf))
 
 
 def _sizes(target: Target) -> Array:
@@ -99,12 +100,9 @@ def _hilltops(target: Target, points: Array, values: Array, steps: Array, lanes:
     # The slight tilt breaks the ties among points too close to the origin to differ in value.
     tilted = values + 0.01 / dim * fold_rows(jnp.add, log_steps)
     score = prominence(points / sizes, tilted, fold_rows(jnp.add, steps / sizes))
-    # Lanes with no peak to go to start at everyday scales. Some always do where neighbours are too
-    # sparse to tell hills apart.
+    # Lanes with no peak to go to start at everyday scales.
     everyday = _is_everyday(log_steps) & jnp.isfinite(values)
-    reserved = 0 if dim == 1 else lanes // 4 if dim <= 3 else lanes // 2
-    early = np.arange(len(values)) < reserved
-    score = jnp.maximum(score, jnp.where(everyday, jnp.where(early, jnp.inf, 2.9), -1.0))
+    score = jnp.maximum(score, jnp.where(everyday, 2.9, -1.0))
     return lax.top_k(score.astype(jnp.float32), lanes)[1]
 
 
@@ -113,22 +111,25 @@ def swept(
 ) -> tuple[Pool, Array]:
     """Refill the pool with the highest points of a sweep that the known modes do not explain.
 
-    Also counts, for each mode, the points that would have led to it had it not been known. That
-    is -1 for one that is no mode in its own right.
+    Also counts the points that would have led to the hardest of them to find, had it not been known.
     """
     dim, heights = target.dim, modes.log_f + log_clearance(target, modes.peaks.T)
 
-    source = _box if dim < MANY_DIMS else _cloud
+    # In many dimensions a scan can meet only the slope of a far mode, and a few points do that.
+    around, scanned = (_box, SLAB // 4) if dim < MANY_DIMS else (_cloud, _SCOUTS)
 
     def next_slab(carry: tuple) -> tuple:
         slab, kept, hits = carry
-        points = target.confine(source(seed, slab, target, modes))
+        far = scan_points(fold(fold(seed, slab), 1), target, scanned, regular=False)[0]
+        near = around(seed, slab, target, modes, SLAB - scanned)
+        points = target.confine(jnp.concatenate([far, near], 1))
         values = lifted(target, points, target.raw(points))
         ceiling, next_ceiling, owner = modes.ceilings(heights, points)
         hits = hits.at[owner].add((values <= ceiling) & (values > next_ceiling))
         # Allow for distance, or a known mode's heavy tail would hold all the best points.
         scores = values + dim / 2 * jnp.log(2 + take(heights, owner) - ceiling)
-        scores = jnp.where(values > ceiling, jnp.nan_to_num(scores, posinf=0.0), -jnp.inf)
+        scores = jnp.where(np.arange(SLAB) < _SCOUTS, jnp.inf, jnp.nan_to_num(scores, posinf=0.0))
+        scores = jnp.where(values > ceiling, scores, -jnp.inf)
         # Each slot keeps the best of its own share, so that no one hill can fill the pool.
         rows = jnp.concatenate([kept, jnp.concatenate([points, values[None], scores[None]])], 1)
         best = lax.argmax(rows[-1].reshape(-1, SLOTS), 0, jnp.int32) * SLOTS + np.arange(SLOTS)
@@ -149,29 +150,27 @@ def swept(
         values=pool.values.at[:SLOTS].set(values),
         rank=jnp.pad(values, (0, len(pool.rank) - SLOTS), constant_values=-jnp.inf),
     )
-    return pool, jnp.where(own, hits, -1)
+    return pool, jnp.where(own, hits, slabs * SLAB).min()
 
 
-def _box(seed: Array, slab: Array, target: Target, modes: Modes) -> Array:
-    """Points that fill the box around the modes evenly, and others that look beyond it."""
+def _box(seed: Array, slab: Array, target: Target, modes: Modes, size: int) -> Array:
+    """Points that fill the box around the modes evenly."""
     real, (least, greatest) = modes.plausible[:, None], target.interior()
     lower = jnp.where(real, modes.peaks - 3 * modes.reach, jnp.inf).min(0)
     upper = jnp.where(real, modes.peaks + 3 * modes.reach, -jnp.inf).max(0)
-    room = (upper - lower) / 2  # for as many again on every side
+    room = (upper - lower) / max(target.dim, 2)  # for more on every side, in a few times the volume
     lower, upper = jnp.maximum(lower - room, least), jnp.minimum(upper + room, greatest)
-    count = SLAB - _FAR
-    unit = uniform(spread_words(seed, target.dim, count, slab * count), target.dtype)
-    beyond = scan_points(fold(seed, slab), target, _FAR, regular=False)[0]
-    return jnp.concatenate([lower[:, None] + (upper - lower)[:, None] * unit, beyond], 1)
+    unit = uniform(spread_words(seed, target.dim, size, slab * size), target.dtype)
+    return lower[:, None] + (upper - lower)[:, None] * unit
 
 
-def _cloud(seed: Array, slab: Array, target: Target, modes: Modes) -> Array:
+def _cloud(seed: Array, slab: Array, target: Target, modes: Modes, size: int) -> Array:
     """Where one more mode would lie, if it were drawn as the known ones were.
 
     Half the points lie about their centroid, and half about the origin. Half spread each coordinate
     as the modes do, and half pool those spreads, which a few modes tell little of.
     """
-    dim, lane, heavy = target.dim, np.arange(SLAB), modes.heavy
+    dim, lane, heavy = target.dim, np.arange(size), modes.heavy
     peaks, count = target.confine(modes.peaks.T), heavy.sum().astype(target.dtype)
     main = peaks[:, :1]
 
@@ -187,14 +186,13 @@ def _cloud(seed: Array, slab: Array, target: Target, modes: Modes) -> Array:
     variance = jnp.where(fixed, alone, variance + (centroid + main) ** 2)
     variance = 1 + variance / widths**2
     variance = jnp.where(lane % 4 < 2, variance, variance.mean(0))
-    unit = uniform(scrambled(fold(seed, slab), 0, (dim + 2) * SLAB), target.dtype).reshape(-1, SLAB)
+    words = scrambled(fold(seed, slab), 0, (dim + 2) * size)
+    unit = uniform(words, target.dtype).reshape(-1, size)
     normal = ndtri(jnp.clip(unit, 1e-6, 1 - 1e-6))
     scale = jnp.exp(0.25 * normal[0])
     step = centre + widths * jnp.sqrt(variance) * scale * normal[2:]
-    # Modes tend to mirror one another, or to differ by a run of coordinates that move as one.
+    # Modes often differ by a run of coordinates that move as one.
     axis = (np.arange(dim)[:, None] + 0.5) / dim
     run = (axis > 2 * unit[2] - 1) & (axis < 2 * unit[3])
-    mirrored = jnp.where(bounded(target), step, (1.5 * normal[1] - 1) * main)
-    step = jnp.where(lane % 17 == 0, mirrored, step)
-    step = jnp.where(lane % 17 == 1, run * widths * 6 * normal[1] * scale, step)
+    step = jnp.where(lane % 17 == 0, run * widths * 6 * normal[1] * scale, step)
     return moved(target, main, step)

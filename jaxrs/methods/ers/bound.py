@@ -47,7 +47,7 @@ def ascend(
 
     # Ripples on a good fit are climbed finely. A true peak is measured by its width.
     drop = jnp.clip(0.25 * (values - log_evidence), 0.01, 0.5)
-    climbers, num_evals = climb(
+    climbers, _, num_evals = climb(
         objective,
         Climbers(points=points, values=values, steps=steps),
         mixture.lower,
