@@ -4,16 +4,16 @@ VENV ?= .venv
 PINS ?=
 RUN = $(VENV)/bin/python
 
-.PHONY: demo test test-slow lint bench papers
+.PHONY: demo test test-all lint bench scoreboard papers
 
 demo: $(VENV)/.demo
 	$(RUN) examples/demo.py
 
 test: $(VENV)/.dev
-	$(RUN) -m pytest -n 2 --dist loadfile -m "not slow"
+	$(RUN) -m pytest -n 2 --dist loadfile -m "not slow" $(ARGS)
 
-test-slow: $(VENV)/.dev
-	$(RUN) -m pytest -n 2 --dist loadfile -m slow $(ARGS)
+test-all: $(VENV)/.dev
+	$(RUN) -m pytest -n 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.dev
 	$(RUN) -m ruff check
@@ -22,6 +22,9 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.bench
 	$(RUN) -m bench.speed $(ARGS)
+
+scoreboard: $(VENV)/.dev
+	$(RUN) -m bench.scoreboard $(ARGS)
 
 papers: $(VENV)/.dev
 	$(RUN) -m bench.papers $(ARGS)

@@ -7,14 +7,11 @@ import jax
 import pytest
 
 from jaxrs.core import pieces
+from tests.compiling import QUICK_FLAGS
 
 MAPS = Path("/proc/self/maps")
-MOST_MAPS = 40_000  # Linux allows a process 65,530, and each executable takes several
+MOST_MAPS = 30_000  # Linux allows a process 65,530, and each executable takes several
 
-# These compile in a third of the time. `users_compiler` is for tests that must do without them.
-QUICK_FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-if jax.__version_info__ < (0, 11):
-    QUICK_FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ["XLA_FLAGS"] = QUICK_FLAGS
 os.environ.setdefault("MPLBACKEND", "agg")
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent / ".jax_cache"))
@@ -35,7 +32,7 @@ def users_compiler(monkeypatch):
     monkeypatch.delenv("XLA_FLAGS")
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture(autouse=True, scope="module")
 def room_for_compiled_code():
     """Tests share compiled code for as long as the process has room for it."""
     if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:

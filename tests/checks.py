@@ -19,11 +19,11 @@ def p_values(u):
     found = {}
     for j, column in enumerate(u.T):
         counts = np.histogram(column, min(n // 50, 100), (0, 1))[0]
-        found[f"shape {j}"] = stats.kstest(column, "uniform").pvalue
+        found[f"shape {j}"] = stats.kstest(np.sort(column), "uniform").pvalue
         found[f"head {j}"] = stats.kstest(column[: n // 20], "uniform").pvalue
         found[f"bins {j}"] = stats.chisquare(counts).pvalue
-        found[f"left tail {j}"] = stats.binomtest(int(sum(column < tail)), n, tail).pvalue
-        found[f"right tail {j}"] = stats.binomtest(int(sum(column > 1 - tail)), n, tail).pvalue
+        found[f"left tail {j}"] = stats.binomtest(int((column < tail).sum()), n, tail).pvalue
+        found[f"right tail {j}"] = stats.binomtest(int((column > 1 - tail).sum()), n, tail).pvalue
         found[f"neighbours {j}"] = stats.pearsonr(column[1:], column[:-1]).pvalue
         found[f"order {j}"] = stats.pearsonr(column, np.arange(n)).pvalue
     for i, j in itertools.combinations(range(u.shape[1]), 2):

@@ -134,6 +134,7 @@ def test_every_sampler_is_given_the_same_model(x64):
     assert jax.jit(model.logdensity)(x) + y[model.positive].sum() == pytest.approx(joint)
 
 
+@pytest.mark.slow
 def test_the_parent_process_stays_off_the_device():
     program = """
 import jax, bench.speed

@@ -62,6 +62,7 @@ def test_a_sampler_that_reuses_a_seed_fails():
         assert_follows(np.concatenate(blocks), np.square)
 
 
+@pytest.mark.slow
 def test_a_sampler_that_clips_its_ratio_fails():
     @dataclasses.dataclass(frozen=True, kw_only=True)
     class Clipping(jaxrs.SRS):

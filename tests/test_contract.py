@@ -13,6 +13,7 @@ from scipy import stats
 import jaxrs
 from jaxrs import Status, intervals
 from tests.checks import assert_follows, assert_sampler_follows
+from tests.compiling import optimised_jit, slow_but
 from tests.targets import LOG_SQRT_2PI, Case
 
 METHODS = {
@@ -27,7 +28,7 @@ METHODS = {
     "OSStar": (jaxrs.OSStar(), "certified"),
     "AStar": (jaxrs.AStar(), "certified"),
 }
-QUICK = METHODS.keys() - {"ERS.paper"}
+QUICK = "ERS", "SRS", "ARS", "InverseCDF", "OSStar"
 N = 20_000
 KEY = jax.random.key(0)
 BOX = {"lower": -1.0, "upper": 3.0}
@@ -35,10 +36,7 @@ BOX = {"lower": -1.0, "upper": 3.0}
 
 def every_method(quick=QUICK):
     """Run a test on all methods: on those named in `make test`, and on the rest as slow tests."""
-    names = [
-        pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in METHODS
-    ]
-    return pytest.mark.parametrize("name", names)
+    return pytest.mark.parametrize("name", slow_but(quick, METHODS))
 
 
 def logdensity(x, mean):
@@ -56,9 +54,14 @@ def sample(name, mean=0.5, key=KEY, **changes):
     return jaxrs.sample(key, logdensity, N, **options)
 
 
+@functools.cache
+def first_run(name):
+    return sample(name)
+
+
 @every_method()
 def test_draws_are_right_and_follow_the_key(name):
-    result = sample(name)
+    result = first_run(name)
     known(0.5).verify(result)
     assert result.status is Status.OK and result.guarantee == METHODS[name][1]
     assert result.samples.shape == (N,) and result.samples.dtype == np.float32
@@ -72,7 +75,7 @@ def test_draws_are_right_and_follow_the_key(name):
 
 @every_method()
 def test_new_args_and_bounds_compile_nothing(name, caplog):
-    sample(name)
+    first_run(name)
     with jax.log_compiles():
         result = sample(name, 2.0, lower=0, upper=4)
         assert "Compiling" not in caplog.text
@@ -83,14 +86,14 @@ def test_new_args_and_bounds_compile_nothing(name, caplog):
 
 @every_method()
 def test_a_reloaded_sampler_gives_the_same_draws(name, tmp_path):
-    sampler = sample(name).sampler
+    sampler = first_run(name).sampler
     jaxrs.save(tmp_path / "sampler.npz", sampler)
     loaded = jaxrs.load(tmp_path / "sampler.npz", logdensity)
     before, after = (jaxrs.draw(KEY, one, N).samples for one in (sampler, loaded))
     np.testing.assert_array_equal(before, after)
 
 
-@every_method(quick=["ERS", "SRS", "ARS", "OSStar"])
+@every_method(quick=["ERS", "SRS"])
 def test_num_evals_is_true_and_no_point_is_outside_the_box(name):
     seen = []
 
@@ -125,7 +128,7 @@ def test_vmap_over_keys_args_and_bounds_with_bad_lanes(name):
     lanes = [(0.5, -1, 3), (np.nan, -1, 3), (7.0, 5, 8), (0.0, 1, -1)]
     chex.clear_trace_counter()
 
-    @jax.jit
+    @optimised_jit if name == "ERS.paper" else jax.jit
     @jax.vmap
     @chex.assert_max_traces(1)
     def run(key, lane):
@@ -156,7 +159,7 @@ def test_float64(name, x64):
     known(0.5).verify(result)
 
 
-@every_method()
+@every_method(quick=["ERS", "OSStar"])
 def test_lowers_for_accelerators(name):
     dim = {"ARS": None, "InverseCDF": None, "ERS": 5}.get(name, 2)  # ERS has all its parts in 5-D
     run = functools.partial(

@@ -35,7 +35,7 @@ def test_demo(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebook(path, tmp_path, monkeypatch):
+def test_notebook(path, tmp_path, monkeypatch, users_compiler):
     monkeypatch.setenv("CI", "true")
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", jax.config.jax_compilation_cache_dir)
@@ -50,7 +50,22 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def undocumented(text):
+    """The public names that do not stand whole in code type, alone or with their arguments."""
+    listed = set(re.findall(r"`(\w+)(?:`|\()", text))
+    modules = (
+        jaxrs,
+        jaxrs.densities,
+        jaxrs.diagnostics,
+        jaxrs.domains,
+        jaxrs.interop,
+        jaxrs.intervals,
+    )
+    listed |= set(re.findall(r"`jaxrs\.(\w+)`", text))
+    return [name for module in modules for name in module.__all__ if name not in listed]
+
+
 def test_the_reference_covers_every_public_name():
     text = (ROOT / "docs/api.md").read_text()
-    modules = jaxrs, jaxrs.densities, jaxrs.diagnostics, jaxrs.domains, jaxrs.interop
-    assert [name for module in modules for name in module.__all__ if f"`{name}" not in text] == []
+    assert undocumented(text) == []
+    assert undocumented(text.replace("`plot(", "`(")) == ["plot"]  # though `plot_adaptation` stays

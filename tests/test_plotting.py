@@ -39,6 +39,7 @@ def test_more_dimensions(dim, panels, tmp_path):
     }
 
 
+@pytest.mark.slow
 def test_a_crowded_corner_plot_shows_every_parameter_and_says_what_it_left_out():
     rng = np.random.default_rng(0)
     samples = {"effects": rng.normal(size=(20_000, 29)), "scale": rng.exponential(size=20_000)}

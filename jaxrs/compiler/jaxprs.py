@@ -85,7 +85,8 @@ def _params(eqn: JaxprEqn) -> dict[str, Any]:
     """A high-level call holds an object. This gives the jaxpr that it expands to instead."""
     if eqn.primitive.name != _HIGH_LEVEL:
         return eqn.params
-    expand = functools.partial(eqn.primitive.to_lojax, **eqn.params)
+    primitive: Any = eqn.primitive
+    expand = functools.partial(primitive.to_lojax, **eqn.params)
     expanded = jax.make_jaxpr(expand)(*(atom.aval for atom in eqn.invars))
     match expanded.eqns:  # look through a mere wrapper, which lacks the function's name
         case [only] if is_call(only) and only.invars == expanded.jaxpr.invars:

@@ -91,7 +91,9 @@ def find_modes(seed: Array, target: Target, points: Array, raw: Array, steps: Ar
         many = _too_many(target, hunt.modes, scanned)
         doubt = (hunt.modes.plausible.sum() >= many) | (hunt.sweeps > 0) | (target.dim >= MANY_DIMS)
         hunt = hunt.replace(going=~dry & (hunt.passes < _MAX_PASSES), unfinished=~dry)
-        return on_need(dry & doubt & hunt.modes.live[0], _review, hunt, seed, target, many)
+        # A sweep is shaped by the modes that hold the mass, so it needs one that was measured.
+        measured = (hunt.modes.plausible & hunt.modes.heavy).any()
+        return on_need(dry & doubt & measured, _review, hunt, seed, target, many)
 
     hunt = Hunt(
         modes=Modes.empty(max_modes(target.dim), target),
@@ -153,7 +155,7 @@ def _climb(hunt: Hunt, target: Target) -> Hunt:
     found, num_evals = climbed(objective, climbers, *target.interior(), used)
     found = found.lowered(log_clearance(target, found.peaks.T))
     modes, new, log_spilt = hunt.modes.merged(found)
-    new &= found.log_f > modes.log_f[0] - DEEPEST
+    new &= found.settled & (found.log_f > modes.log_f[0] - DEEPEST)
     found_mass, climbs = (new & found.heavy_beside(modes)).any(), used.sum(dtype=jnp.int32)
     so_far = so_far.replace(
         width=jnp.minimum(_GROWTH * so_far.width, lanes),

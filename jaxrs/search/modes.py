@@ -74,8 +74,7 @@ class Modes(Pytree):
     @property
     def plausible(self) -> Array:
         """Which say something of where and how narrow the density's peaks are."""
-        first = np.arange(len(self.log_f)) == 0
-        return self.live & (first | self.settled) & (self.log_f > self.log_f[0] - DEEPEST)
+        return self.live & self.settled & (self.log_f > self.log_f[0] - DEEPEST)
 
     @property
     def real(self) -> Array:

@@ -54,7 +54,7 @@ def _term_peaks(seed: Array, target: Target) -> tuple[Array, Array]:
     points = take(points, (..., lax.top_k(usual.astype(jnp.float32), _TRIES * MAX_TERMS)[1]))
     climb = np.arange(points.shape[1], dtype=np.int32)
     terms = jnp.asarray(climb % target.num_terms)
-    wanted = climb < jnp.maximum(_TRIES * target.num_terms, bfgs.LANES)
+    wanted = jnp.maximum(_TRIES * target.num_terms, bfgs.LANES) > climb
     ends = bfgs.ascend(target, points, wanted, None, terms)
     best = jnp.where(terms == np.arange(MAX_TERMS)[:, None], ends.values, -jnp.inf).argmax(1)
     peaks = jnp.where(ends.values > -jnp.inf, ends.points, points)
@@ -111,7 +111,7 @@ def swept(
 ) -> tuple[Pool, Array]:
     """Refill the pool with the highest points of a sweep that the known modes do not explain.
 
-    Also counts the points that would have led to the hardest of them to find, had it not been known.
+    Also counts the points that would have led to the hardest one to find, had it not been known.
     """
     dim, heights = target.dim, modes.log_f + log_clearance(target, modes.peaks.T)
 

@@ -205,7 +205,7 @@ def test_debug_nans_names_the_operation_that_gives_nan_beside_the_mass():
         jaxrs.sample(KEY, lambda x: jnp.log(x) - x, 3000, **BOX)
 
 
-@pytest.mark.parametrize("n", [70_000, 2**22])
+@pytest.mark.parametrize("n", [70_000, pytest.param(2**22, marks=pytest.mark.slow)])
 def test_pages_hold_the_draws_that_one_loop_makes(n):
     def run(key):
         method = jaxrs.SRS(log_bound=0.01)

@@ -8,6 +8,7 @@ import pytest
 import jaxrs
 from jaxrs.core import ahead, output, pages
 from tests.checks import assert_follows
+from tests.compiling import slow_but
 
 KEY = jax.random.key(0)
 N = 5 * 2**20
@@ -25,15 +26,15 @@ def outcome(sampler, **options):
 
 
 @pytest.mark.filterwarnings("ignore:.*NaN")
-@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("x64", slow_but([False], [False, True]))
 @pytest.mark.parametrize(
     ("blemish", "max_evals", "status"),
     [
-        (-9.0, None, "OK"),
+        pytest.param(-9.0, None, "OK", marks=pytest.mark.slow),
         (0.2, None, "OK"),
-        (np.nan, None, "OK"),
+        pytest.param(np.nan, None, "OK", marks=pytest.mark.slow),
         (np.inf, None, "INFINITE_DENSITY"),
-        (-9.0, 7 * 10**6, "MAX_EVALS"),
+        pytest.param(-9.0, 7 * 10**6, "MAX_EVALS", marks=pytest.mark.slow),
     ],
     ids=["uneventful", "raised bound", "NaN", "failure", "spent budget"],
 )

@@ -132,6 +132,7 @@ def tilted(slope, **problem):
     return jaxrs.sample(KEY, lambda x: (slope * x).sum(), 200, **problem, method=SRS)
 
 
+@pytest.mark.slow
 def test_what_has_no_rule_is_nan_and_spoils_nothing_else():
     def figures(slope):
         result = tilted(slope, dim=2, **UNIT)

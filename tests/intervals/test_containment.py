@@ -10,6 +10,7 @@ from jax.scipy import special, stats
 
 from jaxrs import densities
 from jaxrs.intervals import bound, functions, interpreter
+from tests.compiling import users_jit
 
 BOXES, POINTS = 600, 24
 SPECIAL = [0.0, -0.0, 1, -1, 0.5, 2, -2, np.pi / 2, np.pi, -np.pi, 1.4616321, 1e-30, 88.7, -104]
@@ -162,7 +163,7 @@ GROUPS["compositions"] = {
 }
 
 
-QUICK = {(group, "float32") for group in "elementary binary logic idioms".split()}
+QUICK = {(group, "float64") for group in "elementary binary logic idioms".split()}
 
 
 def boxes_and_points(dtype):
@@ -189,9 +190,10 @@ def boxes_and_points(dtype):
 def escapes(fn, dtype, may_be_regrouped=False, may_be_loose=False):
     """What is wrong with the bounds, if anything: too loose, or a value outside them."""
     lower, upper, points = boxes_and_points(dtype)
-    found = jax.jit(lambda lower, upper: bound(fn, lower, upper))(lower, upper)
+    jit = users_jit if dtype == "float32" else jax.jit
+    found = jit(lambda lower, upper: bound(fn, lower, upper))(lower, upper)
     batched = jax.vmap(jax.vmap(fn))
-    values = np.asarray(jax.jit(batched)(points), float)
+    values = np.asarray(jit(batched)(points), float)
     if may_be_regrouped:
         # XLA turns (a / b) / (c / d) into (a d) / (b c), which overflows where the original does
         # not. The bounds are those of the program as it is written.

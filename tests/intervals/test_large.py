@@ -8,6 +8,7 @@ from jax import lax
 from jax.scipy import special, stats
 
 from jaxrs.intervals import bound
+from tests.compiling import users_jit
 
 DTYPES = pytest.mark.parametrize(
     "dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)]
@@ -20,14 +21,14 @@ def check(fn, centres, *args, points=24, one_by_one=False):
     reach = np.finfo(dtype).eps * 10 ** rng.uniform(0, 3, centres.shape)
     lower, upper = np.sort([centres, centres * (1 + reach)], axis=0).astype(dtype)
     inside = (lower + (upper - lower) * rng.random((points, *centres.shape))).astype(dtype)
-    found = jax.jit(lambda *box: bound(fn, *box))(lower, upper, *args)
+    found = users_jit(lambda *box: bound(fn, *box))(lower, upper, *args)
 
     def evaluate(x, *args):
         # A batch may be summed in another order than a single point.
         row = lambda x: jax.vmap(lambda x: fn(x, *args))(x)  # noqa: E731
         return lax.map((lambda x: lax.map(lambda x: fn(x, *args), x)) if one_by_one else row, x)
 
-    values = np.asarray(jax.jit(evaluate)(inside.clip(lower, upper), *args))
+    values = np.asarray(users_jit(evaluate)(inside.clip(lower, upper), *args))
     held = np.where(
         np.isnan(values), found.may_be_nan, (found.lower <= values) & (values <= found.upper)
     )
@@ -95,6 +96,7 @@ SUMS = {
 
 @DTYPES
 @pytest.mark.parametrize("name", SUMS)
+@pytest.mark.slow
 def test_long_sums(name, dtype):
     def fn(x, ones):
         return SUMS[name](x * ones)
@@ -107,6 +109,7 @@ def test_long_sums(name, dtype):
         assert (widths < 0.03 * fn(1.0, ones)).all()
 
 
+@pytest.mark.slow
 def test_short_segments_of_a_long_sum_stay_tight():
     def fn(x):
         return jax.ops.segment_sum(x * jnp.ones(2**15), np.arange(2**15) // 4, 2**13)[0]
@@ -116,6 +119,7 @@ def test_short_segments_of_a_long_sum_stay_tight():
 
 @pytest.mark.parametrize("first", [0.1, 10.0])
 @pytest.mark.parametrize("product", [jnp.prod, lambda factors: factors.cumprod()[-1]])
+@pytest.mark.slow
 def test_a_product_that_leaves_the_floats_in_one_order_only(product, first):
     factors = np.ones((8, 32), np.float32)
     factors[:2], factors[2:4] = first, 1 / first

@@ -48,6 +48,7 @@ def test_two_dimensions(name, method):
 
 
 @BOTH
+@pytest.mark.slow
 def test_a_needle_cannot_hide(method, x64):
     def logdensity(x):
         return jnp.logaddexp(log_normal(x, 0, 1, 0.7), log_normal(x, -123.4, 1e-5, 0.3))
@@ -82,6 +83,7 @@ def test_a_period_among_thousands_of_aliases():
     verify(Case(misfit, cdf), result)
 
 
+@pytest.mark.slow
 def test_a_tail_where_the_density_underflows_as_written():
     """Some versions of XLA cancel the log against the exp. Under the others, it ends at 13.15."""
 
@@ -106,17 +108,19 @@ def two_bells(x):
     ("logdensity", "lower", "method"),
     [
         (two_bells, 12.8, jaxrs.OSStar()),
-        pytest.param(two_bells, 12.8, jaxrs.AStar(), marks=pytest.mark.slow),
-        pytest.param(two_bells, np.array([12.8, -3]), jaxrs.OSStar(), marks=pytest.mark.slow),
+        (two_bells, 12.8, jaxrs.AStar()),
+        (two_bells, np.array([12.8, -3]), jaxrs.OSStar()),
         (lambda x: -jnp.log(1 + jnp.exp(x)), 85.0, jaxrs.OSStar()),
     ],
     ids=["underflow", "AStar", "2-D", "overflow"],
 )
+@pytest.mark.slow
 def test_a_tail_that_arithmetic_cuts_off_is_refused(logdensity, lower, method):
     with pytest.raises(jaxrs.SamplingError, match="LOW_PRECISION"):
         jaxrs.sample(KEY, logdensity, 20_000, lower=lower, method=method)
 
 
+@pytest.mark.slow
 def test_an_edge_that_was_meant_is_not_blamed_on_underflow_further_out():
     def logdensity(x):
         return jnp.where(2 * x > 1, jnp.log(2 * jnp.exp(-x)), -jnp.inf)
@@ -141,6 +145,7 @@ def test_a_long_inner_product(wrap):
     assert result.acceptance_rate > 0.3
 
 
+@pytest.mark.slow
 def test_lower_bounds_that_hold_only_far_from_the_mass():
     def bound_fn(lower, upper):
         return jnp.where(lower > 90, -upper, -jnp.inf), -lower

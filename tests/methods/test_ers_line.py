@@ -9,6 +9,7 @@ from scipy import stats
 import jaxrs
 from jaxrs import Status
 from tests.checks import FALSE_ALARM, assert_follows
+from tests.compiling import optimised_jit
 from tests.targets import FAILING, HARD, LINE, LOG_CONCAVE, N
 
 
@@ -63,7 +64,7 @@ def test_a_few_draws_from_each_of_many_densities():
         return jaxrs.sample(key, gamma, 2, lower=0, args=(shape,)).samples
 
     shapes = np.geomspace(0.3, 300, 1000)
-    draws = jax.jit(jax.vmap(one_lane))(jax.random.split(jax.random.key(0), 1000), shapes)
+    draws = optimised_jit(jax.vmap(one_lane))(jax.random.split(jax.random.key(0), 1000), shapes)
     assert_follows(draws, stats.gamma(shapes[:, None]).cdf)
 
 
@@ -121,6 +122,7 @@ def test_under_jit_and_vmap_a_bad_lane_spoils_no_other():
         result.check()
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_a_spent_budget_spoils_no_other_lane():
     fitted = LINE.sample("step").sampler
 

@@ -120,6 +120,7 @@ class Small(jaxrs.SRS):
 
 
 @pytest.mark.parametrize("thinning", [True, False])
+@pytest.mark.slow
 def test_short_runs_under_a_low_bound_need_the_thinning(thinning, monkeypatch):
     """Given that a run met the breach, its earlier draws must count for no more than its later."""
     if not thinning:

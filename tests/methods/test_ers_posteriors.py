@@ -10,6 +10,7 @@ import jaxrs
 from jaxrs import Status
 from jaxrs.methods.ers import flow_plan
 from jaxrs.methods.ers.plan import Plan
+from tests.compiling import slow_but
 from tests.methods.test_ers_space import student_to_uniform
 from tests.targets import LOG_SQRT_2PI, Case, Zoo, unread
 
@@ -120,7 +121,9 @@ SIX = Zoo(
 )
 
 
-@pytest.mark.parametrize("name", SIX.cases)
+@pytest.mark.parametrize(
+    "name", slow_but(["funnel", "mirrored modes", "far bounds", "improper", "staircase"], SIX.cases)
+)
 def test_six_dimensions(name):
     case = SIX.cases[name]
     if isinstance(case.answer, Status):
@@ -157,14 +160,16 @@ def test_a_heavy_tail_of_ratios_gives_a_warning():
         result.replace(mass_above_bound=np.float32(1e-3)).check()
 
 
+@pytest.mark.slow
 def test_a_narrow_mode_among_wide_ones_is_found_whatever_the_key():
     for seed in range(1, 6):
         SIX.cases["scattered"].verify(SIX.sample("scattered", 2000, seed))
 
 
+@pytest.mark.slow
 def test_modes_that_there_was_no_budget_to_look_beyond_give_a_warning():
     with pytest.warns(RuntimeWarning, match="narrow modes.*max_evals"):
-        SIX.sample("mirrored modes", 1000, max_evals=80_000)
+        SIX.sample("scattered", 1000, max_evals=120_000)
 
 
 def test_a_saved_transport_gives_the_same_draws(tmp_path):
@@ -176,6 +181,7 @@ def test_a_saved_transport_gives_the_same_draws(tmp_path):
     assert first.mass_above_bound == second.mass_above_bound
 
 
+@pytest.mark.slow
 def test_a_mode_that_the_search_missed_gets_a_map_when_a_draw_meets_it():
     spiked = normals([0 * ONES, 0.8 * ONES], [1.0, 0.12], [0.95, 0.05])
 
@@ -189,6 +195,7 @@ def test_a_mode_that_the_search_missed_gets_a_map_when_a_draw_meets_it():
     assert result.sampler.proposal.transport.count == 2
 
 
+@pytest.mark.slow
 def test_a_density_with_no_gradient_is_searched_without_one():
     case, points = SIX.cases["far bounds"], []
 
@@ -201,6 +208,7 @@ def test_a_density_with_no_gradient_is_searched_without_one():
     assert result.num_evals == sum(points)
 
 
+@pytest.mark.slow
 def test_a_gradient_that_is_wrong_does_no_harm():
     def logdensity(x):
         return -(jax.lax.stop_gradient(x - 5) ** 2).sum() / 2 - (x**2).sum() / 2

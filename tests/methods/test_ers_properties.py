@@ -1,4 +1,4 @@
-"""The default method on random problems."""
+"""The default method on random problems, whose terms it cannot read."""
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +8,12 @@ from scipy import stats
 
 import jaxrs
 from tests.checks import assert_follows
+from tests.targets import unread
 
 N = 100_000
 
 
+@unread
 def logdensity(x, weights, means, widths, shift):
     terms = jnp.log(weights / widths) - ((x - means) / widths) ** 2 / 2
     return jax.nn.logsumexp(terms) + shift
@@ -51,6 +53,7 @@ def test_each_run_is_right_or_refused_and_nearly_all_are_right():
     assert refused <= 2
 
 
+@pytest.mark.slow
 def test_the_rate_does_not_depend_on_units():
     parts = np.float32([[0.5, 0.3, 0.2, 0], [-3, 1, 2, 0], [1, 0.3, 2, 1]])
     ends = np.float32([-4, np.inf])

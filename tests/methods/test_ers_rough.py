@@ -10,6 +10,7 @@ from scipy import special, stats
 import jaxrs
 from jaxrs import Status
 from tests.checks import assert_evidence, assert_follows, grid_cdf
+from tests.compiling import slow_but
 from tests.targets import Case, N, unread
 
 KEY = jax.random.key(0)
@@ -119,9 +120,7 @@ def sample(case, key=KEY, **options):
     return jaxrs.sample(key, case.logdensity, N, lower=case.lower, upper=case.upper, **options)
 
 
-@pytest.mark.parametrize(
-    "name", [*RIGHT, *(pytest.param(name, marks=slow) for name in RIGHT_IN_SPACE)]
-)
+@pytest.mark.parametrize("name", slow_but(["period", "inner pole"], RIGHT | RIGHT_IN_SPACE))
 def test_right(name):
     case = (RIGHT | RIGHT_IN_SPACE)[name]
     case.verify(sample(case))
@@ -134,6 +133,7 @@ def test_refused(name):
     assert caught.value.result.num_draws == 0
 
 
+@pytest.mark.slow
 def test_the_period_is_found_on_every_seed_and_from_numpy():
     grid = np.linspace(5.28, 5.32, 20_001)
     truth = np.log(np.trapezoid(np.exp(period_fit(grid, np)), grid))

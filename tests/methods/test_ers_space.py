@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import jaxrs
 from jaxrs import Status, densities
+from tests.compiling import slow_but
 from tests.targets import LOG_SQRT_2PI, PLANE, Case, N, sine_cdf
 
 
@@ -18,7 +19,10 @@ def student_to_uniform(x, freedom=5):
     return stats.t.cdf(x / np.sqrt((freedom + before) / degrees), degrees)
 
 
-@pytest.mark.parametrize("name", PLANE.cases)
+QUICK = "sine", "banana", "unlike scales", "flat along the diagonal", "improper off the axes"
+
+
+@pytest.mark.parametrize("name", slow_but(QUICK, PLANE.cases))
 def test_two_dimensions(name):
     case = PLANE.cases[name]
     if isinstance(case.answer, Status):

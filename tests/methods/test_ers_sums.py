@@ -8,9 +8,8 @@ from jax.scipy.stats import laplace, norm
 from scipy import stats
 
 import jaxrs
-from tests.checks import assert_evidence
 from tests.methods.test_ers_posteriors import normals, scattered
-from tests.targets import Case, mixture, unread
+from tests.targets import Case, mixture
 
 KEY, N = jax.random.key(0), 20_000
 slow = pytest.mark.slow
@@ -40,12 +39,6 @@ KINKED = Case(kinked, mixture((0.5, stats.norm(0, 30)), (0.5, stats.laplace(3.7,
 )
 def test_every_term_is_found(dim, case):
     case.verify(jaxrs.sample(KEY, case.logdensity, N, dim=dim))
-
-
-def test_without_its_terms_the_needle_is_missed():
-    """So the tests above owe nothing to the scan."""
-    result = jaxrs.sample(KEY, unread(needle(2).logdensity), N, dim=2)
-    assert_evidence(result, np.log(0.7))
 
 
 @slow

@@ -9,6 +9,7 @@ from scipy import special, stats
 import jaxrs
 from jaxrs import Status, densities
 from tests.checks import assert_follows, assert_uniform
+from tests.compiling import slow_but
 from tests.targets import FAILING, HARD, LINE, LOG_CONCAVE, PLANE, N
 
 KEY = jax.random.key(0)
@@ -41,9 +42,8 @@ def test_ars_on_fixed_knots_has_the_known_rate():
     assert result.acceptance_rate == pytest.approx((np.pi / 2 / np.e) ** 0.5, abs=0.01)
 
 
-@pytest.mark.parametrize(
-    "method", [jaxrs.ARS(), pytest.param(jaxrs.AStar(), marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [jaxrs.ARS(), jaxrs.AStar()])
 def test_one_draw_from_each_of_many_densities(method):
     def one_draw(key, shape):
         return jaxrs.sample(
@@ -55,7 +55,7 @@ def test_one_draw_from_each_of_many_densities(method):
     assert_uniform(special.gammainc(shapes.astype(float), result.samples[:, 0]))
 
 
-@pytest.mark.parametrize("name", LOG_CONCAVE | HARD)
+@pytest.mark.parametrize("name", slow_but(["normal", "cauchy", "pole below"], LOG_CONCAVE | HARD))
 def test_inverse_cdf(name):
     LINE.cases[name].verify(LINE.sample(name, method=jaxrs.InverseCDF()))
 

@@ -68,6 +68,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_long_runs_are_right_with_a_table_and_without(name):
     case, tabulated = CASES[name]
     sampler = jaxrs.fit(KEY, case.logdensity, lower=case.lower)
