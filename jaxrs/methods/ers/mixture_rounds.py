@@ -49,6 +49,7 @@ class Progress(Pytree):
 
     log_rate: Array  # the estimated log acceptance rate of the best mixture
     gain: Array  # how far the round lowered the log bound
+    stalls: Array
     horizon: Array
 
 
@@ -80,7 +81,7 @@ def mixture_round(plan: Plan, sampler: Sampler, seed: Array) -> tuple[Sampler, A
     sampler = find_fault(sampler.spend(num_evals), check.batch, marginals, state.brinks)
 
     candidate = branch(stopping, best.gaussians, state.candidate)
-    progress = Progress(log_rate=log_rate, gain=gain, horizon=state.horizon)
+    progress = Progress(log_rate=log_rate, gain=gain, stalls=stalls, horizon=state.horizon)
     refit = functools.partial(_refit, plan)
     state = state.replace(
         phase=jnp.where(stopping, np.int32(Phase.CONFIRMING), np.int32(Phase.TRYING)),
@@ -135,7 +136,8 @@ def _refit(plan: Plan, old: Gaussians, seed: Array, check: Check, progress: Prog
     mismatch = (weights * jnp.where(weights > 0, check.log_ratio - check.log_evidence, 0)).sum()
     # A fit that fails only where it had seen no points needs those, not more components.
     surprised = check.peaks.log_ratio.max() > check.log_ratio.max() + limits.SURPRISE
-    shortfall = jnp.where(surprised | (added > 0), 0.0, mismatch)
+    # Patches are cheaper too, for as long as they get somewhere.
+    shortfall = jnp.where(surprised | ((added > 0) & (progress.stalls < 1)), 0.0, mismatch)
     count = plan.next_count(patched.count, progress.log_rate, progress.gain, shortfall)
     rough = (count > patched.count) | ((mismatch > limits.EM_MISMATCH) & plan.can_fit(count))
     new = add_seeds(seed, frame_tails(patched, *check.mixture.box), check.cache.y, weights, count)

@@ -132,7 +132,7 @@ class Plan:
             self.witnesses * self.steps / _COMPONENTS_PER_EVAL
         )
         saving = _EXPECTED_SAVING * horizon * jnp.expm1(-log_rate)
-        patience = jnp.where(log_rate > -0.5, 2, jnp.where(log_rate > -3, 3, 8))
+        patience = jnp.clip(1 - 2.5 * log_rate, 2, 8)  # the more is wasted, the longer
         return (saving > evals.astype(log_rate.dtype) + fitting) & (stalls < patience)
 
     def can_fit(self, count: Array) -> Array:
