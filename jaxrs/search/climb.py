@@ -57,7 +57,7 @@ def climb(
     the others never move.
     """
     dim, lanes = climbers.points.shape
-    turning = measuring is not None and dim > 1
+    turning = measuring is not None
 
     def sweep(carry: tuple) -> tuple:
         before, moving, settled, sweeps, num_evals = carry

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 MAX_GROWTH = 16.0  # of a step, in one go
 _FELT, _STRONG = 0.05, 0.5  # couplings that are worth a turn, and worth another look after it
-_VALLEY = 32.0  # a curvature, in steps: 4 nats down, where a peak's own fall is an eighth of one
+_VALLEY = 32.0  # a curvature that is 4 nats down at half a step, and not an eighth: "lattices"
 
 
 def noise(values: Array) -> Array:

@@ -30,13 +30,14 @@ from jaxrs.search.scan import lifted, log_cell, log_clearance
 from jaxrs.search.sources import MANY_DIMS, SLAB
 from jaxrs.search.unbounded import units
 
+# In quotes are the kinds of target on the scoreboard that do worse without a rule.
 _MANY = 4  # peaks from one scan; with fewer, it has most likely seen the slopes of all
-_BLURRED = math.log(100.0)  # or two, if the scan is this much coarser than they are
-_GROWTH = 4  # of a pass over the last, and at most of a sweep
+_BLURRED = math.log(100.0)  # or two, if the scan is this much coarser than one: "lattices"
+_GROWTH = 4  # of a pass over the last ("smooth"), and at most of a sweep
 _CLIMBS_PER_MODE = 8  # leaves e^-8 as the chance to miss one as easy to reach as the others
 _ENOUGH_HITS = 512  # on the hardest mode, times the number of modes: a few say little of the next
 _TOO_FEW_HITS = 3  # with fewer, another mode like it could well have been missed
-_BARREN_SLABS = 16  # a sweep this large that leads to nothing is the last
+_BARREN_SLABS = 16  # a sweep this large that leads to nothing is the last: "periods"
 _MAX_SWEEPS, _MAX_PASSES = 12, 256
 _MAX_SPILT = math.log(1e-3)  # the share of the mass in modes that the table had no room for
 
@@ -124,6 +125,7 @@ def _ascend(hunt: Hunt, target: Target) -> Hunt:
     """Move the pool's points uphill. One that has no gradient stays as it is."""
     pool, main = hunt.pool, hunt.modes[0]
     root = main.factors / units(target, main.peaks[:, None])[0]
+    # Later climbs start with the main peak's shape, which shortens them: "smooth".
     shape = jnp.where(main.live, dot(root, root.T), jnp.nan)
     ends = bfgs.ascend(target, pool.points, pool.waiting, shape)
     rose = ends.values > -jnp.inf
@@ -197,8 +199,9 @@ def _review(hunt: Hunt, seed: Array, target: Target, many: Array) -> Hunt:
 
     count = modes.plausible.sum(dtype=jnp.int32)
     needed = -(-_ENOUGH_HITS // count)
-    # A mode that a term led to says nothing of how hard the others are to find.
+    # A mode that a term led to says nothing of how hard the others are to find: "terms".
     covered = (last.hits >= needed) | (count <= target.num_terms)
+    # Heavy tails leave no point explained, and so give no hits: "no terms, Student".
     idle = ~last.found_mode & (last.climbs >= _enough_climbs(modes.plausible))
     covered |= idle & (hunt.sweeps > 1)
     unaided = target.num_starts <= target.num_terms * (target.num_terms > 1)
@@ -208,7 +211,7 @@ def _review(hunt: Hunt, seed: Array, target: Target, many: Array) -> Hunt:
     unsure = crowded & (first | last.found_mass | ~(covered | barren))
 
     growth = jnp.clip(-(-5 * needed // (4 * last.hits + 1)), 1, _GROWTH)
-    least = 2 if target.dim >= MANY_DIMS else 1
+    least = 2 if target.dim >= MANY_DIMS else 1  # "no terms, 6-D to 20-D"
     slabs = jnp.maximum(jnp.where(covered, 1, growth) * last.slabs, least)
     affordable = slabs <= (target.max_evals // 2 - hunt.num_evals) // SLAB
     going = (unsure | (first & (target.dim >= MANY_DIMS))) & affordable

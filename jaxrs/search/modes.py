@@ -18,7 +18,7 @@ _LIGHT = 16.0  # a peak this many nats under the heaviest is not worth searching
 _SPIKE = 64  # a peak fewer floats wide than this is noise or a pole, which `texture` judges
 _MAX_SWEEPS = 24  # of one climb, along each of its directions
 _SAME_PEAK = 1.5  # peaks are one if each lies within this many of the other's widths
-_FALL = 0.495  # times the squared distance in widths: a little less than a Gaussian's 1/2
+_FALL = 0.495  # times the squared distance in widths: just under a Gaussian's 1/2
 
 
 class Modes(Pytree):

@@ -1,4 +1,7 @@
-"""Where the search gets points to climb from: a sum's terms, the first scan, and sweeps."""
+"""Where the search gets points to climb from: a sum's terms, the first scan, and sweeps.
+
+In quotes are the kinds of target on the scoreboard that do worse without a rule.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +24,7 @@ MANY_DIMS = 5  # from here no scan resolves a mode, and the gradient repays its 
 SLAB = 4096  # points in each part of a sweep
 _TRIES = 4  # the fewest climbs on a term: one may start too far out, or end on a lesser peak
 _LEADERS = 64
-_SCOUTS = 64  # points of each slab that are climbed from however low they are, if unexplained
+_SCOUTS = 64  # points of a slab that are climbed from however low, if unexplained: "no terms, far"
 
 
 def with_term_starts(seed: Array, target: Target) -> tuple[Target, Array]:
@@ -97,7 +100,7 @@ def _hilltops(target: Target, points: Array, values: Array, steps: Array, lanes:
     """The points of a scan that look most like the tops of separate hills."""
     dim, sizes = len(points), _sizes(target)
     log_steps = jnp.log(steps / sizes)
-    # The slight tilt breaks the ties among points too close to the origin to differ in value.
+    # The tilt breaks ties among points too near the origin to differ: "no terms, 1-D to 4-D".
     tilted = values + 0.01 / dim * fold_rows(jnp.add, log_steps)
     score = prominence(points / sizes, tilted, fold_rows(jnp.add, steps / sizes))
     # Lanes with no peak to go to start at everyday scales.
@@ -126,7 +129,7 @@ def swept(
         values = lifted(target, points, target.raw(points))
         ceiling, next_ceiling, owner = modes.ceilings(heights, points)
         hits = hits.at[owner].add((values <= ceiling) & (values > next_ceiling))
-        # Allow for distance, or a known mode's heavy tail would hold all the best points.
+        # Allow for distance, or a heavy tail would hold all the best points: "no terms, Student".
         scores = values + dim / 2 * jnp.log(2 + take(heights, owner) - ceiling)
         scores = jnp.where(np.arange(SLAB) < _SCOUTS, jnp.inf, jnp.nan_to_num(scores, posinf=0.0))
         scores = jnp.where(values > ceiling, scores, -jnp.inf)
@@ -191,7 +194,7 @@ def _cloud(seed: Array, slab: Array, target: Target, modes: Modes, size: int) ->
     normal = ndtri(jnp.clip(unit, 1e-6, 1 - 1e-6))
     scale = jnp.exp(0.25 * normal[0])
     step = centre + widths * jnp.sqrt(variance) * scale * normal[2:]
-    # Modes often differ by a run of coordinates that move as one.
+    # Modes often differ by a run of coordinates that move as one: "no terms, symmetric".
     axis = (np.arange(dim)[:, None] + 0.5) / dim
     run = (axis > 2 * unit[2] - 1) & (axis < 2 * unit[3])
     step = jnp.where(lane % 17 == 0, run * widths * 6 * normal[1] * scale, step)

@@ -1,4 +1,4 @@
-"""Tell separate modes from climbs that stopped short, as they do on a long ridge."""
+"""Tell separate modes from climbs that stopped short, as on a ridge or round a pole."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from jaxrs.search.scan import lifted, log_clearance
 from jaxrs.search.unbounded import moved, offset
 
 _CROSSINGS = np.array([0.31, 0.45, 0.62])  # uneven, so that a lattice seldom has a peak on two
-_VALLEY = 3.0  # nats; proposals find their own way across shallower ripples
+_VALLEY = 3.0  # nats; proposals find their own way across shallower ripples: "poles"
 _WAY = np.linspace(0, 1, 16) ** 2  # dense at first, where a narrow peak falls away
 _DIP = 0.1  # nats
 
