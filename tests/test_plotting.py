@@ -30,6 +30,7 @@ def test_one_dimension_and_adaptation():
 
 
 @pytest.mark.parametrize(("dim", "panels"), [(2, 1), (3, 6)])
+@pytest.mark.slow
 def test_more_dimensions(dim, panels, tmp_path):
     figure = jaxrs.plot(run(dim))
     figure.savefig(tmp_path / "picture.png")

@@ -41,18 +41,19 @@ def bowl(x):
 @pytest.mark.parametrize(
     "problem",
     [
-        {"dim": 2},
+        pytest.param({"dim": 2}, marks=pytest.mark.slow),
         BOX,
         pytest.param({"method": jaxrs.InverseCDF()}, marks=pytest.mark.slow),
         pytest.param(BOX | {"method": jaxrs.PRS(budget=10_000)}, marks=pytest.mark.slow),
     ],
     ids=["ERS", "SRS", "InverseCDF", "PRS"],
 )
-def test_the_machinery_is_compiled_once(problem, compiled):
+def test_the_machinery_is_compiled_once(problem, compiled, monkeypatch):
     def sample(density=bowl, n=3000, **more):
         return lambda: jaxrs.sample(KEY, density, n, **problem, **more)
 
-    pieces.density_code.clear()
+    for cache in ("shared_code", "density_code"):
+        monkeypatch.setattr(pieces, cache, CodeCache(10**6))
     assert "start" in compiled(sample())
     assert compiled(sample(lambda x: bowl(x))) == []
     assert compiled(sample(lambda x: bowl(x) + 0 * jnp.tanh(x).sum())) == ["up_to"]

@@ -248,6 +248,7 @@ UNDERFLOWING = {
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("name", UNDERFLOWING)
+@pytest.mark.slow
 def test_bounds_hold_whether_or_not_a_step_underflows(name):
     assert not escapes(UNDERFLOWING[name], "float32", may_be_loose=True)
 

@@ -10,9 +10,7 @@ from jax.scipy import special, stats
 from jaxrs.intervals import bound
 from tests.compiling import users_jit
 
-DTYPES = pytest.mark.parametrize(
-    "dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)]
-)
+DTYPES = pytest.mark.parametrize("dtype", ["float32", "float64"])
 
 
 def check(fn, centres, *args, points=24, one_by_one=False):
@@ -44,6 +42,7 @@ def shapes_and_offsets(count=600):
 
 @DTYPES
 @pytest.mark.parametrize("fn", [special.gammainc, special.gammaincc])
+@pytest.mark.slow
 def test_incomplete_gamma(fn, dtype):
     (a, _), offset = shapes_and_offsets()
     with jax.enable_x64(dtype == "float64"):

@@ -26,23 +26,24 @@ SURE = {
     "poles": (1, 2),
 }
 CASES = [(kind, dim) for kind, dims in SURE.items() for dim in dims]
-QUICK = ("terms", 2), ("lattices", 2), ("no terms, far", 6), ("no terms, symmetric", 6)
+QUICK = ("terms", 2), ("lattices", 2), ("no terms, far", 2), ("no terms, 1-D to 4-D", 2)
 
 
-def scores(kind, dims):
-    chosen = [(i, known) for i, known in enumerate(targets(kind)) if known.peaks.shape[1] in dims]
+def scores(kind, dim):
+    chosen = [(i, known) for i, known in enumerate(targets(kind)) if known.peaks.shape[1] == dim]
     return [score(known, index) for index, known in chosen]
 
 
 @pytest.mark.parametrize("case", slow_but(QUICK, CASES), ids=str)
 def test_every_mode_is_found_with_no_alarm(case):
-    found = scores(case[0], case[1:])
+    found = scores(*case)
     assert found and [one for one in found if one.missed or one.alarm] == []
 
 
+@pytest.mark.parametrize("dim", slow_but([2], [2, 6]))
 @pytest.mark.parametrize(("kind", "most"), [("smooth", 20_000), ("ridges", 50_000)])
-def test_one_hill_is_measured_and_is_not_taken_for_many(kind, most):
-    missed, alarms, num_evals = zip(*scores(kind, (2, 6)), strict=True)
+def test_one_hill_is_measured_and_is_not_taken_for_many(kind, most, dim):
+    missed, alarms, num_evals = zip(*scores(kind, dim), strict=True)
     assert not any(missed) and not any(alarms) and np.mean(num_evals) < most
 
 
@@ -61,6 +62,7 @@ def spike_in_slab(x, centre, width):
     return jnp.logaddexp(-(x**2).sum() / 2, spike)
 
 
+@pytest.mark.slow
 def test_a_spike_is_measured_and_not_the_slab_that_it_stands_on():
     found = surveyed(unread(spike_in_slab), dim=6, args=(0.0, 0.01))
     spike = found.modes[np.argmax(found.modes.log_f)]
@@ -86,6 +88,7 @@ def test_the_terms_alone_give_a_start_on_each_peak():
     assert abs(starts.max(1) - 1.3).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_a_search_keeps_to_half_the_budget_and_says_if_that_was_too_little():
     known = next(targets("periods"))
     problem = {"lower": known.lower, "upper": known.upper, "args": known.args, "dim": 1}
