@@ -10,6 +10,7 @@ from jax import Array
 from jax.extend.core import Jaxpr
 from jax.typing import ArrayLike
 
+from jaxrs.compiler import jaxprs
 from jaxrs.core.pytree import Pytree
 from jaxrs.intervals.enclosure import coordinates, lift
 from jaxrs.intervals.interpreter import Interpreter
@@ -49,8 +50,8 @@ def bound(fn: Callable[..., Any], lower: ArrayLike, upper: ArrayLike, *args: Any
             f"{upper.shape}."
         )
     point = jax.ShapeDtypeStruct(lower.shape[1:], dtype)
-    traced = jax.make_jaxpr(lambda x: jnp.asarray(fn(x, *args)))(point)
-    return jax.vmap(lambda *box: bound_program(traced.jaxpr, traced.consts, *box))(lower, upper)
+    jaxpr, constants = jaxprs.opened(jax.make_jaxpr(lambda x: jnp.asarray(fn(x, *args)))(point))
+    return jax.vmap(lambda *box: bound_program(jaxpr, constants, *box))(lower, upper)
 
 
 def bound_program(
