@@ -1,6 +1,7 @@
 """Wrap a density that is not written in JAX."""
 
 import dataclasses
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.compiler.jaxprs import frozen
+from jaxrs.compiler.jaxprs import Identity, frozen
 from jaxrs.core.program import unrounded
 from jaxrs.core.pytree import is_traced
 
@@ -37,6 +38,8 @@ def from_numpy(fn: Callable[..., Any], *, vectorized: bool = True) -> Callable[.
     """
     if not callable(fn):
         raise TypeError(f"fn must be callable, not {type(fn).__name__}.")
+    # Equal objects may compute different things. A bound method compares by identity already.
+    identity = fn if inspect.ismethod(fn) else Identity(fn)
 
     def logdensity(x: Any, *args: Any) -> Array:
         leaves, structure = jax.tree.flatten(args)
@@ -44,7 +47,7 @@ def from_numpy(fn: Callable[..., Any], *, vectorized: bool = True) -> Callable[.
         leaves = [unrounded(leaf) for leaf in leaves]
         known = [None if is_traced(leaf) else np.array(leaf) for leaf in leaves]
         shapes, dtype = tuple(leaf.shape for leaf in jax.tree.leaves(x)), jnp.result_type(float)
-        call = _Call(fn, vectorized, shapes, dtype, structure, frozen(known), known)
+        call = _Call(fn, vectorized, shapes, dtype, structure, (identity, frozen(known)), known)
         result, traced = jax.ShapeDtypeStruct((), dtype), filter(is_traced, leaves)
         return jax.pure_callback(call, result, x, *traced, vmap_method="expand_dims")
 
@@ -55,12 +58,12 @@ def from_numpy(fn: Callable[..., Any], *, vectorized: bool = True) -> Callable[.
 class _Call:
     """The host's side. Equal calls compare equal, and so share compiled code."""
 
-    fn: Callable[..., Any] = dataclasses.field(hash=False)
+    fn: Callable[..., Any] = dataclasses.field(compare=False)
     vectorized: bool
     shapes: tuple[tuple[int, ...], ...]  # of the leaves of one point
     dtype: Any
     structure: Any
-    digest: Any
+    digest: Any  # stands for `fn` and `known`
     known: list[Any] = dataclasses.field(compare=False)  # None for each leaf that is traced
 
     def __call__(self, x: Any, *traced: Any) -> np.ndarray:

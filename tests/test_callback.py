@@ -1,5 +1,7 @@
 """Densities written in NumPy or SciPy."""
 
+import collections
+import dataclasses
 import subprocess
 import sys
 
@@ -68,6 +70,39 @@ def test_every_point_is_counted(vectorized):
     result = jaxrs.sample(KEY, logdensity, 3000, **box, args=(1.0,), method=jaxrs.SRS())
     assert_follows(result.samples, np.square)
     assert result.num_evals == sum(seen)
+
+
+class Rising(collections.namedtuple("Rising", "power")):
+    def __call__(self, x):
+        return self.power * np.log(x)
+
+
+class Falling(Rising):
+    def __call__(self, x):
+        return self.power * np.log1p(-x)
+
+
+@dataclasses.dataclass
+class Powers:
+    powers: np.ndarray
+
+    def __call__(self, x):
+        return self.powers.sum() * np.log(x)
+
+
+def test_each_callable_is_its_own_density_whatever_it_compares_equal_to():
+    assert Rising(1) == Falling(1)
+    cases = [
+        (Rising(1), 2, 1),
+        (Falling(1), 1, 2),
+        (Powers(np.ones(2)), 3, 1),
+        (Powers(np.zeros(2)), 1, 1),
+    ]
+    box = {"lower": 0, "upper": 1, "method": jaxrs.SRS()}
+    # All are kept, so that a later one could find the code of an earlier.
+    results = [jaxrs.sample(KEY, jaxrs.from_numpy(fn), 3000, **box) for fn, *_ in cases]
+    for result, (_, a, b) in zip(results, cases, strict=True):
+        assert_follows(result.samples, stats.beta(a, b).cdf)
 
 
 def test_an_exception_arrives_as_itself():
