@@ -73,6 +73,7 @@ def test_new_data_of_one_shape_compiles_nothing(compiled):
     assert_follows(sample(np.ones(5)).samples, stats.norm(1, 0.5**0.5).cdf)
 
 
+@pytest.mark.slow
 def test_a_method_that_reads_the_code_shares_it_between_equal_programs(compiled):
     jaxrs.sample(KEY, lambda x: -x, 5000, lower=0, method=jaxrs.ARS())
     again = compiled(lambda: jaxrs.sample(KEY, lambda y: -y, 5001, lower=0, method=jaxrs.ARS()))
@@ -147,6 +148,7 @@ def test_a_density_is_what_it_computes_now_and_a_sampler_keeps_its_own(case):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it counts Linux's memory mappings")
+@pytest.mark.slow
 def test_old_code_is_unmapped(monkeypatch):
     def mappings_after(powers):
         for power in powers:

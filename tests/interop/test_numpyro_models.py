@@ -18,7 +18,6 @@ from jaxrs.interop import numpyro_gibbs_fn, sample_numpyro
 from jaxrs.interop.numpyro_model import FlatModel
 from jaxrs.interop.saturation import lost_mass
 from tests.checks import assert_evidence, assert_follows, assert_uniform, assert_within, jittered
-from tests.compiling import slow_but
 
 KEY = jax.random.key(0)
 SEEN = np.array([-2.0, 0.0, 2.0])
@@ -256,10 +255,9 @@ CONJUGATE = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but(["Beta"], CONJUGATE))
-@pytest.mark.parametrize(
-    "method", [jaxrs.ARS(), pytest.param(jaxrs.AStar(), marks=pytest.mark.slow)], ids=["ARS", "A*"]
-)
+@pytest.mark.parametrize("name", CONJUGATE)
+@pytest.mark.parametrize("method", [jaxrs.ARS(), jaxrs.AStar()], ids=["ARS", "A*"])
+@pytest.mark.slow
 def test_gibbs_steps_on_constrained_sites(name, method):
     prior, likelihood, posterior = CONJUGATE[name]
 

@@ -25,11 +25,13 @@ def verify(case, result):
 
 @pytest.mark.parametrize("name", LOG_CONCAVE | HARD)
 @BOTH
+@pytest.mark.slow
 def test_one_dimension(name, method):
     verify(LINE.cases[name], LINE.sample(name, 20_000, method=method))
 
 
 @pytest.mark.parametrize("name", FAILING)
+@pytest.mark.slow
 def test_failures_are_loud(name):
     with pytest.raises(jaxrs.SamplingError) as caught:
         LINE.sample(name, 20_000, method=jaxrs.OSStar())
@@ -155,6 +157,7 @@ def test_lower_bounds_that_hold_only_far_from_the_mass():
     Case(None, stats.expon.cdf, log_evidence=0).verify(result)
 
 
+@pytest.mark.slow
 def test_hopeless_bounds_are_refused_before_the_budget_is_spent():
     method = jaxrs.OSStar(bound_fn=lambda lower, upper: (-jnp.inf, 30 - lower))
     with pytest.raises(jaxrs.SamplingError, match="LOOSE_BOUNDS") as caught:
@@ -184,6 +187,7 @@ def test_an_interpolated_image():
     assert abs(result.log_evidence - np.log(mass)) < 0.03  # over 4 standard errors
 
 
+@pytest.mark.slow
 def test_the_squeeze_spares_most_evaluations_and_the_bracket_is_tight():
     result = LINE.sample("normal", 20_000, method=jaxrs.OSStar())
     assert result.num_evals < 2000

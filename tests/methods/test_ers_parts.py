@@ -83,6 +83,7 @@ def test_the_written_gradient_is_that_of_the_loss(x64):
     assert free == 11
 
 
+@pytest.mark.slow
 def test_diagonal_refinement_takes_the_same_steps_as_the_general_one(x64):
     start = two_gaussians([[-1, 0], [3, 1]], [np.diag([1.5, 1]), np.diag([1, 2])], [0.6, 0.4])
     start = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, start)

@@ -122,7 +122,7 @@ SIX = Zoo(
 
 
 @pytest.mark.parametrize(
-    "name", slow_but(["funnel", "mirrored modes", "far bounds", "improper", "staircase"], SIX.cases)
+    "name", slow_but(["funnel", "mirrored modes", "far bounds", "improper"], SIX.cases)
 )
 def test_six_dimensions(name):
     case = SIX.cases[name]
@@ -172,6 +172,7 @@ def test_modes_that_there_was_no_budget_to_look_beyond_give_a_warning():
         SIX.sample("scattered", 1000, max_evals=120_000)
 
 
+@pytest.mark.slow
 def test_a_saved_transport_gives_the_same_draws(tmp_path):
     sampler = SIX.sample("mirrored modes", N).sampler
     jaxrs.save(tmp_path / "sampler.npz", sampler)

@@ -16,6 +16,7 @@ KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize("name", LOG_CONCAVE)
+@pytest.mark.slow
 def test_ars_on_log_concave_targets(name):
     result = LINE.sample(name, method=jaxrs.ARS())
     LOG_CONCAVE[name].verify(result)
@@ -23,6 +24,7 @@ def test_ars_on_log_concave_targets(name):
 
 
 @pytest.mark.parametrize("name", ["clutter", "peakiness", "sine", "cauchy", "step", "gap"])
+@pytest.mark.slow
 def test_ars_detects_other_targets(name):
     with pytest.raises(jaxrs.SamplingError, match="NOT_LOG_CONCAVE"):
         LINE.sample(name, method=jaxrs.ARS())

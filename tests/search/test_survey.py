@@ -96,7 +96,8 @@ def test_a_search_keeps_to_half_the_budget_and_says_if_that_was_too_little():
     assert found.unfinished and found.num_evals < 20_000
 
 
-@pytest.mark.parametrize(("dim", "side"), [(2, 20), pytest.param(1, 400, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("dim", "side"), [(2, 20), (1, 400)])
+@pytest.mark.slow
 def test_more_modes_than_the_table_holds_are_an_alarm(dim, side):
     known = lattice(np.random.default_rng(0), dim, side)
     found = surveyed(known.logdensity, dim=dim, args=known.args)
