@@ -28,7 +28,7 @@ METHODS = {
     "OSStar": (jaxrs.OSStar(), "certified"),
     "AStar": (jaxrs.AStar(), "certified"),
 }
-QUICK = "ERS", "SRS", "ARS", "InverseCDF", "OSStar"
+QUICK = "ERS", "SRS", "ARS", "OSStar"
 N = 20_000
 KEY = jax.random.key(0)
 BOX = {"lower": -1.0, "upper": 3.0}
@@ -123,7 +123,7 @@ def test_num_evals_is_true_and_no_point_is_outside_the_box(name):
     assert jaxrs.draw(KEY, result.sampler, N).num_evals == sum(map(len, seen))
 
 
-@every_method(quick=["ARS"])
+@every_method(quick=["SRS"])
 def test_vmap_over_keys_args_and_bounds_with_bad_lanes(name):
     lanes = [(0.5, -1, 3), (np.nan, -1, 3), (7.0, 5, 8), (0.0, 1, -1)]
     chex.clear_trace_counter()

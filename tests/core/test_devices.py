@@ -30,9 +30,9 @@ def run_together(*commands):
             process.kill()
 
 
-@pytest.mark.parametrize("words", [[], pytest.param(["--every-kind"], marks=pytest.mark.slow)])
-def test_four_virtual_devices(words):
-    run_together(words)
+@pytest.mark.slow
+def test_four_virtual_devices():
+    run_together(["--every-kind"])
 
 
 @pytest.mark.slow

@@ -42,6 +42,7 @@ def test_every_kind_at_once(result):
     assert result.expect(lambda p: p["heads"]) == pytest.approx(result.samples["heads"].mean())
 
 
+@pytest.mark.slow
 def test_a_fitted_sampler_streams_and_steps(result):
     assert_uniform(mixed_to_uniform(next(jaxrs.stream(KEY, result.sampler, N))))
     _, batches = jax.lax.scan(

@@ -102,6 +102,7 @@ def with_bump(x, height):
 
 
 @pytest.mark.parametrize(("height", "restarts"), [(0.55, False), (7.0, True)])
+@pytest.mark.slow
 def test_a_late_breach_thins_the_draws_or_starts_them_again(height, restarts):
     sampler = jaxrs.fit(KEY, with_bump, lower=0, upper=1, args=(height,))
     result = jaxrs.draw(KEY, sampler, 400_000)

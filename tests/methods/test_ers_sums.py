@@ -49,6 +49,7 @@ def test_narrow_modes_under_the_slopes_of_wide_ones(count, dim):
         case.verify(jaxrs.sample(KEY, case.logdensity, 5000, dim=dim))
 
 
+@pytest.mark.slow
 def test_terms_with_no_mass_in_the_domain_do_no_harm():
     def logdensity(x):
         terms = norm.logpdf(x, np.array([[0.0], [0.5], [9.0]]), np.array([[1.0], [1e-3], [1e-3]]))

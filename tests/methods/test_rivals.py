@@ -9,7 +9,6 @@ from scipy import special, stats
 import jaxrs
 from jaxrs import Status, densities
 from tests.checks import assert_follows, assert_uniform
-from tests.compiling import slow_but
 from tests.targets import FAILING, HARD, LINE, LOG_CONCAVE, PLANE, N
 
 KEY = jax.random.key(0)
@@ -57,18 +56,21 @@ def test_one_draw_from_each_of_many_densities(method):
     assert_uniform(special.gammainc(shapes.astype(float), result.samples[:, 0]))
 
 
-@pytest.mark.parametrize("name", slow_but(["normal", "cauchy", "pole below"], LOG_CONCAVE | HARD))
+@pytest.mark.parametrize("name", LOG_CONCAVE | HARD)
+@pytest.mark.slow
 def test_inverse_cdf(name):
     LINE.cases[name].verify(LINE.sample(name, method=jaxrs.InverseCDF()))
 
 
 @pytest.mark.parametrize("name", FAILING)
+@pytest.mark.slow
 def test_inverse_cdf_refuses_as_ers_does(name):
     with pytest.raises(jaxrs.SamplingError, match=FAILING[name].answer.name):
         LINE.sample(name, method=jaxrs.InverseCDF())
 
 
 @pytest.mark.parametrize("name", ["normal", "cauchy", "pole below", "distant minor mode"])
+@pytest.mark.slow
 def test_inverse_cdf_meets_its_u_error(name):
     nodes = LINE.sample(name, method=jaxrs.InverseCDF()).sampler.state
     mass = np.exp(np.asarray(nodes.log_masses(1), float))

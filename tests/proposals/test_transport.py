@@ -32,6 +32,7 @@ def test_the_flow_is_inverted_and_knows_its_jacobian(dim):
     np.testing.assert_allclose(log_slope, np.linalg.slogdet(jacobians)[1], atol=2e-4)
 
 
+@pytest.mark.slow
 def test_points_have_the_density_that_is_claimed_for_them():
     """Then the mean of h / g over them is 1, for any density h with lighter tails."""
     centres = jnp.array([[0.0, 0, 0], [3, 1, 0], [9, 9, 9]])

@@ -26,7 +26,7 @@ SURE = {
     "poles": (1, 2),
 }
 CASES = [(kind, dim) for kind, dims in SURE.items() for dim in dims]
-QUICK = ("terms", 2), ("lattices", 2), ("no terms, far", 2), ("no terms, 1-D to 4-D", 2)
+QUICK = ("terms", 2), ("lattices", 2)
 
 
 def scores(kind, dim):

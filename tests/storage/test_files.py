@@ -149,6 +149,7 @@ def test_args_that_numpy_or_jax_would_alter_come_back_whole(tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_a_version_1_sampler_adapts_again_and_saves_anew(tmp_path):
     old = jaxrs.load(VERSION_1 / "ERS.npz", logdensity)
     jaxrs.save(tmp_path / "s.npz", old)
