@@ -157,7 +157,7 @@ def _on_domain(
     space = Space(chart=chart, density=_as_density(logdensity_fn, chart.like, args, method))
     point = jax.ShapeDtypeStruct(shape, lower.dtype)
     density = _as_density(Space.flat_density, point, (space,), method)
-    return _new_target(density, shape, lower, upper, starts, method)
+    return _new_target(density, shape, lower, upper, starts, method).replace(integers=chart.integers)
 
 
 def _as_chart(domain: Any, method: Method) -> Chart:
@@ -249,6 +249,7 @@ def _new_target(
         core_upper=upper,
         starts=starts,
         max_evals=np.int32(MAX_EVALS),
+        integers=np.zeros(len(lower), bool),
         eval_cost=np.float32(density.program.work + density.program.on_host * _HOST_COST),
     )
     method.check(target)

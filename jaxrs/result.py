@@ -11,16 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrs import modes
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree, is_traced
 from jaxrs.core.run import Run
-from jaxrs.core.status import REPARAMETERISE, SamplingError, Status
+from jaxrs.core.status import SamplingError, Status
 from jaxrs.derivatives import results as rules
 from jaxrs.derivatives.rule import held
 from jaxrs.domains.space import Space, blanked, given_space
 from jaxrs.extras import require
 
 _MAX_CHANGED = 3  # draws that the mass above the bound may be expected to change, with no warning
+_UNSURE_OF_MODES = (
+    "The density has narrow modes, and the search had to stop before it could be sure of them all, "
+    "so the draws and the evidence may miss some. Give `starts`, raise `max_evals`, narrow the "
+    "bounds, or in a few dimensions use OSStar."
+)
+_TOO_MANY_MODES = (
+    "The density has more modes than the search can keep, and the proposal does not cover the rest, "
+    "so the draws and the evidence miss some. Narrow the bounds, or break any symmetry among them."
+)
 
 
 class Batch(Pytree):
@@ -55,6 +65,7 @@ class Result:
         mass_above_bound: where the bound is the largest ratio seen, an estimate of the share of
             the mass that the envelope leaves out. It is 0 if the bound is certified or assumed,
             and NaN where it is not estimated.
+        modes: the peaks that the search found, as `places` and their `shares` of the mass.
     """
 
     samples: Any
@@ -104,6 +115,19 @@ class Result:
         """A copy with some fields changed."""
         return Result(**vars(self) | changes)
 
+    @property
+    def modes(self) -> modes.Modes | None:
+        """None if the method makes no search for modes. It is worked out on the host when read."""
+        if is_traced(self):
+            raise TypeError("modes needs the result's values: read it outside jit and vmap.")
+        count, census = self._single_count(), self.sampler.census
+        if census is None:
+            return None
+        draws = jax.tree.map(lambda x: _valid_rows(x, count)[: modes.MOST_DRAWS], self._draws)
+        chart = Space.of(self.sampler.target).chart
+        found = modes.found(census, chart, draws, float(self.log_evidence))
+        return found._replace(places=jax.vmap(self._view[0])(found.places)) if self._view else found
+
     def expect(self, fn: Callable[[Any], Any]) -> Any:
         """The mean of `fn` over the valid draws. It maps one draw to an array or a pytree of them.
 
@@ -143,18 +167,15 @@ class Result:
                 f"The log density is NaN at {place}, next to its mass. NaN counts as zero "
                 "density. If that is meant, return -inf there or set `lower` and `upper`."
             )
-        if np.asarray(self.sampler.search_unfinished).any():
-            _warn(
-                "The density has narrow modes, and the search had to stop before it could be sure "
-                "of them all, so the draws and the evidence may miss some. Give `starts`, raise "
-                "`max_evals`, narrow the bounds, or in a few dimensions use OSStar."
-            )
+        if len(lanes := np.argwhere(np.asarray(self.sampler.search_unfinished))):
+            census = self._sampler_of(tuple(lanes[0].tolist())).census
+            _warn(_TOO_MANY_MODES if census is not None and census.crammed else _UNSURE_OF_MODES)
         changed = np.asarray(self.mass_above_bound) * np.asarray(self.num_draws)
-        if (changed > _MAX_CHANGED).any():
+        if len(lanes := np.argwhere(changed > _MAX_CHANGED)):
+            lane = tuple(lanes[0].tolist())
             _warn(
-                "The ratio of the density to the proposal has a heavy tail, so about "
-                f"{np.nanmax(self.mass_above_bound):.1g} of the mass may lie above the bound and "
-                f"be missing from the draws and the evidence. {REPARAMETERISE}"
+                f"About {np.asarray(self.mass_above_bound)[lane]:.1g} of the mass may lie above the "
+                f"bound, and be missing from the draws and the evidence. {self._cause(lane)}"
             )
         return self
 
@@ -211,6 +232,13 @@ class Result:
         named = _named(self._at(point, lane))
         return ", ".join(f"{name} = {_point(np.ravel(x))}" for name, x in named.items())
 
+    def _sampler_of(self, lane: tuple[int, ...]) -> Sampler:
+        return jax.tree.map(lambda x: x[lane], self.sampler) if lane else self.sampler
+
+    def _cause(self, lane: tuple[int, ...]) -> str:
+        one = self.replace(sampler=self._sampler_of(lane))
+        return one.sampler.method.cause(one.sampler, lambda point: one._place(point, ()))
+
     def _single_count(self) -> int:
         """`num_draws`, for whatever takes one run and not a batch."""
         self._check_single()
@@ -230,15 +258,12 @@ class Result:
         if not np.isnan(point).any():
             parts.append(f"This was seen at {self._place(self.sampler.failure_point, lane)}.")
         if status == Status.MAX_EVALS:
-            tail, log_bound = self.sampler.method.ratio_tail(self.sampler), self.sampler.log_bound
-            rate = np.asarray(jnp.exp(tail.log_evidence - log_bound))[lane] if tail else np.nan
-            if rate >= 0:
-                parts.append(f"It had reached a rate of {rate:.1g}, which more draws would lower.")
-                parts.append(REPARAMETERISE)
-            parts.append(
-                f"error.result keeps the {np.asarray(self.num_draws)[lane]:,} draws made in "
-                f"{np.asarray(self.num_evals)[lane]:,} evaluations."
-            )
+            evidence = " and the log evidence" * bool(np.isfinite(self.log_evidence)[lane])
+            parts += [
+                self._cause(lane),
+                f"error.result keeps the {np.asarray(self.num_draws)[lane]:,} draws{evidence} from "
+                f"{np.asarray(self.num_evals)[lane]:,} evaluations.",
+            ]
         if lane:
             parts.append(f"This is lane {list(lane)}; {num_failed} failed in all.")
         return " ".join(filter(None, parts))
@@ -260,6 +285,8 @@ class Result:
             ),
             "bound violations": _span(self.num_violations, ","),
         }
+        if not np.ndim(self.num_draws) and (found := self.modes) and len(found.shares):
+            rows["modes"] = f"{'more than ' * (not found.complete)}{len(found.shares)}"
         if (np.asarray(self.mass_above_bound) > 0).all():
             rows["mass above bound"] = _span(self.mass_above_bound, ".1g")
         if np.isfinite(self.log_evidence_bounds).all():

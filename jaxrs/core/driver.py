@@ -23,7 +23,7 @@ from jaxrs.core.fill import Draws, blank, fill
 from jaxrs.core.method import Method, Sampler
 from jaxrs.core.pages import Pace, Pages, Report, blocks_per_turn
 from jaxrs.core.pieces import Piece, prepare_density
-from jaxrs.core.pytree import Pytree, is_traced
+from jaxrs.core.pytree import Pytree, is_traced, select
 from jaxrs.core.run import Run
 from jaxrs.core.status import Status
 from jaxrs.core.table import Table
@@ -91,7 +91,7 @@ def _start(clock: Clock, target: Target, method: Method, horizon: Any) -> Sample
         # Bounds that are constants under jit would be folded, and round otherwise than as data.
         target = lax.optimization_barrier(target)
     sampler = method.init(clock.init_seed, target, horizon).remember()
-    spent = {"max_evals": None, "eval_cost": None, "term_count": None}
+    spent = dict.fromkeys(("max_evals", "eval_cost", "integers", "term_count"))
     return sampler.replace(
         target=sampler.target.replace(starts=target.starts[:, :0], **spent),
         status=jnp.where(usable.all(), sampler.status, int(Status.BAD_DOMAIN)),
@@ -267,15 +267,21 @@ def _figures(status: Array, num_evals: Array, draws: Draws) -> tuple[Array, ...]
 
 
 @Piece
-def _mass_above(tail: RatioTail, log_bound: Array, seen: Array) -> Array:
-    return tail.mass_above(log_bound, seen)
+def _from_tail(
+    tail: RatioTail, status: Array, log_bound: Array, seen: Array, estimate: tuple[Array, Array]
+) -> tuple[Array, tuple[Array, Array]]:
+    """The mass above the bound. A run that was refused before it drew keeps a sound evidence."""
+    kept = (status == int(Status.MAX_EVALS)) & (seen == 0) & (tail.log_evidence_se > 0)
+    own = tail.log_evidence, tail.log_evidence_se
+    return tail.mass_above(log_bound, seen), select(kept, own, estimate)
 
 
 def _result(sampler: Sampler, draws: Draws) -> Run:
     """A result that still lacks its samples."""
     count, rate, log_evidence, error = _figures(sampler.status, sampler.num_evals, draws)
     if tail := sampler.method.ratio_tail(sampler):
-        above = _mass_above(tail, sampler.log_bound, draws.evidence.count)
+        known = sampler.status, sampler.log_bound, draws.evidence.count, (log_evidence, error)
+        above, (log_evidence, error) = _from_tail(tail, *known)
     else:
         exact = sampler.method.guarantee in ("certified", "assumed")
         above = jax.device_put(np.asarray(0 if exact else np.nan, sampler.target.dtype))

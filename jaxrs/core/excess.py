@@ -3,16 +3,25 @@
 With N proposals under it, the next exceeds the bound M with chance 1 / (N + 1). If the ratios have
 a Pareto tail of index k, it then does so by M k / (1 - k) on average. The product, over the
 evidence, is the share of the mass that the envelope leaves out. The index is Hill's estimate.
+
+That only extends the ratios seen. Walkers that went on from the highest give a second estimate, as
+ratios with the mass that each stands for, and the larger of the two is the one reported.
 """
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrs.core.arrays import dot
 from jaxrs.core.pytree import Pytree
 
+WALKED = 512
 _KEPT = 48
+_COVERED = 0.5  # draws that the mass above a covering bound may change
+_FEWEST_POINTS = 100  # in effect, for an estimate of the evidence to be kept
+_MAX_ERROR = 0.1
 _SAFEST = 0.3  # a heavier tail is too uncertain to extend; draws must raise the bound themselves
 _HEAVIEST = 0.999  # from an index of 1 the mean is infinite
 
@@ -22,12 +31,20 @@ class RatioTail(Pytree):
 
     log_evidence: Array
     top: Array  # logs, less the log evidence, in falling order; float32
-    count: Array  # NaN if the proposal has since been given up
+    count: Array
+    walked: Array  # (2, WALKED): log ratios as in `top`, over logs of their shares of the mass
+    log_evidence_se: Array  # NaN if the estimate is not sound
 
     @classmethod
     def empty(cls, log_evidence: Array) -> "RatioTail":
         top = jnp.full(_KEPT, -jnp.inf, jnp.float32)
-        return cls(log_evidence=log_evidence, top=top, count=jnp.zeros_like(log_evidence))
+        return cls(
+            log_evidence=log_evidence,
+            top=top,
+            count=jnp.zeros_like(log_evidence),
+            walked=jnp.full((2, WALKED), -jnp.inf, jnp.float32),
+            log_evidence_se=jnp.full_like(log_evidence, jnp.nan),
+        )
 
     def extended(self, log_ratio: Array, count: Any) -> "RatioTail":
         """With `count` more proposals. Any other entries of `log_ratio` must be -inf."""
@@ -38,7 +55,32 @@ class RatioTail(Pytree):
     def about(self, log_evidence: Array) -> "RatioTail":
         """The same ratios, given a better estimate of the evidence."""
         shift = jnp.nan_to_num(self.log_evidence - log_evidence).astype(jnp.float32)
-        return self.replace(log_evidence=log_evidence, top=self.top + shift)
+        return self.replace(
+            log_evidence=log_evidence, top=self.top + shift, walked=self.walked + shift
+        )
+
+    def with_walk(self, log_ratio: Array, log_mass: Array) -> "RatioTail":
+        walked = jnp.stack([log_ratio - self.log_evidence, log_mass])
+        return self.replace(walked=walked.astype(jnp.float32))
+
+    def judged(self, log_weight: Array, log_highest: Array) -> "RatioTail":
+        """With the error of an evidence that is the mean of these weights, and misses the walk's."""
+        variance = (jax.nn.softmax(log_weight) ** 2).sum()
+        error = jnp.sqrt(variance + self._walked_above(log_highest - self.log_evidence) ** 2)
+        sound = (variance < 1 / _FEWEST_POINTS) & (error < _MAX_ERROR) & (self.index < 0.5)
+        return self.replace(log_evidence_se=jnp.where(sound, error, jnp.nan))
+
+    def _walked_above(self, heights: Array) -> Array:
+        """The mass that a bound at each of these heights leaves out."""
+        log_ratio, log_mass = self.walked
+        left_out = -jnp.expm1(jnp.fmin(heights[..., None].astype(jnp.float32) - log_ratio, 0))
+        return dot(left_out, jnp.exp(log_mass)).astype(self.count.dtype)
+
+    def covering_bound(self, draws: Array) -> Array:
+        """The least under which what the walkers found would hardly change so many draws."""
+        heights = self.walked[0].reshape(-1, 8).max(1)
+        enough = self._walked_above(heights) * draws <= _COVERED
+        return self.log_evidence + jnp.where(enough, heights, jnp.inf).min()
 
     @property
     def index(self) -> Array:
@@ -71,4 +113,5 @@ class RatioTail(Pytree):
         """
         chance = 1 / (1 + jnp.maximum(self.count, seen))
         excess = jnp.exp(log_bound - self.log_evidence) * self.index / (1 - self.index)
-        return jnp.minimum(chance * excess, 1.0)
+        walked = self._walked_above(log_bound - self.log_evidence)
+        return jnp.where(self.count > 0, jnp.clip(chance * excess, walked, 1.0), jnp.nan)

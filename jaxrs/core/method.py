@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import jax
@@ -70,6 +71,7 @@ class Sampler(Pytree):
     violation_point: Array  # (dim,), where the bound was last raised; NaN if it never was
     nan_point: Array  # (dim,), where the density was NaN next to its mass; NaN if nowhere
     search_unfinished: Array  # the search ended with reason to think that there are more modes
+    census: Any = None  # the modes, if the method made the search for them
 
     @property
     def ok(self) -> Array:
@@ -172,6 +174,10 @@ class Method(abc.ABC):
 
     def hint(self, status: Status) -> str:
         """What to add to a failure's message, such as the name of the constant to raise."""
+        return ""
+
+    def cause(self, sampler: Sampler, place: Callable[[Any], str]) -> str:
+        """What one run saw that kept its rate low or its bound short. `place` names a point."""
         return ""
 
     def horizon(self, n: int | None) -> Any:

@@ -24,17 +24,9 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
-REPARAMETERISE = (
-    "A funnel is the usual cause: write a hierarchy non-centred, as mean + scale * z with a "
-    "standard normal z, and tighten any prior that lets a scale range over many decades."
-)
-
 _MESSAGES = {
     Status.OK: "All draws were made.",
-    Status.MAX_EVALS: (
-        "The run cannot make all its draws within max_evals. Raise max_evals; if few proposals "
-        "are accepted, give tighter bounds or reparameterise so that the mass is less curved."
-    ),
+    Status.MAX_EVALS: "The run cannot make all its draws within max_evals. Raise max_evals.",
     Status.NO_MASS: (
         "No mass was found: the log density was -inf or NaN at every point tried. Give `starts` "
         "inside the support, or `lower` and `upper` around it. For counts, use `domain=Integer()`."

@@ -118,6 +118,7 @@ class Target(Pytree):
     starts: Array  # (dim, k); if it asks the host, padded with NaN
     max_evals: Any
     eval_cost: Any  # about how many numbers one evaluation touches
+    integers: Any = None  # (dim,), which coordinates stand for the integer that is their floor
     term_count: Any = None  # if it asks the host, the density's `num_terms`
 
     @property

@@ -52,6 +52,11 @@ class Chart(Pytree):
     def has_integers(self) -> bool:
         return any(isinstance(part, Integer) for part in self.parts)
 
+    @property
+    def integers(self) -> np.ndarray:
+        """Which flat coordinates belong to an `Integer`."""
+        return np.concatenate([np.full(part.dim, isinstance(part, Integer)) for part in self.parts])
+
     def box(self) -> tuple[Any, Any]:
         lower, upper = zip(*(part.box() for part in self.parts), strict=True)
         return numpy_for(lower).concatenate(lower), numpy_for(upper).concatenate(upper)

@@ -18,7 +18,7 @@ from jaxrs.core.bits import uniform
 from jaxrs.core.pytree import Pytree
 from jaxrs.proposals import flow
 from jaxrs.proposals.mixture import LOG_NOTHING
-from jaxrs.proposals.truncated_normal import upper_quantile
+from jaxrs.proposals.truncated_normal import normal_of
 
 _RUNGS = np.arange(-5, 13)  # rung 0 has scale 1
 _CARRIED = len(_RUNGS)
@@ -82,8 +82,8 @@ class Transport(Pytree):
         return cls(maps=maps, count=count, lower=box[0], upper=box[1])
 
     @property
-    def num_words(self) -> int:
-        return len(self.lower) + 2
+    def home(self) -> Array:
+        return self.maps.centre[0]
 
     @property
     def shares(self) -> Array:
@@ -115,8 +115,7 @@ class Transport(Pytree):
         """One point for each column of words: from the widened copy where that is asked."""
         dim, dtype = len(self.lower), self.lower.dtype
         mode = jnp.minimum(_pick(self.shares, words[0], widened), self.count - 1)
-        size = upper_quantile(jnp.log(uniform(words[2:] << 1, dtype) * 0.5))
-        normal, rungs = jnp.where(words[2:] >> 31 == 0, size, -size), self.rungs
+        normal, rungs = normal_of(words[2:], dtype), self.rungs
 
         def add(index: Array, y: Array) -> Array:
             one, rung = self[index], _pick(rungs[index], words[1], widened)
@@ -127,8 +126,8 @@ class Transport(Pytree):
 
         return lax.fori_loop(np.int32(0), self.count, add, normal)
 
-    def log_densities(self, y: Array, first: Any, last: Any) -> Array:
-        """The part that some maps make of its own density and of its widened copy's."""
+    def log_densities(self, y: Array, first: Any = 0, last: Any = None) -> Array:
+        """Its own density and its widened copy's, or the part that some maps make of them."""
         rungs, shares = self.rungs, self.shares
 
         def add(index: Array, total: Array) -> Array:
@@ -141,7 +140,7 @@ class Transport(Pytree):
             return jnp.logaddexp(total, own)
 
         nothing = jnp.full((2, y.shape[1]), LOG_NOTHING, y.dtype)
-        return lax.fori_loop(first, last, add, nothing)
+        return lax.fori_loop(jnp.int32(first), self.count if last is None else last, add, nothing)
 
 
 def log_density(weights: Array, ladder: Array, u: Array) -> Array:

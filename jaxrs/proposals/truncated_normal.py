@@ -11,6 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 from scipy import special
 
 from jaxrs.core.bits import uniform
@@ -91,3 +92,10 @@ def _quantile_coefficients(degree: int) -> list[float]:
 
     chebyshev = np.polynomial.chebyshev
     return chebyshev.cheb2poly(chebyshev.chebinterpolate(shortfall, degree)).tolist()
+
+
+def normal_of(words: Array, dtype: DTypeLike) -> Array:
+    """Standard normals that rise with their words, and are as fine in one tail as in the other."""
+    low = words >> 31 == 0
+    size = upper_quantile(jnp.log(uniform(jnp.where(low, words, ~words), dtype)))
+    return jnp.where(low, -size, size)

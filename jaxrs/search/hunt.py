@@ -24,7 +24,7 @@ from jaxrs.core.bits import fold
 from jaxrs.core.pytree import Pytree, loop
 from jaxrs.core.target import Target
 from jaxrs.search import bfgs, sources, valleys
-from jaxrs.search.modes import DEEPEST, NEGLIGIBLE, Modes, climbed
+from jaxrs.search.modes import DEEPEST, NEGLIGIBLE, SPILT, Census, Modes, climbed
 from jaxrs.search.pool import Pool
 from jaxrs.search.scan import lifted, log_cell, log_clearance
 from jaxrs.search.sources import MANY_DIMS, SLAB
@@ -39,7 +39,6 @@ _ENOUGH_HITS = 512  # on the hardest mode, times the number of modes: a few say 
 _TOO_FEW_HITS = 3  # with fewer, another mode like it could well have been missed
 _BARREN_SLABS = 16  # a sweep this large that leads to nothing is the last: "periods"
 _MAX_SWEEPS, _MAX_PASSES = 12, 256
-_MAX_SPILT = math.log(1e-3)  # the share of the mass in modes that the table had no room for
 
 
 class Round(Pytree):
@@ -62,7 +61,7 @@ class Round(Pytree):
 
 class Hunt(Pytree):
     modes: Modes
-    log_spilt: Array  # the mass of the modes that found no room in the table
+    spilt: Modes  # the heaviest of those that found no room in the table
     pool: Pool
     round: Round
     sweeps: Array
@@ -71,6 +70,10 @@ class Hunt(Pytree):
     going: Array
     unfinished: Array  # it ended with reason to think that there are more modes
     num_evals: Array
+
+    @property
+    def census(self) -> Census:
+        return Census(modes=self.modes, spilt=self.spilt)
 
 
 def max_modes(dim: int) -> int:
@@ -98,7 +101,7 @@ def find_modes(seed: Array, target: Target, points: Array, raw: Array, steps: Ar
 
     hunt = Hunt(
         modes=Modes.empty(max_modes(target.dim), target),
-        log_spilt=jnp.asarray(-jnp.inf, target.dtype),
+        spilt=Modes.empty(SPILT, target),
         pool=sources.first_pool(target, points, raw, steps, _lanes(target)),
         round=Round.after(zero, zero),
         sweeps=zero,
@@ -108,9 +111,13 @@ def find_modes(seed: Array, target: Target, points: Array, raw: Array, steps: Ar
         unfinished=no,
         num_evals=zero + scanned + target.num_starts,
     )
-    hunt = loop(lambda hunt: hunt.going, one_pass, hunt)
-    crammed = hunt.log_spilt > jax.nn.logsumexp(hunt.modes.log_mass) + _MAX_SPILT
-    return hunt.replace(unfinished=hunt.unfinished | crammed)
+
+    def going(hunt: Hunt) -> Array:
+        # In many dimensions, modes that overflow the table can be thousands, and climbs are dear.
+        return hunt.going & ~(hunt.census.crammed & (target.dim >= MANY_DIMS))
+
+    hunt = loop(going, one_pass, hunt)
+    return hunt.replace(unfinished=hunt.unfinished | hunt.census.crammed)
 
 
 def _lanes(target: Target) -> int:
@@ -156,7 +163,7 @@ def _climb(hunt: Hunt, target: Target) -> Hunt:
 
     found, num_evals = climbed(objective, climbers, *target.interior(), used)
     found = found.lowered(log_clearance(target, found.peaks.T))
-    modes, new, log_spilt = hunt.modes.merged(found)
+    modes, new, spilt = hunt.modes.merged(found)
     new &= found.settled & (found.log_f > modes.log_f[0] - DEEPEST)
     found_mass, climbs = (new & found.heavy_beside(modes)).any(), used.sum(dtype=jnp.int32)
     so_far = so_far.replace(
@@ -168,7 +175,7 @@ def _climb(hunt: Hunt, target: Target) -> Hunt:
     )
     return hunt.replace(
         modes=modes,
-        log_spilt=jnp.logaddexp(hunt.log_spilt, log_spilt),
+        spilt=hunt.spilt.extended(spilt),
         pool=pool,
         round=so_far,
         passes=hunt.passes + 1,

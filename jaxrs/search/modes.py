@@ -14,6 +14,8 @@ from jaxrs.search.climb import Climbers, Objective, climb
 
 NEGLIGIBLE = 25.0  # a peak this many nats lighter than the heaviest is no peak
 DEEPEST = 1e3  # further under the top than this, a peak is only rounding in a far tail
+SPILT = 16  # modes that are kept on the side when the table is full
+_MAX_SPILT = math.log(1e-3)  # their share of the mass, for the table to count as complete
 _LIGHT = 16.0  # a peak this many nats under the heaviest is not worth searching on for
 _SPIKE = 64  # a peak fewer floats wide than this is noise or a pole, which `texture` judges
 _MAX_SWEEPS = 24  # of one climb, along each of its directions
@@ -111,8 +113,8 @@ class Modes(Pytree):
         start = nothing, nothing, jnp.zeros(len(nothing), jnp.int32)
         return lax.fori_loop(np.int32(0), self.live.sum(dtype=jnp.int32), note, start)
 
-    def merged(self, found: "Modes") -> tuple["Modes", Array, Array]:
-        """The table with these peaks in it, which are new to it, and the log mass with no room."""
+    def merged(self, found: "Modes") -> tuple["Modes", Array, "Modes"]:
+        """The table with these peaks in it, which are new to it, and those with no room."""
         slots, both = len(self.log_f), self._joined(found)
         same = are_same(found.peaks, found.whiten, both.peaks, both.whiten)
         same &= both.live & found.live[:, None]
@@ -123,7 +125,7 @@ class Modes(Pytree):
         log_mass = jnp.where(jnp.concatenate([ousted, repeats]), -jnp.inf, both.log_mass)
         ranked = both.replace(log_mass=log_mass).heaviest(len(log_mass))
         new = ~repeats & ~same[:, :slots].any(1) & (found.log_mass > ranked.log_mass[slots])
-        return ranked[:slots], new, jax.nn.logsumexp(ranked.log_mass[slots:])
+        return ranked[:slots], new, ranked[slots:]
 
     def extended(self, more: "Modes") -> "Modes":
         """The table with these in it, whether or not they overlap."""
@@ -137,6 +139,18 @@ class Modes(Pytree):
         relative = self.log_mass - jnp.maximum(self.log_mass.max(), jnp.finfo(self.log_f.dtype).min)
         order = lax.top_k(relative.astype(jnp.float32), slots)[1]
         return jax.tree.map(lambda leaf: take(leaf, order), self)
+
+
+class Census(Pytree):
+    """The modes that a search found."""
+
+    modes: Modes
+    spilt: Modes  # the heaviest of those that the table had no room for
+
+    @property
+    def crammed(self) -> Array:
+        spilt, kept = (jax.nn.logsumexp(table.log_mass) for table in (self.spilt, self.modes))
+        return spilt > kept + _MAX_SPILT
 
 
 def distances(peaks: Array, whiten: Array, others: Array, their_whiten: Array) -> Array:

@@ -19,7 +19,7 @@ from jaxrs.core.target import Target
 from jaxrs.search import texture
 from jaxrs.search.design import Verdict, too_large
 from jaxrs.search.hunt import find_modes
-from jaxrs.search.modes import Modes
+from jaxrs.search.modes import Census, Modes
 from jaxrs.search.scan import scan_points
 from jaxrs.search.sources import with_term_starts
 from jaxrs.search.tails import Tails, probe_tails
@@ -37,6 +37,7 @@ class Survey(Pytree):
 
     target: Target  # with its core box set
     modes: Modes  # only those of any weight; the other slots repeat the first
+    spilt: Modes
     tails: Tails
     points: Array  # (dim, count), the scan
     log_f: Array  # (count,)
@@ -47,7 +48,8 @@ class Survey(Pytree):
 
     def charge(self, sampler: Sampler) -> Sampler:
         """Enter the survey's cost and verdict on a sampler."""
-        sampler = sampler.replace(target=self.target, search_unfinished=self.unfinished)
+        census = Census(modes=self.modes, spilt=self.spilt)
+        sampler = sampler.replace(target=self.target, search_unfinished=self.unfinished, census=census)
         return self.verdict.pass_on(sampler.spend(self.num_evals))
 
 
@@ -78,6 +80,7 @@ def survey(seed: Array, target: Target) -> Survey:
     return Survey(
         target=target,
         modes=modes,
+        spilt=hunt.spilt,
         tails=tails,
         points=points[:, :count],
         log_f=log_f[:count],

@@ -20,10 +20,10 @@ from jaxrs.domains.space import Space, given_space
 from jaxrs.storage import probes
 from jaxrs.storage.encoding import decode, encode, encode_if_known
 from jaxrs.storage.layout import METHODS, layout_of, name_of, settings
-from jaxrs.storage.migrations import Contents, from_version_1
+from jaxrs.storage.migrations import Contents, from_version_1, from_version_2
 
 FORMAT = "jaxrs sampler"
-VERSION = 2
+VERSION = 3
 MAX_BYTES = 2**34  # of all the arrays together, once unpacked
 _MAX_DEFLATION = 1040  # no deflate stream shrinks its contents by more
 _BOX = ("lower", "upper", "core_lower", "core_upper")
@@ -105,6 +105,8 @@ def load(
     try:
         if header["version"] == 1:
             header, arrays = from_version_1(header, arrays)
+        if header["version"] <= 2:
+            arrays = from_version_2(arrays)
         name, shape = header["method"], tuple(header["point_shape"])
         saved_args, saved_settings = (decode(header[key], arrays) for key in ("args", "settings"))
         saved_domain = decode(header.get("domain"), arrays)
@@ -131,7 +133,7 @@ def load(
     target = arguments.as_target(logdensity_fn, lower, upper, None, args, None, method, domain)
     if not all(np.array_equal(getattr(target, side), box[side]) for side in _BOX[:2]):
         raise ValueError(f"{path} was saved with another domain. Pass the same, or fit again.")
-    target = target.replace(**box, max_evals=None, eval_cost=None)
+    target = target.replace(**box, max_evals=None, eval_cost=None, integers=None)
     try:
         sampler = layout_of(method).unpack(arrays, method=method, target=target)
         probes.check_shapes(sampler, *saved_probes)

@@ -17,11 +17,14 @@ from jaxrs.methods.ars import ARS, hull
 from jaxrs.methods.certified import AStar, OSStar, base, partition
 from jaxrs.methods.ers import ERS, cache, paper
 from jaxrs.methods.ers.proposal import Warped
-from jaxrs.methods.ers.state import FlowState, State
+from jaxrs.methods.ers.state import FlowState, State, Turns, Worst
 from jaxrs.methods.prs import EPRS, PRS, proposal
 from jaxrs.proposals import cells, mixture, piecewise_exponential, tails, truncated_normal, uniform
+from jaxrs.proposals.autoregressive import Autoregressive
+from jaxrs.proposals.conditioner import Network
 from jaxrs.proposals.transport import Map, Transport
 from jaxrs.proposals.warp import Warp
+from jaxrs.search.modes import Census, Modes
 
 METHODS: dict[str, type[Method]] = {
     "ERS": ERS,
@@ -93,9 +96,16 @@ _TRANSPORT = Part(
 )
 _FLOW_STATE = Part(
     FlowState,
-    "log_volume best_progress log_bound draws max_evals eval_cost",
-    tail=Part(RatioTail, "log_evidence top count"),
+    "log_volume stale effective polished best_progress most_evidence draws max_evals eval_cost",
+    tail=Part(RatioTail, "log_evidence top count walked log_evidence_se"),
+    worst=Part(Worst, "y rise"),
 )
+_AUTOREGRESSIVE = Part(
+    Autoregressive,
+    "centre factor whiten lower upper whole",
+    network=Part(Network, "local into rest direct out parts"),
+)
+_MODES = Part(Modes, "peaks log_f factors whiten log_mass settled")
 _PLIABLE = Part(
     proposal.Pliable,
     "centres heights bandwidth slack log_slab_factors",
@@ -111,12 +121,13 @@ _PARTITION = Part(
 _KNOTS = Part(hull.Knots, "x value slope")
 _PROPOSAL_AND_STATE = {
     "ERS": (
-        Part(Warped, "flowing?", warp=_WARP, mixture=_MIXTURE, transport=_TRANSPORT),
+        Part(Warped, "kind?", warp=_WARP, mixture=_MIXTURE, transport=_TRANSPORT, autoregressive=_AUTOREGRESSIVE),
         Part(
             State,
             "phase checked_bound rounds stalls horizon brinks",
             candidate=_GAUSSIANS,
             flow=_FLOW_STATE,
+            turns=Part(Turns, "first log_rate", warp=_WARP),
             cache=_CACHE,
         ),
     ),
@@ -157,7 +168,8 @@ def layout_of(method: Method) -> Part:
     proposal, state = _PROPOSAL_AND_STATE[str(name_of(method))]
     if isinstance(method, srs.SRS) and method.proposal_sample_fn is not None:
         proposal = Part(srs.Keys)
-    return Part(Sampler, _SHARED, proposal=proposal, state=state)
+    census = Part(Census, modes=_MODES, spilt=_MODES)
+    return Part(Sampler, _SHARED, proposal=proposal, state=state, census=census)
 
 
 def settings(method: Method) -> dict[str, Any]:

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxrs.core.excess import WALKED
 from jaxrs.methods.ers.paper import PAPERS_CONSTANTS
+from jaxrs.methods.ers.proposal import Kind
 from jaxrs.storage.encoding import decode
 
 Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
@@ -51,3 +53,24 @@ def from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Con
         named["state.batch_blocks"] = np.zeros((), np.int32)
     changes = {"method": method, "settings": header["method"]["fields"]}
     return header | changes | {"args": with_bfloat16(header["args"])}, arrays | named
+
+
+def from_version_2(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Version 2 had no walkers, and a flag that chose between the transport and the mixture."""
+    if "state.flow.draws" not in arrays:
+        return arrays
+    flowing, zero = arrays.get("proposal.flowing", True), np.zeros_like(arrays["log_bound"])
+    count = arrays["state.flow.tail.count"]
+    flow = {
+        "tail.count": np.where(flowing, count, zero),
+        "tail.walked": np.full((2, WALKED), -np.inf, np.float32),
+        "tail.log_evidence_se": np.full_like(zero, np.nan),
+        "stale": np.asarray(count == 0),
+        "effective": zero,
+        "polished": np.zeros((), np.int32),
+        "most_evidence": arrays["state.flow.tail.log_evidence"],
+        "worst.y": np.zeros_like(arrays["box.lower"]),
+        "worst.rise": np.full_like(zero, np.nan),
+    }
+    kind = np.asarray(Kind.TRANSPORT if flowing else Kind.MIXTURE, np.int32)
+    return arrays | {"proposal.kind": kind} | {f"state.flow.{name}": x for name, x in flow.items()}

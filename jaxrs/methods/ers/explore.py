@@ -67,8 +67,13 @@ def evaluate(target: Target, x: Array, y: Array, log_slopes: Array, drawn: Array
     return Exploration(x=x, y=y, log_slopes=log_slopes, raw=raw, log_f=log_f, drawn=drawn)
 
 
-def weigh(batch: Exploration, log_own: Array, log_wide: Array) -> tuple[Exploration, Array]:
-    """Add log weights that favour a batch with a large effective size; give the log evidence."""
+def weigh(
+    batch: Exploration, log_own: Array, log_wide: Array, count: Any
+) -> tuple[Exploration, Array]:
+    """Add log weights that favour a batch with a large effective size; give the log evidence.
+
+    `count` is the number of points that were proposed, outside the box too.
+    """
     log_q = jnp.logaddexp(log_own, log_wide) - math.log(2)
     log_weight = jnp.where(batch.drawn, batch.log_f - log_q, -jnp.inf)
     top = jnp.maximum(log_weight.max(), -1e30)
@@ -76,7 +81,7 @@ def weigh(batch: Exploration, log_own: Array, log_wide: Array) -> tuple[Explorat
     total, squares = jnp.maximum(jnp.stack([weight, weight**2]).sum(1), 1.0)
     log_weight += jnp.log(total**2 / squares)
     batch = batch.replace(log_g=log_own, log_q=log_q, log_weight=log_weight)
-    return batch, top + jnp.log(total / len(weight))
+    return batch, top + jnp.log(total / count)
 
 
 def find_fault(

@@ -1,13 +1,15 @@
-"""When ERS takes the transport, and what it spends on it."""
+"""When ERS takes a flow, and what it spends on it."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrs.core.excess import RatioTail
-from jaxrs.methods.ers.flow_fit import MINIBATCH
+from jaxrs.methods.ers.loss import MINIBATCH
 from jaxrs.methods.ers.plan import Plan
+from jaxrs.methods.ers.proposal import Kind
 from jaxrs.methods.ers.state import FlowState
 
 # Which proposal
@@ -15,10 +17,6 @@ FEWEST_DIMS = 3  # for the transport
 MOST_DIMS = 10  # for the mixture
 MAPS = 32
 NEAR_BOUND = 30.0  # a coordinate is unconstrained if a bound is within this many widths of a mode
-_POOR_RATE = 3.8  # over the dimension squared: about 0.6 of what a mixture tends to reach
-_MIXTURE_EVALS = 2e4  # times the dimension squared: a run shorter than this would not repay one
-_DEAR = 1e4  # an evaluation that costs more than this counts for more than one
-_MIXTURE_ROUNDS = 600  # over the dimension squared, since each takes about that much longer
 
 # Patching
 _ALONE = 1.5, 6.0  # nats, and tail indices, by which a ratio must clear the eighth largest
@@ -28,8 +26,11 @@ LIGHTEST_MODE = 1e-7
 LEVELLED = 64  # how many of a batch's weights are cut level
 MAX_ROUNDS = 40
 FAR_OFF = 0.4  # a tail of ratios with a higher index calls the frames into question
-STALL = 0.1  # a round stalls if it gains less than this share of the best progress
-MORE_MASS = 0.3  # nats; while the evidence grows by this, the fit is on its way to the mass
+_NEAR = 0.1  # a batch with this effective share came near the target
+WALKER_LOG_WEIGHTS = -3.0, 0.0  # in a fit, where an average point has 0
+MAX_MISSED = 0.01  # of the mass of the spilt modes
+_STALL = 0.1  # a round stalls if it gains less than this share of the best progress
+_MORE_MASS = 0.3  # nats; while the evidence grows by this, the fit is on its way to the mass
 _FIT_DRAWS = 1_000_000  # what `fit` plans for
 _FEWEST_DRAWS = 1000  # a bound is good for this many, however few are asked
 _PROPOSAL_COST, _STEP_COST = 100, 15  # for each coordinate of a point
@@ -39,6 +40,7 @@ _STEPS = 500, 2000  # for a density that costs nothing, and for the dearest
 _FITTING_SHARE = 0.1
 _EXPECTED_SAVING = 0.5  # the share of the wasted evaluations that one more round tends to save
 _THAW_EVALS = 2e4  # adapting again takes about this many
+_AFFORDABLE = 0.25  # the share of the budget that may go on covering what the walkers found
 _HOPELESS_RATE = 1 / 200  # the default budget allows for this
 
 
@@ -61,20 +63,40 @@ def _step_cost(plan: Plan, flow: FlowState) -> Array:
     return _STEP_COST * plan.dim * MINIBATCH / (flow.eval_cost + _PROPOSAL_COST * plan.dim)
 
 
-def steps(plan: Plan, flow: FlowState, effective: Array) -> Array:
+def is_near(plan: Plan, flow: FlowState) -> Array:
+    return flow.effective > _NEAR * plan.batch
+
+
+def stalls(flow: FlowState, before: Array, progress: Array, log_evidence: Array) -> Array:
+    """Count the fits in a row that gained little."""
+    gained = progress > flow.best_progress * (1 - _STALL)
+    gained |= log_evidence > flow.most_evidence + _MORE_MASS
+    return jnp.where(gained | ~flow.stale, 0, before + 1)
+
+
+def steps(plan: Plan, flow: FlowState, kind: Any = Kind.TRANSPORT) -> Array:
     """More for a dear density or a long run, but too few to learn a few points by heart."""
     affordable = _FITTING_SHARE * planned(flow.draws) / _step_cost(plan, flow)
     most = plan.given_steps or jnp.clip(affordable, *_STEPS)
-    return jnp.minimum(most, 100 + effective).astype(jnp.int32)
+    steps = jnp.minimum(most, 100 + flow.effective)
+    # A step of the autoregressive proposal takes about twice as long, and it starts further off.
+    slow = jnp.maximum(steps, jnp.minimum(most, _STEPS[0])) / 2
+    return jnp.where(kind == int(Kind.AUTOREGRESSIVE), slow, steps).astype(jnp.int32)
 
 
 def worth_a_round(
-    plan: Plan, flow: FlowState, log_rate: Array, stalls: Array, steps: Array
+    plan: Plan, flow: FlowState, log_rate: Array, stalls: Array, rounds: Array
 ) -> Array:
-    fitting = _FITTING_SHARE * steps * _step_cost(plan, flow)
+    fitting = _FITTING_SHARE * steps(plan, flow) * _step_cost(plan, flow)
     saving = _EXPECTED_SAVING * planned(flow.draws) * jnp.expm1(-log_rate)
     patience = jnp.where(log_rate > -1, 1, jnp.where(log_rate > -2.5, 2, 5))
-    return (saving > plan.batch + fitting) & (stalls < patience)
+    return (saving > plan.batch + fitting) & (stalls < patience) & (rounds < MAX_ROUNDS)
+
+
+def affordable(flow: FlowState, tail: RatioTail, log_bound: Array) -> Array:
+    """This bound, or the highest that the budget allows for."""
+    most = jnp.log(_AFFORDABLE * flow.max_evals / planned(flow.draws))
+    return jnp.minimum(log_bound, tail.log_evidence + most)
 
 
 def worth_a_thaw(tail: RatioTail, flow: FlowState, log_bound: Array, checked: Array) -> Array:
@@ -84,16 +106,11 @@ def worth_a_thaw(tail: RatioTail, flow: FlowState, log_bound: Array, checked: Ar
     return (saving > 2 * tail.count + _THAW_EVALS) | stands_alone(tail, log_bound)
 
 
-def worth_a_mixture(flow: FlowState, log_bound: Array, dim: int) -> Array:
-    """Whether the transport has done so poorly that the mixture should have a turn."""
-    draws = planned(flow.draws)
-    log_rate = flow.tail.log_rate(log_bound, draws)
-    evals = draws * jnp.exp(-log_rate) * jnp.maximum(flow.eval_cost / _DEAR, 1)
-    return (log_rate < math.log(_POOR_RATE / dim**2)) & (evals > _MIXTURE_EVALS * dim**2)
-
-
-def mixture_rounds(dim: int) -> int:
-    return _MIXTURE_ROUNDS // dim**2
+def log_rate(flow: FlowState, log_bound: Array, flowing: Array) -> Array:
+    """The rate at which any kind of proposal would make the draws, with no mass left out."""
+    tail, draws = flow.tail, planned(flow.draws)
+    rising = tail.log_rate(jnp.maximum(log_bound, tail.covering_bound(draws)), draws)
+    return jnp.where(flowing, rising, tail.log_evidence - log_bound)
 
 
 def hopeless(flow: FlowState, log_bound: Array, flowing: Array) -> Array:
@@ -102,4 +119,4 @@ def hopeless(flow: FlowState, log_bound: Array, flowing: Array) -> Array:
     log_rate = flow.tail.log_evidence - log_bound
     log_rate = jnp.where(flowing, flow.tail.log_rate(log_bound, draws), log_rate)
     short = jnp.log(draws / flow.max_evals) > log_rate + math.log(2)
-    return (flow.tail.count > 0) & short & (log_rate < math.log(_HOPELESS_RATE))
+    return short & (log_rate < math.log(_HOPELESS_RATE))

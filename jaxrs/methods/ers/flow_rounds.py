@@ -1,100 +1,91 @@
-"""One round of adaptation for the transport.
+"""One round of adaptation for a flow: the transport, or the autoregressive proposal.
 
-1. Explore: evaluate a batch from the transport and from a widened copy of it.
-2. Bound: take the largest f/g of its own points, and of others with mass enough to change a draw.
-3. Stop if another round would not pay for itself. But if that ratio stands alone, climb from it
-   first, and put a map on the mode if it is a new one.
-4. Otherwise fit to the cache.
+1. Fit it to the cache, if the last round asked for that.
+2. Explore: evaluate a batch from it and from a widened copy.
+3. Bound: take the largest f/g of its own points, and of others with mass enough to change a draw.
+4. Walk up from the highest ratios, to find the mass that lies above them.
+5. Stop if another round would not pay for itself.
 
-There is no ascent on f/g: in many dimensions it finds huge ratios where there is no mass. The
-draws themselves raise the bound, and their tail says how much mass may lie above it.
+There is no ascent on f/g: in many dimensions it finds huge ratios where there is no mass.
 """
 
-import math
-from typing import Any
-
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxrs.compiler.marks import likely, on_need
-from jaxrs.core.arrays import spacing
-from jaxrs.core.bits import scrambled
+from jaxrs.core.arrays import dot, spacing
 from jaxrs.core.excess import RatioTail
 from jaxrs.core.method import Sampler, Trial
-from jaxrs.core.pieces import SLAB
 from jaxrs.core.pytree import select
-from jaxrs.core.target import Target
+from jaxrs.methods.ers import autoregressive_fit, transport_fit
 from jaxrs.methods.ers import flow_plan as limits
-from jaxrs.methods.ers.explore import Exploration, evaluate, find_fault, weigh
-from jaxrs.methods.ers.flow_fit import Points, fit
+from jaxrs.methods.ers.explore import Marginals, find_fault
+from jaxrs.methods.ers.flow_explore import Seen, explore
+from jaxrs.methods.ers.loss import Points, levelled
 from jaxrs.methods.ers.plan import MARGIN, Plan
-from jaxrs.methods.ers.proposal import carry
-from jaxrs.proposals.transport import Map, Transport
-from jaxrs.proposals.warp import Warp
-from jaxrs.search.climb import Climbers
-from jaxrs.search.modes import are_same, climbed
+from jaxrs.methods.ers.proposal import Kind, Warped
+from jaxrs.methods.ers.state import State, Worst
+from jaxrs.methods.ers.walkers import Trail, walk
 
 
 def flow_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
-    state, proposal = sampler.state, sampler.proposal
-    transport, flow = proposal.transport, state.flow
+    target, state, flow = sampler.target, sampler.state, sampler.state.flow
+    draws = limits.planned(flow.draws)
 
-    # 1. Explore.
-    batch, own, suspect, log_evidence = _explore(seed, sampler, plan.batch)
-    log_volume, effective = _volumes(batch, suspect)
-    first = state.rounds % plan.batches * plan.batch
-    cache = state.cache.write(first, batch.y, batch.log_f).weigh(first, batch.log_weight)
-    log_volume = lax.dynamic_update_slice_in_dim(flow.log_volume, log_volume, first, 0)
+    # 1. Fit. If the proposal is as it was, so is what has been seen of it.
+    proposal = _fitted(plan, sampler.proposal, state)
+    tail = select(flow.stale, RatioTail.empty(flow.tail.log_evidence), flow.tail)
 
-    # 2. Bound. What was seen since the last fit still stands.
-    log_ratio, fitted = batch.log_f - batch.log_g, flow.tail.count == 0
-    tail = flow.tail.about(log_evidence)
-    tail = tail.extended(jnp.where(own, log_ratio, -jnp.inf), plan.batch // 2)
-    log_share = batch.log_f - batch.log_q - log_evidence - math.log(plan.batch)
-    counted = own | suspect | (log_share > -jnp.log(limits.planned(flow.draws)))
-    log_ratio = jnp.where(counted, log_ratio, -jnp.inf)
-    bound = log_ratio.max() + MARGIN + 4 * spacing(log_evidence)
-    bound = jnp.where(fitted, bound, jnp.maximum(bound, sampler.log_bound))
+    # 2. Explore.
+    seen = explore(seed, sampler.replace(proposal=proposal), plan.batch)
+    log_volume, effective = levelled(seen.batch.log_f, seen.batch.log_q, limits.LEVELLED)
+    tail = tail.about(seen.log_evidence).extended(seen.own_ratio, seen.own_count)
 
-    # 3. Stop, unless a lone ratio leads to a new mode.
-    log_rate = tail.log_rate(bound, limits.planned(flow.draws))
+    # 3. Bound.
+    counted = jnp.where(seen.log_share > -jnp.log(draws), seen.log_ratio, seen.own_ratio)
+    bound = counted.max() + MARGIN + 4 * spacing(seen.log_evidence)
+    bound = jnp.where(flow.stale, bound, jnp.maximum(bound, sampler.log_bound))
+
+    # 4. Walk: before any draw is made, and for a fit that can use what it finds.
     progress = limits.progress(tail, effective / plan.batch)
-    gained = progress > flow.best_progress * (1 - limits.STALL)
-    gained |= log_evidence > flow.tail.log_evidence + limits.MORE_MASS
-    stalls = jnp.where(gained | ~fitted, 0, state.stalls + 1)
-    steps = limits.steps(plan, flow, effective)
-    going = limits.worth_a_round(plan, flow, log_rate, stalls, steps)
-    alone = limits.stands_alone(tail, log_ratio.max()) & ~(going & fitted)
-    operands = sampler.target, proposal.warp, batch.y[:, log_ratio.argmax()], log_evidence
-    patched, cost = on_need(alone, _patch, (transport, jnp.int32(0)), *operands)
-    going = (going | (patched.count > transport.count)) & (state.rounds < limits.MAX_ROUNDS)
-    bound = tail.safe_bound(bound, limits.planned(flow.draws))
-    sampler = sampler.spend(plan.batch + cost).replace(log_bound=bound, ready=~going)
-    maps = transport.maps
-    marginals = maps.centre, jnp.diagonal(maps.factor, 0, 1, 2), transport.shares[0]
-    sampler = find_fault(sampler, batch, marginals, state.brinks)
+    stalls = limits.stalls(flow, state.stalls, progress, seen.log_evidence)
+    flow = flow.replace(effective=effective, polished=flow.polished + limits.is_near(plan, flow))
+    going = limits.worth_a_round(plan, flow, tail.log_rate(bound, draws), stalls, state.rounds)
+    learning = (proposal.kind == int(Kind.AUTOREGRESSIVE)) & limits.is_near(plan, flow)
+    operands = seed, target, proposal.replace(mixture=None), seen, draws, tail.index
+    trail, steps = likely(~going | learning, walk, (Trail.empty(target), jnp.int32(0)), *operands)
+    tail = tail.with_walk(trail.log_ratio, trail.log_mass)
 
-    # 4. Fit.
-    points = Points(
-        y=cache.y[:, : plan.witnesses],
-        log_f=cache.log_f[: plan.witnesses] - log_evidence,
-        log_volume=log_volume + log_evidence,
-        count=jnp.minimum(state.rounds + 1, plan.batches) * plan.batch,
-    )
-    # A new map has no points yet to be fitted to.
-    wanted = sampler.ok & going & (patched.count == transport.count)
-    transport = likely(wanted, fit, patched, points, steps, tail.index > limits.FAR_OFF)
-    tail = tail.replace(
-        top=jnp.where(going, -jnp.inf, tail.top), count=jnp.where(going, 0, tail.count)
-    )
+    # 5. Stop, unless a lone ratio leads the transport to a new mode.
+    covering = jnp.maximum(bound, tail.covering_bound(draws))
+    going = limits.worth_a_round(plan, flow, tail.log_rate(covering, draws), stalls, state.rounds)
+    alone = limits.stands_alone(tail, counted.max()) & ~(going & flow.stale)
+    alone &= (proposal.kind == int(Kind.TRANSPORT)) & (state.rounds < limits.MAX_ROUNDS)
+    operands = target, proposal.warp, seen.batch.y[:, counted.argmax()], seen.log_evidence
+    unpatched = proposal.transport, jnp.int32(0)
+    transport, climbed = on_need(alone, transport_fit.patch, unpatched, *operands)
+    patched = transport.count > proposal.transport.count
+    going |= patched
+    bound = jnp.maximum(tail.safe_bound(bound, draws), limits.affordable(flow, tail, covering))
+
     flow = flow.replace(
-        tail=tail, log_volume=log_volume, best_progress=jnp.maximum(flow.best_progress, progress)
+        tail=tail.judged(seen.batch.log_weight, counted.max()),
+        stale=going,
+        effective=jnp.where(patched, 0, effective),  # a new map has no points yet to be fitted to
+        best_progress=jnp.maximum(flow.best_progress, progress),
+        most_evidence=jnp.maximum(flow.most_evidence, seen.log_evidence),
+        worst=_worst(seen, counted, trail),
     )
-    state = state.replace(
-        cache=cache, checked_bound=bound, rounds=state.rounds + 1, stalls=stalls, flow=flow
+    state = _remembered(plan, state.replace(flow=flow), seen, log_volume, trail)
+    sampler = sampler.spend(plan.batch + steps + climbed).replace(
+        proposal=proposal.replace(transport=transport),
+        state=state.replace(checked_bound=bound, rounds=state.rounds + 1, stalls=stalls),
+        log_bound=bound,
+        ready=~going,
+        search_unfinished=_unfinished(sampler, seen.held_out - bound),
     )
-    return sampler.replace(proposal=proposal.replace(transport=transport), state=state)
+    return find_fault(sampler, seen.batch, _marginals(proposal), state.brinks)
 
 
 def watch(sampler: Sampler, trial: Trial) -> tuple[RatioTail, Array]:
@@ -105,59 +96,66 @@ def watch(sampler: Sampler, trial: Trial) -> tuple[RatioTail, Array]:
     return tail, limits.worth_a_thaw(tail, flow, sampler.log_bound, state.checked_bound)
 
 
-def _explore(seed: Array, sampler: Sampler, count: int) -> tuple[Exploration, Array, Array, Array]:
-    """A batch, its own proposals, the point that last broke the bound, and the log evidence."""
-    proposal, suspect = sampler.proposal, sampler.violation_point
-    # An eager call draws a whole slab, so that exploring and drawing share their compiled code.
-    lanes = SLAB if sampler.target.asks_host else count
-    words = scrambled(seed, 0, proposal.num_words * lanes).reshape(-1, lanes)
-    widened = np.arange(lanes) % 2 == 0
-    found = carry(proposal.transport, proposal.warp, words, widened, suspect)
-    x, y, log_slopes, log_densities, inside = (leaf[..., :count] for leaf in vars(found).values())
-    swapped = (np.arange(count) == 0) & ~jnp.isnan(suspect[0])
-    drawn = inside & ~swapped
-    batch, log_evidence = weigh(evaluate(sampler.target, x, y, log_slopes, drawn), *log_densities)
-    return batch, drawn & ~widened[:count], swapped, log_evidence
-
-
-def _volumes(batch: Exploration, suspect: Array) -> tuple[Array, Array]:
-    """The log volume of each point, such that f times it sums to the batch's effective size.
-
-    The heaviest few are cut level, or early fits would hang on a handful of points.
-    """
-    # A point that broke the bound is no fair draw, but is the one that a fit most needs to see.
-    log_q = jnp.where(batch.drawn | suspect, batch.log_q, jnp.inf)
-    log_weight = batch.log_f - log_q
-    top = jnp.maximum(log_weight.max(), -1e30)
-    relative = jnp.fmax(log_weight - top, -1e4).astype(jnp.float32)
-    level = top + lax.top_k(relative, limits.LEVELLED)[0][-1]
-    weight = jnp.exp(jnp.minimum(log_weight - level, 0))
-    total, squares = jnp.maximum(jnp.stack([weight, weight**2]).sum(1), 1)
-    log_volume = jnp.log(total / squares) - log_q - jnp.maximum(log_weight, level)
-    return log_volume, total**2 / squares
-
-
-def _patch(
-    before: tuple[Transport, Array], target: Target, warp: Warp, start: Array, log_evidence: Array
-) -> tuple[Transport, Array]:
-    """Climb from a point, and add a map if that ends on a new mode. Gives the cost too."""
-    transport, maps = before[0], before[0].maps
-
-    def objective(y: Array, _: Any = None) -> Array:
-        x, _, log_slopes = warp.settle(y)
-        log_f = target.raw(x) - log_slopes.sum(0)
-        return jnp.where(jnp.isfinite(log_f), log_f, -jnp.inf)
-
-    point = start[:, None]
-    climber = Climbers(
-        points=point, values=objective(point), steps=1e-3 * maps.factor[0].T[..., None]
+def _fitted(plan: Plan, proposal: Warped, state: State) -> Warped:
+    flow, log_evidence = state.flow, state.flow.tail.log_evidence
+    points = Points(
+        y=state.cache.y[:, : plan.witnesses],
+        log_f=state.cache.log_f[: plan.witnesses] - log_evidence,
+        log_volume=flow.log_volume + log_evidence,
+        count=jnp.minimum(state.rounds, plan.batches) * plan.batch,
     )
-    mode, cost = climbed(objective, climber, transport.lower, transport.upper, jnp.ones(1, bool))
-    (same,) = are_same(mode.peaks, mode.whiten, maps.centre, maps.whiten)
-    known = same & (transport.shares[0] > 0)
-    log_share = jnp.minimum(mode.log_mass[0] - log_evidence, 0)
-    new = ~known.any() & (transport.count < len(known))
-    new &= log_share > math.log(limits.LIGHTEST_MODE)
-    added = Map.on(mode.peaks[0], mode.factors[0], mode.whiten[0], log_share)
-    grown = transport.with_map(transport.count, added).replace(count=transport.count + 1)
-    return select(new, grown, transport), cost + 1
+    wanted, steps = flow.stale & (flow.effective > 0), limits.steps(plan, flow, proposal.kind)
+    mine = wanted & (proposal.kind == int(Kind.TRANSPORT))
+    far_off = flow.tail.index > limits.FAR_OFF
+    transport = likely(mine, transport_fit.fit, proposal.transport, points, steps, far_off)
+    if (other := proposal.autoregressive) is not None:
+        # What it inherited has flattened weights, which only the likelihood can use.
+        near = limits.is_near(plan, flow) & (state.rounds > plan.batches)
+        stage = state.rounds == 1, near, flow.polished
+        other = on_need(wanted & ~mine, autoregressive_fit.fit, other, points, steps, *stage)
+    return proposal.replace(transport=transport, autoregressive=other)
+
+
+def _remembered(plan: Plan, state: State, seen: Seen, log_volume: Array, trail: Trail) -> State:
+    """Write the batch over the oldest. Where walkers stopped takes the place of its last points."""
+    batch, flow, walked = seen.batch, state.flow, trail.log_mass > -jnp.inf
+    log_weight = trail.log_mass + jnp.log(flow.effective)
+    log_weight = jnp.clip(log_weight, *limits.WALKER_LOG_WEIGHTS)
+
+    def merged(own: Array, theirs: Array) -> Array:
+        last = jnp.where(walked, theirs, own[..., -len(walked) :])
+        return jnp.concatenate([own[..., : -len(walked)], last], -1)
+
+    first = state.rounds % plan.batches * plan.batch
+    cache = state.cache.write(first, merged(batch.y, trail.y), merged(batch.log_f, trail.log_f))
+    log_volume = merged(log_volume, log_weight - trail.log_f)
+    log_volume = lax.dynamic_update_slice_in_dim(flow.log_volume, log_volume, first, 0)
+    cache = cache.weigh(first, merged(batch.log_weight, trail.log_mass - jnp.inf))
+    return state.replace(cache=cache, flow=flow.replace(log_volume=log_volume))
+
+
+def _worst(seen: Seen, log_ratio: Array, trail: Trail) -> Worst:
+    batch, at = seen.batch, jnp.concatenate([log_ratio, trail.log_ratio]).argmax()
+    usual = dot(jax.nn.softmax(batch.log_weight), jnp.fmax(batch.log_f - seen.log_evidence, -1e9))
+    rise = jnp.concatenate([batch.log_f, trail.log_f])[at] - seen.log_evidence - usual
+    return Worst(y=jnp.concatenate([batch.y, trail.y], 1)[:, at], rise=rise)
+
+
+def _unfinished(sampler: Sampler, log_excess: Array) -> Array:
+    """Modes too many to list are no worry, if the envelope covers some that it was never shown."""
+    if sampler.proposal.autoregressive is None:
+        return sampler.search_unfinished
+    census = sampler.census
+    missed = jax.nn.softmax(census.spilt.log_mass) * -jnp.expm1(-jnp.fmax(log_excess, 0))
+    judged = census.crammed & (sampler.proposal.kind == int(Kind.AUTOREGRESSIVE))
+    return jnp.where(judged, missed.sum() > limits.MAX_MISSED, sampler.search_unfinished)
+
+
+def _marginals(proposal: Warped) -> Marginals:
+    assert proposal.transport is not None
+    maps, other = proposal.transport.maps, proposal.autoregressive
+    frames = maps.centre, jnp.diagonal(maps.factor, 0, 1, 2)
+    if other is not None:
+        in_use = proposal.kind == int(Kind.AUTOREGRESSIVE)
+        frames = select(in_use, (other.centre, jnp.diagonal(other.factor)), frames)
+    return *frames, proposal.transport.shares[0]

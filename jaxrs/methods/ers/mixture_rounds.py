@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxrs.compiler.marks import on_need
 from jaxrs.core.arrays import spacing
+from jaxrs.core.excess import RatioTail
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree, branch
 from jaxrs.methods.ers import plan as limits
@@ -53,8 +54,7 @@ class Progress(Pytree):
     horizon: Array
 
 
-def mixture_round(plan: Plan, sampler: Sampler, seed: Array) -> tuple[Sampler, Array]:
-    """Gives the log evidence too."""
+def mixture_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
     state = sampler.state
     check = _check(seed, sampler, plan)
     num_evals = plan.batch + check.peaks.num_evals
@@ -91,7 +91,9 @@ def mixture_round(plan: Plan, sampler: Sampler, seed: Array) -> tuple[Sampler, A
         rounds=state.rounds + 1,
         stalls=stalls,
     )
-    return sampler.replace(state=state), check.log_evidence
+    if state.flow is not None:  # for `flow_plan.log_rate`
+        state = state.replace(flow=state.flow.replace(tail=RatioTail.empty(check.log_evidence)))
+    return sampler.replace(state=state)
 
 
 def _check(seed: Array, sampler: Sampler, plan: Plan) -> Check:
@@ -107,7 +109,8 @@ def _check(seed: Array, sampler: Sampler, plan: Plan) -> Check:
     first = state.rounds % plan.batches * plan.batch
     cache = state.cache.write(first, batch.y, batch.log_f)
     log_g = jax.vmap(Mixture.log_density, (0, None))(mixtures, cache.y)
-    batch, log_evidence = weigh(batch, *lax.dynamic_slice_in_dim(log_g[:2], first, plan.batch, 1))
+    log_own, log_wide = lax.dynamic_slice_in_dim(log_g[:2], first, plan.batch, 1)
+    batch, log_evidence = weigh(batch, log_own, log_wide, plan.batch)
     log_ratio, _, rival_ratio = cache.log_f - log_g
 
     # 2. Bound.

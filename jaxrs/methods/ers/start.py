@@ -1,6 +1,7 @@
 """The first proposal of ERS: a warp that suits the tails, and a Gaussian or a map on every mode."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,15 +11,19 @@ from jax import Array, lax
 
 from jaxrs.compiler.marks import on_need, seldom
 from jaxrs.core.arrays import fold_rows
+from jaxrs.core.excess import RatioTail
 from jaxrs.core.pytree import select
 from jaxrs.methods.ers import flow_plan
+from jaxrs.methods.ers import plan as limits
+from jaxrs.methods.ers.autoregressive_fit import framed
 from jaxrs.methods.ers.cache import Cache
 from jaxrs.methods.ers.em import drop_idle_shear
 from jaxrs.methods.ers.explore import widened
 from jaxrs.methods.ers.modes import LIGHTEST, frame_tails, no_gaussians
 from jaxrs.methods.ers.plan import Plan
-from jaxrs.methods.ers.proposal import Warped
+from jaxrs.methods.ers.proposal import Kind, Warped
 from jaxrs.methods.ers.refine import keep_in_range
+from jaxrs.methods.ers.state import FlowState, Phase, State, Turns, Worst
 from jaxrs.proposals.mixture import Gaussians, Mixture
 from jaxrs.proposals.transport import Transport
 from jaxrs.proposals.warp import Warp
@@ -28,7 +33,45 @@ from jaxrs.search.valleys import on_main_slope
 _HEAVY = 3.0  # nats; 2 (dim - 1) modes, each this near the heaviest, go to the mixture first
 
 
-def first_proposal(found: Survey, plan: Plan, short_run: Array) -> tuple[Warped, Cache, Array]:
+def first_state(found: Survey, plan: Plan, draws: Any) -> tuple[Warped, State, Array]:
+    """The first proposal, the state that goes with it, and the evaluations spent."""
+    target, zero = found.target, jnp.zeros((), found.target.dtype)
+    horizon = zero + limits.horizon(draws)
+    proposal, cache, cost = _first_proposal(found, plan, horizon <= limits.SHORT_RUN)
+    state = State(
+        phase=jnp.int32(Phase.TRYING),
+        cache=cache,
+        checked_bound=zero + jnp.inf,
+        rounds=jnp.int32(0),
+        stalls=zero,
+        horizon=horizon,
+        brinks=found.tails.brinks,
+        candidate=proposal.mixture and proposal.mixture.gaussians,
+    )
+    if proposal.transport is None:
+        return proposal, state, cost
+    flow = FlowState(
+        tail=RatioTail.empty(zero + jnp.nan),
+        log_volume=jnp.full(plan.witnesses, -jnp.inf, target.dtype),
+        stale=jnp.asarray(True),
+        effective=zero,
+        polished=jnp.int32(0),
+        best_progress=zero - jnp.inf,
+        most_evidence=zero - jnp.inf,
+        worst=Worst(y=jnp.zeros_like(target.lower), rise=zero + jnp.nan),
+        draws=zero + draws,
+        max_evals=zero + target.max_evals,
+        eval_cost=zero + target.eval_cost,
+    )
+    warp = _walled_warp(found, proposal.warp)
+    whole = target.integers & ~warp.heavy[:, 0]
+    # It is framed when its turn comes.
+    waiting = _blank(framed, cache.y, cache.log_f, target.interior(), whole).replace(whole=whole)
+    turns = Turns(first=proposal.kind, log_rate=zero + jnp.inf, warp=warp)
+    return proposal.replace(autoregressive=waiting), state.replace(flow=flow, turns=turns), cost
+
+
+def _first_proposal(found: Survey, plan: Plan, short_run: Array) -> tuple[Warped, Cache, Array]:
     """The proposal, the survey's points, and the evaluations spent."""
     modes, dim, cost = found.modes, plan.dim, jnp.int32(0)
     log_shares, flowing = modes.log_mass - modes.log_mass[0], jnp.asarray(dim > flow_plan.MOST_DIMS)
@@ -49,21 +92,36 @@ def first_proposal(found: Survey, plan: Plan, short_run: Array) -> tuple[Warped,
     if dim >= flow_plan.FEWEST_DIMS:
         centres, whiten = peaks.T[mapped], (modes.whiten / slopes[:, None])[mapped]
         transport = Transport.of(centres, factors[mapped], whiten, map_shares, box)
-        proposal = proposal.replace(transport=transport)
+        kind = jnp.where(flowing, np.int32(Kind.TRANSPORT), np.int32(Kind.MIXTURE))
+        proposal = proposal.replace(transport=transport, kind=kind)
     if dim <= flow_plan.MOST_DIMS:
         gaussians = _on_modes(plan, peaks.T, factors, log_shares, short_run)
         if proposal.transport is None:
             gaussians = usable(gaussians, *box)
         else:
             gaussians = on_need(~flowing, usable, gaussians, *box)
-            proposal = proposal.replace(flowing=flowing)
         # The first round fills in the tables.
-        tables = jax.eval_shape(Mixture.of, gaussians, *box)
-        mixture = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), tables)
+        mixture = _blank(Mixture.of, gaussians, *box)
         proposal = proposal.replace(
             mixture=mixture.replace(gaussians=gaussians, lower=box[0], upper=box[1])
         )
     return proposal, cache, cost
+
+
+def _blank(function: Callable[..., Any], *args: Any) -> Any:
+    """Zeros in the shape of its result."""
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function, *args))
+
+
+def _walled_warp(found: Survey, first: Warp) -> Warp:
+    """For a proposal that can stop at a wall. A logit would only bend its ridges and its cells."""
+    target, tails = found.target, found.tails
+    plain = target.integers | (jnp.isfinite(target.upper - target.lower) & ~tails.pole)
+    return first.replace(
+        from_lower=first.from_lower & ~plain[:, None],
+        from_upper=first.from_upper & ~plain[:, None],
+        heavy=first.heavy | (plain & tails.heavy)[:, None],
+    )
 
 
 def _first_warp(found: Survey, flowing: Any) -> Warp:

@@ -1,48 +1,30 @@
-"""Fit the transport to the cache, by the softmax loss that refines the mixture.
+"""Fit the transport's maps to the cache, and add one where a new mode turns up."""
 
-Here the loss weighs each point by importance, since in many dimensions the worst point of all may
-stand for no mass. Its gradient is noisy even at a perfect fit, and a flow has weights enough to
-learn that noise. So most of a term is added whose mean is zero and whose noise is the same: the
-log of the proposal's total mass, as the same points estimate it.
-"""
-
-from collections.abc import Callable
+import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxrs.compiler.marks import on_need, routine
-from jaxrs.core.arrays import dot, invert_lower, take
-from jaxrs.core.pytree import Pytree, loop, select
-from jaxrs.methods.ers.adabelief import optimise
+from jaxrs.core.arrays import dot, invert_lower
+from jaxrs.core.pytree import loop, select
+from jaxrs.core.target import Target
+from jaxrs.methods.ers.flow_plan import LIGHTEST_MODE
+from jaxrs.methods.ers.loss import Points, train
 from jaxrs.proposals.mixture import LOG_NOTHING
 from jaxrs.proposals.transport import LOG_LIGHTEST, Map, Transport, log_density
+from jaxrs.proposals.warp import Warp
+from jaxrs.search.climb import Climbers
+from jaxrs.search.modes import are_same, climbed
 
-MINIBATCH = 256
-_STRIDE = 1021  # a prime, so that a minibatch draws on every round in the cache
 _FLOW_RATE = 0.02
 _LADDER_RATE = 0.1  # or the flow would bend to mend what is only a matter of radius
 _FULL_RATE_DIMS = 10  # in more, the noise of so many weights' steps adds up
-_LONGEST = 3.0  # a longer gradient is cut to this
-_TILT = 1.5  # the loss looks this many deviations above the mean log ratio
-_MAX_SHARPNESS = 6.0
-_FEW_POINTS = 10.0  # so few, in effect, say too little of the ratios' spread to tilt by
-_HIGHEST = 5.0  # nats above the mean; a higher ratio counts for no more
-_CONTROL = 0.9  # with all of the term, a flow could hide its mass where there are no points
-_FAR = 1e4  # widths; a point further out would only spoil float32 gradients
 _MISFRAMED = 2.5  # times too wide, too narrow or too far
 _WORTH_FITTING = 3e-3  # a mode with a smaller share keeps its first shape
-
-
-class Points(Pytree):
-    """The first `count` are live."""
-
-    y: Array
-    log_f: Array  # of the normalised density
-    log_volume: Array  # that each stands for
-    count: Array
 
 
 def fit(transport: Transport, points: Points, steps: Array, far_off: Array) -> Transport:
@@ -101,50 +83,45 @@ def _fit_map(
     transport: Transport, index: Array, share: Array, points: Points, steps: Array
 ) -> Transport:
     old: Map = transport[index]
-    u, unit = old.whitened(points.y), old.log_unit
-    near = (jnp.abs(u) < _FAR).all(0)
-    columns = points.log_f + unit, jnp.where(near, points.log_volume - unit, -jnp.inf)
-    table = jnp.concatenate([jnp.fmax(jnp.stack(columns), -1e9), jnp.where(near, u, 0)])
-    table = table.astype(jnp.float32)
+    u = old.whitened(points.y)
     in_flow = np.arange(old.weights.size + len(old.ladder)) < old.weights.size
     flow_rate = _FLOW_RATE * min(1, _FULL_RATE_DIMS / len(u))
     rates = np.where(in_flow, flow_rate, _LADDER_RATE).astype(np.float32)
 
-    def unpacked(theta: Array) -> tuple[Array, Array]:
-        weights, ladder = jnp.split(theta, [old.weights.size])
-        return weights.reshape(old.weights.shape), ladder
+    def schedule(done: Array) -> Array:
+        warmth = jnp.maximum(10 * done - 0.7 * in_flow.astype(np.float32), 0)  # ladder first
+        return rates * jnp.minimum(warmth, 1 - done)
 
-    def look(step: Array, theta: Array) -> tuple[Array, Callable[[Array], Array]]:
-        turn = lax.rem(step * MINIBATCH + np.arange(MINIBATCH, dtype=np.int32), points.count)
-        rows = take(table, (..., lax.rem(turn * _STRIDE, points.count)))
-        log_g, pull_back = jax.vjp(lambda theta: log_density(*unpacked(theta), rows[2:]), theta)
-        (ascent,) = pull_back(_pull(rows[0], log_g, rows[1]))
-        length = jnp.sqrt(dot(ascent, ascent))
-        ascent = jnp.where(length < jnp.inf, ascent / jnp.maximum(length / _LONGEST, 1), 0)
-        progress = step.astype(jnp.float32) / steps.astype(jnp.float32)
-        warmth = jnp.maximum(10 * progress - 0.7 * in_flow.astype(np.float32), 0)  # ladder first
-        return ascent, lambda move: theta + rates * jnp.minimum(warmth, 1 - progress) * move
-
-    theta = jnp.concatenate([old.weights.ravel(), old.ladder])
-    weights, ladder = unpacked(optimise(look, theta, jnp.zeros_like(theta), steps, memory=0.99))
+    table, both = points.table(u, old.log_unit, u), (old.weights, old.ladder)
+    weights, ladder = train(
+        lambda both, u: log_density(*both, u), both, table, points.count, steps, schedule
+    )
     log_share = jnp.maximum(jnp.log(share), LOG_LIGHTEST).astype(jnp.float32)
     new = old.replace(weights=weights, ladder=ladder, log_share=log_share)
     return transport.with_map(index, new)
 
 
-def _pull(log_f: Array, log_g: Array, log_volume: Array) -> Array:
-    """Minus the loss's derivative in each point's log g."""
-    log_ratio = jnp.clip(log_f - log_g, -50, 50)
-    weight, mass = _softmax(jnp.stack([log_f, log_g]) + log_volume)
-    mean, square, crowding = dot(jnp.stack([log_ratio, log_ratio**2, weight]), weight)
-    sharpness = jnp.minimum(_TILT * lax.rsqrt(jnp.maximum(square - mean**2, 1e-6)), _MAX_SHARPNESS)
-    sharpness /= 1 + _FEW_POINTS * crowding
-    scaled = sharpness * jnp.minimum(log_ratio - mean, _HIGHEST)
-    tilted = weight * jnp.exp(scaled)
-    total, moment = dot(jnp.stack([jnp.ones_like(scaled), scaled]), tilted)
-    return tilted / total * (1 + scaled - moment / total) - _CONTROL * mass
+def patch(
+    before: tuple[Transport, Array], target: Target, warp: Warp, start: Array, log_evidence: Array
+) -> tuple[Transport, Array]:
+    """Climb from a point, and add a map if that ends on a new mode. Gives the cost too."""
+    transport, maps = before[0], before[0].maps
 
+    def objective(y: Array, _: Any = None) -> Array:
+        x, _, log_slopes = warp.settle(y)
+        log_f = target.raw(x) - log_slopes.sum(0)
+        return jnp.where(jnp.isfinite(log_f), log_f, -jnp.inf)
 
-def _softmax(logs: Array) -> Array:
-    terms = jnp.exp(logs - logs.max(-1, keepdims=True))
-    return terms / dot(terms, np.ones(MINIBATCH, np.float32))[..., None]
+    point = start[:, None]
+    climber = Climbers(
+        points=point, values=objective(point), steps=1e-3 * maps.factor[0].T[..., None]
+    )
+    mode, cost = climbed(objective, climber, transport.lower, transport.upper, jnp.ones(1, bool))
+    (same,) = are_same(mode.peaks, mode.whiten, maps.centre, maps.whiten)
+    known = same & (transport.shares[0] > 0)
+    log_share = jnp.minimum(mode.log_mass[0] - log_evidence, 0)
+    new = ~known.any() & (transport.count < len(known))
+    new &= log_share > math.log(LIGHTEST_MODE)
+    added = Map.on(mode.peaks[0], mode.factors[0], mode.whiten[0], log_share)
+    grown = transport.with_map(transport.count, added).replace(count=transport.count + 1)
+    return select(new, grown, transport), cost + 1

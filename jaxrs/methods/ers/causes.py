@@ -1,0 +1,48 @@
+"""Say what kept the rate low, or the bound short, from what a run saw."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxrs.core.method import Sampler
+
+_LOW_RATE = math.log(0.02)  # above this, only the budget is to blame
+_MANY_MODES = 8
+_DEVIATIONS = 3.0  # of a normal's log density, by which a neck must stand above the rest
+
+
+def cause(sampler: Sampler, place: Callable[[np.ndarray], str]) -> str:
+    """For one run, on the host. `place` names a point in the user's terms."""
+    flow = sampler.state.flow
+    if flow is None or not np.isfinite(log_rate := float(flow.tail.log_evidence - sampler.log_bound)):
+        return ""
+    if sampler.ok:
+        return _shape(sampler, place)
+    reached = f"It had reached a rate of {math.exp(min(log_rate, 0)):.1g}"
+    if not sampler.ready and sampler.num_evals >= flow.max_evals:
+        return f"{reached} when the budget ran out, and was still fitting its proposal."
+    return f"{reached}. {_shape(sampler, place) if log_rate < _LOW_RATE else ''}".strip()
+
+
+def _shape(sampler: Sampler, place: Callable[[np.ndarray], str]) -> str:
+    census, flow, warp = sampler.census, sampler.state.flow, sampler.proposal.warp
+    count = 0 if census is None else int((census.modes.heavy & census.modes.settled).sum())
+    if count >= _MANY_MODES:
+        return (
+            f"The search found {'more than ' * bool(census.crammed)}{count} modes, and the proposal "
+            "could not cover them closely. Narrow the bounds, or break any symmetry among them."
+        )
+    if not sampler.proposal.flowing or not np.isfinite(rise := float(flow.worst.rise)):
+        return ""
+    seen = f"The proposal fell furthest short at {place(warp.inverse(flow.worst.y[:, None])[:, 0])}"
+    if rise > _DEVIATIONS * (sampler.target.dim / 2) ** 0.5:
+        return (
+            f"{seen}, in a narrow neck: the log density there is {rise:.0f} above its usual value. "
+            "If that is where a hierarchy's scale is small, write it non-centred, as mean + scale "
+            "* z with a standard normal z."
+        )
+    return (
+        f"{seen}, on a ridge or tail that it did not follow: the density there is no higher than "
+        "usual. Reparameterise so that it is straighter, or cut it off with bounds or a prior."
+    )

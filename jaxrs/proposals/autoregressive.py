@@ -1,0 +1,126 @@
+"""A proposal of any shape: each coordinate is a small mixture, given the ones before it.
+
+The parts are logistic. So tails are heavier than a normal's, a coordinate is cut off exactly at
+the walls of the box, and an integer gets the whole mass of its cell.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrs.core.arrays import dot, unfused
+from jaxrs.core.bits import uniform
+from jaxrs.core.pytree import Pytree
+from jaxrs.proposals import logistics
+from jaxrs.proposals.logistics import Logistics
+from jaxrs.proposals.conditioner import FEATURES, HIDDEN, Network
+
+_DEFENCE = 0.02, 0.3  # the share of points with a coordinate from the fixed part: own, widened
+_LOG_FIXED_SCALE = 0.7, 2.3  # own, widened
+_WIDENING = 0.7  # of the log scales, over the root of the dimension
+_FLATTENING = 0.6  # times the logits
+_STRAYS = 1 / 16  # the share of its own points that come from its widened copy
+
+
+class Autoregressive(Pytree):
+    """Coordinates are whitened in their order, so that the network is left only what is curved."""
+
+    centre: Array  # (dim,)
+    factor: Array  # (dim, dim), lower triangular
+    whiten: Array  # its inverse
+    lower: Array
+    upper: Array
+    whole: Array  # which coordinates stand for integers, each the floor of its value
+    network: Network  # float32
+
+    @property
+    def home(self) -> Array:
+        return self.centre
+
+    @property
+    def spread(self) -> Array:
+        return jnp.sqrt((self.factor**2).sum(1))
+
+    @property
+    def log_unit(self) -> Array:
+        """The log volume of a whitened unit cube."""
+        return jnp.log(jnp.diagonal(self.factor)).sum()
+
+    def readings(self, y: Array) -> Array:
+        """`(4, dim, count)`: points standardised and whitened, and the whitened walls of each."""
+        y = jnp.where(self.whole[:, None], jnp.floor(y) + 0.5, y)
+        offset, width = y - self.centre[:, None], jnp.diagonal(self.factor)[:, None]
+        u = dot(self.whiten, offset)
+        walls = (u + (wall[:, None] - y) / width for wall in (self.lower, self.upper))
+        return jnp.clip(jnp.stack([offset / self.spread[:, None], u, *walls]), -1e9, 1e9)
+
+    @property
+    def cells(self) -> Array:
+        return (self.whole / jnp.diagonal(self.factor))[:, None]
+
+    def log_densities(self, y: Array) -> Array:
+        """Its own, and its widened copy's."""
+        widened = np.array([0, 1], y.dtype)[:, None, None, None]
+        readings = self.readings(y)
+        both = _guarded(mixtures(self.network.astype(y.dtype), readings), widened, len(y))
+        narrow, wide = log_density(both, readings, self.cells) - self.log_unit
+        return jnp.stack([jnp.logaddexp(narrow + np.log1p(-_STRAYS), wide + np.log(_STRAYS)), wide])
+
+    def draw(self, words: Array, widened: Array) -> Array:
+        """One point for each column of words: from the widened copy where that is asked."""
+        (dim, count), dtype, spread = words[2:].shape, self.lower.dtype, self.spread
+        widened = (widened | (uniform(words[1], dtype) < _STRAYS)).astype(dtype)
+        networks = self.network.astype(dtype)
+
+        def next_coordinate(carry: tuple[Array, ...], i: Array) -> tuple[tuple[Array, ...], Array]:
+            (whitened, features, summed), network = carry, networks[i]
+            mixture = network.mixture(dot(network.direct, features), summed)
+            mean, width = self.centre[i] + dot(self.factor[i], whitened), self.factor[i, i]
+            walls = [jnp.clip((w[i] - mean) / width, -1e9, 1e9) for w in (self.lower, self.upper)]
+            y = mean + width * _guarded(mixture, widened, dim).draw(walls, words[2 + i])
+            y = jnp.clip(y, self.lower[i], self.upper[i])
+            read = jnp.where(self.whole[i], jnp.floor(y) + 0.5, y)
+            u = (read - mean) / width
+            own = network.features((read - self.centre[i]) / spread[i], u)
+            whitened = lax.dynamic_update_index_in_dim(whitened, u, i, 0)
+            features = lax.dynamic_update_slice_in_dim(features, own, i * FEATURES, 0)
+            return (whitened, features, summed + dot(network.into, own)), y
+
+        blank = tuple(jnp.zeros((rows, count), dtype) for rows in (dim, dim * FEATURES, HIDDEN))
+        return lax.scan(next_coordinate, blank, np.arange(dim, dtype=np.int32))[1]
+
+
+def mixtures(network: Network, readings: Array) -> Logistics:
+    """What the network asks for, at each coordinate of each point."""
+    (dim, count), features = readings[1].shape, network.features(*readings[:2])
+    earlier = np.tri(dim, k=-1, dtype=readings.dtype)
+    direct = (network.direct * earlier.repeat(FEATURES, 1)[:, None]).reshape(2 * dim, -1)
+    directly = dot(direct, features.reshape(-1, count)).reshape(dim, 2, count)
+    summed = dot(earlier, dot(network.into, features).reshape(dim, -1)).reshape(dim, -1, count)
+    return network.mixture(directly, summed)
+
+
+def log_density(mixture: Logistics, readings: Array, cells: Array, slack: float = 0.0) -> Array:
+    """In whitened units."""
+    return logistics.log_density(mixture, readings[1], readings[2:], cells, slack).sum(-2)
+
+
+def _guarded(mixture: Logistics, widened: Any, dim: int) -> Logistics:
+    """With a fixed part for defence. A fit leaves that out, or it would never learn its points."""
+
+    def either(own: float, wide: float) -> Any:
+        return own + (wide - own) * widened
+
+    def with_fixed(parts: Array, value: Any) -> Array:
+        return jnp.concatenate([parts, jnp.zeros_like(parts[..., :1, :]) + value], -2)
+
+    shares = unfused(jnp.exp(jnp.log(mixture.shares) * either(1, _FLATTENING)))
+    log_scales = mixture.log_scales + either(0, _WIDENING * dim**-0.5)
+    guarded = Logistics(
+        shares=with_fixed(shares, shares.sum(-2, keepdims=True) * either(*_DEFENCE) / dim),
+        centres=with_fixed(mixture.centres + 0 * widened, 0),
+        log_scales=with_fixed(log_scales, either(*_LOG_FIXED_SCALE)),
+    )
+    return unfused(guarded)
