@@ -22,7 +22,6 @@ _KEPT = 48
 _COVERED = 0.5  # draws that the mass above a covering bound may change
 _FEWEST_POINTS = 100  # in effect, for an estimate of the evidence to be kept
 _MAX_ERROR = 0.1
-_SAFEST = 0.3  # a heavier tail is too uncertain to extend; draws must raise the bound themselves
 _HEAVIEST = 0.999  # from an index of 1 the mean is infinite
 
 
@@ -99,12 +98,6 @@ class RatioTail(Pytree):
         """The log acceptance rate to expect once so many draws have raised the bound."""
         height = self.top[0] + self.index * self._growth(log_bound, draws)
         return -jnp.maximum(jnp.maximum(log_bound - self.log_evidence, height), 0)
-
-    def safe_bound(self, log_bound: Array, draws: Array) -> Array:
-        """This bound, raised until the mass above it should change under one of so many draws."""
-        index = jnp.clip(self.index, 1e-6, _SAFEST)
-        lacking = jnp.log(draws / self.count * index / (1 - index)) + self.top[0]
-        return jnp.fmax(log_bound, self.log_evidence + self.top[0] + lacking * index / (1 - index))
 
     def mass_above(self, log_bound: Array, seen: Any = 0) -> Array:
         """`seen` may count proposals, all under the bound, that were not entered here.

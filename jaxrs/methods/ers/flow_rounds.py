@@ -67,7 +67,7 @@ def flow_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
     transport, climbed = on_need(alone, transport_fit.patch, unpatched, *operands)
     patched = transport.count > proposal.transport.count
     going |= patched
-    bound = jnp.maximum(tail.safe_bound(bound, draws), limits.affordable(flow, tail, covering))
+    bound = jnp.maximum(bound, limits.affordable(flow, tail, covering))
 
     flow = flow.replace(
         tail=tail.judged(seen.batch.log_weight, counted.max()),

@@ -21,7 +21,6 @@ from jaxrs.methods.ers.adabelief import optimise
 
 T = TypeVar("T")
 
-MODE = 0
 MINIBATCH = 256
 _STRIDE = 1021  # a prime, so that a minibatch draws on every round in the cache
 _LONGEST = 3.0  # a longer gradient is cut to this
@@ -91,12 +90,6 @@ def _pull(log_f: Array, log_g: Array, log_volume: Array, tilted: Any) -> Array:
     leaning = weight * jnp.exp(scaled)
     total, moment = dot(jnp.stack([jnp.ones_like(scaled), scaled]), leaning)
     pull = leaning / total * (1 + scaled - moment / total) - _CONTROL * mass
-    if MODE == 1:
-        pull = weight - _CONTROL * mass
-    if MODE == 2:
-        pull += _CONTROL * mass * (1 - jnp.minimum(leaning / total, weight).sum())
-    if MODE == 3:
-        pull = 0.7 * (weight - _CONTROL * mass) + 0.3 * leaning / total
     return jnp.where(tilted, pull, weight)
 
 

@@ -142,7 +142,7 @@ def _refit(plan: Plan, old: Gaussians, seed: Array, check: Check, progress: Prog
     # Patches are cheaper too, for as long as they get somewhere.
     shortfall = jnp.where(surprised | ((added > 0) & (progress.stalls < 1)), 0.0, mismatch)
     count = plan.next_count(patched.count, progress.log_rate, progress.gain, shortfall)
-    rough = (count > patched.count) | ((mismatch > limits.EM_MISMATCH) & plan.can_fit(count))
+    rough = (count > patched.count) | plan.worth_em(count, mismatch)
     new = add_seeds(seed, frame_tails(patched, *check.mixture.box), check.cache.y, weights, count)
     # Left large, the defensive component would keep the points that EM should learn from.
     new = new.replace(tail_share=jnp.minimum(new.tail_share, jnp.where(rough, 0.05, 1.0)))

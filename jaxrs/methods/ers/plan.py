@@ -28,7 +28,7 @@ _COMPONENTS_PER_EVAL = 20_000
 
 # Fitting
 EM_STEPS = 15
-EM_MISMATCH = 0.1  # nats of KL divergence under which EM would only undo the last refinement
+_EM_MISMATCH = 0.1  # nats of KL divergence under which EM would only undo the last refinement
 MANY_PATCHES = 12  # while modes turn up by the dozen, a fit would smear those already found
 _SHORT_CUT = 10  # a call for a few draws refines for this many times fewer steps
 # A mixture doubles only while its log acceptance rate is below minus this for each component:
@@ -135,14 +135,18 @@ class Plan:
         patience = jnp.clip(1 - 2.5 * log_rate, 2, 8)  # the more is wasted, the longer
         return (saving > evals.astype(log_rate.dtype) + fitting) & (stalls < patience)
 
-    def can_fit(self, count: Array) -> Array:
-        """Whether the cache has enough points for EM to place so many components."""
-        return count * _POINTS_PER_ENTRY * self.dim**2 <= self.witnesses
+    def _crowding(self, count: Array) -> Array:
+        """The points that EM needs to place so many components, over those that the cache has."""
+        return count * (_POINTS_PER_ENTRY * self.dim**2 / self.witnesses)
+
+    def worth_em(self, count: Array, mismatch: Array) -> Array:
+        """Whether EM would remove more KL divergence than its noise adds."""
+        return mismatch > _EM_MISMATCH * jnp.maximum(self._crowding(count), 1)
 
     def next_count(self, count: Array, log_rate: Array, gain: Array, mismatch: Array) -> Array:
         """How many components to fit next, after a round that lowered the log bound by `gain`."""
         needed = -log_rate > _LOSS_PER_COMPONENT * count.astype(log_rate.dtype)
-        needed &= self.can_fit(2 * count)
+        needed &= self._crowding(2 * count) <= 1
         grow = needed & (gain < -log_rate) & (mismatch > _MIN_MISMATCH)
         least = 8 if self.dim <= 2 else jnp.where(grow, CHUNK, 1)
         wanted = jnp.maximum(jnp.where(grow, 2 * count // CHUNK * CHUNK, 0), least)
