@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxrs
@@ -52,6 +53,20 @@ def measured(sampler: Callable[[Any], Figures], target: Any) -> Figures:
     found = sampler(target)
     times = {"seconds": time.perf_counter() - began, "cpu_seconds": time.process_time() - cpu}
     return times | {"calls": found["calls"], "error": found["log_evidence"] - target.log_evidence}
+
+
+@jax.jit
+def _log_envelope(sampler: jaxrs.Sampler, x: jax.Array) -> jax.Array:
+    words = np.zeros((sampler.proposal.num_words, x.shape[1]), np.uint32)
+    found = sampler.proposal.carry(words, words[0] > 0, x, x.shape[1])
+    return sampler.log_bound + found.log_densities[0] + found.log_slopes.sum(0)
+
+
+def mass_above_bound(sampler: jaxrs.Sampler, exact: np.ndarray) -> float:
+    """The truth, for a flow: the mean over exact draws of 1 - M g / f, where that is positive."""
+    x = jnp.asarray(exact.T)
+    log_excess = sampler.target.raw(x) - _log_envelope(sampler, x)
+    return float(-np.expm1(-np.maximum(log_excess, 0)).mean())
 
 
 def cell(run: Figures) -> str:

@@ -19,7 +19,9 @@ from jaxrs.core.pytree import Pytree
 
 WALKED = 512
 _KEPT = 48
-_COVERED = 0.5  # draws that the mass above a covering bound may change
+_CLIFF = 1.0  # nats
+_CAUTION = 2.0
+_COVERED = 1.0  # draws that the mass above a covering bound may change
 _FEWEST_POINTS = 100  # in effect, for an estimate of the evidence to be kept
 _MAX_ERROR = 0.1
 _HEAVIEST = 0.999  # from an index of 1 the mean is infinite
@@ -32,6 +34,7 @@ class RatioTail(Pytree):
     top: Array  # logs, less the log evidence, in falling order; float32
     count: Array
     walked: Array  # (2, WALKED): log ratios as in `top`, over logs of their shares of the mass
+    allowance: Array  # the least mass to report, once any walk has found more
     log_evidence_se: Array  # NaN if the estimate is not sound
 
     @classmethod
@@ -42,8 +45,13 @@ class RatioTail(Pytree):
             top=top,
             count=jnp.zeros_like(log_evidence),
             walked=jnp.full((2, WALKED), -jnp.inf, jnp.float32),
+            allowance=jnp.zeros_like(log_evidence),
             log_evidence_se=jnp.full_like(log_evidence, jnp.nan),
         )
+
+    def cleared(self) -> "RatioTail":
+        """For a new proposal."""
+        return self.empty(self.log_evidence).replace(allowance=self.allowance)
 
     def extended(self, log_ratio: Array, count: Any) -> "RatioTail":
         """With `count` more proposals. Any other entries of `log_ratio` must be -inf."""
@@ -58,9 +66,19 @@ class RatioTail(Pytree):
             log_evidence=log_evidence, top=self.top + shift, walked=self.walked + shift
         )
 
-    def with_walk(self, log_ratio: Array, log_mass: Array) -> "RatioTail":
+    def with_walk(
+        self, log_ratio: Array, log_mass: Array, log_highest: Array, draws: Array
+    ) -> "RatioTail":
+        """`log_highest` is the largest ratio that was seen without walking.
+
+        Fitting goes on until a walk finds little, and a walk can miss. So if one has found much,
+        the last is no proof that there is less than it was allowed to find.
+        """
         walked = jnp.stack([log_ratio - self.log_evidence, log_mass])
-        return self.replace(walked=walked.astype(jnp.float32))
+        tail = self.replace(walked=walked.astype(jnp.float32))
+        steep = log_ratio.max() > log_highest + _CLIFF
+        found = tail._walked_above(log_highest - self.log_evidence) * draws > _COVERED
+        return tail.replace(allowance=jnp.where(steep & found, _COVERED / draws, self.allowance))
 
     def judged(self, log_weight: Array, log_highest: Array) -> "RatioTail":
         """With the error of an evidence that is the mean of these weights, and misses the walk's."""
@@ -70,10 +88,14 @@ class RatioTail(Pytree):
         return self.replace(log_evidence_se=jnp.where(sound, error, jnp.nan))
 
     def _walked_above(self, heights: Array) -> Array:
-        """The mass that a bound at each of these heights leaves out."""
+        """The mass that a bound at each of these heights leaves out.
+
+        A short walk fills only the start of a long ridge. So a walker counts for more the further
+        it has got above the bound, by a rule that is about right on a horseshoe's ridges.
+        """
         log_ratio, log_mass = self.walked
-        left_out = -jnp.expm1(jnp.fmin(heights[..., None].astype(jnp.float32) - log_ratio, 0))
-        return dot(left_out, jnp.exp(log_mass)).astype(self.count.dtype)
+        left_out = jnp.fmax(log_ratio - heights[..., None].astype(jnp.float32), 0)
+        return dot(_CAUTION * left_out, jnp.exp(log_mass)).astype(self.count.dtype)
 
     def covering_bound(self, draws: Array) -> Array:
         """The least under which what the walkers found would hardly change so many draws."""
@@ -106,5 +128,5 @@ class RatioTail(Pytree):
         """
         chance = 1 / (1 + jnp.maximum(self.count, seen))
         excess = jnp.exp(log_bound - self.log_evidence) * self.index / (1 - self.index)
-        walked = self._walked_above(log_bound - self.log_evidence)
+        walked = jnp.maximum(self._walked_above(log_bound - self.log_evidence), self.allowance)
         return jnp.where(self.count > 0, jnp.clip(chance * excess, walked, 1.0), jnp.nan)

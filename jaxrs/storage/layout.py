@@ -97,7 +97,7 @@ _TRANSPORT = Part(
 _FLOW_STATE = Part(
     FlowState,
     "log_volume stale effective polished best_progress most_evidence draws max_evals eval_cost",
-    tail=Part(RatioTail, "log_evidence top count walked log_evidence_se"),
+    tail=Part(RatioTail, "log_evidence top count walked allowance log_evidence_se"),
     worst=Part(Worst, "y rise"),
 )
 _AUTOREGRESSIVE = Part(

@@ -65,6 +65,7 @@ def from_version_2(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         "tail.count": np.where(flowing, count, zero),
         "tail.walked": np.full((2, WALKED), -np.inf, np.float32),
         "tail.log_evidence_se": np.full_like(zero, np.nan),
+        "tail.allowance": zero,
         "stale": np.asarray(count == 0),
         "effective": zero,
         "polished": np.zeros((), np.int32),

@@ -32,6 +32,7 @@ class Seen(Pytree):
 
     batch: Exploration  # with `log_q` infinite at a point that no fit may see
     words: Array
+    widened: Array
     own_ratio: Array  # log f/g of the flow's own proposals, and -inf at the other points
     own_count: Array
     log_share: Array  # of the mass, that each point speaks for
@@ -79,6 +80,7 @@ def explore(seed: Array, sampler: Sampler, count: int) -> Seen:
     return Seen(
         batch=batch.replace(log_q=log_q),
         words=words,
+        widened=jnp.asarray(widened),
         own_ratio=jnp.where(batch.drawn & ~widened, batch.log_f - batch.log_g, -jnp.inf),
         own_count=(~guest & ~widened).sum(dtype=target.dtype),
         log_share=jnp.where(guest & (lane == 0), 0, log_share),
@@ -86,12 +88,11 @@ def explore(seed: Array, sampler: Sampler, count: int) -> Seen:
     )
 
 
-def evaluated(target: Target, proposal: Warped, words: Array) -> tuple[Array, Array, Array]:
-    """The flow's own points y for these words, with log f and log g."""
-    nowhere = jnp.full_like(words[2:], jnp.nan, target.dtype)
-    found = _carry(target, proposal, words, np.zeros(words.shape[1], bool), nowhere)
-    log_f = evaluate(target, found.x, found.y, found.log_slopes, found.inside).log_f
-    return found.y, jnp.where(found.inside, log_f, -jnp.inf), found.log_densities[0]
+def evaluated(target: Target, proposal: Warped, words: Array, widened: Array) -> Exploration:
+    """The points for these words, as if they were part of a batch."""
+    found = _carry(target, proposal, words, widened, jnp.full_like(words[2:], np.nan, target.dtype))
+    batch = evaluate(target, found.x, found.y, found.log_slopes, found.inside)
+    return weigh(batch, *found.log_densities, len(widened))[0]
 
 
 def _carry(target: Target, proposal: Warped, *lanes: Array | np.ndarray) -> Carried:

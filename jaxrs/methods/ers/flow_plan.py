@@ -41,6 +41,7 @@ _FITTING_SHARE = 0.1
 _EXPECTED_SAVING = 0.5  # the share of the wasted evaluations that one more round tends to save
 _THAW_EVALS = 2e4  # adapting again takes about this many
 _AFFORDABLE = 0.25  # the share of the budget that may go on covering what the walkers found
+_MAX_RISE = 2.5  # nats, for the same
 _HOPELESS_RATE = 1 / 200  # the default budget allows for this
 
 
@@ -93,10 +94,10 @@ def worth_a_round(
     return (saving > plan.batch + fitting) & (stalls < patience) & (rounds < MAX_ROUNDS)
 
 
-def affordable(flow: FlowState, tail: RatioTail, log_bound: Array) -> Array:
-    """This bound, or the highest that the budget allows for."""
-    most = jnp.log(_AFFORDABLE * flow.max_evals / planned(flow.draws))
-    return jnp.minimum(log_bound, tail.log_evidence + most)
+def affordable(flow: FlowState, tail: RatioTail, covering: Array, log_bound: Array) -> Array:
+    """Whether to raise the bound over what the walkers found. If not, a warning will tell of it."""
+    budget = tail.log_evidence + jnp.log(_AFFORDABLE * flow.max_evals / planned(flow.draws))
+    return covering < jnp.minimum(budget, log_bound + _MAX_RISE)
 
 
 def worth_a_thaw(tail: RatioTail, flow: FlowState, log_bound: Array, checked: Array) -> Array:

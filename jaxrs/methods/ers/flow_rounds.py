@@ -35,7 +35,7 @@ def flow_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
 
     # 1. Fit. If the proposal is as it was, so is what has been seen of it.
     proposal = _fitted(plan, sampler.proposal, state)
-    tail = select(flow.stale, RatioTail.empty(flow.tail.log_evidence), flow.tail)
+    tail = select(flow.stale, flow.tail.cleared(), flow.tail)
 
     # 2. Explore.
     seen = explore(seed, sampler.replace(proposal=proposal), plan.batch)
@@ -53,9 +53,9 @@ def flow_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
     flow = flow.replace(effective=effective, polished=flow.polished + limits.is_near(plan, flow))
     going = limits.worth_a_round(plan, flow, tail.log_rate(bound, draws), stalls, state.rounds)
     learning = (proposal.kind == int(Kind.AUTOREGRESSIVE)) & limits.is_near(plan, flow)
-    operands = seed, target, proposal.replace(mixture=None), seen, draws, tail.index
+    operands = seed, target, proposal.replace(mixture=None), seen, draws
     trail, steps = likely(~going | learning, walk, (Trail.empty(target), jnp.int32(0)), *operands)
-    tail = tail.with_walk(trail.log_ratio, trail.log_mass)
+    tail = tail.with_walk(trail.log_ratio, trail.log_mass, bound, draws)
 
     # 5. Stop, unless a lone ratio leads the transport to a new mode.
     covering = jnp.maximum(bound, tail.covering_bound(draws))
@@ -67,7 +67,7 @@ def flow_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
     transport, climbed = on_need(alone, transport_fit.patch, unpatched, *operands)
     patched = transport.count > proposal.transport.count
     going |= patched
-    bound = jnp.maximum(bound, limits.affordable(flow, tail, covering))
+    bound = jnp.where(limits.affordable(flow, tail, covering, bound), covering, bound)
 
     flow = flow.replace(
         tail=tail.judged(seen.batch.log_weight, counted.max()),

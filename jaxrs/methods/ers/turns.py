@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrs.compiler.marks import on_need
-from jaxrs.core.excess import RatioTail
 from jaxrs.core.method import Sampler
 from jaxrs.methods.ers.autoregressive_fit import framed
 from jaxrs.methods.ers.flow_plan import LEVELLED, log_rate, planned
@@ -82,7 +81,7 @@ def _begin(plan: Plan, sampler: Sampler, kind: Kind | Array) -> Sampler:
     state, flow, nothing = sampler.state, sampler.state.flow, sampler.state.flow.log_volume - jnp.inf
     nothing, unknown = jnp.full_like(nothing, -jnp.inf), jnp.full_like(sampler.log_bound, jnp.inf)
     flow = flow.replace(
-        tail=RatioTail.empty(flow.tail.log_evidence),
+        tail=flow.tail.cleared(),
         log_volume=nothing,
         best_progress=-unknown,
         most_evidence=-unknown,

@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import dot
+from jaxrs.core.arrays import dot, locate
 from jaxrs.core.bits import scrambled, uniform
 from jaxrs.core.excess import WALKED
-from jaxrs.core.pytree import Pytree, loop
+from jaxrs.core.pytree import Pytree, loop, select
 from jaxrs.core.target import Target
 from jaxrs.methods.ers.flow_explore import Seen, evaluated
 from jaxrs.methods.ers.proposal import Warped
@@ -27,10 +27,12 @@ from jaxrs.proposals.truncated_normal import normal_of
 
 WALKERS = 64
 _HALF = WALKERS // 2
-_LEVELS = WALKED // _HALF
-_LEFT = 0.25  # draws' worth of mass, on the last level
-_STEPS = 2, 12  # on a level: the least, and how many more for each unit of the tail's index
+_COMB = (np.arange(WALKERS) + 0.5) / WALKERS
+_LEVELS = WALKED // _HALF - 1
+_LEFT = 0.1  # draws that what lies above the last level may change
+_STEPS = 1.5, 5, 16  # on a level: the least, more for each nat that the highest leads by, the most
 _FIRST_STRIDE, _ACCEPTED = 0.3, 0.35
+_VARIETY, _GAIN = 0.7, 0.7  # of a walker's log stride, from step to step
 
 
 class Trail(Pytree):
@@ -48,82 +50,98 @@ class Trail(Pytree):
         return cls(y=y, log_f=nothing, log_ratio=nothing, log_mass=nothing)
 
 
-class _Walk(Pytree):
-    scores: Array  # (words, WALKERS), standard normal under the proposal
-    places: Array  # (2 + dim, WALKERS): the log ratio, log f and y
-    trail: Array  # places where walkers stopped, level after level
-    level: Array
+class _Walkers(Pytree):
+    """Each has a column."""
+
+    scores: Array  # standard normal under the proposal, one for each of its words
+    widened: Array  # whether they are words for its widened copy
     log_stride: Array
+    log_weight: Array  # the density of the scores under the target, over that normal
+    log_mass: Array
+    places: Array  # (2 + dim, WALKERS): the log ratio, log f and y
+
+    def __getitem__(self, index: Array) -> "_Walkers":
+        return jax.tree.map(lambda leaf: leaf[..., index], self)
+
+
+class _Walk(Pytree):
+    walkers: _Walkers
+    trail: Array  # log masses over the places where walkers stopped, level after level
+    level: Array
+    levels: Array  # so far
     step: Array
+    waited: Array  # steps on this level
+    going: Array
 
 
 def walk(
-    _: tuple[Trail, Array],
-    seed: Array,
-    target: Target,
-    proposal: Warped,
-    seen: Seen,
-    draws: Array,
-    tail_index: Array,
+    _: tuple[Trail, Array], seed: Array, target: Target, proposal: Warped, seen: Seen, draws: Array
 ) -> tuple[Trail, Array]:
     """Where the walkers stopped, and the evaluations spent."""
-    relative, top = lax.top_k((seen.own_ratio - seen.log_evidence).astype(jnp.float32), WALKERS)
-    log_mass = jax.nn.logsumexp(relative).astype(target.dtype) - jnp.log(seen.own_count)
-    levels = jnp.clip(jnp.log2(draws / _LEFT) + log_mass / math.log(2) + 2, 2, _LEVELS)
-    levels = jnp.nan_to_num(levels, nan=2).astype(jnp.int32)
-    steps = (_STEPS[0] + _STEPS[1] * tail_index).astype(jnp.int32)
 
     def one_step(walk: _Walk) -> _Walk:
-        walk = _moved(walk, seed, target, proposal)
-        return _split(walk, walk.step % steps == 0, (walk.step - 1) // steps, levels)
+        return _split(walk.replace(walkers=_moved(walk, seed, target, proposal)), draws)
 
-    ends = dot(np.tri(WALKERS, dtype=np.float32), jax.nn.softmax(relative))
-    chosen = top[(ends[:-1, None] < (np.arange(WALKERS) + 0.5) / WALKERS).sum(0)]
-    places = jnp.concatenate([jnp.stack([seen.own_ratio, seen.batch.log_f]), seen.batch.y])
-    start = _Walk(
+    end = loop(lambda walk: walk.going, one_step, _start(seen))
+    log_mass, log_ratio, log_f = end.trail[:3]
+    found = Trail(y=end.trail[3:], log_f=log_f, log_ratio=log_ratio, log_mass=log_mass)
+    return found, WALKERS * end.step
+
+
+def _start(seen: Seen) -> _Walk:
+    """Draw walkers by weight from the points above the first level."""
+    batch, relative = seen.batch, (seen.own_ratio - seen.log_evidence).astype(jnp.float32)
+    level = seen.own_ratio[lax.top_k(relative, WALKERS)[1][-1]]
+    ends = jnp.cumsum(jnp.where(batch.drawn & (seen.log_ratio >= level), jnp.exp(seen.log_share), 0))
+    chosen = locate(jnp.pad(ends[:-1], (1, 0)), ends[-1] * _COMB.astype(ends.dtype))
+    walkers = _Walkers(
         scores=normal_of(seen.words[:, chosen], jnp.float32),
-        places=places[:, chosen],
-        trail=jnp.zeros((len(places), WALKED), target.dtype),
-        level=seen.own_ratio[top[-1]],
-        log_stride=jnp.float32(math.log(_FIRST_STRIDE)),
-        step=jnp.int32(0),
+        widened=seen.widened[chosen],
+        log_stride=jnp.full(WALKERS, math.log(_FIRST_STRIDE), jnp.float32),
+        log_weight=(batch.log_f - batch.log_q)[chosen],
+        log_mass=jnp.log(ends[-1] / WALKERS).repeat(WALKERS),
+        places=jnp.concatenate([jnp.stack([seen.log_ratio, batch.log_f]), batch.y])[:, chosen],
     )
-    trail = loop(lambda walk: walk.step < levels * steps, one_step, start).trail
-    level = np.arange(WALKED, dtype=np.int32) // _HALF
-    log_mass -= math.log(WALKERS) + math.log(2) * (level - (level == levels - 1))
-    log_ratio, log_f, log_mass = jnp.where(level < levels, jnp.stack([*trail[:2], log_mass]), -np.inf)
-    found = Trail(y=trail[2:], log_f=log_f, log_ratio=log_ratio, log_mass=log_mass)
-    return found, WALKERS * levels * steps
+    trail = jnp.full((1 + len(walkers.places), WALKED), -jnp.inf, ends.dtype)
+    counts = dict.fromkeys(("levels", "step", "waited"), jnp.int32(0))
+    return _Walk(walkers=walkers, trail=trail, level=level, going=ends[-1] > 0, **counts)
 
 
-def _moved(walk: _Walk, seed: Array, target: Target, proposal: Warped) -> _Walk:
+def _moved(walk: _Walk, seed: Array, target: Target, proposal: Warped) -> _Walkers:
     """A Crank-Nicolson step, which keeps the scores standard normal."""
-    words = scrambled(seed, 1 + walk.step, (len(walk.scores) + 2) * WALKERS).reshape(-1, WALKERS)
-    luck, variety = uniform(words[:2], jnp.float32)
-    stride = jnp.minimum(jnp.exp(walk.log_stride + 2 * variety - 1), 1)
-    scores = jnp.sqrt(1 - stride**2) * walk.scores + stride * normal_of(words[2:], jnp.float32)
-    y, log_f, log_g = evaluated(target, proposal, _words_of(scores))
-    log_ratio = jnp.where(jnp.isfinite(log_f - log_g), log_f - log_g, -jnp.inf)
-    taken = log_ratio > jnp.maximum(walk.level, walk.places[0] + jnp.log(luck))
-    places = jnp.concatenate([jnp.stack([log_ratio, log_f]), y])
-    return walk.replace(
-        scores=jnp.where(taken, scores, walk.scores),
-        places=jnp.where(taken, places, walk.places),
-        log_stride=jnp.minimum(walk.log_stride + taken.mean(dtype=jnp.float32) - _ACCEPTED, 0),
+    old = walk.walkers
+    words = scrambled(seed, 1 + walk.step, (len(old.scores) + 2) * WALKERS).reshape(-1, WALKERS)
+    variety, noise = jnp.split(normal_of(words[1:], jnp.float32), [1])
+    stride = jnp.minimum(jnp.exp(old.log_stride + _VARIETY * variety), 1)
+    scores = jnp.sqrt(1 - stride**2) * old.scores + stride * noise
+    batch = evaluated(target, proposal, _words_of(scores), old.widened)
+    log_weight = jnp.where(batch.drawn & (batch.log_f < jnp.inf), batch.log_f - batch.log_q, -np.inf)
+    places = jnp.concatenate([jnp.stack([batch.log_f - batch.log_g, batch.log_f]), batch.y])
+    taken = log_weight > old.log_weight + jnp.log(uniform(words[0], target.dtype))
+    taken &= places[0] > walk.level
+    new = select(taken, old.replace(scores=scores, log_weight=log_weight, places=places), old)
+    return new.replace(log_stride=jnp.minimum(old.log_stride + _GAIN * (taken.astype(jnp.float32) - _ACCEPTED), 0))
+
+
+def _split(walk: _Walk, draws: Array) -> _Walk:
+    """In time the lower half stop and the upper half split. After the last level, all stop."""
+    walkers = walk.walkers[jnp.argsort(walk.walkers.places[0])]
+    middle, log_mass = walkers.places[0, _HALF - 1], walkers.log_mass
+    # Where the ratio is steep, there is far to go and much to find.
+    leads = jnp.clip(walkers.places[0] - middle, 0, 1e3)
+    due = walk.waited + 1 >= jnp.minimum(_STEPS[0] + _STEPS[1] * leads[-1], _STEPS[2])
+    last = (draws * dot(jnp.exp(log_mass), leads) < _LEFT) | (walk.levels == _LEVELS - 1)
+    # The upper half are written too. If they go on, the next level writes over them.
+    stopped = jnp.concatenate([log_mass[None], walkers.places])
+    split = walkers[np.arange(_HALF, WALKERS).repeat(2)]
+    return _Walk(
+        walkers=select(due, split.replace(log_mass=split.log_mass - math.log(2)), walkers),
+        trail=lax.dynamic_update_slice_in_dim(walk.trail, stopped, walk.levels * _HALF, 1),
+        level=jnp.where(due, middle, walk.level),
+        levels=walk.levels + due,
         step=walk.step + 1,
-    )
-
-
-def _split(walk: _Walk, due: Array, row: Array, levels: Array) -> _Walk:
-    """The lower half stop. On the last level, the upper half stand for all that is left."""
-    order = jnp.argsort(walk.places[0]).astype(jnp.int32)
-    stopped = walk.places[:, jnp.where(row < levels - 1, order[:_HALF], order[_HALF:])]
-    going = jnp.where(due, order[_HALF:].repeat(2), np.arange(WALKERS, dtype=np.int32))
-    return walk.replace(
-        scores=walk.scores[:, going],
-        places=walk.places[:, going],
-        trail=lax.dynamic_update_slice_in_dim(walk.trail, stopped, row * _HALF, 1),
-        level=jnp.where(due, stopped[0, -1], walk.level),
+        waited=jnp.where(due, 0, walk.waited + 1),
+        going=~(due & last),
     )
 
 
