@@ -40,11 +40,6 @@ class Model:
         x = jnp.where(self.positive, jnp.exp(y * self.positive), y)
         return norm.logpdf(y, self.centre, self.spread).sum() + self.log_likelihood(x)
 
-    def from_cube(self, unit: np.ndarray) -> np.ndarray:
-        """The prior's quantiles, as a nested sampler wants them."""
-        y = self.centre + self.spread * special.ndtri(unit)
-        return np.where(self.positive, np.exp(y * self.positive), y)
-
 
 def _model(name: str, log_likelihood: Any, *priors: tuple[int, float, float, bool]) -> Model:
     """Each prior is a count of parameters, their centre and spread, and if they are positive."""

@@ -1,4 +1,4 @@
-"""Draws and evidence from the posteriors in `bench.models`, against NUTS and nested sampling.
+"""Draws and evidence from the posteriors in `bench.models`, against NUTS.
 
 Each sampler gets a new process for each model, in float64, and is timed after its imports.
 """
@@ -21,7 +21,6 @@ from bench.timing import row
 
 N = 10_000
 WARM_UP_STEPS = 1000
-NESTED_SECONDS = 25
 REFERENCE_POINTS = 2**19
 # From the prior's centre, a climb could stop at a saddle or a minor mode of these.
 GUESSES = {
@@ -119,37 +118,12 @@ def reference(
     return float(log_evidence), float(stats.sem(np.exp(log_weights - log_evidence)))
 
 
-def nested(model: Model) -> Figures:
-    import nautilus
-
-    likelihood = jax.jit(jax.vmap(model.log_likelihood))
-    sampler = nautilus.Sampler(
-        model.from_cube,
-        lambda x: np.array(likelihood(x)),
-        n_dim=model.dim,
-        n_live=1000,
-        n_batch=1000,
-        n_networks=0,  # they save evaluations, but train for longer than cheap ones take
-        vectorized=True,
-        seed=0,
-    )
-    finished, cold = timed(lambda: sampler.run(timeout=NESTED_SECONDS))
-    return {
-        "cold": cold,
-        "evals": int(sampler.n_like),
-        "log_evidence": float(sampler.log_z),
-        "finished": bool(finished),
-    }
+SAMPLERS = {sampler.__name__: sampler for sampler in (ers, nuts)}
 
 
-SAMPLERS = {sampler.__name__: sampler for sampler in (ers, nuts, nested)}
-
-
-def cells(ers: Figures, nuts: Figures, nested: Figures) -> dict[str, str]:
+def cells(ers: Figures, nuts: Figures) -> dict[str, str]:
     """One model's line of the table, by heading."""
-    error, nested_error = (run["log_evidence"] - nuts["reference"] for run in (ers, nested))
-    stopped = "" if nested["finished"] else ", unfinished"
-    cost, nested_cost = (f"{run['evals'] / 1e3:,.0f}k" for run in (ers, nested))
+    error, cost = ers["log_evidence"] - nuts["reference"], f"{ers['evals'] / 1e3:,.0f}k"
     return {
         "model": f"{ers['name']}, {ers['dim']}-D",
         "cold s: jaxrs, NUTS": f"{ers['cold']:.1f}, {nuts['cold']:.1f}",
@@ -157,9 +131,6 @@ def cells(ers: Figures, nuts: Figures, nested: Figures) -> dict[str, str]:
         "evaluations a draw": f"{ers['evals_a_draw']:.1f}, {nuts['evals_a_draw']:.1f}",
         "reference log Z": f"{nuts['reference']:.3f} ± {nuts['reference_se']:.3f}",
         "jaxrs: error (evaluations)": f"{error:+.3f} ± {ers['se']:.3f} ({cost})",
-        "nautilus: error (evaluations, s)": (
-            f"{nested_error:+.3f} ({nested_cost}, {nested['cold']:.0f}{stopped})"
-        ),
     }
 
 

@@ -17,6 +17,7 @@ import numpy as np
 import jaxrs
 from bench import fresh, report
 from bench.counts import counts
+from bench.hard import hard
 from bench.merge import merge
 from bench.posteriors import posteriors
 from bench.timing import N, Row, row, take_turns
@@ -178,7 +179,7 @@ def memory() -> Iterator[Row]:
 # `peers`, whose import of BlackJAX starts a backend, is imported only by those that follow.
 PARTS = {
     part.__name__: part
-    for part in (cold, cached, capacity, memory, posteriors, warm, counts, many, scale, growth)
+    for part in (cold, cached, capacity, memory, posteriors, hard, warm, counts, many, scale, growth)
 }
 
 

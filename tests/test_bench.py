@@ -12,10 +12,10 @@ import pytest
 from scipy import stats
 
 import jaxrs
-from bench import models, papers, posteriors, report, runtime, speed
+from bench import hard_targets, models, papers, posteriors, report, runtime, speed
 from bench.experiments import ball, sine
 from bench.merge import merge
-from tests.checks import assert_within
+from tests.checks import assert_follows, assert_within
 
 
 def test_runs_on_different_backends_merge_into_one_table(tmp_path):
@@ -126,12 +126,24 @@ def test_the_reference_evidence_counts_both_modes():
 def test_every_sampler_is_given_the_same_model(x64):
     model = models.two_groups()
     unit = np.random.default_rng(0).random(model.dim)
-    y, x = stats.norm.ppf(unit, model.centre, model.spread), model.from_cube(unit)
+    y = stats.norm.ppf(unit, model.centre, model.spread)
+    x = np.where(model.positive, np.exp(y), y)
     joint = stats.norm.logpdf(y, model.centre, model.spread).sum() + jax.jit(model.log_likelihood)(
         x
     )
     assert jax.jit(model.unconstrained)(y) == pytest.approx(joint)
     assert jax.jit(model.logdensity)(x) + y[model.positive].sum() == pytest.approx(joint)
+
+
+def test_the_hard_targets_agree_with_their_own_densities():
+    """Exact draws are uniform under the transform, and weights give the evidence."""
+    rng, ridge = np.random.default_rng(0), hard_targets.rosenbrock(3)
+    assert_follows(ridge.draw(rng, 2000), ridge.to_uniform)
+    for target in (ridge, hard_targets.Shells(3), hard_targets.tilted_wells(3, 0.8)):
+        lower, upper = target.box
+        x = rng.uniform(lower, upper, (10**6, 3))
+        weights = np.exp(jax.jit(jax.vmap(target.logdensity))(x)) * np.prod(upper - lower)
+        assert_within(weights.mean(), np.exp(target.log_evidence), stats.sem(weights))
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jaxrs.core.excess import RatioTail
+from jaxrs.core.excess import WALKED, RatioTail
 
 PROPOSALS, RUNS = 20_000, 300
 
@@ -71,15 +71,27 @@ def test_the_estimate_is_right_on_average_or_errs_high(name):
     assert 0.7 < np.mean(estimates) / truth(np.exp(top)).mean() < 2.5
 
 
-@pytest.mark.parametrize("name", ["light Pareto", "log-normal", "too wide in 30-D"])
-def test_a_safe_bound_holds_for_far_more_draws_than_were_seen(name):
-    """For the tails that it extends in full: those of index 0.3 or less."""
-    (draw, truth), draws = LAWS[name], 1e7
-    log_ratios = draw(np.random.default_rng(1), (RUNS, PROPOSALS))
-    top = log_ratios.max(1)
-    safe = jax.vmap(RatioTail.safe_bound, (0, 0, None))(tails(log_ratios), top, draws)
-    assert draws * truth(np.exp(top)).mean() > 100
-    assert draws * np.median(truth(np.exp(np.asarray(safe, np.float64)))) < 3
+def walked(log_ratio, log_mass, draws):
+    """A light tail of ratios up to 1, after a walk on which every walker stopped in one place."""
+    tail = RatioTail.empty(jnp.zeros(())).extended(jnp.linspace(-0.1, 0, 100), 1e6)
+    trail = jnp.full(WALKED, log_ratio), jnp.full(WALKED, log_mass - np.log(WALKED))
+    return tail.with_walk(*trail, 0.0, draws)
+
+
+def test_what_walkers_find_is_reported_until_the_bound_covers_it():
+    tail = jax.jit(walked)(3.0, np.log(0.01), 1e4)
+    assert tail.mass_above(0.0) > 0.01 * -np.expm1(-3)
+    assert tail.covering_bound(1e4) == 3
+    # The walk that ends a fit may have been a lucky one.
+    assert tail.cleared().extended(jnp.linspace(-0.1, 0, 100), 1e6).mass_above(3.0) == np.float32(1e-4)
+    assert jax.jit(walked)(0.01, np.log(1e-4), 1e4).mass_above(0.0) < 1e-5
+
+
+def test_an_evidence_is_kept_only_if_it_is_sound():
+    tail, even = jax.jit(walked)(-1.0, -5.0, 1e4), jnp.zeros(2500)
+    assert tail.judged(even, 0.0).log_evidence_se == pytest.approx(0.02, rel=1e-3)
+    assert np.isnan(tail.judged(even.at[0].set(8), 0.0).log_evidence_se)
+    assert np.isnan(jax.jit(walked)(3.0, -2.0, 1e4).judged(even, 0.0).log_evidence_se)
 
 
 def test_a_tail_with_no_mean_is_not_taken_for_a_light_one():

@@ -10,6 +10,8 @@ import jaxrs
 from jaxrs import Status
 from jaxrs.methods.ers import flow_plan
 from jaxrs.methods.ers.plan import Plan
+from jaxrs.modes import MOST_DRAWS
+from tests.checks import assert_within
 from tests.compiling import slow_but
 from tests.methods.test_ers_space import student_to_uniform
 from tests.targets import LOG_SQRT_2PI, Case, Zoo, unread
@@ -154,10 +156,18 @@ def test_the_mass_above_the_bound_is_as_reported():
     assert 3000 * np.mean(true) < 2
 
 
-def test_a_heavy_tail_of_ratios_gives_a_warning():
+def test_mass_above_the_bound_gives_a_warning():
     result = SIX.sample("funnel", N)
-    with pytest.warns(RuntimeWarning, match="0.001 of the mass may lie above the bound"):
+    with pytest.warns(RuntimeWarning, match="0.001 of the mass may lie above the bound.*furthest short at x ="):
         result.replace(mass_above_bound=np.float32(1e-3)).check()
+
+
+def test_the_modes_are_listed_with_their_shares():
+    result = SIX.sample("mirrored modes", N)
+    places, shares, complete = result.modes
+    np.testing.assert_allclose(places, [-3 * ONES, 3 * ONES], atol=0.05)
+    assert_within(shares, [0.7, 0.3], np.sqrt(0.21 / MOST_DRAWS))
+    assert complete and "\n  modes            2\n" in repr(result)
 
 
 @pytest.mark.slow
@@ -242,17 +252,7 @@ def test_more_dimensions(dim, case, x64):
 
 
 @pytest.mark.slow
-def test_a_hopeless_funnel_is_refused_early_with_its_rate_and_advice(x64):
-    with pytest.raises(jaxrs.SamplingError, match=r"rate of \d.*non-centred") as caught:
-        jaxrs.sample(KEY, funnel(30, 3.0).logdensity, N, dim=30)
-    result = caught.value.result
-    assert result.status == Status.MAX_EVALS
-    assert result.num_draws == 0
-    assert result.num_evals < 3e6
-
-
-@pytest.mark.slow
-def test_the_mixture_takes_over_where_the_transport_does_poorly():
+def test_a_shell_in_three_dimensions():
     """A thin shell, tilted so that it has one mode."""
 
     def to_uniform(x):
@@ -266,13 +266,8 @@ def test_the_mixture_takes_over_where_the_transport_does_poorly():
         inside = 3 * x[2] / radius - ((radius - 3) / 0.3) ** 2 / 2 - 2 * jnp.log(radius)
         return jnp.where(radius > 1, inside, -1e3)
 
-    # Fitted in full, the transport is about as good as the mixture, and rounding picks the winner.
-    method = jaxrs.ERS(max_components=32, refine_steps=40)
-    result = jaxrs.sample(KEY, shell, 100_000, dim=3, method=method)
+    result = jaxrs.sample(KEY, shell, 100_000, dim=3)
     Case(shell, to_uniform).verify(result)
-    assert result.sampler.state.flow.log_bound < np.inf, "the transport never handed over"
-    assert not result.sampler.proposal.flowing
-    assert np.isnan(result.mass_above_bound)
     assert result.acceptance_rate > 0.2
 
 

@@ -46,8 +46,8 @@ def test_points_have_the_density_that_is_claimed_for_them():
 
     @jax.jit
     def drawn(seed):
-        y = transport.draw(random_words(seed, 0, (transport.num_words, count)), widened > 0)
-        return y, transport.log_densities(y, 0, transport.count)
+        y = transport.draw(random_words(seed, 0, (5, count)), widened > 0)
+        return y, transport.log_densities(y)
 
     y, log_g = (np.asarray(part, np.float64) for part in drawn(np.array([1, 2], np.uint32)))
     for row in (0, 1):

@@ -45,7 +45,7 @@ def rewrite(path, **changes):
 @pytest.mark.parametrize(
     "name", [NAMES[0], *(pytest.param(name, marks=pytest.mark.slow) for name in NAMES[1:])]
 )
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_released_files_still_draw(name, version):
     sampler = jaxrs.load(VERSION_1.with_name(f"version_{version}") / f"{name}.npz", logdensity)
     assert type(sampler.method).__name__ == name
@@ -53,9 +53,9 @@ def test_released_files_still_draw(name, version):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_released_files_still_draw_in_three_dimensions(version):
-    """Version 1 holds a mixture, and version 2 a transport."""
+    """Version 1 holds a mixture, 2 a transport, and 3 an autoregressive proposal."""
     path = VERSION_1.with_name(f"version_{version}") / "ERS-3d.npz"
     result = jaxrs.draw(KEY, jaxrs.load(path, lambda x: (2 * jnp.log(x) - x).sum()), 20_000)
     assert_follows(result.samples, stats.gamma(3).cdf)
@@ -175,7 +175,7 @@ def test_someone_elses_npz(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"version": 3}, "newer"),
+        ({"version": 4}, "newer"),
         ({"method": "pathlib.Path"}, "damaged"),
         ({"version": 1}, "damaged"),
     ],
