@@ -179,7 +179,19 @@ def memory() -> Iterator[Row]:
 # `peers`, whose import of BlackJAX starts a backend, is imported only by those that follow.
 PARTS = {
     part.__name__: part
-    for part in (cold, cached, capacity, memory, posteriors, hard, warm, counts, many, scale, growth)
+    for part in (
+        cold,
+        cached,
+        capacity,
+        memory,
+        posteriors,
+        hard,
+        warm,
+        counts,
+        many,
+        scale,
+        growth,
+    )
 }
 
 

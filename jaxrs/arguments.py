@@ -157,7 +157,9 @@ def _on_domain(
     space = Space(chart=chart, density=_as_density(logdensity_fn, chart.like, args, method))
     point = jax.ShapeDtypeStruct(shape, lower.dtype)
     density = _as_density(Space.flat_density, point, (space,), method)
-    return _new_target(density, shape, lower, upper, starts, method).replace(integers=chart.integers)
+    return _new_target(density, shape, lower, upper, starts, method).replace(
+        integers=chart.integers
+    )
 
 
 def _as_chart(domain: Any, method: Method) -> Chart:

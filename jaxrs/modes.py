@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
@@ -44,4 +45,4 @@ def found(census: Census, chart: Chart, draws: Any, log_evidence: float) -> Mode
     peaks, owner = np.unique(table.peaks, axis=0, return_inverse=True)
     shares = np.bincount(owner.ravel(), shares, len(peaks))
     order = np.argsort(-shares)[: (shares >= complete / max(len(points), MOST_DRAWS)).sum()]
-    return Modes(chart.values(peaks[order]), shares[order], complete)
+    return Modes(chart.values(jnp.asarray(peaks[order])), shares[order], complete)

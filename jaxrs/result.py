@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxrs import modes
+from jaxrs.core.excess import MAX_CHANGED
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree, is_traced
 from jaxrs.core.run import Run
@@ -21,15 +22,14 @@ from jaxrs.derivatives.rule import held
 from jaxrs.domains.space import Space, blanked, given_space
 from jaxrs.extras import require
 
-_MAX_CHANGED = 3  # draws that the mass above the bound may be expected to change, with no warning
 _UNSURE_OF_MODES = (
     "The density has narrow modes, and the search had to stop before it could be sure of them all, "
     "so the draws and the evidence may miss some. Give `starts`, raise `max_evals`, narrow the "
     "bounds, or in a few dimensions use OSStar."
 )
 _TOO_MANY_MODES = (
-    "The density has more modes than the search can keep, and the proposal does not cover the rest, "
-    "so the draws and the evidence miss some. Narrow the bounds, or break any symmetry among them."
+    "The density has more modes than the search can keep, and the proposal does not cover the "
+    "rest, so the draws and the evidence miss some. Narrow the bounds, or break any symmetry."
 )
 
 
@@ -171,11 +171,11 @@ class Result:
             census = self._sampler_of(tuple(lanes[0].tolist())).census
             _warn(_TOO_MANY_MODES if census is not None and census.crammed else _UNSURE_OF_MODES)
         changed = np.asarray(self.mass_above_bound) * np.asarray(self.num_draws)
-        if len(lanes := np.argwhere(changed > _MAX_CHANGED)):
+        if len(lanes := np.argwhere(changed > MAX_CHANGED)):
             lane = tuple(lanes[0].tolist())
             _warn(
-                f"About {np.asarray(self.mass_above_bound)[lane]:.1g} of the mass may lie above the "
-                f"bound, and be missing from the draws and the evidence. {self._cause(lane)}"
+                f"About {np.asarray(self.mass_above_bound)[lane]:.1g} of the mass may lie above "
+                f"the bound, and be missing from the draws and the evidence. {self._cause(lane)}"
             )
         return self
 

@@ -107,6 +107,11 @@ def _adapt(clock: Clock, sampler: Sampler, max_evals: Array) -> tuple[Clock, Sam
     return clock.replace(rounds=clock.rounds + 1), sampler
 
 
+@Piece
+def _replan(sampler: Sampler, n: Array, max_evals: Array) -> Sampler:
+    return sampler.method.replan(sampler, n, max_evals)
+
+
 def _adapts(method: Method) -> bool:
     return type(method).adapt is not Method.adapt
 
@@ -185,6 +190,8 @@ def run(
         return _run_traced(clock, sampler, max_evals, n, learn, mesh)
     if mesh is None or sampler.target.code.program.on_host:
         clock, sampler = sharding.gathered((clock, sampler))
+        if fitted and sampler.method.ratio_tail(sampler):
+            sampler = _replan(sampler, np.int32(n), max_evals, apart=True)
         pace = Pace.of(sampler.method, sampler.target, n, fitted)
         result = _run_in_pages(clock, sampler, n, max_evals, pace, report)
         return sharding.spread(mesh, result) if mesh else result

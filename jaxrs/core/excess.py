@@ -17,6 +17,7 @@ from jax import Array, lax
 from jaxrs.core.arrays import dot
 from jaxrs.core.pytree import Pytree
 
+MAX_CHANGED = 3  # draws that the mass above the bound may be expected to change, with no warning
 WALKED = 512
 _KEPT = 48
 _CLIFF = 1.0  # nats
@@ -81,7 +82,7 @@ class RatioTail(Pytree):
         return tail.replace(allowance=jnp.where(steep & found, _COVERED / draws, self.allowance))
 
     def judged(self, log_weight: Array, log_highest: Array) -> "RatioTail":
-        """With the error of an evidence that is the mean of these weights, and misses the walk's."""
+        """With the error of an evidence that these weights gave, and that misses the walk's."""
         variance = (jax.nn.softmax(log_weight) ** 2).sum()
         error = jnp.sqrt(variance + self._walked_above(log_highest - self.log_evidence) ** 2)
         sound = (variance < 1 / _FEWEST_POINTS) & (error < _MAX_ERROR) & (self.index < 0.5)

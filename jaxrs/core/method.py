@@ -176,6 +176,10 @@ class Method(abc.ABC):
         """What to add to a failure's message, such as the name of the constant to raise."""
         return ""
 
+    def replan(self, sampler: Sampler, n: Array, max_evals: Array) -> Sampler:
+        """Tell a sampler of an eager `draw`, which may be longer than the run it was made for."""
+        return sampler
+
     def cause(self, sampler: Sampler, place: Callable[[Any], str]) -> str:
         """What one run saw that kept its rate low or its bound short. `place` names a point."""
         return ""

@@ -14,13 +14,14 @@ from jaxrs.core.arrays import dot, unfused
 from jaxrs.core.bits import uniform
 from jaxrs.core.pytree import Pytree
 from jaxrs.proposals import logistics
-from jaxrs.proposals.logistics import Logistics
 from jaxrs.proposals.conditioner import FEATURES, HIDDEN, Network
+from jaxrs.proposals.logistics import Logistics
 
 _DEFENCE = 0.02, 0.3  # the share of points with a coordinate from the fixed part: own, widened
 _LOG_FIXED_SCALE = 0.7, 2.3  # own, widened
 _WIDENING = 0.7  # of the log scales, over the root of the dimension
 _FLATTENING = 0.6  # times the logits
+_FAR = 1e9  # widths; an open side is put here
 _STRAYS = 1 / 16  # the share of its own points that come from its widened copy
 
 
@@ -54,7 +55,7 @@ class Autoregressive(Pytree):
         offset, width = y - self.centre[:, None], jnp.diagonal(self.factor)[:, None]
         u = dot(self.whiten, offset)
         walls = (u + (wall[:, None] - y) / width for wall in (self.lower, self.upper))
-        return jnp.clip(jnp.stack([offset / self.spread[:, None], u, *walls]), -1e9, 1e9)
+        return jnp.clip(jnp.stack([offset / self.spread[:, None], u, *walls]), -_FAR, _FAR)
 
     @property
     def cells(self) -> Array:
@@ -72,13 +73,13 @@ class Autoregressive(Pytree):
         """One point for each column of words: from the widened copy where that is asked."""
         (dim, count), dtype, spread = words[2:].shape, self.lower.dtype, self.spread
         widened = (widened | (uniform(words[1], dtype) < _STRAYS)).astype(dtype)
-        networks = self.network.astype(dtype)
+        networks, box = self.network.astype(dtype), jnp.stack([self.lower, self.upper])
 
         def next_coordinate(carry: tuple[Array, ...], i: Array) -> tuple[tuple[Array, ...], Array]:
             (whitened, features, summed), network = carry, networks[i]
             mixture = network.mixture(dot(network.direct, features), summed)
             mean, width = self.centre[i] + dot(self.factor[i], whitened), self.factor[i, i]
-            walls = [jnp.clip((w[i] - mean) / width, -1e9, 1e9) for w in (self.lower, self.upper)]
+            walls = jnp.clip((box[:, i, None] - mean) / width, -_FAR, _FAR)
             y = mean + width * _guarded(mixture, widened, dim).draw(walls, words[2 + i])
             y = jnp.clip(y, self.lower[i], self.upper[i])
             read = jnp.where(self.whole[i], jnp.floor(y) + 0.5, y)
@@ -89,7 +90,7 @@ class Autoregressive(Pytree):
             return (whitened, features, summed + dot(network.into, own)), y
 
         blank = tuple(jnp.zeros((rows, count), dtype) for rows in (dim, dim * FEATURES, HIDDEN))
-        return lax.scan(next_coordinate, blank, np.arange(dim, dtype=np.int32))[1]
+        return lax.scan(next_coordinate, blank, jnp.arange(dim, dtype=jnp.int32))[1]
 
 
 def mixtures(network: Network, readings: Array) -> Logistics:

@@ -5,10 +5,13 @@ directly, as along a ridge or a funnel. They also share one hidden layer, which 
 so far, as on a shell. That layer is the one of RNADE (Uria, Murray and Larochelle, 2013).
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxrs.core.arrays import dot
 from jaxrs.core.pytree import Pytree
@@ -25,12 +28,12 @@ _FAR = 30.0  # widths; a point further out reads as if it were here
 class Network(Pytree):
     """The weights of one coordinate, or of all on a leading axis."""
 
-    local: Array  # (3, bent features, 1): on the standardised value, the whitened one, and 1
-    into: Array  # (HIDDEN, FEATURES)
-    rest: Array  # (HIDDEN, 1), what the hidden layer holds before any coordinate is added
-    direct: Array  # (2, dim * FEATURES)
-    out: Array  # (2 + 3 PARTS, HIDDEN)
-    parts: Array  # (3, PARTS, 1): logits, centres and log scales, for a network that says nothing
+    local: Any  # (3, bent features, 1): on the standardised value, the whitened one, and 1
+    into: Any  # (HIDDEN, FEATURES)
+    rest: Any  # (HIDDEN, 1), what the hidden layer holds before any coordinate is added
+    direct: Any  # (2, dim * FEATURES)
+    out: Any  # (2 + 3 PARTS, HIDDEN)
+    parts: Any  # (3, PARTS, 1): logits, centres and log scales, for a network that says nothing
 
     @classmethod
     def silent(cls, dim: int) -> "Network":
@@ -49,7 +52,7 @@ class Network(Pytree):
         )
         return network.astype(np.float32)
 
-    def astype(self, dtype: np.dtype) -> "Network":
+    def astype(self, dtype: DTypeLike) -> "Network":
         return jax.tree.map(lambda leaf: leaf.astype(dtype), self)
 
     def __getitem__(self, index: Array) -> "Network":
@@ -90,5 +93,5 @@ def _hyperbola(x: Array) -> Array:
     return jnp.sqrt(1 + x * x)
 
 
-def _softly_within(x: Array, limit: float) -> Array:
+def _softly_within(x: Array, limit: ArrayLike) -> Array:
     return x * jax.lax.rsqrt(1 + (x * (1 / limit)) ** 2)

@@ -199,10 +199,10 @@ def _too_many(target: Target, modes: Modes, scanned: int) -> Array:
 def _review(hunt: Hunt, seed: Array, target: Target, many: Array) -> Hunt:
     """Decide whether to sweep again, and how finely."""
     last, modes, first = hunt.round, hunt.modes, hunt.sweeps == 0
-    unsettled = ~hunt.crowded & (modes.plausible.sum() >= many)
+    several = modes.plausible.sum() >= many
     no_cost = jnp.zeros((), jnp.int32)
     operands = target, modes[: _lanes(target)], many
-    crowded, cost = on_need(unsettled, valleys.are_parted, (hunt.crowded, no_cost), *operands)
+    crowded, cost = on_need(several, valleys.are_parted, (hunt.crowded, no_cost), *operands)
 
     count = modes.plausible.sum(dtype=jnp.int32)
     needed = -(-_ENOUGH_HITS // count)

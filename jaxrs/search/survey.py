@@ -49,7 +49,9 @@ class Survey(Pytree):
     def charge(self, sampler: Sampler) -> Sampler:
         """Enter the survey's cost and verdict on a sampler."""
         census = Census(modes=self.modes, spilt=self.spilt)
-        sampler = sampler.replace(target=self.target, search_unfinished=self.unfinished, census=census)
+        sampler = sampler.replace(
+            target=self.target, search_unfinished=self.unfinished, census=census
+        )
         return self.verdict.pass_on(sampler.spend(self.num_evals))
 
 

@@ -5,7 +5,6 @@ import numpy as np
 from jax import Array
 
 from jaxrs.compiler.marks import on_need
-from jaxrs.core.arrays import dot
 from jaxrs.core.target import Target
 from jaxrs.search.modes import Modes, distances
 from jaxrs.search.scan import lifted, log_clearance
@@ -15,13 +14,12 @@ _CROSSINGS = np.array([0.31, 0.45, 0.62])  # uneven, so that a lattice seldom ha
 _VALLEY = 3.0  # nats; proposals find their own way across shallower ripples: "poles"
 _WAY = np.linspace(0, 1, 16) ** 2  # dense at first, where a narrow peak falls away
 _DIP = 0.1  # nats
-_ONWARD = 2.0  # widths along a peak's long axis, where a normal has fallen by 2 nats
-_SIDEWAYS = np.linspace(-7, 7, 15)  # widths across it
-_LEVEL = 0.4  # nats
+_ONWARD = np.array([-2.0, 2.0])  # widths along a peak's long axis
+_BENT = 12.0  # nats; there a normal has fallen by 2, and a quartic by 8
 
 
-def are_parted(_: tuple, target: Target, modes: Modes, many: Array) -> tuple[Array, Array]:
-    """Whether deep valleys part `many` peaks, and half of all, from their neighbours; the cost."""
+def are_parted(before: tuple, target: Target, modes: Modes, many: Array) -> tuple[Array, Array]:
+    """Whether deep valleys have parted `many` peaks, and half of all, from the rest; the cost."""
     others = modes.real & ~np.eye(len(modes.log_f), dtype=bool)
     apart = jnp.where(
         others, distances(modes.peaks, modes.whiten, modes.peaks, modes.whiten), np.inf
@@ -31,32 +29,23 @@ def are_parted(_: tuple, target: Target, modes: Modes, many: Array) -> tuple[Arr
     values = _along(target, peaks, peaks[:, nearest], _CROSSINGS, count)
     heights = modes.log_f + log_clearance(target, peaks)
     parted = jnp.sort(values, 1)[:, 1] < jnp.minimum(heights, heights[nearest]) - _VALLEY
-    parted &= ~_on_a_crest(target, modes, count)
     enough = jnp.maximum(many, modes.real.sum() // 2)
-    return (modes.real & parted).sum() >= enough, count * (len(_CROSSINGS) + len(_SIDEWAYS))
+    crowded = before[0] | ((modes.real & parted).sum() >= enough)
+    crowded &= (modes.real & _on_a_crest(target, modes, count)).sum() < enough
+    return crowded, count * (len(_CROSSINGS) + len(_ONWARD))
 
 
 def _on_a_crest(target: Target, modes: Modes, count: Array) -> Array:
-    """Which peaks go on at their height round a bend. On a shell, every climb finds a new one."""
+    """Which peaks lie on a crest that bends away from them, as on a shell: every climb finds one.
 
-    def longest_row(matrices: Array) -> Array:
-        lengths = jnp.abs(matrices).max(2)
-        return matrices[np.arange(len(matrices)), lengths.argmax(1)] / lengths.max(1)[:, None]
-
-    def unit(rows: Array) -> Array:
-        return rows / jnp.sqrt((rows**2).sum(1, keepdims=True) + 1e-12)
-
-    # Both are in each peak's whitened coordinates.
-    along = unit(longest_row(modes.factors))
-    across = unit(longest_row(modes.whiten.mT))
-    across = unit(across - along * (along * across).sum(1, keepdims=True))
-    z = _ONWARD * along[..., None] + across[..., None] * _SIDEWAYS.astype(target.dtype)
-    points = modes.peaks[..., None] + dot(modes.factors, z)
-    points = points.swapaxes(0, 1).reshape(target.dim, -1)
-    inside = target.confine(points)
-    raw = target.raw(inside, count * len(_SIDEWAYS))
-    raw = jnp.where((points == inside).all(0), raw, -jnp.inf).reshape(len(z), -1)
-    return (raw > modes.log_f[:, None] - _LEVEL).any(1)
+    With no curvature along the crest, they measure far longer than a straight line stays on it.
+    """
+    spreads = jnp.sqrt((modes.factors**2).sum(2))
+    row = modes.factors[np.arange(len(spreads)), spreads.argmax(1)] / spreads.max(1, keepdims=True)
+    axis, peaks = (modes.factors * row[:, None]).sum(2).T, modes.peaks.T[..., None]
+    points = (peaks + axis[..., None] * _ONWARD.astype(target.dtype)).reshape(target.dim, -1)
+    raw = target.raw(target.confine(points), count * len(_ONWARD)).reshape(len(spreads), -1)
+    return (jnp.isfinite(raw) & (raw < modes.log_f[:, None] - _BENT)).all(1)
 
 
 def on_main_slope(target: Target, modes: Modes) -> tuple[Array, Array]:

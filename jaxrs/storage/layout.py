@@ -121,7 +121,14 @@ _PARTITION = Part(
 _KNOTS = Part(hull.Knots, "x value slope")
 _PROPOSAL_AND_STATE = {
     "ERS": (
-        Part(Warped, "kind?", warp=_WARP, mixture=_MIXTURE, transport=_TRANSPORT, autoregressive=_AUTOREGRESSIVE),
+        Part(
+            Warped,
+            "kind?",
+            warp=_WARP,
+            mixture=_MIXTURE,
+            transport=_TRANSPORT,
+            autoregressive=_AUTOREGRESSIVE,
+        ),
         Part(
             State,
             "phase checked_bound rounds stalls horizon brinks",

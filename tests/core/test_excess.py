@@ -83,7 +83,9 @@ def test_what_walkers_find_is_reported_until_the_bound_covers_it():
     assert tail.mass_above(0.0) > 0.01 * -np.expm1(-3)
     assert tail.covering_bound(1e4) == 3
     # The walk that ends a fit may have been a lucky one.
-    assert tail.cleared().extended(jnp.linspace(-0.1, 0, 100), 1e6).mass_above(3.0) == np.float32(1e-4)
+    assert tail.cleared().extended(jnp.linspace(-0.1, 0, 100), 1e6).mass_above(3.0) == np.float32(
+        1e-4
+    )
     assert jax.jit(walked)(0.01, np.log(1e-4), 1e4).mass_above(0.0) < 1e-5
 
 

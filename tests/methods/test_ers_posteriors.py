@@ -158,7 +158,9 @@ def test_the_mass_above_the_bound_is_as_reported():
 
 def test_mass_above_the_bound_gives_a_warning():
     result = SIX.sample("funnel", N)
-    with pytest.warns(RuntimeWarning, match="0.001 of the mass may lie above the bound.*furthest short at x ="):
+    with pytest.warns(
+        RuntimeWarning, match="0.001 of the mass may lie above the bound.*furthest short at x ="
+    ):
         result.replace(mass_above_bound=np.float32(1e-3)).check()
 
 

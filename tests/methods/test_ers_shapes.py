@@ -64,6 +64,14 @@ def test_the_proposal_is_saved_and_draws_under_jit_and_on_a_mesh(tmp_path):
     verify(target, jaxrs.draw(KEY, loaded, N, mesh=jax.make_mesh((1,), ("draws",))))
 
 
+def test_a_longer_draw_adapts_again_rather_than_warn():
+    target, sampler = SHAPES["coupled wells"], drawn("coupled wells").sampler
+    assert 10 * N * drawn("coupled wells").mass_above_bound > 3
+    result = jaxrs.draw(KEY, sampler, 10 * N)
+    assert_evidence(result, target.log_evidence)
+    assert result.sampler.state.rounds > sampler.state.rounds
+
+
 def test_it_takes_over_under_jit():
     target = hard_targets.rosenbrock(11)
     run = jax.jit(lambda key: jaxrs.sample(key, target.logdensity, 3000, **target.problem))
@@ -93,7 +101,9 @@ def test_indicators_beside_weights():
     assert result.acceptance_rate > 0.01
 
 
-@pytest.mark.parametrize("target", [hard_targets.Horseshoe(), SHAPES["ridge"]], ids=["neck", "ridge"])
+@pytest.mark.parametrize(
+    "target", [hard_targets.Horseshoe(), SHAPES["ridge"]], ids=["neck", "ridge"]
+)
 def test_the_mass_above_the_bound_is_not_understated(target):
     exact, n = target.draw(np.random.default_rng(0), 2**16), 1000
     keys = jax.random.split(KEY, 2)
@@ -111,7 +121,9 @@ def test_modes_that_neither_the_table_nor_the_proposal_holds_give_a_warning():
 
 
 def test_a_refusal_names_the_neck_that_it_saw(x64):
-    with pytest.raises(jaxrs.SamplingError, match=r"rate of \d.*narrow neck.*non-centred") as caught:
+    with pytest.raises(
+        jaxrs.SamplingError, match=r"rate of \d.*narrow neck.*non-centred"
+    ) as caught:
         jaxrs.sample(KEY, funnel(12, 6.0).logdensity, N, dim=12)
     assert caught.value.result.num_draws == 0
     assert caught.value.result.num_evals < 3e6

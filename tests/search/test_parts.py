@@ -93,4 +93,6 @@ NONE = 0.0, 1.0, -np.inf
 def test_merging_peaks(found, places, new, spilt):
     table, is_new, no_room = merge([(0.0, 1.0, 0.0), NONE], found)
     assert table.peaks[table.live, 0].tolist() == places and is_new.tolist() == new
-    np.testing.assert_allclose(np.exp(no_room.log_mass).sum(), spilt * np.sqrt(2 * np.pi), rtol=1e-5)
+    np.testing.assert_allclose(
+        np.exp(no_room.log_mass).sum(), spilt * np.sqrt(2 * np.pi), rtol=1e-5
+    )

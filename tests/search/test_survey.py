@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from bench.hard_targets import Shells
 from bench.scoreboard import missed_mass, score, surveyed
 from bench.search_targets import lattice, scattered, targets, unread
 from jaxrs import ERS, Status, arguments
@@ -45,6 +46,14 @@ def test_every_mode_is_found_with_no_alarm(case):
 def test_one_hill_is_measured_and_is_not_taken_for_many(kind, most, dim):
     missed, alarms, num_evals = zip(*scores(kind, dim), strict=True)
     assert not any(missed) and not any(alarms) and np.mean(num_evals) < most
+
+
+@pytest.mark.slow
+def test_the_peaks_on_a_shell_are_not_taken_for_modes_without_end():
+    shells = Shells(6)
+    for seed in range(3):
+        found = surveyed(shells.logdensity, seed, **shells.problem)
+        assert not found.unfinished and found.num_evals < 500_000
 
 
 def test_the_score_notices_a_lost_mode_and_a_misshapen_one():

@@ -15,7 +15,9 @@ _DEVIATIONS = 3.0  # of a normal's log density, by which a neck must stand above
 def cause(sampler: Sampler, place: Callable[[np.ndarray], str]) -> str:
     """For one run, on the host. `place` names a point in the user's terms."""
     flow = sampler.state.flow
-    if flow is None or not np.isfinite(log_rate := float(flow.tail.log_evidence - sampler.log_bound)):
+    if flow is None or not np.isfinite(
+        log_rate := float(flow.tail.log_evidence - sampler.log_bound)
+    ):
         return ""
     if sampler.ok:
         return _shape(sampler, place)
@@ -30,8 +32,8 @@ def _shape(sampler: Sampler, place: Callable[[np.ndarray], str]) -> str:
     count = 0 if census is None else int((census.modes.heavy & census.modes.settled).sum())
     if count >= _MANY_MODES:
         return (
-            f"The search found {'more than ' * bool(census.crammed)}{count} modes, and the proposal "
-            "could not cover them closely. Narrow the bounds, or break any symmetry among them."
+            f"The search found {'more than ' * bool(census.crammed)}{count} modes, which the "
+            "proposal could not cover closely. Narrow the bounds, or break any symmetry among them."
         )
     if not sampler.proposal.flowing or not np.isfinite(rise := float(flow.worst.rise)):
         return ""

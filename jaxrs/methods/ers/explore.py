@@ -67,13 +67,13 @@ def evaluate(target: Target, x: Array, y: Array, log_slopes: Array, drawn: Array
     return Exploration(x=x, y=y, log_slopes=log_slopes, raw=raw, log_f=log_f, drawn=drawn)
 
 
-def weigh(
-    batch: Exploration, log_own: Array, log_wide: Array, count: Any
-) -> tuple[Exploration, Array]:
+def weigh(batch: Exploration, log_densities: Array, count: Any) -> tuple[Exploration, Array]:
     """Add log weights that favour a batch with a large effective size; give the log evidence.
 
+    `log_densities` are the proposal's and its widened copy's.
     `count` is the number of points that were proposed, outside the box too.
     """
+    log_own, log_wide = log_densities
     log_q = jnp.logaddexp(log_own, log_wide) - math.log(2)
     log_weight = jnp.where(batch.drawn, batch.log_f - log_q, -jnp.inf)
     top = jnp.maximum(log_weight.max(), -1e30)

@@ -70,7 +70,7 @@ def explore(seed: Array, sampler: Sampler, count: int) -> Seen:
     found = _carry(target, proposal, words, widened, instead)
     batch = evaluate(target, found.x, found.y, found.log_slopes, found.inside & ~guest)
     fair = (~guest).sum(dtype=target.dtype)
-    batch, log_evidence = weigh(batch, *found.log_densities, fair)
+    batch, log_evidence = weigh(batch, found.log_densities, fair)
 
     sent = _padded(guests.log_density, count, -jnp.inf) - found.log_slopes.sum(0) - jnp.log(fair)
     shown = batch.drawn | (sent > -jnp.inf) | (guest & (lane == 0))
@@ -92,14 +92,15 @@ def evaluated(target: Target, proposal: Warped, words: Array, widened: Array) ->
     """The points for these words, as if they were part of a batch."""
     found = _carry(target, proposal, words, widened, jnp.full_like(words[2:], np.nan, target.dtype))
     batch = evaluate(target, found.x, found.y, found.log_slopes, found.inside)
-    return weigh(batch, *found.log_densities, len(widened))[0]
+    return weigh(batch, found.log_densities, len(widened))[0]
 
 
 def _carry(target: Target, proposal: Warped, *lanes: Array | np.ndarray) -> Carried:
     """An eager call pads to a slab, so that exploring and drawing share their compiled code."""
     count = lanes[0].shape[-1]
     size = SLAB if target.asks_host else count
-    return proposal.carry(*(_padded(each, size, 0) for each in lanes), count)[:count]
+    words, widened, instead = (_padded(each, size, 0) for each in lanes)
+    return proposal.carry(words, widened, instead, count)[:count]
 
 
 def _scouts(_: _Guests, target: Target, census: Census, words: Array) -> _Guests:

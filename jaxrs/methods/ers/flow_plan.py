@@ -107,14 +107,7 @@ def worth_a_thaw(tail: RatioTail, flow: FlowState, log_bound: Array, checked: Ar
     return (saving > 2 * tail.count + _THAW_EVALS) | stands_alone(tail, log_bound)
 
 
-def log_rate(flow: FlowState, log_bound: Array, flowing: Array) -> Array:
-    """The rate at which any kind of proposal would make the draws, with no mass left out."""
-    tail, draws = flow.tail, planned(flow.draws)
-    rising = tail.log_rate(jnp.maximum(log_bound, tail.covering_bound(draws)), draws)
-    return jnp.where(flowing, rising, tail.log_evidence - log_bound)
-
-
-def hopeless(flow: FlowState, log_bound: Array, flowing: Array) -> Array:
+def hopeless(flow: FlowState, log_bound: Array, flowing: Any) -> Array:
     """Whether the draws would run far past the budget, at a rate that no usual budget suits."""
     draws = jnp.where(flow.draws < 0, _FEWEST_DRAWS, jnp.maximum(flow.draws, 1))
     log_rate = flow.tail.log_evidence - log_bound

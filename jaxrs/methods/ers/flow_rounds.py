@@ -9,6 +9,8 @@
 There is no ascent on f/g: in many dimensions it finds huge ratios where there is no mass.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -53,7 +55,7 @@ def flow_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
     flow = flow.replace(effective=effective, polished=flow.polished + limits.is_near(plan, flow))
     going = limits.worth_a_round(plan, flow, tail.log_rate(bound, draws), stalls, state.rounds)
     learning = (proposal.kind == int(Kind.AUTOREGRESSIVE)) & limits.is_near(plan, flow)
-    operands = seed, target, proposal.replace(mixture=None), seen, draws
+    operands: Any = seed, target, proposal.replace(mixture=None), seen, draws
     trail, steps = likely(~going | learning, walk, (Trail.empty(target), jnp.int32(0)), *operands)
     tail = tail.with_walk(trail.log_ratio, trail.log_mass, bound, draws)
 
@@ -63,9 +65,9 @@ def flow_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
     alone = limits.stands_alone(tail, counted.max()) & ~(going & flow.stale)
     alone &= (proposal.kind == int(Kind.TRANSPORT)) & (state.rounds < limits.MAX_ROUNDS)
     operands = target, proposal.warp, seen.batch.y[:, counted.argmax()], seen.log_evidence
-    unpatched = proposal.transport, jnp.int32(0)
+    unpatched: Any = proposal.transport, jnp.int32(0)
     transport, climbed = on_need(alone, transport_fit.patch, unpatched, *operands)
-    patched = transport.count > proposal.transport.count
+    patched = transport.count > unpatched[0].count
     going |= patched
     bound = jnp.where(limits.affordable(flow, tail, covering, bound), covering, bound)
 

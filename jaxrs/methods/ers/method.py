@@ -16,10 +16,11 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.core.excess import RatioTail
+from jaxrs.core.excess import MAX_CHANGED, RatioTail
 from jaxrs.core.method import Method, Sampler, Trial
 from jaxrs.core.pytree import select
 from jaxrs.core.status import Status
@@ -99,18 +100,29 @@ class ERS(Method):
         return sampler if sampler.state.flow is None else _refused_if_hopeless(sampler)
 
     def observe(self, sampler: Sampler, trial: Trial, accepted: Array) -> tuple[Sampler, Array]:
-        state, flowing = sampler.state, sampler.proposal.flowing if sampler.state.flow else False
+        state = sampler.state
         thaw = sampler.log_bound > state.checked_bound + limits.THAW
         thaw &= state.rounds < limits.MAX_ROUNDS
         if state.flow is not None:
             tail, wanted = watch(sampler, trial)
-            tail = select(flowing, tail, state.flow.tail)
+            tail = select(sampler.proposal.flowing, tail, state.flow.tail)
             state = state.replace(flow=state.flow.replace(tail=tail))
-            thaw &= wanted | ~flowing
+            thaw &= wanted | ~sampler.proposal.flowing
         return sampler.replace(ready=~thaw, state=state), thaw
 
     def ratio_tail(self, sampler: Sampler) -> RatioTail | None:
         return sampler.state.flow and sampler.state.flow.tail
+
+    def replan(self, sampler: Sampler, n: Array, max_evals: Array) -> Sampler:
+        if (flow := sampler.state.flow) is None:
+            return sampler
+        tail, growth = flow.tail, n / flow_plan.planned(flow.draws)
+        short = (growth > 1) & (n * tail.mass_above(sampler.log_bound) > MAX_CHANGED)
+        longer = flow.replace(
+            draws=n.astype(growth.dtype), tail=tail.replace(allowance=tail.allowance / growth)
+        )
+        flow = select(short, longer, flow).replace(max_evals=max_evals.astype(growth.dtype))
+        return sampler.replace(state=sampler.state.replace(flow=flow), ready=sampler.ready & ~short)
 
     def cause(self, sampler: Sampler, place: Callable[[Any], str]) -> str:
         return causes.cause(sampler, place)

@@ -30,6 +30,7 @@ from jaxrs.methods.ers.plan import Plan
 from jaxrs.methods.ers.refine import fit
 from jaxrs.methods.ers.start import tidied
 from jaxrs.methods.ers.state import Phase
+from jaxrs.methods.ers.turns import is_leaving
 from jaxrs.proposals.mixture import Gaussians, Mixture
 
 
@@ -80,20 +81,20 @@ def mixture_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
     marginals = state.candidate.mean, state.candidate.widths, state.candidate.weights
     sampler = find_fault(sampler.spend(num_evals), check.batch, marginals, state.brinks)
 
-    candidate = branch(stopping, best.gaussians, state.candidate)
-    progress = Progress(log_rate=log_rate, gain=gain, stalls=stalls, horizon=state.horizon)
-    refit = functools.partial(_refit, plan)
     state = state.replace(
         phase=jnp.where(stopping, np.int32(Phase.CONFIRMING), np.int32(Phase.TRYING)),
-        candidate=on_need(sampler.ok & ~stopping, refit, candidate, ~seed, check, progress),
+        candidate=branch(stopping, best.gaussians, state.candidate),
         cache=check.cache,
         checked_bound=bound,
         rounds=state.rounds + 1,
         stalls=stalls,
+        flow=state.flow and state.flow.replace(tail=RatioTail.empty(check.log_evidence)),
     )
-    if state.flow is not None:  # for `flow_plan.log_rate`
-        state = state.replace(flow=state.flow.replace(tail=RatioTail.empty(check.log_evidence)))
-    return sampler.replace(state=state)
+    wanted = sampler.ok & ~stopping & ~is_leaving(sampler.replace(state=state))
+    progress = Progress(log_rate=log_rate, gain=gain, stalls=stalls, horizon=state.horizon)
+    refit = functools.partial(_refit, plan)
+    candidate = on_need(wanted, refit, state.candidate, ~seed, check, progress)
+    return sampler.replace(state=state.replace(candidate=candidate))
 
 
 def _check(seed: Array, sampler: Sampler, plan: Plan) -> Check:
@@ -109,8 +110,8 @@ def _check(seed: Array, sampler: Sampler, plan: Plan) -> Check:
     first = state.rounds % plan.batches * plan.batch
     cache = state.cache.write(first, batch.y, batch.log_f)
     log_g = jax.vmap(Mixture.log_density, (0, None))(mixtures, cache.y)
-    log_own, log_wide = lax.dynamic_slice_in_dim(log_g[:2], first, plan.batch, 1)
-    batch, log_evidence = weigh(batch, log_own, log_wide, plan.batch)
+    log_densities = lax.dynamic_slice_in_dim(log_g[:2], first, plan.batch, 1)
+    batch, log_evidence = weigh(batch, log_densities, plan.batch)
     log_ratio, _, rival_ratio = cache.log_f - log_g
 
     # 2. Bound.

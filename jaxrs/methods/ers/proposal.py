@@ -103,19 +103,23 @@ class Warped(Pytree):
     def propose(self, words: Array) -> tuple[Array, Array]:
         blank = jnp.zeros((len(self.warp.lower), words.shape[1]), self.warp.lower.dtype)
         work = {FLOWS: _from_flow, (Kind.MIXTURE,): _from_mixture}
-        return self.switch(work, (blank, blank[0]), self, words)  # type: ignore[arg-type]
+        return self.switch(work, (blank, blank[0]), self, words)
 
     def carry(self, words: Array, widened: Any, instead: Array, count: int) -> Carried:
         """Draw the first `count` lanes from the flow. Where `instead` is not NaN, it is x."""
         dim = len(instead)
         work: dict[tuple[Kind, ...], Any] = {
             (Kind.TRANSPORT,): lambda _, own, *rest: _carry(own.transport, own.warp, *rest),
-            (Kind.AUTOREGRESSIVE,): lambda _, own, *rest: _carry(own.autoregressive, own.warp, *rest),
+            (Kind.AUTOREGRESSIVE,): lambda _, own, *rest: _carry(
+                own.autoregressive, own.warp, *rest
+            ),
         }
         blank = jnp.zeros((3 * dim + 3, words.shape[1]), instead.dtype)
         lanes = words, jnp.asarray(widened), instead
         rows = self.switch(work, blank, self.replace(mixture=None), lanes, np.int32(count))
-        x, y, log_slopes, log_densities, inside = jnp.split(rows, [dim, 2 * dim, 3 * dim, 3 * dim + 2])
+        x, y, log_slopes, log_densities, inside = jnp.split(
+            rows, [dim, 2 * dim, 3 * dim, 3 * dim + 2]
+        )
         return Carried(
             x=x, y=y, log_slopes=log_slopes, log_densities=log_densities, inside=inside[0] > 0
         )

@@ -110,7 +110,9 @@ def _first_proposal(found: Survey, plan: Plan, short_run: Array) -> tuple[Warped
 
 def _blank(function: Callable[..., Any], *args: Any) -> Any:
     """Zeros in the shape of its result."""
-    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function, *args))
+    return jax.tree.map(
+        lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function, *args)
+    )
 
 
 def _walled_warp(found: Survey, first: Warp) -> Warp:

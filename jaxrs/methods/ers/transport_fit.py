@@ -90,7 +90,7 @@ def _fit_map(
 
     def schedule(done: Array) -> Array:
         warmth = jnp.maximum(10 * done - 0.7 * in_flow.astype(np.float32), 0)  # ladder first
-        return rates * jnp.minimum(warmth, 1 - done)
+        return jnp.minimum(warmth, 1 - done) * rates
 
     table, both = points.table(u, old.log_unit, u), (old.weights, old.ladder)
     weights, ladder = train(
