@@ -29,6 +29,9 @@ _SCOUTS /= _SCOUTS.sum()
 _SCOUTING = np.array([[0.0], [0.7]])  # how far the transport and its widened copy go by those
 _BARE_LOG_SCALES = np.array([0.4, 1.0, 1.7, 2.6, 3.8, 5.3, 7.0])
 _BARE = np.array([[0.01], [0.1]]) * np.array([0.3, 0.25, 0.2, 0.1, 0.07, 0.05, 0.03])
+# For each whitened coordinate. Far out, rounding can leave a flow's own point off its ridge, with a
+# density so low that the least f would make a huge ratio.
+_LOG_LEAST = -50.0
 LOG_LIGHTEST = math.log(1e-3)  # a mode's least share
 
 
@@ -139,7 +142,7 @@ class Transport(Pytree):
             own = _on_ladder(rungs[index] * shares[:, index, None], len(y), square, log_height)
             return jnp.logaddexp(total, own)
 
-        nothing = jnp.full((2, y.shape[1]), LOG_NOTHING, y.dtype)
+        nothing = jnp.full((2, y.shape[1]), _LOG_LEAST * len(y) - self[0].log_unit, y.dtype)
         return lax.fori_loop(jnp.int32(first), self.count if last is None else last, add, nothing)
 
 

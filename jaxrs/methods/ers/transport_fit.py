@@ -120,7 +120,7 @@ def patch(
     (same,) = are_same(mode.peaks, mode.whiten, maps.centre, maps.whiten)
     known = same & (transport.shares[0] > 0)
     log_share = jnp.minimum(mode.log_mass[0] - log_evidence, 0)
-    new = ~known.any() & (transport.count < len(known))
+    new = mode.settled[0] & ~known.any() & (transport.count < len(known))
     new &= log_share > math.log(LIGHTEST_MODE)
     added = Map.on(mode.peaks[0], mode.factors[0], mode.whiten[0], log_share)
     grown = transport.with_map(transport.count, added).replace(count=transport.count + 1)
