@@ -20,11 +20,11 @@ from jaxrs.core.pytree import Pytree
 MAX_CHANGED = 3  # draws that the mass above the bound may be expected to change, with no warning
 WALKED = 512
 _KEPT = 48
-_CLIFF = 1.0  # nats
-_CAUTION = 2.0
+_CLIFF = 1.0  # nats; a walk that ends so far above every proposal has found what they cannot reach
+_CAUTION = 2.0  # how many times a walker counts, for each nat that it stands above the bound
 _COVERED = 1.0  # draws that the mass above a covering bound may change
 _FEWEST_POINTS = 100  # in effect, for an estimate of the evidence to be kept
-_MAX_ERROR = 0.1
+_MAX_ERROR = 0.1  # likewise
 _HEAVIEST = 0.999  # from an index of 1 the mean is infinite
 
 

@@ -15,9 +15,8 @@ _DEVIATIONS = 3.0  # of a normal's log density, by which a neck must stand above
 def cause(sampler: Sampler, place: Callable[[np.ndarray], str]) -> str:
     """For one run, on the host. `place` names a point in the user's terms."""
     flow = sampler.state.flow
-    if flow is None or not np.isfinite(
-        log_rate := float(flow.tail.log_evidence - sampler.log_bound)
-    ):
+    log_rate = math.nan if flow is None else float(flow.tail.log_evidence - sampler.log_bound)
+    if not math.isfinite(log_rate):
         return ""
     if sampler.ok:
         return _shape(sampler, place)

@@ -70,8 +70,8 @@ def evaluate(target: Target, x: Array, y: Array, log_slopes: Array, drawn: Array
 def weigh(batch: Exploration, log_densities: Array, count: Any) -> tuple[Exploration, Array]:
     """Add log weights that favour a batch with a large effective size; give the log evidence.
 
-    `log_densities` are the proposal's and its widened copy's.
-    `count` is the number of points that were proposed, outside the box too.
+    `log_densities` are the proposal's and its widened copy's. `count` is the number of points that
+    were proposed, outside the box too.
     """
     log_own, log_wide = log_densities
     log_q = jnp.logaddexp(log_own, log_wide) - math.log(2)

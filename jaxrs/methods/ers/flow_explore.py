@@ -5,8 +5,6 @@ it lacks: the point that last broke the bound, and for the autoregressive propos
 part tied to any mode, scouts on each of those that the search found.
 """
 
-import math
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -59,7 +57,7 @@ def explore(seed: Array, sampler: Sampler, count: int) -> Seen:
     words = scrambled(seed, 0, proposal.num_words * count).reshape(-1, count)
     nothing = jnp.full(_GUESTS, -jnp.inf, target.dtype)
     x = jnp.full((target.dim, _GUESTS), jnp.nan, target.dtype)
-    guests = _Guests(x=x, log_density=nothing, log_copies=nothing)
+    guests = _Guests(x=x, log_density=nothing, log_copies=nothing[0])
     if proposal.autoregressive is not None:
         wanted = proposal.kind == int(Kind.AUTOREGRESSIVE)
         guests = on_need(wanted, _scouts, guests, target, sampler.census, words[2:, :_GUESTS])
@@ -75,7 +73,7 @@ def explore(seed: Array, sampler: Sampler, count: int) -> Seen:
     sent = _padded(guests.log_density, count, -jnp.inf) - found.log_slopes.sum(0) - jnp.log(fair)
     shown = batch.drawn | (sent > -jnp.inf) | (guest & (lane == 0))
     log_q = jnp.where(shown, jnp.logaddexp(batch.log_q, sent), jnp.inf)
-    log_copies = jnp.maximum(_padded(guests.log_copies, count, 0), 0)
+    log_copies = jnp.where(sent > -jnp.inf, guests.log_copies, 0)
     log_share = batch.log_f - log_q - jnp.log(fair) - log_evidence + log_copies
     return Seen(
         batch=batch.replace(log_q=log_q),
@@ -108,7 +106,7 @@ def _scouts(_: _Guests, target: Target, census: Census, words: Array) -> _Guests
     lane, live = np.arange(_GUESTS, dtype=np.int32), census.modes.live.sum(dtype=jnp.int32)
     modes, z = census.modes[lane % live], normal_of(words, target.dtype)
     x = modes.peaks.T + (modes.factors * z.T[:, None]).sum(2).T
-    log_copies = jnp.full(_GUESTS, math.log(_SCOUTS) - jnp.log(live), target.dtype)
+    log_copies = jnp.log(_SCOUTS / live.astype(target.dtype))
     log_density = log_copies - (z**2).sum(0) / 2 - modes.log_volume
     scout = (lane >= _SPILT.stop) & (x == target.confine(x)).all(0)
     x = target.confine(x.at[:, _SPILT].set(census.spilt.peaks.T))

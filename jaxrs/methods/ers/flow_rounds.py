@@ -124,7 +124,7 @@ def _remembered(plan: Plan, state: State, seen: Seen, log_volume: Array, trail: 
     log_weight = trail.log_mass + jnp.log(flow.effective)
     log_weight = jnp.clip(log_weight, *limits.WALKER_LOG_WEIGHTS)
 
-    def merged(own: Array, theirs: Array) -> Array:
+    def merged(own: Array, theirs: Any) -> Array:
         last = jnp.where(walked, theirs, own[..., -len(walked) :])
         return jnp.concatenate([own[..., : -len(walked)], last], -1)
 
@@ -132,7 +132,7 @@ def _remembered(plan: Plan, state: State, seen: Seen, log_volume: Array, trail: 
     cache = state.cache.write(first, merged(batch.y, trail.y), merged(batch.log_f, trail.log_f))
     log_volume = merged(log_volume, log_weight - trail.log_f)
     log_volume = lax.dynamic_update_slice_in_dim(flow.log_volume, log_volume, first, 0)
-    cache = cache.weigh(first, merged(batch.log_weight, trail.log_mass - jnp.inf))
+    cache = cache.weigh(first, merged(batch.log_weight, -jnp.inf))
     return state.replace(cache=cache, flow=flow.replace(log_volume=log_volume))
 
 

@@ -24,14 +24,11 @@ from jaxrs.methods.ers.state import Phase
 
 _POOR_RATE = 3.8, 0.1  # over the dimension squared, and at least
 _TURN_EVALS = 3e5  # a run shorter than this would not repay another turn
-_DEAR = 1e4  # an evaluation that costs more than this counts for more than one
 _TRIAL = np.array([3, 5], np.int32)  # rounds in which a mixture or a transport must stop being poor
-_FAR_OFF = (
-    -6.0
-)  # a mixture with this log rate is not even refitted, which is slow in many dimensions
+_FAR_OFF = -6.0  # a mixture with this log rate is spared a refit, which is slow from 3-D
 _PATIENCE = 2  # stalls
 _SEED_POWER = 0.2  # of the inherited weights
-_NEGLIGIBLE = -30.0
+_NEGLIGIBLE = -30.0  # a lower log weight would be lost in the rounding of log f
 _SEED_LOG_WEIGHT = -4.0  # so that the new proposal's own first batch outweighs what it inherits
 
 
@@ -66,7 +63,7 @@ def _log_rate(sampler: Sampler) -> Array:
 
 def _is_poor(sampler: Sampler) -> Array:
     flow, log_rate, dim = sampler.state.flow, _log_rate(sampler), sampler.target.dim
-    evals = planned(flow.draws) * jnp.exp(-log_rate) * jnp.maximum(flow.eval_cost / _DEAR, 1)
+    evals = planned(flow.draws) * jnp.exp(-log_rate)
     return (log_rate < math.log(max(_POOR_RATE[0] / dim**2, _POOR_RATE[1]))) & (evals > _TURN_EVALS)
 
 

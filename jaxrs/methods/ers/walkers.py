@@ -92,9 +92,8 @@ def _start(seen: Seen) -> _Walk:
     """Draw walkers by weight from the points above the first level."""
     batch, relative = seen.batch, (seen.own_ratio - seen.log_evidence).astype(jnp.float32)
     level = seen.own_ratio[lax.top_k(relative, WALKERS)[1][-1]]
-    ends = jnp.cumsum(
-        jnp.where(batch.drawn & (seen.log_ratio >= level), jnp.exp(seen.log_share), 0)
-    )
+    above = batch.drawn & (seen.log_ratio >= level)
+    ends = jnp.cumsum(jnp.where(above, jnp.exp(seen.log_share), 0))
     chosen = locate(jnp.pad(ends[:-1], (1, 0)), ends[-1] * _COMB.astype(ends.dtype))
     walkers = _Walkers(
         scores=normal_of(seen.words[:, chosen], jnp.float32),
@@ -117,16 +116,13 @@ def _moved(walk: _Walk, seed: Array, target: Target, proposal: Warped) -> _Walke
     stride = jnp.minimum(jnp.exp(old.log_stride + _VARIETY * variety), 1)
     scores = jnp.sqrt(1 - stride**2) * old.scores + stride * noise
     batch = evaluated(target, proposal, _words_of(scores), old.widened)
-    log_weight = jnp.where(
-        batch.drawn & (batch.log_f < jnp.inf), batch.log_f - batch.log_q, -np.inf
-    )
+    log_weight = batch.log_f - batch.log_q
     places = jnp.concatenate([jnp.stack([batch.log_f - batch.log_g, batch.log_f]), batch.y])
     taken = log_weight > old.log_weight + jnp.log(uniform(words[0], target.dtype))
-    taken &= places[0] > walk.level
+    taken &= batch.drawn & (places[0] > walk.level) & (places[0] < jnp.inf)
     new = select(taken, old.replace(scores=scores, log_weight=log_weight, places=places), old)
-    return new.replace(
-        log_stride=jnp.minimum(old.log_stride + _GAIN * (taken.astype(jnp.float32) - _ACCEPTED), 0)
-    )
+    log_stride = old.log_stride + _GAIN * (taken.astype(jnp.float32) - _ACCEPTED)
+    return new.replace(log_stride=jnp.minimum(log_stride, 0))
 
 
 def _split(walk: _Walk, draws: Array) -> _Walk:
