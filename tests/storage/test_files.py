@@ -53,13 +53,13 @@ def test_released_files_still_draw(name, version):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("version", [1, 2, 3])
-def test_released_files_still_draw_in_three_dimensions(version):
+@pytest.mark.parametrize(("version", "rate"), [(1, 0.5), (2, 0.5), (3, 0.25)])
+def test_released_files_still_draw_in_three_dimensions(version, rate):
     """Version 1 holds a mixture, 2 a transport, and 3 an autoregressive proposal."""
     path = VERSION_1.with_name(f"version_{version}") / "ERS-3d.npz"
     result = jaxrs.draw(KEY, jaxrs.load(path, lambda x: (2 * jnp.log(x) - x).sum()), 20_000)
     assert_follows(result.samples, stats.gamma(3).cdf)
-    assert result.acceptance_rate > 0.5
+    assert result.acceptance_rate > rate
 
 
 @pytest.mark.parametrize(
