@@ -7,6 +7,7 @@ from jaxrs.api import draw, fit, init, sample, step
 from jaxrs.callback import from_numpy
 from jaxrs.core.method import Sampler
 from jaxrs.core.status import SamplingError, Status
+from jaxrs.many import sample_many
 from jaxrs.methods.ars import ARS
 from jaxrs.methods.certified import AStar, OSStar
 from jaxrs.methods.ers import ERS
@@ -42,6 +43,7 @@ __all__ = [
     "plot",
     "plot_adaptation",
     "sample",
+    "sample_many",
     "save",
     "step",
     "stream",

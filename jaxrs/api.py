@@ -1,6 +1,7 @@
 """The entry points."""
 
 import contextlib
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -26,14 +27,14 @@ from jaxrs.domains import reach
 from jaxrs.domains.space import given_space
 from jaxrs.domains.spread import to_values
 from jaxrs.extras import require
-from jaxrs.methods.ers import ERS
 from jaxrs.result import Batch, Result
+from jaxrs.verdicts import Signs
 
 _STEP_PLAN = 2**17  # `step` makes blocks of the size that suits a run this long
 
 
 @contextlib.contextmanager
-def _usual_settings() -> Iterator[None]:
+def usual_settings() -> Iterator[None]:
     """The machinery needs JAX's defaults: it compiles, promotes, and computes with NaN and inf."""
     with (
         jax.numpy_dtype_promotion("standard"),
@@ -101,19 +102,30 @@ def sample(
     n = arguments.as_num_draws(n)
     budget = arguments.as_max_evals(max_evals, n)
     mesh = arguments.as_mesh(mesh, n)
-    with _usual_settings(), _progress_bar(progress, n) as report:
-        key, method = arguments.as_key(key), ERS() if method is None else method
+    with usual_settings(), _progress_bar(progress, n) as report:
+        key, method = arguments.as_key(key), arguments.as_method(method)
         target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method, domain)
-        if mesh is None:
-            result = _run(key, target, method, n, n, budget, report)
-        else:
-            fit_key, key = jax.random.split(key)
-            fitted = _run(fit_key, target, method, n, method.training_draws, budget)
-            sampler = held(_checked(_delivered(fit_key, fitted, target)).sampler)
-            clock = driver.new_clock(key)
-            result = Result._of(driver.run(clock, sampler, n, budget, mesh=mesh, report=report))
-        result = _delivered(key, result, target, mesh)
+        result = sampled(key, target, method, n, budget, mesh, report)
     return _checked(result, logdensity_fn, args)
+
+
+def sampled(
+    key: Array,
+    target: Target,
+    method: Method,
+    n: int,
+    budget: Any,
+    mesh: Mesh | None = None,
+    report: Report | None = None,
+) -> Result:
+    """`sample`, from checked arguments to a result that is not yet checked."""
+    if mesh is None:
+        return _delivered(key, _run(key, target, method, n, n, budget, report), target)
+    fit_key, key = jax.random.split(key)
+    fitted = _run(fit_key, target, method, n, method.training_draws, budget)
+    sampler = held(_checked(_delivered(fit_key, fitted, target)).sampler)
+    run = driver.run(driver.new_clock(key), sampler, n, budget, mesh=mesh, report=report)
+    return _delivered(key, Result._of(run), target, mesh)
 
 
 def fit(
@@ -134,8 +146,8 @@ def fit(
 
     Under `jit` or `vmap`, a failure shows in `sampler.status` and in every later `draw`.
     """
-    with _usual_settings():
-        key, method = arguments.as_key(key), ERS() if method is None else method
+    with usual_settings():
+        key, method = arguments.as_key(key), arguments.as_method(method)
         target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method, domain)
         n = method.training_draws
         budget = arguments.as_max_evals(max_evals, n)
@@ -144,7 +156,7 @@ def fit(
     return _checked(result, logdensity_fn, args).sampler
 
 
-@_usual_settings()
+@usual_settings()
 def draw(
     key: Array,
     sampler: Sampler,
@@ -186,15 +198,15 @@ def init(
     method: Method | None = None,
 ) -> Sampler:
     """Build the first envelope that is fit to draw from, for `step`. See `sample` for arguments."""
-    with _usual_settings():
-        key, method = arguments.as_key(key), ERS() if method is None else method
+    with usual_settings():
+        key, method = arguments.as_key(key), arguments.as_method(method)
         target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method, domain)
         result = _run(key, target, method, None, 0, arguments.as_max_evals(None, 0))
         result = _delivered(key, result, target)
     return _checked(result, logdensity_fn, args).sampler
 
 
-@_usual_settings()
+@usual_settings()
 def step(key: Array, sampler: Sampler) -> tuple[Sampler, Batch]:
     """Propose and test one block, adapting as the method sees fit. Made for `lax.scan`.
 
@@ -275,9 +287,10 @@ def _checked(result: Result, logdensity_fn: Any = None, args: Any = ()) -> Resul
     if is_traced(result.status):
         return result
     if logdensity_fn and any(map(jax.config.values.get, ("jax_disable_jit", "jax_debug_nans"))):
-        places = result._at(result.sampler.nan_point), result._at(result.sampler.failure_point)
-        first = [jax.tree.map(lambda x: x[0], held(result._draws))] if result.num_draws else []
-        for x in [x for x in (*places, *first) if x is not None][:1]:
+        signs = Signs.of(result.sampler)
+        rows = [(signs.places, row) for row in (1, 0) if signs.place(row)]
+        for points, row in (rows + [(held(result._draws), 0)] * bool(result.num_draws))[:1]:
+            x = jax.tree.map(operator.itemgetter(row), points)
             logdensity_fn(x, *(args if isinstance(args, tuple) else (args,)))
     return result.check()
 

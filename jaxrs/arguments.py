@@ -18,6 +18,7 @@ from jaxrs.core.target import Density, Target
 from jaxrs.domains.base import Domain, as_real, numpy_for
 from jaxrs.domains.space import Chart, Space, is_domain
 from jaxrs.methods.ars import ARS
+from jaxrs.methods.ers import ERS
 from jaxrs.methods.nnars import NNARS
 
 MAX_DIM = 32
@@ -70,6 +71,12 @@ def as_max_evals(max_evals: Any, n: int) -> np.int32:
     return np.int32(as_count("max_evals", max_evals, 1, MAX_EVALS))
 
 
+def as_method(method: Any) -> Method:
+    if not isinstance(method, Method | None):
+        raise TypeError(f"method must be a method instance such as jaxrs.ERS(), not {method!r}.")
+    return ERS() if method is None else method
+
+
 def as_sampler(sampler: Any) -> Sampler:
     if not isinstance(sampler, Sampler):
         raise TypeError(
@@ -113,8 +120,7 @@ def as_target(
     domain: Any = None,
 ) -> Target:
     """Check a problem and trace its density."""
-    if not isinstance(method, Method):
-        raise TypeError(f"method must be a method instance such as jaxrs.ERS(), not {method!r}.")
+    method = as_method(method)
     if not callable(logdensity_fn):
         raise TypeError(f"logdensity_fn must be callable, not {type(logdensity_fn).__name__}.")
     if domain is not None:
@@ -234,7 +240,7 @@ def _as_flat_starts(starts: Any, chart: Chart, lower: Any, upper: Any) -> Any:
 
 def _as_density(logdensity_fn: Callable[..., Any], like: Any, args: Any, method: Method) -> Density:
     given = args if isinstance(args, tuple) else (args,)
-    args = jax.tree.map(_as_argument, given)
+    args = jax.tree.map(as_argument, given)
     program, constants = trace(logdensity_fn, like, args, given, method.reads_code)
     return Density(program=program, constants=constants, arguments=jax.tree.leaves(args))
 
@@ -311,7 +317,7 @@ def _check_box(lower: Any, upper: Any, starts: Any, method: Method) -> None:
             )
 
 
-def _as_argument(leaf: Any) -> Any:
+def as_argument(leaf: Any) -> Any:
     if isinstance(leaf, Array):
         return leaf.astype(leaf.dtype) if jax.typeof(leaf).weak_type else leaf
     array = np.asarray(leaf)

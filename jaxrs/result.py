@@ -1,8 +1,8 @@
 """What the entry points return."""
 
 import dataclasses
-import inspect
-import warnings
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -11,26 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs import modes
-from jaxrs.core.excess import MAX_CHANGED
+from jaxrs import modes, verdicts
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree, is_traced
 from jaxrs.core.run import Run
 from jaxrs.core.status import SamplingError, Status
 from jaxrs.derivatives import results as rules
-from jaxrs.derivatives.rule import held
-from jaxrs.domains.space import Space, blanked, given_space
+from jaxrs.domains.space import Space, blanked
 from jaxrs.extras import require
-
-_UNSURE_OF_MODES = (
-    "The density has narrow modes, and the search had to stop before it could be sure of them all, "
-    "so the draws and the evidence may miss some. Give `starts`, raise `max_evals`, narrow the "
-    "bounds, or in a few dimensions use OSStar."
-)
-_TOO_MANY_MODES = (
-    "The density has more modes than the search can keep, and the proposal does not cover the "
-    "rest, so the draws and the evidence miss some. Narrow the bounds, or break any symmetry."
-)
+from jaxrs.verdicts import Notes, Signs, named
 
 
 class Batch(Pytree):
@@ -44,7 +33,7 @@ class Batch(Pytree):
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
-    """Draws, and how they were made.
+    """Draws, and how they were made. From `sample_many` or `vmap`, lanes are on the first axis.
 
     Attributes:
         samples: shape `(n,) + x.shape`, independent and in random order; with a domain, a
@@ -61,11 +50,12 @@ class Result:
         num_violations: blocks in which a ratio rose above the bound. Each was corrected for.
         guarantee: "certified" (bound proved), "assumed" (exact if the method's assumption holds),
             "empirical" (bound found by search) or "approximate".
-        sampler: the adapted envelope, ready for `draw`.
+        sampler: the adapted envelope, ready for `draw`; None from `sample_many`.
         mass_above_bound: where the bound is the largest ratio seen, an estimate of the share of
             the mass that the envelope leaves out. It is 0 if the bound is certified or assumed,
             and NaN where it is not estimated.
         modes: the peaks that the search found, as `places` and their `shares` of the mass.
+        doubtful: whether the run made its draws, but with a doubt that `check` warns of.
     """
 
     samples: Any
@@ -82,6 +72,7 @@ class Result:
     sampler: Sampler
     mass_above_bound: Any = np.nan
     _view: Any = None  # where `samples` are a function of the draws: that function, and the draws
+    _notes: Notes | None = None  # in place of the sampler
 
     # Only a reader of integer draws can be told that they have no derivative, so reading
     # `samples` is an operation. JAX and `replace` go round it.
@@ -120,13 +111,28 @@ class Result:
         """None if the method makes no search for modes. It is worked out on the host when read."""
         if is_traced(self):
             raise TypeError("modes needs the result's values: read it outside jit and vmap.")
-        count, census = self._single_count(), self.sampler.census
+        count, census = self._single_count(), self.sampler and self.sampler.census
         if census is None:
             return None
         draws = jax.tree.map(lambda x: _valid_rows(x, count)[: modes.MOST_DRAWS], self._draws)
         chart = Space.of(self.sampler.target).chart
         found = modes.found(census, chart, draws, float(self.log_evidence))
         return found._replace(places=jax.vmap(self._view[0])(found.places)) if self._view else found
+
+    @property
+    def doubtful(self) -> Any:
+        flags = [self._notes.index > 0] if self._notes else self._doubts
+        return functools.reduce(operator.or_, flags) & (self.status == int(Status.OK))
+
+    def explain(self, *lane: int) -> str:
+        """Why the run, or this lane of it, failed or is doubtful. It is empty if neither."""
+        if is_traced(self.status):
+            raise TypeError("explain() needs the result's values: call it outside jit and vmap.")
+        if len(lane) != np.ndim(self.status):
+            raise ValueError(f"Name a lane of this result, whose shape is {np.shape(self.status)}.")
+        if self._notes:
+            return self._notes.texts[np.asarray(self._notes.index)[lane]]
+        return verdicts.account(*self._grounds(lane))
 
     def expect(self, fn: Callable[[Any], Any]) -> Any:
         """The mean of `fn` over the valid draws. It maps one draw to an array or a pytree of them.
@@ -156,27 +162,17 @@ class Result:
         """
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("check() needs the status's value: call it outside jit and vmap.")
-        status = np.asarray(self.status)
-        failed = np.argwhere(status != Status.OK)
-        if len(failed):
-            raise SamplingError(self._explain(tuple(failed[0].tolist()), len(failed)), self)
-        lanes = np.argwhere(~np.isnan(np.asarray(self.sampler.nan_point)).any(-1))
-        if len(lanes):
-            place = self._place(self.sampler.nan_point, tuple(lanes[0].tolist()))
-            _warn(
-                f"The log density is NaN at {place}, next to its mass. NaN counts as zero "
-                "density. If that is meant, return -inf there or set `lower` and `upper`."
-            )
-        if len(lanes := np.argwhere(np.asarray(self.sampler.search_unfinished))):
-            census = self._sampler_of(tuple(lanes[0].tolist())).census
-            _warn(_TOO_MANY_MODES if census is not None and census.crammed else _UNSURE_OF_MODES)
-        changed = np.asarray(self.mass_above_bound) * np.asarray(self.num_draws)
-        if len(lanes := np.argwhere(changed > MAX_CHANGED)):
-            lane = tuple(lanes[0].tolist())
-            _warn(
-                f"About {np.asarray(self.mass_above_bound)[lane]:.1g} of the mass may lie above "
-                f"the bound, and be missing from the draws and the evidence. {self._cause(lane)}"
-            )
+        if len(failed := np.argwhere(np.asarray(self.status) != Status.OK).tolist()):
+            which = f" This is lane {failed[0]}; {len(failed)} failed in all." * bool(failed[0])
+            raise SamplingError(self.explain(*failed[0]) + which, self)
+        for kind, flags in enumerate([self.doubtful] if self._notes else self._doubts):
+            for lane in np.argwhere(flags).tolist()[:1]:
+                if self._notes:
+                    text = self.explain(*lane)
+                else:
+                    text = verdicts.warnings_of(*self._grounds(tuple(lane)))[kind]
+                which = f" This is lane {lane}; {np.sum(flags)} are doubtful in all." * bool(lane)
+                verdicts.warn(text + which)
         return self
 
     def to_arviz(self) -> Any:
@@ -198,7 +194,7 @@ class Result:
     def _valid_sites(self) -> dict[str, np.ndarray]:
         """The valid draws by name, on the host. A plain array is called x."""
         count = self._single_count()
-        return {name: _valid_rows(x, count) for name, x in _named(self.samples).items()}
+        return {name: _valid_rows(x, count) for name, x in named(self.samples).items()}
 
     @property
     def _draws(self) -> Any:
@@ -219,25 +215,20 @@ class Result:
         rate = _rate(result.num_draws, sampler.num_evals)
         return result.replace(sampler=sampler, num_evals=sampler.num_evals, acceptance_rate=rate)
 
-    def _at(self, point: Any, lane: tuple[int, ...] = ()) -> Any:
-        """The value that a flat point stands for, or None if it is NaN."""
-        if np.isnan(point := np.asarray(point)[lane]).any():
-            return None
-        target = jax.tree.map(lambda x: np.asarray(x)[lane] if lane else x, self.sampler.target)
-        return Space.of(held(target)).chart.from_flat(jnp.asarray(point))[0]
+    @property
+    def _doubts(self) -> list[Any]:
+        watched = self.sampler.nan_point, self.sampler.search_unfinished
+        figures = *watched, self.mass_above_bound, self.num_draws
+        return verdicts.doubts(*(figures if is_traced(figures) else map(np.asarray, figures)))
 
-    def _place(self, point: Any, lane: tuple[int, ...]) -> str:
-        if given_space(self.sampler.target) is None:
-            return f"x = {_point(np.asarray(point)[lane])}"
-        named = _named(self._at(point, lane))
-        return ", ".join(f"{name} = {_point(np.ravel(x))}" for name, x in named.items())
+    def _grounds(self, lane: tuple[int, ...]) -> tuple["Result", Signs, str]:
+        """One lane's result, its signs, and what its method saw that kept the rate low."""
+        one = jax.tree.map(lambda x: x[lane], self) if lane else self
 
-    def _sampler_of(self, lane: tuple[int, ...]) -> Sampler:
-        return jax.tree.map(lambda x: x[lane], self.sampler) if lane else self.sampler
+        def place(point: Any) -> str:
+            return verdicts.place(verdicts.in_user_terms(one.sampler, point[None]), 0)
 
-    def _cause(self, lane: tuple[int, ...]) -> str:
-        one = self.replace(sampler=self._sampler_of(lane))
-        return one.sampler.method.cause(one.sampler, lambda point: one._place(point, ()))
+        return one, Signs.of(one.sampler), one.sampler.method.cause(one.sampler, place)
 
     def _single_count(self) -> int:
         """`num_draws`, for whatever takes one run and not a batch."""
@@ -251,48 +242,42 @@ class Result:
                 "or use jax.vmap over it."
             )
 
-    def _explain(self, lane: tuple[int, ...], num_failed: int) -> str:
-        status = Status(int(np.asarray(self.status)[lane]))
-        parts = [f"{status.name}: {status.message}", self.sampler.method.hint(status)]
-        point = np.asarray(self.sampler.failure_point)[lane]
-        if not np.isnan(point).any():
-            parts.append(f"This was seen at {self._place(self.sampler.failure_point, lane)}.")
-        if status == Status.MAX_EVALS:
-            evidence = " and the log evidence" * bool(np.isfinite(self.log_evidence)[lane])
-            parts += [
-                self._cause(lane),
-                f"error.result keeps the {np.asarray(self.num_draws)[lane]:,} draws{evidence} from "
-                f"{np.asarray(self.num_evals)[lane]:,} evaluations.",
-            ]
-        if lane:
-            parts.append(f"This is lane {list(lane)}; {num_failed} failed in all.")
-        return " ".join(filter(None, parts))
-
     def __repr__(self) -> str:
         if not isinstance(self.num_evals, Array | np.ndarray | np.integer) or isinstance(
             self.num_evals, jax.core.Tracer
         ):
             return f"Result(samples={vars(self)['samples']!r}, guarantee={self.guarantee!r})"
-        names = [Status(code).name for code in np.unique(np.asarray(self.status))]
+        status = np.asarray(self.status)
+        tally = {Status(code).name: (status == code).sum() for code in np.unique(status)}
+        shown = (status == Status.OK) | ("OK" not in tally)  # failed lanes would blur the rest
+        method = self._notes.method if self._notes else type(self.sampler.method).__name__
+
+        def span(values: Any, spec: str) -> str:
+            return _span(np.broadcast_to(values, status.shape)[shown], spec)
+
         rows = {
             "samples": _layout(vars(self)["samples"]),
-            "status": ", ".join(names),
-            "guarantee": f"{self.guarantee} ({type(self.sampler.method).__name__})",
-            "acceptance rate": _span(self.acceptance_rate, ".1%"),
-            "evaluations": _span(self.num_evals, ","),
-            "log evidence": (
-                f"{_span(self.log_evidence, '.5f')} +/- {_span(self.log_evidence_se, '.2g')}"
+            "status": ", ".join(
+                name + f" in {count:,}" * (status.ndim > 0) for name, count in tally.items()
             ),
-            "bound violations": _span(self.num_violations, ","),
+            "guarantee": f"{self.guarantee} ({method})",
+            "acceptance rate": span(self.acceptance_rate, ".1%"),
+            "evaluations": span(self.num_evals, ","),
+            "log evidence": (
+                f"{span(self.log_evidence, '.5f')} +/- {span(self.log_evidence_se, '.2g')}"
+            ),
+            "bound violations": span(self.num_violations, ","),
         }
+        if status.ndim and (doubtful := np.sum(self.doubtful)):
+            rows["status"] += f"; {doubtful:,} doubtful"
         if not np.ndim(self.num_draws) and (found := self.modes) and len(found.shares):
             rows["modes"] = f"{'more than ' * (not found.complete)}{len(found.shares)}"
-        if (np.asarray(self.mass_above_bound) > 0).all():
-            rows["mass above bound"] = _span(self.mass_above_bound, ".1g")
-        if np.isfinite(self.log_evidence_bounds).all():
+        if (np.broadcast_to(self.mass_above_bound, status.shape)[shown] > 0).all():
+            rows["mass above bound"] = span(self.mass_above_bound, ".1g")
+        if np.isfinite(np.asarray(self.log_evidence_bounds)[shown]).all():
             low, high = np.moveaxis(np.asarray(self.log_evidence_bounds), -1, 0)
-            rows["proved bracket"] = f"[{_span(low, '.5f')}, {_span(high, '.5f')}]"
-            rows["boxes bounded"] = _span(self.num_bound_evals, ",")
+            rows["proved bracket"] = f"[{span(low, '.5f')}, {span(high, '.5f')}]"
+            rows["boxes bounded"] = span(self.num_bound_evals, ",")
         return "\n".join(["Result", *(f"  {name:17}{text}" for name, text in rows.items())])
 
 
@@ -311,36 +296,13 @@ def _rate(num_draws: Array, num_evals: Array) -> Array:
     return num_draws.astype(float) / jnp.maximum(num_evals, 1)
 
 
-def _named(samples: Any) -> dict[str, Any]:
-    """Each leaf under its path, as in `group.rate`. Where no name leads the path, x does."""
-    named = {}
-    for path, leaf in jax.tree.leaves_with_path(samples):
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
-        numbered = path and isinstance(path[0], jax.tree_util.SequenceKey)
-        named[f"x.{name}" if numbered else name or "x"] = leaf
-    return named
-
-
 def _layout(samples: Any) -> str:
     if hasattr(samples, "dtype"):
         return f"{samples.dtype}{list(samples.shape)}"
-    return ", ".join(f"{name}: {_layout(site)}" for name, site in _named(samples).items())
+    return ", ".join(f"{name}: {_layout(site)}" for name, site in named(samples).items())
 
 
 def _span(values: Any, spec: str) -> str:
     """One value, or the range over the lanes of a vmapped result."""
     low, high = (format(end(np.asarray(values)).item(), spec) for end in (np.min, np.max))
     return low if low == high else f"{low} to {high}"
-
-
-def _point(point: np.ndarray) -> str:
-    text = ", ".join(f"{value:{'.7g' if point.dtype.kind == 'f' else 'd'}}" for value in point)
-    return text if len(point) == 1 else f"[{text}]"
-
-
-def _warn(message: str) -> None:
-    # Point at the first frame outside the package: the user's own call.
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith(("jaxrs.", "contextlib")):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, RuntimeWarning, stacklevel=level)

@@ -95,6 +95,13 @@ def _options(effort: Effort) -> dict[str, Any] | None:
     return options
 
 
+def lane_options() -> dict[str, Any] | None:
+    """For a whole run that has a CPU core to itself, while other runs have the others."""
+    with on_one_core(True):
+        options = _options(Effort.USUAL)
+    return options and options | _quick_options() | {"xla_cpu_parallel_codegen_split_count": 32}
+
+
 @functools.cache
 def _quick_options() -> dict[str, Any]:
     """Those that this version of XLA knows."""

@@ -11,7 +11,7 @@ import functools
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -22,6 +22,7 @@ from jaxrs.core.method import Sampler
 from jaxrs.core.pieces import Piece
 from jaxrs.core.status import Status
 
+T = TypeVar("T")
 Turn = Callable[[Sampler, Draws], tuple[Sampler, Draws]]
 
 _MAX_WORKERS = 8
@@ -60,7 +61,7 @@ def pages_ahead(
             # One more than can run, so that no core waits for this thread.
             while len(pending) <= workers and room_for_another():
                 start = empty.replace(proposals=np.int32(place))
-                pending.append(pool.submit(_with_settings(turn), unspent, start))
+                pending.append(pool.submit(with_settings(turn), unspent, start))
                 place += stride
             if not pending:
                 return
@@ -94,16 +95,15 @@ def _joined(sampler: Sampler, draws: Draws, after: Sampler, page: Draws) -> tupl
     )
 
 
-def _with_settings(turn: Turn) -> Turn:
-    """`turn`, run to its end under the calling thread's settings."""
+def with_settings(function: Callable[..., T]) -> Callable[..., T]:
+    """The function, run to its end under the calling thread's settings."""
     values = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
 
-    @functools.wraps(turn)
-    def run(sampler: Sampler, draws: Draws) -> tuple[Sampler, Draws]:
+    @functools.wraps(function)
+    def run(*args: Any) -> T:
         with contextlib.ExitStack() as stack:
             for name, value in values.items():
                 stack.enter_context(getattr(jax, name)(value))
-            sampler, draws = turn(sampler, draws)
-        return sampler, jax.block_until_ready(draws)
+            return jax.block_until_ready(function(*args))
 
     return run

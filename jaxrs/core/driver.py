@@ -61,9 +61,9 @@ def start(clock: Clock, target: Target, method: Method, horizon: Any, n: int) ->
 def _compile_ahead(clock: Clock, target: Target, method: Method, horizon: Any, n: int) -> None:
     apart = not method.reads_code
     if sampler := _start.prepare(clock, target, method, horizon, apart=apart):
-        if _adapts(method):
+        if _adapts(sampler.method):
             _adapt.prepare(clock, sampler, _UNLIMITED, apart=apart)
-        pace = Pace.of(method, target, n)
+        pace = Pace.of(sampler.method, target, n)
         if n and (pace.apart or not Table.offered(sampler)):
             pace.prepare(clock.fill_seed, sampler, pace.empty_page(target))
     if apart:

@@ -18,13 +18,18 @@ def output_for(shape: tuple[int, ...], dtype: DTypeLike) -> "HostOutput | Device
     return (HostOutput if jax.default_backend() == "cpu" else DeviceOutput)(shape, dtype)
 
 
+def adoptable(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """An empty array that JAX can take on a CPU with no copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
 class HostOutput:
     """NumPy's memory: it compiles nothing, and is not cleared before it is written."""
 
     def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
-        size = math.prod(shape) * np.dtype(dtype).itemsize
-        memory = np.empty(size + _ALIGNMENT, np.uint8)
-        self._rows = memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+        self._rows = adoptable(shape, dtype)
 
     def add(self, page: Draws) -> None:
         first, count = int(page.first), int(page.count)

@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     BOUND_VIOLATED = 7
     NOT_LOG_CONCAVE = 8
     LOOSE_BOUNDS = 9
+    NEEDS_EFFORT = 10
 
     @property
     def message(self) -> str:
@@ -61,6 +62,10 @@ _MESSAGES = {
     Status.LOOSE_BOUNDS: (
         "The proved bounds stay too loose to sample within max_evals. Give finite `lower` and "
         "`upper` close around the mass, or use ERS, the default method."
+    ),
+    Status.NEEDS_EFFORT: (
+        "The quick effort could not fit this density closely enough to vouch for its draws. Use "
+        'effort="normal", which will sample it or say what is wrong with it.'
     ),
 }
 

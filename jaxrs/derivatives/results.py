@@ -61,7 +61,7 @@ def refused(samples: Any, sampler: Sampler) -> Any:
     )
 
 
-def mean(fn: Callable[[Any], Any], sampler: Sampler, x: Any) -> Any:
+def mean(fn: Callable[[Any], Any], sampler: Sampler | None, x: Any) -> Any:
     """The mean of `fn` over the draws that are not blank, made differentiable."""
     x = held(x)
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), x)
@@ -72,7 +72,7 @@ def mean(fn: Callable[[Any], Any], sampler: Sampler, x: Any) -> Any:
         for rows in _values(closure, x)
     ]
     zeros = [np.zeros(m.shape, m.dtype) for m in means]
-    shifts = _attach(zeros, _shifts, sampler, x, closure)
+    shifts = zeros if sampler is None else _attach(zeros, _shifts, sampler, x, closure)
     return closure.code.results.unflatten(m + s for m, s in zip(means, shifts, strict=True))
 
 

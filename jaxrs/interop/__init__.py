@@ -1,6 +1,6 @@
 """Adapters for other libraries. Each imports its library only when it is called."""
 
 from jaxrs.interop.blackjax import as_blackjax
-from jaxrs.interop.numpyro import numpyro_gibbs_fn, sample_numpyro
+from jaxrs.interop.numpyro import numpyro_gibbs_fn, sample_numpyro, sample_numpyro_many
 
-__all__ = ["as_blackjax", "numpyro_gibbs_fn", "sample_numpyro"]
+__all__ = ["as_blackjax", "numpyro_gibbs_fn", "sample_numpyro", "sample_numpyro_many"]

@@ -4,6 +4,8 @@ It only brings points near their peaks. `climb` finishes and measures each, so a
 wrong, or that stops at a kink or a wall, costs time and no more.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,10 +13,11 @@ from jax import Array, lax
 from jaxrs.core.arrays import take
 from jaxrs.core.pytree import Pytree, loop, select
 from jaxrs.core.target import Target
-from jaxrs.search.unbounded import bounded, evaluate, moved, units
+from jaxrs.search.unbounded import bounded, differenced, evaluate, moved, units
 
 LANES = 64
 _FIRST_STEP = 1e-4  # of a point's size: short, to keep a lane on the hill that it starts on
+_FIRST_WIDTH = 0.1  # in y, to take differences by until a climb has measured one
 _MAX_LOG_STEP = 3.0
 _CONVERGED = 2e-3  # twice the rise that a Newton step would still promise
 _ABYSS = -1e12  # a start below this is not worth the climb
@@ -24,10 +27,14 @@ class Ends(Pytree):
     """Where each climb ended. Climbs lie on the last axis."""
 
     points: Array
-    widths: Array  # a guess at those of the peak, along each axis
+    covariance: Array  # (dim, dim, climbs), a guess at the peak's, in y
     values: Array  # the log density of y; -inf for a climb that found no gradient, or was not made
     converged: Array
     num_evals: Array
+
+    def widths(self, target: Target) -> Array:
+        """Those of each peak, along each axis."""
+        return units(target, self.points)[0] * jnp.sqrt(jnp.diagonal(self.covariance).T)
 
 
 class _Lanes(Pytree):
@@ -44,12 +51,19 @@ class _Lanes(Pytree):
 
 
 def ascend(
-    target: Target, points: Array, wanted: Array, shape: Array | None, terms: Array | None = None
+    target: Target,
+    points: Array,
+    wanted: Array,
+    shape: Array | None,
+    terms: Array | None = None,
+    width: int = LANES,
+    by_differences: bool = False,
 ) -> Ends:
     """Climb from each point that is wanted: on the density, or on the term that is named for it.
 
     A lane that ends takes the next point, so none idles until the last have been taken.
     `shape` is a covariance in y that the peaks may have. None or NaN says that nothing is known.
+    `width` is the number of lanes, and `by_differences` is for a density with no gradient.
     """
     (dim, size), dtype = points.shape, points.dtype
     count, queue = wanted.sum(dtype=jnp.int32), jnp.cumsum(wanted, dtype=jnp.int32)
@@ -63,48 +77,55 @@ def ascend(
     def started(ticket: Array) -> _Lanes:
         return _Lanes(
             x=take(points, (..., place(ticket))),
-            value=jnp.full(LANES, -jnp.inf, dtype),
-            slope=jnp.zeros((dim, LANES), dtype),
-            inverse=jnp.broadcast_to(inverse[..., None], (dim, dim, LANES)),
-            scaled=jnp.broadcast_to(known, LANES),
-            stride=jnp.zeros(LANES, dtype),
-            age=jnp.zeros(LANES, jnp.int32),
+            value=jnp.full(width, -jnp.inf, dtype),
+            slope=jnp.zeros((dim, width), dtype),
+            inverse=jnp.broadcast_to(inverse[..., None], (dim, dim, width)),
+            scaled=jnp.broadcast_to(known, width),
+            stride=jnp.zeros(width, dtype),
+            age=jnp.zeros(width, jnp.int32),
             ticket=ticket,
         )
 
     def turn(carry: tuple[_Lanes, Array, Array]) -> tuple[_Lanes, Array, Array]:
         lanes, ends, num_evals = carry
         index = place(lanes.ticket)
-        lanes, converged, stuck = _advance(target, lanes, terms if terms is None else terms[index])
-        ended = converged | stuck
-        widths = units(target, lanes.x)[0] * jnp.sqrt(jnp.diagonal(lanes.inverse).T)
-        rows = jnp.concatenate([lanes.x, widths, jnp.stack([lanes.value, converged])])
+
+        def measure(x: Array) -> tuple[Array, Array]:
+            if by_differences:
+                widths = jnp.sqrt(jnp.diagonal(lanes.inverse).T)
+                return differenced(target, x, jnp.where(lanes.scaled, widths, _FIRST_WIDTH))
+            return evaluate(target, x, terms if terms is None else terms[index])
+
+        lanes, converged, stuck = _advance(target, lanes, measure)
+        ended, inverse = converged | stuck, lanes.inverse.reshape(-1, width)
+        rows = jnp.concatenate([lanes.x, inverse, jnp.stack([lanes.value, converged])])
         index = jnp.where(ended & (lanes.ticket < count), index, size)
         ticket = lanes.ticket.max() + jnp.cumsum(ended, dtype=jnp.int32)
         lanes = select(ended, started(ticket), lanes)
-        return lanes, ends.at[:, index].set(rows, mode="drop"), num_evals + LANES
+        num_evals += width * (1 + dim * by_differences)
+        return lanes, ends.at[:, index].set(rows, mode="drop"), num_evals
 
-    ends = jnp.full((2 * dim + 2, size), -jnp.inf, dtype)
-    start = started(jnp.arange(LANES, dtype=jnp.int32)), ends, jnp.zeros((), jnp.int32)
+    ends = jnp.full((dim + dim**2 + 2, size), -jnp.inf, dtype)
+    start = started(jnp.arange(width, dtype=jnp.int32)), ends, jnp.zeros((), jnp.int32)
     _, ends, num_evals = loop(lambda carry: (carry[0].ticket < count).any(), turn, start)
-    places, widths, (values, converged) = jnp.split(ends, [dim, 2 * dim])
+    places, covariance, (values, converged) = jnp.split(ends, [dim, dim + dim**2])
     return Ends(
         points=places,
-        widths=widths,
+        covariance=covariance.reshape(dim, dim, size),
         values=values,
         converged=converged > 0,
         num_evals=(values > -jnp.inf).any() * num_evals,  # with no gradient, nothing was evaluated
     )
 
 
-def _advance(target: Target, old: _Lanes, terms: Array | None) -> tuple[_Lanes, Array, Array]:
+def _advance(target: Target, old: _Lanes, measure: Callable) -> tuple[_Lanes, Array, Array]:
     """One evaluation in each lane. Says which have converged, and which can get no further."""
     fresh = old.age == 0
     step = jnp.where(fresh, 0, old.stride * (old.inverse * old.slope).sum(1))
     cut = jnp.maximum(jnp.where(bounded(target), jnp.abs(step), 0).max(0) / _MAX_LOG_STEP, 1)
     step, stride = step / cut, old.stride / cut
     x = moved(target, old.x, step)
-    value, slope = evaluate(target, x, terms)
+    value, slope = measure(x)
 
     change = old.slope - slope
     turned = (old.inverse * change).sum(1)

@@ -141,7 +141,7 @@ def _ascend(hunt: Hunt, target: Target) -> Hunt:
     hopeless = ends.values < top - jnp.where(ends.converged, DEEPEST, NEGLIGIBLE)
     pool = Pool(
         points=jnp.where(rose, ends.points, pool.points),
-        steps=jnp.where(rose & ends.converged, 0.3 * ends.widths, pool.steps),
+        steps=jnp.where(rose & ends.converged, 0.3 * ends.widths(target), pool.steps),
         values=jnp.where(rose, ends.values, pool.values),
         rank=jnp.where(rose, ends.values, pool.rank),
     )

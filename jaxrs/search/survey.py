@@ -24,7 +24,7 @@ from jaxrs.search.scan import scan_points
 from jaxrs.search.sources import with_term_starts
 from jaxrs.search.tails import Tails, probe_tails
 
-_CORE_WIDTHS = 64  # +inf further than this from every peak is taken for overflow
+CORE_WIDTHS = 64  # +inf further than this from every peak is taken for overflow
 _MIN_FLOATS_PER_WIDTH = 16
 _MIN_FLOATS_PER_BOX = 1024
 _RIDGE_FLOATS = 8  # a ridge that goes on until it is this few floats wide is taken to have no end
@@ -131,8 +131,8 @@ def _with_core(target: Target, modes: Modes, heavy: Array, has_poles: Array) -> 
     """Mark off where +inf is an error: around the peaks, but not hard against a pole."""
     least, greatest = target.interior()
     whole = heavy | ~modes.live[0] | jnp.isfinite(target.upper - target.lower)
-    lower = jnp.where(whole, least, (modes.peaks - _CORE_WIDTHS * modes.reach).min(0))
-    upper = jnp.where(whole, greatest, (modes.peaks + _CORE_WIDTHS * modes.reach).max(0))
+    lower = jnp.where(whole, least, (modes.peaks - CORE_WIDTHS * modes.reach).min(0))
+    upper = jnp.where(whole, greatest, (modes.peaks + CORE_WIDTHS * modes.reach).max(0))
     lower = jnp.maximum(lower, least + jnp.maximum(4 * spacing(least), _POLE_GAP))
     return target.replace(
         # Proposals are bound to land on the very float of an inner pole.

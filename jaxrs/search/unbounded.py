@@ -1,10 +1,14 @@
 """Steps and gradients in y: the log or logit of a bounded coordinate, and any other as it is."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxrs.core.arrays import spacing
 from jaxrs.core.target import Target
-from jaxrs.search.scan import log_clearance
+from jaxrs.search.scan import lifted, log_clearance
+
+_DIFFERENCE, _LEAST_FLOATS = 0.01, 64  # a step, in widths and in floats
 
 
 def units(target: Target, x: Array) -> tuple[Array, Array]:
@@ -32,6 +36,17 @@ def evaluate(target: Target, x: Array, terms: Array | None = None) -> tuple[Arra
     slope = slope * unit + jnp.where(bounded(target), 1 - 2 * share, 0)
     usable = jnp.isfinite(raw + slope.sum(0))
     return jnp.where(usable, raw + log_clearance(target, x), -jnp.inf), slope
+
+
+def differenced(target: Target, x: Array, widths: Array) -> tuple[Array, Array]:
+    """`evaluate` from values alone, at `1 + dim` points each, for a peak this wide in y."""
+    dim, count = x.shape
+    step = jnp.maximum(_DIFFERENCE * widths, _LEAST_FLOATS * spacing(x) / units(target, x)[0])
+    on_axis = np.eye(dim, dim + 1, 1, bool)[..., None]
+    points = jnp.where(on_axis, moved(target, x, step)[:, None], x[:, None]).reshape(dim, -1)
+    values = lifted(target, points, target.raw(points)).reshape(-1, count)
+    slope = (values[1:] - values[0]) / step
+    return values[0], jnp.where(jnp.isfinite(slope), slope, 0)
 
 
 def offset(target: Target, x: Array, other: Array) -> Array:

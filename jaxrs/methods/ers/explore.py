@@ -88,7 +88,7 @@ def find_fault(
     sampler: Sampler, batch: Exploration, marginals: Marginals, brinks: Array
 ) -> Sampler:
     """Fail if a batch shows that the density cannot be sampled."""
-    coarse, coarse_at = _too_coarse(batch, marginals)
+    coarse, coarse_at = too_coarse(batch, marginals)
     fine = Verdict.fine(sampler.target)
     odd = coarse | ~(batch.raw < jnp.inf).all() | jnp.isfinite(brinks).any()
     evidence = fine, batch, brinks, sampler.ready, coarse, coarse_at
@@ -113,7 +113,7 @@ def _judge(
     return verdict, jnp.where(ready, nan_beside_mass(batch.x, batch.raw, log_g), jnp.nan)
 
 
-def _too_coarse(batch: Exploration, marginals: Marginals) -> tuple[Array, Array]:
+def too_coarse(batch: Exploration, marginals: Marginals) -> tuple[Array, Array]:
     """Whether single floats hold so much mass that draws would visibly repeat, and where."""
     x, y, log_slopes = (rows[:, :_CELL_PROBES] for rows in (batch.x, batch.y, batch.log_slopes))
     cell = jnp.maximum(spacing(y), spacing(x) * jnp.exp(log_slopes))

@@ -9,6 +9,7 @@
 There is no ascent on f/g: in many dimensions it finds huge ratios where there is no mass.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -23,7 +24,7 @@ from jaxrs.core.pytree import select
 from jaxrs.methods.ers import autoregressive_fit, transport_fit
 from jaxrs.methods.ers import flow_plan as limits
 from jaxrs.methods.ers.explore import Marginals, find_fault
-from jaxrs.methods.ers.flow_explore import Seen, explore
+from jaxrs.methods.ers.flow_explore import Seen, evaluated, explore
 from jaxrs.methods.ers.loss import Points, levelled
 from jaxrs.methods.ers.plan import MARGIN, Plan
 from jaxrs.methods.ers.proposal import Kind, Warped
@@ -56,7 +57,8 @@ def flow_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
     going = limits.worth_a_round(plan, flow, tail.log_rate(bound, draws), stalls, state.rounds)
     learning = (proposal.kind == int(Kind.AUTOREGRESSIVE)) & limits.is_near(plan, flow)
     operands: Any = seed, target, proposal.replace(mixture=None), seen, draws
-    trail, steps = likely(~going | learning, walk, (Trail.empty(target), jnp.int32(0)), *operands)
+    unwalked = Trail.empty(target), jnp.int32(0)
+    trail, steps = likely(~going | learning, partial(walk, evaluated), unwalked, *operands)
     tail = tail.with_walk(trail.log_ratio, trail.log_mass, bound, draws)
 
     # 5. Stop, unless a lone ratio leads the transport to a new mode.
@@ -77,7 +79,7 @@ def flow_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
         effective=jnp.where(patched, 0, effective),  # a new map has no points yet to be fitted to
         best_progress=jnp.maximum(flow.best_progress, progress),
         most_evidence=jnp.maximum(flow.most_evidence, seen.log_evidence),
-        worst=_worst(seen, counted, trail),
+        worst=_worst(seen, counted, log_volume, trail),
     )
     state = _remembered(plan, state.replace(flow=flow), seen, log_volume, trail)
     sampler = sampler.spend(plan.batch + steps + climbed).replace(
@@ -136,9 +138,11 @@ def _remembered(plan: Plan, state: State, seen: Seen, log_volume: Array, trail: 
     return state.replace(cache=cache, flow=flow.replace(log_volume=log_volume))
 
 
-def _worst(seen: Seen, log_ratio: Array, trail: Trail) -> Worst:
+def _worst(seen: Seen, log_ratio: Array, log_volume: Array, trail: Trail) -> Worst:
     batch, at = seen.batch, jnp.concatenate([log_ratio, trail.log_ratio]).argmax()
-    usual = dot(jax.nn.softmax(batch.log_weight), jnp.fmax(batch.log_f - seen.log_evidence, -1e9))
+    # By levelled weights, or the worst point would itself set what is usual.
+    shares = jax.nn.softmax(jnp.fmax(batch.log_f + log_volume, -1e30))
+    usual = dot(shares, jnp.fmax(batch.log_f - seen.log_evidence, -1e9))
     rise = jnp.concatenate([batch.log_f, trail.log_f])[at] - seen.log_evidence - usual
     return Worst(y=jnp.concatenate([batch.y, trail.y], 1)[:, at], rise=rise)
 

@@ -14,7 +14,7 @@ adaptation starts again and the call's draws are made anew.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from jax import Array
@@ -30,10 +30,12 @@ from jaxrs.methods.ers.flow_rounds import flow_round, watch
 from jaxrs.methods.ers.mixture_rounds import mixture_round
 from jaxrs.methods.ers.plan import Plan
 from jaxrs.methods.ers.proposal import FLOWS, Kind
+from jaxrs.methods.ers.quick import QuickERS
 from jaxrs.methods.ers.start import first_state
 from jaxrs.methods.ers.turns import next_turn
 from jaxrs.search.survey import survey
 
+_EFFORTS = "quick", "normal", "thorough"
 # A round explores, bounds and fits, and says by `ready` whether it was the last.
 _ROUNDS: dict[tuple[Kind, ...], Callable[[Plan, Sampler, Array], Sampler]] = {
     FLOWS: flow_round,
@@ -60,8 +62,13 @@ class ERS(Method):
 
     max_components: int | None = None
     refine_steps: int | None = None
+    effort: Literal["quick", "normal", "thorough"] = "normal"
 
     def __post_init__(self) -> None:
+        if self.effort not in _EFFORTS:
+            raise ValueError(f"effort must be one of {_EFFORTS}, not {self.effort!r}.")
+        if self.effort == "quick" and (self.max_components or self.refine_steps):
+            raise ValueError('effort="quick" takes neither max_components nor refine_steps.')
         for name in ("max_components", "refine_steps"):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, int | np.integer) and value >= 1):
@@ -81,10 +88,16 @@ class ERS(Method):
     def guarantee(self) -> str:
         return "empirical"
 
+    @property
+    def reads_code(self) -> bool:
+        return self.effort == "quick"
+
     def horizon(self, n: int | None) -> Any:
         return np.int32(-1 if n is None else n)
 
     def init(self, seed: Array, target: Target, horizon: Any) -> Sampler:
+        if self.effort == "quick":  # its sampler has a method of its own from here on
+            return QuickERS().init(seed, target, horizon)
         found = survey(seed, target)
         proposal, state, cost = first_state(found, self._plan(target), horizon)
         sampler = self.new_sampler(target, proposal, np.inf, state, ready=False)

@@ -9,7 +9,10 @@ They step among the random words that the proposal turns into points, where the 
 itself. So the steps have the shape that the proposal has learnt, whatever its kind.
 """
 
+import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +24,12 @@ from jaxrs.core.bits import scrambled, uniform
 from jaxrs.core.excess import WALKED
 from jaxrs.core.pytree import Pytree, loop, select
 from jaxrs.core.target import Target
-from jaxrs.methods.ers.flow_explore import Seen, evaluated
-from jaxrs.methods.ers.proposal import Warped
+from jaxrs.methods.ers.explore import Exploration
+from jaxrs.methods.ers.flow_explore import Seen
 from jaxrs.proposals.truncated_normal import normal_of
+
+# A proposal's points for some words, of its widened copy where asked, with their densities.
+Evaluated = Callable[[Target, Any, Array, Array], Exploration]
 
 WALKERS = 64
 _HALF = WALKERS // 2
@@ -75,12 +81,19 @@ class _Walk(Pytree):
 
 
 def walk(
-    _: tuple[Trail, Array], seed: Array, target: Target, proposal: Warped, seen: Seen, draws: Array
+    evaluated: Evaluated,
+    _: tuple[Trail, Array],
+    seed: Array,
+    target: Target,
+    proposal: Any,
+    seen: Seen,
+    draws: Array,
 ) -> tuple[Trail, Array]:
     """Where the walkers stopped, and the evaluations spent."""
+    measure = functools.partial(evaluated, target, proposal)
 
     def one_step(walk: _Walk) -> _Walk:
-        return _split(walk.replace(walkers=_moved(walk, seed, target, proposal)), draws)
+        return _split(walk.replace(walkers=_moved(walk, seed, measure)), draws)
 
     end = loop(lambda walk: walk.going, one_step, _start(seen))
     log_mass, log_ratio, log_f = end.trail[:3]
@@ -108,17 +121,17 @@ def _start(seen: Seen) -> _Walk:
     return _Walk(walkers=walkers, trail=trail, level=level, going=ends[-1] > 0, **counts)
 
 
-def _moved(walk: _Walk, seed: Array, target: Target, proposal: Warped) -> _Walkers:
+def _moved(walk: _Walk, seed: Array, measure: Callable[..., Exploration]) -> _Walkers:
     """A Crank-Nicolson step, which keeps the scores standard normal."""
     old = walk.walkers
     words = scrambled(seed, 1 + walk.step, (len(old.scores) + 2) * WALKERS).reshape(-1, WALKERS)
     variety, noise = jnp.split(normal_of(words[1:], jnp.float32), [1])
     stride = jnp.minimum(jnp.exp(old.log_stride + _VARIETY * variety), 1)
     scores = jnp.sqrt(1 - stride**2) * old.scores + stride * noise
-    batch = evaluated(target, proposal, _words_of(scores), old.widened)
+    batch = measure(_words_of(scores), old.widened)
     log_weight = batch.log_f - batch.log_q
     places = jnp.concatenate([jnp.stack([batch.log_f - batch.log_g, batch.log_f]), batch.y])
-    taken = log_weight > old.log_weight + jnp.log(uniform(words[0], target.dtype))
+    taken = log_weight > old.log_weight + jnp.log(uniform(words[0], log_weight.dtype))
     taken &= batch.drawn & (places[0] > walk.level) & (places[0] < jnp.inf)
     new = select(taken, old.replace(scores=scores, log_weight=log_weight, places=places), old)
     log_stride = old.log_stride + _GAIN * (taken.astype(jnp.float32) - _ACCEPTED)

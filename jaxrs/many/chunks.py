@@ -1,0 +1,100 @@
+"""Run one traced function for many lanes, a chunk at a time.
+
+A CPU core takes the lanes of a chunk one after another, so that none waits for another, and each
+core has a chunk of its own. An accelerator takes a chunk's lanes side by side.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxrs.compiler import jaxprs
+from jaxrs.compiler.kernels import lane_options
+from jaxrs.core.ahead import num_workers, with_settings
+from jaxrs.core.closure import Closure
+from jaxrs.core.pieces import density_code
+
+_IN_TURN, _SIDE_BY_SIDE = 4, 1024  # the most lanes in one device's chunk
+_MAX_NUMBERS = 2**27  # in any one array of a chunk
+
+
+class _Code(NamedTuple):
+    run: Any
+    size: int
+
+
+def side_by_side() -> bool:
+    return jax.default_backend() != "cpu"
+
+
+def in_chunks(
+    one: Closure, shared: Any, own: list[np.ndarray], lanes: np.ndarray, mesh: Mesh | None
+) -> Iterator[tuple[np.ndarray, Any]]:
+    """`one((shared, lane, its own rows))` for these lanes, as chunks of them with their results."""
+    together, devices = side_by_side(), mesh.size if mesh else 1
+    fitting = _MAX_NUMBERS // max(jaxprs.footprint(one.code.jaxpr.eqns), 1)
+    most = min(_SIDE_BY_SIDE, math.ceil(len(own[0]) / devices)) if together else _IN_TURN
+    size = 2 ** math.ceil(math.log2(max(min(most, fitting // 2), 1))) * devices
+    key = _chunk, one.code, together, mesh
+    if (code := density_code.get(key)) is None:
+        code = _Code(_jitted(together, mesh), jaxprs.size(one.code.jaxpr))
+        density_code.put(key, code)
+    one, shared = jax.device_put((one, shared)) if mesh is None else jax.device_get((one, shared))
+
+    def run(chunk: np.ndarray) -> tuple[np.ndarray, Any]:
+        padded = np.resize(chunk, size)
+        inputs = one, shared, (padded, [array[padded] for array in own])
+        found = code.run(*(inputs if mesh is None else _placed(mesh, *inputs)))
+        return chunk, jax.tree.map(lambda rows: np.asarray(rows)[: len(chunk)], found)
+
+    first, *rest = np.split(lanes, range(size, len(lanes), size))
+    yield run(first)  # which compiles
+    workers = 1 if together or mesh else num_workers()
+    pool = ThreadPoolExecutor(workers, "jaxrs-lanes")
+    try:
+        yield from pool.map(with_settings(run), rest)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _chunk(together: bool, one: Closure, shared: Any, rows: Any) -> Any:
+    def lane(row: tuple[Array, Any]) -> Any:
+        return one((shared, *row))
+
+    return jax.vmap(lane)(rows) if together else lax.map(lane, rows)
+
+
+def _jitted(together: bool, mesh: Mesh | None) -> Any:
+    chunk: Any = functools.partial(_chunk, together)
+    if mesh is None:
+        return jax.jit(chunk, compiler_options=lane_options())
+    same, sharded = PartitionSpec(), PartitionSpec(mesh.axis_names)
+    specs: Any = {"in_specs": (same, same, sharded), "out_specs": same}
+
+    def gathered(*inputs: Any) -> Any:  # so that every host sees every lane's verdict
+        return lax.all_gather(chunk(*inputs), mesh.axis_names, tiled=True)
+
+    whole = jax.shard_map(gathered, mesh=mesh, check_vma=False, **specs)
+    return jax.jit(whole, compiler_options=lane_options())
+
+
+def _placed(mesh: Mesh, one: Closure, shared: Any, rows: Any) -> tuple[Any, ...]:
+    return *spread(mesh, (one, shared), False), spread(mesh, rows)
+
+
+def spread(mesh: Mesh, tree: Any, sharded: bool = True) -> Any:
+    """Arrays that every host has whole, on the mesh: sharded on their first axis, or copied."""
+    layout = NamedSharding(mesh, PartitionSpec(mesh.axis_names) if sharded else PartitionSpec())
+
+    def put(leaf: Any) -> Array:
+        array = np.asarray(leaf)
+        return jax.make_array_from_callback(array.shape, layout, array.__getitem__)
+
+    return jax.tree.map(put, tree)

@@ -1,0 +1,241 @@
+"""Cheap first, and more effort for each lane that asks for it.
+
+1. All lanes run one compiled program: by default, ERS at its quick effort.
+2. A lane that this cannot vouch for gets a whole eager call, which starts from what it saw.
+"""
+
+import collections
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxrs import api, arguments, verdicts
+from jaxrs.core.closure import Closure
+from jaxrs.core.method import Method
+from jaxrs.core.output import adoptable
+from jaxrs.core.pieces import MAX_STARTS
+from jaxrs.core.pytree import is_traced
+from jaxrs.core.status import Status
+from jaxrs.core.target import Target
+from jaxrs.extras import require
+from jaxrs.many import chunks
+from jaxrs.many.data import TRACED, LaneData
+from jaxrs.methods.ers import ERS
+from jaxrs.result import Result
+from jaxrs.verdicts import Notes, Signs
+
+# One lane's `args` and a method give its target, and what turns a result into the user's terms.
+Problem = Callable[[tuple[Any, ...], Method], tuple[Target, Callable[[Result], Result]]]
+
+_FIRST_BUDGET = 50_000, 20  # where lanes wait for the slowest: evaluations, and more for each draw
+_BUDGET_GROWTH = 4
+
+
+def sample_many(
+    key: Array,
+    logdensity_fn: Callable[..., Any],
+    n: int | float,
+    *,
+    lower: Any = -np.inf,
+    upper: Any = np.inf,
+    dim: int | None = None,
+    domain: Any = None,
+    args: Any = (),
+    starts: Any = None,
+    method: Method | None = None,
+    in_axes: Any = 0,
+    max_evals: int | float | None = None,
+    progress: bool = False,
+    mesh: Mesh | None = None,
+) -> Result:
+    """Make `n` independent draws, and find the evidence, for each of many data sets.
+
+    Each data set is a lane, and every array of the result has the lanes on its first axis. A lane
+    that fails does not raise: it has its `status` and NaN, and one `RuntimeWarning` counts such
+    lanes and the `doubtful` ones. `result.explain(lane)` says why. No samplers are kept. The call
+    is eager, and has no derivative. Arguments are those of `sample`, but for these:
+
+    Args:
+        in_axes: which axis of each of `args` holds the lanes, or None if they share it, as in
+            `jax.vmap`. The domain and `starts` are always shared.
+        method: by default each lane tries `ERS(effort="quick")`, and gets `ERS()` if that fails.
+            Any other method is the only one used.
+        max_evals: for each lane.
+        mesh: share the lanes among these devices. Every process must make the same call.
+
+    >>> import jax, jaxrs, numpy as np
+    >>> def logdensity(x, y, noise):
+    ...     return -(((y - x) / noise) ** 2).sum() / 2
+    >>> y = np.arange(3.0)[:, None] + [-0.5, 0.5]
+    >>> key = jax.random.key(0)
+    >>> result = jaxrs.sample_many(key, logdensity, 1000, args=(y, 0.1), in_axes=(0, None))
+    >>> print(result.samples.shape, abs(result.samples.mean(1).round(1)))
+    (3, 1000) [0. 1. 2.]
+    """
+
+    def problem(args: tuple[Any, ...], method: Method) -> tuple[Target, Callable]:
+        target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method, domain)
+        return target, lambda result: result
+
+    data = LaneData(args, in_axes, "args")
+    return sample_lanes(key, problem, n, data, method, max_evals, progress, mesh)
+
+
+@api.usual_settings()
+def sample_lanes(
+    key: Array,
+    problem: Problem,
+    n: Any,
+    data: LaneData,
+    method: Method | None = None,
+    max_evals: Any = None,
+    progress: bool = False,
+    mesh: Mesh | None = None,
+) -> Result:
+    key, n, method = arguments.as_key(key), arguments.as_num_draws(n), arguments.as_method(method)
+    budget, mesh = arguments.as_max_evals(max_evals, n), arguments.as_mesh(mesh, 0)
+    target = problem(data.lane(0), method)[0]
+    if is_traced((key, target)):
+        raise TypeError(TRACED)
+    effort = method.effort if isinstance(method, ERS) else None
+    first = ERS(effort="quick") if effort == "normal" else method
+
+    with _ledger(len(data), progress) as ledger:
+        # A density on the host keeps its float64 data only in an eager call.
+        hard: dict[int, Any] = dict.fromkeys(range(len(data)))
+        if effort != "thorough" and not target.code.program.on_host:
+            hard = {}
+            for lane, result, signs in _compiled(key, problem, n, data, first, budget, mesh):
+                sure = result.status == Status.OK and not any(_doubts(result, signs)[1:])
+                if sure or first is method or result.status == Status.MAX_EVALS:
+                    ledger.enter(lane, result, verdicts.account(result, signs))
+                else:
+                    hard[lane] = int(result.num_evals), signs.points
+        for lane, before in sorted(hard.items()):
+            own = jax.random.fold_in(jax.random.fold_in(key, lane), 1)
+            result = _eager(own, problem, n, data.lane(lane), method, budget, before)
+            ledger.enter(lane, result, result.explain())
+    return ledger.closed(method, mesh)
+
+
+def _doubts(result: Result, signs: Signs) -> list[Any]:
+    figures = signs.unfinished, result.mass_above_bound, result.num_draws
+    return verdicts.doubts(signs.points[1], *figures)
+
+
+def _compiled(
+    key: Array,
+    problem: Problem,
+    n: int,
+    data: LaneData,
+    method: Method,
+    budget: np.int32,
+    mesh: Mesh | None,
+) -> Iterator[tuple[int, Result, Signs]]:
+    """Every lane once, on the host and in no fixed order."""
+    kind = jax.random.key_impl(key)
+
+    def one_lane(inputs: Any) -> tuple[Result, Signs]:
+        (words, limit), lane, own = inputs
+        target, finish = problem(data.args(own), method)
+        own_key = jax.random.fold_in(jax.random.wrap_key_data(words, impl=kind), lane)
+        result = finish(api.sampled(own_key, target, method, n, limit))
+        return _bare(result), Signs.of(result.sampler)
+
+    own, words = list(map(arguments.as_argument, data.own)), jax.random.key_data(key)
+    one = Closure.of(one_lane, ((words, budget), np.int32(0), [array[0] for array in own]))
+    # Side by side, lanes stop early, and those that were cut short go again together. With the
+    # same key they retrace their steps, so no lane is chosen by how it went.
+    limit, lanes = int(budget), np.arange(len(data), dtype=np.int32)
+    if chunks.side_by_side():
+        limit = min(_FIRST_BUDGET[0] + _FIRST_BUDGET[1] * n, limit)
+    while len(lanes):
+        waiting = []
+        for chunk, found in chunks.in_chunks(one, (words, np.int32(limit)), own, lanes, mesh):
+            for row, lane in enumerate(chunk.tolist()):
+                result, signs = jax.tree.map(lambda rows, row=row: rows[row], found)
+                if result.status != Status.OK and limit < budget:
+                    waiting.append(lane)
+                else:
+                    yield lane, result, signs
+        limit, lanes = min(_BUDGET_GROWTH * limit, int(budget)), np.array(waiting, np.int32)
+
+
+def _eager(
+    key: Array, problem: Problem, n: int, args: Any, method: Method, budget: np.int32, before: Any
+) -> Result:
+    """`before` has the evaluations of an earlier try, if any, and the points that troubled it."""
+    (target, finish), spent = problem(args, method), 0
+    if before is not None:
+        spent, points = before[0], before[1][::2]
+        starts = np.concatenate([target.starts, points[np.isfinite(points).all(1)].T], 1)
+        target = target.replace(starts=starts[:, :MAX_STARTS])
+    result = finish(api.sampled(key, target, method, n, np.int32(max(budget - spent, 1))))
+    return result._judged(result.sampler.spend(spent))
+
+
+def _bare(result: Result) -> Result:
+    return result.replace(sampler=None, _view=None, status=jnp.asarray(result.status, jnp.int32))
+
+
+class _Ledger:
+    """The lanes' results, written in place as they come."""
+
+    def __init__(self, lanes: int, advance: Callable[[], Any]) -> None:
+        self._advance, self._index = advance, np.zeros(lanes, np.int32)
+        self._texts: dict[str, int] = {"": 0}
+        self._all: Any = None
+
+    def enter(self, lane: int, result: Result, text: str) -> None:
+        leaves, form = jax.tree.flatten(_bare(result) if result.sampler else result)
+        if self._all is None:
+            tables = [adoptable((len(self._index), *x.shape), x.dtype) for x in leaves]
+            self._all = form.unflatten(tables)
+        for table, leaf in zip(jax.tree.leaves(self._all), leaves, strict=True):
+            table[lane] = leaf
+        self._index[lane] = self._texts.setdefault(text, len(self._texts))
+        self._advance()
+
+    def closed(self, method: Method, mesh: Mesh | None) -> Result:
+        void = self._all.status > Status.MAX_EVALS
+        self._all.log_evidence[void] = self._all.log_evidence_se[void] = np.nan
+        notes = Notes(method=type(method).__name__, texts=tuple(self._texts), index=self._index)  # type: ignore[arg-type]
+        result = self._all.replace(_notes=notes)
+        if summary := _summary(result):
+            verdicts.warn(summary)
+        if mesh is None or len(void) % mesh.size:
+            return jax.device_put(result)
+        samples = chunks.spread(mesh, result.samples)
+        return jax.device_put(result.replace(samples=None)).replace(samples=samples)
+
+
+@contextlib.contextmanager
+def _ledger(lanes: int, progress: bool) -> Iterator[_Ledger]:
+    if not progress:
+        yield _Ledger(lanes, lambda: None)
+        return
+    with require("tqdm.auto", "progress=True").tqdm(total=lanes, unit=" lanes") as bar:
+        yield _Ledger(lanes, bar.update)
+
+
+def _summary(result: Result) -> str:
+    status, doubtful = np.asarray(result.status), np.flatnonzero(result.doubtful)
+    failed, parts = np.flatnonzero(status), []
+    if len(failed):
+        causes = collections.Counter(Status(code).name for code in status[failed])
+        tally = ", ".join(f"{count:,} with {name}" for name, count in causes.most_common())
+        parts.append(f"{len(failed):,} of {len(status):,} lanes failed, and hold NaN: {tally}.")
+    if len(doubtful):
+        parts.append(f"{len(doubtful):,} of {len(status):,} lanes are doubtful.")
+    for lane in np.r_[failed, doubtful][:1].tolist():
+        parts.append(
+            f"Find them by result.status and result.doubtful. result.explain({lane}) says: "
+            f"{result.explain(lane)}"
+        )
+    return " ".join(parts)
