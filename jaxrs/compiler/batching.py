@@ -5,6 +5,7 @@ components, then comes last, where it leaves a CPU's vector units half idle.
 """
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -12,17 +13,24 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn
 
+from jaxrs.compiler import jaxprs
 from jaxrs.compiler.walker import apply, walk
 
 # Those of several operands. For those of one, `vmap` leaves the batch where it is.
 _ELEMENTWISE = set("add sub mul div pow rem max min and or eq ne lt le gt ge select_n".split())
-_MAX_SHORT = 64
+_MAX_SHORT, _SHORT_ROW = 64, 16
 _LEAST_COUNT = 4096  # in a loop over small chunks it can be several times slower than `vmap`
 
 
-def pays(footprint: int, count: int) -> bool:
-    """Whether a program whose largest array holds so many numbers gains by `run_batched`."""
-    return 1 < footprint <= _MAX_SHORT and count >= _LEAST_COUNT and jax.default_backend() == "cpu"
+def pays(jaxpr: Jaxpr, count: int) -> bool:
+    """Whether a program gains by `run_batched`: its largest array is small, or has short rows."""
+    shapes = [var.aval.shape for eqn in jaxpr.eqns for var in eqn.outvars]  # type: ignore[attr-defined]
+    largest, footprint = max(shapes, key=math.prod, default=()), jaxprs.footprint(jaxpr.eqns)
+    if footprint <= _MAX_SHORT:
+        wanted = footprint > 1 and count >= _LEAST_COUNT
+    else:
+        wanted = math.prod(largest) == footprint and largest[-1] <= _SHORT_ROW < count
+    return wanted and jax.default_backend() == "cpu"
 
 
 def run_batched(jaxpr: Jaxpr, count: int, *inputs: Any) -> list[Array]:

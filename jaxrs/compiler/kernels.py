@@ -95,11 +95,21 @@ def _options(effort: Effort) -> dict[str, Any] | None:
     return options
 
 
-def lane_options() -> dict[str, Any] | None:
-    """For a whole run that has a CPU core to itself, while other runs have the others."""
+def lane_options(long: bool) -> dict[str, Any] | None:
+    """For a whole run that has a CPU core to itself, while other runs have the others.
+
+    Unless the work is `long`, it is compiled in half the time, to code that can be slower.
+    """
     with on_one_core(True):
         options = _options(Effort.USUAL)
-    return options and options | _quick_options() | {"xla_cpu_parallel_codegen_split_count": 32}
+    if options is None:
+        return None
+    options["xla_cpu_multi_thread_eigen"] = False
+    quick = {name: x for name, x in _quick_options().items() if "split_count" not in name}
+    if long:
+        return options | {name: x for name, x in quick.items() if "emitters" not in name}
+    options["xla_disable_hlo_passes"] += ",tree_reduction_rewriter"
+    return options | quick | {"xla_backend_optimization_level": 1}
 
 
 @functools.cache

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrs.core.arrays import dot
+from jaxrs.core.arrays import dot, take
 from jaxrs.core.pytree import Pytree
 
 MAX_CHANGED = 3  # draws that the mass above the bound may be expected to change, with no warning
@@ -57,7 +57,8 @@ class RatioTail(Pytree):
     def extended(self, log_ratio: Array, count: Any) -> "RatioTail":
         """With `count` more proposals. Any other entries of `log_ratio` must be -inf."""
         new = (log_ratio - self.log_evidence).astype(jnp.float32)
-        top = lax.top_k(jnp.concatenate([self.top, new]), _KEPT)[0]
+        both = jnp.concatenate([self.top, new])
+        top = take(both, lax.top_k(both, _KEPT)[1])  # asked for values alone, a CPU sorts them all
         return self.replace(top=top, count=self.count + jnp.asarray(count, self.count.dtype))
 
     def about(self, log_evidence: Array) -> "RatioTail":

@@ -55,7 +55,7 @@ class Density(Pytree):
 
     def over(self, topic: "Topic", points: Array) -> Array:
         program, count = self.program, points.shape[1]
-        if topic is Density.at and batching.pays(program.footprint, count):
+        if topic is Density.at and batching.pays(program.jaxpr, count):
             x = points.reshape(*program.jaxpr.invars[0].aval.shape, count)  # type: ignore[attr-defined]
             inputs = x, *self.constants, *self.arguments
             return batching.run_batched(program.jaxpr, count, *inputs)[0]

@@ -35,16 +35,21 @@ def side_by_side() -> bool:
 
 
 def in_chunks(
-    one: Closure, shared: Any, own: list[np.ndarray], lanes: np.ndarray, mesh: Mesh | None
+    one: Closure,
+    shared: Any,
+    own: list[np.ndarray],
+    lanes: np.ndarray,
+    mesh: Mesh | None,
+    long: bool,
 ) -> Iterator[tuple[np.ndarray, Any]]:
     """`one((shared, lane, its own rows))` for these lanes, as chunks of them with their results."""
     together, devices = side_by_side(), mesh.size if mesh else 1
     fitting = _MAX_NUMBERS // max(jaxprs.footprint(one.code.jaxpr.eqns), 1)
     most = min(_SIDE_BY_SIDE, math.ceil(len(own[0]) / devices)) if together else _IN_TURN
     size = 2 ** math.ceil(math.log2(max(min(most, fitting // 2), 1))) * devices
-    key = _chunk, one.code, together, mesh
+    key = _chunk, one.code, together, mesh, long
     if (code := density_code.get(key)) is None:
-        code = _Code(_jitted(together, mesh), jaxprs.size(one.code.jaxpr))
+        code = _Code(_jitted(together, mesh, long), jaxprs.size(one.code.jaxpr))
         density_code.put(key, code)
     one, shared = jax.device_put((one, shared)) if mesh is None else jax.device_get((one, shared))
 
@@ -71,10 +76,10 @@ def _chunk(together: bool, one: Closure, shared: Any, rows: Any) -> Any:
     return jax.vmap(lane)(rows) if together else lax.map(lane, rows)
 
 
-def _jitted(together: bool, mesh: Mesh | None) -> Any:
+def _jitted(together: bool, mesh: Mesh | None, long: bool) -> Any:
     chunk: Any = functools.partial(_chunk, together)
     if mesh is None:
-        return jax.jit(chunk, compiler_options=lane_options())
+        return jax.jit(chunk, compiler_options=lane_options(long))
     same, sharded = PartitionSpec(), PartitionSpec(mesh.axis_names)
     specs: Any = {"in_specs": (same, same, sharded), "out_specs": same}
 
@@ -82,7 +87,7 @@ def _jitted(together: bool, mesh: Mesh | None) -> Any:
         return lax.all_gather(chunk(*inputs), mesh.axis_names, tiled=True)
 
     whole = jax.shard_map(gathered, mesh=mesh, check_vma=False, **specs)
-    return jax.jit(whole, compiler_options=lane_options())
+    return jax.jit(whole, compiler_options=lane_options(long))
 
 
 def _placed(mesh: Mesh, one: Closure, shared: Any, rows: Any) -> tuple[Any, ...]:

@@ -35,6 +35,7 @@ Problem = Callable[[tuple[Any, ...], Method], tuple[Target, Callable[[Result], R
 
 _FIRST_BUDGET = 50_000, 20  # where lanes wait for the slowest: evaluations, and more for each draw
 _BUDGET_GROWTH = 4
+_LONG_WORK = 1.5e9  # draws, times the numbers that one evaluation touches
 
 
 def sample_many(
@@ -110,8 +111,8 @@ def sample_lanes(
         # A density on the host keeps its float64 data only in an eager call.
         hard: dict[int, Any] = dict.fromkeys(range(len(data)))
         if effort != "thorough" and not target.code.program.on_host:
-            hard = {}
-            for lane, result, signs in _compiled(key, problem, n, data, first, budget, mesh):
+            hard, long = {}, len(data) * max(n, 1000) * target.code.program.work > _LONG_WORK
+            for lane, result, signs in _compiled(key, problem, n, data, first, budget, mesh, long):
                 sure = result.status == Status.OK and not any(_doubts(result, signs)[1:])
                 if sure or first is method or result.status == Status.MAX_EVALS:
                     ledger.enter(lane, result, verdicts.account(result, signs))
@@ -137,6 +138,7 @@ def _compiled(
     method: Method,
     budget: np.int32,
     mesh: Mesh | None,
+    long: bool,
 ) -> Iterator[tuple[int, Result, Signs]]:
     """Every lane once, on the host and in no fixed order."""
     kind = jax.random.key_impl(key)
@@ -157,7 +159,7 @@ def _compiled(
         limit = min(_FIRST_BUDGET[0] + _FIRST_BUDGET[1] * n, limit)
     while len(lanes):
         waiting = []
-        for chunk, found in chunks.in_chunks(one, (words, np.int32(limit)), own, lanes, mesh):
+        for chunk, found in chunks.in_chunks(one, (words, np.int32(limit)), own, lanes, mesh, long):
             for row, lane in enumerate(chunk.tolist()):
                 result, signs = jax.tree.map(lambda rows, row=row: rows[row], found)
                 if result.status != Status.OK and limit < budget:

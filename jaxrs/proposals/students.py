@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.core.arrays import dot, fold_rows
+from jaxrs.core.arrays import dot, fold_rows, unfused
 from jaxrs.core.bits import uniform
 from jaxrs.core.pytree import Pytree
 from jaxrs.proposals.truncated_normal import normal_of
@@ -83,5 +83,6 @@ class WarpedStudents(Pytree):
     def settled(self, y: Array) -> tuple[Array, Array, Array, Array]:
         """As `Warp.settle`, and which points were in the box."""
         inside = fold_rows(jnp.logical_and, (y >= self.box[0]) & (y <= self.box[1]))
-        x = self.warp.inverse(jnp.fmin(jnp.fmax(y, self.box[0]), self.box[1]))
-        return x, *self.warp.forward(x), inside
+        # Fused, x would be worked out again for every number that the density touches.
+        x = unfused(self.warp.inverse(jnp.fmin(jnp.fmax(y, self.box[0]), self.box[1])))
+        return x, *unfused(self.warp.forward(x)), inside

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import take
+from jaxrs.core.arrays import dot, take, unfused
 from jaxrs.core.pytree import Pytree, loop, select
 from jaxrs.core.target import Target
+from jaxrs.search.modes import Modes
 from jaxrs.search.unbounded import bounded, differenced, evaluate, moved, units
 
 LANES = 64
@@ -48,6 +49,12 @@ class _Lanes(Pytree):
     stride: Array  # the share of a Newton step to try next
     age: Array
     ticket: Array  # the number of its climb
+
+
+def shape_of(target: Target, main: Modes) -> Array:
+    """Later climbs start with the main peak's shape, which shortens them: "smooth"."""
+    root = main.factors / units(target, main.peaks[:, None])[0]
+    return jnp.where(main.live, dot(root, root.T), jnp.nan)
 
 
 def ascend(
@@ -124,7 +131,7 @@ def _advance(target: Target, old: _Lanes, measure: Callable) -> tuple[_Lanes, Ar
     step = jnp.where(fresh, 0, old.stride * (old.inverse * old.slope).sum(1))
     cut = jnp.maximum(jnp.where(bounded(target), jnp.abs(step), 0).max(0) / _MAX_LOG_STEP, 1)
     step, stride = step / cut, old.stride / cut
-    x = moved(target, old.x, step)
+    x = unfused(moved(target, old.x, step))
     value, slope = measure(x)
 
     change = old.slope - slope

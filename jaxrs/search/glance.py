@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import take
+from jaxrs.core.arrays import take, unfused
 from jaxrs.core.bits import fold, scrambled, uniform
 from jaxrs.core.pytree import Pytree, loop
 from jaxrs.core.target import Target
@@ -26,7 +26,7 @@ SLOTS = 32
 _GROUP = 16
 _CLIMBS = 64, 32  # in a wave, and side by side
 _HOST_CLIMBS = 16, 16  # each step of these takes a point for every coordinate
-_DECADES = -1.0, 3.0  # of the scales about the origin
+_DECADES = -1.0, 2.5  # of the scales about the origin
 _CLIMBS_PER_MODE = 12
 _UNKNOWN_WIDTH = 1e-3
 _NEWS = 3.0  # nats under the heaviest mode, within which a new one calls for another wave
@@ -46,24 +46,23 @@ def glance(seed: Array, target: Target) -> Glance:
     climbs, width = _HOST_CLIMBS if on_host else _CLIMBS
 
     def wave(so_far: Glance) -> Glance:
-        points = _scattered(fold(seed, so_far.waves), target, so_far.modes, climbs)
+        points = unfused(_scattered(fold(seed, so_far.waves), target, so_far.modes, climbs))
         values = lifted(target, points, target.raw(points)).reshape(_GROUP, climbs)
         best = lax.argmax(values, 0, jnp.int32) * climbs + np.arange(climbs, dtype=np.int32)
         points = jnp.concatenate([starts, take(points, (..., best))], 1)
         wanted = (np.arange(points.shape[1]) >= starts.shape[1]) | (so_far.waves == 0)
-        ends = bfgs.ascend(target, points, wanted, None, width=width, by_differences=on_host)
+        shape = bfgs.shape_of(target, so_far.modes[0])
+        ends = bfgs.ascend(target, points, wanted, shape, width=width, by_differences=on_host)
         found = _measured(target, ends)
         modes, new, _ = so_far.modes.merged(found)
 
         waves, count = so_far.waves + 1, (modes.weighty & modes.settled).sum(dtype=jnp.int32)
         fresh = (new & found.settled & (found.log_mass > modes.log_mass[0] - _NEWS)).any()
-        least = 1 if on_host else _WAVES[0]
+        few = (waves < (1 if on_host else _WAVES[0])) | (waves * climbs < _CLIMBS_PER_MODE * count)
         return Glance(
             modes=modes,
             waves=waves,
-            unfinished=(fresh & (count > 1))
-            | (waves < least)
-            | (waves * climbs < _CLIMBS_PER_MODE * count),
+            unfinished=(fresh & (count > 1)) | few,
             num_evals=so_far.num_evals + values.size + ends.num_evals,
         )
 

@@ -19,7 +19,6 @@ import numpy as np
 from jax import Array
 
 from jaxrs.compiler.marks import on_need
-from jaxrs.core.arrays import dot
 from jaxrs.core.bits import fold
 from jaxrs.core.pytree import Pytree, loop
 from jaxrs.core.target import Target
@@ -28,7 +27,6 @@ from jaxrs.search.modes import DEEPEST, NEGLIGIBLE, SPILT, Census, Modes, climbe
 from jaxrs.search.pool import Pool
 from jaxrs.search.scan import lifted, log_cell, log_clearance
 from jaxrs.search.sources import MANY_DIMS, SLAB
-from jaxrs.search.unbounded import units
 
 # In quotes are the kinds of target on the scoreboard that do worse without a rule.
 _MANY = 4  # peaks from one scan; with fewer, it has most likely seen the slopes of all
@@ -130,11 +128,8 @@ def _enough_climbs(modes: Array) -> Array:
 
 def _ascend(hunt: Hunt, target: Target) -> Hunt:
     """Move the pool's points uphill. One that has no gradient stays as it is."""
-    pool, main = hunt.pool, hunt.modes[0]
-    root = main.factors / units(target, main.peaks[:, None])[0]
-    # Later climbs start with the main peak's shape, which shortens them: "smooth".
-    shape = jnp.where(main.live, dot(root, root.T), jnp.nan)
-    ends = bfgs.ascend(target, pool.points, pool.waiting, shape)
+    pool = hunt.pool
+    ends = bfgs.ascend(target, pool.points, pool.waiting, bfgs.shape_of(target, hunt.modes[0]))
     rose = ends.values > -jnp.inf
     top = jnp.maximum(ends.values.max(), hunt.modes.log_f[0])
     # A peak can be far lower than another and, being wider, as heavy.

@@ -46,9 +46,7 @@ _ROUNDS = 2, 48
 _PATIENCE, _STALL = 3, 0.1  # rounds in a row that lower the cost by less than this
 _SAVING = 0.15  # the share of the wasted evaluations that one more round tends to save
 _LEVELLED = 32  # how many of a batch's weights are cut level
-_APART = (
-    1.5  # nats by which a ratio must stand out, to be worth fitting to
-)
+_APART = 1.5  # nats by which a ratio must stand out, to be worth fitting to
 _OPINIONS, _MAX_DOUBT = 256, 0.12  # points that are asked again, and nats by which they may differ
 
 
