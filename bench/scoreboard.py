@@ -16,12 +16,13 @@ from bench.search_targets import KINDS, Known, targets
 from jaxrs import arguments
 from jaxrs.core.bits import seed_from
 from jaxrs.core.pieces import Piece
+from jaxrs.search.glance import glance
 from jaxrs.search.survey import Survey, survey
 
 NEAR = 2.0  # true widths, on every axis
 MISSHAPEN = 10.0  # a mode that is this many times too wide or too narrow, any way, is not found
 
-_survey = Piece(survey)
+_survey, _glance = Piece(survey), Piece(glance)
 
 
 class Score(NamedTuple):
@@ -30,12 +31,15 @@ class Score(NamedTuple):
     num_evals: int
 
 
-def surveyed(logdensity, seed=0, max_evals=None, **problem) -> Survey:
+def surveyed(logdensity, seed=0, max_evals=None, effort="normal", **problem) -> Survey:
     """The search that an eager `sample` would make. It takes the same keywords for a problem."""
     given = {"lower": None, "upper": None, "dim": None, "args": (), "starts": None} | problem
     target = arguments.as_target(logdensity, **given, method=jaxrs.ERS())
     target = target.replace(max_evals=arguments.as_max_evals(max_evals, 0))
-    return _survey(seed_from(jax.random.key(seed)), target, apart=True)
+    seed = seed_from(jax.random.key(seed))
+    if effort == "quick":
+        return _glance(seed, target)
+    return _survey(seed, target, effort == "thorough", apart=True)
 
 
 def missed_mass(known: Known, found: Survey) -> float:
@@ -43,7 +47,7 @@ def missed_mass(known: Known, found: Survey) -> float:
     modes = modes[modes.live]
     offsets = modes.peaks - known.peaks[:, None]
     if known.factors is None:
-        return float(not (found.has_poles and (abs(offsets) < 1e-3).all(2).any()))
+        return float(not (getattr(found, "has_poles", True) and (abs(offsets) < 1e-3).all(2).any()))
     whiten = np.linalg.inv(known.factors)
     missed = known.shares.copy()
     for true, mode in np.argwhere((abs(offsets @ whiten.mT) < NEAR).all(2)):
@@ -52,10 +56,11 @@ def missed_mass(known: Known, found: Survey) -> float:
     return float(missed.sum())
 
 
-def score(known: Known, seed: int = 0) -> Score:
+def score(known: Known, seed: int = 0, effort: str = "normal") -> Score:
     problem = {name: getattr(known, name) for name in ("lower", "upper", "args")}
-    found = surveyed(known.logdensity, seed, dim=known.peaks.shape[1], **problem)
-    alarm = bool(found.unfinished) or int(found.verdict.status) != jaxrs.Status.OK
+    found = surveyed(known.logdensity, seed, None, effort, dim=known.peaks.shape[1], **problem)
+    refused = effort != "quick" and int(found.verdict.status) != jaxrs.Status.OK
+    alarm = bool(found.unfinished) or refused
     return Score(missed_mass(known, found), alarm, int(found.num_evals))
 
 
@@ -66,11 +71,13 @@ def row(name: str, scores: list[Score]) -> list[str]:
     return [name, str(len(scores)), *shares, str(false_alarms), f"{num_evals.mean():,.0f}"]
 
 
-def scoreboard(kinds: list[str], seed: int = 0, verbose: bool = False) -> str:
+def scoreboard(
+    kinds: list[str], seed: int = 0, verbose: bool = False, effort: str = "normal"
+) -> str:
     scores: dict[str, list[Score]] = {kind: [] for kind in kinds}
     for kind in kinds:
         for index, known in enumerate(targets(kind, seed)):
-            scores[kind].append(score(known, 1000 * seed + index))
+            scores[kind].append(score(known, 1000 * seed + index, effort))
             if verbose:
                 print(f"{kind} {index}, {known.peaks.shape[1]}-D: {scores[kind][-1]}", flush=True)
     scores["all"] = [one for each in scores.values() for one in each]
@@ -89,5 +96,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
     parser.add_argument("--seed", type=int, default=0, help="for other targets and other keys")
+    parser.add_argument("--effort", choices=["quick", "normal", "thorough"], default="normal")
     parser.add_argument("--verbose", action="store_true", help="print each target's score")
     print(scoreboard(**vars(parser.parse_args())))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxrs.compiler.terms import may_hide_sums
 from jaxrs.core.method import Method, Sampler
 from jaxrs.core.pieces import MAX_STARTS
 from jaxrs.core.program import trace
@@ -74,7 +75,7 @@ def as_max_evals(max_evals: Any, n: int) -> np.int32:
 def as_method(method: Any) -> Method:
     if not isinstance(method, Method | None):
         raise TypeError(f"method must be a method instance such as jaxrs.ERS(), not {method!r}.")
-    return ERS() if method is None else method
+    return ERS() if method is None else method.in_effect()
 
 
 def as_sampler(sampler: Any) -> Sampler:
@@ -258,6 +259,7 @@ def _new_target(
         starts=starts,
         max_evals=np.int32(MAX_EVALS),
         integers=np.zeros(len(lower), bool),
+        hidden_sums=np.bool_(may_hide_sums(density.program.jaxpr)),
         eval_cost=np.float32(density.program.work + density.program.on_host * _HOST_COST),
     )
     method.check(target)

@@ -17,8 +17,8 @@ from jaxrs.derivatives.rule import held
 from jaxrs.domains.space import given_space
 
 _UNSURE_OF_MODES = (
-    "The density has narrow modes, and the search had to stop before it could be sure of them all, "
-    "so the draws and the evidence may miss some. Give `starts`, raise `max_evals`, narrow the "
+    "The density may have narrow modes that the search did not find, so the draws and the "
+    "evidence may miss some. Give `starts`, raise `max_evals`, narrow the "
     "bounds, or in a few dimensions use OSStar."
 )
 _TOO_MANY_MODES = (
@@ -71,13 +71,14 @@ def warnings_of(run: Any, signs: Signs, cause: str = "") -> list[str]:
         f"The log density is NaN at {signs.place(1)}, next to its mass. NaN counts as zero "
         "density. If that is meant, return -inf there or set `lower` and `upper`."
     )
+    unsure = f"{_UNSURE_OF_MODES} {signs.method.hint(Status.OK)}".strip()
     above = (
         f"About {float(run.mass_above_bound):.1g} of the mass may lie above the bound, and be "
         f"missing from the draws and the evidence. {cause}"
     )
     return [
         nan * bool(signs.place(1)),
-        (_TOO_MANY_MODES if signs.crammed else _UNSURE_OF_MODES) * bool(signs.unfinished),
+        (_TOO_MANY_MODES if signs.crammed else unsure) * bool(signs.unfinished),
         above.strip() * (float(run.mass_above_bound) * int(run.num_draws) > MAX_CHANGED),
     ]
 

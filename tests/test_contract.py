@@ -18,6 +18,7 @@ from tests.targets import LOG_SQRT_2PI, Case
 
 METHODS = {
     "ERS": (jaxrs.ERS(), "empirical"),
+    "ERS.quick": (jaxrs.ERS(effort="quick"), "empirical"),
     "ERS.paper": (jaxrs.ERS.paper(), "empirical"),
     "SRS": (jaxrs.SRS(), "empirical"),
     "ARS": (jaxrs.ARS(), "assumed"),

@@ -28,6 +28,7 @@ from jaxrs.compiler.walker import apply, walk
 
 Shape = tuple[int, ...]
 
+_CONTROL_FLOW = "scan", "while", "cond"
 MAX_TERMS = 256  # a longer sum is taken to run over data
 _REARRANGING = set(
     "broadcast_in_dim concatenate convert_element_type copy dynamic_slice gather reshape select_n "
@@ -282,3 +283,9 @@ def _shape(atom: Any) -> Shape:
 
 def _is_real(atom: Any) -> bool:
     return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.floating)
+
+
+def may_hide_sums(jaxpr: Jaxpr) -> bool:
+    """Whether a loop or a branch, which no terms are read from, holds an exp or a maximum."""
+    flow = [e for e in jaxprs.equations(jaxpr.eqns) if e.primitive.name in _CONTROL_FLOW]
+    return any(e.primitive.name in ("exp", "max", "reduce_max") for e in jaxprs.equations(flow))

@@ -61,9 +61,9 @@ def start(clock: Clock, target: Target, method: Method, horizon: Any, n: int) ->
 def _compile_ahead(clock: Clock, target: Target, method: Method, horizon: Any, n: int) -> None:
     apart = not method.reads_code
     if sampler := _start.prepare(clock, target, method, horizon, apart=apart):
-        if _adapts(sampler.method):
+        if _adapts(method):
             _adapt.prepare(clock, sampler, _UNLIMITED, apart=apart)
-        pace = Pace.of(sampler.method, target, n)
+        pace = Pace.of(method, target, n)
         if n and (pace.apart or not Table.offered(sampler)):
             pace.prepare(clock.fill_seed, sampler, pace.empty_page(target))
     if apart:
@@ -91,7 +91,7 @@ def _start(clock: Clock, target: Target, method: Method, horizon: Any) -> Sample
         # Bounds that are constants under jit would be folded, and round otherwise than as data.
         target = lax.optimization_barrier(target)
     sampler = method.init(clock.init_seed, target, horizon).remember()
-    spent = dict.fromkeys(("max_evals", "eval_cost", "integers", "term_count"))
+    spent = dict.fromkeys(("max_evals", "eval_cost", "integers", "term_count", "hidden_sums"))
     return sampler.replace(
         target=sampler.target.replace(starts=target.starts[:, :0], **spent),
         status=jnp.where(usable.all(), sampler.status, int(Status.BAD_DOMAIN)),

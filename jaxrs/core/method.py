@@ -169,11 +169,15 @@ class Method(abc.ABC):
     def needs_finite_box(self) -> bool:
         return False
 
+    def in_effect(self) -> "Method":
+        """The method that these settings stand for, which the entry points run."""
+        return self
+
     def check(self, target: Target) -> None:  # noqa: B027 (an optional hook)
         """Raise TypeError or ValueError, before any compile, for a target this cannot take."""
 
     def hint(self, status: Status) -> str:
-        """What to add to a failure's message, such as the name of the constant to raise."""
+        """What to add to a failure's message. For OK, to the warning of an unfinished search."""
         return ""
 
     def replan(self, sampler: Sampler, n: Array, max_evals: Array) -> Sampler:

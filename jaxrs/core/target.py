@@ -119,6 +119,7 @@ class Target(Pytree):
     max_evals: Any
     eval_cost: Any  # about how many numbers one evaluation touches
     integers: Any = None  # (dim,), which coordinates stand for the integer that is their floor
+    hidden_sums: Any = None  # it may add up terms inside a loop, where they cannot be read
     term_count: Any = None  # if it asks the host, the density's `num_terms`
 
     @property

@@ -27,6 +27,7 @@ from jaxrs.extras import require
 from jaxrs.many import chunks
 from jaxrs.many.data import TRACED, LaneData
 from jaxrs.methods.ers import ERS
+from jaxrs.methods.ers.quick import QuickERS
 from jaxrs.result import Result
 from jaxrs.verdicts import Notes, Signs
 
@@ -105,7 +106,7 @@ def sample_lanes(
     if is_traced((key, target)):
         raise TypeError(TRACED)
     effort = method.effort if isinstance(method, ERS) else None
-    first = ERS(effort="quick") if effort == "normal" else method
+    first = QuickERS() if effort == "normal" else method
 
     with _ledger(len(data), progress) as ledger:
         # A density on the host keeps its float64 data only in an eager call.

@@ -69,7 +69,7 @@ class WarpedStudents(Pytree):
 
     warp: Warp
     students: Students
-    box: Array  # (2, dim, 1)
+    box: Array  # (dim, 2)
 
     @property
     def num_words(self) -> int:
@@ -82,7 +82,7 @@ class WarpedStudents(Pytree):
 
     def settled(self, y: Array) -> tuple[Array, Array, Array, Array]:
         """As `Warp.settle`, and which points were in the box."""
-        inside = fold_rows(jnp.logical_and, (y >= self.box[0]) & (y <= self.box[1]))
+        kept = jnp.fmin(jnp.fmax(y, self.box[:, :1]), self.box[:, 1:])
         # Fused, x would be worked out again for every number that the density touches.
-        x = unfused(self.warp.inverse(jnp.fmin(jnp.fmax(y, self.box[0]), self.box[1])))
+        x, inside = unfused((self.warp.inverse(kept), fold_rows(jnp.logical_and, kept == y)))
         return x, *unfused(self.warp.forward(x)), inside

@@ -11,6 +11,7 @@ A sweep is made if the scan was too coarse for what it found. The search ends wh
 no new mass, and would have led to the known mode that is hardest to find.
 """
 
+import functools
 import math
 
 import jax
@@ -36,6 +37,8 @@ _CLIMBS_PER_MODE = 8  # leaves e^-8 as the chance to miss one as easy to reach a
 _ENOUGH_HITS = 512  # on the hardest mode, times the number of modes: a few say little of the next
 _TOO_FEW_HITS = 3  # with fewer, another mode like it could well have been missed
 _BARREN_SLABS = 16  # a sweep this large that leads to nothing is the last: "periods"
+_THOROUGH_SLABS = 64
+HIDING_DIMS = 10  # from here, too few of those fall near a mode a third as wide as the others
 _MAX_SWEEPS, _MAX_PASSES = 12, 256
 
 
@@ -78,7 +81,9 @@ def max_modes(dim: int) -> int:
     return 256 if dim <= 8 else 32
 
 
-def find_modes(seed: Array, target: Target, points: Array, raw: Array, steps: Array) -> Hunt:
+def find_modes(
+    seed: Array, target: Target, points: Array, raw: Array, steps: Array, thorough: bool = False
+) -> Hunt:
     """The arguments are a scan and the starts, as for `sources.first_pool`."""
     zero, no, scanned = jnp.zeros((), jnp.int32), jnp.zeros((), bool), steps.shape[1]
 
@@ -95,7 +100,8 @@ def find_modes(seed: Array, target: Target, points: Array, raw: Array, steps: Ar
         hunt = hunt.replace(going=~dry & (hunt.passes < _MAX_PASSES), unfinished=~dry)
         # A sweep is shaped by the modes that hold the mass, so it needs one that was measured.
         measured = (hunt.modes.plausible & hunt.modes.heavy).any()
-        return on_need(dry & doubt & measured, _review, hunt, seed, target, many)
+        review = functools.partial(_review, _THOROUGH_SLABS * thorough)
+        return on_need(dry & (doubt | thorough) & measured, review, hunt, seed, target, many)
 
     hunt = Hunt(
         modes=Modes.empty(max_modes(target.dim), target),
@@ -115,7 +121,11 @@ def find_modes(seed: Array, target: Target, points: Array, raw: Array, steps: Ar
         return hunt.going & ~(hunt.census.crammed & (target.dim >= MANY_DIMS))
 
     hunt = loop(going, one_pass, hunt)
-    return hunt.replace(unfinished=hunt.unfinished | hunt.census.crammed)
+    unfinished = hunt.unfinished | hunt.census.crammed
+    if thorough and target.dim >= HIDING_DIMS:
+        unnamed = hunt.modes.heavy.sum() > target.num_terms
+        unfinished |= (hunt.crowded & unnamed) | target.hidden_sums
+    return hunt.replace(unfinished=unfinished)
 
 
 def _lanes(target: Target) -> int:
@@ -191,8 +201,8 @@ def _too_many(target: Target, modes: Modes, scanned: int) -> Array:
     return jnp.where(blurred | (target.dim >= MANY_DIMS), np.int32(2), np.int32(_MANY))
 
 
-def _review(hunt: Hunt, seed: Array, target: Target, many: Array) -> Hunt:
-    """Decide whether to sweep again, and how finely."""
+def _review(owed: int, hunt: Hunt, seed: Array, target: Target, many: Array) -> Hunt:
+    """Decide whether to sweep again, and how finely. One sweep must have the slabs `owed`."""
     last, modes, first = hunt.round, hunt.modes, hunt.sweeps == 0
     several = modes.plausible.sum() >= many
     no_cost = jnp.zeros((), jnp.int32)
@@ -210,10 +220,10 @@ def _review(hunt: Hunt, seed: Array, target: Target, many: Array) -> Hunt:
     by_luck = crowded & ~covered & unaided & (last.hits < _TOO_FEW_HITS) & modes.heavy[1]
     doubts = last.found_mode.astype(jnp.int32) + by_luck
     barren = last.slabs >= _BARREN_SLABS * _GROWTH**doubts
-    unsure = crowded & (first | last.found_mass | ~(covered | barren))
+    unsure = (crowded & (first | last.found_mass | ~(covered | barren))) | (last.slabs < owed)
 
     growth = jnp.clip(-(-5 * needed // (4 * last.hits + 1)), 1, _GROWTH)
-    least = 2 if target.dim >= MANY_DIMS else 1  # "no terms, 6-D to 20-D"
+    least = max(2 if target.dim >= MANY_DIMS else 1, owed)  # "no terms, 6-D to 20-D"
     slabs = jnp.maximum(jnp.where(covered, 1, growth) * last.slabs, least)
     affordable = slabs <= (target.max_evals // 2 - hunt.num_evals) // SLAB
     going = (unsure | (first & (target.dim >= MANY_DIMS))) & affordable

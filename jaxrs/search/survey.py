@@ -55,14 +55,14 @@ class Survey(Pytree):
         return self.verdict.pass_on(sampler.spend(self.num_evals))
 
 
-def survey(seed: Array, target: Target) -> Survey:
+def survey(seed: Array, target: Target, thorough: bool = False) -> Survey:
     """Search the whole domain. In one dimension this takes about 1,400 evaluations."""
     count = 1024 if target.dim <= 2 else 4096
     target, term_evals = with_term_starts(seed, target)
     points, steps = unfused(scan_points(seed, target, count))
     points = jnp.concatenate([points, target.confine(target.starts)], 1)
     raw = target.raw(points, count + target.num_starts)
-    hunt = find_modes(fold(seed, 1), target, points, raw, steps)
+    hunt = find_modes(fold(seed, 1), target, points, raw, steps, thorough)
     close_up = texture.inspect(target, hunt.modes)
 
     modes = close_up.modes

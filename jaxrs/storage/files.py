@@ -109,6 +109,7 @@ def load(
             arrays = from_version_2(arrays)
         name, shape = header["method"], tuple(header["point_shape"])
         saved_args, saved_settings = (decode(header[key], arrays) for key in ("args", "settings"))
+        saved_settings = settings(METHODS[name]()) | saved_settings  # some came later
         saved_domain = decode(header.get("domain"), arrays)
         if method is None and "function" not in saved_settings.values():
             method = METHODS[name](**saved_settings)
@@ -117,6 +118,7 @@ def load(
         saved_probes: list[Any] = [arrays[key] for key in _PROBES]
     except _BAD_HEADER as error:
         raise damaged from error
+    method = method and arguments.as_method(method)
     if method is None or name_of(method) != name or settings(method) != saved_settings:
         raise ValueError(
             f"{path} was made by {name} with {saved_settings}. Pass the same method, with its "
@@ -133,7 +135,7 @@ def load(
     target = arguments.as_target(logdensity_fn, lower, upper, None, args, None, method, domain)
     if not all(np.array_equal(getattr(target, side), box[side]) for side in _BOX[:2]):
         raise ValueError(f"{path} was saved with another domain. Pass the same, or fit again.")
-    target = target.replace(**box, max_evals=None, eval_cost=None, integers=None)
+    target = target.replace(**box, max_evals=None, eval_cost=None, integers=None, hidden_sums=None)
     try:
         sampler = layout_of(method).unpack(arrays, method=method, target=target)
         probes.check_shapes(sampler, *saved_probes)

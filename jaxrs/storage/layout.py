@@ -17,11 +17,13 @@ from jaxrs.methods.ars import ARS, hull
 from jaxrs.methods.certified import AStar, OSStar, base, partition
 from jaxrs.methods.ers import ERS, cache, paper
 from jaxrs.methods.ers.proposal import Warped
+from jaxrs.methods.ers.quick import QuickERS, QuickState
 from jaxrs.methods.ers.state import FlowState, State, Turns, Worst
 from jaxrs.methods.prs import EPRS, PRS, proposal
 from jaxrs.proposals import cells, mixture, piecewise_exponential, tails, truncated_normal, uniform
 from jaxrs.proposals.autoregressive import Autoregressive
 from jaxrs.proposals.conditioner import Network
+from jaxrs.proposals.students import Students, WarpedStudents
 from jaxrs.proposals.transport import Map, Transport
 from jaxrs.proposals.warp import Warp
 from jaxrs.search.modes import Census, Modes
@@ -29,6 +31,7 @@ from jaxrs.search.modes import Census, Modes
 METHODS: dict[str, type[Method]] = {
     "ERS": ERS,
     "ERS.paper": paper.PaperERS,
+    "ERS.quick": QuickERS,
     "SRS": srs.SRS,
     "ARS": ARS,
     "PRS": PRS,
@@ -94,10 +97,11 @@ _WARP = Part(Warp, "from_lower from_upper heavy centre scale lower upper least g
 _TRANSPORT = Part(
     Transport, "count lower upper", maps=Part(Map, "centre factor whiten weights ladder log_share")
 )
+_TAIL = Part(RatioTail, "log_evidence top count walked allowance log_evidence_se")
 _FLOW_STATE = Part(
     FlowState,
     "log_volume stale effective polished best_progress most_evidence draws max_evals eval_cost",
-    tail=Part(RatioTail, "log_evidence top count walked allowance log_evidence_se"),
+    tail=_TAIL,
     worst=Part(Worst, "y rise"),
 )
 _AUTOREGRESSIVE = Part(
@@ -148,6 +152,15 @@ _PROPOSAL_AND_STATE = {
             ),
             cache=_CACHE,
         ),
+    ),
+    "ERS.quick": (
+        Part(
+            WarpedStudents,
+            "box",
+            warp=_WARP,
+            students=Part(Students, "centres factors whiten shares"),
+        ),
+        Part(QuickState, "draws least_cost stalls rounds checked_bound", tail=_TAIL),
     ),
     "SRS": (_BOX, _NOTHING),
     "ARS": (Part(hull.Hull, "count chords log_mass top", knots=_KNOTS, pieces=_PIECES), _NOTHING),

@@ -33,9 +33,14 @@ from jaxrs.methods.ers.proposal import FLOWS, Kind
 from jaxrs.methods.ers.quick import QuickERS
 from jaxrs.methods.ers.start import first_state
 from jaxrs.methods.ers.turns import next_turn
+from jaxrs.search.hunt import HIDING_DIMS
 from jaxrs.search.survey import survey
 
 _EFFORTS = "quick", "normal", "thorough"
+_MAY_HIDE = (
+    f"From {HIDING_DIMS} dimensions no search can rule them out, if there are separate modes or "
+    "sums inside a loop. Write a mixture outside any loop, and each of its terms is climbed."
+)
 # A round explores, bounds and fits, and says by `ready` whether it was the last.
 _ROUNDS: dict[tuple[Kind, ...], Callable[[Plan, Sampler, Array], Sampler]] = {
     FLOWS: flow_round,
@@ -55,6 +60,9 @@ class ERS(Method):
     Args:
         max_components: the mixture's capacity; by default room for 256 modes, or 192 from 9-D.
         refine_steps: the most optimiser steps in each refinement; by default 150 to 2,000.
+        effort: "quick" climbs from fewer points and fits a few Student t's, which compiles and runs
+            in far less time. It fails with `NEEDS_EFFORT` where that will not do. "thorough"
+            searches on for modes, and warns if one could still be hidden.
 
     Reference: Raff, McLean and Holt, "An Easy Rejection Sampling Baseline via Gradient Refined
     Proposals", 2023.
@@ -88,17 +96,14 @@ class ERS(Method):
     def guarantee(self) -> str:
         return "empirical"
 
-    @property
-    def reads_code(self) -> bool:
-        return self.effort == "quick"
+    def in_effect(self) -> Method:
+        return QuickERS() if self.effort == "quick" else self
 
     def horizon(self, n: int | None) -> Any:
         return np.int32(-1 if n is None else n)
 
     def init(self, seed: Array, target: Target, horizon: Any) -> Sampler:
-        if self.effort == "quick":  # its sampler has a method of its own from here on
-            return QuickERS().init(seed, target, horizon)
-        found = survey(seed, target)
+        found = survey(seed, target, thorough=self.effort == "thorough")
         proposal, state, cost = first_state(found, self._plan(target), horizon)
         sampler = self.new_sampler(target, proposal, np.inf, state, ready=False)
         return found.charge(sampler.spend(cost))
@@ -138,6 +143,9 @@ class ERS(Method):
 
     def cause(self, sampler: Sampler, place: Callable[[Any], str]) -> str:
         return causes.cause(sampler, place)
+
+    def hint(self, status: Status) -> str:
+        return _MAY_HIDE * (status == Status.OK and self.effort == "thorough")
 
     def _plan(self, target: Target) -> Plan:
         return Plan.of(target.dim, self.max_components, self.refine_steps)

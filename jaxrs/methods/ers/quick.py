@@ -30,9 +30,9 @@ from jaxrs.methods.ers.explore import Exploration, too_coarse
 from jaxrs.methods.ers.flow_explore import Seen
 from jaxrs.methods.ers.plan import MARGIN
 from jaxrs.methods.ers.quick_explore import batch_size, evaluated, explore
+from jaxrs.methods.ers.quick_start import first_proposal
 from jaxrs.methods.ers.walkers import Trail, walk
-from jaxrs.proposals.students import Students, WarpedStudents
-from jaxrs.proposals.warp import Warp
+from jaxrs.proposals.students import Students
 from jaxrs.search.design import too_large
 from jaxrs.search.glance import glance
 from jaxrs.search.modes import Census, Modes
@@ -88,8 +88,9 @@ class QuickERS(Method):
         reach = jnp.where(modes.weighty[:, None], CORE_WIDTHS * modes.reach, -jnp.inf)
         core = (modes.peaks - reach).min(0), (modes.peaks + reach).max(0)
         target = target.replace(core_lower=core[0], core_upper=core[1])
-        sampler = self.new_sampler(target, _on_modes(target, modes), np.inf, state, ready=False)
-        sampler = sampler.spend(found.num_evals).replace(
+        proposal, probes = first_proposal(target, modes)
+        sampler = self.new_sampler(target, proposal, np.inf, state, ready=False)
+        sampler = sampler.spend(found.num_evals + probes).replace(
             census=Census(modes=modes, spilt=Modes.empty(1, target)),
             search_unfinished=found.unfinished,
         )
@@ -146,18 +147,6 @@ class QuickERS(Method):
 
     def hint(self, status: Status) -> str:
         return 'Or use effort="normal", which looks further.' * (status == Status.NO_MASS)
-
-
-def _on_modes(target: Target, modes: Modes) -> WarpedStudents:
-    """Students cannot be truncated, so a coordinate is unconstrained if a bound is near."""
-    clearance = jnp.minimum(modes.peaks - target.lower, target.upper - modes.peaks)
-    near = (modes.weighty[:, None] & (clearance < flow_plan.NEAR_BOUND * modes.reach)).any(0)
-    no, ones = np.zeros(target.dim, bool), np.ones(target.dim, target.dtype)
-    warp = Warp.for_target(target, near, no, no, ones, ones).replace(joint=None)  # type: ignore[arg-type]
-    peaks, log_slopes = warp.forward(target.confine(modes.peaks.T))
-    factors = modes.factors * jnp.exp(log_slopes).T[..., None]
-    students = student_fit.on_modes(peaks.T, factors, modes.log_mass)
-    return WarpedStudents(warp=warp, students=students, box=jnp.stack(warp.box())[..., None])
 
 
 def _worth_a_round(sampler: Sampler, cost: Array) -> Array:

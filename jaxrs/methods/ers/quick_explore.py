@@ -59,7 +59,7 @@ def explore(seed: Array, sampler: Sampler, draws: Array) -> Look:
     on_peaks = jnp.maximum(height[rungs + 1 :], modes.log_mass - log_evidence)
     log_mass = jnp.concatenate([height[:rungs] + jnp.log1p(out), jnp.zeros_like(out[:1]), on_peaks])
     weighty = jnp.pad(log_mass > -jnp.log(draws), (0, count - size))
-    last = np.pad(abs(ladder).max(0) == _RUNGS[-1], (0, count - rungs))
+    last = jnp.pad(_is_last(target, proposal, ladder), (0, count - rungs))
     seen = Seen(
         batch=batch,
         words=words,
@@ -70,6 +70,13 @@ def explore(seed: Array, sampler: Sampler, draws: Array) -> Look:
         log_evidence=log_evidence,
     )
     return Look(seen, jnp.where(weighty, log_ratio, own_ratio), (weighty & last).any())
+
+
+def _is_last(target: Target, proposal: WarpedStudents, ladder: np.ndarray) -> Array:
+    """Which rungs lie where floats give out. At a wall, which the warp is set back from, none does."""
+    warp = proposal.warp
+    below = (warp.lower == target.lower[:, None]) & (ladder == -_RUNGS[-1])
+    return (below | (warp.upper == target.upper[:, None]) & (ladder == _RUNGS[-1])).any(0)
 
 
 def evaluated(target: Target, proposal: WarpedStudents, words: Array, _: Any) -> Exploration:

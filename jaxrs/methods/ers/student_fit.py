@@ -1,4 +1,4 @@
-"""Place Student parts on the modes, and move them by weighted moments."""
+"""Move Student parts by weighted moments."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,39 +8,9 @@ from jaxrs.core.arrays import dot, invert_lower
 from jaxrs.proposals.students import Students
 
 PARTS = 8
-_LIGHTEST = 1e-3  # a mode with less of the main one's mass is left to the defence
-_SPLIT = 2.0  # how far parts start from their peak, in its widths
-_FIRST_WIDTH = 1.4  # a part that is too wide shrinks in one round, but one too narrow grows slowly
-_FIRST_DEFENCE = 0.25
 _LEAST_SHARES = np.array([0.01] * (PARTS - 1) + [0.1])
 _INFLATION = np.array([1.0] * (PARTS - 1) + [2.0])[:, None, None]  # of each part's moments
 _MOVED_SHARE = 0.05
-
-
-def on_modes(peaks: Array, factors: Array, log_mass: Array) -> Students:
-    """Parts go to the heaviest modes in turn. The defence spreads over them all."""
-    dim, dtype = peaks.shape[1], peaks.dtype
-    mass = jnp.exp(log_mass - log_mass[0])
-    count = jnp.clip((mass > _LIGHTEST).sum(dtype=jnp.int32), 1, PARTS - 1)
-    mode = np.arange(PARTS - 1, dtype=np.int32) % count
-    nudges = np.random.default_rng(0).normal(size=(PARTS - 1, dim, 1)) * _SPLIT / dim**0.5
-    centres = peaks[mode] + dot(factors[mode], nudges.astype(dtype))[..., 0]
-
-    spread = jnp.sqrt(mass) / jnp.sqrt(mass).sum()
-    peaks = jnp.where(mass[:, None] > 0, peaks, peaks[0])
-    middle = dot(spread, peaks)
-    arms = jnp.concatenate([factors, (peaks - middle)[..., None]], 2)
-    arms = jnp.where(mass[:, None, None] > 0, arms * jnp.sqrt(spread)[:, None, None], 0)
-    arms = arms.swapaxes(0, 1).reshape(dim, -1)
-    whole = _root(dot(arms, arms.T), factors[0])
-
-    factors = jnp.concatenate([factors[mode], whole[None]]) * _FIRST_WIDTH
-    return Students(
-        centres=jnp.concatenate([centres, middle[None]]),
-        factors=factors,
-        whiten=invert_lower(factors),
-        shares=jnp.append((1 - _FIRST_DEFENCE) * spread[mode] / spread[mode].sum(), _FIRST_DEFENCE),
-    )
 
 
 def refitted(old: Students, y: Array, weights: Array, worst: Array, apart: Array) -> Students:
@@ -59,7 +29,7 @@ def refitted(old: Students, y: Array, weights: Array, worst: Array, apart: Array
     moments, eye = trust * moments / mass[:, None, None], np.eye(dim, dtype=dtype)
     shift = moments[:, :-1, -1:]
     spread = _INFLATION.astype(dtype) * (moments[:, :-1, :-1] - shift * shift.swapaxes(1, 2))
-    factors = dot(old.factors, _root(spread + (1 - trust) * eye, eye))
+    factors = dot(old.factors, root(spread + (1 - trust) * eye, eye))
     centres = old.centres + dot(old.factors, shift)[..., 0]
 
     moved = apart & (np.arange(PARTS) == (alone / mass)[:-1].argmin())
@@ -73,6 +43,6 @@ def refitted(old: Students, y: Array, weights: Array, worst: Array, apart: Array
     )
 
 
-def _root(covariance: Array, instead: Array | np.ndarray) -> Array:
+def root(covariance: Array, instead: Array | np.ndarray) -> Array:
     factor = lax.linalg.cholesky(covariance, symmetrize_input=False)
     return jnp.where(factor[..., -1:, -1:] > 0, factor, instead)
