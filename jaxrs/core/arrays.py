@@ -78,3 +78,9 @@ def invert_lower(factor: Array) -> Array:
         known = sum(factor[:, j, i, None] * rows[i] for i in range(j))
         rows.append(jnp.divide(unit - known, factor[:, j, j, None]))
     return jnp.stack(rows, 1)
+
+
+def cholesky(matrices: Array, instead: ArrayLike) -> Array:
+    """Lower factors, and `instead` for any matrix that is not positive definite."""
+    factors = lax.linalg.cholesky(matrices, symmetrize_input=False)
+    return jnp.where(factors[..., -1:, -1:] > 0, factors, instead)

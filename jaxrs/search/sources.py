@@ -119,7 +119,7 @@ def swept(
     dim, heights = target.dim, modes.log_f + log_clearance(target, modes.peaks.T)
 
     # In many dimensions a scan can meet only the slope of a far mode, and a few points do that.
-    around, scanned = (_box, SLAB // 4) if dim < MANY_DIMS else (_cloud, _SCOUTS)
+    scanned = SLAB // 4 if dim < MANY_DIMS else _SCOUTS
 
     def next_slab(carry: tuple) -> tuple:
         slab, kept, hits = carry
@@ -154,6 +154,11 @@ def swept(
         rank=jnp.pad(values, (0, len(pool.rank) - SLOTS), constant_values=-jnp.inf),
     )
     return pool, jnp.where(own, hits, slabs * SLAB).min()
+
+
+def around(seed: Array, slab: Array, target: Target, modes: Modes, size: int) -> Array:
+    """Points where another mode may be."""
+    return (_box if target.dim < MANY_DIMS else _cloud)(seed, slab, target, modes, size)
 
 
 def _box(seed: Array, slab: Array, target: Target, modes: Modes, size: int) -> Array:

@@ -73,7 +73,7 @@ def explore(seed: Array, sampler: Sampler, draws: Array) -> Look:
 
 
 def _is_last(target: Target, proposal: WarpedStudents, ladder: np.ndarray) -> Array:
-    """Which rungs lie where floats give out. At a wall, which the warp is set back from, none does."""
+    """Which rungs lie where floats give out. None does at a wall, behind which the warp ends."""
     warp = proposal.warp
     below = (warp.lower == target.lower[:, None]) & (ladder == -_RUNGS[-1])
     return (below | (warp.upper == target.upper[:, None]) & (ladder == _RUNGS[-1])).any(0)

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.core.arrays import dot, invert_lower
+from jaxrs.core.arrays import cholesky, dot, invert_lower
 from jaxrs.core.target import Target
 from jaxrs.methods.ers.flow_plan import NEAR_BOUND
-from jaxrs.methods.ers.student_fit import PARTS, root
+from jaxrs.methods.ers.student_fit import PARTS
 from jaxrs.proposals.students import Students, WarpedStudents
 from jaxrs.proposals.warp import Warp
 from jaxrs.search.modes import Modes
@@ -75,7 +75,7 @@ def _on_modes(peaks: Array, factors: Array, log_mass: Array) -> Students:
     arms = jnp.concatenate([factors, (peaks - middle)[..., None]], 2)
     arms = jnp.where(mass[:, None, None] > 0, arms * jnp.sqrt(spread)[:, None, None], 0)
     arms = arms.swapaxes(0, 1).reshape(dim, -1)
-    whole = root(dot(arms, arms.T), factors[0])
+    whole = cholesky(dot(arms, arms.T), factors[0])
 
     factors = jnp.concatenate([factors[mode], whole[None]]) * _FIRST_WIDTH
     return Students(

@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxrs.core.arrays import dot, invert_lower
+from jaxrs.core.arrays import cholesky, dot, invert_lower
 from jaxrs.proposals.students import Students
 
 PARTS = 8
@@ -29,7 +29,7 @@ def refitted(old: Students, y: Array, weights: Array, worst: Array, apart: Array
     moments, eye = trust * moments / mass[:, None, None], np.eye(dim, dtype=dtype)
     shift = moments[:, :-1, -1:]
     spread = _INFLATION.astype(dtype) * (moments[:, :-1, :-1] - shift * shift.swapaxes(1, 2))
-    factors = dot(old.factors, root(spread + (1 - trust) * eye, eye))
+    factors = dot(old.factors, cholesky(spread + (1 - trust) * eye, eye))
     centres = old.centres + dot(old.factors, shift)[..., 0]
 
     moved = apart & (np.arange(PARTS) == (alone / mass)[:-1].argmin())
@@ -41,8 +41,3 @@ def refitted(old: Students, y: Array, weights: Array, worst: Array, apart: Array
         whiten=invert_lower(factors),
         shares=least + (1 - least.sum()) * mass / mass.sum(),
     )
-
-
-def root(covariance: Array, instead: Array | np.ndarray) -> Array:
-    factor = lax.linalg.cholesky(covariance, symmetrize_input=False)
-    return jnp.where(factor[..., -1:, -1:] > 0, factor, instead)
