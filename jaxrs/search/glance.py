@@ -9,6 +9,7 @@
 It judges nothing. Whoever uses it must look out for poles, tails and rounding.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -27,7 +28,7 @@ SLOTS = 32
 _SIZES, _HOST_SIZES = (64, 64, 32), (16, 32, 8)
 _DECADES = -1.0, 3.5  # of the scales about the origin
 _WIDER = 5.0  # nats for each coordinate, by which a wide peak can be lower and still as heavy
-_NEWS = 5.0  # nats under the heaviest mode, within which a new one calls for another wave
+_NEWS = 5.0  # nats under the mass of all modes, within which a new one calls for another wave
 _CLIMBS_PER_MODE = 12
 _ENOUGH_HITS, _TOO_FEW_HITS = 512, 3  # as in `hunt`
 _WAVES = 3, 16
@@ -105,8 +106,14 @@ def _scored(target: Target, modes: Modes, points: Array) -> tuple[Array, Array]:
     hits = (leading & (owner == np.arange(SLOTS)[:, None])).sum(1, dtype=jnp.int32)
     allowance = target.dim / 2 * jnp.log(2 + take(heights, owner) - ceiling)
     scores = jnp.where(values > ceiling, values + jnp.nan_to_num(allowance, posinf=0.0), -jnp.inf)
-    telling = modes.settled & (modes.log_mass > modes.log_mass[0] - _NEWS)
-    return scores, jnp.where(telling, hits, len(values)).min()
+    # A peak on another's slope says nothing of how hard modes are to find.
+    apart = modes.settled & _matter(modes, modes)
+    apart &= heights > modes.ceilings(heights, modes.peaks.T)[1] + _NEWS
+    return scores, jnp.where(apart & (apart.sum() > 1), hits, len(values)).min()
+
+
+def _matter(some: Modes, modes: Modes) -> Array:
+    return some.log_mass > jax.nn.logsumexp(modes.log_mass) - _NEWS
 
 
 def _entered(target: Target, modes: Modes, ends: bfgs.Ends) -> tuple[Modes, Array, Array]:
@@ -125,7 +132,7 @@ def _entered(target: Target, modes: Modes, ends: bfgs.Ends) -> tuple[Modes, Arra
         found = Modes.of(points[:, at][None], (ends.values - clearance)[at, None], factor[None])
         found = found.replace(settled=ends.converged[at, None])
         modes, new, _ = modes.merged(found)
-        fresh |= (new & found.settled & (found.log_mass > modes.log_mass[0] - _NEWS))[0]
+        fresh |= (new & found.settled & _matter(found, modes))[0]
         waiting &= ends.values > found.ceilings(ends.values[at, None], points)[0]
         return modes, waiting.at[at].set(False), fresh, count + 1
 
