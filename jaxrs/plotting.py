@@ -77,6 +77,11 @@ def plot_adaptation(result: Result) -> Any:
 def _begin(result: Result, feature: str) -> tuple[Any, int]:
     if not isinstance(result, Result):
         raise TypeError(f"{feature} takes what `sample` or `draw` returns, not {type(result)}.")
+    if result.sampler is None:
+        raise ValueError(
+            f"{feature} needs the envelope, and sample_many keeps no samplers. Call `sample` on "
+            "the lane's data, or plot its `to_arviz()`."
+        )
     return require("matplotlib.pyplot", feature), result._single_count()
 
 

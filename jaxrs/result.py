@@ -111,7 +111,7 @@ class Result:
         """None if the method makes no search for modes. It is worked out on the host when read."""
         if is_traced(self):
             raise TypeError("modes needs the result's values: read it outside jit and vmap.")
-        count, census = self._single_count(), self.sampler and self.sampler.census
+        count, census = self._single_count(), None if self._notes else self.sampler.census
         if census is None:
             return None
         draws = jax.tree.map(lambda x: _valid_rows(x, count)[: modes.MOST_DRAWS], self._draws)

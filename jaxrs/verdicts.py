@@ -93,10 +93,10 @@ def account(run: Any, signs: Signs, cause: str = "") -> str:
         parts.append(f"This was seen at {at}.")
     if status == Status.MAX_EVALS:
         evidence = " and the log evidence" * bool(np.isfinite(run.log_evidence))
+        keeper, draws, evals = "error.result" if run.sampler else "It", run.num_draws, run.num_evals
         parts += [
             cause,
-            f"error.result keeps the {int(run.num_draws):,} draws{evidence} from "
-            f"{int(run.num_evals):,} evaluations.",
+            f"{keeper} keeps the {int(draws):,} draws{evidence} from {int(evals):,} evaluations.",
         ]
     return " ".join(filter(None, parts))
 

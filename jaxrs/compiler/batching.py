@@ -24,8 +24,8 @@ _LEAST_COUNT = 4096  # in a loop over small chunks it can be several times slowe
 
 def pays(jaxpr: Jaxpr, count: int) -> bool:
     """Whether a program gains by `run_batched`: its largest array is small, or has short rows."""
-    shapes = [var.aval.shape for eqn in jaxpr.eqns for var in eqn.outvars]  # type: ignore[attr-defined]
-    largest, footprint = max(shapes, key=math.prod, default=()), jaxprs.footprint(jaxpr.eqns)
+    shapes: list[Any] = [var.aval.shape for eqn in jaxpr.eqns for var in eqn.outvars]  # type: ignore[attr-defined]
+    largest, footprint = max(shapes, key=math.prod, default=(1,)), jaxprs.footprint(jaxpr.eqns)
     if footprint <= _MAX_SHORT:
         wanted = footprint > 1 and count >= _LEAST_COUNT
     else:

@@ -17,6 +17,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxrs.core import sharding
+from jaxrs.core.arrays import unfused
 from jaxrs.core.bits import fold, random_words, seed_from
 from jaxrs.core.excess import RatioTail
 from jaxrs.core.fill import Draws, blank, fill
@@ -44,7 +45,7 @@ class Clock(Pytree):
 
 @jax.jit
 def new_clock(key: Array) -> Clock:
-    seeds = random_words(seed_from(key), 0, (3, 2))
+    seeds = unfused(random_words(seed_from(key), 0, (3, 2)))
     return Clock(
         init_seed=seeds[0], adapt_seed=seeds[1], fill_seed=seeds[2], rounds=jnp.zeros((), jnp.int32)
     )

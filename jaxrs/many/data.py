@@ -38,7 +38,7 @@ class LaneData:
                 f"The numbers of lanes disagree: {told}. Make them equal, or give None in "
                 "`in_axes` for what all lanes share."
             )
-        self.own = list(own.values())
+        self._labels, self.own = list(own), list(own.values())
         if not self.own or not len(self):
             raise ValueError(f"There are no lanes. Give `{name}` with a row for each data set.")
 
@@ -48,15 +48,23 @@ class LaneData:
     def args(self, own: list[Any]) -> tuple[Any, ...]:
         """Those of the lane that has these leaves."""
         rest, pairs = iter(own), zip(self._leaves, self._axes, strict=True)
-        return self._form.unflatten(leaf if axis is None else next(rest) for leaf, axis in pairs)
+        leaves = [leaf if axis is None else next(rest) for leaf, axis in pairs]
+        return jax.tree.unflatten(self._form, leaves)
 
     def lane(self, index: int) -> tuple[Any, ...]:
         return self.args([array[index] for array in self.own])
+
+    def flaw(self, index: int) -> str:
+        """What may be to blame in the data of a lane that failed."""
+        pairs = zip(self._labels, self.own, strict=True)
+        bad = [label for label, array in pairs if (array[index] != array[index]).any()]
+        return f"In this lane, {bad[0]} holds NaN. " if bad else ""
 
 
 def _axes(args: tuple[Any, ...], in_axes: Any, name: str) -> list[int | None]:
     """One for each leaf, as `jax.vmap` reads them."""
     in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+    form: Any
     axes, form = jax.tree.flatten(in_axes, is_leaf=lambda axis: axis is None)
     if not all(axis is None or type(axis) is int for axis in axes):
         raise TypeError(f"in_axes must hold integers and None, as for jax.vmap, not {in_axes!r}.")

@@ -108,7 +108,7 @@ def sample_lanes(
     effort = method.effort if isinstance(method, ERS) else None
     first = QuickERS() if effort == "normal" else method
 
-    with _ledger(len(data), progress) as ledger:
+    with _ledger(data, progress) as ledger:
         # A density on the host keeps its float64 data only in an eager call.
         hard: dict[int, Any] = dict.fromkeys(range(len(data)))
         if effort != "thorough" and not target.code.program.on_host:
@@ -179,7 +179,7 @@ def _eager(
         spent, points = before[0], before[1][::2]
         starts = np.concatenate([target.starts, points[np.isfinite(points).all(1)].T], 1)
         target = target.replace(starts=starts[:, :MAX_STARTS])
-    result = finish(api.sampled(key, target, method, n, np.int32(max(budget - spent, 1))))
+    result = finish(api.sampled(key, target, method, n, np.int32(max(int(budget) - spent, 1))))
     return result._judged(result.sampler.spend(spent))
 
 
@@ -190,8 +190,8 @@ def _bare(result: Result) -> Result:
 class _Ledger:
     """The lanes' results, written in place as they come."""
 
-    def __init__(self, lanes: int, advance: Callable[[], Any]) -> None:
-        self._advance, self._index = advance, np.zeros(lanes, np.int32)
+    def __init__(self, data: LaneData, advance: Callable[[], Any]) -> None:
+        self._data, self._advance, self._index = data, advance, np.zeros(len(data), np.int32)
         self._texts: dict[str, int] = {"": 0}
         self._all: Any = None
 
@@ -199,9 +199,10 @@ class _Ledger:
         leaves, form = jax.tree.flatten(_bare(result) if result.sampler else result)
         if self._all is None:
             tables = [adoptable((len(self._index), *x.shape), x.dtype) for x in leaves]
-            self._all = form.unflatten(tables)
+            self._all = jax.tree.unflatten(form, tables)
         for table, leaf in zip(jax.tree.leaves(self._all), leaves, strict=True):
             table[lane] = leaf
+        text = text if result.status == Status.OK else self._data.flaw(lane) + text
         self._index[lane] = self._texts.setdefault(text, len(self._texts))
         self._advance()
 
@@ -219,12 +220,12 @@ class _Ledger:
 
 
 @contextlib.contextmanager
-def _ledger(lanes: int, progress: bool) -> Iterator[_Ledger]:
+def _ledger(data: LaneData, progress: bool) -> Iterator[_Ledger]:
     if not progress:
-        yield _Ledger(lanes, lambda: None)
+        yield _Ledger(data, lambda: None)
         return
-    with require("tqdm.auto", "progress=True").tqdm(total=lanes, unit=" lanes") as bar:
-        yield _Ledger(lanes, bar.update)
+    with require("tqdm.auto", "progress=True").tqdm(total=len(data), unit=" lanes") as bar:
+        yield _Ledger(data, bar.update)
 
 
 def _summary(result: Result) -> str:

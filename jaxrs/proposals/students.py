@@ -52,8 +52,8 @@ class Students(Pytree):
     def mixed(self, u: Array) -> tuple[Array, Array]:
         """The log density at whitened points, and the share that each part has in it."""
         dim, pairs = u.shape[1], self.pairs
-        log_peaks = [math.lgamma(p + dim / 2) - math.lgamma(p) for p in pairs]
-        log_peaks = np.array(log_peaks - dim / 2 * np.log(2 * math.pi * pairs), pairs.dtype)
+        gammas = [math.lgamma(p + dim / 2) - math.lgamma(p) for p in pairs]
+        log_peaks = np.array(gammas - dim / 2 * np.log(2 * math.pi * pairs), pairs.dtype)
         log_units = jnp.log(jnp.diagonal(self.factors, 0, 1, 2)).sum(1)
         square = jnp.fmin((u * u).sum(1), 1e37)
         falls = (pairs + dim / 2)[:, None] * jnp.log(1 + square / (2 * pairs[:, None]))

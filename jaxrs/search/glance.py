@@ -92,7 +92,7 @@ def _scattered(seed: Array, target: Target, modes: Modes, groups: int, size: int
     points = jnp.where(points > upper, 2 * upper - points, points)
     even = jnp.isfinite(upper - lower) & ((group % 8 > 0) | (scale > upper - lower))
     points = jnp.where(even, lower + (upper - lower) * unit, points)
-    near = sources.around(seed, np.int32(1), target, modes, len(group))
+    near = sources.around(seed, jnp.int32(1), target, modes, len(group))
     guided = (modes.plausible & modes.heavy).any() & (group % 5 > 0)
     return target.confine(jnp.where(guided, near, points))
 

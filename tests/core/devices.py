@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxrs
 from jaxrs.domains import Integer, Real
-from tests.checks import assert_evidence, assert_follows, assert_uniform, jittered
+from tests.checks import assert_evidence, assert_follows, assert_uniform, assert_within, jittered
 
 N = 80_000
 
@@ -53,6 +53,14 @@ def main():
         assert_follows(partial.to_arviz().posterior["x"].values[0], cdf)
     blocks = jaxrs.stream(key, sampler, N, mesh=mesh)
     assert_uniform(cdf(np.c_[gather(next(blocks)), gather(next(blocks))]))
+
+    rates = np.arange(1.0, 21)
+    options = {"lower": 0, "args": rates, "mesh": mesh}
+    many = jaxrs.sample_many(key, lambda x, rate: -rate * x, N // 20, **options)
+    assert many.samples.addressable_shards[0].data.shape == (5, N // 20)
+    u = stats.expon.cdf(gather(many.samples) * rates[:, None])
+    assert_uniform(u.reshape(4, -1).T)
+    assert_within(many.log_evidence, -np.log(rates), many.log_evidence_se)
 
     if "--every-kind" in sys.argv:
         domain = {"k": Integer(0, 2**30 - 1), "x": Real(0, 1)}

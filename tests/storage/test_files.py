@@ -62,6 +62,13 @@ def test_released_files_still_draw_in_three_dimensions(version, rate):
     assert result.acceptance_rate > rate
 
 
+@pytest.mark.slow
+def test_a_released_file_of_the_quick_effort_still_draws():
+    path = VERSION_1.with_name("version_3") / "QuickERS.npz"
+    sampler = jaxrs.load(path, logdensity, method=jaxrs.ERS(effort="quick"))
+    assert_follows(jaxrs.draw(KEY, sampler, 20_000).samples, CDF)
+
+
 @pytest.mark.parametrize(
     "changed",
     [
