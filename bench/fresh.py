@@ -106,7 +106,7 @@ def session_nuts() -> dict[str, float]:
     }
 
 
-def _peak_gigabytes() -> float:
+def peak_gigabytes() -> float:
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
@@ -115,11 +115,11 @@ def memory() -> dict[str, float]:
     """The process's peak memory after 10^7 draws, then early and late in a stream of 10^9."""
     key = jax.random.key(0)
     result = jaxrs.sample(key, densities.peakiness, 10**7, lower=0, args=(20.0,))
-    peaks, blocks = {"sample": _peak_gigabytes()}, jaxrs.stream(key, result.sampler, 10**7)
+    peaks, blocks = {"sample": peak_gigabytes()}, jaxrs.stream(key, result.sampler, 10**7)
     for name, count in (("early", 10**8), ("late", 10**9)):
         while blocks.num_draws < count:
             next(blocks).block_until_ready()
-        peaks[name] = _peak_gigabytes()
+        peaks[name] = peak_gigabytes()
     return peaks
 
 
@@ -135,7 +135,7 @@ def many_densities() -> dict[str, float]:
             return bump.sum() - x @ x
 
         _ers(density, 10_000)
-        peaks[index + 1] = _peak_gigabytes()
+        peaks[index + 1] = peak_gigabytes()
     return {"early": peaks[20], "late": peaks[120]}
 
 
@@ -156,7 +156,7 @@ def many_rows() -> dict[str, float]:
     z = (np.asarray(result.samples) - mode) @ np.linalg.cholesky(curvature)
     return {
         "seconds": time.perf_counter() - began,
-        "gigabytes": _peak_gigabytes(),
+        "gigabytes": peak_gigabytes(),
         "pvalue": float(stats.kstest(z.ravel(), "norm").pvalue),
     }
 

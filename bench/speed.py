@@ -18,6 +18,7 @@ import jaxrs
 from bench import fresh, report
 from bench.counts import counts
 from bench.hard import hard
+from bench.lanes import lanes
 from bench.merge import merge
 from bench.posteriors import posteriors
 from bench.timing import N, Row, row, take_turns
@@ -185,6 +186,7 @@ PARTS = {
         capacity,
         memory,
         posteriors,
+        lanes,
         hard,
         warm,
         counts,

@@ -191,10 +191,12 @@ def test_a_numpyro_model():
         numpyro.deterministic("wait", 1 / rate)
         numpyro.sample("counts", dist.Poisson(rate), obs=counts)
 
-    counts = np.random.default_rng(0).poisson([[0.1], [3], [200]], (3, 6))
-    result = jaxrs.interop.sample_numpyro_many(KEY, model, N, (counts, 2.0), in_axes=(0, None))
-    assert_follows(result.samples["rate"].T, stats.gamma(2 + counts.sum(1), scale=1 / 6.5).cdf)
-    np.testing.assert_allclose(result.samples["wait"] * result.samples["rate"], 1, rtol=1e-5)
+    counts = np.random.default_rng(0).poisson([[1], [0.1], [3], [200]], (4, 6))
+    with pytest.warns(RuntimeWarning, match=r"1 of 4 lanes failed.*model_args\[1\] holds NaN"):
+        result = jaxrs.interop.sample_numpyro_many(KEY, model, N, (counts, np.r_[np.nan, 2, 2, 2]))
+    rate, wait = (result.samples[name][1:] for name in ("rate", "wait"))
+    assert_follows(rate.T, stats.gamma(2 + counts[1:].sum(1), scale=1 / 6.5).cdf)
+    np.testing.assert_allclose(wait * rate, 1, rtol=1e-5)
 
 
 @pytest.mark.parametrize(

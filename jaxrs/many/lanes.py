@@ -20,13 +20,13 @@ from jaxrs.core.closure import Closure
 from jaxrs.core.method import Method
 from jaxrs.core.output import adoptable
 from jaxrs.core.pieces import MAX_STARTS
+from jaxrs.core.program import Program
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 from jaxrs.extras import require
 from jaxrs.many import chunks
 from jaxrs.many.data import TRACED, LaneData
-from jaxrs.methods.ers import ERS
 from jaxrs.methods.ers.quick import QuickERS
 from jaxrs.result import Result
 from jaxrs.verdicts import Notes, Signs
@@ -36,6 +36,7 @@ Problem = Callable[[tuple[Any, ...], Method], tuple[Target, Callable[[Result], R
 
 _FIRST_BUDGET = 50_000, 20  # where lanes wait for the slowest: evaluations, and more for each draw
 _BUDGET_GROWTH = 4
+_MOST_QUICK = 50_000  # draws; more repay a closer fit, and could outrun the budget without one
 _LONG_WORK = 1.5e9  # draws, times the numbers that one evaluation touches
 
 
@@ -102,28 +103,38 @@ def sample_lanes(
 ) -> Result:
     key, n, method = arguments.as_key(key), arguments.as_num_draws(n), arguments.as_method(method)
     budget, mesh = arguments.as_max_evals(max_evals, n), arguments.as_mesh(mesh, 0)
-    target = problem(data.lane(0), method)[0]
-    if is_traced((key, target)):
+    if is_traced(key):
         raise TypeError(TRACED)
-    effort = method.effort if isinstance(method, ERS) else None
+    program, effort = _program(problem, data, method), getattr(method, "effort", None)
     first = QuickERS() if effort == "normal" else method
+    # A density on the host keeps its float64 data only in an eager call.
+    whole = program.on_host or effort == "thorough" or (first is not method and n > _MOST_QUICK)
+    long = len(data) * max(n, 1000) * program.work > _LONG_WORK
+    hard: dict[int, Any] = dict.fromkeys(range(len(data))) if whole else {}
+    tries = () if whole else _compiled(key, problem, n, data, first, budget, mesh, long)
 
     with _ledger(data, progress) as ledger:
-        # A density on the host keeps its float64 data only in an eager call.
-        hard: dict[int, Any] = dict.fromkeys(range(len(data)))
-        if effort != "thorough" and not target.code.program.on_host:
-            hard, long = {}, len(data) * max(n, 1000) * target.code.program.work > _LONG_WORK
-            for lane, result, signs in _compiled(key, problem, n, data, first, budget, mesh, long):
-                sure = result.status == Status.OK and not any(_doubts(result, signs)[1:])
-                if sure or first is method or result.status == Status.MAX_EVALS:
-                    ledger.enter(lane, result, verdicts.account(result, signs))
-                else:
-                    hard[lane] = int(result.num_evals), signs.points
-        for lane, before in sorted(hard.items()):
+        for lane, result, signs in tries:
+            sure = result.status == Status.OK and not any(_doubts(result, signs)[1:])
+            if sure or first is method or result.status == Status.MAX_EVALS:
+                ledger.enter(lane, result, verdicts.account(result, signs))
+            else:
+                hard[lane] = result, signs
+        for lane, tried in sorted(hard.items()):
             own = jax.random.fold_in(jax.random.fold_in(key, lane), 1)
-            result = _eager(own, problem, n, data.lane(lane), method, budget, before)
-            ledger.enter(lane, result, result.explain())
+            ledger.enter(lane, *_eager(own, problem, n, data.lane(lane), method, budget, tried))
     return ledger.closed(method, mesh)
+
+
+def _program(problem: Problem, data: LaneData, method: Method) -> Program:
+    """The density's, traced on no lane's values. This checks the arguments too."""
+    found = []
+
+    def trace(own: list[Any]) -> None:
+        found.append(problem(data.args(own), method)[0].code.program)
+
+    jax.eval_shape(trace, [arguments.as_argument(array[0]) for array in data.own])
+    return found[0]
 
 
 def _doubts(result: Result, signs: Signs) -> list[Any]:
@@ -153,6 +164,8 @@ def _compiled(
 
     own, words = list(map(arguments.as_argument, data.own)), jax.random.key_data(key)
     one = Closure.of(one_lane, ((words, budget), np.int32(0), [array[0] for array in own]))
+    if is_traced(one):
+        raise TypeError(TRACED)
     # Side by side, lanes stop early, and those that were cut short go again together. With the
     # same key they retrace their steps, so no lane is chosen by how it went.
     limit, lanes = int(budget), np.arange(len(data), dtype=np.int32)
@@ -171,16 +184,24 @@ def _compiled(
 
 
 def _eager(
-    key: Array, problem: Problem, n: int, args: Any, method: Method, budget: np.int32, before: Any
-) -> Result:
-    """`before` has the evaluations of an earlier try, if any, and the points that troubled it."""
-    (target, finish), spent = problem(args, method), 0
-    if before is not None:
-        spent, points = before[0], before[1][::2]
+    key: Array, problem: Problem, n: int, args: Any, method: Method, budget: np.int32, tried: Any
+) -> tuple[Result, str]:
+    """A whole call, and its account. `tried` is the result and the signs of any first try."""
+    try:
+        (target, finish), spent = problem(args, method), 0
+    except ValueError as error:  # the model has seen this lane's values, and refuses them
+        if tried is None:
+            raise
+        return tried[0], f"{error} {verdicts.account(*tried)}"
+    if is_traced(target):
+        raise TypeError(TRACED)
+    if tried is not None:
+        spent, points = int(tried[0].num_evals), tried[1].points[::2]
         starts = np.concatenate([target.starts, points[np.isfinite(points).all(1)].T], 1)
         target = target.replace(starts=starts[:, :MAX_STARTS])
     result = finish(api.sampled(key, target, method, n, np.int32(max(int(budget) - spent, 1))))
-    return result._judged(result.sampler.spend(spent))
+    result = result._judged(result.sampler.spend(spent))
+    return result, result.explain()
 
 
 def _bare(result: Result) -> Result:

@@ -146,7 +146,7 @@ class QuickERS(Method):
         return sampler.state.tail
 
     def hint(self, status: Status) -> str:
-        return 'Or use effort="normal", which looks further.' * (status == Status.NO_MASS)
+        return "The default effort looks further." * (status == Status.NO_MASS)
 
 
 def _worth_a_round(sampler: Sampler, cost: Array) -> Array:
