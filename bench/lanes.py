@@ -76,12 +76,17 @@ def ours(name: str, count: int) -> Figures:
     logdensity, data = problem(name, count)
     began = time.perf_counter()
     result = jaxrs.sample_many(jax.random.key(0), logdensity, N, dim=5, args=data)
-    return {
-        "seconds": time.perf_counter() - began,
-        "failed": int(np.count_nonzero(result.status)),
-        "gigabytes": fresh.peak_gigabytes(),
-        "draws": result.samples.nbytes / 1e9,
-    }
+    return {"seconds": time.perf_counter() - began, "failed": int(np.count_nonzero(result.status))}
+
+
+def memory(count: int) -> Figures:
+    """How the peak grows from `count` normals to ten times as many, which share compiled code."""
+    figures = []
+    for centres in (np.zeros(count), np.zeros(10 * count)):
+        key, logdensity = jax.random.key(0), lambda x, centre: -((x - centre) ** 2).sum()
+        size = jaxrs.sample_many(key, logdensity, N, dim=5, args=centres).samples.nbytes
+        figures.append([fresh.peak_gigabytes(), size / 1e9])
+    return dict(zip(("peak", "draws"), np.diff(figures, axis=0)[0].tolist(), strict=True))
 
 
 def nuts(name: str, count: int) -> Figures:
@@ -142,9 +147,10 @@ def lanes(measure: Callable = apart, count: int = 1000) -> Iterator[Row]:
     yield row(
         f"time of {work}", against, ratio, f"{many['seconds']:.0f} s; {many['failed']} failed"
     )
-    more, draws = (many[name] - few[name] for name in ("gigabytes", "draws"))
-    detail = f"{more:.2f} and {draws:.2f} GB"
-    yield row(f"growth of peak host memory, {work}", "that of the draws", more / draws, detail)
+    if measure is apart:  # or the peak would be that of whatever ran before
+        peak, draws = measure(memory, count).values()
+        work = f"growth of peak host memory, {count:,} to {10 * count:,} lanes"
+        yield row(work, "that of the draws", peak / draws, f"{peak:.2f} and {draws:.2f} GB")
     theirs = measure(compiled, "nuts")["seconds"]
     for effort in ("quick", "normal"):
         own = measure(compiled, effort)["seconds"]
