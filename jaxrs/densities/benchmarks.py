@@ -18,7 +18,8 @@ def clutter(x: ArrayLike) -> Array:
     """
     x = jnp.ravel(jnp.asarray(x))
     noise = -len(x) * ((_CLUTTER_DATA / _CLUTTER_NOISE_SD) ** 2 / 2 + np.log(_CLUTTER_NOISE_SD))
-    signal = -sum((coordinate - _CLUTTER_DATA) ** 2 for coordinate in x) / 2
+    data = _CLUTTER_DATA.copy()  # JAX remembers what it made of an array, even if x64 is switched
+    signal = -sum((coordinate - data) ** 2 for coordinate in x) / 2
     log_prior = -sum(coordinate**2 for coordinate in x) / (2 * _CLUTTER_PRIOR_SD**2)
     return log_prior + jnp.logaddexp(signal, noise).sum()
 

@@ -57,9 +57,12 @@ def test_released_files_still_draw(name, version):
 def test_released_files_still_draw_in_three_dimensions(version, rate):
     """Version 1 holds a mixture, 2 a transport, and 3 an autoregressive proposal."""
     path = VERSION_1.with_name(f"version_{version}") / "ERS-3d.npz"
-    result = jaxrs.draw(KEY, jaxrs.load(path, lambda x: (2 * jnp.log(x) - x).sum()), 20_000)
+    sampler = jaxrs.load(path, lambda x: (2 * jnp.log(x) - x).sum())
+    result = jaxrs.draw(KEY, sampler, 20_000)
     assert_follows(result.samples, stats.gamma(3).cdf)
-    assert result.acceptance_rate > rate
+    # The third's bound is only the largest ratio seen, so a draw can raise it and spend more.
+    saved_rate = np.exp(result.log_evidence - sampler.log_bound)
+    assert (saved_rate if version == 3 else result.acceptance_rate) > rate
 
 
 @pytest.mark.slow
