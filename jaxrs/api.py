@@ -19,6 +19,7 @@ from jaxrs.core.method import Method, Sampler
 from jaxrs.core.pages import Report
 from jaxrs.core.pieces import Piece
 from jaxrs.core.pytree import is_traced
+from jaxrs.core.settings import usual_settings
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 from jaxrs.derivatives import results as rules
@@ -31,20 +32,6 @@ from jaxrs.result import Batch, Result
 from jaxrs.verdicts import Signs
 
 _STEP_PLAN = 2**17  # `step` makes blocks of the size that suits a run this long
-
-
-@contextlib.contextmanager
-def usual_settings() -> Iterator[None]:
-    """The machinery needs JAX's defaults: it compiles, promotes, and computes with NaN and inf."""
-    with (
-        jax.numpy_dtype_promotion("standard"),
-        jax.numpy_rank_promotion("allow"),
-        jax.disable_jit(False),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-        sharding.no_ambient_mesh(),
-    ):
-        yield
 
 
 def sample(

@@ -15,6 +15,7 @@ from jaxrs import modes, verdicts
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree, is_traced
 from jaxrs.core.run import Run
+from jaxrs.core.settings import usual_settings
 from jaxrs.core.status import SamplingError, Status
 from jaxrs.derivatives import results as rules
 from jaxrs.domains.space import Space, blanked
@@ -221,6 +222,7 @@ class Result:
         figures = *watched, self.mass_above_bound, self.num_draws
         return verdicts.doubts(*(figures if is_traced(figures) else map(np.asarray, figures)))
 
+    @usual_settings()
     def _grounds(self, lane: tuple[int, ...]) -> tuple["Result", Signs, str]:
         """One lane's result, its signs, and what its method saw that kept the rate low."""
         one = jax.tree.map(lambda x: x[lane], self) if lane else self

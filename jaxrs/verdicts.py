@@ -12,6 +12,7 @@ from jax import Array
 from jaxrs.core.excess import MAX_CHANGED
 from jaxrs.core.method import Method, Sampler
 from jaxrs.core.pytree import Pytree, static
+from jaxrs.core.settings import usual_settings
 from jaxrs.core.status import Status
 from jaxrs.derivatives.rule import held
 from jaxrs.domains.space import given_space
@@ -37,6 +38,7 @@ class Signs(Pytree):
     crammed: Any
 
     @classmethod
+    @usual_settings()
     def of(cls, sampler: Sampler) -> "Signs":
         points = jnp.stack([sampler.failure_point, sampler.nan_point, sampler.violation_point])
         return cls(

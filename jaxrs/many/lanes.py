@@ -22,6 +22,7 @@ from jaxrs.core.output import adoptable
 from jaxrs.core.pieces import MAX_STARTS
 from jaxrs.core.program import Program
 from jaxrs.core.pytree import is_traced
+from jaxrs.core.settings import usual_settings
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 from jaxrs.extras import require
@@ -90,7 +91,7 @@ def sample_many(
     return sample_lanes(key, problem, n, data, method, max_evals, progress, mesh)
 
 
-@api.usual_settings()
+@usual_settings()
 def sample_lanes(
     key: Array,
     problem: Problem,
