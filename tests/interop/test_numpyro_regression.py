@@ -7,7 +7,7 @@ import numpyro.distributions as dist
 import pytest
 from scipy import special, stats
 
-from jaxrs import result as results
+from jaxrs import verdicts
 from jaxrs.interop import sample_numpyro
 from tests.checks import assert_evidence, assert_follows
 
@@ -57,8 +57,8 @@ def test_draws_and_evidence_are_right_and_new_data_compile_nothing(caplog):
 
 
 def test_the_mass_above_the_bound_is_passed_on_with_one_warning(monkeypatch):
-    monkeypatch.setattr(results, "_MAX_CHANGED", 0)
+    monkeypatch.setattr(verdicts, "MAX_CHANGED", 0)
     with pytest.warns(RuntimeWarning, match="above the bound") as caught:
         result = sample_numpyro(KEY, regression, 20_000, simulated(0))
     assert [warning.filename for warning in caught] == [__file__]
-    assert f"about {float(result.mass_above_bound):.1g} of the mass" in str(caught[0].message)
+    assert f"About {float(result.mass_above_bound):.1g} of the mass" in str(caught[0].message)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxrs.core.method import Sampler
+from jaxrs.search.modes import NEGLIGIBLE, Modes
 
 _LOW_RATE = math.log(0.02)  # above this, only the budget is to blame
 _MANY_MODES = 8
@@ -37,13 +38,21 @@ def _shape(sampler: Sampler, place: Callable[[np.ndarray], str]) -> str:
     if not sampler.proposal.flowing or not np.isfinite(rise := float(flow.worst.rise)):
         return ""
     seen = f"The proposal fell furthest short at {place(warp.inverse(flow.worst.y[:, None])[:, 0])}"
-    if rise > _DEVIATIONS * (sampler.target.dim / 2) ** 0.5:
+    # A fit can sit so deep in a neck that its own batch says nothing of what is usual.
+    massless = census is not None and _top_mass(census.modes) < flow.tail.log_evidence - NEGLIGIBLE
+    if massless or rise > _DEVIATIONS * (sampler.target.dim / 2) ** 0.5:
+        sign = f"the log density there is {rise:.0f} above its usual value"
+        sign = "the density climbs to a peak that holds next to no mass" if massless else sign
         return (
-            f"{seen}, in a narrow neck: the log density there is {rise:.0f} above its usual value. "
-            "If that is where a hierarchy's scale is small, write it non-centred, as mean + scale "
-            "* z with a standard normal z."
+            f"{seen}, in a narrow neck: {sign}. If that is where a hierarchy's scale is small, "
+            "write it non-centred, as mean + scale * z with a standard normal z."
         )
     return (
         f"{seen}, on a ridge or tail that it did not follow: the density there is no higher than "
         "usual. Reparameterise so that it is straighter, or cut it off with bounds or a prior."
     )
+
+
+def _top_mass(modes: Modes) -> float:
+    """The log mass of the highest peak."""
+    return float(modes.log_mass[np.where(modes.live, modes.log_f, -np.inf).argmax()])
