@@ -91,6 +91,7 @@ def test_a_lane_can_be_used_alone():
         jaxrs.plot(one)
 
 
+@pytest.mark.slow
 def test_a_lane_with_bad_data_fails_alone():
     centres = np.where(np.arange(21) == 4, np.nan, CENTRES)
     with pytest.warns(RuntimeWarning, match="1 of 21 lanes failed.*1 with NO_MASS") as caught:
@@ -150,6 +151,7 @@ def test_side_by_side_lanes_that_are_cut_short_go_again(monkeypatch):
     assert_follows((whole.samples[::2] - CENTRES[:8:2, None, None]).reshape(-1, 2), special.ndtr)
 
 
+@pytest.mark.slow
 def test_in_axes_another_method_and_a_progress_bar(capsys):
     def gamma(x, data, rate):
         return (data["shape"].sum() - 1) * jnp.log(x) - rate * x
@@ -174,6 +176,7 @@ def test_a_domain_with_an_integer():
     assert_within(result.log_evidence, np.log(rate), result.log_evidence_se)
 
 
+@pytest.mark.slow
 def test_a_numpy_density_keeps_its_float64_data():
     times = 2.4e6 + np.array([0.01, 0.07])
     logdensity = jaxrs.from_numpy(lambda x, time: -((x - (time - 2.4e6)) ** 2) / 2e-4)

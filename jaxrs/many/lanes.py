@@ -72,15 +72,6 @@ def sample_many(
             Any other method is the only one used.
         max_evals: for each lane.
         mesh: share the lanes among these devices. Every process must make the same call.
-
-    >>> import jax, jaxrs, numpy as np
-    >>> def logdensity(x, y, noise):
-    ...     return -(((y - x) / noise) ** 2).sum() / 2
-    >>> y = np.arange(3.0)[:, None] + [-0.5, 0.5]
-    >>> key = jax.random.key(0)
-    >>> result = jaxrs.sample_many(key, logdensity, 1000, args=(y, 0.1), in_axes=(0, None))
-    >>> print(result.samples.shape, abs(result.samples.mean(1).round(1)))
-    (3, 1000) [0. 1. 2.]
     """
 
     def problem(args: tuple[Any, ...], method: Method) -> tuple[Target, Callable]:

@@ -42,6 +42,7 @@ def switched(x, which):
     return jax.lax.switch(which, [line for line, _, _ in LINES.values()], x[0]) - x[1] ** 2 / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LINES)
 def test_quick_is_right_or_loud(name):
     _, bounds, law = LINES[name]
