@@ -51,6 +51,7 @@ def normals():
     return run(CENTRES)
 
 
+@pytest.mark.slow
 def test_each_lane_has_its_own_draws_and_evidence():
     result = normals()
     assert result.samples.shape == (21, N, 2) and result.sampler is None
@@ -60,15 +61,18 @@ def test_each_lane_has_its_own_draws_and_evidence():
     assert sum(leaf.nbytes for leaf in jax.tree.leaves(result)) < 1.01 * result.samples.nbytes
 
 
+@pytest.mark.slow
 def test_a_key_fixes_the_result_and_a_lane_does_not_depend_on_the_others():
     np.testing.assert_array_equal(run(CENTRES[:6]).samples, normals().samples[:6])
     assert (run(CENTRES[:2], key=jax.random.key(1)).samples != normals().samples[:2]).mean() > 0.99
 
 
+@pytest.mark.slow
 def test_equal_lanes_are_independent():
     assert_uniform(special.ndtr(np.float64(run(np.zeros(6)).samples[..., 0].T)))
 
 
+@pytest.mark.slow
 def test_new_data_compile_nothing(caplog):
     normals()
     with jax.log_compiles():
@@ -76,12 +80,14 @@ def test_new_data_compile_nothing(caplog):
     assert "Compiling" not in caplog.text
 
 
+@pytest.mark.slow
 def test_a_second_mode_in_one_lane():
     second = np.where(np.arange(10) == 7, 0.3, 0)
     far = run(np.zeros(10), second).samples[..., 0] > 20
     assert_within(far.mean(1), second, np.sqrt(second * (1 - second) / N) + 1e-9)
 
 
+@pytest.mark.slow
 def test_a_lane_can_be_used_alone():
     one = lane(normals(), 20)
     assert_evidence(one, LOG_MASS)
@@ -106,6 +112,7 @@ def test_a_lane_with_bad_data_fails_alone():
         result.check()
 
 
+@pytest.mark.slow
 def test_the_budget_is_each_lanes():
     with pytest.warns(RuntimeWarning, match="2 with MAX_EVALS"):
         result = run(np.zeros(2), max_evals=5000)
@@ -125,6 +132,7 @@ def test_a_hard_lane_gets_more_effort_unless_quick_is_asked_for():
     assert_follows(result.samples[1], cdf)
 
 
+@pytest.mark.slow
 def test_a_doubt_is_kept_for_its_lane():
     with pytest.warns(RuntimeWarning, match="1 of 3 lanes are doubtful.*NaN at x"):
         result = run(np.zeros(3), edge=[-np.inf, -0.5, -np.inf])
