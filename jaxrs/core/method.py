@@ -48,6 +48,11 @@ class Trial(Pytree):
     num_bound_evals: ArrayLike = 0
     status: ArrayLike = 0  # a failure that only the method can see
 
+    @property
+    def log_f_over_g(self) -> Array:
+        """With no bound in it, and -inf in a lane that cannot be accepted."""
+        return jnp.where(self.log_ratio > -jnp.inf, self.log_f - self.log_g, -jnp.inf)
+
 
 class Sampler(Pytree):
     """An envelope adapted to one density. Make it with `fit` or `init`; pass it to `draw`.

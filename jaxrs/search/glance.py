@@ -19,6 +19,7 @@ from jaxrs.core.bits import fold, scrambled, uniform
 from jaxrs.core.pytree import Pytree, loop
 from jaxrs.core.target import Target
 from jaxrs.search import bfgs, sources
+from jaxrs.search.hunt import ENOUGH_HITS, TOO_FEW_HITS
 from jaxrs.search.modes import NEGLIGIBLE, Modes
 from jaxrs.search.scan import lifted, log_clearance
 from jaxrs.search.unbounded import differenced, evaluate, moved, units
@@ -30,7 +31,6 @@ _DECADES = -1.0, 3.5  # of the scales about the origin
 _WIDER = 5.0  # nats for each coordinate, by which a wide peak can be lower and still as heavy
 _NEWS = 5.0  # nats under the mass of all modes, within which a new one calls for another wave
 _CLIMBS_PER_MODE = 12
-_ENOUGH_HITS, _TOO_FEW_HITS = 512, 3  # as in `hunt`
 _WAVES = 3, 16
 _STEP, _HOST_STEP = 0.05, 0.5  # in the widths that a climb guessed, to measure the curvature by
 _UNKNOWN_WIDTH, _MOST_WIDENING = 1e-2, 10.0
@@ -63,13 +63,13 @@ def glance(seed: Array, target: Target) -> Glance:
         waves, count = so_far.waves + 1, (modes.weighty & modes.settled).sum(dtype=jnp.int32)
         fresh &= (count > 1) | (waves > 1)
         # A mode that a term led to says nothing of how hard the others are to find.
-        hits = jnp.where(count > target.num_terms, hits * (waves - 1), _ENOUGH_HITS)
-        few = (waves * groups < _CLIMBS_PER_MODE * count) | (hits * count < _ENOUGH_HITS)
+        hits = jnp.where(count > target.num_terms, hits * (waves - 1), ENOUGH_HITS)
+        few = (waves * groups < _CLIMBS_PER_MODE * count) | (hits * count < ENOUGH_HITS)
         return Glance(
             modes=modes,
             waves=waves,
             going=fresh | (few & (count > 0)) | (waves < _WAVES[0] - on_host),
-            unfinished=fresh | (hits < _TOO_FEW_HITS),
+            unfinished=fresh | (hits < TOO_FEW_HITS),
             num_evals=so_far.num_evals + scores.size + ends.num_evals + cost,
         )
 

@@ -34,8 +34,8 @@ _MANY = 4  # peaks from one scan; with fewer, it has most likely seen the slopes
 _BLURRED = math.log(100.0)  # or two, if the scan is this much coarser than one: "lattices"
 _GROWTH = 4  # of a pass over the last ("smooth"), and at most of a sweep
 _CLIMBS_PER_MODE = 8  # leaves e^-8 as the chance to miss one as easy to reach as the others
-_ENOUGH_HITS = 512  # on the hardest mode, times the number of modes: a few say little of the next
-_TOO_FEW_HITS = 3  # with fewer, another mode like it could well have been missed
+ENOUGH_HITS = 512  # on the hardest mode, times the number of modes: a few say little of the next
+TOO_FEW_HITS = 3  # with fewer, another mode like it could well have been missed
 _BARREN_SLABS = 16  # a sweep this large that leads to nothing is the last: "periods"
 _THOROUGH_SLABS = 64
 HIDING_DIMS = 10  # from here, too few of those fall near a mode a third as wide as the others
@@ -210,14 +210,14 @@ def _review(owed: int, hunt: Hunt, seed: Array, target: Target, many: Array) -> 
     crowded, cost = on_need(several, valleys.are_parted, (hunt.crowded, no_cost), *operands)
 
     count = modes.plausible.sum(dtype=jnp.int32)
-    needed = -(-_ENOUGH_HITS // count)
+    needed = -(-ENOUGH_HITS // count)
     # A mode that a term led to says nothing of how hard the others are to find: "terms".
     covered = (last.hits >= needed) | (count <= target.num_terms)
     # Heavy tails leave no point explained, and so give no hits: "no terms, Student".
     idle = ~last.found_mode & (last.climbs >= _enough_climbs(modes.plausible))
     covered |= idle & (hunt.sweeps > 1)
     unaided = target.num_starts <= target.num_terms * (target.num_terms > 1)
-    by_luck = crowded & ~covered & unaided & (last.hits < _TOO_FEW_HITS) & modes.heavy[1]
+    by_luck = crowded & ~covered & unaided & (last.hits < TOO_FEW_HITS) & modes.heavy[1]
     doubts = last.found_mode.astype(jnp.int32) + by_luck
     barren = last.slabs >= _BARREN_SLABS * _GROWTH**doubts
     unsure = (crowded & (first | last.found_mass | ~(covered | barren))) | (last.slabs < owed)

@@ -95,8 +95,7 @@ def flow_round(plan: Plan, sampler: Sampler, seed: Array) -> Sampler:
 def watch(sampler: Sampler, trial: Trial) -> tuple[RatioTail, Array]:
     """The tail with a block of draws in it, and whether a risen bound is worth adapting again."""
     state, flow = sampler.state, sampler.state.flow
-    log_ratio = jnp.where(trial.log_ratio > -jnp.inf, trial.log_f - trial.log_g, -jnp.inf)
-    tail = flow.tail.extended(log_ratio, trial.num_evals)
+    tail = flow.tail.extended(trial.log_f_over_g, trial.num_evals)
     return tail, limits.worth_a_thaw(tail, flow, sampler.log_bound, state.checked_bound)
 
 

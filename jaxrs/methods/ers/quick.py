@@ -135,8 +135,7 @@ class QuickERS(Method):
 
     def observe(self, sampler: Sampler, trial: Trial, accepted: Array) -> tuple[Sampler, Array]:
         state, bound = sampler.state, sampler.log_bound
-        log_ratio = jnp.where(trial.log_ratio > -jnp.inf, trial.log_f - trial.log_g, -jnp.inf)
-        tail = state.tail.extended(log_ratio, trial.num_evals)
+        tail = state.tail.extended(trial.log_f_over_g, trial.num_evals)
         thaw = (bound - tail.log_evidence > _HIGH_COST) | flow_plan.stands_alone(tail, bound)
         thaw &= bound > state.checked_bound + _APART
         state = state.replace(tail=tail, least_cost=jnp.where(thaw, jnp.inf, state.least_cost))
