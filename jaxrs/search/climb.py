@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from jaxrs.core.arrays import fold_rows, take
 from jaxrs.core.pytree import Pytree, count_up, loop, select
-from jaxrs.search.curvature import MAX_GROWTH, noise, whitened
+from jaxrs.search.curvature import MAX_GROWTH, beside_cliffs, noise, whitened
 
 # From `(dim, size)` points, and how many of them are wanted, to values that are finite or -inf.
 Objective = Callable[[Array, Any], Array]
@@ -135,7 +135,7 @@ def _line_search(
     origin, base = climbers.points, climbers.values
 
     def shape(rises: Array) -> tuple[Array, Array, Array]:
-        ahead, behind = rises[0], rises[1]
+        ahead, behind = beside_cliffs(rises[0], rises[1]), beside_cliffs(rises[1], rises[0])
         bend = -(ahead + behind)
         concave = jnp.isfinite(bend) & (bend > noise(base))
         uphill = jnp.where(ahead >= behind, 1.0, -1.0)

@@ -9,11 +9,20 @@ from jax import Array, lax
 MAX_GROWTH = 16.0  # of a step, in one go
 _FELT, _STRONG = 0.05, 0.5  # couplings that are worth a turn, and worth another look after it
 _VALLEY = 32.0  # a curvature that is 4 nats down at half a step, and not an eighth: "lattices"
+_CLIFF = 100.0  # times the change on the other side, and nats
 
 
 def noise(values: Array) -> Array:
     """How far rounding may have moved them."""
     return 8 * jnp.finfo(values.dtype).eps * jnp.abs(values)
+
+
+def beside_cliffs(rise: Array, opposite: Array) -> Array:
+    """The rise over a step, or -inf for a fall far too lopsided to be curvature.
+
+    So a huge penalty is a wall, as -inf would be, and not the side of a very narrow peak.
+    """
+    return jnp.where(rise < -_CLIFF * (1 + jnp.abs(opposite)), -jnp.inf, rise)
 
 
 def whitened(
@@ -36,8 +45,8 @@ def whitened(
 
     offsets = steps[first] + jnp.where((first < second)[:, None, None], steps[second], 0.0)
     around = points + 0.5 * jnp.concatenate([offsets, -offsets])
-    ahead, behind = jnp.split(values[:, None] - evaluate(jnp.moveaxis(around, 0, 2)), 2, 1)
-    bend = (4 * (ahead + behind))[:, pair]
+    ahead, behind = jnp.split(evaluate(jnp.moveaxis(around, 0, 2)) - values[:, None], 2, 1)
+    bend = -4 * (beside_cliffs(ahead, behind) + beside_cliffs(behind, ahead))[:, pair]
 
     own = jnp.diagonal(bend, axis1=1, axis2=2)
     hessian = jnp.where(on_diagonal, bend, (bend - own[:, :, None] - own[:, None, :]) / 2)
