@@ -6,6 +6,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from bench.traffic import standing_in
+from jaxrs.compiler import platform
 from jaxrs.core import pieces
 from tests.compiling import QUICK_FLAGS
 
@@ -14,6 +16,7 @@ MOST_MAPS = 30_000  # Linux allows a process 65,530, and each executable takes s
 
 os.environ["XLA_FLAGS"] = QUICK_FLAGS
 os.environ.setdefault("MPLBACKEND", "agg")
+jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent / ".jax_cache"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
@@ -24,6 +27,13 @@ def x64():
     jax.config.update("jax_enable_x64", True)
     yield
     jax.config.update("jax_enable_x64", False)
+
+
+@pytest.fixture
+def gpus():
+    """Two virtual devices that jaxrs takes for GPUs. The first is the default."""
+    with standing_in(platform.GPU) as devices:
+        yield devices
 
 
 @pytest.fixture

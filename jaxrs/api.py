@@ -12,11 +12,12 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxrs import arguments
-from jaxrs.core import driver, sharding
+from jaxrs.compiler import platform
+from jaxrs.core import driver, placement
 from jaxrs.core.bits import random_words
 from jaxrs.core.kernel import accept_reject, words_shape
 from jaxrs.core.method import Method, Sampler
-from jaxrs.core.pages import Report
+from jaxrs.core.pages import Report, block_size
 from jaxrs.core.pieces import Piece
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.settings import usual_settings
@@ -29,6 +30,7 @@ from jaxrs.domains.space import given_space
 from jaxrs.domains.spread import to_values
 from jaxrs.extras import require
 from jaxrs.result import Batch, Result
+from jaxrs.search import rounding
 from jaxrs.verdicts import Signs
 
 _STEP_PLAN = 2**17  # `step` makes blocks of the size that suits a run this long
@@ -65,7 +67,8 @@ def sample(
         starts: points near which there is mass, shape `(k,) + x.shape`.
         method: how to build the envelope. The default is `ERS()`.
         max_evals: the most density evaluations to spend: by default 10^7 + 200 n, and never more
-            than 2 * 10^9. A round of set-up that has begun is finished first.
+            than 2 * 10^9. Set-up can pass it, up to about twice. A budget that is too small to
+            begin on is refused unspent.
         progress: show a progress bar in an eager call. Needs tqdm.
         mesh: fit once, then share the draws among these devices, as in `draw`.
 
@@ -107,12 +110,14 @@ def sampled(
 ) -> Result:
     """`sample`, from checked arguments to a result that is not yet checked."""
     if mesh is None:
-        return _delivered(key, _run(key, target, method, n, n, budget, report), target)
-    fit_key, key = jax.random.split(key)
-    fitted = _run(fit_key, target, method, n, method.training_draws, budget)
-    sampler = held(_checked(_delivered(fit_key, fitted, target)).sampler)
-    run = driver.run(driver.new_clock(key), sampler, n, budget, mesh=mesh, report=report)
-    return _delivered(key, Result._of(run), target, mesh)
+        return _from_scratch(key, target, method, n, n, budget, report)
+    with placement.beside((), mesh):
+        key, target = placement.gathered((key, target), mesh)
+        fit_key, key = jax.random.split(key)
+        fitted = _from_scratch(fit_key, target, method, n, method.training_draws, budget)
+        sampler = held(_checked(fitted).sampler)
+        run = driver.run(driver.new_clock(key), sampler, n, budget, mesh=mesh, report=report)
+        return _delivered(key, _audited(Result._of(run)), target, mesh)
 
 
 def fit(
@@ -139,7 +144,7 @@ def fit(
         n = method.training_draws
         budget = arguments.as_max_evals(max_evals, n)
         with _progress_bar(progress, n) as report:
-            result = _delivered(key, _run(key, target, method, None, n, budget, report), target)
+            result = _from_scratch(key, target, method, None, n, budget, report)
     return _checked(result, logdensity_fn, args).sampler
 
 
@@ -159,6 +164,9 @@ def draw(
     corrected; pass on `result.sampler` to keep the new bound. An eager call may also adapt the
     proposal again. Under `jit` or `vmap` it stays as it is, which keeps the program small.
 
+    The sampler of a run that ended with `MAX_EVALS` can be drawn from with a larger budget. If its
+    envelope was not yet ready, an eager call builds that anew.
+
     With a `mesh`, each device makes an equal share from its own random stream, under one bound,
     and `samples` stays sharded along its first axis. Every process must make the same call.
     """
@@ -166,10 +174,14 @@ def draw(
     budget = arguments.as_max_evals(max_evals, n)
     mesh = arguments.as_mesh(mesh, n)
     key, sampler = arguments.as_key(key), arguments.as_sampler(sampler)
-    clock, still = driver.new_clock(key), _new_call(held(sampler))
-    with _progress_bar(progress, n) as report:
+    with _beside(key, sampler, mesh), _progress_bar(progress, n) as report:
+        key, sampler = placement.gathered((key, sampler), mesh)
+        clock, still = driver.new_clock(key), _new_call(held(sampler))
+        if not is_traced((clock, still)) and int(still.status) == Status.MAX_EVALS:
+            target = _afresh(sampler)
+            return _checked(sampled(key, target, sampler.method, n, budget, mesh, report))
         run = driver.run(clock, still, n, budget, fitted=True, mesh=mesh, report=report)
-    return _checked(_delivered(key, Result._of(run), sampler.target, mesh))
+        return _checked(_delivered(key, _audited(Result._of(run)), sampler.target, mesh))
 
 
 def init(
@@ -188,8 +200,7 @@ def init(
     with usual_settings():
         key, method = arguments.as_key(key), arguments.as_method(method)
         target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method, domain)
-        result = _run(key, target, method, None, 0, arguments.as_max_evals(None, 0))
-        result = _delivered(key, result, target)
+        result = _from_scratch(key, target, method, None, 0, arguments.as_max_evals(None, 0))
     return _checked(result, logdensity_fn, args).sampler
 
 
@@ -201,10 +212,12 @@ def step(key: Array, sampler: Sampler) -> tuple[Sampler, Batch]:
     under a bound since found too low; `sample` and `draw` correct for that themselves. A sampler
     whose `status` is not OK accepts nothing.
     """
-    clock, sampler = driver.new_clock(arguments.as_key(key)), arguments.as_sampler(sampler)
-    target = sampler.target
-    clock, sampler = driver.adapt(clock, held(sampler), np.int32(arguments.MAX_EVALS))
-    sampler, batch = _step(clock, sampler, apart=not sampler.method.reads_code)
+    key, sampler = arguments.as_key(key), arguments.as_sampler(sampler)
+    with _beside(key, sampler):
+        key, sampler = placement.gathered((key, sampler))
+        clock, target = driver.new_clock(key), sampler.target
+        clock, sampler = driver.adapt(clock, held(sampler), np.int32(arguments.MAX_EVALS))
+        sampler, batch = _step(clock, sampler, apart=not sampler.method.reads_code)
     if given_space(sampler.target):
         x, sampler = to_values(clock.init_seed, sampler, batch.proposals, drawn=batch.accepted)
         batch = batch.replace(proposals=x, accepted=batch.accepted & sampler.ok)
@@ -214,7 +227,7 @@ def step(key: Array, sampler: Sampler) -> tuple[Sampler, Batch]:
 
 @Piece
 def _step(clock: driver.Clock, sampler: Sampler) -> tuple[Sampler, Batch]:
-    shape = words_shape(sampler, sampler.method.block_size(_STEP_PLAN))
+    shape = words_shape(sampler, block_size(sampler.method, _STEP_PLAN, arguments.MAX_EVALS))
     sampler, outcome = accept_reject(random_words(clock.fill_seed, 0, shape), sampler, learn=True)
     proposals = sampler.target.to_user(outcome.points)
     return sampler, Batch(
@@ -222,7 +235,7 @@ def _step(clock: driver.Clock, sampler: Sampler) -> tuple[Sampler, Batch]:
     )
 
 
-def _run(
+def _from_scratch(
     key: Array,
     target: Target,
     method: Method,
@@ -232,12 +245,41 @@ def _run(
     report: Report | None = None,
 ) -> Result:
     """Build an envelope that suits a run of `planned` draws, and make `n`."""
-    clock, target = driver.new_clock(key), held(target).replace(max_evals=budget)
-    clock, target = sharding.gathered((clock, target))
-    sampler = driver.start(clock, target, method, method.horizon(planned), n)
-    result = Result._of(driver.run(clock, sampler, n, budget, report=report))
-    space = given_space(target)
-    return result._judged(reach.checked(result.sampler, space.chart)) if space else result
+    still = held(target)
+    with placement.beside((key, still), on_host=target.code.program.on_host):
+        key, still = placement.gathered((key, still))
+        clock = driver.new_clock(key)
+        if not is_traced((clock, still)):
+            still = still.replace(density=placement.uploaded(still.density))
+        sampler = driver.start(
+            clock, still.replace(max_evals=budget), method, method.horizon(planned), n
+        )
+        result = _audited(Result._of(driver.run(clock, sampler, n, budget, report=report)))
+        if space := given_space(still):
+            result = result._judged(reach.checked(result.sampler, space.chart))
+        return _delivered(key, result, target)
+
+
+def _afresh(sampler: Sampler) -> Target:
+    """The target that a sampler was begun on."""
+    old, space = sampler.target, given_space(sampler.target)
+    target = arguments._new_target(
+        old.code, old.point_shape, old.lower, old.upper, old.starts, sampler.method
+    )
+    return target.replace(integers=space.chart.integers) if space else target
+
+
+def _beside(key: Array, sampler: Sampler, mesh: Mesh | None = None) -> Any:
+    return placement.beside((key, sampler), mesh, sampler.target.code.program.on_host)
+
+
+def _audited(result: Result) -> Result:
+    """Allow for a device that rounds worse than a CPU, or in a way that is not known."""
+    if result.guarantee == "certified" and not platform.current().proves:
+        result = result.replace(guarantee="assumed")
+    if rounding.matters(result.sampler.target):
+        return result._judged(rounding.checked(result.sampler))
+    return result
 
 
 def _delivered(key: Array, result: Result, target: Target, mesh: Mesh | None = None) -> Result:
@@ -286,7 +328,12 @@ def _new_call(sampler: Sampler) -> Sampler:
     """Reset what describes one call. A spent budget says nothing against a ready envelope."""
     status, zero, nowhere = _reset(sampler.status, sampler.ready, sampler.nan_point)
     return sampler.replace(
-        status=status, num_evals=zero, num_bound_evals=zero, num_violations=zero, nan_point=nowhere
+        status=status,
+        num_evals=zero,
+        num_bound_evals=zero,
+        num_violations=zero,
+        nan_point=nowhere,
+        least_evals=None,
     )
 
 

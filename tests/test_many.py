@@ -142,14 +142,13 @@ def test_a_doubt_is_kept_for_its_lane():
 
 
 @pytest.mark.slow
-def test_side_by_side_lanes_that_are_cut_short_go_again(monkeypatch):
+def test_side_by_side_lanes_that_are_cut_short_go_again(gpus, monkeypatch):
     sizes, in_chunks = [], chunks.in_chunks
 
     def counted(one, shared, own, waiting, *rest):
         sizes.append(len(waiting))
         return in_chunks(one, shared, own, waiting, *rest)
 
-    monkeypatch.setattr(chunks, "side_by_side", lambda: True)
     second = np.arange(8) % 2 / 2
     whole = run(CENTRES[:8], second)
     monkeypatch.setattr(chunks, "in_chunks", counted)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from jaxrs.compiler import jaxprs
+from jaxrs.compiler import jaxprs, platform
 from jaxrs.compiler.walker import apply, walk
 
 # Those of several operands. For those of one, `vmap` leaves the batch where it is.
@@ -30,7 +30,7 @@ def pays(jaxpr: Jaxpr, count: int) -> bool:
         wanted = footprint > 1 and count >= _LEAST_COUNT
     else:
         wanted = math.prod(largest) == footprint and largest[-1] <= _SHORT_ROW < count
-    return wanted and jax.default_backend() == "cpu"
+    return wanted and not platform.current().remote
 
 
 def run_batched(jaxpr: Jaxpr, count: int, *inputs: Any) -> list[Array]:

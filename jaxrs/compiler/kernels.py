@@ -13,7 +13,7 @@ import jax
 from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from jaxrs.compiler import jaxprs
+from jaxrs.compiler import jaxprs, platform
 
 # Unoptimised code touches this many numbers in about the time that optimising it would take.
 _WORTH_OPTIMISING = 4 * 10**7
@@ -83,7 +83,7 @@ def _strongly_typed(x: Any) -> Any:
 
 
 def _options(effort: Effort) -> dict[str, Any] | None:
-    if jax.default_backend() != "cpu":
+    if platform.current().remote:
         return None
     if effort == Effort.USUAL:
         wide = {"xla_cpu_prefer_vector_width": 512}  # XLA stops at 256 bits unless asked

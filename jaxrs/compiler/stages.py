@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from jaxrs.compiler import jaxprs
+from jaxrs.compiler import jaxprs, platform
 from jaxrs.compiler.jaxprs import shape_of
 from jaxrs.compiler.kernels import Effort, Kernel, cut
 from jaxrs.compiler.marks import ask_p, defer_p, deferring, is_routine, out_of_reach
@@ -86,9 +86,9 @@ class Stages:
         return step
 
     def _without_fills(self, group: Jaxpr) -> Jaxpr:
-        """A result that is one literal throughout needs no kernel."""
+        """A result that is one literal throughout needs no kernel, unless it would be uploaded."""
         fills: dict[Any, Any] = {}
-        for eqn in group.eqns:
+        for eqn in () if platform.current().remote else group.eqns:
             if eqn.primitive.name in ("broadcast_in_dim", "convert_element_type"):
                 source, result = eqn.invars[0], eqn.outvars[0]
                 value = source.val if isinstance(source, Literal) else fills.get(source)

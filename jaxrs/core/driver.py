@@ -5,6 +5,7 @@ that hold neither the density nor `n`, and so are compiled once.
 """
 
 import contextlib
+import functools
 import gc
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -16,14 +17,16 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from jaxrs.compiler import platform
 from jaxrs.core import sharding
 from jaxrs.core.arrays import unfused
 from jaxrs.core.bits import fold, random_words, seed_from
 from jaxrs.core.excess import RatioTail
 from jaxrs.core.fill import Draws, blank, fill
-from jaxrs.core.method import Method, Sampler
-from jaxrs.core.pages import Pace, Pages, Report, blocks_per_turn
+from jaxrs.core.method import LEAST_BLOCK, Method, Sampler
+from jaxrs.core.pages import Pace, Pages, Report, block_size, blocks_per_turn
 from jaxrs.core.pieces import Piece, prepare_density
+from jaxrs.core.placement import gathered, uploaded
 from jaxrs.core.pytree import Pytree, is_traced, select
 from jaxrs.core.run import Run
 from jaxrs.core.status import Status
@@ -53,10 +56,33 @@ def new_clock(key: Array) -> Clock:
 
 def start(clock: Clock, target: Target, method: Method, horizon: Any, n: int) -> Sampler:
     """The method's first envelope. Meanwhile, what a run of `n` draws needs next is compiled."""
+    apart, least = not method.reads_code, method.least_evals(target, horizon)
+    if not is_traced(target.max_evals) and target.max_evals < least:
+        shapes = _start.shapes(clock, target, method, horizon, apart=apart)
+        return _refused(_unbuilt(shapes, target), least + n)
     if not is_traced((clock, target)):
         with _without_collection():
             _compile_ahead(clock, target, method, horizon, n)
-    return _start(clock, target, method, horizon, apart=not method.reads_code)
+    return _start(clock, target, method, horizon, apart=apart)
+
+
+def _unbuilt(shapes: Sampler, target: Target) -> Sampler:
+    """A sampler that has seen nothing, laid out like any other."""
+    parts = shapes.proposal, shapes.state, shapes.census
+    proposal, state, census = uploaded(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), parts))
+    rows = len(shapes.history)
+    sampler = shapes.method.new_sampler(_spent(target), proposal, np.inf, state, False, rows)
+    return sampler.replace(census=census)
+
+
+def _refused(sampler: Sampler, least: int) -> Sampler:
+    return sampler.fail(True, Status.MAX_EVALS).replace(least_evals=np.int32(least))
+
+
+def _spent(target: Target) -> Target:
+    """Without what only `Method.init` sees."""
+    names = "max_evals", "eval_cost", "integers", "term_count", "hidden_sums"
+    return target.replace(**dict.fromkeys(names))
 
 
 def _compile_ahead(clock: Clock, target: Target, method: Method, horizon: Any, n: int) -> None:
@@ -64,7 +90,7 @@ def _compile_ahead(clock: Clock, target: Target, method: Method, horizon: Any, n
     if sampler := _start.prepare(clock, target, method, horizon, apart=apart):
         if _adapts(method):
             _adapt.prepare(clock, sampler, _UNLIMITED, apart=apart)
-        pace = Pace.of(method, target, n)
+        pace = Pace.of(method, target, n, target.max_evals)
         if n and (pace.apart or not Table.offered(sampler)):
             pace.prepare(clock.fill_seed, sampler, pace.empty_page(target))
     if apart:
@@ -83,7 +109,7 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
-@Piece
+@functools.partial(Piece, stepwise=True)
 def _start(clock: Clock, target: Target, method: Method, horizon: Any) -> Sampler:
     usable = target.lower < target.upper
     if method.needs_finite_box:
@@ -92,15 +118,19 @@ def _start(clock: Clock, target: Target, method: Method, horizon: Any) -> Sample
         # Bounds that are constants under jit would be folded, and round otherwise than as data.
         target = lax.optimization_barrier(target)
     sampler = method.init(clock.init_seed, target, horizon).remember()
-    spent = dict.fromkeys(("max_evals", "eval_cost", "integers", "term_count", "hidden_sums"))
+    # Set-up that passed its budget was cut short, and so has judged nothing.
+    whole = sampler.num_evals <= target.max_evals
+    status = jnp.where(whole, sampler.status, int(Status.MAX_EVALS))
+    starts = target.starts[:, :0] if target.asks_host else target.starts
     return sampler.replace(
-        target=sampler.target.replace(starts=target.starts[:, :0], **spent),
-        status=jnp.where(usable.all(), sampler.status, int(Status.BAD_DOMAIN)),
-        failure_point=jnp.where(usable.all(), sampler.failure_point, jnp.nan),
+        target=_spent(sampler.target).replace(starts=starts),
+        ready=sampler.ready & (status == int(Status.OK)),
+        status=jnp.where(usable.all(), status, int(Status.BAD_DOMAIN)),
+        failure_point=jnp.where(usable.all() & whole, sampler.failure_point, jnp.nan),
     )
 
 
-@Piece
+@functools.partial(Piece, stepwise=True)
 def _adapt(clock: Clock, sampler: Sampler, max_evals: Array) -> tuple[Clock, Sampler]:
     sampler = sampler.method.adapt(fold(clock.adapt_seed, clock.rounds), sampler).remember()
     spent = (sampler.num_evals >= max_evals) | (clock.rounds >= MAX_ADAPT_ROUNDS)
@@ -186,24 +216,41 @@ def run(
     A traced run on a `fitted` sampler does not adapt it, which keeps the program small.
     """
     mesh = mesh if n else None
+    method, devices = sampler.method, mesh.size if mesh else 1
+    lanes = block_size(method, n // devices, max_evals // devices)  # type: ignore[operator]
     if is_traced((clock, sampler)):
         learn = mesh is None and not fitted
-        return _run_traced(clock, sampler, max_evals, n, learn, mesh)
-    if mesh is None or sampler.target.code.program.on_host:
-        clock, sampler = sharding.gathered((clock, sampler))
-        if fitted and sampler.method.ratio_tail(sampler):
-            sampler = _replan(sampler, np.int32(n), max_evals, apart=True)
-        pace = Pace.of(sampler.method, sampler.target, n, fitted)
-        result = _run_in_pages(clock, sampler, n, max_evals, pace, report)
-        return sharding.spread(mesh, result) if mesh else result
-    return _run_on_mesh(clock, sampler, n, max_evals, mesh, report)
+        return _run_traced(clock, sampler, max_evals, n, lanes, learn, mesh)
+    if mesh and not sampler.target.code.program.on_host:
+        sampler = _if_affordable(sampler, n, max_evals, lanes * devices)
+        return _run_on_mesh(clock, sampler, n, max_evals, lanes, mesh, report)
+    if mesh:
+        clock, sampler = gathered((clock, sampler))
+    if fitted and type(method).replan is not Method.replan and method.ratio_tail(sampler):
+        sampler = _replan(sampler, np.int32(n), max_evals, apart=True)
+    pace = Pace.of(method, sampler.target, n, max_evals, fitted)
+    elastic = pace.apart and method.takes_any_block
+    sampler = _if_affordable(sampler, n, max_evals, LEAST_BLOCK if elastic else pace.lanes)
+    result = _run_in_pages(clock, sampler, n, max_evals, pace, report)
+    return sharding.spread(mesh, result) if mesh else result
+
+
+def _if_affordable(sampler: Sampler, n: int, max_evals: Any, block: int) -> Sampler:
+    """Refuse a budget that would not pay for one block."""
+    if n and max_evals < block and int(sampler.status) == Status.OK:
+        return _refused(sampler, max(block, n) + int(sampler.num_evals))
+    return sampler
 
 
 def _whole_run(
-    clock: Clock, sampler: Sampler, max_evals: Array, n: int, learn: bool, mesh: Mesh | None
+    clock: Clock,
+    sampler: Sampler,
+    max_evals: Array,
+    n: int,
+    lanes: int,
+    learn: bool,
+    mesh: Mesh | None,
 ) -> Run:
-    lanes = sampler.method.block_size(n // (mesh.size if mesh else 1))
-
     def adapting(clock: Clock, sampler: Sampler) -> tuple[Clock, Sampler]:
         return adapt(clock, sampler, max_evals)
 
@@ -235,15 +282,20 @@ def _run_in_pages(
         return pages.fill(clock.fill_seed, int(clock.rounds), sampler, draws)
 
     sampler, draws = _alternate(clock, sampler, draws, n, adapting, filling)
+    sampler = uploaded(sampler) if platform.current().remote else sampler
     result = _result(sampler, draws.replace(points=None))
     return result.replace(samples=pages.output.finish(result.num_draws))
 
 
 def _run_on_mesh(
-    clock: Clock, sampler: Sampler, n: int, max_evals: ArrayLike, mesh: Mesh, report: Report | None
+    clock: Clock,
+    sampler: Sampler,
+    n: int,
+    max_evals: ArrayLike,
+    lanes: int,
+    mesh: Mesh,
+    report: Report | None,
 ) -> Run:
-    lanes = sampler.method.block_size(n // mesh.size)
-
     def filling(clock: Clock, sampler: Sampler, draws: Draws) -> tuple[Sampler, Draws]:
         limits = max_evals, blocks_per_turn(sampler.target, lanes), lanes
         sampler, draws = _fill_shards(draws, clock.fill_seed, sampler, mesh, *limits)

@@ -5,16 +5,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrs.compiler import platform
 from jaxrs.core.bits import block_words, uniform
 from jaxrs.core.evidence import Evidence
 from jaxrs.core.flags import Flags
 from jaxrs.core.kernel import accept_reject, words_shape
-from jaxrs.core.method import Sampler
+from jaxrs.core.method import LEAST_BLOCK, Sampler
 from jaxrs.core.pytree import Pytree, loop, select
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
-
-_LEAST_BLOCK = 64
 
 
 class Draws(Pytree):
@@ -54,7 +53,7 @@ def fill(
     """
     rows, shape = len(draws.points), words_shape(sampler, lanes)
     elastic = sampler.target.asks_host and sampler.method.takes_any_block
-    least = _LEAST_BLOCK if elastic else lanes
+    least = LEAST_BLOCK if elastic else lanes
 
     def budget(sampler: Sampler, draws: Draws) -> Array:
         # A squeeze makes proposals free, so they get a cap of their own.
@@ -75,7 +74,9 @@ def fill(
         if elastic:
             needed = (n - draws.count) / draws.evidence.rate_under(sampler.log_bound)
             used = jnp.fmax(jnp.fmin(needed, lanes), least).astype(jnp.int32)
-            used = jnp.minimum(used + 1, budget(sampler, draws)) & -2  # even, for `block_words`
+            step = platform.current().least_block
+            used = jnp.minimum((used + step - 1) & -step, budget(sampler, draws))
+            used &= -2  # even, for `block_words`
         words = block_words(seed, draws.proposals, shape)
         sampler, outcome = accept_reject(words, sampler, learn, used)
         kept = thin(draws.count, outcome.surviving, words[-1, 0] << 16)

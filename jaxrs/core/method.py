@@ -5,7 +5,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Protocol
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,9 +15,7 @@ from jaxrs.core.pytree import Pytree, static
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 
-
-def largest_block() -> int:
-    return 2**13 if jax.default_backend() == "cpu" else 2**20
+LEAST_BLOCK, LARGEST_BLOCK = 64, 2**13  # unless the device wants wider ones
 
 
 class Proposal(Protocol):
@@ -77,6 +74,7 @@ class Sampler(Pytree):
     nan_point: Array  # (dim,), where the density was NaN next to its mass; NaN if nowhere
     search_unfinished: Array  # the search ended with reason to think that there are more modes
     census: Any = None  # the modes, if the method made the search for them
+    least_evals: Any = None  # if the call was refused for its budget, the least that it needs
 
     @property
     def ok(self) -> Array:
@@ -205,9 +203,19 @@ class Method(abc.ABC):
         """How many draws `fit` makes and discards, for a method that learns as it draws."""
         return 0
 
-    def block_size(self, n: int) -> int:
-        """Proposals per block: few enough that the last block's surplus stays under 1% of `n`."""
-        return min(max(2 ** (n.bit_length() - 8), 64), largest_block())
+    def least_evals(self, target: Target, horizon: Any) -> int:
+        """What set-up spends whatever it finds. A smaller budget is refused unspent.
+
+        Any loop beyond that must stop once it has passed `target.max_evals`.
+        """
+        return 0
+
+    def block_size(self, n: int, wanted: int = 0) -> int:
+        """Proposals per block: few enough that the last block's surplus stays under 1% of `n`.
+
+        An accelerator would rather have as many as `wanted`, a power of two.
+        """
+        return max(min(2 ** (n.bit_length() - 8), LARGEST_BLOCK), LEAST_BLOCK, wanted)
 
     def new_sampler(
         self,

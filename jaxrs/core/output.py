@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxrs.compiler import platform
 from jaxrs.core.fill import Draws, blank
 from jaxrs.core.pieces import Piece
 
@@ -15,7 +16,7 @@ _ALIGNMENT = 64  # bytes; at less, JAX would copy the array and not adopt it
 
 
 def output_for(shape: tuple[int, ...], dtype: DTypeLike) -> "HostOutput | DeviceOutput":
-    return (HostOutput if jax.default_backend() == "cpu" else DeviceOutput)(shape, dtype)
+    return (DeviceOutput if platform.current().remote else HostOutput)(shape, dtype)
 
 
 def adoptable(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:

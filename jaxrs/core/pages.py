@@ -8,30 +8,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrs.compiler import platform
 from jaxrs.compiler.kernels import on_one_core
 from jaxrs.core.ahead import pages_ahead
 from jaxrs.core.fill import Draws, fill
-from jaxrs.core.method import Method, Sampler, largest_block
+from jaxrs.core.method import LARGEST_BLOCK, Method, Sampler
 from jaxrs.core.output import output_for
-from jaxrs.core.pieces import SLAB, Piece
+from jaxrs.core.pieces import Piece
+from jaxrs.core.pytree import is_traced
 from jaxrs.core.table import Table
 from jaxrs.core.target import Target
 
 # From this many draws, it pays to compile the density into the fill loop: sooner for a fitted
 # sampler, which is there to be drawn from again.
 _LONG_RUN, _LONG_DRAW = 2**22, 2**18
-_WORK_PER_TURN = 2**28  # a few tenths of a second, after which Ctrl-C gets through
 _WORK_PER_PROPOSAL = 256
 _LIGHT_WORK = 2048  # for one evaluation
-_MAX_PAGE = 2**20
+# A wide block is at most one part in so many of `n`, and of what the budget has to spare.
+_WIDE_PARTS, _SPARE_PARTS = 2, 64
 
 Report = Callable[[Sampler, int], None]
 
 
+def block_size(method: Method, n: int, max_evals: Any) -> int:
+    """As wide as the device likes, unless the last block could then overrun a tight budget."""
+    spare = 0 if is_traced(max_evals) else max(int(max_evals) - n, 0)
+    room = min(n // _WIDE_PARTS, spare // _SPARE_PARTS, platform.current().widest_block)
+    return method.block_size(n, 2 ** room.bit_length() // 2)
+
+
 def blocks_per_turn(target: Target, lanes: int) -> np.int32:
     """A power of two, so that pages come in few sizes."""
-    work = target.code.program.work + _WORK_PER_PROPOSAL
-    return np.int32(2 ** np.clip(round(np.log2(_WORK_PER_TURN / (lanes * work))), 0, 7))
+    work = lanes * (target.code.program.work + _WORK_PER_PROPOSAL)
+    return np.int32(2 ** np.clip(round(np.log2(platform.current().work_per_turn / work)), 0, 7))
 
 
 class Pace(NamedTuple):
@@ -44,22 +53,25 @@ class Pace(NamedTuple):
     blocks: np.int32  # in a turn
 
     @classmethod
-    def of(cls, method: Method, target: Target, n: int, fitted: bool = False) -> "Pace":
-        program = target.code.program
-        cheap = SLAB * program.work < _WORK_PER_TURN and not program.on_host
+    def of(
+        cls, method: Method, target: Target, n: int, max_evals: Any, fitted: bool = False
+    ) -> "Pace":
+        program, device = target.code.program, platform.current()
+        cheap = device.slab * program.work < device.work_per_turn and not program.on_host
         long = cheap and n >= (_LONG_DRAW if fitted else _LONG_RUN)
         apart = not (method.reads_code or long)
-        lanes = method.block_size(n)
+        lanes = block_size(method, n, max_evals)
         if method.takes_any_block and not method.reads_code:
-            lanes = SLAB if apart else largest_block()
+            lanes = device.slab if apart else max(lanes, LARGEST_BLOCK)
         blocks = blocks_per_turn(target, lanes)
-        page = 2 * lanes if apart else max(min(int(blocks) * lanes, _MAX_PAGE), 2 * lanes)
+        page = 2 * lanes if apart else max(min(int(blocks) * lanes, device.page), 2 * lanes)
         light = long and program.work <= _LIGHT_WORK and page == blocks * lanes
-        return cls(apart, light and jax.default_backend() == "cpu", lanes, page, blocks)
+        return cls(apart, light and not device.remote, lanes, page, blocks)
 
     def empty_page(self, target: Target) -> Draws:
         shapes = jax.eval_shape(lambda: Draws.empty(self.page, target))
-        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+        zeros: Any = jnp.zeros if platform.current().remote else np.zeros
+        return jax.tree.map(lambda leaf: zeros(leaf.shape, leaf.dtype), shapes)
 
     def prepare(self, seed: Array, sampler: Sampler, draws: Draws) -> None:
         """Begin to compile a turn."""

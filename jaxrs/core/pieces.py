@@ -1,6 +1,7 @@
 """Compiled pieces of a run, and the evaluations that the host makes between their stages."""
 
 import functools
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,22 +9,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.compiler import jaxprs
+from jaxrs.compiler import jaxprs, platform
 from jaxrs.compiler.cache import CodeCache
 from jaxrs.compiler.jaxprs import shape_of
 from jaxrs.compiler.kernels import Effort
 from jaxrs.compiler.marks import deferring
 from jaxrs.compiler.stages import Stages
+from jaxrs.core.placement import uploaded
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.target import Density, Target, Topic
 
 MAX_STARTS = 1024
-SLAB = 2**13  # a density is compiled for this many points, of which any number may be used
-_WORK_PER_CALL = 10**8  # a few tenths of a second, after which Ctrl-C gets through
+_WORTH_A_TRIP = 2**23  # less work, some milliseconds of a CPU's, is not sent to an accelerator
 _ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
 
 # Kept apart, so that a run of new densities cannot push out the code that they all share.
 shared_code, density_code = CodeCache(60_000), CodeCache(40_000)
+_on_host: weakref.WeakKeyDictionary[Density, Density] = weakref.WeakKeyDictionary()
 
 
 class _Code(NamedTuple):
@@ -46,34 +48,59 @@ class Piece:
         hot: always optimise it, as is done for whatever holds a density.
         whole: never cut it.
         donate: let it overwrite its first argument. This needs `whole`.
+        stepwise: it takes many small steps, so with `apart` it runs on the host's CPU, and asks
+            an accelerator only for evaluations that are worth the trip.
     """
 
     def __init__(
-        self, function: Callable, hot: bool = False, whole: bool = False, donate: bool = False
+        self,
+        function: Callable,
+        hot: bool = False,
+        whole: bool = False,
+        donate: bool = False,
+        stepwise: bool = False,
     ) -> None:
         self._function, self._hot, self._whole, self._donate = function, hot, whole, donate
+        self._stepwise = stepwise
 
     def __call__(self, *args: Any, apart: bool = False) -> Any:
-        density: Any = None
+        target: Any = None
         if apart and not is_traced(args):
-            args, density = _set_apart(args)
-        code, arrays, _ = self._find(args)
-        if not isinstance(code.run, Stages):
-            return code.run(*arrays)
-        outputs = code.run(functools.partial(_answer, density), *jax.tree.leaves(arrays))
-        # A stage hands constants through as NumPy arrays, which must not reach the user.
-        outputs = [x if isinstance(x, jax.Array) else jax.device_put(np.array(x)) for x in outputs]
+            args, target = _set_apart(args)
+        answer = functools.partial(_answer, target, platform.device())
+        remote = platform.current().remote
+        with self._where(target):
+            code, arrays, _ = self._find(args)
+            if not isinstance(code.run, Stages):
+                return code.run(*arrays)
+            outputs = code.run(answer, *jax.tree.leaves(uploaded(arrays) if remote else arrays))
+            # A stage hands constants through as NumPy arrays, which must not reach the user.
+            outputs = [
+                x if isinstance(x, jax.Array) else jax.device_put(np.array(x)) for x in outputs
+            ]
         results = jax.tree.unflatten(jax.tree.structure(code.results), outputs)
-        return results if density is None else _with_density(results, density)
+        return results if target is None else _put_back(results, target)
 
     def prepare(self, *args: Any, apart: bool = False) -> Any:
         """Begin to compile for arguments like these. Returns the result's shapes, if it is new."""
-        args, density = _set_apart(args) if apart else (args, None)
-        code, _, new = self._find(args)
-        code.run.prepare()
+        args, target = _set_apart(args) if apart else (args, None)
+        with self._where(target):
+            code, _, new = self._find(args)
+            code.run.prepare()
         if not new:
             return None
-        return code.results if density is None else _with_density(code.results, density)
+        return code.results if target is None else _put_back(code.results, target)
+
+    def shapes(self, *args: Any, apart: bool = False) -> Any:
+        """Those of the result. Nothing is compiled."""
+        args, target = _set_apart(args) if apart and not is_traced(args) else (args, None)
+        with self._where(target):
+            results = self._find(args)[0].results
+        return results if target is None else _put_back(results, target)
+
+    def _where(self, set_apart: Target | None) -> Any:
+        on_host = self._stepwise and set_apart is not None
+        return platform.working_on(platform.host() if on_host else platform.device())
 
     def _find(self, args: tuple) -> tuple[_Code, list[Any], bool]:
         flat = [jax.tree.flatten(arg) for arg in args]
@@ -83,7 +110,8 @@ class Piece:
             for leaves, tree in flat
         )
         traced = is_traced(arrays)
-        key = self, forms, traced, jnp.result_type(float), jax.sharding.get_abstract_mesh()
+        settings = jnp.result_type(float), jax.sharding.get_abstract_mesh(), platform.current()
+        key = self, forms, traced, settings, platform.device()
         if code := shared_code.get(key) or density_code.get(key):
             return code, arrays, False
 
@@ -125,14 +153,14 @@ def _map_targets(change: Callable[[Target], Target], tree: Any) -> Any:
     return jax.tree.map(lambda x: change(x) if is_target(x) else x, tree, is_leaf=is_target)
 
 
-def _set_apart(args: tuple) -> tuple[tuple, Density]:
+def _set_apart(args: tuple) -> tuple[tuple, Target]:
     """The arguments without what differs in shape from one problem to the next."""
     found = []
 
     def stand_in(target: Target) -> Target:
-        found.append(target.code)
+        found.append(target)
         if target.max_evals is None:
-            return target.replace(density=None)
+            return target.replace(density=None, starts=np.zeros((target.dim, 0), target.dtype))
         padding = (0, 0), (0, MAX_STARTS - target.starts.shape[1])
         starts = np.pad(np.asarray(target.starts), padding, constant_values=np.nan)
         term_count = np.int32(target.num_terms)
@@ -141,8 +169,8 @@ def _set_apart(args: tuple) -> tuple[tuple, Density]:
     return _map_targets(stand_in, args), found[0]
 
 
-def _with_density(tree: Any, density: Density) -> Any:
-    return _map_targets(lambda target: target.replace(density=density), tree)
+def _put_back(tree: Any, own: Target) -> Any:
+    return _map_targets(lambda target: target.replace(density=own.density, starts=own.starts), tree)
 
 
 _over, _up_to, _with_slopes = Piece(Density.over), Piece(Density.up_to), Piece(Density.with_slopes)
@@ -150,25 +178,36 @@ _over, _up_to, _with_slopes = Piece(Density.over), Piece(Density.up_to), Piece(D
 
 def prepare_density(target: Target) -> None:
     """Begin to compile the evaluations that `Piece(..., apart=True)` will ask for."""
-    if not target.code.program.on_host:
-        points = np.zeros((target.dim, SLAB), target.dtype)
-        _up_to.prepare(target.code, Density.at, points, np.int32(0))
+    program = target.code.program
+    devices = [platform.host()] * (program.work < _WORTH_A_TRIP) + [platform.device()]
+    for device in () if program.on_host else dict.fromkeys(devices):
+        with platform.working_on(device):
+            points = np.zeros((target.dim, platform.current().slab), target.dtype)
+            _up_to.prepare(target.code, Density.at, points, np.int32(0))
 
 
-def _answer(density: Density, topic: Topic, *inputs: Any) -> Any:
-    if topic is Density.with_slopes:
-        return _with_slopes(density, *inputs)
-    return _evaluate(density, topic, *inputs)
+def _answer(target: Target, home: Any, topic: Topic, points: Any, *rest: Any) -> Any:
+    """Evaluate the density, whose data are on the device `home`, for a stage that may not be."""
+    density, slopes = target.code, topic is Density.with_slopes
+    evaluate = _with_slopes if slopes else functools.partial(_evaluate, topic)
+    if platform.device() == home:
+        return evaluate(density, points, *rest)
+    if (points.shape[1] if slopes else int(*rest)) * density.program.work < _WORTH_A_TRIP:
+        if density not in _on_host:
+            _on_host[density] = uploaded(density)
+        return evaluate(_on_host[density], points, *rest)
+    with platform.working_on(home):
+        return np.asarray(evaluate(density, points, *rest))
 
 
-def _evaluate(density: Density, topic: Topic, points: Any, count: Any) -> Any:
+def _evaluate(topic: Topic, density: Density, points: Any, count: Any) -> Any:
     """Evaluate the first `count` points, in calls that Ctrl-C can come between."""
-    (dim, size), count, program = points.shape, int(count), density.program
-    stride = min(max(_WORK_PER_CALL // max(program.work, 1), 1), SLAB)
-    values, first = np.full(size, -np.inf, points.dtype), 0
-    if size == SLAB == stride and not program.on_host:  # a block never leaves the device
-        return _up_to(density, topic, points, np.int32(count))
-    points, slab = np.asarray(points), np.zeros((dim, SLAB), points.dtype)
+    (dim, size), program, device = points.shape, density.program, platform.current()
+    stride = min(max(device.work_per_turn // (2 * max(program.work, 1)), 1), device.slab)
+    if size == device.slab == stride and not program.on_host:  # a block never leaves the device
+        return _up_to(density, topic, points, count)
+    values, first, count = np.full(size, -np.inf, points.dtype), 0, int(count)
+    points, slab = np.asarray(points), np.zeros((dim, device.slab), points.dtype)
     while first < count:
         if program.on_host:  # few shapes, and no point that is not wanted
             last = first + min(density.chunk, 2 ** ((count - first).bit_length() - 1))

@@ -4,6 +4,7 @@ The density is traced on every call, so it is always what it computes now. Progr
 structure are one object, and so share compiled code whatever function they came from.
 """
 
+import contextlib
 import contextvars
 import dataclasses
 import functools
@@ -48,6 +49,12 @@ def unrounded(value: Any) -> Any:
     return _unrounded.get(lambda value: value)(value)
 
 
+def full_precision() -> contextlib.AbstractContextManager:
+    """Unless the user has asked otherwise. A GPU would keep 10 bits in a matmul, and a TPU 7."""
+    asked = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return jax.default_matmul_precision(asked or "highest")
+
+
 def trace(
     logdensity_fn: Callable[..., Any],
     point: Any,
@@ -77,7 +84,8 @@ def trace(
 
     shapes = [point, *(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)]
     try:
-        jaxpr, constants = jaxprs.opened(jax.make_jaxpr(scalar_density)(*shapes))
+        with full_precision():
+            jaxpr, constants = jaxprs.opened(jax.make_jaxpr(scalar_density)(*shapes))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             "logdensity_fn cannot be traced by JAX. Write it with jax.numpy in place of NumPy, "
@@ -89,6 +97,8 @@ def trace(
             error.add_note("x is a scalar here. Pass `dim` or vector bounds if it is a vector.")
         raise
 
+    if any(map(_is_ref, constants)):
+        jaxpr, constants = _with_refs_read(jaxpr, constants)
     first, last = len(constants), len(jaxpr.invars) - len(leaves)
     inputs = [*jaxpr.invars[first:last], *jaxpr.invars[:first], *jaxpr.invars[last:]]
     jaxpr = jaxprs.part(jaxpr, jaxpr.eqns, inputs, jaxpr.outvars)
@@ -106,6 +116,24 @@ def trace(
     program = _programs.setdefault((key, differentiated and _custom_slopes(jaxpr)), program)
     # Copies, which the user cannot change and which do not keep JAX's own conversions alive.
     return program, [np.array(c) if isinstance(c, np.ndarray) else c for c in constants]
+
+
+def _is_ref(value: Any) -> bool:
+    return isinstance(jax.typeof(value), jax.ref.AbstractRef)
+
+
+def _with_refs_read(jaxpr: Jaxpr, constants: list[Any]) -> tuple[Jaxpr, list[Any]]:
+    """The program on private copies of its references, whose present values become its data."""
+    refs = list(map(_is_ref, constants))
+
+    def on_copies(*inputs: Any) -> list[Any]:
+        copies = [jax.new_ref(x) if ref else x for x, ref in zip(inputs, refs, strict=False)]
+        return jaxprs.run(jaxpr, *copies, *inputs[len(refs) :])
+
+    values = [x[...] if ref else x for x, ref in zip(constants, refs, strict=True)]
+    copied = jax.make_jaxpr(on_copies)(*(shape_of(var.aval) for var in jaxpr.invars))
+    jaxpr, more = jaxprs.opened(copied)
+    return jaxpr, [*more, *values]
 
 
 def _custom_slopes(jaxpr: Jaxpr) -> Any:

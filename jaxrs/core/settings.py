@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import jax
 
 from jaxrs.core import sharding
+from jaxrs.core.program import full_precision
 
 
 @contextlib.contextmanager
@@ -18,5 +19,6 @@ def usual_settings() -> Iterator[None]:
         jax.debug_nans(False),
         jax.debug_infs(False),
         sharding.no_ambient_mesh(),
+        full_precision(),
     ):
         yield

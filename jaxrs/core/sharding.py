@@ -18,7 +18,6 @@ from jaxrs.core.bits import random_words
 from jaxrs.core.evidence import Evidence
 from jaxrs.core.fill import Draws, blank, fill, thin
 from jaxrs.core.method import Sampler
-from jaxrs.core.pytree import is_traced
 from jaxrs.core.run import Run
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
@@ -88,17 +87,6 @@ def blank_shards(mesh: Mesh, points: Array, count: Array) -> Array:
         blank, mesh=mesh, in_specs=(sharded, same), out_specs=sharded, check_vma=False
     )
     return each(points, count // mesh.size)
-
-
-def gathered(tree: Any) -> Any:
-    """Take what is merely copied across a mesh off it, for a run on one device."""
-
-    def home(leaf: Any) -> Any:
-        layout = None if is_traced(leaf) else getattr(leaf, "sharding", None)
-        copied = isinstance(layout, NamedSharding) and layout.is_fully_replicated
-        return jax.device_get(leaf) if copied else leaf
-
-    return jax.tree.map(home, tree)
 
 
 def no_ambient_mesh() -> Any:

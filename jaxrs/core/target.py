@@ -12,13 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs.compiler import batching, jaxprs, marks
+from jaxrs.compiler import batching, jaxprs, marks, platform
 from jaxrs.core.arrays import fold_rows
 from jaxrs.core.batches import in_batches
 from jaxrs.core.program import Program
 from jaxrs.core.pytree import Pytree, static
 
-_MAX_NUMBERS = 2**22  # in any one array, while a chunk of points is evaluated
 _GRADIENT_MEMORY = 16  # times that of a value
 
 
@@ -51,7 +50,8 @@ class Density(Pytree):
     @property
     def chunk(self) -> int:
         """How many points fit in memory at once: a power of two."""
-        return 2 ** max((_MAX_NUMBERS // max(self.program.footprint, 1)).bit_length() - 1, 0)
+        fitting = platform.current().chunk_numbers // max(self.program.footprint, 1)
+        return 2 ** max(fitting.bit_length() - 1, 0)
 
     def over(self, topic: "Topic", points: Array) -> Array:
         program, count = self.program, points.shape[1]
@@ -89,10 +89,9 @@ class Density(Pytree):
 
     def up_to(self, topic: "Topic", points: Array, count: Any) -> Array:
         """The topic at the first `count` points, and -inf at the rest."""
-        widths = [256, 1] if jax.default_backend() == "cpu" else [8192, 128, 1]
+        widths = [min(width, self.chunk) for width in platform.current().widths]
         if isinstance(count, int) and count == points.shape[1] <= self.chunk:
             widths = [count]
-        widths = [min(width, self.chunk) for width in widths]
         return in_batches(lambda batch: self.over(topic, batch), points, count, widths)
 
 
@@ -114,9 +113,9 @@ class Target(Pytree):
     # domain until a search has found where the mass is.
     core_lower: Array
     core_upper: Array
-    # Only `Method.init` sees these.
     starts: Array  # (dim, k); if it asks the host, padded with NaN
-    max_evals: Any
+    # Only `Method.init` sees these.
+    max_evals: Any  # that are left
     eval_cost: Any  # about how many numbers one evaluation touches
     integers: Any = None  # (dim,), which coordinates stand for the integer that is their floor
     hidden_sums: Any = None  # it may add up terms inside a loop, where they cannot be read
@@ -150,6 +149,10 @@ class Target(Pytree):
     @property
     def num_terms(self) -> Any:
         return self.term_count if self.asks_host else self.code.num_terms
+
+    def after(self, num_evals: Any) -> "Target":
+        """The same, with so many evaluations of its budget spent."""
+        return self.replace(max_evals=self.max_evals - num_evals)
 
     def raw(self, points: Array, count: Any = None, topic: Topic = Density.at) -> Array:
         """The log density at each point, NaN and +inf included.

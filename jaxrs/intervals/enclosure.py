@@ -177,6 +177,13 @@ def pad(span: Span, ulps: ArrayLike, floor: ArrayLike = 0.0) -> Span:
     return low - floor * eps(low), high + floor * eps(low)
 
 
+def loosened(value: Enclosure, ulps: float, floor: float) -> Enclosure:
+    """Allow for a further error, as in `pad`: once in the values, once in what bounded them."""
+    low, high = pad(value.span, 2 * ulps, 2 * floor)
+    error = _rounded(value.error, (low, high), ulps) + 2 * floor * eps(low)
+    return value.replace(low=low, high=high, error=error, fixed=False)
+
+
 def blank(when: ArrayLike, span: Span) -> Span:
     """Make a range void."""
     return jnp.where(when, np.inf, span[0]), jnp.where(when, -np.inf, span[1])

@@ -9,12 +9,12 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from jaxrs.compiler import jaxprs
+from jaxrs.compiler import jaxprs, platform
 from jaxrs.compiler.jaxprs import Identity
 from jaxrs.compiler.walker import walk
 from jaxrs.core.arrays import unfused
 from jaxrs.intervals import arithmetic, arrays, functions, idioms, limits, logic, rewrites
-from jaxrs.intervals.enclosure import Enclosure, NoRuleError, Op, Rule, is_float, lift
+from jaxrs.intervals.enclosure import Enclosure, NoRuleError, Op, Rule, is_float, lift, loosened
 
 # Each rule reads its operands many times, so a long fused chain takes exponential time to compile.
 _MAX_FUSED = 10
@@ -24,6 +24,12 @@ _INTEGER_RULES = logic.INTEGER_RULES | {
     name: logic.through_floats(_FLOAT_RULES[name]) for name in [*_INTEGER_ARITHMETIC.split(), "abs"]
 }
 _BOOLEAN_RULES = logic.BOOLEAN_RULES | arrays.BOOLEAN_RULES
+# A function's error goes with its result, but for these, whose logs can cancel or are of a small
+# sum. They have a share of the result, and a constant.
+_SIZES_OF_ERROR = dict.fromkeys("betaln digamma lgamma log_ndtr logit".split(), (1, 8)) | {
+    "logaddexp": (0, 1),
+    "logsumexp": (0, 8),
+}
 _ELEMENTWISE = {*arithmetic.RULES, *functions.RULES, *logic.RULES, *logic.BOOLEAN_RULES}
 
 
@@ -73,8 +79,11 @@ class Interpreter:
             lifted = {key: value.broadcast(shape) for key, value in lifted.items()}
         result = rule(op, *(lifted[id(operand)] for operand in operands))
         if _varies(result) and is_float(result):
-            result = idioms.improve(op, operands, result, self.origins)
+            plain, result = result, idioms.improve(op, operands, result, self.origins)
+            name = "logsumexp" if op.name == "add" and result is not plain else op.name
+            name = "div" if name == "integer_pow" and op.params["y"] < 0 else name
             result = rewrites.allow_for(op, operands, result, self.origins)
+            result = _as_the_device_rounds(name, result)
         if not _varies(result) or any(result is operand for operand in operands):
             return result
         size = 1 + sum(self.sizes.get(id(operand), 0) for operand in operands)
@@ -159,6 +168,14 @@ _CONTROL = {
     "scan": Interpreter.scan,
     "while": Interpreter.while_loop,
 }
+
+
+def _as_the_device_rounds(name: str, result: Enclosure) -> Enclosure:
+    """The rules allow for a CPU."""
+    if not (ulps := platform.current().ulps.get(name)):
+        return result
+    relative, absolute = _SIZES_OF_ERROR.get(name, (1, 0))
+    return loosened(result, relative * ulps, absolute * ulps)
 
 
 def _rule(name: str, first: Enclosure) -> Rule:

@@ -15,11 +15,12 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxrs.compiler import jaxprs
+from jaxrs.compiler import jaxprs, platform
 from jaxrs.compiler.kernels import lane_options
 from jaxrs.core.ahead import num_workers, with_settings
 from jaxrs.core.closure import Closure
 from jaxrs.core.pieces import density_code
+from jaxrs.core.placement import uploaded
 
 _IN_TURN, _SIDE_BY_SIDE = 4, 1024  # the most lanes in one device's chunk
 _MAX_NUMBERS = 2**27  # in any one array of a chunk
@@ -28,10 +29,6 @@ _MAX_NUMBERS = 2**27  # in any one array of a chunk
 class _Code(NamedTuple):
     run: Any
     size: int
-
-
-def side_by_side() -> bool:
-    return jax.default_backend() != "cpu"
 
 
 def in_chunks(
@@ -43,20 +40,20 @@ def in_chunks(
     long: bool,
 ) -> Iterator[tuple[np.ndarray, Any]]:
     """`one((shared, lane, its own rows))` for these lanes, as chunks of them with their results."""
-    together, devices = side_by_side(), mesh.size if mesh else 1
+    together, devices = platform.current().remote, mesh.size if mesh else 1
     fitting = _MAX_NUMBERS // max(jaxprs.footprint(one.code.jaxpr.eqns), 1)
     most = min(_SIDE_BY_SIDE, math.ceil(len(own[0]) / devices)) if together else _IN_TURN
     size = 2 ** math.ceil(math.log2(max(min(most, fitting // 2), 1))) * devices
-    key = _chunk, one.code, together, mesh, long
+    key = _chunk, one.code, platform.current(), mesh, long
     if (code := density_code.get(key)) is None:
         code = _Code(_jitted(together, mesh, long), jaxprs.size(one.code.jaxpr))
         density_code.put(key, code)
-    one, shared = jax.device_put((one, shared)) if mesh is None else jax.device_get((one, shared))
+    one, shared = spread(mesh, (one, shared), False) if mesh else uploaded((one, shared))
 
     def run(chunk: np.ndarray) -> tuple[np.ndarray, Any]:
         padded = np.resize(chunk, size)
-        inputs = one, shared, (padded, [array[padded] for array in own])
-        found = code.run(*(inputs if mesh is None else _placed(mesh, *inputs)))
+        rows = padded, [array[padded] for array in own]
+        found = code.run(one, shared, spread(mesh, rows) if mesh else rows)
         return chunk, jax.tree.map(lambda rows: np.asarray(rows)[: len(chunk)], found)
 
     first, *rest = np.split(lanes, range(size, len(lanes), size))
@@ -88,10 +85,6 @@ def _jitted(together: bool, mesh: Mesh | None, long: bool) -> Any:
 
     whole = jax.shard_map(gathered, mesh=mesh, check_vma=False, **specs)
     return jax.jit(whole, compiler_options=lane_options(long))
-
-
-def _placed(mesh: Mesh, one: Closure, shared: Any, rows: Any) -> tuple[Any, ...]:
-    return *spread(mesh, (one, shared), False), spread(mesh, rows)
 
 
 def spread(mesh: Mesh, tree: Any, sharded: bool = True) -> Any:

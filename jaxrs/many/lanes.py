@@ -16,6 +16,8 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxrs import api, arguments, verdicts
+from jaxrs.compiler import platform
+from jaxrs.core import placement
 from jaxrs.core.closure import Closure
 from jaxrs.core.method import Method
 from jaxrs.core.output import adoptable
@@ -97,15 +99,21 @@ def sample_lanes(
     budget, mesh = arguments.as_max_evals(max_evals, n), arguments.as_mesh(mesh, 0)
     if is_traced(key):
         raise TypeError(TRACED)
-    program, effort = _program(problem, data, method), getattr(method, "effort", None)
+    effort = getattr(method, "effort", None)
     first = QuickERS() if effort == "normal" else method
+    program, least = _outline(problem, data, first, n)
     # A density on the host keeps its float64 data only in an eager call.
     whole = program.on_host or effort == "thorough" or (first is not method and n > _MOST_QUICK)
+    if budget < least and not whole:
+        raise ValueError(
+            f"max_evals is {budget:,} for each lane, but a lane's set-up and {n:,} draws take at "
+            f"least {least + n:,} evaluations. Raise it."
+        )
     long = len(data) * max(n, 1000) * program.work > _LONG_WORK
     hard: dict[int, Any] = dict.fromkeys(range(len(data))) if whole else {}
     tries = () if whole else _compiled(key, problem, n, data, first, budget, mesh, long)
 
-    with _ledger(data, progress) as ledger:
+    with placement.beside(key, mesh), _ledger(data, progress) as ledger:
         for lane, result, signs in tries:
             sure = result.status == Status.OK and not any(_doubts(result, signs)[1:])
             if sure or first is method or result.status == Status.MAX_EVALS:
@@ -118,12 +126,13 @@ def sample_lanes(
     return ledger.closed(method, mesh)
 
 
-def _program(problem: Problem, data: LaneData, method: Method) -> Program:
-    """The density's, traced on no lane's values. This checks the arguments too."""
+def _outline(problem: Problem, data: LaneData, method: Method, n: int) -> tuple[Program, int]:
+    """The density's program and the least cost of set-up. This checks the arguments too."""
     found = []
 
     def trace(own: list[Any]) -> None:
-        found.append(problem(data.args(own), method)[0].code.program)
+        target = problem(data.args(own), method)[0]
+        found.append((target.code.program, method.least_evals(target, method.horizon(n))))
 
     jax.eval_shape(trace, [arguments.as_argument(array[0]) for array in data.own])
     return found[0]
@@ -161,14 +170,15 @@ def _compiled(
     # Side by side, lanes stop early, and those that were cut short go again together. With the
     # same key they retrace their steps, so no lane is chosen by how it went.
     limit, lanes = int(budget), np.arange(len(data), dtype=np.int32)
-    if chunks.side_by_side():
+    if platform.current().remote:
         limit = min(_FIRST_BUDGET[0] + _FIRST_BUDGET[1] * n, limit)
     while len(lanes):
         waiting = []
         for chunk, found in chunks.in_chunks(one, (words, np.int32(limit)), own, lanes, mesh, long):
             for row, lane in enumerate(chunk.tolist()):
                 result, signs = jax.tree.map(lambda rows, row=row: rows[row], found)
-                if result.status != Status.OK and limit < budget:
+                ran_out = result.status == Status.MAX_EVALS or result.num_evals > limit // 2
+                if result.status != Status.OK and ran_out and limit < budget:
                     waiting.append(lane)
                 else:
                     yield lane, result, signs

@@ -118,7 +118,7 @@ class NNARS(Method):
     def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
         box, dim, dtype = Uniform.over(target), target.dim, target.dtype
         capacity = 2 ** horizon.bit_length()
-        first = min(512 * 2 ** (dim - 1), 8192)
+        first = self.least_evals(target, horizon)
         design = Design.at(target, box.propose(random_words(seed, 0, (dim, first)))[0])
         top = design.log_f.max()
         log_mean = top + jnp.log(jnp.maximum(jnp.exp(design.log_f[:first] - top).mean(), 1e-6))
@@ -223,8 +223,11 @@ class NNARS(Method):
             ),
         ), breached | state.stale
 
-    def block_size(self, n: int) -> int:
-        return min(super().block_size(n), 2**13)  # half of the smallest store
+    def least_evals(self, target: Target, horizon: int) -> int:
+        return min(512 * 2 ** (target.dim - 1), 8192)
+
+    def block_size(self, n: int, wanted: int = 0) -> int:
+        return min(super().block_size(n, wanted), 2**13)  # half of the smallest store
 
     def hint(self, status: Status) -> str:
         if status == Status.BOUND_VIOLATED:

@@ -74,10 +74,13 @@ class SRS(Method):
     def needs_finite_box(self) -> bool:
         return self.proposal_sample_fn is None
 
+    def least_evals(self, target: Target, horizon: int) -> int:
+        return 1024 if self.log_bound is None else 256
+
     def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
         proposal = Uniform.over(target) if self.needs_finite_box else Keys()
         sampler = self.new_sampler(target, proposal, self.log_bound or 0.0)
-        count = 1024 if self.log_bound is None else 256
+        count = self.least_evals(target, horizon)
         points, _ = self.propose(random_words(seed, 0, (proposal.num_words, count)), sampler)
         design = Design.at(target, points)
         checked = design.charge(sampler)
@@ -106,6 +109,7 @@ class SRS(Method):
             *target.interior(),
             drop=0.01,
             max_sweeps=12,
+            max_evals=target.max_evals - design.count,
         )
         top = climbers.values.max()
         return sampler.spend(num_evals).replace(log_bound=top + _MARGIN + 4 * spacing(top))

@@ -112,16 +112,21 @@ def ascend(
         num_evals += width * (1 + dim * by_differences)
         return lanes, ends.at[:, index].set(rows, mode="drop"), num_evals
 
+    def going(carry: tuple[_Lanes, Array, Array]) -> Array:
+        return (carry[0].ticket < count).any() & (carry[2] <= target.max_evals)
+
     ends = jnp.full((dim + dim**2 + 2, size), -jnp.inf, dtype)
     start = started(jnp.arange(width, dtype=jnp.int32)), ends, jnp.zeros((), jnp.int32)
-    _, ends, num_evals = loop(lambda carry: (carry[0].ticket < count).any(), turn, start)
+    lanes, ends, num_evals = loop(going, turn, start)
     places, covariance, (values, converged) = jnp.split(ends, [dim, dim + dim**2])
+    # With no gradient, nothing was evaluated.
+    evaluated = (values > -jnp.inf).any() | (lanes.value > -jnp.inf).any()
     return Ends(
         points=places,
         covariance=covariance.reshape(dim, dim, size),
         values=values,
         converged=converged > 0,
-        num_evals=(values > -jnp.inf).any() * num_evals,  # with no gradient, nothing was evaluated
+        num_evals=evaluated * num_evals,
     )
 
 

@@ -48,19 +48,24 @@ def climb(
     *,
     drop: ArrayLike,
     max_sweeps: ArrayLike,
+    max_evals: Any = None,
     measuring: Array | None = None,
 ) -> tuple[Climbers, Array, Array]:
     """Ascend within a box. Also says which lanes have settled, and how many evaluations it took.
 
     A lane whose value is -inf takes the first finite point it finds. If some lanes are flagged as
     `measuring`, their directions also turn to follow ridges, each rests once it has settled, and
-    the others never move.
+    the others never move. It stops as soon as it has spent more than `max_evals`.
     """
     dim, lanes = climbers.points.shape
     turning = measuring is not None
+    cost = dim * (3 + turning * (dim + 1))  # of a sweep, in one lane
 
     def sweep(carry: tuple) -> tuple:
         before, moving, settled, sweeps, num_evals = carry
+        if max_evals is not None:
+            before_it = (jnp.cumsum(moving, dtype=jnp.int32) - 1) * cost
+            moving &= num_evals + before_it <= max_evals
         evaluate = _in_lanes(objective, least, greatest, None if measuring is None else moving)
 
         def along(axis: Array, carry: tuple[Climbers, Array]) -> tuple[Climbers, Array]:
@@ -89,7 +94,9 @@ def climb(
         # Past its first sweeps, a lane far below the best is given up.
         depth = jnp.where(sweeps + 1 < _PATIENT_SWEEPS, jnp.inf, _HOPELESS_DEPTH)
         restless &= (climbers.values > climbers.values.max() - depth) & (sweeps + 1 < max_sweeps)
-        num_evals += count * dim * (3 + turning * (dim + 1))
+        num_evals += count * cost
+        if max_evals is not None:
+            restless &= num_evals <= max_evals
         return climbers, restless, settled, sweeps + 1, num_evals
 
     zero = jnp.zeros((), jnp.int32)

@@ -44,6 +44,11 @@ class Glance(Pytree):
     num_evals: Array
 
 
+def wave_size(target: Target) -> int:
+    groups, size, _ = _HOST_SIZES if target.code.program.on_host else _SIZES
+    return groups * size
+
+
 def glance(seed: Array, target: Target) -> Glance:
     target, term_evals = sources.with_term_starts(seed, target)
     on_host, starts = target.code.program.on_host, target.confine(target.starts)
@@ -57,7 +62,8 @@ def glance(seed: Array, target: Target) -> Glance:
         points = jnp.concatenate([starts, take(points, (..., best))], 1)
         wanted = jnp.append(jnp.full(starts.shape[1], so_far.waves == 0), scores[best] > -jnp.inf)
         shape = bfgs.shape_of(target, known[0])
-        ends = bfgs.ascend(target, points, wanted, shape, width=width, by_differences=on_host)
+        left = target.after(so_far.num_evals + scores.size)
+        ends = bfgs.ascend(left, points, wanted, shape, width=width, by_differences=on_host)
         modes, fresh, cost = _entered(target, known, ends)
 
         waves, count = so_far.waves + 1, (modes.weighty & modes.settled).sum(dtype=jnp.int32)

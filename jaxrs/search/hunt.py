@@ -118,7 +118,8 @@ def find_modes(
 
     def going(hunt: Hunt) -> Array:
         # In many dimensions, modes that overflow the table can be thousands, and climbs are dear.
-        return hunt.going & ~(hunt.census.crammed & (target.dim >= MANY_DIMS))
+        crammed = hunt.census.crammed & (target.dim >= MANY_DIMS)
+        return hunt.going & ~crammed & (hunt.num_evals <= target.max_evals)
 
     hunt = loop(going, one_pass, hunt)
     unfinished = hunt.unfinished | hunt.census.crammed
@@ -138,8 +139,8 @@ def _enough_climbs(modes: Array) -> Array:
 
 def _ascend(hunt: Hunt, target: Target) -> Hunt:
     """Move the pool's points uphill. One that has no gradient stays as it is."""
-    pool = hunt.pool
-    ends = bfgs.ascend(target, pool.points, pool.waiting, bfgs.shape_of(target, hunt.modes[0]))
+    pool, shape = hunt.pool, bfgs.shape_of(target, hunt.modes[0])
+    ends = bfgs.ascend(target.after(hunt.num_evals), pool.points, pool.waiting, shape)
     rose = ends.values > -jnp.inf
     top = jnp.maximum(ends.values.max(), hunt.modes.log_f[0])
     # A peak can be far lower than another and, being wider, as heavy.
@@ -166,7 +167,8 @@ def _climb(hunt: Hunt, target: Target) -> Hunt:
     def objective(points: Array, count: Array) -> Array:
         return lifted(target, points, target.raw(points, count))
 
-    found, num_evals = climbed(objective, climbers, *target.interior(), used)
+    left = target.max_evals - hunt.num_evals
+    found, num_evals = climbed(objective, climbers, *target.interior(), used, left)
     found = found.lowered(log_clearance(target, found.peaks.T))
     modes, new, spilt = hunt.modes.merged(found)
     new &= found.settled & (found.log_f > modes.log_f[0] - DEEPEST)

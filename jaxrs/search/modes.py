@@ -166,11 +166,23 @@ def are_same(peaks: Array, whiten: Array, others: Array, their_whiten: Array) ->
 
 
 def climbed(
-    objective: Objective, climbers: Climbers, least: Array, greatest: Array, used: Array
+    objective: Objective,
+    climbers: Climbers,
+    least: Array,
+    greatest: Array,
+    used: Array,
+    max_evals: Array | None = None,
 ) -> tuple[Modes, Array]:
     """The peak that each lane in use leads to, measured, and the evaluations spent."""
     climbers, settled, num_evals = climb(
-        objective, climbers, least, greatest, drop=0.5, max_sweeps=_MAX_SWEEPS, measuring=used
+        objective,
+        climbers,
+        least,
+        greatest,
+        drop=0.5,
+        max_sweeps=_MAX_SWEEPS,
+        max_evals=max_evals,
+        measuring=used,
     )
     log_f = jnp.where(used, climbers.values, -jnp.inf)
     found = Modes.of(climbers.points.T, log_f, triangular_factors(climbers))

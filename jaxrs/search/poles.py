@@ -113,5 +113,6 @@ def _close_in(
 
     no = jnp.zeros((count, dim), bool)
     start = suspects.peaks, 2 * suspects.reach, no, no[:, 0], wanted.any(), jnp.zeros((), jnp.int32)
-    *found, _, levels = loop(lambda carry: carry[4] & (carry[5] < _MAX_LEVELS), level, start)
+    most = jnp.minimum(_MAX_LEVELS, target.max_evals // jnp.maximum(per_level, 1) + 1)
+    *found, _, levels = loop(lambda carry: carry[4] & (carry[5] < most), level, start)
     return *found, levels * per_level  # type: ignore[return-value]

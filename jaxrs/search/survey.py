@@ -55,15 +55,23 @@ class Survey(Pytree):
         return self.verdict.pass_on(sampler.spend(self.num_evals))
 
 
+def scan_size(dim: int) -> int:
+    return 1024 if dim <= 2 else 4096
+
+
 def survey(seed: Array, target: Target, thorough: bool = False) -> Survey:
-    """Search the whole domain. In one dimension this takes about 1,400 evaluations."""
-    count = 1024 if target.dim <= 2 else 4096
+    """Search the whole domain. In one dimension this takes about 1,400 evaluations.
+
+    Its loops stop once they have passed the budget, and what it then says counts for nothing.
+    """
+    count = scan_size(target.dim)
     target, term_evals = with_term_starts(seed, target)
+    target = target.after(term_evals)
     points, steps = unfused(scan_points(seed, target, count))
     points = jnp.concatenate([points, target.confine(target.starts)], 1)
     raw = target.raw(points, count + target.num_starts)
     hunt = find_modes(fold(seed, 1), target, points, raw, steps, thorough)
-    close_up = texture.inspect(target, hunt.modes)
+    close_up = texture.inspect(target.after(hunt.num_evals), hunt.modes)
 
     modes = close_up.modes
     weighty = modes.weighty

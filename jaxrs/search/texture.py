@@ -15,7 +15,7 @@ from jaxrs.core.target import Target
 from jaxrs.search.design import Verdict
 from jaxrs.search.modes import Modes
 from jaxrs.search.poles import examine
-from jaxrs.search.rounding import second_opinion
+from jaxrs.search.rounding import EXAGGERATION, MAX_NOISE, second_opinion
 from jaxrs.search.scan import log_clearance
 
 _SUSPECTS = 8
@@ -24,9 +24,7 @@ _CLEARANCE = 0.5  # in widths too
 _ZOOMS = 8.0 ** np.arange(1, 5)
 _TOP = 1.2  # nats
 _SMOOTH = 0.002  # nats of noise, or of a kink's fourth difference, that call for a closer look
-_MAX_NOISE = 0.04  # nats; steps or noise this large show in 100,000 draws, or in the evidence
 _LIGHT = 7.0  # this many nats under the top, noise does not matter
-_EXAGGERATION = 3.0  # a whole unit in the last place, over the usual error of rounding
 
 
 class Texture(Pytree):
@@ -82,8 +80,8 @@ def _spoiled(target: Target, modes: Modes) -> tuple[Array, Array, Array]:
     points, raw, ripples = _walk(target, lines.peaks, lines.factors * zooms, count)
     doubt = jnp.abs(target.raw(points, count, second_opinion).reshape(raw.shape) - raw)
     doubt = jnp.where(jnp.isfinite(doubt) & (raw > lines.log_f[:, None] - _LIGHT), doubt, 0)
-    noise = jnp.minimum(_root_mean_square(ripples), _root_mean_square(doubt / _EXAGGERATION))
-    return noise > _MAX_NOISE, lines.peaks, 2 * count
+    noise = jnp.minimum(_root_mean_square(ripples), _root_mean_square(doubt / EXAGGERATION))
+    return noise > MAX_NOISE, lines.peaks, 2 * count
 
 
 def _look_closer(texture: Texture, target: Target, odd: Array) -> Texture:

@@ -13,6 +13,7 @@ from scipy import stats
 
 import jaxrs
 from jaxrs import arguments
+from jaxrs.compiler import platform
 from jaxrs.compiler.cache import CodeCache
 from jaxrs.core import pieces
 from tests.checks import assert_follows
@@ -171,7 +172,7 @@ def test_memory_does_not_grow_as_points_times_rows(transform):
         return -jnp.log1p((x - data) ** 2).mean()
 
     target = arguments.as_target(density, -1, 1, None, (), None, jaxrs.SRS())
-    points = np.zeros((1, pieces.SLAB), np.float32)
+    points = np.zeros((1, platform.CPU.slab), np.float32)
     if transform == "eager":
         code = jax.jit(lambda d: d.up_to(type(d).at, points, np.int32(9))).lower(target.code)
     else:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxrs.core.arrays import spacing
 from jaxrs.core.bits import spread_words, uniform
 from jaxrs.core.flags import Flags
-from jaxrs.core.method import Method, Sampler, Trial, largest_block
+from jaxrs.core.method import LARGEST_BLOCK, Method, Sampler, Trial
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.squeeze import fill_in
 from jaxrs.core.status import Status
@@ -219,9 +219,9 @@ class ARS(Method):
     def training_draws(self) -> int:
         return 0 if self.knots else 10_000
 
-    def block_size(self, n: int) -> int:
+    def block_size(self, n: int, wanted: int = 0) -> int:
         """Surplus proposals are nearly free, but the hull needs several blocks to fill."""
         if not self.squeeze and n > 64:
-            return super().block_size(n)
+            return super().block_size(n, wanted)
         least = min(2 ** math.ceil(math.log2(n + 2)), 64)
-        return min(max(2 ** n.bit_length() // 32, least), largest_block())
+        return min(max(2 ** n.bit_length() // 32, least), max(LARGEST_BLOCK, wanted))

@@ -63,9 +63,9 @@ class AStar(Partitioned):
     def horizon(self, n: int | None) -> int:
         return 0
 
-    def block_size(self, n: int) -> int:
+    def block_size(self, n: int, wanted: int = 0) -> int:
         """Every lane gives a draw."""
-        return max(min(n, _MAX_LANES, max(n // 128, 32)), 1)
+        return max(min(n, _MAX_LANES, max(n // 128, 32, wanted)), 1)
 
     def trial(self, words: Array, sampler: Sampler) -> Trial:
         target, roots = summed_as_trees(sampler.target), sampler.state.boxes

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrs.compiler import platform
 from jaxrs.core.arrays import spacing, take
 from jaxrs.core.bits import spread_words, uniform
 from jaxrs.core.flags import Flags
@@ -27,6 +28,7 @@ _MAX_EDGE_MASS = 2.2e-4  # in the last e-fold of distance to a bound
 _IMPROPER_MASS = 1e-3
 _HOPELESS = 21.0  # no budget of evaluations buys a draw at an acceptance rate of e^-21
 _PROBES = 1024
+_LARGEST_LOG = 88  # of a float32
 
 
 class Boxes(Pytree):
@@ -76,7 +78,10 @@ class Boxes(Pytree):
     def log_total(self) -> Array:
         """A lower and an upper bound on the log of the whole mass, padded for rounding."""
         ends = jax.nn.logsumexp(jnp.stack(self.log_masses()), 1)
-        rounding = jnp.finfo(ends.dtype).eps * (1024 + 8 * jnp.abs(jnp.nan_to_num(ends)))
+        ulps = 1024 + 8 * jnp.abs(jnp.nan_to_num(ends))
+        if coarse := platform.current().ulps.get("log"):  # in the logs of the sides, and of the sum
+            ulps += coarse * _LARGEST_LOG * (len(self.lower) + 1)
+        rounding = jnp.finfo(ends.dtype).eps * ulps
         return ends + rounding * np.array([-1, 1], ends.dtype)
 
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrs.compiler import platform
 from jaxrs.compiler.marks import on_need
 from jaxrs.core.bits import scrambled
 from jaxrs.core.method import Sampler
-from jaxrs.core.pieces import SLAB
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Target
 from jaxrs.methods.ers.explore import Exploration, evaluate, weigh
@@ -96,7 +96,7 @@ def evaluated(target: Target, proposal: Warped, words: Array, widened: Array) ->
 def _carry(target: Target, proposal: Warped, *lanes: Array | np.ndarray) -> Carried:
     """An eager call pads to a slab, so that exploring and drawing share their compiled code."""
     count = lanes[0].shape[-1]
-    size = SLAB if target.asks_host else count
+    size = platform.current().slab if target.asks_host else count
     words, widened, instead = (_padded(each, size, 0) for each in lanes)
     return proposal.carry(words, widened, instead, count)[:count]
 

@@ -34,7 +34,7 @@ from jaxrs.methods.ers.quick import QuickERS
 from jaxrs.methods.ers.start import first_state
 from jaxrs.methods.ers.turns import next_turn
 from jaxrs.search.hunt import HIDING_DIMS
-from jaxrs.search.survey import survey
+from jaxrs.search.survey import scan_size, survey
 
 _EFFORTS = "quick", "normal", "thorough"
 _MAY_HIDE = (
@@ -101,6 +101,9 @@ class ERS(Method):
 
     def horizon(self, n: int | None) -> Any:
         return np.int32(-1 if n is None else n)
+
+    def least_evals(self, target: Target, horizon: Any) -> int:
+        return scan_size(target.dim) + self._plan(target).batch
 
     def init(self, seed: Array, target: Target, horizon: Any) -> Sampler:
         found = survey(seed, target, thorough=self.effort == "thorough")

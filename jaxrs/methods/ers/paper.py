@@ -28,7 +28,7 @@ from jaxrs.methods.ers.refine import keep_in_range, refine_diagonal
 from jaxrs.proposals.mixture import CHUNK, Gaussians, Mixture
 from jaxrs.search.design import Design
 from jaxrs.search.modes import Modes
-from jaxrs.search.survey import survey
+from jaxrs.search.survey import scan_size, survey
 
 _BLOCK = 512
 _CACHE_BLOCKS = 512
@@ -115,7 +115,10 @@ class PaperERS(Method):
     def takes_any_block(self) -> bool:
         return False  # batches and the cache are counted in blocks
 
-    def block_size(self, n: int) -> int:
+    def least_evals(self, target: Target, horizon: int) -> int:
+        return scan_size(target.dim) + _BLOCK
+
+    def block_size(self, n: int, wanted: int = 0) -> int:
         return _BLOCK
 
     def init(self, seed: Array, target: Target, horizon: int) -> Sampler:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrs.compiler import platform
 from jaxrs.compiler.marks import likely, on_need, routine
 from jaxrs.core.arrays import fold_rows
 from jaxrs.core.batches import in_batches
@@ -21,7 +22,6 @@ from jaxrs.proposals.transport import Transport
 from jaxrs.proposals.warp import Warp
 
 T = TypeVar("T")
-_CPU_CHUNK = 256  # points whose hidden layers fit in a core's cache
 
 
 class Kind(enum.IntEnum):
@@ -141,7 +141,8 @@ def _carry(flow: Flow, warp: Warp, lanes: tuple[Array, ...], count: Array) -> Ar
         return jnp.concatenate([x, y, log_slopes, flow.log_densities(y), inside[None]])
 
     size = lanes[0].shape[1]
-    width = _CPU_CHUNK if jax.default_backend() == "cpu" and size % _CPU_CHUNK == 0 else size
+    widest = platform.current().widths[0]  # on a CPU, hidden layers then fit in a core's cache
+    width = widest if size % widest == 0 else size
     return in_batches(chunk, lanes, -(-count // width) * width, [width])
 
 

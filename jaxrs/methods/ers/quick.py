@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 
 from jaxrs.compiler.marks import likely
-from jaxrs.core.arrays import dot, spacing
+from jaxrs.core.arrays import spacing
 from jaxrs.core.excess import RatioTail
 from jaxrs.core.method import Method, Sampler, Trial
 from jaxrs.core.pytree import Pytree, select
@@ -34,9 +34,9 @@ from jaxrs.methods.ers.quick_start import first_proposal
 from jaxrs.methods.ers.walkers import Trail, walk
 from jaxrs.proposals.students import Students
 from jaxrs.search.design import too_large
-from jaxrs.search.glance import glance
+from jaxrs.search.glance import glance, wave_size
 from jaxrs.search.modes import Census, Modes
-from jaxrs.search.rounding import second_opinion
+from jaxrs.search.rounding import OPINIONS, is_noisy, second_opinion
 from jaxrs.search.survey import CORE_WIDTHS
 
 # A cost is the log of the number of proposals that a draw takes.
@@ -47,7 +47,6 @@ _PATIENCE, _STALL = 3, 0.1  # rounds in a row that lower the cost by less than t
 _SAVING = 0.15  # the share of the wasted evaluations that one more round tends to save
 _LEVELLED = 32  # how many of a batch's weights are cut level
 _APART = 1.5  # nats by which a ratio must stand out, to be worth fitting to
-_OPINIONS, _MAX_DOUBT = 256, 0.12  # points that are asked again, and nats by which they may differ
 
 
 class QuickState(Pytree):
@@ -71,8 +70,11 @@ class QuickERS(Method):
     def reads_code(self) -> bool:
         return True
 
-    def block_size(self, n: int) -> int:
-        return max(super().block_size(n), 512)
+    def least_evals(self, target: Target, horizon: Any) -> int:
+        return wave_size(target) + _ROUNDS[0] * batch_size(target.dim)
+
+    def block_size(self, n: int, wanted: int = 0) -> int:
+        return max(super().block_size(n, wanted), 512)
 
     def init(self, seed: Array, target: Target, horizon: Any) -> Sampler:
         found = glance(seed, target)
@@ -172,10 +174,10 @@ def _walked(sampler: Sampler, seed: Array, seen: Seen) -> Sampler:
         state=state.replace(tail=tail, checked_bound=bound),
         violation_point=jnp.where(bound > sampler.log_bound, place, sampler.violation_point),
     )
-    drawn = jax.tree.map(lambda rows: rows[..., -_OPINIONS:], seen.batch)
+    drawn = jax.tree.map(lambda rows: rows[..., -OPINIONS:], seen.batch)
     coarse, at = too_coarse(drawn, _marginals(proposal.students))
     if not target.code.program.on_host:
-        sampler, coarse = sampler.spend(_OPINIONS), coarse | _is_noisy(target, drawn)
+        sampler, coarse = sampler.spend(OPINIONS), coarse | _is_noisy(target, drawn)
     return sampler.fail(coarse, Status.NEEDS_EFFORT, at)
 
 
@@ -186,6 +188,4 @@ def _marginals(students: Students) -> tuple[Array, Array, Array]:
 def _is_noisy(target: Target, batch: Exploration) -> Array:
     """Whether rounding, overflow or underflow shows in the density where it has mass."""
     other = target.raw(batch.x, topic=second_opinion) - batch.log_slopes.sum(0)
-    log_weight = jnp.where(batch.drawn, jnp.fmax(other, batch.log_f) - batch.log_g, -jnp.inf)
-    doubt = jnp.minimum(jnp.nan_to_num(jnp.abs(other - batch.log_f)), 10)
-    return dot(jax.nn.softmax(log_weight), doubt**2) > _MAX_DOUBT**2
+    return is_noisy(batch.log_f, other, jnp.where(batch.drawn, batch.log_g, jnp.inf), most=10)

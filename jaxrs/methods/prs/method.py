@@ -28,7 +28,7 @@ from jaxrs.methods.prs.estimate import MIN_SLACK, Estimate
 from jaxrs.methods.prs.proposal import Gaussian, Pliable
 from jaxrs.proposals.uniform import Uniform
 from jaxrs.search.design import Design
-from jaxrs.search.survey import Survey, survey
+from jaxrs.search.survey import Survey, scan_size, survey
 
 _FACTORS = 2 ** (-0.5 * np.arange(20))  # multiples of the paper's bandwidth that are tried
 _MAX_SLACK = 1 / 8  # Theorem 2 assumes no more, and at 1/5 the constant has a pole
@@ -140,6 +140,9 @@ class PRS(_Pliable):
         multiple = 1 / (1 - 5 * covered)
         return multiple, multiple * covered + (r - covered)
 
+    def least_evals(self, target: Target, horizon: int) -> int:
+        return self._design_size(horizon, target.dim) + self.localise * scan_size(target.dim)
+
     def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
         inner = domain = Uniform.over(target)
         flat = Gaussian(
@@ -222,6 +225,9 @@ class EPRS(_Pliable):
         for name in ("centre", "scale"):
             if np.size(getattr(self, name)) not in (1, target.dim):
                 raise ValueError(f"{name} must be one number or {target.dim}, one a coordinate.")
+
+    def least_evals(self, target: Target, horizon: int) -> int:
+        return self._design_size(horizon, target.dim) + scan_size(target.dim)
 
     def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
         found, domain = survey(fold(seed, 1), target), Uniform.over(target)

@@ -1,0 +1,147 @@
+"""All that depends on the kind of device.
+
+The work is on JAX's default device, so `working_on` moves it, and JAX's own caches follow. Tests
+replace `describe`, to make a virtual CPU device stand for an accelerator.
+"""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Platform:
+    """Work is counted in numbers touched, as in `Program.work`."""
+
+    name: str
+    remote: bool  # reading a result costs a round trip, and only wide batches fill the device
+    slab: int  # a density is compiled for this many points, of which any number may be used
+    widths: tuple[int, ...]  # of the batches in which they are evaluated
+    least_block: int  # a block that is sized to the draws still needed is a multiple of this
+    widest_block: int
+    page: int  # the most draws between two looks by the host
+    work_per_turn: int  # a few tenths of a second, after which Ctrl-C gets through
+    chunk_numbers: int  # in any one array, while a chunk of points is evaluated
+    proves: bool  # it is known to round within what the interval rules allow for
+    ulps: Mapping[str, int] = dataclasses.field(default_factory=dict)  # where it rounds worse
+
+
+# The largest errors in float32 on TPU v2 to v5e, v5p, and v6e or 7x, from JAX's page "Numerical
+# accuracy". Division takes the figures for a reciprocal.
+_TPU_ULPS = {
+    "acosh": (4031, 61, 5),
+    "asinh": (4035, 63, 4),
+    "atanh": (2184, 43, 4),
+    "cosh": (94, 99, 60),
+    "div": (198, 40, 2),
+    "erf_inv": (427, 66, 66),
+    "erfc": (145, 157, 125),
+    "exp": (116, 110, 65),
+    "exp2": (142, 133, 90),
+    "expm1": (1772, 1358, 4),
+    "log": (4031, 62, 3),
+    "log1p": (4034, 63, 3),
+    "log2": (5159, 58, 3),
+    "logistic": (243, 124, 66),
+    "ndtri": (302, 5, 4),
+    "sinh": (1794, 1333, 60),
+    "sqrt": (3, 3, 2),
+    "tanh": (1366, 92, 2),
+}
+# These have no published figure. They are taken to err by as much as a log and an exp together.
+_COMPOSITES = """
+    betaln digamma gamma igamma igammac lgamma log_ndtr logaddexp logit logsumexp ndtr
+    polygamma pow regularized_incomplete_beta
+""".split()
+
+CPU = Platform(
+    name="cpu",
+    remote=False,
+    slab=2**13,
+    widths=(256, 1),
+    least_block=2,
+    widest_block=0,
+    page=2**20,
+    work_per_turn=2**28,
+    chunk_numbers=2**22,
+    proves=True,
+)
+GPU = Platform(
+    name="gpu",
+    remote=True,
+    slab=2**16,
+    widths=(2**14, 1024, 32, 1),
+    least_block=1024,
+    widest_block=2**20,
+    page=2**22,
+    work_per_turn=2**35,
+    chunk_numbers=2**27,
+    proves=True,
+)
+UNKNOWN = dataclasses.replace(GPU, name="unknown", proves=False)
+
+
+def _tpu(name: str, column: int) -> Platform:
+    ulps = {operation: row[column] for operation, row in _TPU_ULPS.items()}
+    ulps |= dict.fromkeys(_COMPOSITES, ulps["log"] + ulps["exp"])
+    return dataclasses.replace(UNKNOWN, name=name, ulps=ulps)
+
+
+TPU_V5E, TPU_V5P, TPU_V6E = _tpu("tpu v2 to v5e", 0), _tpu("tpu v5p", 1), _tpu("tpu v6e or 7x", 2)
+_TPUS = {
+    "TPU v5": TPU_V5P,
+    "TPU v5p": TPU_V5P,
+    "TPU v6 lite": TPU_V6E,
+    "TPU v6e": TPU_V6E,
+    "TPU7x": TPU_V6E,
+}
+
+
+def describe(device: Any) -> Platform:
+    """That of a device, or with None of JAX's first."""
+    backend = jax.default_backend() if device is None else device.platform
+    device = device or _first_device()
+    if backend == "tpu":
+        return _TPUS.get(device.device_kind, TPU_V5E)
+    if backend == "gpu" and "rocm" not in device.client.platform_version.lower():
+        return GPU
+    return CPU if backend == "cpu" else UNKNOWN
+
+
+def current() -> Platform:
+    """That of the device that the work is on."""
+    return describe(_chosen())
+
+
+def device() -> Any:
+    """The one that the work is on."""
+    return _chosen() or _first_device()
+
+
+def host() -> Any:
+    """The CPU, for work that comes in small steps. If JAX was told to leave it out, the device."""
+    if current().remote:
+        with contextlib.suppress(RuntimeError):
+            return jax.local_devices(backend="cpu")[0]
+    return device()
+
+
+def working_on(other: Any) -> contextlib.AbstractContextManager:
+    if other == device():
+        return contextlib.nullcontext()
+    # Naming the first would be a new setting, under which JAX traces everything again.
+    return jax.default_device(None if other == _first_device() else other)
+
+
+def _chosen() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
+
+
+@functools.cache
+def _first_device() -> Any:
+    return jax.local_devices()[0]

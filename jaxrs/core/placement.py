@@ -1,0 +1,65 @@
+"""Bring arrays to the device that the work is on.
+
+What is brought is left uncommitted, so that it can go on to the host or to a mesh.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxrs.compiler import platform
+
+Tree = TypeVar("Tree")
+
+
+@contextlib.contextmanager
+def beside(tree: Any, mesh: Mesh | None = None, on_host: bool = False) -> Iterator[None]:
+    """Work where JAX would: on the mesh, or where any array is committed, or by default."""
+    held = (x.sharding for x in jax.tree.leaves(tree) if _is_placed(x) and x.committed)
+    devices = mesh.local_devices if mesh else next((s.addressable_devices for s in held), None)
+    home = min(devices, key=lambda device: device.id) if devices else platform.device()
+    with platform.working_on(home), platform.working_on(platform.host() if on_host else home):
+        yield
+
+
+def gathered(tree: Tree, mesh: Mesh | None = None) -> Tree:
+    """Take to the host whatever is committed to other devices than this one, or than the mesh."""
+    wanted = set(mesh.devices.flat) if mesh else {platform.device()}
+
+    def gather(leaf: Any) -> Any:
+        if not (_is_placed(leaf) and leaf.committed):
+            return leaf
+        layout = leaf.sharding
+        if isinstance(layout, NamedSharding):
+            usable = layout.mesh == mesh and layout.is_fully_replicated
+        else:
+            usable = layout.device_set == wanted
+        return leaf if usable else _fetched(leaf)
+
+    return jax.tree.map(gather, tree)
+
+
+def uploaded(tree: Tree) -> Tree:
+    """Put each array on this device, once, so that no later call has to."""
+    here = {platform.device()}
+
+    def upload(leaf: Any) -> Any:
+        if _is_placed(leaf) and leaf.sharding.device_set != here:
+            return jax.device_put(_fetched(leaf))
+        return jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
+
+    return jax.tree.map(upload, tree)
+
+
+def _is_placed(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+
+
+def _fetched(array: Any) -> Any:
+    if not (array.is_fully_addressable or array.is_fully_replicated):
+        array = jax.device_put(array, NamedSharding(array.sharding.mesh, PartitionSpec()))
+    return jax.device_get(array)
