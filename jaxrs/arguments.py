@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jaxrs.compiler.terms import may_hide_sums
 from jaxrs.core.method import Method, Sampler
 from jaxrs.core.pieces import MAX_STARTS
-from jaxrs.core.program import trace
+from jaxrs.core.program import is_ref, trace
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.target import Density, Target
 from jaxrs.domains.base import Domain, as_real, numpy_for
@@ -320,6 +320,7 @@ def _check_box(lower: Any, upper: Any, starts: Any, method: Method) -> None:
 
 
 def as_argument(leaf: Any) -> Any:
+    leaf = leaf[...] if is_ref(leaf) else leaf
     if isinstance(leaf, Array):
         return leaf.astype(leaf.dtype) if jax.typeof(leaf).weak_type else leaf
     array = np.asarray(leaf)

@@ -27,10 +27,15 @@ def beside(tree: Any, mesh: Mesh | None = None, on_host: bool = False) -> Iterat
 
 
 def gathered(tree: Tree, mesh: Mesh | None = None) -> Tree:
-    """Take to the host whatever is committed to other devices than this one, or than the mesh."""
+    """Take to the host whatever is committed to other devices than this one, or than the mesh.
+
+    Where a traced array lies cannot be seen, so it is copied across the mesh.
+    """
     wanted = set(mesh.devices.flat) if mesh else {platform.device()}
 
     def gather(leaf: Any) -> Any:
+        if mesh and isinstance(leaf, jax.core.Tracer):
+            return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec()))
         if not (_is_placed(leaf) and leaf.committed):
             return leaf
         layout = leaf.sharding

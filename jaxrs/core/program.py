@@ -97,7 +97,7 @@ def trace(
             error.add_note("x is a scalar here. Pass `dim` or vector bounds if it is a vector.")
         raise
 
-    if any(map(_is_ref, constants)):
+    if any(map(is_ref, constants)):
         jaxpr, constants = _with_refs_read(jaxpr, constants)
     first, last = len(constants), len(jaxpr.invars) - len(leaves)
     inputs = [*jaxpr.invars[first:last], *jaxpr.invars[:first], *jaxpr.invars[last:]]
@@ -118,13 +118,19 @@ def trace(
     return program, [np.array(c) if isinstance(c, np.ndarray) else c for c in constants]
 
 
-def _is_ref(value: Any) -> bool:
-    return isinstance(jax.typeof(value), jax.ref.AbstractRef)
+def is_ref(value: Any) -> bool:
+    return isinstance(getattr(value, "aval", None), jax.ref.AbstractRef)
 
 
 def _with_refs_read(jaxpr: Jaxpr, constants: list[Any]) -> tuple[Jaxpr, list[Any]]:
     """The program on private copies of its references, whose present values become its data."""
-    refs = list(map(_is_ref, constants))
+    if any(type(effect).__name__ in ("WriteEffect", "AccumEffect") for effect in jaxpr.effects):
+        raise TypeError(
+            "logdensity_fn writes to a jax.Ref from outside it. It may read one, but it is "
+            "evaluated at many points at once, so it must change nothing. To count evaluations, "
+            "read `result.num_evals`."
+        )
+    refs = list(map(is_ref, constants))
 
     def on_copies(*inputs: Any) -> list[Any]:
         copies = [jax.new_ref(x) if ref else x for x, ref in zip(inputs, refs, strict=False)]

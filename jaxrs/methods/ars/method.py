@@ -82,6 +82,10 @@ class ARS(Method):
     def guarantee(self) -> str:
         return "assumed"
 
+    def least_evals(self, target: Target, horizon: int) -> int:
+        _, probes, checks = _SIZES[horizon]
+        return (len(self.knots) if self.knots else 2 * probes) + self.squeeze * checks
+
     def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
         capacity, probes, checks = _SIZES[horizon]
         least, greatest = (end[0] for end in target.interior())
