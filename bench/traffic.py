@@ -1,6 +1,6 @@
 """Count what a call would ask of a GPU: launches, blocking reads, uploads, and sizes of batches.
 
-    python -m bench.traffic [CASE ...]
+    python -m bench.traffic CASE
 
 A virtual CPU device is given the GPU's description. Nothing is timed. Counting changes JAX and
 NumPy for the whole process, so `counting` is only for a process of its own.
@@ -21,7 +21,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-WIDE = 1024  # points in a batch
+from bench.timing import Row, row
+
+WIDE, MOST_READS = 1024, 200  # points in a batch, and reads in a call
+WORK = {
+    "2-D": "100,000 clutter-2d draws",
+    "10-D": "10,000 draws from a 10-D logistic regression",
+    "lanes": "1,000 flares",
+}
 _READERS = "__array__ __bool__ __float__ __index__ __int__ item tolist".split()
 _BUFFER_SLOT = 20 * ctypes.sizeof(ctypes.c_void_p)  # where CPython keeps a type's `tp_as_buffer`
 
@@ -109,10 +116,10 @@ def _count_evaluations(device: Any, counts: collections.Counter) -> None:
     from jaxrs.core import target
 
     @jax.custom_batching.custom_vmap
-    def tally(row: jax.Array) -> jax.Array:
-        size = row.size
+    def tally(points: jax.Array) -> jax.Array:
+        size = points.size
         jax.debug.callback(lambda: counts.update({"wide" if size >= WIDE else "narrow": size}))
-        return row
+        return points
 
     tally.def_vmap(lambda _, batched, rows: (tally(rows), *batched))
     in_batches = target.in_batches
@@ -151,22 +158,31 @@ def cases() -> dict[str, Callable[[], Any]]:
     }
 
 
-def main(names: list[str]) -> None:
+def traffic() -> Iterator[Row]:
+    from bench import fresh
+
+    for name, work in WORK.items():
+        found = fresh.output_of(["bench.traffic", name])
+        detail = "{launches} launches, {reads} reads, {uploads} uploads; {wide:.1%} in wide batches"
+        ratio = found["reads"] / MOST_READS
+        work = f"blocking reads as on a GPU, {work}"
+        yield row(work, str(MOST_READS), ratio, detail.format(**found))
+
+
+def main(name: str) -> None:
     jax.config.update("jax_num_cpu_devices", 4)
     counts = counting(jax.devices()[2])
     from jaxrs.compiler import platform
 
     with standing_in(platform.GPU):
-        for name, call in cases().items():
-            if name in names or not names:
-                counts.clear()
-                result = jax.block_until_ready(call())
-                jax.effects_barrier()
-                row = {what: counts[what] for what in ("launches", "reads", "uploads")}
-                there = counts["wide"] + counts["narrow"]
-                row |= {"evaluations there": there, "in wide batches": counts["wide"] / there}
-                print(json.dumps({"case": name, "evaluations": int(result.num_evals.sum())} | row))
+        call = cases()[name]
+        counts.clear()
+        result = jax.block_until_ready(call())
+        jax.effects_barrier()
+    found = {what: counts[what] for what in ("launches", "reads", "uploads")}
+    there, evaluations = counts["wide"] + counts["narrow"], int(result.check().num_evals.sum())
+    print(json.dumps(found | {"wide": counts["wide"] / there, "there": there / evaluations}))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main(*sys.argv[1:])

@@ -277,9 +277,10 @@ def _audited(result: Result) -> Result:
     """Allow for a device that rounds worse than a CPU, or in a way that is not known."""
     if result.guarantee == "certified" and not platform.current().proves:
         result = result.replace(guarantee="assumed")
-    if rounding.matters(result.sampler.target):
-        return result._judged(rounding.checked(result.sampler))
-    return result
+    if not platform.current().ulps:
+        return result
+    sampler, doubt = rounding.on_coarse_device(result.sampler)
+    return result.replace(log_evidence_se=result.log_evidence_se + doubt)._judged(sampler)
 
 
 def _delivered(key: Array, result: Result, target: Target, mesh: Mesh | None = None) -> Result:

@@ -24,11 +24,12 @@ from jaxrs.core.method import Sampler
 from jaxrs.core.pieces import Piece
 from jaxrs.core.placement import gathered
 from jaxrs.core.status import Status
-from jaxrs.core.target import Density, Target
+from jaxrs.core.target import Density
 
 OPINIONS = 256  # points that are asked again
 MAX_NOISE = 0.04  # nats; steps or noise this large show in 100,000 draws, or in the evidence
 EXAGGERATION = 3.0  # a whole unit in the last place, over the usual error of rounding
+_OWN_LOGS = 4  # nats; the usual size of the logs that a proposal takes for one coordinate
 _SUMS = {"reduce_sum", "dot_general", "cumsum"}
 _UNDERFLOWING = set("mul div pow integer_pow square exp exp2 logistic erfc reduce_prod".split())
 _OVERFLOWING = _UNDERFLOWING | _SUMS | {"add", "sub", "expm1", "sinh", "cosh"}
@@ -40,7 +41,7 @@ _INEXACT = _OVERFLOWING | set(
 def second_opinion(density: Density, point: Array) -> Array:
     """A topic for `Target.raw`."""
     x, *data = density.inputs(point)
-    return _run(density.program.jaxpr, [True] + [False] * len(data), x, *data)[0]
+    return _run(density.program.jaxpr, [True] + [False] * len(data), False, x, *data)[0]
 
 
 def is_noisy(log_f: Array, other: Array, log_g: Array, most: float) -> Array:
@@ -50,43 +51,56 @@ def is_noisy(log_f: Array, other: Array, log_g: Array, most: float) -> Array:
     return dot(jax.nn.softmax(log_weight), doubt**2) > (EXAGGERATION * MAX_NOISE) ** 2
 
 
-def matters(target: Target) -> bool:
-    """Whether the density uses anything that this device rounds coarsely."""
-    coarse, program = platform.current().ulps, target.code.program
-    eqns = jaxprs.equations(program.jaxpr.eqns) if coarse and not program.on_host else ()
-    return any(eqn.primitive.name in coarse for eqn in eqns)
+def on_coarse_device(sampler: Sampler) -> tuple[Sampler, Any]:
+    """Fail if the device's errors could show in the draws, and size them in the log evidence."""
+    coarse, target = platform.current().ulps, sampler.target
+    own = _OWN_LOGS * target.dim**0.5 * coarse["log"] * float(jnp.finfo(target.dtype).eps) / 2
+    program = target.code.program
+    eqns = () if program.on_host else jaxprs.equations(program.jaxpr.eqns)
+    if not any(eqn.primitive.name in coarse for eqn in eqns):
+        return sampler, own
+    sampler, doubt = _check(gathered(sampler), apart=not sampler.method.reads_code)
+    return sampler, own + doubt
 
 
-def checked(sampler: Sampler) -> Sampler:
-    """Fail if the device's errors could show in the draws."""
-    return _check(gathered(sampler), apart=not sampler.method.reads_code)
+def _on_data_too(density: Density, point: Array) -> Array:
+    x, *data = density.inputs(point)
+    return _run(density.program.jaxpr, [True] + [False] * len(data), True, x, *data)[0]
 
 
 @Piece
-def _check(sampler: Sampler) -> Sampler:
+def _check(sampler: Sampler) -> tuple[Sampler, Array]:
     target = sampler.target
     words = spread_words(jnp.zeros(2, jnp.uint32), sampler.proposal.num_words, OPINIONS)
     points, log_g = sampler.method.propose(words, sampler)
     points, count = target.confine(points), sampler.ok * jnp.int32(OPINIONS)
     log_f = target.log_density(points, count)
-    other = target.clean(points, target.raw(points, count, second_opinion))
+    other = target.clean(points, target.raw(points, count, _on_data_too))
+    # An error in a constant moves the evidence, and leaves the draws as they are.
+    weights = jax.nn.softmax(jnp.fmax(log_f - log_g, -jnp.inf))
+    errors = jnp.nan_to_num(other - log_f, posinf=0, neginf=0)
     # The few points that rounding takes across an edge do not convict.
-    noisy = is_noisy(log_f, other, log_g, most=1)
-    return sampler.spend(2 * count).fail(noisy, Status.LOW_PRECISION, points[:, log_f.argmax()])
+    noisy = is_noisy(log_f, other - dot(weights, errors), log_g, most=1)
+    sampler = sampler.spend(2 * count).fail(noisy, Status.LOW_PRECISION, points[:, log_f.argmax()])
+    return sampler, jnp.nan_to_num(jnp.sqrt(dot(weights, errors**2))) / EXAGGERATION
 
 
-def _run(jaxpr: Any, varies: list[bool], *inputs: Any) -> list[Any]:
-    """Disturb only what varies with x: data must still pass tests such as being whole numbers."""
+def _run(jaxpr: Any, varies: list[bool], on_data: bool, *inputs: Any) -> list[Any]:
+    """Disturb what varies with x, and if `on_data`, whatever the device rounds coarsely.
+
+    Other work on data is left, since they must still pass tests such as being whole numbers.
+    """
     turns = itertools.count()
 
     def step(eqn: JaxprEqn, pairs: list[tuple[Any, bool]]) -> list[tuple[Any, bool]]:
         name, operands, varies = eqn.primitive.name, [x for x, _ in pairs], [v for _, v in pairs]
         if name in ("scan", "while", "cond") and any(varies):
-            known = varies[1:] if name == "cond" else None
-            eqn = eqn.replace(params={k: _redone(v, known) for k, v in eqn.params.items()})
+            redone = functools.partial(_redone, varies[1:] if name == "cond" else None, on_data)
+            eqn = eqn.replace(params={k: redone(v) for k, v in eqn.params.items()})
         results, turn = apply(eqn, *operands), next(turns)
-        inexact = name in _INEXACT or name in platform.current().ulps
-        if any(varies) and inexact and jnp.issubdtype(results[0].dtype, jnp.floating):
+        coarse = name in platform.current().ulps
+        inexact = (coarse or name in _INEXACT) if any(varies) else coarse and on_data
+        if inexact and jnp.issubdtype(results[0].dtype, jnp.floating):
             results = [_disturbed(name, results[0], operands, turn)]
         return [(result, any(varies)) for result in results]
 
@@ -94,12 +108,12 @@ def _run(jaxpr: Any, varies: list[bool], *inputs: Any) -> list[Any]:
     return [value for value, _ in walk(jaxpr, pairs, step, lift=lambda value: (value, False))]
 
 
-def _redone(param: Any, varies: list[bool] | None) -> Any:
+def _redone(varies: list[bool] | None, on_data: bool, param: Any) -> Any:
     if type(param) is tuple:
-        return tuple(_redone(item, varies) for item in param)
+        return tuple(_redone(varies, on_data, item) for item in param)
     if not jaxprs.is_jaxpr(param):
         return param
-    function = functools.partial(_run, param, varies or [True] * len(param.in_avals))
+    function = functools.partial(_run, param, varies or [True] * len(param.in_avals), on_data)
     return jax.make_jaxpr(function)(*map(jaxprs.shape_of, param.in_avals))
 
 

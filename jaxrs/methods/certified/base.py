@@ -130,6 +130,8 @@ def _finish(sampler: Sampler) -> Sampler:
     cells, log_bound = Cells.under(boxes.lower, boxes.upper, heights)
     # The envelope is put together from rounded logs, and must stay above `high` all the same.
     envelope = jnp.where(cells.log_density > -jnp.inf, cells.log_density + log_bound, jnp.inf)
+    shortfall = jnp.fmax(heights - envelope, 0).max()
+    envelope, log_bound = envelope + shortfall, log_bound + shortfall
     size = jnp.abs(log_bound) + jnp.where(envelope < jnp.inf, jnp.abs(cells.log_density), 0).max()
     rounding = 4 * jnp.finfo(size.dtype).eps * (size + 8)
     share = jnp.exp(boxes.low - envelope - 3 * rounding)

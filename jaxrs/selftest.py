@@ -1,0 +1,200 @@
+"""Check jaxrs on the device that it finds, and print a report to paste into a bug report.
+
+python -m jaxrs.selftest
+"""
+
+import importlib.metadata
+import platform as system
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special, stats
+
+from jaxrs import intervals
+from jaxrs.api import draw, fit, sample
+from jaxrs.compiler import platform
+from jaxrs.core.program import full_precision
+from jaxrs.core.status import SamplingError, Status
+from jaxrs.methods.ars import ARS
+from jaxrs.methods.certified import OSStar
+from jaxrs.result import Result
+
+__all__: list[str] = []
+
+_DRAWS, _TIMED_DRAWS = 100_000, 2**22
+_FALSE_ALARM = 1e-6  # of each test of the draws; five standard errors of the evidence match it
+_LEAST_MATMUL_BITS = 20
+# Each function, the same in float64, and the range of the sizes of its arguments.
+_FUNCTIONS: dict[str, tuple[Callable, Callable, float, float]] = {
+    "log": (jnp.log, np.log, 1e-3, 1e3),
+    "log1p": (jnp.log1p, np.log1p, 1e-3, 1e3),
+    "exp": (jnp.exp, np.exp, 1e-3, 80),
+    "expm1": (jnp.expm1, np.expm1, 1e-3, 10),
+    "tanh": (jnp.tanh, np.tanh, 1e-3, 8),
+    "sqrt": (jnp.sqrt, np.sqrt, 1e-3, 1e3),
+    "3 / x": (lambda x: 3 / x, lambda x: 3 / x, 1e-3, 1e3),
+    "erf": (jax.scipy.special.erf, special.erf, 1e-3, 4),
+    "lgamma": (jax.lax.lgamma, special.gammaln, 3, 1e3),
+}
+
+
+class _Line(NamedTuple):
+    name: str
+    finding: str
+    passed: bool = True
+
+
+class _Case(NamedTuple):
+    run: Callable[[jax.Array], Result]
+    to_uniform: Callable[[np.ndarray], np.ndarray]
+    log_evidence: float
+
+
+def _setting() -> Iterator[_Line]:
+    device = platform.device()
+    names = "jaxrs", "jax", "jaxlib", "numpy"
+    yield _Line("versions", ", ".join(f"{name} {_version(name)}" for name in names))
+    yield _Line("Python", f"{system.python_version()} on {system.system()} {system.machine()}")
+    yield _Line("device", f"{device.device_kind}, one of {jax.device_count()}")
+    yield _Line("taken for", f"{platform.current().name}, in {jnp.result_type(float)}")
+
+
+def _version(package: str) -> str:
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+def _rounding() -> Iterator[_Line]:
+    """The device's largest errors in float32, and whether interval bounds allow for them."""
+    for name, (function, exact, least, greatest) in _FUNCTIONS.items():
+        x = np.geomspace(least, greatest, 2**14, dtype=np.float32)
+        with jax.enable_x64(False):
+            found, bounds = np.asarray(jax.jit(function)(x)), intervals.bound(function, x, x)
+        truth = exact(x.astype(float))
+        ulps = np.abs((found - truth) / np.spacing(truth.astype(np.float32))).max()
+        held = (np.asarray(bounds.lower) <= truth) & (truth <= np.asarray(bounds.upper))
+        yield _Line(name, f"{ulps:,.1f} ulp", bool(held.all()))
+
+    a = np.random.default_rng(0).uniform(1, 2, (256, 256)).astype(np.float32)
+
+    def bits() -> float:
+        product = np.asarray(jax.jit(jnp.matmul)(a, np.eye(len(a), dtype=a.dtype) / 3))
+        return -np.log2(np.abs(3 * product.astype(float) / a - 1).max())
+
+    plain = bits()
+    with full_precision():
+        ours = bits()
+    finding = f"{ours:.0f} bits in a density, {plain:.0f} elsewhere"
+    yield _Line("matmul", finding, ours >= _LEAST_MATMUL_BITS)
+
+
+def _cases() -> dict[str, _Case]:
+    def gamma(x: Any) -> Any:
+        return 2 * jnp.log(x) - x
+
+    def beta(x: Any) -> Any:
+        return 7000 * jnp.log(x) + 2000 * jnp.log(1 - x)
+
+    def case(density: Callable, cdf: Callable, log_evidence: float, **problem: Any) -> _Case:
+        return _Case(lambda key: sample(key, density, _DRAWS, **problem), cdf, log_evidence)
+
+    # Data far from zero leave a regression no bits to spare.
+    design = np.random.default_rng(0).normal(size=(200, 3)).astype(np.float32)
+    root = np.linalg.cholesky(design.T.astype(float) @ design)
+    y, log_mass = design.sum(1) * 100, 1.5 * np.log(2 * np.pi) - np.log(np.diag(root)).sum()
+    of_gamma = gamma, stats.gamma(3).cdf, np.log(2)
+    of_beta = beta, stats.beta(7001, 2001).cdf, special.betaln(7001, 2001)
+    traced = case(*of_gamma, lower=0, method=ARS())
+    return {
+        "ERS, gamma(3)": case(*of_gamma, lower=0),
+        "ERS, beta(7001, 2001)": case(*of_beta, lower=0, upper=1),
+        "ERS, 3-D regression": case(
+            lambda w: -((design @ w - y) ** 2).sum() / 2,
+            lambda w: stats.norm.cdf((w - 100) @ root),
+            log_mass,
+            dim=3,
+        ),
+        "OSStar, gamma(3)": case(*of_gamma, lower=0, method=OSStar()),
+        "OSStar, beta(7001, 2001)": case(*of_beta, lower=0, upper=1, method=OSStar()),
+        "ARS under jit, gamma(3)": traced._replace(run=lambda key: jax.jit(traced.run)(key)),
+    }
+
+
+def _draws() -> Iterator[_Line]:
+    for name, case in _cases().items():
+        began = time.perf_counter()
+        try:
+            finding, passed = _judged(case.run(jax.random.key(0)).check(), case)
+        except SamplingError as error:
+            status = Status(int(error.result.status))
+            # A device that is known to round coarsely is right to refuse the sharp density.
+            passed = bool(platform.current().ulps) and "beta" in name
+            finding = f"refused with {status.name}"
+        yield _Line(name, f"{finding}; {time.perf_counter() - began:.1f} s", passed)
+
+
+def _judged(result: Result, case: _Case) -> tuple[str, bool]:
+    u = case.to_uniform(np.asarray(result.samples, float)).reshape(_DRAWS, -1)
+    pvalue = min(u.shape[1] * min(stats.kstest(column, "uniform").pvalue for column in u.T), 1)
+    error = float(result.log_evidence) - case.log_evidence
+    spread = float(result.log_evidence_se)
+    finding = f"{result.guarantee}; KS p = {pvalue:.2g}; log Z off by {error:+.4f} ± {spread:.4f}"
+    rounding = np.spacing(np.float32(abs(case.log_evidence)))
+    return finding, bool(pvalue > _FALSE_ALARM and abs(error) < 5 * spread + 2 * rounding)
+
+
+def _speed() -> Iterator[_Line]:
+    sampler = fit(jax.random.key(0), lambda x: -x * x / 2)
+    rivals = {
+        "draw from a fitted normal": lambda key: draw(key, sampler, _TIMED_DRAWS).samples,
+        "jax.random.normal": jax.jit(lambda key: jax.random.normal(key, (_TIMED_DRAWS,))),
+    }
+    for name, job in rivals.items():
+        seconds = []
+        for key in jax.random.split(jax.random.key(1), 4):
+            began = time.perf_counter()
+            job(key).block_until_ready()
+            seconds.append(time.perf_counter() - began)
+        yield _Line(name, f"{_TIMED_DRAWS / np.median(seconds[1:]) / 1e6:,.1f} million a second")
+
+
+_SECTIONS = {
+    "Setting": _setting,
+    "Rounding: the largest error in float32": _rounding,
+    f"Draws: {_DRAWS:,} against closed forms, timed with compiling": _draws,
+    "Speed, once compiled": _speed,
+}
+
+
+def _main() -> int:
+    began, failed = time.perf_counter(), []
+    for title, section in _SECTIONS.items():
+        print(f"\n{title}")
+        for line in _guarded(section):
+            print(f"  {line.name:<27}{line.finding}{'' if line.passed else '  FAILED'}", flush=True)
+            failed += [] if line.passed else [line.name]
+    verdict = f"FAILED: {'; '.join(failed)}" if failed else "All checks passed"
+    print(f"\n{verdict} ({time.perf_counter() - began:.0f} s)")
+    return int(bool(failed))
+
+
+def _guarded(section: Callable[[], Iterator[_Line]]) -> Iterator[_Line]:
+    """Its lines, then any warning or crash, so that the rest of the report is still made."""
+    with warnings.catch_warnings(record=True) as caught:
+        try:
+            yield from section()
+        except Exception as error:
+            yield _Line("crash", f"{type(error).__name__}: {error}", False)
+    yield from (_Line("warning", str(warning.message)) for warning in caught)
+
+
+if __name__ == "__main__":
+    sys.exit(_main())
