@@ -153,6 +153,33 @@ def test_step_runs_in_scan(name):
     assert_follows(np.asarray(batches.proposals)[np.asarray(batches.accepted)], known(0.5).answer)
 
 
+@every_method(quick=["ERS", "SRS"])
+def test_a_budget_is_kept_or_refused_and_can_be_raised(name):
+    for budget in (10, 300, 3000):
+        try:
+            result = sample(name, max_evals=budget)
+        except jaxrs.SamplingError as error:
+            result = error.result
+            assert result.status is Status.MAX_EVALS
+            known(0.5).verify(jaxrs.draw(KEY, result.sampler, N))
+        assert result.num_evals <= 2 * budget
+        assert result.sampler.least_evals is None or result.num_evals == 0
+
+
+@every_method(quick=["SRS"])
+def test_on_a_gpus_schedule(name, gpus, tmp_path):
+    result = sample(name)
+    known(0.5).verify(result)
+    assert result.guarantee == METHODS[name][1] and result.samples.devices() == {gpus[0]}
+    np.testing.assert_array_equal(sample(name).samples, result.samples)
+    jaxrs.save(tmp_path / "sampler.npz", result.sampler)
+    known(0.5).verify(
+        jaxrs.draw(jax.random.key(2), jaxrs.load(tmp_path / "sampler.npz", logdensity), N)
+    )
+    with pytest.raises(jaxrs.SamplingError, match="NO_MASS"):
+        sample(name, np.nan)
+
+
 @every_method(quick=["SRS"])
 def test_float64(name, x64):
     result = sample(name)

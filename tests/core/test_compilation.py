@@ -185,7 +185,7 @@ def test_a_heavy_density_is_evaluated_in_many_short_calls(monkeypatch):
     monkeypatch.setattr(pieces, "_up_to", lambda *a: calls.append(int(a[3])) or evaluate(*a))
     target = arguments.as_target(lambda x: bowl(x - data), -1, 1, None, (), None, jaxrs.SRS())
     points = np.linspace(0, 1, 700, dtype=np.float32)[None]
-    values = pieces._answer(target.code, type(target.code).at, points, 600)
+    values = pieces._evaluate(type(target.code).at, target.code, points, 600)
     np.testing.assert_allclose(values[:600], -(points[0, :600] ** 2) * len(data), rtol=1e-3)
     assert (values[600:] == -np.inf).all() and sum(calls) == 600 and max(calls) <= 128
 

@@ -71,7 +71,7 @@ def knowing():
 def unknowing():
     """The checks above can fail: the same device, taken for one that rounds well."""
     assert {line.name for line in selftest._rounding() if not line.passed} >= {"log", "exp", "tanh"}
-    with pytest.raises(AssertionError, match="not i.i.d."):
+    with pytest.raises(AssertionError, match="uniform"):
         assert_follows(sample(jaxrs.SRS(), 7001.0, 2001.0).samples, stats.beta(7001, 2001).cdf)
 
 

@@ -148,3 +148,16 @@ def test_a_pole_along_a_slanted_edge(seed):
     result = jaxrs.sample(jax.random.key(seed), dirichlet, 10_000, lower=0, upper=1, dim=2)
     Case(dirichlet, to_uniform, 0, 1, log_evidence=np.log(2 * np.pi)).verify(result)
     assert result.acceptance_rate > 0.05
+
+
+@pytest.mark.parametrize(("penalty", "slope"), [(-1e30, 1.0), (-1e30, 0.0), (-1e6, 1.0)])
+def test_a_huge_penalty_is_a_wall(penalty, slope):
+    def simplex(x, penalty, slope):
+        return jnp.where(x.sum() < 1, 0.0, penalty * x.sum() ** slope)
+
+    def to_uniform(x):
+        left = 1 - (x.cumsum(1) - x)
+        return stats.beta.cdf(x / left, 1, np.arange(6, 0, -1))
+
+    result = jaxrs.sample(KEY, simplex, N, lower=0, upper=1, dim=6, args=(penalty, slope))
+    Case(simplex, to_uniform, 0, 1, log_evidence=-special.gammaln(7)).verify(result)

@@ -1,0 +1,129 @@
+"""What a GPU or TPU would meet, as far as virtual CPU devices can show it."""
+
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from scipy import special, stats
+
+import jaxrs
+from bench import fresh, traffic
+from jaxrs import arguments, selftest
+from jaxrs.compiler import platform
+from tests.checks import assert_follows, assert_within
+from tests.compiling import slow_but
+
+KEY, N = jax.random.key(0), 20_000
+BOX = {"lower": -4.0, "upper": 10.0, "method": jaxrs.SRS()}
+CENTRE, CDF = np.full(8, 3.0, np.float32), stats.norm(3).cdf
+
+
+def normal(x, centre):
+    return -((x - centre.mean()) ** 2) / 2
+
+
+@pytest.mark.parametrize(
+    ("backend", "kind", "build", "expected"),
+    [
+        ("cpu", "cpu", "", platform.CPU),
+        ("gpu", "Tesla T4", "cuda 12090", platform.GPU),
+        ("gpu", "MI300X", "rocm 60000", platform.UNKNOWN),
+        ("tpu", "TPU v5 lite", "", platform.TPU_V5E),
+        ("tpu", "TPU v6 lite", "", platform.TPU_V6E),
+        ("tpu", "one not yet made", "", platform.TPU_V5E),
+        ("metal", "Metal", "", platform.UNKNOWN),
+    ],
+)
+def test_a_device_is_described(backend, kind, build, expected):
+    client = SimpleNamespace(platform_version=build)
+    device = SimpleNamespace(platform=backend, device_kind=kind, client=client)
+    assert platform.describe(device) is expected
+
+
+def test_matmuls_in_a_density_are_exact_unless_the_user_says_otherwise():
+    def precisions(density):
+        target = arguments.as_target(density, -1, 1, 2, (), None, jaxrs.SRS())
+        eqns = target.code.program.jaxpr.eqns
+        return [eqn.params["precision"][0].name for eqn in eqns if "precision" in eqn.params]
+
+    assert precisions(lambda x: x @ x + jnp.dot(x, x, precision="high")) == ["HIGHEST", "HIGH"]
+    with jax.default_matmul_precision("default"):
+        assert precisions(lambda x: x @ x) == ["DEFAULT"]
+
+
+@pytest.mark.slow
+def test_a_long_draw_fits_a_tight_budget(gpus):
+    sampler = jaxrs.fit(KEY, jnp.log, lower=0, upper=1, method=jaxrs.SRS())
+    result = jaxrs.draw(KEY, sampler, 2**18, max_evals=550_000)
+    assert result.num_evals <= 550_000
+    assert_follows(result.samples, np.square)
+
+
+def test_the_work_follows_committed_data_and_takes_its_description(gpus):
+    def block(data):
+        _, batch = jaxrs.step(KEY, jaxrs.init(KEY, normal, args=(data,), **BOX))
+        return batch.proposals
+
+    cpu = jax.devices()[0]
+    with jax.default_device(cpu):
+        there, here = block(jax.device_put(CENTRE, gpus[0])), block(CENTRE)
+    assert (there.devices(), here.devices()) == ({gpus[0]}, {cpu})
+    assert len(there) > 16 * len(here)
+
+
+@pytest.mark.parametrize("layout", slow_but(["sharded"], ["sharded", "traced", "on one device"]))
+def test_a_mesh_takes_args_from_anywhere(layout, gpus):
+    mesh = jax.make_mesh((2,), ("rows",), (AxisType.Explicit,), devices=gpus)
+    shards = NamedSharding(mesh, PartitionSpec("rows"))
+    centre = jax.device_put(CENTRE, jax.devices()[1] if layout == "on one device" else shards)
+
+    def run(centre):
+        return jaxrs.sample(KEY, normal, N, args=(centre,), mesh=mesh, **BOX).samples
+
+    x = (jax.jit(run) if layout == "traced" else run)(centre)
+    assert x.devices() == set(gpus)
+    assert_follows(x, CDF)
+
+
+@pytest.mark.slow
+def test_many_lanes_on_a_mesh(gpus):
+    mesh, centres = jax.make_mesh((2,), ("lanes",), devices=gpus), np.linspace(2, 4, 20)[:, None]
+    result = jaxrs.sample_many(KEY, normal, 1000, args=(centres,), mesh=mesh, **BOX)
+    assert result.samples.devices() == set(gpus)
+    assert_follows((np.asarray(result.samples) - centres).ravel(), special.ndtr)
+    assert_within(result.log_evidence, np.log(2 * np.pi) / 2, result.log_evidence_se)
+
+
+@pytest.mark.slow
+def test_an_eager_call_makes_few_round_trips():
+    found = fresh.output_of(["bench.traffic", "2-D"], jax.config.jax_compilation_cache_dir)
+    assert 0 < found["reads"] <= traffic.MOST_READS
+    assert found["wide"] >= 0.95 and found["there"] > 0.9
+
+
+@pytest.mark.slow
+def test_draws_are_right_or_refused_under_a_tpus_rounding():
+    command, root = [sys.executable, "-m", "tests.core.tpu"], Path(__file__).parents[2]
+    done = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=1800)
+    assert "verified" in done.stdout, done.stderr
+
+
+@pytest.mark.parametrize("spoiled", ["nothing", "the shape", "the evidence", "the run"])
+def test_the_self_test_reports_a_fault_and_goes_on(spoiled, monkeypatch, capsys):
+    def run(key):
+        centre = None if spoiled == "the run" else CENTRE + 0.1 * (spoiled == "the shape")
+        return jaxrs.sample(key, normal, N, args=(centre,), **BOX)
+
+    case = selftest._Case(run, CDF, np.log(2 * np.pi) / 2 + 0.1 * (spoiled == "the evidence"))
+    monkeypatch.setattr(selftest, "_DRAWS", N)
+    monkeypatch.setattr(selftest, "_cases", lambda: {"normal": case})
+    monkeypatch.setattr(selftest, "_SECTIONS", {"a": selftest._draws, "b": selftest._setting})
+    assert selftest._main() == (spoiled != "nothing")
+    report = capsys.readouterr().out
+    assert ("FAILED" in report) == (spoiled != "nothing") and jax.__version__ in report
