@@ -4,7 +4,7 @@ VENV ?= .venv
 PINS ?=
 RUN = $(VENV)/bin/python
 
-.PHONY: demo test test-all lint bench scoreboard papers
+.PHONY: demo test test-all lint docs bench scoreboard papers
 
 demo: $(VENV)/.demo
 	$(RUN) examples/demo.py
@@ -19,6 +19,9 @@ lint: $(VENV)/.dev
 	$(RUN) -m ruff check
 	$(RUN) -m ruff format --check
 	$(RUN) -m mypy
+
+docs: $(VENV)/.docs
+	$(RUN) -m sphinx --conf-dir docs --fail-on-warning --doctree-dir build/doctrees . build/site $(ARGS)
 
 bench: $(VENV)/.bench
 	$(RUN) -m bench.speed $(ARGS)
@@ -38,6 +41,10 @@ $(VENV)/.demo: pyproject.toml | $(RUN)
 
 $(VENV)/.dev: pyproject.toml | $(RUN)
 	$(RUN) -m pip install --quiet --editable ".[dev]" $(PINS)
+	touch $@
+
+$(VENV)/.docs: pyproject.toml | $(RUN)
+	$(RUN) -m pip install --quiet --editable ".[docs]" $(PINS)
 	touch $@
 
 $(VENV)/.bench: pyproject.toml | $(RUN)

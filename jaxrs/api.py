@@ -211,6 +211,14 @@ def step(key: Array, sampler: Sampler) -> tuple[Sampler, Batch]:
     A step cannot take back earlier blocks. If `sampler.num_violations` has grown, they were made
     under a bound since found too low; `sample` and `draw` correct for that themselves. A sampler
     whose `status` is not OK accepts nothing.
+
+    >>> import jax, jax.numpy as jnp, jaxrs
+    >>> key = jax.random.key(0)
+    >>> sampler = jaxrs.init(key, jnp.log, lower=0, upper=1, method=jaxrs.SRS())
+    >>> keys = jax.random.split(key, 10)
+    >>> sampler, batches = jax.lax.scan(lambda s, k: jaxrs.step(k, s), sampler, keys)
+    >>> print(f"{batches.proposals[batches.accepted].mean():.1f}")
+    0.7
     """
     key, sampler = arguments.as_key(key), arguments.as_sampler(sampler)
     with _beside(key, sampler):

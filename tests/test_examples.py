@@ -1,18 +1,21 @@
-"""Every example in the README, the docs and the notebooks runs. Doctests cover the docstrings."""
+"""Every example in the docs runs. Doctests cover the docstrings, and `make docs` the notebooks."""
 
+import os
 import re
 import runpy
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
-import nbclient
-import nbformat
 import pytest
 
 import jaxrs
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+TUTORIAL = ROOT / "docs/tutorial.md"
 
 
 def examples(page):
@@ -20,7 +23,11 @@ def examples(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if examples(page) and page != TUTORIAL],
+    ids=lambda page: page.name,
+)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(examples(page)), page.name, "exec"), {"__name__": "example"})
@@ -34,14 +41,20 @@ def test_demo(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebook(path, tmp_path, monkeypatch, users_compiler):
-    monkeypatch.setenv("CI", "true")
-    monkeypatch.delenv("MPLBACKEND")
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", jax.config.jax_compilation_cache_dir)
-    notebook = nbformat.read(path, as_version=4)
-    nbclient.execute(notebook, cwd=str(tmp_path), timeout=900)
-    assert [cell for cell in notebook.cells if cell.cell_type == "code"][-1].outputs
+def test_a_wheel_runs_the_tutorial_outside_the_checkout(tmp_path):
+    source, installed = tmp_path / "source", tmp_path / "installed"
+    shutil.copytree(ROOT / "jaxrs", source / "jaxrs")
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-build-isolation"]
+    subprocess.run([*pip, "--target", installed, source], check=True)
+    where = f"assert jaxrs.__file__.startswith({str(installed)!r})"
+    settings = {
+        "PYTHONPATH": str(installed),
+        "JAX_COMPILATION_CACHE_DIR": jax.config.jax_compilation_cache_dir,
+    }
+    command = [sys.executable, "-c", "\n".join([*examples(TUTORIAL), where])]
+    subprocess.run(command, cwd=tmp_path, env=os.environ | settings, check=True)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -50,22 +63,8 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def undocumented(text):
-    """The public names that do not stand whole in code type, alone or with their arguments."""
-    listed = set(re.findall(r"`(\w+)(?:`|\()", text))
-    modules = (
-        jaxrs,
-        jaxrs.densities,
-        jaxrs.diagnostics,
-        jaxrs.domains,
-        jaxrs.interop,
-        jaxrs.intervals,
-    )
-    listed |= set(re.findall(r"`jaxrs\.(\w+)`", text))
-    return [name for module in modules for name in module.__all__ if name not in listed]
-
-
-def test_the_reference_covers_every_public_name():
-    text = (ROOT / "docs/api.md").read_text()
-    assert undocumented(text) == []
-    assert undocumented(text.replace("`plot(", "`(")) == ["plot"]  # though `plot_adaptation` stays
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"\.\. auto\w+:: ([\w.]+)", (ROOT / "docs/api.md").read_text())
+    parts = jaxrs.densities, jaxrs.diagnostics, jaxrs.domains, jaxrs.interop, jaxrs.intervals
+    public = {f"{part.__name__}.{name}" for part in (jaxrs, *parts) for name in part.__all__}
+    assert public <= set(listed)

@@ -54,7 +54,8 @@ class Trial(Pytree):
 class Sampler(Pytree):
     """An envelope adapted to one density. Make it with `fit` or `init`; pass it to `draw`.
 
-    `status` and `num_evals` describe the call that returned it. The other fields are internal.
+    `status`, `num_evals` and `num_violations` describe the call that returned it. The other fields
+    are internal.
     """
 
     method: "Method" = static()

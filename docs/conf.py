@@ -1,0 +1,57 @@
+"""The site: `make docs`. Its pages are the repository's Markdown files and notebooks as they are."""
+
+import os
+import re
+import shutil
+from pathlib import Path
+
+SECTIONS = {
+    "Start": "docs/tutorial",
+    "Guides": """
+        docs/guarantees docs/search docs/errors docs/methods docs/domains docs/many docs/interop
+        docs/distribution docs/gradients docs/certified docs/saving docs/scale docs/platforms
+    """,
+    "Notebooks": "notebooks/*",
+    "Reference": "docs/api docs/performance docs/papers",
+    "Development": "CONTRIBUTING docs/architecture docs/ers docs/extending",
+}
+
+project = html_title = "jaxrs"
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
+root_doc = "README"
+include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "notebooks/*.ipynb"]
+html_theme = "furo"
+html_show_copyright = html_copy_source = False
+myst_heading_anchors = 3
+
+default_role = "code"
+autodoc_typehints = "none"
+autodoc_preserve_defaults = True
+autodoc_member_order = "bysource"
+napoleon_use_ivar = True
+maximum_signature_line_length = 200
+
+nb_execution_mode = "force"
+nb_execution_in_temp = nb_execution_raise_on_error = nb_merge_streams = True
+nb_execution_timeout = 1800
+os.environ["JAXRS_SHORT_BENCHMARK"] = "1"
+
+
+def prepare(app, name, source):
+    if name == root_doc:
+        for caption, pages in SECTIONS.items():
+            listed = "\n".join(pages.split())
+            source[0] += f"\n```{{toctree}}\n:hidden:\n:glob:\n:caption: {caption}\n{listed}\n```\n"
+    if name == "docs/tutorial":  # run it as a notebook, to show its output and pictures
+        header = "---\nfile_format: mystnb\nkernelspec:\n  name: python3\n---\n"
+        source[0] = header + re.sub(r"(?m)^```python$", "```{code-cell}", source[0])
+
+
+def add_index(app, error):
+    if not error:
+        shutil.copy(Path(app.outdir, f"{root_doc}.html"), Path(app.outdir, "index.html"))
+
+
+def setup(app):
+    app.connect("source-read", prepare)
+    app.connect("build-finished", add_index)
