@@ -20,7 +20,7 @@ lint: $(VENV)/.dev
 	$(RUN) -m ruff format --check
 	$(RUN) -m mypy
 
-docs: $(VENV)/.docs
+docs: $(VENV)/.dev
 	$(RUN) -m sphinx --conf-dir docs --fail-on-warning --doctree-dir build/doctrees . build/site $(ARGS)
 
 bench: $(VENV)/.bench
@@ -41,10 +41,6 @@ $(VENV)/.demo: pyproject.toml | $(RUN)
 
 $(VENV)/.dev: pyproject.toml | $(RUN)
 	$(RUN) -m pip install --quiet --editable ".[dev]" $(PINS)
-	touch $@
-
-$(VENV)/.docs: pyproject.toml | $(RUN)
-	$(RUN) -m pip install --quiet --editable ".[docs]" $(PINS)
 	touch $@
 
 $(VENV)/.bench: pyproject.toml | $(RUN)

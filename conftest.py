@@ -36,12 +36,6 @@ def gpus():
         yield devices
 
 
-@pytest.fixture
-def users_compiler(monkeypatch):
-    """Processes that the test starts compile as a user's would."""
-    monkeypatch.delenv("XLA_FLAGS")
-
-
 @pytest.fixture(autouse=True, scope="module")
 def room_for_compiled_code():
     """Tests share compiled code for as long as the process has room for it."""

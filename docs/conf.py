@@ -1,4 +1,4 @@
-"""The site: `make docs`. Its pages are the repository's Markdown files and notebooks as they are."""
+"""The site: `make docs`. Its pages are the repository's own Markdown files and notebooks."""
 
 import os
 import re
