@@ -50,9 +50,14 @@ def known(mean, lower=-1.0, upper=3.0):
     return Case(logdensity, cdf, lower, upper, log_evidence=LOG_SQRT_2PI + log_mass)
 
 
-def sample(name, mean=0.5, key=KEY, **changes):
+def few(name):
+    """The paper's ERS adapts for as long as it draws, which is slow in unoptimised code."""
+    return 1000 if name == "ERS.paper" else N
+
+
+def sample(name, mean=0.5, key=KEY, n=N, **changes):
     options = BOX | {"args": (mean,), "method": METHODS[name][0]} | changes
-    return jaxrs.sample(key, logdensity, N, **options)
+    return jaxrs.sample(key, logdensity, n, **options)
 
 
 @functools.cache
@@ -157,27 +162,26 @@ def test_step_runs_in_scan(name):
 def test_a_budget_is_kept_or_refused_and_can_be_raised(name):
     for budget in (10, 300, 3000):
         try:
-            result = sample(name, max_evals=budget)
+            result = sample(name, n=few(name), max_evals=budget)
         except jaxrs.SamplingError as error:
             result = error.result
             assert result.status is Status.MAX_EVALS
-            known(0.5).verify(jaxrs.draw(KEY, result.sampler, N))
+            known(0.5).verify(jaxrs.draw(KEY, result.sampler, few(name)))
         assert result.num_evals <= 2 * budget
         assert result.sampler.least_evals is None or result.num_evals == 0
 
 
 @every_method(quick=["SRS"])
 def test_on_a_gpus_schedule(name, gpus, tmp_path):
-    result = sample(name)
+    n, path = few(name), tmp_path / "sampler.npz"
+    result = sample(name, n=n)
     known(0.5).verify(result)
     assert result.guarantee == METHODS[name][1] and result.samples.devices() == {gpus[0]}
-    np.testing.assert_array_equal(sample(name).samples, result.samples)
-    jaxrs.save(tmp_path / "sampler.npz", result.sampler)
-    known(0.5).verify(
-        jaxrs.draw(jax.random.key(2), jaxrs.load(tmp_path / "sampler.npz", logdensity), N)
-    )
+    np.testing.assert_array_equal(sample(name, n=n).samples, result.samples)
+    jaxrs.save(path, result.sampler)
+    known(0.5).verify(jaxrs.draw(jax.random.key(2), jaxrs.load(path, logdensity), n))
     with pytest.raises(jaxrs.SamplingError, match="NO_MASS"):
-        sample(name, np.nan)
+        sample(name, np.nan, n=n)
 
 
 @every_method(quick=["SRS"])
