@@ -153,7 +153,7 @@ def _judged(result: Result, case: _Case) -> tuple[str, bool]:
 
 def _speed() -> Iterator[_Line]:
     sampler = fit(jax.random.key(0), lambda x: -x * x / 2)
-    rivals = {
+    rivals: dict[str, Callable] = {
         "draw from a fitted normal": lambda key: draw(key, sampler, _TIMED_DRAWS).samples,
         "jax.random.normal": jax.jit(lambda key: jax.random.normal(key, (_TIMED_DRAWS,))),
     }

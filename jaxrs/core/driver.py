@@ -68,11 +68,10 @@ def start(clock: Clock, target: Target, method: Method, horizon: Any, n: int) ->
 
 def _unbuilt(shapes: Sampler, target: Target) -> Sampler:
     """A sampler that has seen nothing, laid out like any other."""
-    parts = shapes.proposal, shapes.state, shapes.census
-    proposal, state, census = uploaded(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), parts))
+    parts = shapes.proposal, shapes.state
+    proposal, state = uploaded(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), parts))
     rows = len(shapes.history)
-    sampler = shapes.method.new_sampler(_spent(target), proposal, np.inf, state, False, rows)
-    return sampler.replace(census=census)
+    return shapes.method.new_sampler(_spent(target), proposal, np.inf, state, False, rows)
 
 
 def _refused(sampler: Sampler, least: int) -> Sampler:
