@@ -90,7 +90,7 @@ def _normal(x: jax.Array) -> jax.Array:
 def with_block(sampler: jaxrs.Sampler, size: int) -> jaxrs.Sampler:
     """The same envelope, drawn from `size` proposals at a time."""
     method = sampler.method
-    kind = type(type(method).__name__, (type(method),), {"block_size": lambda self, n: size})
+    kind = type(type(method).__name__, (type(method),), {"block_size": lambda *_: size})
     return sampler.replace(method=kind(**dataclasses.asdict(method)))
 
 
