@@ -10,13 +10,16 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxrs import verdicts
 from jaxrs.compiler.terms import may_hide_sums
 from jaxrs.core.method import Method, Sampler
 from jaxrs.core.pieces import MAX_STARTS
 from jaxrs.core.program import trace
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.target import Density, Target
+from jaxrs.core.travel import LeftBehind
 from jaxrs.domains.base import Domain, as_real, numpy_for
+from jaxrs.domains.cut import opened
 from jaxrs.domains.space import Chart, Space, is_domain
 from jaxrs.methods.ars import ARS
 from jaxrs.methods.ers import ERS
@@ -24,6 +27,7 @@ from jaxrs.methods.nnars import NNARS
 
 MAX_DIM = 32
 _TOO_MANY = "Beyond that, use MCMC."
+_MOST_NAMED = 6
 _HOST_COST = 10**4  # a density that JAX cannot read is taken to be this dear
 MAX_DRAWS = 10**9
 MAX_EVALS = 2 * 10**9  # counters are int32, which every backend has
@@ -79,6 +83,8 @@ def as_method(method: Any) -> Method:
 
 
 def as_sampler(sampler: Any) -> Sampler:
+    if isinstance(sampler, LeftBehind):
+        sampler.refuse()
     if not isinstance(sampler, Sampler):
         raise TypeError(
             f"sampler must be a Sampler, not {type(sampler).__name__}. Pass what `fit` returned, "
@@ -119,8 +125,9 @@ def as_target(
     starts: Any,
     method: Method,
     domain: Any = None,
+    cut: Any = None,
 ) -> Target:
-    """Check a problem and trace its density."""
+    """Check a problem and trace its density. `cut` is that of its `Chart`, if already chosen."""
     method = as_method(method)
     if not callable(logdensity_fn):
         raise TypeError(f"logdensity_fn must be callable, not {type(logdensity_fn).__name__}.")
@@ -135,7 +142,7 @@ def as_target(
                     f"Give `domain` or `{name}`, not both. A domain holds its own bounds and "
                     "shapes, as in Real(lower=0, shape=(2,))."
                 )
-        return _on_domain(logdensity_fn, domain, args, starts, method)
+        return _on_domain(logdensity_fn, domain, args, starts, method, cut)
     lower = as_real("lower", -np.inf if lower is None else lower)
     upper = as_real("upper", np.inf if upper is None else upper)
     point_shape = _point_shape(lower, upper, dim)
@@ -149,7 +156,7 @@ def as_target(
 
 
 def _on_domain(
-    logdensity_fn: Callable[..., Any], domain: Any, args: Any, starts: Any, method: Method
+    function: Callable[..., Any], domain: Any, args: Any, starts: Any, method: Method, cut: Any
 ) -> Target:
     """The target on a flat box that stands for a density on a domain."""
     chart = _as_chart(domain, method)
@@ -161,27 +168,50 @@ def _on_domain(
         starts if starts is None else starts.reshape(-1, *shape), shape, lower.dtype
     )
     _check_box(lower, upper, starts, method)
-    space = Space(chart=chart, density=_as_density(logdensity_fn, chart.like, args, method))
-    point = jax.ShapeDtypeStruct(shape, lower.dtype)
-    density = _as_density(Space.flat_density, point, (space,), method)
-    return _new_target(density, shape, lower, upper, starts, method).replace(
-        integers=chart.integers
-    )
+    with verdicts.errors_for("domain"):
+        density = _as_density(function, chart.like, args, method)
+
+    def on(chart: Chart) -> Target:
+        point, space = jax.ShapeDtypeStruct(shape, lower.dtype), Space(chart=chart, density=density)
+        flat = _as_density(Space.flat_density, point, (space,), method)
+        target = _new_target(flat, shape, *chart.box(), chart.wrapped(starts.T).T, method)
+        return target.replace(integers=chart.integers)
+
+    # A method that makes no search for modes has its settings in terms of the bounds as given.
+    if not chart.wraps.any() or method.guarantee != "empirical":
+        return on(chart)
+    if np.shape(cut) == lower.shape:
+        return on(chart.replace(cut=cut))
+    return on(opened(chart, on(chart.replace(cut=lower))))
+
+
+def check_dimension(what: str, sizes: dict[str, int], advice: str = "") -> None:
+    """Refuse too many coordinates, and name the parts that have the most."""
+    if (total := sum(sizes.values())) > MAX_DIM:
+        names = sorted(filter(sizes.get, sizes), key=lambda name: -sizes[name])
+        told = ", ".join(f"{name} has {sizes[name]:,}" for name in names[:_MOST_NAMED])
+        rest = f", and so on for {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+        raise ValueError(
+            f"The dimension of {what} is {total:,}, past the limit of {MAX_DIM}: {told}{rest}. "
+            + (advice or _TOO_MANY)
+        )
 
 
 def _as_chart(domain: Any, method: Method) -> Chart:
+    sizes: dict[str, int] = {}
+
     def checked(path: Any, part: Any) -> Domain:
         name = f"domain{jax.tree_util.keystr(path)}"
         if not is_domain(part):
             raise TypeError(
-                f"{name} must be a Real, Integer, Simplex or Ordered from jaxrs.domains, such as "
-                f"Real(lower=0), not {part!r}."
+                f"{name} must be a Real, Integer, Simplex, Ordered or Periodic from jaxrs.domains, "
+                f"such as Real(lower=0), not {part!r}."
             )
         try:
             part = part.checked(method.needs_finite_box)
         except (TypeError, ValueError) as error:
             raise type(error)(f"{name}: {error}") from None
-        as_count(f"The dimension of {name}", part.dim, 1, MAX_DIM, _TOO_MANY)
+        sizes[name] = part.dim
         if method.needs_finite_box and not is_traced(part) and not np.isfinite(part.box()).all():
             raise ValueError(
                 f"{name} is unbounded, and {type(method).__name__} needs a bounded domain. Give "
@@ -195,7 +225,7 @@ def _as_chart(domain: Any, method: Method) -> Chart:
     chart = Chart(domain=jax.tree.map_with_path(checked, domain, is_leaf=is_leaf))
     if not chart.parts:
         raise ValueError(f"domain is {domain!r}, which has no parameter to draw.")
-    as_count("The dimension of domain", chart.dim, 1, MAX_DIM, _TOO_MANY)
+    check_dimension("domain", sizes)
     if chart.has_integers and isinstance(method, ARS | NNARS):
         raise TypeError(
             f"{type(method).__name__} needs a continuous density, and that of an Integer is a "
@@ -203,8 +233,8 @@ def _as_chart(domain: Any, method: Method) -> Chart:
         )
     if functions := [name for name, value in vars(method).items() if callable(value)]:
         raise TypeError(
-            f"{functions[0]} works on points in a box, so it cannot be used with `domain`. Give "
-            "`lower` and `upper` instead."
+            f"{functions[0]} works on points in a box, so it cannot be used with a domain. "
+            "Leave it out, or use the default method."
         )
     return chart
 
@@ -228,7 +258,7 @@ def _as_flat_starts(starts: Any, chart: Chart, lower: Any, upper: Any) -> Any:
             )
         rows = numpy_for(leaf).asarray(leaf).reshape(-1, *like.shape)
         with np.errstate(all="ignore"):
-            flat = part.to_flat(rows).astype(rounded.dtype)
+            flat = Chart(domain=part).wrapped(part.to_flat(rows)).astype(rounded.dtype)
         if not is_traced((flat, lower, upper)):
             inside = (np.isfinite(flat) & (lower[span] <= flat) & (flat <= upper[span])).all(1)
             if not inside.all():

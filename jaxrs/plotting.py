@@ -9,7 +9,7 @@ from jaxrs.core.bits import random_words
 from jaxrs.core.method import Sampler
 from jaxrs.core.pieces import Piece
 from jaxrs.core.target import Target
-from jaxrs.domains import Integer, Real
+from jaxrs.domains import Integer, Periodic, Real
 from jaxrs.domains.space import Space
 from jaxrs.extras import require
 from jaxrs.result import Result
@@ -27,8 +27,8 @@ def plot(result: Result) -> Any:
     """Draws against target and envelope in one or two dimensions, and a corner plot above that.
 
     The view leaves out the far ends of a heavy tail. Integers are drawn as bars. Several
-    parameters that are not all `Real`, and a NumPyro model's sites, always get a corner plot.
-    It has room for 12 coordinates, which the parameters share.
+    parameters that are not all real, a NumPyro model's sites and a pickled result get a corner
+    plot. It has room for 12 coordinates, which the parameters share.
     """
     pyplot, count = _begin(result, "jaxrs.plot")
     if count < 2:
@@ -36,17 +36,17 @@ def plot(result: Result) -> Any:
     sites = result._valid_sites()
     names, whole, x = _columns(sites)
     views = [_view(column) for column in x.T]
-    parts = Space.of(result.sampler.target).chart.parts if result._view is None else []
+    parts = [] if result._view or result._notes else Space.of(result.sampler.target).chart.parts
     if parts and len(names) == 1 and isinstance(parts[0], Integer):
         figure, axes = pyplot.subplots(figsize=(6.4, 4))
         _masses(axes, result, x[:, 0], views[0], names[0])
-    elif parts and len(names) <= 2 and all(isinstance(part, Real) for part in parts):
+    elif parts and len(names) <= 2 and all(isinstance(part, Real | Periodic) for part in parts):
         figure, axes = pyplot.subplots(figsize=(6.4, 4 if len(names) == 1 else 5.6))
         # Draws are named in the order of the flat coordinates, which for reals are the values.
         (_curves if len(names) == 1 else _contours)(axes, result, x, views, names)
     else:
         figure = _corner(pyplot, names, whole, x, views)
-    method = type(result.sampler.method).__name__
+    method = result._notes.method if result._notes else type(result.sampler.method).__name__
     title = f"{count:,} draws from {int(result.num_evals):,} evaluations ({method})"
     if (total := sum(values[0].size for values in sites.values())) > len(names):
         title += f", {len(names)} of {total} coordinates"
@@ -118,7 +118,8 @@ def _envelope(result: Result) -> tuple[np.ndarray, np.ndarray]:
     sampler, apart = result.sampler, not result.sampler.method.reads_code
     points, log_g = (np.asarray(part, np.float64) for part in _proposals(sampler, apart=apart))
     live, shift = np.isfinite(log_g), float(result.sampler.log_bound) - float(result.log_evidence)
-    return points[:, live], np.exp(log_g[live] + shift)
+    chart = Space.of(sampler.target).chart.replace(cut=None)
+    return np.asarray(chart.wrapped(points.T)).T[:, live], np.exp(log_g[live] + shift)
 
 
 @Piece
@@ -131,7 +132,10 @@ _over = Piece(Space.over)
 
 def _density(result: Result, points: np.ndarray) -> np.ndarray:
     target = result.sampler.target
-    inside = ((np.asarray(target.lower) < points.T) & (np.asarray(target.upper) > points.T)).all(1)
+    chart = Space.of(target).chart
+    lower, upper = map(np.asarray, chart.replace(cut=None).box())
+    inside = ((lower < points.T) & (upper > points.T)).all(1)
+    points = np.asarray(chart.wrapped(points.T)).T
     log_f = np.asarray(_log_density(target, points.astype(target.dtype)), np.float64)
     return np.where(inside, np.exp(log_f - float(result.log_evidence)), 0.0)
 

@@ -1,7 +1,9 @@
 """Put a run's failure or doubts into words."""
 
+import contextlib
 import inspect
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -11,10 +13,11 @@ from jax import Array
 
 from jaxrs.core.excess import MAX_CHANGED
 from jaxrs.core.method import Method, Sampler
-from jaxrs.core.pytree import Pytree, static
+from jaxrs.core.pytree import Pytree, is_traced, static
 from jaxrs.core.settings import usual_settings
 from jaxrs.core.status import Status
 from jaxrs.derivatives.rule import held
+from jaxrs.domains.naming import given_args, given_naming, holding_nan
 from jaxrs.domains.space import given_space
 
 _UNSURE_OF_MODES = (
@@ -27,11 +30,31 @@ _TOO_MANY_MODES = (
     "rest, so the draws and the evidence miss some. Narrow the bounds, or break any symmetry."
 )
 
+# Advice is written for a density on a box. This is what it becomes with a domain, and for a model.
+_REWORDED = {
+    "or `lower` and `upper` around it. For counts, use `domain=Integer()`": (
+        "or bound the domain around it. For counts, use `Integer`",
+        "and check that each observed value lies in the support of its distribution",
+    ),
+    "set `lower` and `upper`": ("bound the domain", "narrow the priors' supports"),
+    "Give finite `lower` and `upper`": ("Give the domain finite bounds", "Use bounded priors"),
+    "Check the sign of the log density and that it pins down every coordinate, or give bounds "
+    "that cut this off": (None, "Give every latent site a proper prior, and check any `factor`"),
+    "centre or rescale x": ("centre or rescale the parameters", "centre or rescale the sites"),
+    "arrow the bounds": ("arrow the domain", "arrow the priors"),
+    "with bounds or a prior": (None, "with a prior"),
+    "return -inf there": (None, "add a `factor` of -inf there"),
+    ", or check `dim` and the bounds": (", or check the domain's shapes", ""),
+    "Pass `dim` or vector bounds": ("Give its domain a `shape`", None),
+}
+
 
 class Signs(Pytree):
     """All that a message needs of one run's sampler."""
 
     method: Method = static()
+    problem: str = static()  # "box", "domain" or "model"
+    flaws: dict[str, Any]  # whether each piece of the data holds NaN
     points: Array  # (3, dim): where it failed, was NaN, and last raised its bound; or NaN
     places: Any  # the same in the user's terms
     unfinished: Array
@@ -41,8 +64,11 @@ class Signs(Pytree):
     @usual_settings()
     def of(cls, sampler: Sampler) -> "Signs":
         points = jnp.stack([sampler.failure_point, sampler.nan_point, sampler.violation_point])
+        target, naming = sampler.target, given_naming(sampler.target)
         return cls(
             method=sampler.method,
+            problem="model" if naming else "domain" if given_space(target) else "box",
+            flaws=naming.flaws if naming else holding_nan("args", given_args(target)),
             points=points,
             places=in_user_terms(sampler, points),
             unfinished=sampler.search_unfinished,
@@ -60,6 +86,7 @@ class Notes(Pytree):
     method: str = static()
     texts: tuple[str, ...] = static()  # the first is empty
     index: Array
+    modes: Any = None
 
 
 def doubts(nan_point: Any, unfinished: Any, mass_above: Any, num_draws: Any) -> list[Any]:
@@ -69,20 +96,16 @@ def doubts(nan_point: Any, unfinished: Any, mass_above: Any, num_draws: Any) -> 
 
 def warnings_of(run: Any, signs: Signs, cause: str = "") -> list[str]:
     """For one run's result, in the order of `doubts`. One that does not hold is empty."""
-    nan = (
-        f"The log density is NaN at {signs.place(1)}, next to its mass. NaN counts as zero "
-        "density. If that is meant, return -inf there or set `lower` and `upper`."
-    )
-    unsure = f"{_UNSURE_OF_MODES} {signs.method.hint(Status.OK)}".strip()
-    above = (
+    texts = [
+        f"{blamed(signs.flaws)}The log density is NaN at {signs.place(1)}, next to its mass. NaN "
+        "counts as zero density. If that is meant, return -inf there or set `lower` and `upper`.",
+        _TOO_MANY_MODES if signs.crammed else f"{_UNSURE_OF_MODES} {signs.method.hint(Status.OK)}",
         f"About {float(run.mass_above_bound):.1g} of the mass may lie above the bound, and be "
-        f"missing from the draws and the evidence. {cause}"
-    )
-    return [
-        nan * bool(signs.place(1)),
-        (_TOO_MANY_MODES if signs.crammed else unsure) * bool(signs.unfinished),
-        above.strip() * (float(run.mass_above_bound) * int(run.num_draws) > MAX_CHANGED),
+        f"missing from the draws and the evidence. {cause}",
     ]
+    figures = signs.points[1], signs.unfinished, run.mass_above_bound, run.num_draws
+    pairs = zip(texts, doubts(*map(np.asarray, figures)), strict=True)
+    return [reworded(text.strip(), signs.problem) if holds else "" for text, holds in pairs]
 
 
 def account(run: Any, signs: Signs, cause: str = "") -> str:
@@ -90,7 +113,7 @@ def account(run: Any, signs: Signs, cause: str = "") -> str:
     status = Status(int(run.status))
     if status == Status.OK:
         return " ".join(filter(None, warnings_of(run, signs, cause)))
-    parts = [f"{status.name}: {status.message}", signs.method.hint(status)]
+    parts = [f"{blamed(signs.flaws)}{status.name}: {status.message}", signs.method.hint(status)]
     if at := signs.place(0):
         parts.append(f"This was seen at {at}.")
     if status == Status.MAX_EVALS:
@@ -100,14 +123,42 @@ def account(run: Any, signs: Signs, cause: str = "") -> str:
             cause,
             f"{keeper} keeps the {int(draws):,} draws{evidence} from {int(evals):,} evaluations.",
         ]
-    return " ".join(filter(None, parts))
+    return reworded(" ".join(filter(None, parts)), signs.problem)
+
+
+def blamed(flaws: dict[str, Any]) -> str:
+    """A first sentence on the data that hold NaN, if any are known to."""
+    labels = [label for label, flag in flaws.items() if not is_traced(flag) and flag]
+    return f"{' and '.join(labels)} hold{'s' * (len(labels) == 1)} NaN. " if labels else ""
+
+
+def reworded(text: str, problem: str) -> str:
+    """Advice that can be followed for this kind of problem."""
+    for phrase, (for_domain, for_model) in _REWORDED.items():
+        instead = {"domain": for_domain, "model": for_model}.get(problem)
+        text = text if instead is None else text.replace(phrase, instead)
+    return text
+
+
+@contextlib.contextmanager
+def errors_for(problem: str, first: str = "") -> Iterator[None]:
+    """Reword any error about the arguments, and put a sentence before it."""
+    try:
+        yield
+    except (IndexError, TypeError, ValueError) as error:
+        if len(error.args) == 1 and isinstance(text := error.args[0], str):
+            error.args = (first + reworded(text, problem),)
+        if hasattr(error, "__notes__"):
+            error.__notes__ = [reworded(note, problem) for note in error.__notes__]
+        raise
 
 
 def in_user_terms(sampler: Sampler, points: Array) -> Any:
     """The values that rows of flat points stand for."""
-    if space := given_space(held(sampler.target)):
-        return space.chart.values(points)
-    return points.reshape(len(points), *sampler.target.point_shape)
+    target = held(sampler.target)
+    space, naming = given_space(target), given_naming(target)
+    x = space.chart.values(points) if space else points.reshape(len(points), *target.point_shape)
+    return jax.vmap(naming.sites)(x) if naming else x
 
 
 def place(values: Any, row: int) -> str:

@@ -31,6 +31,17 @@ class Closure(Pytree):
         code = _Code(jaxpr, jaxprs.structure(jaxpr), jax.tree.structure(results))
         return cls(code=code, constants=constants)
 
+    def pruned(self) -> "Closure":
+        """Without the work and the arrays that its results do not need."""
+        jaxpr, count = jaxprs.pruned(self.code.jaxpr, self.code.jaxpr.outvars), len(self.constants)
+        read = [*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]
+        used = set(jaxprs.variables(read))
+        kept = [i for i in range(count) if jaxpr.invars[i] in used]
+        inputs = [*(jaxpr.invars[i] for i in kept), *jaxpr.invars[count:]]
+        jaxpr = jaxprs.part(jaxpr, jaxpr.eqns, inputs, jaxpr.outvars)
+        code = _Code(jaxpr, jaxprs.structure(jaxpr), self.code.results)
+        return Closure(code=code, constants=[self.constants[i] for i in kept])
+
     def __call__(self, x: Any) -> Any:
         outputs = jaxprs.run(self.code.jaxpr, *self.constants, *jax.tree.leaves(x))
         return self.code.results.unflatten(outputs)

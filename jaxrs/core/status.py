@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     NOT_LOG_CONCAVE = 8
     LOOSE_BOUNDS = 9
     NEEDS_EFFORT = 10
+    NOT_SEPARABLE = 11
 
     @property
     def message(self) -> str:
@@ -66,6 +67,11 @@ _MESSAGES = {
     Status.NEEDS_EFFORT: (
         "The quick effort could not fit this density closely enough to vouch for its draws. Use "
         'effort="normal", which will sample it or say what is wrong with it.'
+    ),
+    Status.NOT_SEPARABLE: (
+        "Sites were left out of the density that the model ties to the rest: enumerated ones that "
+        "act outside their own row or step, or masked ones whose values are used. Take off the "
+        "`enumerate` mark, or write a flat prior as ImproperUniform."
     ),
 }
 

@@ -11,6 +11,7 @@ int32 0.5
 """
 
 from jaxrs.domains.integer import Integer
+from jaxrs.domains.periodic import Periodic
 from jaxrs.domains.real import Ordered, Real, Simplex
 
-__all__ = ["Integer", "Ordered", "Real", "Simplex"]
+__all__ = ["Integer", "Ordered", "Periodic", "Real", "Simplex"]

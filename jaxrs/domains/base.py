@@ -66,6 +66,11 @@ class Domain(abc.ABC):
     def to_flat(self, value: Any) -> Any:
         """The inverse, for any leading axes. A value not in the domain is NaN or off the box."""
 
+    @property
+    def wraps(self) -> np.ndarray:
+        """Which flat coordinates have two ends that are the same point."""
+        return np.zeros(self.dim, bool)
+
     def walls(self) -> list[Wall]:
         return []
 

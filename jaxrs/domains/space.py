@@ -25,6 +25,9 @@ class Chart(Pytree):
     """A pytree of checked domains, with their flat coordinates end to end."""
 
     domain: Any
+    # The box's lower corner, if the coordinates that wrap are cut open elsewhere than at the seam.
+    cut: Any = None
+    num_evals: Any = None  # spent on choosing it
 
     @property
     def parts(self) -> list[Domain]:
@@ -57,12 +60,30 @@ class Chart(Pytree):
         """Which flat coordinates belong to an `Integer`."""
         return np.concatenate([np.full(part.dim, isinstance(part, Integer)) for part in self.parts])
 
+    @property
+    def wraps(self) -> np.ndarray:
+        return np.concatenate([part.wraps for part in self.parts])
+
     def box(self) -> tuple[Any, Any]:
         lower, upper = zip(*(part.box() for part in self.parts), strict=True)
-        return numpy_for(lower).concatenate(lower), numpy_for(upper).concatenate(upper)
+        lower, upper = numpy_for(lower).concatenate(lower), numpy_for(upper).concatenate(upper)
+        if self.cut is None:
+            return lower, upper
+        cut, seam = (numpy_for(end).where(self.wraps, end, 0) for end in (self.cut, lower))
+        return numpy_for(cut, lower).where(self.wraps, cut, lower), upper + (cut - seam)
+
+    def wrapped(self, y: Any) -> Any:
+        """Flat points, on the last axis, turned by whole periods until they are in the box."""
+        if not self.wraps.any():
+            return y
+        xp = numpy_for(y, self.box())
+        lower, upper = map(xp.where, [self.wraps] * 2, self.box(), (0, 1))
+        turned = y - (upper - lower) * xp.floor((y - lower) / (upper - lower))
+        return xp.where(self.wraps, xp.clip(turned, lower, upper), y)
 
     def from_flat(self, y: Array) -> tuple[Any, Any]:
         """The value at one flat point, and the log Jacobian."""
+        y = y if self.cut is None else self.replace(cut=None).wrapped(y.ravel())
         pairs = zip(self.parts, self.spans, strict=True)
         values, logs = zip(*(part.from_flat(y.ravel()[span]) for part, span in pairs), strict=True)
         return self.join(values), sum(logs)

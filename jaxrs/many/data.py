@@ -38,7 +38,7 @@ class LaneData:
                 f"The numbers of lanes disagree: {told}. Make them equal, or give None in "
                 "`in_axes` for what all lanes share."
             )
-        self._labels, self.own = list(own), list(own.values())
+        self.own = list(own.values())
         if not self.own or not len(self):
             raise ValueError(f"There are no lanes. Give `{name}` with a row for each data set.")
 
@@ -55,10 +55,8 @@ class LaneData:
         return self.args([array[index] for array in self.own])
 
     def flaw(self, index: int) -> str:
-        """What may be to blame in the data of a lane that failed."""
-        pairs = zip(self._labels, self.own, strict=True)
-        bad = [label for label, array in pairs if (array[index] != array[index]).any()]
-        return f"In this lane, {bad[0]} holds NaN. " if bad else ""
+        """The words to put before a failed lane's account, which begins with any NaN."""
+        return "In this lane, " * any((rows[index] != rows[index]).any() for rows in self.own)
 
 
 def _axes(args: tuple[Any, ...], in_axes: Any, name: str) -> list[int | None]:

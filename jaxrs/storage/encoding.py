@@ -6,10 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.domains import Integer, Ordered, Real, Simplex
+from jaxrs.domains import Integer, Ordered, Periodic, Real, Simplex
+from jaxrs.domains.periodic import Unconstrained
 
 _SEQUENCES = {"list": list, "tuple": tuple}
-_DOMAINS = {"Real": Real, "Integer": Integer, "Simplex": Simplex, "Ordered": Ordered}
+_DOMAINS = {
+    "Real": Real,
+    "Integer": Integer,
+    "Simplex": Simplex,
+    "Ordered": Ordered,
+    "Periodic": Periodic,
+    "Unconstrained": Unconstrained,
+}
 
 
 class UnknownTypeError(TypeError):

@@ -16,6 +16,7 @@ import numpy as np
 from jaxrs import arguments
 from jaxrs.core.method import Method, Sampler
 from jaxrs.core.pytree import is_traced
+from jaxrs.domains.naming import given_naming
 from jaxrs.domains.space import Space, given_space
 from jaxrs.storage import probes
 from jaxrs.storage.encoding import decode, encode, encode_if_known
@@ -47,7 +48,8 @@ def save(path: str | os.PathLike[str], sampler: Sampler) -> None:
     target, points = sampler.target, probes.choose_points(sampler)
     arrays: dict[str, Any] = {}
     density, space = Space.of(target).density, given_space(target)
-    args = encode_if_known(density.program.exact_args or density.args, arrays, "args")
+    args = () if given_naming(target) else density.program.exact_args or density.args
+    args = encode_if_known(args, arrays, "args")
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -132,7 +134,9 @@ def load(
     if domain is None and "domain" in header:
         raise ValueError(f"{path} could not hold its `domain`. Pass it again as `domain=`.")
     lower, upper = ends if domain is None else (None, None)
-    target = arguments.as_target(logdensity_fn, lower, upper, None, args, None, method, domain)
+    target = arguments.as_target(
+        logdensity_fn, lower, upper, None, args, None, method, domain, cut=box["lower"]
+    )
     if not all(np.array_equal(getattr(target, side), box[side]) for side in _BOX[:2]):
         raise ValueError(f"{path} was saved with another domain. Pass the same, or fit again.")
     target = target.replace(**box, max_evals=None, eval_cost=None, integers=None, hidden_sums=None)

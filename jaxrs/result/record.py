@@ -1,7 +1,8 @@
-"""What the entry points return."""
+"""The result of a run, and one block of a step."""
 
 import dataclasses
 import functools
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -17,10 +18,14 @@ from jaxrs.core.pytree import Pytree, is_traced
 from jaxrs.core.run import Run
 from jaxrs.core.settings import usual_settings
 from jaxrs.core.status import SamplingError, Status
+from jaxrs.core.travel import LeftBehind, copied
 from jaxrs.derivatives import results as rules
 from jaxrs.domains.space import Space, blanked
-from jaxrs.extras import require
+from jaxrs.result import export
+from jaxrs.result.view import View
 from jaxrs.verdicts import Notes, Signs, named
+
+_MOST_PICKLED = 2**25  # numbers in a model's pointwise log likelihood
 
 
 class Batch(Pytree):
@@ -51,7 +56,8 @@ class Result:
         num_violations: blocks in which a ratio rose above the bound. Each was corrected for.
         guarantee: "certified" (bound proved), "assumed" (exact if the method's assumption holds),
             "empirical" (bound found by search) or "approximate".
-        sampler: the adapted envelope, ready for `draw`; None from `sample_many`.
+        sampler: the adapted envelope, ready for `draw`; None from `sample_many`. It is the one
+            part that `pickle` leaves behind: `save` writes it to a file.
         mass_above_bound: where the bound is the largest ratio seen, an estimate of the share of
             the mass that the envelope leaves out. It is 0 if the bound is certified or assumed,
             and NaN where it is not estimated.
@@ -72,14 +78,42 @@ class Result:
     guarantee: str
     sampler: Sampler
     mass_above_bound: Any = np.nan
-    _view: Any = None  # where `samples` are a function of the draws: that function, and the draws
+    _view: View | None = None  # where `samples` are a function of the draws
     _notes: Notes | None = None  # in place of the sampler
 
     # Only a reader of integer draws can be told that they have no derivative, so reading
     # `samples` is an operation. JAX and `replace` go round it.
     def __getattribute__(self, name: str) -> Any:
         value = object.__getattribute__(self, name)
-        return rules.refused(value, self.sampler) if name == "samples" else value
+        if name != "samples":
+            return value
+        return rules.refused(self._view.refused(value) if self._view else value, self.sampler)
+
+    def __copy__(self) -> "Result":
+        return self.replace()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Result":
+        return copied(self, memo)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Traced code cannot be pickled, so whatever needs it is worked out now."""
+        if is_traced(self):
+            raise TypeError("pickle needs the result's values: call it outside jit and vmap.")
+        if self._notes:
+            return vars(self)
+        index, texts, view = np.zeros(np.shape(self.status), np.int32), {"": 0}, self._view
+        for lane in map(tuple, np.argwhere((np.asarray(self.status) != 0) | self.doubtful)):
+            index[lane] = texts.setdefault(self.explain(*lane), len(texts))
+        method, found = type(self.sampler.method).__name__, None if index.ndim else self.modes
+        if view:
+            size = sum(math.prod(x.shape) for x in view.observed.values()) * int(np.max(self.num_draws))
+            pointwise = View.pointwise
+            for _ in index.shape:
+                pointwise = jax.vmap(pointwise)
+            likelihood = pointwise(view) if size <= _MOST_PICKLED else None
+            view = view.replace(sites=None, likelihood=likelihood)
+        notes = Notes(method=method, texts=tuple(texts), index=index, modes=found)  # type: ignore[arg-type]
+        return vars(self) | {"sampler": LeftBehind(), "_view": view, "_notes": notes}
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], str]:
         names = [field.name for field in dataclasses.fields(self) if field.name != "guarantee"]
@@ -114,11 +148,11 @@ class Result:
             raise TypeError("modes needs the result's values: read it outside jit and vmap.")
         count, census = self._single_count(), None if self._notes else self.sampler.census
         if census is None:
-            return None
+            return self._notes.modes if self._notes else None
         draws = jax.tree.map(lambda x: _valid_rows(x, count)[: modes.MOST_DRAWS], self._draws)
         chart = Space.of(self.sampler.target).chart
         found = modes.found(census, chart, draws, float(self.log_evidence))
-        return found._replace(places=jax.vmap(self._view[0])(found.places)) if self._view else found
+        return found._replace(places=self._view.at(found.places)) if self._view else found
 
     @property
     def doubtful(self) -> Any:
@@ -152,9 +186,11 @@ class Result:
         if not callable(fn):
             raise TypeError(f"fn must be a function of one draw, not {type(fn).__name__}.")
         self._check_single()
-        of_draw = fn if self._view is None else lambda x: fn(self._view[0](x))
+        sampler = None if self._notes else self.sampler
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            return rules.mean(of_draw, self.sampler, self._draws)
+            if self._view:
+                return self._view.mean(fn, vars(self)["samples"], sampler)
+            return rules.mean(fn, sampler, self._draws)
 
     def check(self) -> "Result":
         """Raise `SamplingError` if the run, or any lane of it, failed; else return the result.
@@ -177,13 +213,13 @@ class Result:
         return self
 
     def to_arviz(self) -> Any:
-        """The valid draws as one chain of an ArviZ posterior, with the evidence in its `attrs`."""
-        arviz = require("arviz", "to_arviz")
-        posterior = {name: x[None] for name, x in self._valid_sites().items()}
-        if arviz.__version__.startswith("0."):
-            data = arviz.from_dict(posterior=posterior)
-        else:
-            data = arviz.from_dict({"posterior": posterior})
+        """The valid draws as one chain of an ArviZ posterior, with the evidence in its `attrs`.
+
+        From `sample_numpyro` it also has the observed data and their pointwise log likelihood,
+        which `arviz.loo` needs, and the plates name the dimensions.
+        """
+        valid = functools.partial(_valid_rows, count=self._single_count())
+        data = export.to_arviz(self._valid_sites(), self._view, valid)
         figures = ("log_evidence", "log_evidence_se", "num_evals", "acceptance_rate")
         data.posterior.attrs.update(
             {name: np.asarray(getattr(self, name)).item() for name in figures},
@@ -200,7 +236,7 @@ class Result:
     @property
     def _draws(self) -> Any:
         """The draws as the sampler's density takes them."""
-        return vars(self)["samples"] if self._view is None else self._view[1]
+        return vars(self)["samples"] if self._view is None else self._view.draws
 
     def _judged(self, sampler: Sampler) -> "Result":
         """Take on the cost and the verdict of a check that was made after the run."""
@@ -209,7 +245,7 @@ class Result:
             void = status != self.status
             result = self.replace(
                 samples=blanked(vars(self)["samples"], void),
-                _view=self._view and (self._view[0], blanked(self._draws, void)),
+                _view=self._view and self._view.replace(draws=blanked(self._draws, void)),
                 status=status if is_traced(status) else Status(int(status)),
                 num_draws=jnp.where(void, 0, self.num_draws),
             )

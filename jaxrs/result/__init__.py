@@ -1,0 +1,5 @@
+"""What the entry points return."""
+
+from jaxrs.result.record import Batch, Result
+
+__all__ = ["Batch", "Result"]

@@ -1,0 +1,100 @@
+"""A model's sites, as a function of the draws that the sampler made."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrs.compiler import jaxprs
+from jaxrs.core.closure import Closure
+from jaxrs.core.method import Sampler
+from jaxrs.core.pieces import Piece
+from jaxrs.core.pytree import Pytree, is_traced, static
+from jaxrs.derivatives import results as rules
+from jaxrs.derivatives.rule import attach, held
+from jaxrs.domains.space import blanked, is_blank
+
+_MAX_NUMBERS = 2**24  # in any one array, while a batch of draws is worked on
+
+Dims = tuple[tuple[str, tuple[str | None, ...]], ...]  # for each site, the plate of each axis
+
+
+class View(Pytree):
+    """Some sites may be left out of the density, and drawn afterwards given the rest."""
+
+    draws: Any
+    # From a draw and a seed to the sites, and the log chance of those that it drew itself.
+    sites: Closure | None
+    seed: Array | None  # None if it draws none
+    # From a draw to each observed site's log likelihood, and where that is not masked; or, once
+    # the code has been left behind, these for all draws.
+    likelihood: Any
+    observed: dict[str, Array]
+    dims: Dims = static()
+
+    def at(self, draws: Any) -> Any:
+        """The sites for each row."""
+        return _sites(self.sites, draws, self.seed)
+
+    def pointwise(self) -> Any:
+        if not isinstance(self.likelihood, Closure):
+            return self.likelihood
+        return _each(self.likelihood, self.draws)
+
+    def mean(self, fn: Callable[[Any], Any], samples: Any, sampler: Sampler | None) -> Any:
+        sites = self.sites
+        if sites is not None and self.seed is None:
+            return rules.mean(lambda x: fn(sites((x, None))[0]), sampler, self.draws)
+        # The draws come first, since they say which slots are blank.
+        value = rules.mean(lambda pair: fn(pair[1]), None, (self.draws, samples))
+        if sites is None or not is_traced((value, sampler)):
+            return value
+        value, seed = held(value), self.seed
+
+        def weighed(x: Any) -> Any:
+            """Sites that are drawn afterwards add a score of their own to the derivative."""
+            bits = lax.bitcast_convert_type(jax.tree.leaves(x)[-1].astype(np.float32), np.uint32)
+            found, log_chance = sites((x, seed ^ bits.sum(dtype=np.uint32)))
+            growth = jnp.expm1(log_chance - held(log_chance))
+            return jax.tree.map(lambda f, centre: f + (f - centre) * growth, fn(found), value)
+
+        moving = rules.mean(weighed, sampler, self.draws)
+        return jax.tree.map(lambda still, m: still + (m - held(m)), value, moving)
+
+    def refused(self, samples: Any) -> Any:
+        """Sites that were drawn afterwards have no derivative, and integers no NaN to say so."""
+
+        def refuse(*_: Any) -> None:
+            raise TypeError(
+                "The draws of a model with enumerated or imputed sites have no derivative. Use "
+                "result.expect(fn) for a mean over them, or jax.lax.stop_gradient(result).samples "
+                "to hold them still."
+            )
+
+        return samples if self.seed is None else attach(samples, refuse, self.sites)
+
+
+def _in_batches(function: Callable[[Any], Any], code: Closure, rows: Any) -> Any:
+    size = max(_MAX_NUMBERS // jaxprs.footprint(code.code.jaxpr.eqns), 1)
+    if len(jax.tree.leaves(rows)[0]) <= size:
+        return jax.vmap(function)(rows)
+    return lax.map(function, rows, batch_size=size)
+
+
+def _each_draws_sites(sites: Closure, draws: Any, seed: Array | None) -> Any:
+    def one(row: tuple[Any, Array, Array]) -> Any:
+        x, failed, index = row
+        return blanked(sites((x, None if seed is None else seed.at[1].add(index)))[0], failed)
+
+    failed = is_blank(draws)
+    return _in_batches(one, sites, (draws, failed, lax.iota(np.uint32, len(failed))))
+
+
+def _each_draw(function: Closure, draws: Any) -> Any:
+    return _in_batches(function, function, draws)
+
+
+_sites, _each = Piece(_each_draws_sites, whole=True), Piece(_each_draw, whole=True)
