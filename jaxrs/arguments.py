@@ -33,6 +33,10 @@ MAX_DRAWS = 10**9
 MAX_EVALS = 2 * 10**9  # counters are int32, which every backend has
 
 
+class DimensionError(ValueError):
+    """A problem has too many coordinates."""
+
+
 def as_key(key: Any) -> Array:
     """A single typed key, from a typed or an old-style one."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
@@ -191,7 +195,7 @@ def check_dimension(what: str, sizes: dict[str, int], advice: str = "") -> None:
         names = sorted(filter(sizes.get, sizes), key=lambda name: -sizes[name])
         told = ", ".join(f"{name} has {sizes[name]:,}" for name in names[:_MOST_NAMED])
         rest = f", and so on for {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
-        raise ValueError(
+        raise DimensionError(
             f"The dimension of {what} is {total:,}, past the limit of {MAX_DIM}: {told}{rest}. "
             + (advice or _TOO_MANY)
         )

@@ -4,11 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxrs.core.closure import Closure
-from jaxrs.core.pytree import Pytree
+from jaxrs.core.pytree import Pytree, is_traced
 from jaxrs.core.target import Target
-from jaxrs.domains.base import numpy_for
 from jaxrs.domains.space import given_space
 
 
@@ -31,16 +31,16 @@ def given_naming(target: Target) -> Naming | None:
 
 
 def holding_nan(name: str, tree: Any) -> dict[str, Any]:
-    """Whether each real leaf holds NaN, under the label that the user knows it by."""
-    return {
-        name + jax.tree_util.keystr(path): numpy_for(leaf).asarray(leaf != leaf).any()
+    """The leaves that hold NaN, or are traced and may, with a flag for each, by their labels."""
+    flags = {
+        name + jax.tree_util.keystr(path): _has_nan(leaf)
         for path, leaf in jax.tree.leaves_with_path(tree)
-        if isinstance(leaf, float) or _is_real(getattr(leaf, "dtype", None))
+        if isinstance(leaf, float) or getattr(getattr(leaf, "dtype", None), "kind", "") == "f"
     }
+    return {label: flag for label, flag in flags.items() if is_traced(flag) or flag}
 
 
-def _is_real(dtype: Any) -> bool:
-    try:
-        return dtype is not None and jnp.issubdtype(dtype, jnp.floating)
-    except TypeError:  # a type of another library's, such as a pandas category
-        return False
+def _has_nan(leaf: Any) -> Any:
+    # The host can read only its own part of an array that is spread over several processes.
+    near = not is_traced(leaf) and getattr(leaf, "is_fully_addressable", True)
+    return np.isnan(np.asarray(leaf)).any() if near else jnp.isnan(leaf).any()

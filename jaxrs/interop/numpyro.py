@@ -1,28 +1,24 @@
 """Independent draws from a NumPyro model's posterior."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxrs import arguments
 from jaxrs.api import sample
-from jaxrs.core.closure import Closure
 from jaxrs.core.method import Method
-from jaxrs.core.pieces import Piece
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.status import SamplingError, Status
 from jaxrs.core.target import Target
-from jaxrs.derivatives.rule import held
-from jaxrs.domains.space import blanked, is_blank
 from jaxrs.extras import require
-from jaxrs.interop.numpyro_model import FlatModel, Sites
-from jaxrs.interop.saturation import MAX_LOST_MASS, lost_mass
 from jaxrs.many.data import LaneData
 from jaxrs.many.lanes import sample_lanes
 from jaxrs.result import Result
+
+Sites = dict[str, Array]
 
 _OPTIONS = {"max_evals", "mesh", "method", "progress", "starts"}
 
@@ -46,17 +42,23 @@ def sample_numpyro(
             dict with a row of constrained values for each start, for every latent site.
     """
     key, starts = arguments.as_key(key), _starts_of("sample_numpyro", options)
-    posterior = _Posterior(model, tuple(model_args), model_kwargs, options.get("method"), starts)
-    failure = None
-    try:
-        result = sample(key, posterior.logdensity, n, **posterior.keywords, **options)
-    except SamplingError as error:
-        failure, result = error, error.result
-    result = posterior.finished(result)
-    if failure is not None:
-        failure.result = result
-        raise failure
-    return result if is_traced(result.status) or result.status == Status.OK else result.check()
+
+    def run(ties: Any) -> tuple[Result, Any]:
+        posterior = _posterior(model, model_args, model_kwargs, options.get("method"), starts, ties)
+        try:
+            with posterior.errors():
+                result = sample(key, posterior.flat.log_density, n, **posterior.keywords, **options)
+        except SamplingError as error:
+            result = error.result
+        return posterior.finished(key, result), posterior.ties
+
+    result, ties = run((False, False))
+    if is_traced(result.status):
+        return result
+    if result.status == Status.NOT_SEPARABLE:
+        with contextlib.suppress(arguments.DimensionError):
+            result = run(np.asarray(ties).tolist())[0]
+    return result if result.status == Status.OK else result.check()
 
 
 def sample_numpyro_many(
@@ -78,9 +80,10 @@ def sample_numpyro_many(
     starts = _starts_of("sample_numpyro_many", options)
 
     def problem(args: tuple[Any, ...], method: Method) -> tuple[Target, Callable]:
-        posterior = _Posterior(model, args, model_kwargs, method, starts)
+        posterior = _posterior(model, args, model_kwargs, method, starts, (False, False))
         given = dict.fromkeys(("lower", "upper", "dim")) | posterior.keywords
-        target = arguments.as_target(posterior.logdensity, args=(), method=method, **given)
+        with posterior.errors():
+            target = arguments.as_target(posterior.flat.log_density, method=method, **given)
         return target, posterior.finished
 
     data = LaneData(tuple(model_args), in_axes, "model_args")
@@ -98,46 +101,11 @@ def _starts_of(name: str, options: dict[str, Any]) -> Any:
     return options.pop("starts", None)
 
 
-class _Posterior:
-    """A model and its data, as a problem for `sample`."""
+def _posterior(model: Callable[..., Any], args: Any, kwargs: Any, *rest: Any) -> Any:
+    from jaxrs.interop.models.posterior import Posterior
+    from jaxrs.interop.models.running import Call
 
-    def __init__(
-        self, model: Callable[..., Any], args: tuple, kwargs: Any, method: Any, starts: Any
-    ) -> None:
-        self._flat = flat = FlatModel(require("numpyro", "a model"), model, args, kwargs or {})
-        starts = None if starts is None else flat.unconstrain(starts)
-        self._box = np.full(flat.dim, -np.inf), np.full(flat.dim, np.inf)
-        # A search can ignore what rounding makes of the far tails. A proof or a hull cannot.
-        guarantee = getattr(method, "guarantee", None)
-        if guarantee in ("assumed", "certified") and len(flat.constrained):
-            self._box = flat.box(room_to_square=guarantee == "certified")
-            if starts is not None:
-                free, discrete = flat.split(starts)
-                starts = flat.join(free.clip(*self._box), discrete)
-            elif not flat.integers:
-                starts = np.zeros(flat.dim)
-        self.keywords = flat.domain(*self._box) | {"starts": starts}
-
-    def logdensity(self, x: Any) -> Array:
-        return self._flat.run(x)[0]
-
-    def finished(self, result: Result) -> Result:
-        """The result by sites, failed if the transforms lose too much mass."""
-        flat, draws = self._flat, result._draws
-        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), draws)
-        to_sites = Closure.of(lambda x: flat.run(x)[1], one)
-        result = result.replace(samples=_sites(to_sites, draws), _view=(to_sites, draws))
-        measure = Closure.of(lambda x: lost_mass(flat, x, *self._box), held(draws))
-        lost, num_evals = _call(held(measure), held(draws))
-        sampler = result.sampler.spend(num_evals).fail(lost > MAX_LOST_MASS, Status.LOW_PRECISION)
-        return result._judged(sampler)
-
-
-def _each_draws_sites(to_sites: Closure, draws: Any) -> Sites:
-    return jax.vmap(lambda x, failed: blanked(to_sites(x), failed))(draws, is_blank(draws))
-
-
-_sites, _call = Piece(_each_draws_sites, whole=True), Piece(Closure.__call__, whole=True)
+    return Posterior(Call(model, tuple(args), kwargs or {}), *rest)
 
 
 def numpyro_gibbs_fn(

@@ -34,8 +34,8 @@ from jaxrs.methods.ers.quick import QuickERS
 from jaxrs.result import Result
 from jaxrs.verdicts import Notes, Signs
 
-# One lane's `args` and a method give its target, and what turns a result into the user's terms.
-Problem = Callable[[tuple[Any, ...], Method], tuple[Target, Callable[[Result], Result]]]
+# One lane's `args` and a method give its target, and what puts a key's result in the user's terms.
+Problem = Callable[[tuple[Any, ...], Method], tuple[Target, Callable[[Array, Result], Result]]]
 
 _FIRST_BUDGET = 50_000, 20  # where lanes wait for the slowest: evaluations, and more for each draw
 _BUDGET_GROWTH = 4
@@ -78,7 +78,7 @@ def sample_many(
 
     def problem(args: tuple[Any, ...], method: Method) -> tuple[Target, Callable]:
         target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method, domain)
-        return target, lambda result: result
+        return target, lambda key, result: result
 
     data = LaneData(args, in_axes, "args")
     return sample_lanes(key, problem, n, data, method, max_evals, progress, mesh)
@@ -160,7 +160,7 @@ def _compiled(
         (words, limit), lane, own = inputs
         target, finish = problem(data.args(own), method)
         own_key = jax.random.fold_in(jax.random.wrap_key_data(words, impl=kind), lane)
-        result = finish(api.sampled(own_key, target, method, n, limit))
+        result = finish(own_key, api.sampled(own_key, target, method, n, limit))
         return _bare(result), Signs.of(result.sampler)
 
     own, words = list(map(arguments.as_argument, data.own)), jax.random.key_data(key)
@@ -199,9 +199,12 @@ def _eager(
         raise TypeError(TRACED)
     if tried is not None:
         spent, points = int(tried[0].num_evals), tried[1].points[::2]
-        starts = np.concatenate([target.starts, points[np.isfinite(points).all(1)].T], 1)
+        # A model whose masks are now known may have fewer coordinates than it had.
+        points = points[np.isfinite(points).all(1) & (points.shape[1] == target.dim)]
+        starts = np.concatenate([target.starts, points.reshape(-1, target.dim).T], 1)
         target = target.replace(starts=starts[:, :MAX_STARTS])
-    result = finish(api.sampled(key, target, method, n, np.int32(max(int(budget) - spent, 1))))
+    left = np.int32(max(int(budget) - spent, 1))
+    result = finish(key, api.sampled(key, target, method, n, left))
     result = result._judged(result.sampler.spend(spent))
     return result, result.explain()
 

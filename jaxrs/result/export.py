@@ -1,66 +1,65 @@
 """Hand a result to ArviZ."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxrs import verdicts
 from jaxrs.extras import require
-from jaxrs.result.view import View
+from jaxrs.result.view import Axes, View
 
-Axes = tuple[str | None, ...]
+
+class _Group(NamedTuple):
+    arrays: dict[str, np.ndarray]
+    axes: dict[str, Axes]
+    coords: dict[str, np.ndarray]
 
 
 def to_arviz(
     sites: dict[str, np.ndarray], view: View | None, valid: Callable[[Any], np.ndarray]
 ) -> Any:
     """The data of one chain. `valid` picks the rows of an array that belong to valid draws."""
-    arviz, plates = require("arviz", "to_arviz"), dict(view.dims) if view else {}
-    chain = {name: x[None] for name, x in sites.items()}
-    groups = {"posterior": (chain, {name: plates.get(name, ()) for name in chain}, {})}
-    if view and view.observed:
-        groups |= _data_groups(view, plates, valid)
+    arviz = require("arviz", "to_arviz")
+    old, plates = arviz.__version__.startswith("0."), dict(view.observations.dims) if view else {}
+    groups = {"posterior": _Group({name: x[None] for name, x in sites.items()}, plates, {})}
+    if view and view.observations.rows:
+        groups |= _data_groups(view, valid)
 
-    def group(kind: str, arrays: dict[str, Any], axes: dict[str, Axes], coords: Any) -> Any:
-        dims = {name: _dims(name, axes[name], set(arrays)) for name in arrays if any(axes[name])}
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**{kind: arrays}, dims=dims, coords=coords)
-        return arviz.from_dict({kind: arrays}, dims=dims, coords=coords)
+    def converted(kind: str, group: _Group) -> Any:
+        named = [name for name in group.arrays if any(group.axes.get(name, ()))]
+        dims = {name: _dims(name, group.axes[name], set(group.arrays)) for name in named}
+        if old:
+            return arviz.from_dict(**{kind: group.arrays}, dims=dims, coords=group.coords)
+        return arviz.from_dict({kind: group.arrays}, dims=dims, coords=group.coords)
 
-    data, *others = (group(kind, *parts) for kind, parts in groups.items())
+    data, *others = (converted(kind, group) for kind, group in groups.items() if group.arrays)
     for other in others:
-        (data.extend if arviz.__version__.startswith("0.") else data.update)(other)
+        (data.extend if old else data.update)(other)
     return data
 
 
-def _data_groups(view: View, plates: dict[str, Axes], valid: Callable) -> dict[str, Any]:
-    """Masked entries are left out: they are no data, and would count as points in `loo`."""
-    pointwise = view.pointwise() or {}
-    observed, likelihoods, data_axes, axes, coords = {}, {}, {}, {}, {}
-    for name, value in view.observed.items():
-        value, own = np.asarray(value), plates[name]
-        observed[name], data_axes[name] = value, own
-        if name not in pointwise:
-            continue
-        log_p, seen = map(valid, pointwise[name])
-        seen = seen.any(0)
-        likelihoods[name], axes[name] = log_p[None], own[: seen.ndim]
-        if not seen.all():
-            rows = f"{own[0]}_{name}" if seen.ndim == 1 and own[0] else f"{name}_entry"
-            alone = sum(own[0] in plates[other] for other in view.observed) == 1 if own else False
-            rows = own[0] if seen.ndim == 1 and own[0] and alone else rows
-            likelihoods[name], axes[name] = log_p[:, seen][None], (rows,)
-            observed[name], data_axes[name] = value[seen], (rows, *own[seen.ndim :])
-            coords[rows] = np.flatnonzero(seen)
-    groups = {"observed_data": (observed, data_axes, coords)}
-    if not pointwise:
+def _data_groups(view: View, valid: Callable[[Any], np.ndarray]) -> dict[str, _Group]:
+    seen, coords = view.observations.evaluated(view.draws), {}  # type: ignore[var-annotated]
+    data = _Group({n: np.asarray(x) for n, x in seen.data.items()}, dict(seen.dims), coords)
+    likelihood = _Group({}, dict(seen.rows), coords)
+    if seen.likelihood is None:
         verdicts.warn(
             "The log likelihood was too large to be pickled with this result. Call to_arviz() "
             "before pickling, and pickle what it returns."
         )
-        return groups
-    return groups | {"log_likelihood": (likelihoods, axes, coords)}
+    for name, rows in (seen.likelihood or {}).items():
+        log_p = valid(rows)
+        # A masked entry is no datum, and `loo` would count it as one.
+        if name in seen.masked and log_p.ndim > 1 and not (counts := log_p.any(0)).all():
+            axis = f"{name}_entry"
+            log_p, likelihood.axes[name] = log_p[:, counts], (axis,)
+            coords[axis] = np.flatnonzero(counts)
+            if name in data.arrays and data.arrays[name].shape[: counts.ndim] == counts.shape:
+                data.arrays[name] = data.arrays[name][counts]
+                data.axes[name] = (axis,) + (None,) * (data.arrays[name].ndim - 1)
+        likelihood.arrays[name] = log_p[None]
+    return {"observed_data": data, "log_likelihood": likelihood}
 
 
 def _dims(name: str, axes: Axes, taken: set[str]) -> list[str]:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -24,8 +23,6 @@ from jaxrs.domains.space import Space, blanked
 from jaxrs.result import export
 from jaxrs.result.view import View
 from jaxrs.verdicts import Notes, Signs, named
-
-_MOST_PICKLED = 2**25  # numbers in a model's pointwise log likelihood
 
 
 class Batch(Pytree):
@@ -101,17 +98,11 @@ class Result:
             raise TypeError("pickle needs the result's values: call it outside jit and vmap.")
         if self._notes:
             return vars(self)
-        index, texts, view = np.zeros(np.shape(self.status), np.int32), {"": 0}, self._view
+        index, texts = np.zeros(np.shape(self.status), np.int32), {"": 0}
         for lane in map(tuple, np.argwhere((np.asarray(self.status) != 0) | self.doubtful)):
             index[lane] = texts.setdefault(self.explain(*lane), len(texts))
         method, found = type(self.sampler.method).__name__, None if index.ndim else self.modes
-        if view:
-            size = sum(math.prod(x.shape) for x in view.observed.values()) * int(np.max(self.num_draws))
-            pointwise = View.pointwise
-            for _ in index.shape:
-                pointwise = jax.vmap(pointwise)
-            likelihood = pointwise(view) if size <= _MOST_PICKLED else None
-            view = view.replace(sites=None, likelihood=likelihood)
+        view = self._view and self._view.without_code(index.ndim)
         notes = Notes(method=method, texts=tuple(texts), index=index, modes=found)  # type: ignore[arg-type]
         return vars(self) | {"sampler": LeftBehind(), "_view": view, "_notes": notes}
 

@@ -18,8 +18,27 @@ from jaxrs.derivatives.rule import attach, held
 from jaxrs.domains.space import blanked, is_blank
 
 _MAX_NUMBERS = 2**24  # in any one array, while a batch of draws is worked on
+_MOST_PICKLED = 2**25  # numbers in a pointwise log likelihood
 
-Dims = tuple[tuple[str, tuple[str | None, ...]], ...]  # for each site, the plate of each axis
+Axes = tuple[str | None, ...]  # the plate or scan of each axis, if it has one
+
+
+class Observations(Pytree):
+    """A model's data, as functions of a draw; or once they are `evaluated`, as arrays."""
+
+    data: Any
+    likelihood: Any  # the log likelihood of each row of each site; None if it was left behind
+    dims: tuple[tuple[str, Axes], ...] = static()  # of each site's values
+    rows: tuple[tuple[str, Axes], ...] = static()  # of each site's likelihood
+    masked: tuple[str, ...] = static()  # these sites' likelihoods are 0 where there is no datum
+
+    def evaluated(self, draws: Any) -> "Observations":
+        if not isinstance(self.data, Closure):
+            return self
+        likelihood = self.likelihood and _each(self.likelihood, draws)
+        # The data are the same for every draw, and there may be no draw.
+        point = jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), draws)
+        return self.replace(data=self.data(point), likelihood=likelihood)
 
 
 class View(Pytree):
@@ -29,20 +48,24 @@ class View(Pytree):
     # From a draw and a seed to the sites, and the log chance of those that it drew itself.
     sites: Closure | None
     seed: Array | None  # None if it draws none
-    # From a draw to each observed site's log likelihood, and where that is not masked; or, once
-    # the code has been left behind, these for all draws.
-    likelihood: Any
-    observed: dict[str, Array]
-    dims: Dims = static()
+    observations: Observations
 
     def at(self, draws: Any) -> Any:
         """The sites for each row."""
         return _sites(self.sites, draws, self.seed)
 
-    def pointwise(self) -> Any:
-        if not isinstance(self.likelihood, Closure):
-            return self.likelihood
-        return _each(self.likelihood, self.draws)
+    def without_code(self, lanes: int) -> "View":
+        """What can be pickled, for a view with so many leading axes of lanes."""
+
+        def evaluated(view: View) -> Observations:
+            return view.observations.evaluated(view.draws)
+
+        for _ in range(lanes):
+            evaluated = jax.vmap(evaluated)
+        view, sizes = self, jax.tree.leaves(jax.eval_shape(evaluated, self).likelihood)
+        if sum(array.size for array in sizes) > _MOST_PICKLED:
+            view = self.replace(observations=self.observations.replace(likelihood=None))
+        return self.replace(sites=None, observations=evaluated(view))
 
     def mean(self, fn: Callable[[Any], Any], samples: Any, sampler: Sampler | None) -> Any:
         sites = self.sites

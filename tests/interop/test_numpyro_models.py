@@ -7,6 +7,8 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from jax.flatten_util import ravel_pytree
+from jaxrs.interop.numpyro_model import FlatModel
+from jaxrs.interop.saturation import lost_mass
 from numpyro import handlers
 from numpyro.contrib.control_flow import cond, scan
 from numpyro.infer import reparam, util
@@ -15,8 +17,6 @@ from scipy import special, stats
 import jaxrs
 from jaxrs import Status
 from jaxrs.interop import numpyro_gibbs_fn, sample_numpyro
-from jaxrs.interop.numpyro_model import FlatModel
-from jaxrs.interop.saturation import lost_mass
 from tests.checks import assert_evidence, assert_follows, assert_uniform, assert_within, jittered
 
 KEY = jax.random.key(0)

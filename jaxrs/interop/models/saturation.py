@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxrs.interop.numpyro_model import FlatModel
+from jaxrs.interop.models.flat import FlatModel
 
 MAX_LOST_MASS = 2e-3
 _POINTS = 128  # on each line
@@ -35,13 +35,16 @@ def lost_mass(
     reach = -1.25 * np.log(jnp.finfo(draws.dtype).tiny).item()
     grid = np.sinh(np.linspace(-1, 1, _POINTS - 1) * np.arcsinh(reach)).astype(draws.dtype)
 
+    def at(point: Any) -> tuple[Array, Array]:
+        values = model.values(point)
+        return model.log_density(point), ravel_pytree([values[s.name] for s in model.free])[0]
+
     def on_line(line: tuple[Any, Array]) -> Array:
         (draw, given), axis = line
         points = jnp.where(np.arange(model.dim) == axis, grid[:, None], draw)
         points = jnp.vstack([points.clip(*np.array([lower, upper], draws.dtype)), draw])
-        log_f, sites = jax.vmap(lambda x: model.run(model.join(x, given)))(points)
+        log_f, values = jax.vmap(lambda x: at(model.join(x, given)))(points)
         log_f = jnp.where(jnp.isfinite(log_f), log_f, -jnp.inf)
-        values = jax.vmap(lambda row: ravel_pytree([row[name] for name in model.shapes])[0])(sites)
         moves = ((values[1:-1] != values[:-2]) & ~jnp.isnan(values[1:-1] + values[:-2])).any(1)
         # The draw stands in for a peak that is narrower than the grid.
         held = jax.nn.logsumexp(log_f + np.log(np.r_[np.gradient(grid), 0.5]).astype(grid.dtype))

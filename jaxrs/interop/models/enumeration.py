@@ -1,0 +1,249 @@
+"""Tabulate a model over the values of its enumerated sites.
+
+The model is run as written, on ordinary values. Since rows do not read each other's values, one run
+can try a value in every row at once. Sites that share no factor try theirs in the same run too, and
+a scan's states repeat with a short period, so that each step meets every recent history.
+"""
+
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.nn import logsumexp
+
+from jaxrs.core.pytree import is_traced
+from jaxrs.interop.models import tables
+from jaxrs.interop.models.joint import Joint, Sites, differ, nothing
+from jaxrs.interop.models.reading import Reading
+from jaxrs.interop.models.running import Record
+from jaxrs.interop.models.sites import Axes, Latent, axes_of
+from jaxrs.interop.models.tables import FLOOR, MOST_CELLS, Table, TiedError, Variable
+
+_DEEPEST = 60.0  # nats under its best value at which a likelihood can still be divided by
+
+
+class LeftOut:
+    """The latent sites that are no coordinates, but are drawn afterwards given those that are.
+
+    Attributes:
+        imputed: the copies made by `obs_mask` that no other site depends on.
+        variables: the enumerated sites that can be summed out.
+        tied: those that cannot.
+    """
+
+    def __init__(self, joint: Joint, ignore_marks: bool) -> None:
+        self._joint, sites = joint, joint.latents.values()
+        marked = [site for site in sites if site.marked and not ignore_marks]
+        copies = [site for site in sites if site.imputes and site.drawable]
+        self._sources, self._axes, carried = self._read([*marked, *copies])
+        self.imputed = tuple(
+            site.name
+            for site in copies
+            if all(site.name not in read for n, read in self._sources.items() if n != site.name)
+        )
+        marked = [site for site in marked if site.name not in self.imputed]
+        self.variables = {s.name: _variable(s, s.name in carried) for s in marked if _finite(s)}
+        while True:
+            try:
+                self._order, self._slots = self._planned(), self._coloured()
+                break
+            except TiedError as error:
+                self.variables = {n: v for n, v in self.variables.items() if n not in error.args}
+        self.tied = [site.name for site in marked if site.name not in self.variables]
+
+    @property
+    def names(self) -> set[str]:
+        return {*self.imputed, *self.variables}
+
+    def _read(self, sites: list[Latent]) -> tuple[dict[str, set[str]], dict[str, Axes], set[str]]:
+        """Which of these sites each term depends on, its axes, and the sites that scans carry."""
+        axes: dict[str, Axes] = {}
+
+        def everything(inputs: Sites) -> dict[Any, Any]:
+            terms, record = self._joint.terms(inputs)
+            axes.update({name: axes_of(record, name, jnp.shape(x)) for name, x in terms.items()})
+            return {("term", name): term for name, term in terms.items()} | {
+                ("scan", axis): carried for axis, carried in record.carried.items()
+            }
+
+        if not sites:
+            return {}, axes, set()
+        reading = Reading(
+            everything, {s.name: jax.eval_shape(lambda s=s: nothing(s)) for s in sites}
+        )
+        carried = {
+            s.name for s in sites if s.scan and s.name in reading.sources(("scan", s.scan.axis))
+        }
+        return {name: reading.sources(("term", name)) for name in axes}, axes, carried
+
+    @property
+    def _scopes(self) -> dict[str, list[Variable]]:
+        """The variables of each term that has any."""
+        scopes = {
+            name: [v for v in self.variables.values() if v.name in {name, *read}]
+            for name, read in self._sources.items()
+            if name not in self.imputed
+        }
+        return {name: scope for name, scope in scopes.items() if scope}
+
+    def _planned(self) -> list[tables.Group]:
+        scopes = [(set(held), set(filter(None, self._axes[n]))) for n, held in self._scopes.items()]
+        return tables.plan(list(self.variables.values()), scopes)
+
+    def _coloured(self) -> dict[str, list[int]]:
+        """The axes of the batch of runs along which each variable changes, one for each phase."""
+        slots: dict[str, list[int]] = {}
+        scopes = self._scopes.values()
+        for v in self.variables.values():
+            near = {other.name for scope in scopes if v in scope for other in scope}
+            taken = {slot for name in near for slot in slots.get(name, ())}
+            free = (slot for slot in itertools.count() if slot not in taken)
+            slots[v.name] = list(itertools.islice(free, v.lags + 1))
+            if math.prod(self._sizes(slots)) > MOST_CELLS:
+                raise TiedError(v.name)
+        return slots
+
+    def _sizes(self, slots: dict[str, list[int]]) -> list[int]:
+        count = len({slot for own in slots.values() for slot in own})
+        return [
+            max(self.variables[name].size for name in slots if slot in slots[name])
+            for slot in range(count)
+        ]
+
+    def _values(self, indices: dict[str, Table]) -> Sites:
+        """The sites' values. In a table, a scan's axis runs in the order of its steps."""
+        values = {}
+        for name, index in indices.items():
+            site = self._joint.latents[name]
+            whole = jnp.broadcast_to(index.on(site.axes), site.shape)  # type: ignore[arg-type]
+            values[name] = site.in_turn(whole).astype(int) + int(np.min(site.ends[0]))
+        return values
+
+    def _pointwise(self, record: Record, name: str, term: Array) -> Array:
+        """A term in the order of its steps, with every axis that is in no plate summed."""
+        loose = [i for i, axis in enumerate(self._axes[name]) if axis is None]
+        term = record.in_turn(name, term).sum(loose)
+        return jnp.where(term > FLOOR, term, FLOOR)
+
+    def _tabulated(self, inputs: Sites) -> tuple[dict[str, Table], Array]:
+        """The tables of the terms that have variables, and the sum of the other terms."""
+        scopes, sizes = self._scopes, self._sizes(self._slots)
+
+        def run(*digits: Array) -> tuple[Sites, Array]:
+            indices = {}
+            for name, v in self.variables.items():
+                cycle = jnp.minimum(jnp.stack([digits[i] for i in self._slots[name]]), v.size - 1)
+                steps = np.arange(self._joint.latents[name].shape[0]) if v.lags else np.int32(0)
+                indices[name] = Table((str(v.scan),) * bool(v.lags), cycle[steps % len(cycle)])
+            terms, record = self._joint.terms(inputs | self._values(indices))
+            rest = [x.sum() for n, x in terms.items() if n not in scopes and n not in self.imputed]
+            return {n: self._pointwise(record, n, terms[n]) for n in scopes}, sum(
+                rest, jnp.zeros(())
+            )
+
+        batched: Any = run
+        for slot in reversed(range(len(sizes))):
+            batched = jax.vmap(batched, [0 if i == slot else None for i in range(len(sizes))])
+        terms, rest = batched(*map(jnp.arange, sizes))
+        found = {name: self._table(name, scopes[name], terms[name], len(sizes)) for name in scopes}
+        return found, rest[(0,) * len(sizes)]
+
+    def _table(self, name: str, scope: list[Variable], term: Array, count: int) -> Table:
+        owners = {slot: (v, i) for v in scope for i, slot in enumerate(self._slots[v.name])}
+        term = term[tuple(slice(owners[s][0].size) if s in owners else 0 for s in range(count))]
+        plates = tuple(filter(None, self._axes[name]))
+
+        def at_phase(phase: int) -> Table:
+            """At this phase of the cycle, which slot holds the value from how many steps ago."""
+            pairs = (owners[slot] for slot in sorted(owners))
+            return Table((*((v.name, (phase - i) % (v.lags + 1)) for v, i in pairs), *plates), term)
+
+        axes, values = at_phase(0)
+        period = max(v.lags for v in scope) + 1
+        for phase in range(1, period):
+            now = np.arange(term.shape[len(owners)]) % period == phase
+            values = jnp.where(Table(plates[:1], now).on(axes), at_phase(phase).on(axes), values)  # type: ignore[arg-type]
+        return Table(axes, values)
+
+    def _log_sum(self, found: dict[str, Table]) -> Array:
+        return tables.summed(self._order, list(found.values()))[0]
+
+    def log_density(self, inputs: Sites) -> Array:
+        """That of the other sites."""
+        found, rest = self._tabulated(inputs)
+        if not found:
+            return rest
+        total = self._log_sum(found)
+        return jnp.where(total > FLOOR / 2, total + rest, -np.inf)
+
+    def drawn(self, inputs: Sites, seed: Array | None) -> tuple[Record, Any]:
+        """A run with these sites drawn, and the part of their log chance that has a score."""
+        if seed is None:
+            return self._joint.run(inputs), 0.0
+        first, second = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"))
+        score: Any = 0.0
+        if self.variables:
+            found = list(self._tabulated(inputs)[0].values())
+            total, joints = tables.summed(self._order, found)
+            chosen = tables.drawn(first, self._order, joints)
+            score = sum(table.at(chosen).values.sum() for table in found) - total
+            inputs = inputs | self._values({name: chosen[name, 0] for name in self.variables})
+        record = self._joint.run(inputs, self.imputed, second)
+        return record, score + sum(jnp.sum(record.side_result(name)) for name in self.imputed)
+
+    def left_one_out(self, inputs: Sites, names: list[str], record: Record) -> Sites:
+        """For the sites that read variables, the log density of each row given all other data.
+
+        That is one over the posterior mean of one over the row's likelihood.
+        """
+        found, results = self._tabulated(inputs)[0] if self.variables else {}, {}
+        for name in filter(found.__contains__, names):
+            axes, values = found[name]
+            own = tuple(range(len(axes) - len(found[name].plates)))
+            values = jnp.maximum(values, values.max(own, keepdims=True) - _DEEPEST)
+
+            def log_sum(values: Array, name: str = name, axes: Any = axes) -> Array:
+                return self._log_sum(found | {name: Table(axes, values)})
+
+            rows = -logsumexp(jnp.log(jax.grad(log_sum)(values)) - values, own)
+            results[name] = record.in_turn(name, jnp.where(values.any(own), rows, 0))
+        return results
+
+    def trial(self, inputs: Sites, key: Array) -> tuple[Sites, Array]:
+        """The inputs with random values for the variables, and whether the tables are wrong there."""
+        indices, chosen = {}, {}
+        for v, own in zip(self.variables.values(), jax.random.split(key, len(self.variables))):
+            site = self._joint.latents[v.name]
+            sizes = [size for size, axis in zip(site.shape, site.axes, strict=True) if axis]
+            index = jax.random.randint(own, sizes, 0, v.size)
+            indices[v.name] = Table(tuple(filter(None, site.axes)), index)
+            chosen |= tables.choice(v, indices[v.name])
+        whole, wrong = inputs | self._values(indices), jnp.asarray(False)
+        if self.variables:
+            terms, record = self._joint.terms(whole)
+            for name, table in self._tabulated(inputs)[0].items():
+                wrong |= differ(table.at(chosen).values, self._pointwise(record, name, terms[name]))
+        return whole, wrong
+
+
+def _finite(site: Latent) -> bool:
+    """Whether each entry is in a row of its own, and has a few values that are known now."""
+    known = all(end is not None and not is_traced(end) for end in site.ends)
+    plated = len(site.axes) == len(site.shape) and all(
+        axis or size == 1 for axis, size in zip(site.axes, site.shape, strict=True)
+    )
+    return known and plated and np.max(site.ends[1]) - np.min(site.ends[0]) < MOST_CELLS
+
+
+def _variable(site: Latent, carried: bool) -> Variable:
+    return Variable(
+        name=site.name,
+        size=int(np.max(site.ends[1]) - np.min(site.ends[0])) + 1,
+        plates=frozenset(filter(None, site.axes)),
+        scan=site.scan.axis if site.scan else None,
+        lags=max(site.scan.history, 1) if site.scan and carried else 0,
+    )

@@ -1,0 +1,151 @@
+"""The joint density of all a model's sites, term by term."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import constraints
+
+from jaxrs.derivatives.rule import held
+from jaxrs.domains.integer import blank
+from jaxrs.interop.models import supports
+from jaxrs.interop.models.running import Call, Record
+from jaxrs.interop.models.sites import Latent
+
+Sites = dict[str, Array]
+
+
+class Joint(NamedTuple):
+    """Inputs are discrete values and unconstrained continuous ones, of each `Latent.shape`."""
+
+    call: Call
+    latents: dict[str, Latent]
+
+    def run(self, inputs: Sites, drawn: tuple[str, ...] = (), key: Any = None) -> Record:
+        """A site with no input gets some feasible value, or one from its prior if it is `drawn`.
+
+        Side results are log Jacobians, and for a drawn site the score of its draw.
+        """
+
+        def fill(message: dict[str, Any], step: Any) -> tuple[Array, Any]:
+            site, fn = self.latents[message["name"]], message["fn"]
+            if site.name in drawn:
+                value = fn.sample(message["kwargs"]["rng_key"])
+                return (value, 0.0) if fn.has_rsample else (held(value), fn.log_prob(held(value)))
+            x = inputs[site.name] if site.name in inputs else nothing(site)
+            x = self._this_step(site, x, step)
+            if site.discrete:
+                least = supports.ends(site.name, supports.support_of(fn))[0]
+                may_lack = site.kept is not None or site.name not in inputs
+                return jnp.where(x == blank(), least, x).astype(int) if may_lack else x, None
+            if site.direction:  # its length would underflow, where there is no mass to speak of
+                floor = 2 * math.sqrt(jnp.finfo(x.dtype).tiny)
+                x = jnp.where(abs(x) < floor, floor, x)
+            value = (transform := self._bijection(site, fn))(x)
+            return value, transform.log_abs_det_jacobian(x, value)
+
+        return self.call.run(fill, key)
+
+    def inputs_at(self, values: Sites) -> Sites:
+        """The inputs that give some sites these values."""
+
+        def fill(message: dict[str, Any], step: Any) -> tuple[Array, Any]:
+            site, fn = self.latents[message["name"]], message["fn"]
+            if site.name not in values:
+                return supports.support_of(fn).feasible_like(jnp.zeros(fn.shape(), int)), None
+            value = jnp.asarray(values[site.name], int if site.discrete else float)
+            value = site.in_turn(value)[step] if site.stacked else value
+            if site.discrete:
+                return value, value
+            if site.angle:
+                value = jnp.remainder(value + math.pi, 2 * math.pi) - math.pi
+            return value, self._bijection(site, fn).inv(value)
+
+        record = self.call.run(fill)
+        found = {name: record.side_result(name) for name in values}
+        return {
+            name: x if _in_trace_order(self.latents[name]) else self.latents[name].in_turn(x)
+            for name, x in found.items()
+        }
+
+    def terms(self, inputs: Sites) -> tuple[Sites, Record]:
+        """Each sample site's share of the log density of the inputs, entry by entry."""
+        record = self.run(inputs)
+        terms = dict(record.log_probs)
+        for name, site in self.latents.items():
+            fn, value = record.trace[name]["fn"], record.trace[name]["value"]
+            if site.discrete:  # a support may depend on other sites
+                own = jnp.where(supports.support_of(fn)(value), 0.0, -np.inf)
+            elif site.first_step is supports.IDENTITY and not site.masked:
+                continue
+            else:
+                own = record.side_result(name)
+            if site.masked and site.kept is not None:
+                own = jnp.where(site.kept, own, _pinned(site, fn, value) if site.discrete else 0)
+            elif site.masked:
+                spare = own + _halving(site, fn, value) if site.discrete else _bell(site, inputs)
+                own = jnp.where(supports.counted(fn, site.entries), own, spare)
+            batch = site.entries[: jnp.ndim(value) - fn.event_dim]
+            terms[name] += jnp.broadcast_to(own, site.entries).reshape(*batch, -1).sum(-1)
+        return terms, record
+
+    def leans_on_masked(self, inputs: Sites, key: Array) -> Array:
+        """Whether the density changes when masked entries do."""
+        sites = [s for s in self.latents.values() if s.masked and not s.imputes]
+        if not sites:
+            return jnp.asarray(False)
+        before, moved = self.run(inputs), dict(inputs)
+        for site, own in zip(sites, jax.random.split(key, len(sites)), strict=True):
+            fn, noise = before.trace[site.name]["fn"], 3 * jax.random.normal(own, site.shape)
+            if site.discrete:
+                least, most = supports.ends(site.name, supports.support_of(fn))
+                noise = jnp.minimum(least + abs(noise), most).astype(int)
+            room = (None,) * (len(site.shape) - len(site.entries))
+            counted = supports.counted(fn, site.entries)[..., *room]
+            moved[site.name] = jnp.where(counted, inputs.get(site.name, nothing(site)), noise)
+        after = self.run(moved).log_probs
+        return jnp.stack([differ(x, after[name]) for name, x in before.log_probs.items()]).any()
+
+    def _this_step(self, site: Latent, x: Array, step: Any) -> Array:
+        if not site.stacked:
+            return x
+        return (site.in_turn(x) if _in_trace_order(site) else x)[step]
+
+    def _bijection(self, site: Latent, fn: Any) -> Any:
+        support = constraints.circular if site.angle else supports.support_of(fn)
+        return supports.bijection(site.name, support)
+
+
+def nothing(site: Latent) -> Array:
+    """An input that stands for some feasible value."""
+    return jnp.full(site.shape, blank(), int) if site.discrete else jnp.zeros(site.shape)
+
+
+def differ(one: Array, other: Array) -> Array:
+    """Whether two arrays of log densities differ anywhere by more than rounding can explain."""
+    return (abs(one - other) > 0.01 + 1e-4 * jnp.minimum(abs(one), abs(other))).any()
+
+
+def _in_trace_order(site: Latent) -> bool:
+    """NumPyro lays the unconstrained inputs of a reversed scan out by step."""
+    return site.discrete or site.masked
+
+
+# A masked entry that cannot be dropped gets one of these densities, which integrate to 1.
+
+
+def _pinned(site: Latent, fn: Any, value: Array) -> Array:
+    return jnp.where(value == supports.ends(site.name, supports.support_of(fn))[0], 0, -np.inf)
+
+
+def _bell(site: Latent, inputs: Sites) -> Array:
+    x = inputs.get(site.name, nothing(site))
+    return jax.scipy.stats.norm.logpdf(x).reshape(*site.entries, -1).sum(-1)
+
+
+def _halving(site: Latent, fn: Any, value: Array) -> Array:
+    least, most = supports.ends(site.name, supports.support_of(fn))
+    return -math.log(2) * (value - least + 1.0) - jnp.log1p(-jnp.exp2(least - most - 1.0))

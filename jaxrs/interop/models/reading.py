@@ -1,0 +1,46 @@
+"""Learn from a function's jaxpr what its results depend on."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from jaxrs.compiler import jaxprs
+from jaxrs.core.pytree import is_traced
+
+
+class Reading:
+    """Of a function from a dict of arrays to a dict of pytrees."""
+
+    def __init__(self, function: Callable[[dict], dict], inputs: dict[str, Any]) -> None:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(inputs)
+        self._jaxpr, self._constants = jaxprs.opened(closed)
+        self._inputs, self.outputs = _keys(inputs), _keys(shapes)
+
+    def _slice(self, output: Any) -> tuple[Any, list[Any], set[str]]:
+        """The code for one result, and the constants and inputs that it reads."""
+        jaxpr, used = dce_jaxpr(self._jaxpr, [name == output for name in self.outputs])
+        constants = [value for value, flag in zip(self._constants, used, strict=False) if flag]
+        inputs = zip(self._inputs, used[len(self._constants) :], strict=True)
+        return jaxpr, constants, {name for name, flag in inputs if flag}
+
+    def sources(self, output: Any) -> set[str]:
+        """The inputs that a result may depend on."""
+        return self._slice(output)[2]
+
+    def fixed(self, output: Any) -> Any:
+        """A result that is one array, or None if an input may change it."""
+        jaxpr, constants, inputs = self._slice(output)
+        if inputs:
+            return None
+        if is_traced(constants):
+            return jaxprs.run(jaxpr, *constants)[0]
+        with jax.ensure_compile_time_eval():
+            return np.asarray(jaxprs.run(jaxpr, *constants)[0])
+
+
+def _keys(tree: dict) -> list[Any]:
+    """The one that each leaf is under."""
+    return [path[0].key for path, _ in jax.tree.leaves_with_path(tree)]

@@ -1,0 +1,96 @@
+"""Run a model once, with values of our choosing, also inside its `scan` and `cond`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from numpyro import handlers
+from numpyro.contrib.control_flow.scan import scan_wrapper
+from numpyro.infer.util import compute_log_probs
+from numpyro.primitives import Messenger
+
+# From a latent site's message, and its step if it is in a scan, to its value and a side result.
+Fill = Callable[[dict[str, Any], Any], tuple[Array, Any]]
+
+
+class Scan(NamedTuple):
+    axis: str  # stands for its steps as a plate's name does for rows
+    history: int
+    reverse: bool
+
+
+class Record(NamedTuple):
+    trace: dict[str, dict[str, Any]]
+    log_probs: dict[str, Array]  # of each sample site, entry by entry
+    scans: dict[str, Scan]  # of each site that is in one
+    carried: dict[str, Any]  # all that each scan handed from step to step
+
+    def side_result(self, name: str) -> Any:
+        return self.trace[name]["args"][0]
+
+    def in_turn(self, name: str, array: Array) -> Array:
+        """From the order of the trace to that of a scan's steps, or back."""
+        return array[::-1] if name in self.scans and self.scans[name].reverse else array
+
+
+class Call(NamedTuple):
+    """A model and its data."""
+
+    model: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+
+    def run(self, fill: Fill, key: Any = None) -> Record:
+        def value_of(site: dict[str, Any]) -> Array | None:
+            if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+                raise ValueError(
+                    f"The plate {site['name']!r} subsamples. Exact draws need all data."
+                )
+            if site["type"] != "sample" or site["is_observed"]:
+                return None
+            value, side = fill(site, site["infer"].get("_scan_current_index", watch.step))
+            # A site with a value has no use for `args`, and scan and cond hand them out.
+            site["args"] = (side,)
+            return value
+
+        watch = _ScanWatch(self.model if key is None else handlers.seed(self.model, key))
+        with handlers.block():
+            filled = handlers.substitute(watch, substitute_fn=value_of)
+            log_probs, trace = compute_log_probs(filled, self.args, self.kwargs, {}, False)
+        return Record(trace, log_probs, watch.scans, watch.carried)
+
+
+class _ScanWatch(Messenger):
+    """Knows which step a scan is at, which sites it holds and what it carries."""
+
+    def __init__(self, model: Callable[..., Any]) -> None:
+        super().__init__(model)
+        self.step: Any = None
+        self.scans: dict[str, Scan] = {}
+        self.carried: dict[str, Any] = {}
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg.get("fn") is not scan_wrapper:
+            return
+        body, first, rows, length, reverse = msg["args"]
+        length = len(jax.tree.leaves(rows)[0]) if length is None else length
+
+        def watched(carry: Any, numbered: tuple[Array, Any]) -> tuple[Any, Any]:
+            self.step = numbered[0]
+            carry, output = body(carry, numbered[1])
+            self.step = None
+            return carry, (output, carry)
+
+        steps = np.arange(length)[:: -1 if reverse else 1]
+        msg["args"] = watched, first, (steps, rows), length, reverse
+
+    def postprocess_message(self, msg: dict[str, Any]) -> None:
+        if msg.get("fn") is not scan_wrapper:
+            return
+        last, (inner, (outputs, carried)) = msg["value"]
+        scan = Scan(f"scan_{len(self.carried)}", msg["kwargs"]["history"], msg["args"][4])
+        self.scans |= dict.fromkeys(inner.trace, scan)
+        self.carried[scan.axis] = carried
+        msg["value"] = last, (inner, outputs)

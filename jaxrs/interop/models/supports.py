@@ -1,0 +1,99 @@
+"""What NumPyro's distributions say of their supports and masks."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import distributions
+from numpyro.distributions import constraints, transforms
+
+from jaxrs.domains import Simplex
+
+IDENTITY = transforms.IdentityTransform
+_WRAPPERS = (
+    distributions.ExpandedDistribution,
+    distributions.Independent,
+    distributions.MaskedDistribution,
+)
+
+
+class Sticks(transforms.StickBreakingTransform):
+    """NumPyro's coordinates with the arithmetic of `Simplex`.
+
+    NumPyro takes the Jacobian from clipped weights, which makes the density flat far out.
+    """
+
+    def __call__(self, x: Array) -> Array:
+        weights = self._broken(x)[0]
+        return weights / weights.sum(-1, keepdims=True)
+
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
+        return self._broken(x)[1]
+
+    def _broken(self, x: Array) -> tuple[Array, Array]:
+        count = x.shape[-1]
+        odds = x - np.log(np.arange(count, 0, -1)).astype(x.dtype)
+        return jnp.vectorize(Simplex(count + 1).from_flat, signature="(m)->(n),()")(odds)
+
+
+def support_of(fn: Any) -> Any:
+    """That of one entry: a number, or whatever the constraint ties together."""
+    support = fn.support
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return support
+
+
+def bijection(name: str, support: Any) -> Any:
+    """From unconstrained numbers onto a continuous support."""
+    try:
+        found = distributions.biject_to(support)
+    except NotImplementedError:
+        raise ValueError(
+            f"NumPyro has no map onto the support of the latent site {name!r}, which is {support}. "
+            "Reparameterise the site; for a direction, use ProjectedNormalReparam."
+        ) from None
+    return Sticks() if isinstance(found, transforms.StickBreakingTransform) else found
+
+
+def first_step(transform: Any) -> type:
+    if hasattr(transform, "parts"):
+        return first_step(transform.parts[0])
+    if hasattr(transform, "base_transform"):
+        return first_step(transform.base_transform)
+    return type(transform)
+
+
+def ends(name: str, support: Any) -> tuple[Any, Any]:
+    """The least and greatest values of a discrete site."""
+    if isinstance(support, type(constraints.boolean)):
+        return 0, 1
+    if support.event_dim or not hasattr(support, "lower_bound"):
+        raise ValueError(
+            f"The latent site {name!r} is discrete, and its support is no range of integers. Write "
+            "it as a chain of scalar sites, sum it out, or condition on it."
+        )
+    return support.lower_bound, getattr(support, "upper_bound", np.inf)
+
+
+def unwrapped(fn: Any) -> Any:
+    return unwrapped(fn.base_dist) if isinstance(fn, _WRAPPERS) else fn
+
+
+def masks(fn: Any) -> Iterator[Any]:
+    """Each mask on a distribution: a bool, or an array that broadcasts against its entries."""
+    while isinstance(fn, _WRAPPERS):
+        if isinstance(fn, distributions.MaskedDistribution):
+            mask, room = fn._mask, (None,) * (fn.event_dim - support_of(fn).event_dim)
+            yield mask if isinstance(mask, bool) else mask[..., *room]
+        fn = fn.base_dist
+
+
+def counted(fn: Any, entries: tuple[int, ...]) -> Array:
+    """Which entries no mask hides."""
+    found = jnp.ones(entries, bool)
+    for mask in masks(fn):
+        found &= mask
+    return found
