@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxrs import verdicts
+from jaxrs import wording
 from jaxrs.compiler.terms import may_hide_sums
 from jaxrs.core.method import Method, Sampler
 from jaxrs.core.pieces import MAX_STARTS
@@ -20,6 +20,7 @@ from jaxrs.core.target import Density, Target
 from jaxrs.core.travel import LeftBehind
 from jaxrs.domains.base import Domain, as_real, numpy_for
 from jaxrs.domains.cut import opened
+from jaxrs.domains.periodic import Cut
 from jaxrs.domains.space import Chart, Space, is_domain
 from jaxrs.methods.ars import ARS
 from jaxrs.methods.ers import ERS
@@ -129,7 +130,7 @@ def as_target(
     starts: Any,
     method: Method,
     domain: Any = None,
-    cut: Any = None,
+    cut: Cut | None = None,
 ) -> Target:
     """Check a problem and trace its density. `cut` is that of its `Chart`, if already chosen."""
     method = as_method(method)
@@ -172,21 +173,21 @@ def _on_domain(
         starts if starts is None else starts.reshape(-1, *shape), shape, lower.dtype
     )
     _check_box(lower, upper, starts, method)
-    with verdicts.errors_for("domain"):
+    with wording.errors_for("domain"):
         density = _as_density(function, chart.like, args, method)
 
     def on(chart: Chart) -> Target:
         point, space = jax.ShapeDtypeStruct(shape, lower.dtype), Space(chart=chart, density=density)
         flat = _as_density(Space.flat_density, point, (space,), method)
-        target = _new_target(flat, shape, *chart.box(), chart.wrapped(starts.T).T, method)
+        target = _new_target(flat, shape, *chart.box(), chart.placed(starts.T).T, method)
         return target.replace(integers=chart.integers)
 
     # A method that makes no search for modes has its settings in terms of the bounds as given.
     if not chart.wraps.any() or method.guarantee != "empirical":
         return on(chart)
-    if np.shape(cut) == lower.shape:
+    if cut is not None and cut.lower.shape == lower.shape:
         return on(chart.replace(cut=cut))
-    return on(opened(chart, on(chart.replace(cut=lower))))
+    return on(opened(chart, on(chart.replace(cut=Cut(lower=lower)))))
 
 
 def check_dimension(what: str, sizes: dict[str, int], advice: str = "") -> None:

@@ -35,7 +35,7 @@ def found(census: Census, chart: Chart, draws: Any, log_evidence: float) -> Mode
     with np.errstate(all="ignore"):
         columns = map(lambda part, rows: part.to_flat(rows), chart.parts, jax.tree.leaves(draws))
         points = np.concatenate([np.asarray(column, float) for column in columns], 1)
-        points = np.asarray(chart.wrapped(points))
+        points = np.asarray(chart.placed(points))
     points, complete = points[np.isfinite(points).all(1)], not census.crammed
     if complete and len(points):
         z = (points - table.peaks[:, None]) @ table.whiten.swapaxes(1, 2)

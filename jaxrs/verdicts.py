@@ -1,9 +1,7 @@
 """Put a run's failure or doubts into words."""
 
-import contextlib
 import inspect
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -11,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrs.compiler import platform
 from jaxrs.core.excess import MAX_CHANGED
 from jaxrs.core.method import Method, Sampler
 from jaxrs.core.pytree import Pytree, is_traced, static
@@ -19,6 +18,7 @@ from jaxrs.core.status import Status
 from jaxrs.derivatives.rule import held
 from jaxrs.domains.naming import given_args, given_naming, holding_nan
 from jaxrs.domains.space import given_space
+from jaxrs.wording import reworded
 
 _UNSURE_OF_MODES = (
     "The density may have narrow modes that the search did not find, so the draws and the "
@@ -30,23 +30,11 @@ _TOO_MANY_MODES = (
     "rest, so the draws and the evidence miss some. Narrow the bounds, or break any symmetry."
 )
 
-# Advice is written for a density on a box. This is what it becomes with a domain, and for a model.
-_REWORDED = {
-    "or `lower` and `upper` around it. For counts, use `domain=Integer()`": (
-        "or bound the domain around it. For counts, use `Integer`",
-        "and check that each observed value lies in the support of its distribution",
-    ),
-    "set `lower` and `upper`": ("bound the domain", "narrow the priors' supports"),
-    "Give finite `lower` and `upper`": ("Give the domain finite bounds", "Use bounded priors"),
-    "Check the sign of the log density and that it pins down every coordinate, or give bounds "
-    "that cut this off": (None, "Give every latent site a proper prior, and check any `factor`"),
-    "centre or rescale x": ("centre or rescale the parameters", "centre or rescale the sites"),
-    "arrow the bounds": ("arrow the domain", "arrow the priors"),
-    "with bounds or a prior": (None, "with a prior"),
-    "return -inf there": (None, "add a `factor` of -inf there"),
-    ", or check `dim` and the bounds": (", or check the domain's shapes", ""),
-    "Pass `dim` or vector bounds": ("Give its domain a `shape`", None),
-}
+_ON_CPU = (
+    "This device rounds logs and exponentials far worse than a CPU does, so first run on that, "
+    'inside `with jax.default_device(jax.devices("cpu")[0])`. If that is not enough, turn on x64 too,'
+)
+_MOST_BLAMED = 3
 
 
 class Signs(Pytree):
@@ -59,6 +47,7 @@ class Signs(Pytree):
     places: Any  # the same in the user's terms
     unfinished: Array
     crammed: Any
+    least_evals: Any
 
     @classmethod
     @usual_settings()
@@ -73,6 +62,7 @@ class Signs(Pytree):
             places=in_user_terms(sampler, points),
             unfinished=sampler.search_unfinished,
             crammed=np.False_ if sampler.census is None else sampler.census.crammed,
+            least_evals=sampler.least_evals,
         )
 
     def place(self, row: int) -> str | None:
@@ -113,44 +103,37 @@ def account(run: Any, signs: Signs, cause: str = "") -> str:
     status = Status(int(run.status))
     if status == Status.OK:
         return " ".join(filter(None, warnings_of(run, signs, cause)))
-    parts = [f"{blamed(signs.flaws)}{status.name}: {status.message}", signs.method.hint(status)]
+    message = status.message
+    if status == Status.LOW_PRECISION and platform.current().ulps:
+        message = message.replace("In float32, turn on x64", _ON_CPU)
+    parts = [f"{blamed(signs.flaws)}{status.name}: {message}", signs.method.hint(status)]
     if at := signs.place(0):
         parts.append(f"This was seen at {at}.")
     if status == Status.MAX_EVALS:
-        evidence = " and the log evidence" * bool(np.isfinite(run.log_evidence))
-        keeper, draws, evals = "error.result" if run.sampler else "It", run.num_draws, run.num_evals
-        parts += [
-            cause,
-            f"{keeper} keeps the {int(draws):,} draws{evidence} from {int(evals):,} evaluations.",
-        ]
+        parts += _on_the_budget(run, signs, cause)
     return reworded(" ".join(filter(None, parts)), signs.problem)
+
+
+def _on_the_budget(run: Any, signs: Signs, cause: str) -> list[str]:
+    if signs.least_evals is not None:
+        return [f"This call was refused: it needs a max_evals of at least {int(signs.least_evals):,}."]
+    evidence = " and the log evidence" * bool(np.isfinite(run.log_evidence))
+    keeper, draws, evals = "error.result" if run.sampler else "It", run.num_draws, run.num_evals
+    # A model's sampler draws unconstrained vectors, which is not what was asked for.
+    resumes = bool(run.sampler) and signs.problem != "model"
+    return [
+        cause,
+        f"{keeper} keeps the {int(draws):,} draws{evidence} from {int(evals):,} evaluations.",
+        "An eager jaxrs.draw on error.result.sampler, with a larger max_evals, takes the run up again."
+        * resumes,
+    ]
 
 
 def blamed(flaws: dict[str, Any]) -> str:
     """A first sentence on the data that hold NaN, if any are known to."""
     labels = [label for label, flag in flaws.items() if not is_traced(flag) and flag]
-    return f"{' and '.join(labels)} hold{'s' * (len(labels) == 1)} NaN. " if labels else ""
-
-
-def reworded(text: str, problem: str) -> str:
-    """Advice that can be followed for this kind of problem."""
-    for phrase, (for_domain, for_model) in _REWORDED.items():
-        instead = {"domain": for_domain, "model": for_model}.get(problem)
-        text = text if instead is None else text.replace(phrase, instead)
-    return text
-
-
-@contextlib.contextmanager
-def errors_for(problem: str, first: str = "") -> Iterator[None]:
-    """Reword any error about the arguments, and put a sentence before it."""
-    try:
-        yield
-    except (IndexError, TypeError, ValueError) as error:
-        if len(error.args) == 1 and isinstance(text := error.args[0], str):
-            error.args = (first + reworded(text, problem),)
-        if hasattr(error, "__notes__"):
-            error.__notes__ = [reworded(note, problem) for note in error.__notes__]
-        raise
+    told = " and ".join(labels[:_MOST_BLAMED] + ["others"] * (len(labels) > _MOST_BLAMED))
+    return f"{told} hold{'s' * (len(labels) == 1)} NaN. " if labels else ""
 
 
 def in_user_terms(sampler: Sampler, points: Array) -> Any:

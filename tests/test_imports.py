@@ -15,7 +15,7 @@ LAYERS = [
     "search intervals",
     "methods",
     "domains derivatives",
-    "modes verdicts result arguments api streaming many",
+    "modes wording verdicts result arguments api streaming many",
     "interop densities storage diagnostics plotting callback",
 ]
 HEIGHTS = {part: height for height, layer in enumerate(LAYERS) for part in layer.split()}

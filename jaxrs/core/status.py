@@ -69,9 +69,9 @@ _MESSAGES = {
         'effort="normal", which will sample it or say what is wrong with it.'
     ),
     Status.NOT_SEPARABLE: (
-        "Sites were left out of the density that the model ties to the rest: enumerated ones that "
-        "act outside their own row or step, or masked ones whose values are used. Take off the "
-        "`enumerate` mark, or write a flat prior as ImproperUniform."
+        "The model reads an enumerated site outside its own row, or further back than its scan's "
+        "`history`; or it reads a latent value that a mask hides. Take off the `enumerate` mark, "
+        "raise `history`, or write a flat prior as ImproperUniform."
     ),
 }
 

@@ -29,7 +29,8 @@ _BASELINE = 3  # rungs over which the fall is measured
 
 def checked(sampler: Sampler, chart: Chart) -> Sampler:
     """Fail a sampler that would leave out too much, and charge it for the chart."""
-    sampler = sampler if chart.num_evals is None else sampler.spend(chart.num_evals)
+    if chart.cut is not None and chart.cut.num_evals is not None:
+        sampler = sampler.spend(chart.cut.num_evals)
 
     def closed(part: Any) -> Any:
         return isinstance(part, Integer) and not is_traced(part) and np.isfinite(part.box()).all()

@@ -18,6 +18,7 @@ from jaxrs.core.target import Density, Target
 from jaxrs.domains import overflow
 from jaxrs.domains.base import Domain, numpy_for
 from jaxrs.domains.integer import Integer, blank
+from jaxrs.domains.periodic import Cut
 from jaxrs.domains.real import Real
 
 
@@ -25,9 +26,7 @@ class Chart(Pytree):
     """A pytree of checked domains, with their flat coordinates end to end."""
 
     domain: Any
-    # The box's lower corner, if the coordinates that wrap are cut open elsewhere than at the seam.
-    cut: Any = None
-    num_evals: Any = None  # spent on choosing it
+    cut: Cut | None = None  # if the circles are cut open elsewhere than at their seams
 
     @property
     def parts(self) -> list[Domain]:
@@ -69,7 +68,7 @@ class Chart(Pytree):
         lower, upper = numpy_for(lower).concatenate(lower), numpy_for(upper).concatenate(upper)
         if self.cut is None:
             return lower, upper
-        cut, seam = (numpy_for(end).where(self.wraps, end, 0) for end in (self.cut, lower))
+        cut, seam = (numpy_for(end).where(self.wraps, end, 0) for end in (self.cut.lower, lower))
         return numpy_for(cut, lower).where(self.wraps, cut, lower), upper + (cut - seam)
 
     def wrapped(self, y: Any) -> Any:
@@ -81,12 +80,20 @@ class Chart(Pytree):
         turned = y - (upper - lower) * xp.floor((y - lower) / (upper - lower))
         return xp.where(self.wraps, xp.clip(turned, lower, upper), y)
 
+    def placed(self, y: Any) -> Any:
+        """Where in the box the parts' own flat points, on the last axis, are to be found."""
+        y = self.wrapped(y)
+        return y if self.cut is None else self.cut.squeezing(y, *self.box())
+
     def from_flat(self, y: Array) -> tuple[Any, Any]:
         """The value at one flat point, and the log Jacobian."""
-        y = y if self.cut is None else self.replace(cut=None).wrapped(y.ravel())
+        log_slope: Any = 0.0
+        if self.cut is not None:
+            y, log_slope = self.cut.stretching(y.ravel(), *self.box())
+            y = self.replace(cut=None).wrapped(y)
         pairs = zip(self.parts, self.spans, strict=True)
         values, logs = zip(*(part.from_flat(y.ravel()[span]) for part, span in pairs), strict=True)
-        return self.join(values), sum(logs)
+        return self.join(values), sum(logs, log_slope)
 
     def values(self, points: Array) -> Any:
         """The value at each row. A row of NaN, which is a failed slot, gives a blank."""

@@ -17,6 +17,7 @@ from jaxrs import arguments
 from jaxrs.core.method import Method, Sampler
 from jaxrs.core.pytree import is_traced
 from jaxrs.domains.naming import given_naming
+from jaxrs.domains.periodic import Cut
 from jaxrs.domains.space import Space, given_space
 from jaxrs.storage import probes
 from jaxrs.storage.encoding import decode, encode, encode_if_known
@@ -61,6 +62,8 @@ def save(path: str | os.PathLike[str], sampler: Sampler) -> None:
     }
     if space:
         header["domain"] = encode_if_known(space.chart.domain, arrays, "domain")
+    if space and space.chart.cut and space.chart.cut.squeezed is not None:
+        arrays["box.squeezed"] = space.chart.cut.squeezed
     arrays |= layout_of(sampler.method).pack(sampler)
     arrays |= {f"box.{name}": getattr(target, name) for name in _BOX}
     arrays |= zip(_PROBES, (points, *probes.measure(sampler, points)), strict=True)
@@ -116,6 +119,7 @@ def load(
         if method is None and "function" not in saved_settings.values():
             method = METHODS[name](**saved_settings)
         box = {side: arrays[f"box.{side}"] for side in _BOX}
+        cut = Cut(lower=box["lower"], squeezed=arrays.get("box.squeezed"))
         ends: Any = [box[side].reshape(shape) for side in _BOX[:2]]
         saved_probes: list[Any] = [arrays[key] for key in _PROBES]
     except _BAD_HEADER as error:
@@ -134,9 +138,7 @@ def load(
     if domain is None and "domain" in header:
         raise ValueError(f"{path} could not hold its `domain`. Pass it again as `domain=`.")
     lower, upper = ends if domain is None else (None, None)
-    target = arguments.as_target(
-        logdensity_fn, lower, upper, None, args, None, method, domain, cut=box["lower"]
-    )
+    target = arguments.as_target(logdensity_fn, lower, upper, None, args, None, method, domain, cut)
     if not all(np.array_equal(getattr(target, side), box[side]) for side in _BOX[:2]):
         raise ValueError(f"{path} was saved with another domain. Pass the same, or fit again.")
     target = target.replace(**box, max_evals=None, eval_cost=None, integers=None, hidden_sums=None)

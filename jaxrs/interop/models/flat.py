@@ -11,6 +11,7 @@ from jax import Array
 from numpyro.distributions import transforms
 
 from jaxrs import arguments
+from jaxrs.core.pytree import is_traced
 from jaxrs.domains import Integer, Real
 from jaxrs.domains.integer import blank
 from jaxrs.domains.periodic import Unconstrained
@@ -145,8 +146,17 @@ class FlatModel:
             x = jnp.concatenate([*free, jnp.full(int(self.idle), 0.5)])
             return self.join(x, {name: packed[name] for name in self.integers})
 
+        if not names:
+            return None
         rows = {name: jnp.asarray(starts[name]) for name in names}
-        return jax.vmap(one)(rows) if rows else None
+        points = jax.vmap(one)(rows)
+        for site, x in zip(self._owners, self.split(points)[0].T, strict=False):
+            if not is_traced(x) and not np.isfinite(x).all():
+                raise ValueError(
+                    f"starts[{site.name!r}] must lie inside the site's support, but "
+                    f"{rows[site.name][np.isfinite(x).argmin()]} does not."
+                )
+        return points
 
     @property
     def presumes(self) -> bool:

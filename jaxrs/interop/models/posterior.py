@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs import verdicts
+from jaxrs import verdicts, wording
 from jaxrs.core.closure import Closure
 from jaxrs.core.pieces import Piece
 from jaxrs.core.program import full_precision
@@ -52,7 +52,7 @@ class Posterior:
         self.keywords = where | {"starts": starts, "args": (held(naming),)}
 
     def errors(self) -> contextlib.AbstractContextManager:
-        return verdicts.errors_for("model", verdicts.blamed(self._flaws))
+        return wording.errors_for("model", verdicts.blamed(self._flaws))
 
     @full_precision()  # type: ignore[operator]
     def finished(self, key: Array, result: Result) -> Result:

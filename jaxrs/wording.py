@@ -1,0 +1,49 @@
+"""Advice is written for a density on a box. This makes it fit a domain, or a NumPyro model."""
+
+import contextlib
+from collections.abc import Iterator
+
+# What each phrase becomes for a domain, and for a model. None leaves it as it is.
+_REWORDED = {
+    "or `lower` and `upper` around it. For counts, use `domain=Integer()`": (
+        "or bound the domain around it. For counts, use `Integer`",
+        "and check that each observed value lies in the support of its distribution",
+    ),
+    "set `lower` and `upper`": ("bound the domain", "narrow the priors' supports"),
+    "Give finite `lower` and `upper` close": ("Bound the domain closely", "Put the priors closely"),
+    "Give finite `lower` and `upper`, or": (None, "Continuous sites are made unbounded, so"),
+    "Give it finite `lower` and `upper`, or": (None, "Leave out `method`, to"),
+    "domain['discrete']": (None, "The site "),
+    "domain['free']": (None, "Each continuous site"),
+    "starts['discrete']": (None, "starts"),
+    "Check the sign of the log density and that it pins down every coordinate, or give bounds "
+    "that cut this off": (None, "Give every latent site a proper prior, and check any `factor`"),
+    "centre or rescale x": ("centre or rescale the parameters", "centre or rescale the sites"),
+    "arrow the bounds": ("arrow the domain", "arrow the priors"),
+    "with bounds or a prior": (None, "with a prior"),
+    "return -inf there": (None, "add a `factor` of -inf there"),
+    "; or wrap it in jaxrs.from_numpy": (None, ""),
+    ", or check `dim` and the bounds": (", or check the domain's shapes", ""),
+    "Pass `dim` or vector bounds": ("Give its domain a `shape`", None),
+}
+
+
+def reworded(text: str, problem: str) -> str:
+    """`problem` is "box", "domain" or "model"."""
+    for phrase, (for_domain, for_model) in _REWORDED.items():
+        instead = {"domain": for_domain, "model": for_model}.get(problem)
+        text = text if instead is None else text.replace(phrase, instead)
+    return text
+
+
+@contextlib.contextmanager
+def errors_for(problem: str, first: str = "") -> Iterator[None]:
+    """Reword any error about the arguments, and put a sentence before it."""
+    try:
+        yield
+    except (IndexError, TypeError, ValueError) as error:
+        if len(error.args) == 1 and isinstance(text := error.args[0], str):
+            error.args = (first + reworded(text, problem),)
+        if hasattr(error, "__notes__"):
+            error.__notes__ = [reworded(note, problem) for note in error.__notes__]
+        raise
