@@ -32,8 +32,10 @@ _TOO_MANY_MODES = (
 
 _ON_CPU = (
     "This device rounds logs and exponentials far worse than a CPU does, so first run on that, "
-    'inside `with jax.default_device(jax.devices("cpu")[0])`. If that is not enough, turn on x64 too,'
+    'inside `with jax.default_device(jax.devices("cpu")[0])`. If that is not enough, also turn on '
+    "x64"
 )
+_RESUME = "An eager draw on error.result.sampler, with a larger max_evals, takes the run up again."
 _MOST_BLAMED = 3
 
 
@@ -116,7 +118,9 @@ def account(run: Any, signs: Signs, cause: str = "") -> str:
 
 def _on_the_budget(run: Any, signs: Signs, cause: str) -> list[str]:
     if signs.least_evals is not None:
-        return [f"This call was refused: it needs a max_evals of at least {int(signs.least_evals):,}."]
+        return [
+            f"This call was refused: it needs a max_evals of at least {int(signs.least_evals):,}."
+        ]
     evidence = " and the log evidence" * bool(np.isfinite(run.log_evidence))
     keeper, draws, evals = "error.result" if run.sampler else "It", run.num_draws, run.num_evals
     # A model's sampler draws unconstrained vectors, which is not what was asked for.
@@ -124,8 +128,7 @@ def _on_the_budget(run: Any, signs: Signs, cause: str) -> list[str]:
     return [
         cause,
         f"{keeper} keeps the {int(draws):,} draws{evidence} from {int(evals):,} evaluations.",
-        "An eager jaxrs.draw on error.result.sampler, with a larger max_evals, takes the run up again."
-        * resumes,
+        _RESUME * resumes,
     ]
 
 

@@ -37,9 +37,12 @@ def sample_numpyro(
     the model's marginal likelihood. `result.sampler` works on the flat unconstrained vector. Mass
     nearer the edge of a site's support than floats can follow fails the run with `LOW_PRECISION`.
 
+    Sites marked `infer={"enumerate": "parallel"}` are summed out, and drawn afterwards. So are the
+    values that `obs_mask` leaves missing, if no other site reads them. The rest may be 32 numbers.
+
     Args:
         options: `method`, `max_evals`, `progress` and `mesh` as in `sample`, and `starts` as a
-            dict with a row of constrained values for each start, for every latent site.
+            dict with a row of constrained values for each start, for each of the rest.
     """
     key, starts = arguments.as_key(key), _starts_of("sample_numpyro", options)
 

@@ -75,7 +75,7 @@ class View(Pytree):
         value = rules.mean(lambda pair: fn(pair[1]), None, (self.draws, samples))
         if sites is None or not is_traced((value, sampler)):
             return value
-        value, seed = held(value), self.seed
+        value, seed = held(value), jnp.asarray(self.seed)
 
         def weighed(x: Any) -> Any:
             """Sites that are drawn afterwards add a score of their own to the derivative."""

@@ -26,7 +26,7 @@ from tests.checks import (
     jittered,
 )
 
-KEY = jax.random.key(0)
+KEY, SRS = jax.random.key(0), jaxrs.SRS()
 SUMMED = {"enumerate": "parallel"}
 Y = np.array([-0.4, 1.3, 0.6, 1.9], np.float32)
 MOVES = np.array([[0.8, 0.2], [0.3, 0.7]], np.float32)
@@ -200,7 +200,7 @@ def test_a_hidden_markov_model_of_100_steps():
         log_z, chances = forward_backward(y, shift)
         return np.array([log_z, chances.mean()])
 
-    values, slopes = jax.jvp(figures, (1.5,), (1.0,))
+    values, slopes = jax.jvp(figures, (jnp.asarray(1.5),), (jnp.asarray(1.0),))
     # The mean state deviates by under 0.05, and the score by under 10.
     assert_within(values, truth(1.5), np.array([1e-3, 5e-4]))
     assert_within(slopes, (truth(1.501) - truth(1.499)) / 0.002, np.array([1e-3, 5e-3]))
@@ -226,12 +226,12 @@ def test_a_site_that_is_read_outside_its_plate_is_not_summed():
 
 @pytest.mark.slow
 def test_rows_that_read_each_other_are_drawn_unsummed_or_refused():
-    result = sample_numpyro(KEY, neighbours, 10_000, (2,))
+    result = sample_numpyro(KEY, neighbours, 10_000, (2,), method=SRS)
     assert_evidence(result, np.log((1 + np.e**2) / 2))
     on = result.samples["on"]
     assert_shares(on[:, :1] == on[:, 1:], special.expit([2.0]))
     with pytest.raises(jaxrs.SamplingError, match="NOT_SEPARABLE") as caught:
-        sample_numpyro(KEY, neighbours, 10_000, (50,))
+        sample_numpyro(KEY, neighbours, 10_000, (50,), method=SRS)
     assert caught.value.result.num_draws == 0
 
 
@@ -318,7 +318,9 @@ def test_masked_entries_add_nothing_to_the_evidence(model, dims, log_evidence, k
         assert count == dims[not known]
         line, step = np.linspace(-6, 6, 601, retstep=True)
         line, step = (np.arange(2), 1) if flat.integers or flat.idle else (line, step)
-        points = np.array(list(itertools.product(line, repeat=count))).reshape(len(line) ** count, -1)
+        points = np.array(list(itertools.product(line, repeat=count))).reshape(
+            len(line) ** count, -1
+        )
         points = {"discrete": {"x_unobserved": points}} if flat.integers else np.float32(points)
         return jax.nn.logsumexp(jax.vmap(flat.log_density)(points)) + count * np.log(step)
 

@@ -1,5 +1,8 @@
 """Against the real NumPyro, BlackJAX and ArviZ."""
 
+import pickle
+import re
+
 import arviz
 import blackjax
 import jax
@@ -41,6 +44,41 @@ def test_a_conjugate_model_gives_its_posterior_and_evidence():
     assert data.posterior.attrs["log_evidence"] == result.log_evidence
     assert arviz.ess(data)["rate"] > 45_000
 
+    data = pickle.loads(pickle.dumps(result)).to_arviz()
+    np.testing.assert_array_equal(data.observed_data["counts"], COUNTS)
+    assert data.log_likelihood["counts"].dims == ("chain", "draw", "days")
+    others = stats.nbinom(shape - COUNTS, (rate - 1) / rate).logpmf(COUNTS).sum()
+    found = arviz.loo(data)
+    assert found["elpd_loo" if arviz.__version__[0] == "0" else "elpd"] == pytest.approx(
+        others, 0.005
+    )
+
+
+def test_the_likelihood_leaves_out_masked_rows_and_sums_over_labels():
+    y, seen = np.float32([0.3, np.nan, 19.0]), np.array([True, False, True])
+
+    def model():
+        with numpyro.plate("rows", 3):
+            far = numpyro.sample("far", dist.Bernoulli(0.3), infer={"enumerate": "parallel"})
+            numpyro.sample("y", dist.Normal(20 * far), obs=y, obs_mask=seen)
+
+    data = sample_numpyro(KEY, model, 100, method=jaxrs.SRS()).to_arviz()
+    truth = np.log(0.7 * stats.norm.pdf(y) + 0.3 * stats.norm(20).pdf(y))[seen]
+    np.testing.assert_allclose(data.log_likelihood["y_observed"][0, -1], truth, rtol=1e-4)
+    np.testing.assert_array_equal(data.observed_data["y_observed"], y[seen])
+    assert data.posterior["far"].dims[-1] == "rows"
+
+
+def test_a_failure_is_told_by_sites_and_constrained_values():
+    def model(limit, unused):
+        share = numpyro.sample("share", dist.Uniform(10, 11))
+        numpyro.factor("wall", jnp.where(share > limit, np.inf, 0.0))
+
+    with pytest.raises(jaxrs.SamplingError) as caught:
+        sample_numpyro(KEY, model, 100, (10.5,), {"unused": np.array([np.nan])})
+    assert re.match(r"model_kwargs\['unused'\] holds NaN.* at share = 1[01]", str(caught.value))
+    assert "`lower`" not in str(caught.value)
+
 
 @pytest.mark.slow
 def test_a_simplex_and_starts():
@@ -74,6 +112,10 @@ def test_gibbs_steps_inside_hmc():
         (lambda: None, {}, "no latent site"),
         (lambda: rate_model(COUNTS), {"lower": 0}, "model sets the domain"),
         (lambda: rate_model(COUNTS), {"starts": [1.0]}, "dict"),
+        (lambda: rate_model(COUNTS), {"starts": {"rate": [-1.0]}}, r"starts\['rate'\].* -1"),
+        (lambda: rate_model(COUNTS), {"method": jaxrs.SRS()}, "made unbounded, so use"),
+        (lambda: numpyro.sample("u", dist.ProjectedNormal(np.ones(2))), {}, "'u'.*Reparam"),
+        (lambda: numpyro.sample("z", dist.Normal(np.zeros(99))), {}, "'z' has 99"),
     ],
 )
 def test_models_that_cannot_work(model, options, words):

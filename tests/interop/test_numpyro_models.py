@@ -7,8 +7,6 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from jax.flatten_util import ravel_pytree
-from jaxrs.interop.numpyro_model import FlatModel
-from jaxrs.interop.saturation import lost_mass
 from numpyro import handlers
 from numpyro.contrib.control_flow import cond, scan
 from numpyro.infer import reparam, util
@@ -17,6 +15,9 @@ from scipy import special, stats
 import jaxrs
 from jaxrs import Status
 from jaxrs.interop import numpyro_gibbs_fn, sample_numpyro
+from jaxrs.interop.models.flat import FlatModel
+from jaxrs.interop.models.running import Call
+from jaxrs.interop.models.saturation import lost_mass
 from tests.checks import assert_evidence, assert_follows, assert_uniform, assert_within, jittered
 
 KEY = jax.random.key(0)
@@ -96,18 +97,44 @@ def ordered():
     ],
 )
 def test_sites_and_density_are_those_of_numpyros_own_samplers(model):
-    flat = FlatModel(numpyro, model, (), {})
+    flat = FlatModel(Call(model, (), {}))
 
     @jax.jit
     def both(key):
         info = util.initialize_model(key, model, validate_grad=False)
         free = info.param_info.z
-        log_f, sites = flat.run(ravel_pytree(free)[0])
-        assert {name: x.shape for name, x in free.items()} == flat.shapes
+        log_f, sites = (f(ravel_pytree(free)[0]) for f in (flat.log_density, flat.values))
+        assert {name: x.shape for name, x in free.items()} == {s.name: s.shape for s in flat.free}
         again = flat.unconstrain({name: sites[name][None] for name in free})[0]
         return (log_f, again), (-info.potential_fn(free), ravel_pytree(free)[0])
 
     jax.tree.map(lambda *pair: np.testing.assert_allclose(*pair, atol=1e-4), *both(KEY))
+
+
+def sparse_weights():
+    weights = numpyro.sample("weights", dist.Dirichlet(jnp.full(4, 0.3)))
+    numpyro.sample("seen", dist.Categorical(weights), obs=np.array([0, 0]))
+
+
+@handlers.reparam(config={"u": reparam.ProjectedNormalReparam()})
+def direction():
+    numpyro.factor("pull", 5 * numpyro.sample("u", dist.ProjectedNormal(jnp.zeros(3)))[2])
+
+
+@handlers.reparam(config={"wrapped": reparam.CircularReparam()})
+def angles():
+    numpyro.sample("wrapped", dist.VonMises(np.pi, 20.0))
+    numpyro.sample("plain", dist.VonMises(np.full(2, -np.pi), 20.0))
+
+
+def angles_to_uniform(sites):
+    return stats.vonmises(20, np.pi).cdf(np.c_[sites["wrapped"], sites["plain"]] % (2 * np.pi))
+
+
+def test_a_scale_handler_leaves_the_jacobian_alone():
+    model = handlers.scale(lambda: numpyro.sample("wait", dist.Exponential()), 2.0)
+    log_f = jax.jit(FlatModel(Call(model, (), {})).log_density)(np.float32([0.5]))
+    np.testing.assert_allclose(log_f, 0.5 - 2 * np.exp(0.5), rtol=1e-5)
 
 
 def walk_to_uniform(sites):
@@ -132,6 +159,12 @@ POSTERIORS = {
     ),
     shrinking: (shrinking_to_uniform, 0),
     correlations: (lambda s: stats.beta(2.5, 2.5, -1, 2).cdf(s["matrix"][:, 2, 1]), None),
+    sparse_weights: (
+        lambda s: stats.beta(0.3, 2.9).cdf(s["weights"][:, 3]),
+        np.log(0.3 / 1.2 * 1.3 / 2.2),
+    ),
+    direction: (lambda s: np.expm1(5 * s["u"][:, 2] + 5) / np.expm1(10), np.log(np.sinh(5) / 5)),
+    angles: (angles_to_uniform, 0),
 }
 
 
@@ -150,14 +183,14 @@ def test_known_posteriors(model):
     [
         (dist.Beta(10.1, 0.1), stats.beta(0.1, 10.1).cdf(2.0**-23)),
         (dist.Beta(10.5, 0.5), stats.beta(0.5, 10.5).cdf(2.0**-23)),
-        (dist.Dirichlet(np.array([3.0, 0.2])), stats.beta(0.2, 3).cdf(2.0**-23)),
+        (dist.Dirichlet(np.array([3.0, 0.03])), stats.beta(0.03, 3).cdf(2.0**-124)),
         (dist.Gamma(0.01), stats.gamma(0.01).cdf(2.0**-126)),
         (dist.Pareto(1.0, 0.05), 2 ** (-128 * 0.05)),
         (dist.LogNormal(70.0), 0),
     ],
 )
 def test_the_mass_past_a_transforms_last_value_is_measured(prior, truth):
-    flat = FlatModel(numpyro, lambda: numpyro.sample("site", prior), (), {})
+    flat = FlatModel(Call(lambda: numpyro.sample("site", prior), (), {}))
     line = np.array([[-np.inf], [np.inf]])
     lost, _ = jax.jit(lambda draws: lost_mass(flat, draws, *line))(jnp.zeros((1, 1)))
     np.testing.assert_allclose(lost, truth, rtol=0.25, atol=1e-9)
@@ -219,7 +252,7 @@ def switched(chances):
 
 
 def test_discrete_sites_take_the_bounds_that_no_other_site_moves():
-    integers = FlatModel(numpyro, thinned, (), {}).integers
+    integers = FlatModel(Call(thinned, (), {})).integers
     assert (integers["kept"].lower, integers["kept"].upper) == (0, None)
 
     def coins():

@@ -166,7 +166,7 @@ class LeftOut:
         period = max(v.lags for v in scope) + 1
         for phase in range(1, period):
             now = np.arange(term.shape[len(owners)]) % period == phase
-            values = jnp.where(Table(plates[:1], now).on(axes), at_phase(phase).on(axes), values)  # type: ignore[arg-type]
+            values = jnp.where(Table(plates[:1], now).on(axes), at_phase(phase).on(axes), values)
         return Table(axes, values)
 
     def _log_sum(self, found: dict[str, Table]) -> Array:
@@ -214,12 +214,13 @@ class LeftOut:
         return results
 
     def trial(self, inputs: Sites, key: Array) -> tuple[Sites, Array]:
-        """The inputs with random values for the variables, and whether the tables are wrong there."""
-        indices, chosen = {}, {}
-        for v, own in zip(self.variables.values(), jax.random.split(key, len(self.variables))):
+        """The inputs with random values for the variables, and whether a table is wrong there."""
+        indices = {}
+        chosen: dict[Axis, Table] = {}
+        for number, v in enumerate(self.variables.values()):
             site = self._joint.latents[v.name]
             sizes = [size for size, axis in zip(site.shape, site.axes, strict=True) if axis]
-            index = jax.random.randint(own, sizes, 0, v.size)
+            index = jax.random.randint(jax.random.fold_in(key, number), sizes, 0, v.size)
             indices[v.name] = Table(tuple(filter(None, site.axes)), index)
             chosen |= tables.choice(v, indices[v.name])
         whole, wrong = inputs | self._values(indices), jnp.asarray(False)

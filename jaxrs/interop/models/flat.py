@@ -188,4 +188,4 @@ def _integers(site: Latent) -> Integer:
     def packed(end: Any) -> Any:
         return end if np.ndim(end) == 0 else site.packed(jnp.broadcast_to(end, site.shape))
 
-    return Integer(*map(packed, site.ends), site.kept_shape)
+    return Integer(packed(site.ends[0]), packed(site.ends[1]), site.kept_shape)

@@ -151,7 +151,7 @@ class _Chain:
         self.steps = values.reshape(len(values), self.windows, self.states, *self.batch)
 
     def _forward(self) -> tuple[Array, Array, Array]:
-        """The last window's log weights; and by step, the log sum and the oldest state's weights."""
+        """The last window's log weights; and by step, their scale and those before the sum."""
 
         def step(weights: Array, table: Array) -> tuple[Array, Any]:
             both = (weights[:, None] + table).reshape(self.states, self.windows, *self.batch)
