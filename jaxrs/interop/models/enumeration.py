@@ -21,7 +21,7 @@ from jaxrs.interop.models.joint import Joint, Sites, differ, nothing
 from jaxrs.interop.models.reading import Reading
 from jaxrs.interop.models.running import Record
 from jaxrs.interop.models.sites import Axes, Latent, axes_of
-from jaxrs.interop.models.tables import FLOOR, MOST_CELLS, Table, TiedError, Variable
+from jaxrs.interop.models.tables import FLOOR, MOST_CELLS, Axis, Table, TiedError, Variable
 
 _DEEPEST = 60.0  # nats under its best value at which a likelihood can still be divided by
 

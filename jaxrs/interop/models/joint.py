@@ -77,6 +77,8 @@ class Joint(NamedTuple):
         terms = dict(record.log_probs)
         for name, site in self.latents.items():
             fn, value = record.trace[name]["fn"], record.trace[name]["value"]
+            if not site.discrete:  # no prior is infinite inside its support, but by overflow
+                terms[name] = jnp.where(terms[name] == np.inf, np.nan, terms[name])
             if site.discrete:  # a support may depend on other sites
                 own = jnp.where(supports.support_of(fn)(value), 0.0, -np.inf)
             elif site.first_step is supports.IDENTITY and not site.masked:
