@@ -17,7 +17,7 @@ from jaxrs.domains.integer import blank
 from jaxrs.domains.periodic import Unconstrained
 from jaxrs.interop.models import supports
 from jaxrs.interop.models.enumeration import LeftOut
-from jaxrs.interop.models.joint import Joint, Sites
+from jaxrs.interop.models.joint import Joint, Sites, least_root
 from jaxrs.interop.models.running import Call
 from jaxrs.interop.models.sites import Latent, latent_sites
 
@@ -115,7 +115,11 @@ class FlatModel:
         return found
 
     def log_density(self, point: Any, *_: Any) -> Array:
-        return self.left_out.log_density(self.inputs(point))
+        log_f, x = self.left_out.log_density(self.inputs(point)), self.split(point)[0]
+        if self.dim < 2:
+            return log_f
+        # The search looks on every scale, and z / norm(z) is infinite where squares underflow.
+        return jnp.where((abs(x) < least_root()).any() & ~(log_f < np.inf), -np.inf, log_f)
 
     def values(self, point: Any) -> Sites:
         """Those of the sites that the point stands for."""

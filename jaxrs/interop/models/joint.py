@@ -10,6 +10,7 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from jaxrs.derivatives.rule import held
+from jaxrs.domains.base import float_info
 from jaxrs.domains.integer import blank
 from jaxrs.interop.models import supports
 from jaxrs.interop.models.running import Call, Record
@@ -42,8 +43,7 @@ class Joint(NamedTuple):
                 may_lack = site.kept is not None or site.name not in inputs
                 return jnp.where(x == blank(), least, x).astype(int) if may_lack else x, None
             if site.direction:  # its length would underflow, where there is no mass to speak of
-                floor = 2 * math.sqrt(jnp.finfo(x.dtype).tiny)
-                x = jnp.where(abs(x) < floor, floor, x)
+                x = jnp.where(abs(x) < least_root(), least_root(), x)
             value = (transform := self._bijection(site, fn))(x)
             return value, transform.log_abs_det_jacobian(x, value)
 
@@ -124,6 +124,11 @@ class Joint(NamedTuple):
 def nothing(site: Latent) -> Array:
     """An input that stands for some feasible value."""
     return jnp.full(site.shape, blank(), int) if site.discrete else jnp.zeros(site.shape)
+
+
+def least_root() -> float:
+    """The square of a smaller number may underflow."""
+    return 2 * math.sqrt(float_info().tiny)
 
 
 def differ(one: Array, other: Array) -> Array:
