@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from numpyro.distributions import Unit
 
 from jaxrs.core.closure import Closure
@@ -33,8 +34,10 @@ def observations(flat: FlatModel) -> Observations:
         for name in names:
             axes = axes_of(record, name, jnp.shape(record.log_probs[name]))
             rows[name] = tuple(filter(None, axes)) if name in summed else axes
-            masked.extend([name] * any(True for _ in supports.masks(record.trace[name]["fn"])))
-        values = {name: jnp.asarray(record.trace[name]["value"]) for name in data}
+            if any(supports.masks(record.trace[name]["fn"])):
+                masked.append(name)
+        values = {name: record.trace[name]["value"] for name in data}
+        values = {name: jnp.asarray(x) for name, x in values.items() if isinstance(x, ArrayLike)}
         return values, {name: summed.get(name, record.log_probs[name]) for name in names}
 
     both = Closure.of(seen, flat.like)

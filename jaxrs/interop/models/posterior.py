@@ -12,6 +12,7 @@ from jaxrs import verdicts, wording
 from jaxrs.core.closure import Closure
 from jaxrs.core.pieces import Piece
 from jaxrs.core.program import full_precision
+from jaxrs.core.settings import usual_settings
 from jaxrs.core.status import Status
 from jaxrs.derivatives.rule import held
 from jaxrs.domains.naming import Naming, holding_nan
@@ -30,6 +31,7 @@ _call = Piece(Closure.__call__, whole=True)
 class Posterior:
     """`ties` are what `FlatModel.ties` found in an earlier run, or once finished, in this one."""
 
+    @usual_settings()
     def __init__(self, call: Call, method: Any, starts: Any, ties: Any = (False, False)) -> None:
         self.ties = ties
         self._flaws = holding_nan("model_args", call.args) | holding_nan(
@@ -54,6 +56,7 @@ class Posterior:
     def errors(self) -> contextlib.AbstractContextManager:
         return wording.errors_for("model", verdicts.blamed(self._flaws))
 
+    @usual_settings()
     @full_precision()  # type: ignore[operator]
     def finished(self, key: Array, result: Result) -> Result:
         """The result by sites, failed if what was presumed of the model does not hold."""

@@ -122,7 +122,7 @@ def _described(
 
     imputes = comes_with("_unobserved", "_observed")
     # `.mask(False)` is how people write a site whose density comes later.
-    partly = any(not isinstance(mask, bool) for mask in supports.masks(fn))
+    partly = any(not isinstance(mask, bool) for mask, _ in supports.masks(fn))
     unwrapped = comes_with("_unwrapped", "_factor") and isinstance(
         supports.unwrapped(fn), ImproperUniform
     )

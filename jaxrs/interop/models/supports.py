@@ -82,18 +82,17 @@ def unwrapped(fn: Any) -> Any:
     return unwrapped(fn.base_dist) if isinstance(fn, _WRAPPERS) else fn
 
 
-def masks(fn: Any) -> Iterator[Any]:
-    """Each mask on a distribution: a bool, or an array that broadcasts against its entries."""
+def masks(fn: Any) -> Iterator[tuple[Any, int]]:
+    """Each mask on a distribution, a bool or an array, and how many axes come after its own."""
     while isinstance(fn, _WRAPPERS):
         if isinstance(fn, distributions.MaskedDistribution):
-            mask, room = fn._mask, (None,) * (fn.event_dim - support_of(fn).event_dim)
-            yield mask if isinstance(mask, bool) else mask[..., *room]
+            yield fn._mask, fn.event_dim
         fn = fn.base_dist
 
 
 def counted(fn: Any, entries: tuple[int, ...]) -> Array:
     """Which entries no mask hides."""
     found = jnp.ones(entries, bool)
-    for mask in masks(fn):
-        found &= mask
+    for mask, events in masks(fn):
+        found &= jnp.asarray(mask)[..., *[None] * (events - support_of(fn).event_dim)]
     return found
