@@ -10,10 +10,12 @@ from jax import Array
 from jaxrs import arguments
 from jaxrs.api import sample
 from jaxrs.core.method import Method
+from jaxrs.core.placement import gathered
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.status import SamplingError, Status
 from jaxrs.core.target import Target
 from jaxrs.extras import require
+from jaxrs.many.chunks import spread
 from jaxrs.many.data import LaneData
 from jaxrs.many.lanes import sample_lanes
 from jaxrs.result import Result
@@ -53,7 +55,10 @@ def sample_numpyro(
                 result = sample(key, posterior.flat.log_density, n, **posterior.keywords, **options)
         except SamplingError as error:
             result = error.result
-        return posterior.finished(key, result), posterior.ties
+        if (mesh := options.get("mesh")) is None or is_traced(result):
+            return posterior.finished(key, result), posterior.ties
+        result = posterior.finished(key, result.replace(samples=gathered(result.samples)))
+        return result.replace(samples=spread(mesh, result.samples)), posterior.ties
 
     result, ties = run((False, False))
     if is_traced(result.status):

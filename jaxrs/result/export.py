@@ -1,11 +1,11 @@
 """Hand a result to ArviZ."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxrs import verdicts
+from jaxrs.domains.space import is_blank
 from jaxrs.extras import require
 from jaxrs.result.view import Axes, View
 
@@ -16,15 +16,13 @@ class _Group(NamedTuple):
     coords: dict[str, np.ndarray]
 
 
-def to_arviz(
-    sites: dict[str, np.ndarray], view: View | None, valid: Callable[[Any], np.ndarray]
-) -> Any:
-    """The data of one chain. `valid` picks the rows of an array that belong to valid draws."""
+def to_arviz(sites: dict[str, np.ndarray], view: View | None) -> Any:
+    """The data of one chain."""
     arviz = require("arviz", "to_arviz")
     old, plates = arviz.__version__.startswith("0."), dict(view.observations.dims) if view else {}
     groups = {"posterior": _Group({name: x[None] for name, x in sites.items()}, plates, {})}
     if view and view.observations.rows:
-        groups |= _data_groups(view, valid)
+        groups |= _data_groups(view)
 
     def converted(kind: str, group: _Group) -> Any:
         named = [name for name in group.arrays if any(group.axes.get(name, ()))]
@@ -39,7 +37,7 @@ def to_arviz(
     return data
 
 
-def _data_groups(view: View, valid: Callable[[Any], np.ndarray]) -> dict[str, _Group]:
+def _data_groups(view: View) -> dict[str, _Group]:
     seen, coords = view.observations.evaluated(view.draws), {}  # type: ignore[var-annotated]
     data = _Group({n: np.asarray(x) for n, x in seen.data.items()}, dict(seen.dims), coords)
     likelihood = _Group({}, dict(seen.rows), coords)
@@ -49,7 +47,7 @@ def _data_groups(view: View, valid: Callable[[Any], np.ndarray]) -> dict[str, _G
             "before pickling, and pickle what it returns."
         )
     for name, rows in (seen.likelihood or {}).items():
-        log_p = valid(rows)
+        log_p = np.asarray(rows)[~np.asarray(is_blank(view.draws))]
         # A masked entry is no datum, and `loo` would count it as one.
         if name in seen.masked and log_p.ndim > 1 and not (counts := log_p.any(0)).all():
             axis = f"{name}_entry"

@@ -209,8 +209,7 @@ class Result:
         From `sample_numpyro` it also has the observed data and their pointwise log likelihood,
         which `arviz.loo` needs, and the plates name the dimensions.
         """
-        valid = functools.partial(_valid_rows, count=self._single_count())
-        data = export.to_arviz(self._valid_sites(), self._view, valid)
+        data = export.to_arviz(self._valid_sites(), self._view)
         figures = ("log_evidence", "log_evidence_se", "num_evals", "acceptance_rate")
         data.posterior.attrs.update(
             {name: np.asarray(getattr(self, name)).item() for name in figures},

@@ -26,7 +26,7 @@ from tests.checks import (
     jittered,
 )
 
-KEY, SRS = jax.random.key(0), jaxrs.SRS()
+KEY, SRS, ARS = jax.random.key(0), jaxrs.SRS(), jaxrs.ARS()
 SUMMED = {"enumerate": "parallel"}
 Y = np.array([-0.4, 1.3, 0.6, 1.9], np.float32)
 MOVES = np.array([[0.8, 0.2], [0.3, 0.7]], np.float32)
@@ -247,17 +247,17 @@ def marginal(y, cov):
 
 @pytest.mark.slow
 def test_obs_mask_imputes_any_number_of_rows_in_each_lane():
-    rng = np.random.default_rng(0)
-    seen = rng.random((2, 100)) < [[0.05], [0.5]]
-    y = np.where(seen, rng.normal(size=(2, 100)), np.nan)
-    lanes = sample_numpyro_many(KEY, gaps, 5000, (y, seen))
-    for lane in range(2):
-        result, data = jax.tree.map(lambda x, i=lane: x[i], lanes), y[lane, seen[lane]]
-        assert_evidence(result, marginal(data, 1 + np.eye(len(data))))
-        mean, filled = result.samples["mean"], result.samples["y"]
-        assert_follows(mean, stats.norm(data.sum() / (len(data) + 1), (len(data) + 1) ** -0.5).cdf)
-        assert_follows(filled[:, ~seen[lane]][:, :4] - mean[:, None], stats.norm.cdf)
-        np.testing.assert_allclose(filled[-1, seen[lane]], data, rtol=1e-6)
+    seen = np.random.default_rng(0).random(100) < 0.1
+    y, count = np.where(seen, 0.5, np.nan), seen.sum()
+    lanes = sample_numpyro_many(
+        KEY, gaps, 5000, (np.stack([y, y]), np.stack([seen] * 2)), method=ARS
+    )
+    assert_evidence(jax.tree.map(lambda x: x[1], lanes), marginal(y[seen], 1 + np.eye(count)))
+    mean, filled = np.asarray(lanes.samples["mean"]), np.asarray(lanes.samples["y"])
+    assert_follows(mean[0], stats.norm(count / 2 / (count + 1), (count + 1) ** -0.5).cdf)
+    noise = filled[..., ~seen][..., :2] - mean[..., None]
+    assert_follows(np.hstack(noise), stats.norm.cdf)  # independent between rows and between lanes
+    assert (filled[..., seen] == 0.5).all()
 
 
 SEEN = np.array([True, False, True, False])

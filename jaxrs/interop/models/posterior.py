@@ -11,7 +11,6 @@ from jax import Array
 from jaxrs import verdicts, wording
 from jaxrs.core.closure import Closure
 from jaxrs.core.pieces import Piece
-from jaxrs.core.program import full_precision
 from jaxrs.core.settings import usual_settings
 from jaxrs.core.status import Status
 from jaxrs.derivatives.rule import held
@@ -57,7 +56,6 @@ class Posterior:
         return wording.errors_for("model", verdicts.blamed(self._flaws))
 
     @usual_settings()
-    @full_precision()  # type: ignore[operator]
     def finished(self, key: Array, result: Result) -> Result:
         """The result by sites, failed if what was presumed of the model does not hold."""
         flat, draws, sampler = self.flat, result._draws, result.sampler
