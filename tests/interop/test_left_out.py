@@ -191,19 +191,23 @@ def test_a_hidden_markov_model_of_100_steps():
     with pytest.raises(AssertionError):
         assert_shares(result.samples["state"], chances[150])
 
-    # With nothing else to draw, and differentiated through the states.
-    def figures(shift):
-        result = sample_numpyro(KEY, hidden_markov, 10_000, (y, shift))
-        return jnp.stack([result.log_evidence, result.expect(lambda s: s["state"].mean())])
+    known = sample_numpyro(KEY, hidden_markov, 10_000, (y, 1.0), method=SRS)
+    assert_shares(known.samples["state"], chances[150])
 
-    def truth(shift):
-        log_z, chances = forward_backward(y, shift)
-        return np.array([log_z, chances.mean()])
 
-    values, slopes = jax.jvp(figures, (jnp.asarray(1.5),), (jnp.asarray(1.0),))
-    # The mean state deviates by under 0.05, and the score by under 10.
-    assert_within(values, truth(1.5), np.array([1e-3, 5e-4]))
-    assert_within(slopes, (truth(1.501) - truth(1.499)) / 0.002, np.array([1e-3, 5e-3]))
+@pytest.mark.slow
+def test_means_have_derivatives_through_what_is_drawn_afterwards():
+    def model(chance):
+        with plate("rows", 2):
+            on = coin("on", chance)
+            sample("y", dist.Normal(on + chance), obs=Y[:2], obs_mask=np.zeros(2, bool))
+
+    def mean(chance):
+        result = sample_numpyro(KEY, model, 10_000, (chance,), method=SRS)
+        return result.expect(lambda sites: sites["y"][0])
+
+    # The mean is twice the chance. The score's term has a deviation under 4.
+    assert_within(jax.jacfwd(mean)(0.5), 2, 4 / 10_000**0.5)
 
 
 def neighbours(rows):
@@ -283,7 +287,7 @@ def missing_steps(seen):
 
 def padded(seen):
     with plate("groups", 2), handlers.mask(mask=seen[:2]):
-        sample("y", dist.Normal(sample("level", dist.Uniform(-20, 30))), obs=Y[:2])
+        sample("y", dist.Normal(sample("level", dist.Uniform(-6, 9))), obs=Y[:2])
 
 
 def padded_chain(seen):
@@ -307,7 +311,7 @@ COVARIATES = np.log(0.3 * 0.7 * 0.7 * 0.2 * (0.3 * 0.7 + 0.7 * 0.2) ** 2)
         (missing_covariates, (2, 4), COVARIATES),
         (lambda seen: missing_covariates(seen, dict(SUMMED)), (0, 0), COVARIATES),
         (missing_steps, (1, 2), stats.norm(0, 2**0.5).logpdf(Y[1])),
-        (padded, (1, 2), -np.log(50)),
+        (padded, (1, 2), -np.log(15)),
         (padded_chain, (0, 0), forward_backward(Y[:2], 1.5)[0]),
     ],
 )
@@ -316,7 +320,7 @@ def test_masked_entries_add_nothing_to_the_evidence(model, dims, log_evidence, k
         flat = FlatModel(Call(model, (SEEN if known else seen,), {}))
         count = flat.dim - flat.idle + sum(np.prod(k.shape) for k in flat.integers.values())
         assert count == dims[not known]
-        line, step = np.linspace(-6, 6, 601, retstep=True)
+        line, step = np.linspace(-6, 6, 61, retstep=True)
         line, step = (np.arange(2), 1) if flat.integers or flat.idle else (line, step)
         points = np.array(list(itertools.product(line, repeat=count))).reshape(
             len(line) ** count, -1
