@@ -9,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrs.compiler import platform
 from jaxrs.core.excess import MAX_CHANGED
 from jaxrs.core.method import Method, Sampler
-from jaxrs.core.pytree import Pytree, static
+from jaxrs.core.pytree import Pytree, is_traced, static
 from jaxrs.core.settings import usual_settings
 from jaxrs.core.status import Status
 from jaxrs.derivatives.rule import held
+from jaxrs.domains.naming import given_args, given_naming, holding_nan
 from jaxrs.domains.space import given_space
+from jaxrs.wording import reworded
 
 _UNSURE_OF_MODES = (
     "The density may have narrow modes that the search did not find, so the draws and the "
@@ -27,26 +30,41 @@ _TOO_MANY_MODES = (
     "rest, so the draws and the evidence miss some. Narrow the bounds, or break any symmetry."
 )
 
+_ON_CPU = (
+    "This device rounds logs and exponentials far worse than a CPU does, so first run on that, "
+    'inside `with jax.default_device(jax.devices("cpu")[0])`. If that is not enough, also turn on '
+    "x64"
+)
+_RESUME = "An eager draw on error.result.sampler, with a larger max_evals, takes the run up again."
+_MOST_BLAMED = 3
+
 
 class Signs(Pytree):
     """All that a message needs of one run's sampler."""
 
     method: Method = static()
+    problem: str = static()  # "box", "domain" or "model"
+    flaws: dict[str, Any]  # whether each piece of the data holds NaN
     points: Array  # (3, dim): where it failed, was NaN, and last raised its bound; or NaN
     places: Any  # the same in the user's terms
     unfinished: Array
     crammed: Any
+    least_evals: Any
 
     @classmethod
     @usual_settings()
     def of(cls, sampler: Sampler) -> "Signs":
         points = jnp.stack([sampler.failure_point, sampler.nan_point, sampler.violation_point])
+        target, naming = sampler.target, given_naming(sampler.target)
         return cls(
             method=sampler.method,
+            problem="model" if naming else "domain" if given_space(target) else "box",
+            flaws=naming.flaws if naming else holding_nan("args", given_args(target)),
             points=points,
             places=in_user_terms(sampler, points),
             unfinished=sampler.search_unfinished,
             crammed=np.False_ if sampler.census is None else sampler.census.crammed,
+            least_evals=sampler.least_evals,
         )
 
     def place(self, row: int) -> str | None:
@@ -60,6 +78,7 @@ class Notes(Pytree):
     method: str = static()
     texts: tuple[str, ...] = static()  # the first is empty
     index: Array
+    modes: Any = None
 
 
 def doubts(nan_point: Any, unfinished: Any, mass_above: Any, num_draws: Any) -> list[Any]:
@@ -69,20 +88,16 @@ def doubts(nan_point: Any, unfinished: Any, mass_above: Any, num_draws: Any) -> 
 
 def warnings_of(run: Any, signs: Signs, cause: str = "") -> list[str]:
     """For one run's result, in the order of `doubts`. One that does not hold is empty."""
-    nan = (
-        f"The log density is NaN at {signs.place(1)}, next to its mass. NaN counts as zero "
-        "density. If that is meant, return -inf there or set `lower` and `upper`."
-    )
-    unsure = f"{_UNSURE_OF_MODES} {signs.method.hint(Status.OK)}".strip()
-    above = (
+    texts = [
+        f"{blamed(signs.flaws)}The log density is NaN at {signs.place(1)}, next to its mass. NaN "
+        "counts as zero density. If that is meant, return -inf there or set `lower` and `upper`.",
+        _TOO_MANY_MODES if signs.crammed else f"{_UNSURE_OF_MODES} {signs.method.hint(Status.OK)}",
         f"About {float(run.mass_above_bound):.1g} of the mass may lie above the bound, and be "
-        f"missing from the draws and the evidence. {cause}"
-    )
-    return [
-        nan * bool(signs.place(1)),
-        (_TOO_MANY_MODES if signs.crammed else unsure) * bool(signs.unfinished),
-        above.strip() * (float(run.mass_above_bound) * int(run.num_draws) > MAX_CHANGED),
+        f"missing from the draws and the evidence. {cause}",
     ]
+    figures = signs.points[1], signs.unfinished, run.mass_above_bound, run.num_draws
+    pairs = zip(texts, doubts(*map(np.asarray, figures)), strict=True)
+    return [reworded(text.strip(), signs.problem) if holds else "" for text, holds in pairs]
 
 
 def account(run: Any, signs: Signs, cause: str = "") -> str:
@@ -90,24 +105,46 @@ def account(run: Any, signs: Signs, cause: str = "") -> str:
     status = Status(int(run.status))
     if status == Status.OK:
         return " ".join(filter(None, warnings_of(run, signs, cause)))
-    parts = [f"{status.name}: {status.message}", signs.method.hint(status)]
+    message = status.message
+    if status == Status.LOW_PRECISION and platform.current().ulps:
+        message = message.replace("In float32, turn on x64", _ON_CPU)
+    parts = [f"{blamed(signs.flaws)}{status.name}: {message}", signs.method.hint(status)]
     if at := signs.place(0):
         parts.append(f"This was seen at {at}.")
     if status == Status.MAX_EVALS:
-        evidence = " and the log evidence" * bool(np.isfinite(run.log_evidence))
-        keeper, draws, evals = "error.result" if run.sampler else "It", run.num_draws, run.num_evals
-        parts += [
-            cause,
-            f"{keeper} keeps the {int(draws):,} draws{evidence} from {int(evals):,} evaluations.",
+        parts += _on_the_budget(run, signs, cause)
+    return reworded(" ".join(filter(None, parts)), signs.problem)
+
+
+def _on_the_budget(run: Any, signs: Signs, cause: str) -> list[str]:
+    if signs.least_evals is not None:
+        return [
+            f"This call was refused: it needs a max_evals of at least {int(signs.least_evals):,}."
         ]
-    return " ".join(filter(None, parts))
+    evidence = " and the log evidence" * bool(np.isfinite(run.log_evidence))
+    keeper, draws, evals = "error.result" if run.sampler else "It", run.num_draws, run.num_evals
+    # A model's sampler draws unconstrained vectors, which is not what was asked for.
+    resumes = bool(run.sampler) and signs.problem != "model"
+    return [
+        cause,
+        f"{keeper} keeps the {int(draws):,} draws{evidence} from {int(evals):,} evaluations.",
+        _RESUME * resumes,
+    ]
+
+
+def blamed(flaws: dict[str, Any]) -> str:
+    """A first sentence on the data that hold NaN, if any are known to."""
+    labels = [label for label, flag in flaws.items() if not is_traced(flag) and flag]
+    told = " and ".join(labels[:_MOST_BLAMED] + ["others"] * (len(labels) > _MOST_BLAMED))
+    return f"{told} hold{'s' * (len(labels) == 1)} NaN. " if labels else ""
 
 
 def in_user_terms(sampler: Sampler, points: Array) -> Any:
     """The values that rows of flat points stand for."""
-    if space := given_space(held(sampler.target)):
-        return space.chart.values(points)
-    return points.reshape(len(points), *sampler.target.point_shape)
+    target = held(sampler.target)
+    space, naming = given_space(target), given_naming(target)
+    x = space.chart.values(points) if space else points.reshape(len(points), *target.point_shape)
+    return jax.vmap(naming.sites)(x) if naming else x
 
 
 def place(values: Any, row: int) -> str:

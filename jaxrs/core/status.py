@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     NOT_LOG_CONCAVE = 8
     LOOSE_BOUNDS = 9
     NEEDS_EFFORT = 10
+    NOT_SEPARABLE = 11
 
     @property
     def message(self) -> str:
@@ -66,6 +67,11 @@ _MESSAGES = {
     Status.NEEDS_EFFORT: (
         "The quick effort could not fit this density closely enough to vouch for its draws. Use "
         'effort="normal", which will sample it or say what is wrong with it.'
+    ),
+    Status.NOT_SEPARABLE: (
+        "The model reads an enumerated site outside its own row, or further back than its scan's "
+        "`history`; or it reads a latent value that a mask hides. Take off the `enumerate` mark, "
+        "raise `history`, or write a flat prior as ImproperUniform."
     ),
 }
 

@@ -18,6 +18,7 @@ from jaxrs.core.target import Density, Target
 from jaxrs.domains import overflow
 from jaxrs.domains.base import Domain, numpy_for
 from jaxrs.domains.integer import Integer, blank
+from jaxrs.domains.periodic import Cut
 from jaxrs.domains.real import Real
 
 
@@ -25,6 +26,7 @@ class Chart(Pytree):
     """A pytree of checked domains, with their flat coordinates end to end."""
 
     domain: Any
+    cut: Cut | None = None  # if the circles are cut open elsewhere than at their seams
 
     @property
     def parts(self) -> list[Domain]:
@@ -57,15 +59,41 @@ class Chart(Pytree):
         """Which flat coordinates belong to an `Integer`."""
         return np.concatenate([np.full(part.dim, isinstance(part, Integer)) for part in self.parts])
 
+    @property
+    def wraps(self) -> np.ndarray:
+        return np.concatenate([part.wraps for part in self.parts])
+
     def box(self) -> tuple[Any, Any]:
         lower, upper = zip(*(part.box() for part in self.parts), strict=True)
-        return numpy_for(lower).concatenate(lower), numpy_for(upper).concatenate(upper)
+        lower, upper = numpy_for(lower).concatenate(lower), numpy_for(upper).concatenate(upper)
+        if self.cut is None:
+            return lower, upper
+        cut, seam = (numpy_for(end).where(self.wraps, end, 0) for end in (self.cut.lower, lower))
+        return numpy_for(cut, lower).where(self.wraps, cut, lower), upper + (cut - seam)
+
+    def wrapped(self, y: Any) -> Any:
+        """Flat points, on the last axis, turned by whole periods until they are in the box."""
+        if not self.wraps.any():
+            return y
+        xp = numpy_for(y, self.box())
+        lower, upper = map(xp.where, [self.wraps] * 2, self.box(), (0, 1))
+        turned = y - (upper - lower) * xp.floor((y - lower) / (upper - lower))
+        return xp.where(self.wraps, xp.clip(turned, lower, upper), y)
+
+    def placed(self, y: Any) -> Any:
+        """Where in the box the parts' own flat points, on the last axis, are to be found."""
+        y = self.wrapped(y)
+        return y if self.cut is None else self.cut.squeezing(y, *self.box())
 
     def from_flat(self, y: Array) -> tuple[Any, Any]:
         """The value at one flat point, and the log Jacobian."""
+        log_slope: Any = 0.0
+        if self.cut is not None:
+            y, log_slope = self.cut.stretching(y.ravel(), *self.box())
+            y = self.replace(cut=None).wrapped(y)
         pairs = zip(self.parts, self.spans, strict=True)
         values, logs = zip(*(part.from_flat(y.ravel()[span]) for part, span in pairs), strict=True)
-        return self.join(values), sum(logs)
+        return self.join(values), sum(logs, log_slope)
 
     def values(self, points: Array) -> Any:
         """The value at each row. A row of NaN, which is a failed slot, gives a blank."""
