@@ -2,27 +2,38 @@
 
 With the draws held still, a change in the density reweighs them by f(new) / f(old). The evidence
 and any mean are differentiated through those weights, which gives E[∂ log f] and Cov(fn, ∂ log f).
-A draw of one real number moves so as to keep its quantile: by -∂F(x) / p(x).
+A draw of one real number moves so as to keep its quantile: by -∂F(x) / p(x). Weights cannot show a
+jump that moves. In one dimension quadrature then takes over, and in more the derivative is NaN.
 
 Reference: Figurnov, Mohamed and Mnih, "Implicit Reparameterization Gradients", 2018.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
+from jaxrs.compiler import jaxprs
+from jaxrs.core.bits import spread_words
 from jaxrs.core.closure import Closure
 from jaxrs.core.method import Sampler
 from jaxrs.core.pieces import Piece
 from jaxrs.core.pytree import is_traced
-from jaxrs.derivatives import quadrature, walls
+from jaxrs.derivatives import crossings, walls
+from jaxrs.derivatives.crossings import Subject
+from jaxrs.derivatives.motion import Frame, may_move
 from jaxrs.derivatives.rule import attach, first_order, held, spoiled, undefined
 from jaxrs.domains.real import Real
 from jaxrs.domains.space import Space, given_space, is_blank
+from jaxrs.quadrature.line import Line
+from jaxrs.quadrature.table import tabulate
+
+_KNOTS = 256  # from the envelope, and at most as many from the draws
 
 
 def evidence(log_evidence: Array, sampler: Sampler, x: Any) -> Array:
@@ -73,7 +84,34 @@ def mean(fn: Callable[[Any], Any], sampler: Sampler | None, x: Any) -> Any:
     ]
     zeros = [np.zeros(m.shape, m.dtype) for m in means]
     shifts = zeros if sampler is None else _attach(zeros, _shifts, sampler, x, closure)
-    return closure.code.results.unflatten(m + s for m, s in zip(means, shifts, strict=True))
+    unknown = attach(np.zeros((), jnp.result_type(float)), _jumps_of, closure, x)
+    pairs = zip(means, shifts, strict=True)
+    return closure.code.results.unflatten(m + s + unknown for m, s in pairs)
+
+
+def _jumps_of(fn: Closure, moving: Closure, x: Any) -> Array:
+    """Zero, with NaN for its derivative by whatever moves a jump of `fn`."""
+    leaves, tree = jax.tree.flatten(x)
+    sizes = [math.prod(leaf.shape[1:]) for leaf in leaves]
+    real = np.repeat([jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves], sizes)
+
+    def split(y: Array) -> list[Array]:
+        parts = zip(jnp.split(y, np.cumsum(sizes)[:-1]), leaves, strict=True)
+        return [part.reshape(leaf.shape[1:]).astype(leaf.dtype) for part, leaf in parts]
+
+    def value(y: Array) -> Array:
+        row = ravel_pytree(held(fn)(tree.unflatten(split(y))))[0].real.astype(y.dtype)
+        return (row * jnp.cos(jnp.arange(len(row)))).sum()  # so that no two jumps cancel
+
+    jaxpr, first = fn.code.jaxpr, len(fn.constants)
+    inputs = [*jaxpr.invars[first:], *jaxpr.invars[:first]]
+    jaxpr = jaxprs.part(jaxpr, jaxpr.eqns, inputs, jaxpr.outvars)
+    subject = Subject(jaxpr, split, fn.constants, moving.constants, value, is_log=False)
+    if not (len(leaves[0]) and subject.may_jump(len(real))):
+        return jnp.zeros(())
+    points = jnp.concatenate([leaf.reshape(len(leaf), -1).astype(float) for leaf in leaves], 1)
+    box = jnp.nanmin(points, 0), jnp.nanmax(points, 0)
+    return crossings.unaccounted(subject, crossings.around(subject, points, real.nonzero()[0], box))
 
 
 def _values(fn: Closure, x: Any) -> list[Array]:
@@ -113,11 +151,65 @@ def _attach(value: Any, rule: Callable[..., Any], sampler: Sampler, x: Any, more
 def _apply_rule(
     rule: Callable[..., Any], space: Space, moving: Space, sampler: Sampler, x: Any, more: Any
 ) -> Any:
-    found = rule(space, moving, sampler, x, more)
-    return jax.tree.map(lambda v: first_order(spoiled(v, ~sampler.ok), space.chart), found)
+    def checked(value: Array) -> Array:
+        value = first_order(spoiled(value, ~sampler.ok), space.chart)
+        return first_order(value, (space, held((sampler, x))), _unless_kinks_move)
+
+    return jax.tree.map(checked, rule(space, moving, sampler, x, more))
 
 
 _apply = Piece(_apply_rule, whole=True)
+
+
+def _unless_kinks_move(live: Any) -> Array:
+    """One. A kink is a jump of the slope, so it does to a second derivative what a jump does."""
+
+    def surrogate(space: Space, moving: Space, run: Any) -> Array:
+        return _jumps(space, moving, *run, order=2)
+
+    return attach(np.ones((), jnp.result_type(float)), surrogate, *live)
+
+
+def _jumps(space: Space, moving: Space, sampler: Sampler, x: Any, order: int = 1) -> Array:
+    """Zero, with NaN for its derivative by whatever moves a jump of the density."""
+    subject, chart = Subject.of(space, moving), held(space.chart)
+    if not subject.may_jump(chart.dim):
+        return jnp.zeros(())
+    pairs = zip(chart.parts, jax.tree.leaves(x), strict=True)
+    flat = [part.to_flat(leaf[: crossings.PROBES]).astype(float) for part, leaf in pairs]
+    points = sampler.target.confine(jnp.concatenate(flat, 1).T).T
+    axes, box = (~chart.integers).nonzero()[0], sampler.target.interior()
+    return crossings.unaccounted(subject, crossings.around(subject, points, axes, box), order)
+
+
+def _frame(space: Space, moving: Space, sampler: Sampler, x: Any) -> Frame:
+    """Quadrature, which starts from where the envelope and the draws have their mass."""
+    draws, target = jax.tree.leaves(x)[0].ravel(), sampler.target
+    words = spread_words(jnp.zeros(2, jnp.uint32), sampler.proposal.num_words, _KNOTS)
+    proposals = target.confine(sampler.method.propose(words, sampler)[0])[0]
+    extremes = jnp.stack([jnp.nanmin(draws), jnp.nanmax(draws)])
+    anchors, knots = draws[:0], jnp.concatenate([proposals, draws[:_KNOTS], extremes])
+    table = tabulate(Line(space=held(space)), anchors, knots)
+    return Frame.of(space, moving, table, anchors, knots)
+
+
+def _either(
+    by_weights: Callable[[], Any],
+    by_quadrature: Callable[[Frame], Any],
+    space: Space,
+    moving: Space,
+    sampler: Sampler,
+    x: Any,
+) -> Any:
+    if not _is_scalar(space):
+        unknown = _jumps(space, moving, sampler, x)
+        return jax.tree.map(lambda value: value + unknown, by_weights())
+    if not may_move(space, moving):
+        return by_weights()
+    frame = _frame(space, moving, sampler, x)
+    if any(jax.tree.leaves(moving.chart)):
+        return by_quadrature(frame)
+    return lax.cond(frame.moves, lambda: by_quadrature(frame), by_weights)
 
 
 def _reweighed(space: Space, moving: Space, sampler: Sampler, x: Any) -> tuple[Array, Any, Array]:
@@ -126,51 +218,40 @@ def _reweighed(space: Space, moving: Space, sampler: Sampler, x: Any) -> tuple[A
     if any(jax.tree.leaves(moving.density)):
         log_f = space.over(x)
         growth = jnp.expm1(log_f - held(log_f))
-    log_total = None
-    if _is_scalar(space) and any(jax.tree.leaves(moving.chart)):
-        log_total = quadrature.cover(sampler, jax.tree.leaves(x)[0].ravel()).log_total
-    gains = walls.gains(space, moving, x, log_total)
+    gains = walls.gains(space, moving, x)
     return growth, gains, 1 + growth.mean() + sum(gain.shares.sum() for gain in gains)
 
 
 def _evidence(space: Space, moving: Space, sampler: Sampler, x: Any, _: Any) -> Array:
-    return jnp.log(_reweighed(space, moving, sampler, x)[2])
+    def by_weights() -> Array:
+        return jnp.log(_reweighed(space, moving, sampler, x)[2])
+
+    return _either(by_weights, Frame.log_total, space, moving, sampler, x)
 
 
 def _shifts(space: Space, moving: Space, sampler: Sampler, x: Any, fn: Closure) -> list[Array]:
-    """How far the new weights move each mean."""
-    growth, gains, total = _reweighed(space, moving, sampler, x)
-    on_walls, shifts = [_values(fn, gain.points) for gain in gains], []
-    for index, rows in enumerate(_values(fn, x)):
-        centre = rows.mean(0)
-        shift = (growth * (rows - centre).T).sum(-1) / max(len(growth) - 1, 1)
-        for gain, found in zip(gains, on_walls, strict=True):
-            shift += (gain.shares * (found[index] - centre).T).sum(-1)
-        if len(growth) == 1:  # which has no covariance
-            shift = undefined(shift, space)
-        shifts.append(shift.T / total)
-    return shifts
+    """How far the new density moves each mean."""
+
+    def by_weights() -> list[Array]:
+        growth, gains, total = _reweighed(space, moving, sampler, x)
+        on_walls, shifts = [_values(fn, gain.points) for gain in gains], []
+        for index, rows in enumerate(_values(fn, x)):
+            centre = rows.mean(0)
+            shift = (growth * (rows - centre).T).sum(-1) / max(len(growth) - 1, 1)
+            for gain, found in zip(gains, on_walls, strict=True):
+                shift += (gain.shares * (found[index] - centre).T).sum(-1)
+            if len(growth) == 1:  # which has no covariance
+                shift = undefined(shift, space)
+            shifts.append(shift.T / total)
+        return shifts
+
+    def by_quadrature(frame: Frame) -> list[Array]:
+        return frame.means(lambda y: _values(fn, held(space.chart).values(y[:, None])))
+
+    return _either(by_weights, by_quadrature, space, moving, sampler, x)
 
 
 def _draws(space: Space, moving: Space, sampler: Sampler, samples: Any, _: Any) -> Any:
     (leaf,) = jax.tree.leaves(samples)
-    x, ends = leaf.ravel(), np.array([0, -1])
-    panels = quadrature.cover(sampler, x)
-    edges = panels.edges
-    beyond = panels.slivers(space)
-    for gain in walls.gains(space, moving, samples, panels.log_total):
-        beyond = beyond.at[int(gain.inward < 0)].add(gain.shares.sum())
-    masses = jnp.concatenate([beyond[:1], panels.masses(space, edges[:-1], edges[1:]), beyond[1:]])
-    below, above = jnp.cumsum(masses), jnp.cumsum(masses[::-1])[::-1]
-
-    # Each draw counts from its nearer end, or a far tail would be lost in rounding.
-    panel = jnp.clip(jnp.searchsorted(edges, x, "right") - 1, 0, len(edges) - 2)
-    low = held(below)[panel] < held(above)[panel + 2]
-    x = jnp.clip(x, *edges[ends])
-    part = panels.masses(
-        space, jnp.where(low, edges[panel], x), jnp.where(low, x, edges[panel + 1])
-    )
-    tail = (jnp.where(low, below[panel], above[panel + 2]) + part) / below[-1]
-    inverse_density = jnp.exp(panels.log_total - quadrature.log_density(held(space), x))
-    moved = spoiled(jnp.where(low, -tail, tail) * inverse_density, ~panels.converged)
+    moved = _frame(space, moving, sampler, samples).quantiles(leaf.ravel())
     return space.chart.join([first_order(moved, space).reshape(leaf.shape)])

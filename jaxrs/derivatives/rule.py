@@ -22,11 +22,17 @@ def held(tree: T) -> T:
     return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
-def attach(value: T, surrogate: Callable[..., Any], live: Any, fixed: Any = ()) -> T:
+def attach(
+    value: T,
+    surrogate: Callable[..., Any],
+    live: Any,
+    fixed: Any = (),
+    jvp: Callable[..., Any] = lambda moved, at, along, fixed: jax.jvp(moved, at, along)[1],
+) -> T:
     """`value`, with the derivative by `live` of `surrogate(live, moving, fixed)`.
 
     `moving` is `live` with a bool for each leaf: whether the derivative is by that one. The
-    surrogate must close over no traced value.
+    surrogate must close over no traced value. `jvp` may pass it keywords.
     """
     if not is_traced(live):
         return value
@@ -42,12 +48,12 @@ def attach(value: T, surrogate: Callable[..., Any], live: Any, fixed: Any = ()) 
         moving = [_moves(tangent) for tangent in tangents[1]]
         wanted = [i for i, flag in enumerate(moving) if flag]
 
-        def moved(*some: Any) -> Any:
+        def moved(*some: Any, **more: Any) -> Any:
             now = dict(enumerate(leaves)) | dict(zip(wanted, some, strict=True))
-            return surrogate(rebuild(now.values()), rebuild(moving), fixed)
+            return surrogate(rebuild(now.values()), rebuild(moving), fixed, **more)
 
         at, along = ([source[i] for i in wanted] for source in (leaves, tangents[1]))
-        return attached(*primals), jax.jvp(moved, at, along)[1]
+        return attached(*primals), jvp(moved, at, along, fixed)
 
     attached.defjvp(rule, symbolic_zeros=True)
     return attached(held(value), leaves, held(fixed))
@@ -69,8 +75,20 @@ def undefined(value: T, live: Any) -> T:
     return attach(value, surrogate, live)
 
 
-def first_order(value: Array, live: Any) -> Array:
-    """`value`, with NaN for any second derivative that involves `live`."""
+def poison(leaves: list[Array], flags: list[Array]) -> Array:
+    """Zero, with a derivative that is NaN by each flagged entry of the leaves."""
+    terms = (
+        jnp.where(flag & jnp.isfinite(leaf), spoiled(leaf, flag) - held(leaf), 0).sum()
+        for leaf, flag in zip(leaves, flags, strict=True)
+    )
+    return sum(terms, jnp.zeros(())).astype(float)
+
+
+def first_order(value: Array, live: Any, one: Callable[[Any], Any] | None = None) -> Array:
+    """`value`, with NaN for any second derivative that involves `live`.
+
+    With `one`, only for those by which `one(live)`, which is 1, has NaN for its first.
+    """
     if not is_traced(live):
         return value
 
@@ -80,7 +98,8 @@ def first_order(value: Array, live: Any) -> Array:
 
     @once.defjvp
     def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        return primals[0], tangents[0] * undefined(np.ones((), primals[0].dtype), primals[1])
+        value, live = primals
+        return value, tangents[0] * (one(live) if one else undefined(np.ones((), value.dtype), live))
 
     return once(value, live)
 

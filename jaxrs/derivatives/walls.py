@@ -1,7 +1,7 @@
 """The mass that a bound takes in as it moves: its speed times the density on it.
 
-In one dimension quadrature gives that density. In more, the draws nearest the bound are moved
-onto it, and weighed by how the density changes on the way.
+This is for several dimensions. The draws nearest the bound are moved onto it, and weighed by how
+the density changes on the way.
 """
 
 from typing import Any, NamedTuple
@@ -27,26 +27,25 @@ class Gain(NamedTuple):
 
     points: Any
     shares: Array
-    inward: int
 
 
-def gains(space: Space, moving: Space, x: Any, log_total: Array | None) -> list[Gain]:
-    """For each wall that moves. `log_total` is the log evidence if there is one dimension."""
+def gains(space: Space, moving: Space, x: Any) -> list[Gain]:
+    """For each wall that moves."""
     pairs = enumerate(zip(space.chart.parts, moving.chart.parts, strict=True))
     return [
-        _gain(space, index, wall, x, log_total)
+        _gain(space, index, wall, x)
         for index, (part, flags) in pairs
         for wall in part.walls()
         if getattr(flags, wall.bound)
     ]
 
 
-def _gain(space: Space, index: int, wall: Wall, x: Any, log_total: Array | None) -> Gain:
+def _gain(space: Space, index: int, wall: Wall, x: Any) -> Gain:
     still, leaves = held(space), jax.tree.leaves(x)
     n, own = len(leaves[0]), leaves[index].reshape(len(leaves[0]), -1)
     # The count that balances the noise against the bias of a linear kernel.
     rank = min(int(2 * n**0.8), n // 2)
-    count = max(rank, 1) if log_total is None else 1
+    count = max(rank, 1)
 
     def on_wall(entry: Array, bound: Array) -> tuple[Any, Array, Array]:
         finite = jnp.isfinite(bound)
@@ -60,18 +59,15 @@ def _gain(space: Space, index: int, wall: Wall, x: Any, log_total: Array | None)
             moved = flat.at[:, entry].set(place).reshape(rows[index].shape)
             return space.chart.join([*rows[:index], moved, *rows[index + 1 :]])
 
-        if log_total is None:
-            kernel = (4 + 6 * closeness[:count] / width) / (n * width)
-            log_unit = still.over(space.chart.join(rows))
-        else:
-            kernel, log_unit = jnp.ones(1, own.dtype), log_total
+        kernel = (4 + 6 * closeness[:count] / width) / (n * width)
+        log_unit = still.over(space.chart.join(rows))
         near, far = (
             jnp.where(finite, jnp.exp(jnp.fmax(still.over(at(d)) - log_unit, -np.inf)) * kernel, 0)
             for d in (gap, _PROBE_RATIO * gap)
         )
         size, further = jnp.abs(near).sum(), jnp.abs(far).sum()
         level = jnp.abs(jnp.log(size / further)) < _MAX_POWER * np.log(_PROBE_RATIO).item()
-        known = (level | (size * width < _NEGLIGIBLE)) & (log_total is not None or n >= _MIN_DRAWS)
+        known = (level | (size * width < _NEGLIGIBLE)) & (n >= _MIN_DRAWS)
         return at(gap), jnp.where(known, near, 1), known | ~finite
 
     bounds = getattr(space.chart.parts[index], wall.bound).ravel()
@@ -80,4 +76,4 @@ def _gain(space: Space, index: int, wall: Wall, x: Any, log_total: Array | None)
     places = spoiled(jnp.where(finite, bounds, 0), ~known)
     shares = -wall.inward * (places - held(places))[:, None] * heights
     points = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), points)
-    return Gain(points, first_order(shares.ravel(), space), wall.inward)
+    return Gain(points, first_order(shares.ravel(), space))

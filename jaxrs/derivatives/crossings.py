@@ -1,0 +1,252 @@
+"""Find where a function jumps, and how fast each jump moves with the parameters.
+
+Automatic differentiation follows one branch, so it misses the mass that a moving jump hands from
+one side to the other. Along a segment whose ends differ in a switch, bisection finds where it
+changes. The values on both sides then tell a jump from a kink, which does no harm.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxrs.compiler import jaxprs
+from jaxrs.core.arrays import spacing
+from jaxrs.core.bits import scrambled, uniform
+from jaxrs.derivatives.rule import held, poison
+from jaxrs.domains.space import Space
+from jaxrs.quadrature import switches
+from jaxrs.quadrature.switches import Row, Tag
+
+PROBES = 1024
+_STEPS = np.array([1, 1.1, 1.2, 1.3, 2, 16])  # from a crossing, at which values are compared
+_FINE = 2.0**-20  # the first of those, as a share of the scale
+_SLACK = 1.5  # a power of the distance under 0.85 is sharp: its slope has no variance to speak of
+_LEAST_JUMP = 1e-4
+_NEGLIGIBLE = -8.0  # the log density at a crossing, less that where the mass is
+_MAX_HALVINGS = 64
+
+
+class Subject(NamedTuple):
+    """A function of a flat point, and the data that it is differentiated by."""
+
+    jaxpr: Any  # (*leaves of x, *data)
+    leaves: Callable[[Array], list[Array]]  # of x, at a flat point
+    data: list[Any]
+    moving: list[bool]
+    value: Callable[[Array], Array]  # with the data held still
+    is_log: bool  # the value is a log density
+
+    @classmethod
+    def of(cls, space: Space, moving: Space) -> "Subject":
+        still = held(space)
+        data, flags = ([*s.density.constants, *s.density.arguments] for s in (space, moving))
+        return cls(
+            space.density.program.jaxpr,
+            lambda y: jax.tree.leaves(still.chart.from_flat(y)[0]),
+            data,
+            flags,
+            lambda y: Space.flat_density(y, still),
+            is_log=True,
+        )
+
+    @property
+    def parameters(self) -> list[Array]:
+        return [leaf for leaf, moves in zip(self.data, self.moving, strict=True) if moves]
+
+    def row(self, y: Array, parameters: list[Array] | None = None) -> Row:
+        given = iter(held(self.parameters) if parameters is None else parameters)
+        pairs = zip(held(self.data), self.moving, strict=True)
+        data = [next(given) if moves else leaf for leaf, moves in pairs]
+        return Row.of(switches.read(self.jaxpr, self.leaves(y), data, self.moving))
+
+    def may_jump(self, dim: int) -> bool:
+        """Whether any switch depends on the parameters."""
+        tags = []
+        jax.eval_shape(lambda y: tags.extend(np.unique(self.row(y).tags)), np.zeros(dim, float))
+        return any(tag & Tag.MOVING for tag in tags)
+
+
+class Segments(NamedTuple):
+    """Each runs along one axis, through a base point."""
+
+    base: Array
+    axis: Array
+    left: Array
+    right: Array
+    scale: Array  # the length over which the function is expected to change
+    level: Array  # the log density where the mass is
+
+
+class Crossings(NamedTuple):
+    """One change of cell on each segment."""
+
+    place: Array
+    sharp: Array  # the function jumps there, or rises as steeply as a root
+    height: Array  # the log density beside it, less the level
+    crowded: Array  # it is sharp, and its segment holds other changes that may be so too
+    speeds: list[Array]  # for each parameter, if it is sharp; NaN where that cannot be told
+
+
+def cross(subject: Subject, segments: Segments, order: int = 1, fixed: bool = False) -> Crossings:
+    """Look into each segment.
+
+    Args:
+        order: with 2, a jump in the slope is sharp too.
+        fixed: look for those that cannot move too.
+    """
+    flat, unflatten = ravel_pytree(held(subject.parameters))
+
+    def look(index: Array, segment: Segments) -> Crossings:
+        def point(t: Array) -> Array:
+            return segment.base.at[segment.axis].set(t)
+
+        def row(t: Array, flat: Array = flat) -> Row:
+            return subject.row(point(t), unflatten(flat))
+
+        def each(ts: Array, flat: Array = flat) -> tuple[Array, Array]:
+            return jax.vmap(lambda t: row(t, flat)[:2])(ts)
+
+        _, _, tags, sizes = (first := row(segment.left))
+        cells = first.cells, row(segment.right).cells
+        sought = (tags & Tag.MOVING > 0) | fixed
+        differ = (cells[0] != cells[1]) & sought
+        nowhere = jnp.full_like(segment.left, np.inf)
+        nothing = Crossings(nowhere, np.False_, -nowhere, np.False_, jnp.zeros_like(flat))  # type: ignore[arg-type]
+
+        def bisect() -> Crossings:
+            # Each equation has an equal chance, however many switches it makes.
+            words = scrambled(jnp.zeros(2, jnp.uint32), index, len(tags))
+            chosen = jnp.where(differ, jnp.log(uniform(words, float)) * sizes, -np.inf).argmax()
+
+            def halve(carry: tuple) -> tuple:
+                turn, left, right = carry
+                middle = left + (right - left) / 2
+                same = row(middle).cells[chosen] == cells[0][chosen]
+                return turn + 1, jnp.where(same, middle, left), jnp.where(same, right, middle)
+
+            def going(carry: tuple) -> Array:
+                turn, left, right = carry
+                middle = left + (right - left) / 2
+                return (turn < _MAX_HALVINGS) & (left < middle) & (middle < right) & differ.any()
+
+            _, left, right = lax.while_loop(going, halve, (0, segment.left, segment.right))
+            step = jnp.maximum(_FINE * segment.scale, 16 * spacing(left))
+            ts = left + step * np.stack([-_STEPS, _STEPS]).astype(left.dtype)
+            sharp, height = _is_sharp(subject, point, ts, segment, order)
+
+            near = jnp.concatenate([jnp.stack([left, right]), ts[:, 0], ts[:, -1]])
+            values, around = each(near)
+            closer = jnp.abs(values[0, chosen]) <= jnp.abs(values[1, chosen])
+            others = ((around[2] != cells[0]) & (near[2] > segment.left)) | (
+                (around[3] != cells[1]) & (near[3] < segment.right)
+            )
+            # A switch that jumps is only following an earlier one.
+            smooth = jnp.abs(values[3] - values[2]) < jnp.abs(values[5] - values[4]) / 2
+            causes = (around[2] != around[3]) & smooth
+            steps = causes & (tags & Tag.STEP > 0)
+            causes = jnp.where(steps.any() & (order == 1), steps, causes)
+            unread = jnp.isnan(cells[0] + cells[1]).any()
+            sharp |= unread
+            moves = sharp & ((causes & (tags & Tag.MOVING > 0)).any() | ~causes.any())
+            speeds = lax.cond(
+                moves,
+                lambda: _speeds(each, near[np.array([0, 1, 5])], flat, causes & ~unread),
+                lambda: jnp.zeros_like(flat),
+            )
+            crowded = sharp & (others & (tags & Tag.STEP > 0) & sought).any()
+            return Crossings(jnp.where(closer, left, right), sharp, height, crowded, speeds)
+
+        if not len(tags):
+            return nothing
+        return lax.cond(differ.any(), bisect, lambda: nothing)
+
+    found = lax.map(lambda pair: look(*pair), (np.arange(len(segments.left)), held(segments)))
+    return found._replace(speeds=jax.vmap(unflatten)(found.speeds))
+
+
+def _is_sharp(
+    subject: Subject, point: Callable[[Array], Array], ts: Array, segment: Segments, order: int
+) -> tuple[Array, Array]:
+    """From points on both sides of a crossing, `(2, steps)`. Also gives the height there."""
+
+    def value(t: Array) -> Array:
+        return subject.value(point(t))
+
+    raw = jax.vmap(value)(ts.ravel()).reshape(ts.shape)
+    live, height, weight = jnp.isfinite(raw), jnp.zeros_like(segment.level), 1.0
+    size = jnp.where(live, jnp.abs(raw), 0).max()
+    if subject.is_log:
+        log_f = jnp.where(live, raw, -np.inf)
+        top = log_f[:, 0].max()
+        weight = profile = jnp.exp(jnp.minimum(log_f - top, 30))
+        rounding, height = 16 * spacing(size + 1), top - segment.level
+        # At an edge, a power of the distance is small however much it matters.
+        bonus = jnp.where(live.all(), 0, -order * np.log(_FINE).item())
+        matters = height + bonus > _NEGLIGIBLE
+    else:
+        profile, rounding, matters = jnp.where(live, raw, 0) / size, 16 * spacing(size) / size, True
+    sharp = _breaks(profile, rounding)
+    if order > 1:
+        equations = jaxprs.equations(subject.jaxpr.eqns)
+        slope = jax.grad if any("vjp" in e.primitive.name for e in equations) else jax.jacfwd
+        slopes = jax.vmap(slope(value))(ts.ravel()).reshape(ts.shape) * segment.scale
+        slopes = jnp.where(live & jnp.isfinite(slopes), slopes * weight, 0)
+        sharp |= _breaks(slopes / (jnp.abs(slopes[:, 0]).max() + 1), rounding + _LEAST_JUMP)
+    return sharp & matters, height
+
+
+def _breaks(profile: Array, rounding: Array) -> Array:
+    """Whether values change more near the crossing than their change further out explains."""
+    noise = 4 * jnp.abs(jnp.diff(profile[:, :4], 2)).max() + rounding
+    across = jnp.abs(profile[1] - profile[0])
+    beside = jnp.abs(profile[:, -2:] - profile[:, :1]) / (_STEPS[-2:] - 1).astype(profile.dtype)
+    jump = across[0] - _SLACK * across[-1] / _STEPS[-1].item()
+    return jnp.maximum(jump, (beside[:, 0] - _SLACK * beside[:, 1]).max()) > noise
+
+
+def _speeds(each: Callable[..., Any], ts: Array, flat: Array, causes: Array) -> Array:
+    """By each number in `flat`. The points lie on both sides of the crossing, and further off.
+
+    This is forward mode, since in reverse a NaN in any other switch would spoil these.
+    """
+    slopes = jax.jvp(lambda ts: each(ts)[0], (ts,), (jnp.ones_like(ts),))[1]
+
+    def by(index: Array) -> Array:
+        along = (jnp.arange(len(flat)) == index).astype(flat.dtype)
+        speeds = -jax.jvp(lambda flat: each(ts, flat)[0], (flat,), (along,))[1] / slopes
+        # One that grows with the distance is none: x / scale > 0 stays where it is.
+        speeds = jnp.where(4 * jnp.abs(speeds[:2]) < jnp.abs(speeds[2]), 0, speeds[:2])
+        known = causes & jnp.isfinite(speeds)
+        least, most = jnp.where(known, speeds, np.inf).min(), jnp.where(known, speeds, -np.inf).max()
+        agreed = known.any() & (most - least <= 0.01 * jnp.abs(most))
+        return jnp.where(agreed, most, np.nan).astype(flat.dtype)
+
+    return lax.map(by, jnp.arange(len(flat)), batch_size=8 if len(flat) > 64 else None)
+
+
+def unaccounted(subject: Subject, segments: Segments, order: int = 1) -> Array:
+    """Zero, with NaN for its derivative by each parameter that moves something sharp."""
+    speeds = cross(subject, segments, order).speeds
+    return poison(subject.parameters, [(rows != 0).any(0) for rows in speeds])
+
+
+def around(subject: Subject, points: Array, axes: np.ndarray, box: Any) -> Segments:
+    """Segments from draws, which are rows of flat points, out to a few times their spread."""
+    words = scrambled(jnp.zeros(2, jnp.uint32), 0, 2 * PROBES)
+    first, second = uniform(words, points.dtype).reshape(2, -1)
+    index, points = np.arange(PROBES), points[:PROBES]
+    base, axis = points[index % len(points)], axes[index // 2 % len(axes)]
+    own = base[index, axis]
+    if len(points) >= 16:
+        scale = jnp.median(jnp.abs(jnp.diff(points[:256], axis=0)), 0)[axis]
+    else:
+        scale = (1 + jnp.abs(own)) * 2 ** (20 * second - 14)
+    end = own + (1 - 2 * (index % 2)).astype(own.dtype) * scale * 2 ** (5 * first - 2)
+    end = jnp.clip(end, *(side[axis] for side in box))
+    level = lax.map(subject.value, base) if subject.is_log else jnp.zeros_like(own)
+    return Segments(base, jnp.asarray(axis), jnp.minimum(own, end), jnp.maximum(own, end), scale, level)

@@ -1,0 +1,232 @@
+"""Derivatives by quadrature in one dimension, where bounds, edges and jumps may move.
+
+The panels near each such place move with it. In their frame the density is smooth in the
+parameters, even at a pole, so automatic differentiation of the sum is right.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrs.core.arrays import locate
+from jaxrs.core.pytree import Pytree
+from jaxrs.derivatives.crossings import Crossings, Segments, Subject, cross, unaccounted
+from jaxrs.derivatives.rule import attach, held, poison
+from jaxrs.domains.space import Space
+from jaxrs.quadrature.cdf import Tails, shares
+from jaxrs.quadrature.line import Line
+from jaxrs.quadrature.table import BLOCK, Limits, Table, cut, tabulate
+
+_MAX_JUMPS = 256
+_POLES = 4  # of those, the highest are treated as poles
+_REACH = 0.01  # how far from a jump the panels follow it, as a share of the scale
+_MAX_MISSED = 1e-3  # the sum of the jumps that are left out, over the usual density
+_CELLS = 2048
+
+
+class Motion(Pytree):
+    """Places in order, and how far each moves: zero, but not its derivative."""
+
+    places: Array  # the spare ones are +inf
+    shifts: Array
+    reach: Array
+
+    def __call__(self, x: Array) -> Array:
+        """Level near each place, straight between two, and zero far from all."""
+        places = jnp.pad(self.places, 1, constant_values=(-np.inf, np.inf))
+        index = locate(places[:-1], x)
+        behind, ahead = (jnp.fmin(d, np.inf) for d in (x - places[index], places[index + 1] - x))
+        onward = jnp.clip(3 * behind / (behind + ahead) - 1, 0, 1)
+        onward = jnp.where(jnp.isnan(onward), ahead < behind, onward)
+        near = jnp.clip(2 - jnp.minimum(behind, ahead) / self.reach, 0, 1)
+        shifts = jnp.pad(self.shifts, 1)
+        return near * (shifts[index] * (1 - onward) + shifts[index + 1] * onward)
+
+
+class Frame(Pytree):
+    """A table that suits a derivative, and how its panels move."""
+
+    line: Line
+    table: Table
+    motion: Motion | None
+    moves: Any  # whether anything does
+    unknown: Any  # zero, with NaN for its derivative by what moves a jump that was not followed
+
+    @classmethod
+    def of(cls, space: Space, moving: Space, table: Table, anchors: Array, knots: Array) -> "Frame":
+        """From a table that was made with these `anchors` and `knots`."""
+        line, subject = Line(space=space), Subject.of(space, moving)
+        if not may_move(space, moving):
+            return cls(line=line, table=table, motion=None, moves=False, unknown=0.0)
+        still, scale = held(line), _scale(table)
+        segments, missed = _segments(still, subject, table)
+        found = cross(subject, segments, fixed=True)
+        missed += jnp.where(found.crowded, jnp.exp(found.height), 0).sum()
+        lost = [
+            jnp.isnan(rows).any(0) | ((rows != 0).any(0) & (missed > _MAX_MISSED))
+            for rows in found.speeds
+        ]
+        shifts = jnp.zeros_like(found.place)
+        for leaf, rows in zip(subject.parameters, found.speeds, strict=True):
+            change = jnp.where(jnp.isfinite(leaf), leaf - held(leaf), 0)
+            shifts += (jnp.nan_to_num(rows) * change).reshape(len(rows), -1).sum(1)
+
+        bounds = jnp.stack(line.bounds)
+        closed = jnp.isfinite(bounds)
+        places = held(jnp.append(jnp.where(found.sharp, found.place, np.inf), bounds))
+        places = jnp.where(jnp.isfinite(places), places, np.inf)
+        shifts = jnp.append(shifts, jnp.where(closed, bounds - held(bounds), 0))
+        order = jnp.argsort(places)
+        moves = jnp.array([*jax.tree.leaves(moving.chart), *((s != 0).any() for s in found.speeds)]).any()
+        table = lax.cond(
+            moves | ~table.ok, lambda: _again(still, table, found, anchors, knots), lambda: table
+        )
+        motion = Motion(places=places[order], shifts=shifts[order], reach=_REACH * scale)
+        unknown = poison(subject.parameters, lost)
+        return cls(line=line, table=table, motion=motion, moves=moves, unknown=unknown)
+
+    def shift(self, x: Array) -> Array:
+        return jnp.zeros_like(x) if self.motion is None else self.motion(x)
+
+    def checked(self, value: Array) -> Array:
+        """`value`, with NaN for each derivative that cannot be vouched for."""
+        leaves = [x for x in jax.tree.leaves(self.line) if jnp.issubdtype(x.dtype, jnp.floating)]
+        return value + self.unknown + poison(leaves, [~self.table.ok] * len(leaves))
+
+    def log_total(self) -> Array:
+        """Of the mass, up to a constant. Only the blocks of panels that are in use cost time."""
+        live = self.line, self.motion
+        one = jnp.ones_like(self.table.log_total)
+        return self.checked(jnp.log(attach(one, _block_share, live, self.table, _by_blocks)))
+
+    def tails(self, x: Array) -> tuple[Array, Array]:
+        """Up to a constant, the CDF at points that move with the frame. And the density there."""
+        table = self.table.in_order()
+        masses = shares(self.line, table, table.panels, self.motion)
+        tail, low = Tails.of(table, masses).nearer(self.line, x, self.motion)
+        log_p = jnp.fmax(held(self.line).log_density(x) - table.log_total, -np.inf)
+        return jnp.where(low, tail, -tail), log_p
+
+    def cdf(self, x: Array) -> Array:
+        """Up to a constant, at points that stay still."""
+        tail, log_p = self.tails(x)
+        return self.checked(tail - jnp.where(log_p < np.inf, jnp.exp(log_p), 0) * self.shift(x))
+
+    def quantiles(self, x: Array) -> Array:
+        """Up to a constant, where each point goes so as to keep its CDF."""
+        tail, log_p = self.tails(x)
+        return self.checked(self.shift(x) - tail * jnp.where(log_p > -np.inf, jnp.exp(-log_p), 0))
+
+    def means(self, fn: Any) -> list[Array]:
+        """Up to a constant, the means of arrays that `fn` gives for each of a row of points.
+
+        It need not be smooth: its slope is taken across cells that hold little mass each.
+        """
+        still, table = held(self.line), self.table.in_order()
+        levels = np.sin(np.arange(1, _CELLS // 2 + 1) * np.pi / (2 * _CELLS)) ** 2
+        levels, low = np.tile(levels, 2).astype(table.log_total.dtype), np.arange(_CELLS) < _CELLS / 2
+        cells = cut(table.panels, Tails.of(table).quantiles(still, jnp.asarray(levels), low))
+        masses = shares(self.line, table, cells, self.motion)
+        masses, live = masses / masses.sum(), held(masses) > 0
+        ends = jnp.stack([cells.left, cells.right])
+        ends = still.confine(jnp.where(jnp.isfinite(ends), ends, cells.start))
+        ends = jnp.where(live, ends, table.centre)
+        width = ends[1] - ends[0]
+        flow = held(masses) / jnp.where(width > 0, width, np.inf) * self.shift(ends).mean(0)
+
+        def mean(rows: Array) -> Array:
+            left, right = jnp.split(rows.T, 2, -1)
+            left, right = (jnp.where(jnp.isfinite(a), a, b) for a, b in [(left, right), (right, left)])
+            left, right = jnp.nan_to_num(jnp.stack([left, right]), posinf=0, neginf=0)
+            return self.checked((masses * (left + right) / 2 + flow * (right - left)).sum(-1).T)
+
+        return [mean(rows) for rows in held(fn(ends.ravel()))]
+
+
+def _block_share(live: Any, _: Any, table: Table, *, first: Array) -> Array:
+    panels = jax.tree.map(lambda row: lax.dynamic_slice_in_dim(row, first, BLOCK), table.panels)
+    return shares(live[0], table, panels, live[1]).sum()
+
+
+def _by_blocks(moved: Any, at: list[Array], along: list[Array], table: Table) -> Array:
+    """The gradient is added up as the loop goes, which then has nothing to keep for later."""
+
+    def add(total: list[Array], first: Array) -> tuple[list[Array], None]:
+        def more() -> list[Array]:
+            return jax.tree.map(jnp.add, total, jax.grad(lambda at: moved(*at, first=first))(at))
+
+        return lax.cond(first < table.count, more, lambda: total), None
+
+    firsts = np.arange(0, len(table.log_mass), BLOCK, dtype=np.int32)
+    slopes = lax.scan(add, jax.tree.map(jnp.zeros_like, at), firsts)[0]
+    products = ((slope * tangent).sum() for slope, tangent in zip(slopes, along, strict=True))
+    return sum(products, jnp.zeros_like(table.log_total))
+
+
+def may_move(space: Space, moving: Space) -> bool:
+    """Whether a bound or a switch depends on what the derivative is by."""
+    if space.chart.has_integers:
+        return False
+    return any(jax.tree.leaves(moving.chart)) or Subject.of(space, moving).may_jump(1)
+
+
+def second_order(space: Space, moving: Space, table: Table) -> Array:
+    """Zero, with NaN for its derivative by whatever moves a jump or a kink."""
+    subject = Subject.of(space, moving)
+    if not subject.may_jump(1):
+        return jnp.zeros(())
+    return unaccounted(subject, _segments(Line(space=held(space)), subject, table)[0], order=2)
+
+
+def _scale(table: Table) -> Array:
+    """The length of a uniform distribution with the same entropy."""
+    panels, log_share = table.panels, table.log_mass - table.log_total
+    used = (log_share > -np.inf) & ~panels.is_far
+    terms = jnp.exp(log_share) * (jnp.log(panels.right - panels.left) - log_share)
+    return jnp.exp(jnp.where(used, terms, 0).sum())
+
+
+def _segments(line: Line, subject: Subject, table: Table) -> tuple[Segments, Array]:
+    """The roughest panels whose ends differ in a switch, and the jumps that the rest may hold."""
+    panels, scale = table.panels, _scale(table)
+    ends = line.confine(jnp.stack([panels.left, panels.right]))
+    used = (panels.left < panels.right) & ~panels.is_far
+    ends = jnp.where(used, ends, table.centre)
+
+    def differ(pair: Array) -> Array:
+        return jnp.not_equal(*jax.vmap(lambda y: subject.row(y[None]).cells)(pair)).any()
+
+    def block(ends: Array) -> Array:
+        return lax.cond(
+            (ends[:, 0] < ends[:, 1]).any(),
+            lambda: lax.map(differ, ends, batch_size=min(line.space.density.chunk, BLOCK)),
+            lambda: jnp.zeros(BLOCK, bool),
+        )
+
+    changes = lax.map(block, ends.T.reshape(-1, BLOCK, 2)).ravel() & used
+    level = table.log_total - jnp.log(scale)
+    log_jumps = jnp.fmax(table.log_error - jnp.log(ends[1] - ends[0]) - level, -1e30)
+    log_jumps = jnp.where(changes, jnp.minimum(log_jumps, 50), -np.inf)
+    chosen = lax.top_k(log_jumps.astype(jnp.float32), _MAX_JUMPS)[1]
+    left, right = jnp.where(changes[chosen], ends[:, chosen], table.centre)
+    scales, levels = jnp.full_like(left, scale), jnp.full_like(left, level)
+    segments = Segments(left[:, None], jnp.zeros(len(left), jnp.int32), left, right, scales, levels)
+    return segments, jnp.exp(log_jumps.at[chosen].set(-np.inf)).sum()
+
+
+def _again(line: Line, table: Table, found: Crossings, anchors: Array, knots: Array) -> Table:
+    """A table that knows where the poles are.
+
+    Beside one that moves, two huge slopes cancel. So its sliver is widened to leave them out.
+    """
+    highest = lax.top_k(jnp.where(found.sharp, found.height, -np.inf).astype(jnp.float32), _POLES)[1]
+    poles = jnp.where(found.sharp[highest], found.place[highest], 0)
+    width, log_share = table.panels.right - table.panels.left, table.log_mass - table.log_total
+    log_peak = jnp.where(width > 0, log_share - jnp.log(width), -np.inf).max()
+    widest = jnp.where((log_share > np.log(0.01).item()) & (width < np.inf), width, 0).max()
+    gap = Limits.of(width.dtype).gap * jnp.finfo(width.dtype).eps * jnp.maximum(widest, 0)
+    gap = jnp.where(log_peak + jnp.log(_scale(table)) > np.log(1e3).item(), gap, 0)
+    return tabulate(line, jnp.append(anchors, poles), knots, gap, len(width))

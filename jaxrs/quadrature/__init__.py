@@ -1,0 +1,1 @@
+"""Integrate a density of one number, without randomness: its normaliser, CDF and quantiles."""

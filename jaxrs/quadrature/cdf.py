@@ -1,0 +1,118 @@
+"""Shares of the mass, tails and quantiles, from a table of panels."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrs.core.arrays import locate, spacing
+from jaxrs.quadrature.line import Line
+from jaxrs.quadrature.panels import Panels, between_integers
+from jaxrs.quadrature.table import Table
+
+_NEGLIGIBLE = -69.0  # the log share of a node that is left out, since its slope may overflow
+_MAX_STEPS = 64
+
+Shift = Callable[[Array], Array]  # how far each point moves: zero, but not its derivative
+
+
+def shares(line: Line, table: Table, panels: Panels, shift: Shift | None = None) -> Array:
+    """The share of the mass in each panel, whose ends may move. It can be differentiated."""
+    x = panels.nodes(line)
+    log_f = between_integers(lax.stop_gradient(line), x)
+    log_share = log_f + panels.log_distance(x) - table.log_total
+    live = jnp.isfinite(log_f) & (log_share > _NEGLIGIBLE) & (panels.left < panels.right)
+    moved, growth = x, 1.0
+    if shift is not None:
+        rigid = panels.is_sliver | (panels.left >= panels.right)
+        left, right = (jnp.where(rigid, panels.start, end) for end in (panels.left, panels.right))
+        first, last = shift(jnp.stack([left, right]))
+        slope = (last - first) / jnp.where(rigid, 1, right - left)
+        moved, growth = x + first + slope * jnp.where(rigid, 0, x - left), 1 + slope
+    log_f = between_integers(line, jnp.where(live, moved, table.centre)) - table.log_total
+    return jnp.exp(panels.log_mass(line, x, jnp.where(live, log_f, -np.inf))) * growth
+
+
+class Tails(NamedTuple):
+    """A table in order, with the share of the mass before and after each panel."""
+
+    table: Table
+    masses: Array
+    before: Array
+    after: Array
+
+    @classmethod
+    def of(cls, table: Table, masses: Array | None = None) -> "Tails":
+        masses = jnp.exp(table.log_mass - table.log_total) if masses is None else masses
+        before = jnp.pad(jnp.cumsum(masses)[:-1], (1, 0))
+        return cls(table, masses, before, jnp.pad(lax.cumsum(masses, reverse=True)[1:], (0, 1)))
+
+    def nearer(self, line: Line, x: Array, shift: Shift | None = None) -> tuple[Array, Array]:
+        """The share on one side of each point, and whether that is the side below.
+
+        Each counts from its nearer end, or a far tail would be lost in rounding.
+        """
+        table = self.table
+        index = jnp.minimum(locate(table.panels.left, x), table.count - 1)
+        panels, before, after = table.panels[index], self.before[index], self.after[index]
+        low, x = lax.stop_gradient(before <= after), jnp.clip(x, panels.left, panels.right)
+        # A sliver is known only from its limit.
+        low = jnp.where(panels.is_sliver, panels.start == panels.right, low)
+        part = shares(line, table, _part(panels, x, low), shift)
+        return (jnp.where(low, before, after) + part) / self.masses.sum(), low
+
+    def quantiles(self, line: Line, share: Array, low: Array) -> Array:
+        """The points with a share of the mass below them, or if not `low`, above.
+
+        For integers, the least k whose CDF is at least what is asked for.
+        """
+        table, share = self.table, share * self.masses.sum()
+        rising = jnp.searchsorted(self.before, share, "left") - 1
+        falling = jnp.searchsorted(-self.after, -share, "left")
+        index = jnp.clip(jnp.where(low, rising, falling), 0, table.count - 1)
+        panels, mass = table.panels[index], self.masses[index]
+        wanted = jnp.clip(share - jnp.where(low, self.before[index], self.after[index]), 0, mass)
+        across = jnp.where(mass > 0, wanted / mass, 0)
+        across = jnp.where(low, across, 1 - across)
+
+        def density(x: Array) -> Array:
+            return jnp.exp(jnp.fmax(line.log_density(x) - table.log_total, -np.inf))
+
+        def step(carry: tuple) -> tuple:
+            turn, x, least, most, going = carry
+            excess = shares(line, table, _part(panels, x, low)) - wanted
+            excess = jnp.where(low, excess, -excess)
+            if line.is_integer:  # a tie that rounding broke is a tie
+                excess += 8 * spacing(share)
+            least, most = jnp.where(excess < 0, x, least), jnp.where(excess < 0, most, x)
+            after = least + (most - least) / 2
+            if line.is_integer:
+                after = jnp.floor(after)
+                done = (after == least) | (after == most)
+            else:
+                newton = x - excess / density(x)
+                sound = (least <= newton) & (newton <= most)
+                close = jnp.abs(excess) <= jnp.finfo(x.dtype).eps ** 0.6 * wanted
+                after = jnp.where(sound, newton, jnp.where(close, x, after))
+                done = close | (jnp.abs(after - x) <= spacing(x))
+            return turn + 1, jnp.where(going, after, x), least, most, going & ~done
+
+        x = jnp.clip(panels.at(across), panels.left, panels.right)
+        x = jnp.floor(panels.left / 2 + panels.right / 2) if line.is_integer else x
+        start = 0, x, panels.left, panels.right, ~panels.is_sliver
+        x = lax.while_loop(lambda c: (c[0] < _MAX_STEPS) & c[4].any(), step, start)[1]
+
+        # In a sliver, the mass towards the limit is a power of the distance.
+        arm = panels.start - panels.pivot
+        power = density(panels.start) * jnp.abs(arm) / mass
+        rest = jnp.where(low == (panels.start == panels.right), wanted, mass - wanted) / mass
+        far = panels.pivot + arm * rest ** (jnp.where(panels.is_far, -1, 1) / power)
+        return line.confine(jnp.where(panels.is_sliver, jnp.where(mass > 0, far, panels.start), x))
+
+
+def _part(panels: Panels, x: Array, low: Array) -> Panels:
+    ends = jax.tree.map(lambda *pair: jnp.where(low, *pair), (panels.left, x), (x, panels.right))
+    return panels.replace(left=ends[0], right=ends[1])

@@ -1,0 +1,96 @@
+"""A density of one real or integer number, as the quadrature sees it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrs.core.arrays import spacing
+from jaxrs.core.batches import in_batches
+from jaxrs.core.pytree import Pytree
+from jaxrs.domains.space import Space
+from jaxrs.quadrature import switches
+from jaxrs.quadrature.switches import Row, Tag
+from jaxrs.search.rounding import second_opinion
+
+_MAX_GUIDES = 256  # more switches than this are taken to run over data
+
+
+class Line(Pytree):
+    """Points are the space's flat coordinate. An integer owns the unit above it."""
+
+    space: Space
+
+    @property
+    def is_integer(self) -> bool:
+        return self.space.chart.has_integers
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        lower, upper = self.space.chart.box()
+        return jnp.asarray(lower[0]), jnp.asarray(upper[0])
+
+    def value(self, y: Array) -> Any:
+        return self.space.chart.from_flat(y)[0]
+
+    def confine(self, y: Array) -> Array:
+        """The nearest points at which the density may be called. Its derivative is 1."""
+        lower, upper = jax.lax.stop_gradient(self.bounds)
+        margin = [jnp.where(jnp.isfinite(end), spacing(end), 0) for end in (lower, upper)]
+        least, most = (lower, upper) if self.is_integer else (lower + margin[0], upper - margin[1])
+        return jnp.where(y < least, least, jnp.where(y > most, most, y))
+
+    def each(self, function: Callable[[Array], Array], y: Array, load: int = 1) -> Array:
+        """A function at every point, in bounded memory, also in reverse mode."""
+        chunk = max(self.space.density.chunk // load, 1)
+        function = function if y.size <= chunk else jax.checkpoint(function)
+        rows = in_batches(jax.vmap(function), self.confine(y).ravel(), y.size, [chunk], 0)
+        return rows.reshape(y.shape + rows.shape[1:])
+
+    def log_density(self, y: Array) -> Array:
+        """As the user wrote it, NaN and +inf included."""
+        log_f = self.each(lambda y: Space.flat_density(y, self.space), y)
+        return jnp.where(y < self.bounds[1], log_f, -np.inf) if self.is_integer else log_f
+
+    def without_overflow(self, y: Array) -> Array:
+        """The same, with overflow and underflow held at the ends of the range."""
+        return self.each(lambda y: second_opinion(self.space.density, self._leaf(y)), y)
+
+    @property
+    def num_terms(self) -> int:
+        return self.space.density.num_terms
+
+    def terms(self, y: Array) -> Array:
+        """The log of each term of a sum, on a new last axis."""
+        density = self.space.density
+
+        def logs(y: Array) -> Array:
+            return density.program.terms.logs(*density.inputs(self._leaf(y))).astype(y.dtype)
+
+        return self.each(logs, y, self.num_terms)
+
+    def _leaf(self, y: Array) -> Array:
+        return jax.tree.leaves(self.value(y))[0]
+
+    def _switches(self, y: Array) -> list[switches.Switch]:
+        density = self.space.density
+        data = [*density.constants, *density.arguments]
+        x = self._leaf(y)
+        found = switches.read(density.program.jaxpr, [x], data, [False] * len(data))
+        return [switch for switch in found if Tag.BARE not in switch.tag]
+
+    def _guides(self, y: Array) -> Array:
+        few = [s for s in self._switches(y) if len(s.cells) <= _MAX_GUIDES]
+        return Row.of([s for s in few if Tag.ENDLESS not in s.tag]).cells
+
+    def guides(self, y: Array) -> Array:
+        """On a new last axis, the cells of those switches whose every change is worth finding."""
+        return self.each(self._guides, y)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the code has no switch, but for any at the origin."""
+        return not (self.is_integer or jax.eval_shape(self._switches, np.zeros((), float)))

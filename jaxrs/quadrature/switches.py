@@ -1,0 +1,224 @@
+"""Read from a function's code where it may not be smooth.
+
+A switch is a number that the code computes, such as `a - b` in `a < b`, with the cell that it
+lies in. Wherever no switch changes cell, the function is smooth. Whether a change is a jump, a
+kink or nothing at all is for the function's values to say.
+"""
+
+import enum
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import JaxprEqn
+
+from jaxrs.compiler import jaxprs
+from jaxrs.compiler.walker import apply, walk
+from jaxrs.core.pytree import Pytree, static
+
+MAX_TRIPS = 128  # that are read of a loop whose length is data
+
+_COMPARING = {"lt", "le", "gt", "ge", "lt_to", "le_to"}
+_KINKED_AT_ZERO = {"abs", "sqrt", "rsqrt", "cbrt", "log", "pow", "lgamma"}
+_SMOOTH = {"logaddexp", "logaddexp2"}  # though written with switches
+
+
+class Tag(enum.IntFlag):
+    """What a value depends on, and what kind of switch it makes."""
+
+    X = 1
+    MOVING = 2  # a parameter that the derivative is by
+    BARE = 4  # it is x itself, so it can change sign only at the origin
+    STEP = 8  # its operation is not continuous
+    ENDLESS = 16  # it has more than two cells
+
+
+NONE, _INHERITED = Tag(0), Tag.X | Tag.MOVING
+Tagged = tuple[Any, Tag]
+
+
+class Switch(Pytree):
+    """All that one equation makes, in a row. A cell of NaN means that they could not be read."""
+
+    values: Array
+    cells: Array
+    tag: Tag = static()
+
+
+class Row(NamedTuple):
+    """Switches end to end."""
+
+    values: Array
+    cells: Array
+    tags: np.ndarray
+    sizes: np.ndarray  # of the equation that each comes from
+
+    @classmethod
+    def of(cls, switches: list[Switch]) -> "Row":
+        sizes, empty = [len(s.values) for s in switches], jnp.zeros(0)
+        return cls(
+            jnp.concatenate([empty, *(s.values for s in switches)]),
+            jnp.concatenate([empty, *(s.cells for s in switches)]),
+            np.repeat(np.array([int(s.tag) for s in switches], int), sizes),
+            np.repeat(np.array(sizes, int), sizes),
+        )
+
+
+def read(jaxpr: Any, x: Sequence[Any], data: Sequence[Any], moving: Sequence[bool]) -> list[Switch]:
+    """The switches that depend on the real numbers in `x`, in the order of the code."""
+    inputs = [(leaf, Tag.X | Tag.BARE if _is_real(leaf) else NONE) for leaf in x]
+    inputs += [(leaf, Tag.MOVING if flag else NONE) for leaf, flag in zip(data, moving, strict=True)]
+    return _read(jaxpr, inputs)[1]
+
+
+def _read(jaxpr: Any, inputs: list[Tagged]) -> tuple[list[Tagged], list[Switch]]:
+    found: list[Switch] = []
+    roots: dict[Any, Tagged] = {}  # a square touches zero where its root changes sign
+
+    def step(eqn: JaxprEqn, pairs: list[Tagged]) -> list[Tagged]:
+        name, operands, tag = eqn.primitive.name, [x for x, _ in pairs], _union(pairs)
+        if Tag.X in tag and name in _CONTROL_FLOW:
+            results, inner = _CONTROL_FLOW[name](eqn, pairs)
+            found.extend(inner)
+            return [(result, tag) for result in results]
+        results = apply(eqn, *operands)
+        if Tag.X in tag and jaxprs.is_call(eqn):
+            if jaxprs.name_of(jaxprs.called(eqn)).strip("_") not in _SMOOTH:
+                found.extend(_read(jaxprs.called(eqn), pairs)[1])
+        elif Tag.X in tag and _is_real(operands[0]):
+            (first, *rest), last = jaxprs.variables(eqn.invars), eqn.outvars[0]
+            if name in ("square", "integer_pow") or (name == "mul" and rest == [first]):
+                roots[last] = pairs[0]
+            elif name in _KINKED_AT_ZERO and first in roots:
+                pairs = [roots[first], *pairs[1:]]
+            found.extend(_switches(eqn, pairs, results[0]))
+        return [(result, tag & Tag.X if name == "stop_gradient" else tag) for result in results]
+
+    def enters(eqn: JaxprEqn, _: Any) -> bool:
+        """Any rule for forward mode is kept, since that is how a switch's speed is found."""
+        return not jaxprs.has_own_derivative(eqn) or "vjp" in eqn.primitive.name
+
+    return walk(jaxpr, inputs, step, lift=lambda value: (value, NONE), enters=enters), found
+
+
+def _switches(eqn: JaxprEqn, pairs: list[Tagged], result: Any) -> list[Switch]:
+    name, (a, first), b, tag = eqn.primitive.name, pairs[0], pairs[-1][0], _union(pairs)
+
+    def signed(values: Any, tag: Tag) -> list[Switch]:
+        return _switch(values, values > 0, tag)
+
+    match name:
+        case _ if name in _COMPARING:
+            return _switch(a - b, result, tag | Tag.STEP)
+        case "max" | "min":
+            return signed(a - b, tag)
+        case "clamp":
+            return signed(a - pairs[1][0], tag) + signed(b - pairs[1][0], tag)
+        case _ if name in _KINKED_AT_ZERO:
+            return signed(a, first)
+        case "integer_pow" if eqn.params["y"] < 0:
+            return signed(a, first)
+        case "div":
+            return signed(b, pairs[1][1])
+        case "log1p":
+            return signed(a + 1, tag)
+        case "asin" | "acos" | "atanh" | "acosh":
+            return signed(1 - a * a, tag)
+        case "tan":
+            return signed(jnp.cos(a), tag | Tag.ENDLESS)
+        case "sign" | "atan2" | "bitcast_convert_type":
+            return signed(a, first | Tag.STEP)
+        case "floor" | "ceil" | "round" | "convert_element_type":
+            whole = name != "convert_element_type" or jnp.issubdtype(result.dtype, jnp.integer)
+            return _switch(a, result, tag | Tag.STEP | Tag.ENDLESS) if whole else []
+        case "rem":
+            return _switch(a / b, jnp.round((a - result) / b), tag | Tag.STEP | Tag.ENDLESS)
+        case "argmax" | "reduce_max" | "argmin" | "reduce_min":
+            axes = eqn.params["axes"]
+            rows = jnp.moveaxis(a if "max" in name else -a, axes, range(-len(axes), 0))
+            gaps, order = _gaps(rows.reshape(*result.shape, -1), 2)
+            return _switch(gaps, order, tag | Tag.ENDLESS | (Tag.STEP if "arg" in name else NONE))
+        case "sort" | "top_k":
+            rows = jnp.moveaxis(a, eqn.params.get("dimension", eqn.params.get("axis", -1)), -1)
+            return _switch(*_gaps(rows, rows.shape[-1]), tag | Tag.ENDLESS | Tag.STEP)
+    return []
+
+
+def _gaps(rows: Array, count: int) -> tuple[Array, Array]:
+    """Between the highest of each row, signed to pass through zero where two change places."""
+    values, order = lax.top_k(rows, min(count, rows.shape[-1]))
+    return jnp.diff(values) * jnp.sign(jnp.diff(order)), order[..., :-1]
+
+
+def _switch(values: Any, cells: Any, tag: Tag) -> list[Switch]:
+    if Tag.X not in tag or not jnp.size(values):
+        return []
+    values, cells = (jnp.ravel(row).astype(float) for row in jnp.broadcast_arrays(values, cells))
+    return [Switch(values=values, cells=jnp.nan_to_num(lax.stop_gradient(cells)), tag=tag)]
+
+
+def _cond(eqn: JaxprEqn, pairs: list[Tagged]) -> tuple[list[Any], list[Switch]]:
+    """Every branch is read. The switches of those not taken are all zero."""
+    index, outcomes, found = pairs[0][0], [], []
+    for number, branch in enumerate(eqn.params["branches"]):
+        results, switches = _read(branch, pairs[1:])
+        outcomes.append([value for value, _ in results])
+        found += _masked(index == number, switches)
+    return [lax.select_n(index, *values) for values in zip(*outcomes, strict=True)], found
+
+
+def _scan(eqn: JaxprEqn, pairs: list[Tagged]) -> tuple[list[Any], list[Switch]]:
+    body, tag = eqn.params["jaxpr"], _union(pairs)
+    opened, constants = jaxprs.opened(body)
+
+    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    last = unstacked(eqn.invars, opened.invars[len(constants) :])
+    carried = unstacked(eqn.outvars, opened.outvars)
+    fixed, tags = pairs[: last - carried], [tag] * carried + [_union([p]) for p in pairs[last:]]
+
+    def turn(carry: list[Any], rows: list[Any]) -> tuple[list[Any], Any]:
+        results, switches = _read(body, [*fixed, *zip(carry + rows, tags, strict=True)])
+        values = [value for value, _ in results]
+        return values[:carried], (values[carried:], switches)
+
+    values = [value for value, _ in pairs]
+    options = {name: eqn.params[name] for name in ("length", "reverse")}
+    carry, (rows, found) = lax.scan(turn, values[last - carried : last], values[last:], **options)
+    return carry + rows, jax.tree.map(jnp.ravel, found)
+
+
+def _while(eqn: JaxprEqn, pairs: list[Tagged]) -> tuple[list[Any], list[Switch]]:
+    first, tag = eqn.params["cond_nconsts"], _union(pairs)
+    last = first + eqn.params["body_nconsts"]
+
+    def turn(carry: list[Any], _: None) -> tuple[list[Any], Any]:
+        tagged = [(value, tag) for value in carry]
+        ((going, _tag),), tests = _read(eqn.params["cond_jaxpr"], pairs[:first] + tagged)
+        results, switches = _read(eqn.params["body_jaxpr"], pairs[first:last] + tagged)
+        carry = [jnp.where(going, new, old) for (new, _), old in zip(results, carry, strict=True)]
+        return carry, (going, tests + _masked(going, switches))
+
+    _, (going, found) = lax.scan(turn, [value for value, _ in pairs[last:]], length=MAX_TRIPS)
+    found = [s.replace(cells=jnp.where(going[-1], np.nan, s.cells)) for s in found]
+    return apply(eqn, *(value for value, _ in pairs)), jax.tree.map(jnp.ravel, found)
+
+
+_CONTROL_FLOW = {"cond": _cond, "scan": _scan, "while": _while}
+
+
+def _masked(kept: Any, switches: list[Switch]) -> list[Switch]:
+    return jax.tree.map(lambda row: jnp.where(kept, row, 0), switches)
+
+
+def _union(pairs: list[Tagged]) -> Tag:
+    return functools.reduce(Tag.__or__, (tag for _, tag in pairs), NONE) & _INHERITED
+
+
+def _is_real(value: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(value), jnp.floating)

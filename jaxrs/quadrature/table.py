@@ -1,0 +1,222 @@
+"""Cover a line with panels, and split them until their sum can be vouched for."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrs.core.arrays import spacing, take
+from jaxrs.core.pytree import Pytree
+from jaxrs.core.status import Status
+from jaxrs.quadrature.line import Line
+from jaxrs.quadrature.panels import Panels, Reading
+from jaxrs.search.design import too_large
+
+BLOCK = 128  # panels that are read at once
+_PARTS = 4  # that a panel is split into
+_ARM = 32  # panels between an anchor and halfway to the next, its sliver among them
+_EVERYDAY = 1e3  # on an open side, the inner arm is this long
+_RARE, _RARE_ERROR = 1e-12, 1e-2  # panels with this share of the mass also have a relative error
+
+
+class Limits(NamedTuple):
+    """What a type of float can do."""
+
+    nearest: float  # to the origin and
+    farthest: float  # from it that is evaluated: x * x neither underflows nor overflows
+    gap: int  # floats between any other anchor and the nearest node
+    aim: float  # for each panel's error, as a share of all the mass
+    allowed: float  # for their sum
+
+    @classmethod
+    def of(cls, dtype: Any) -> "Limits":
+        if dtype == np.float32:
+            return cls(1e-17, 1e18, 8, 3e-7, 1e-3)
+        return cls(1e-100, 1e100, 256, 1e-11, 1e-6)
+
+
+class Table(Pytree):
+    """Panels that tile a line, in no order. Spare slots are empty panels with no mass."""
+
+    panels: Panels
+    log_mass: Array
+    log_error: Array
+    count: Array  # of the slots that are in use
+    log_total: Array
+    status: Array
+    point: Array  # where the fault was seen
+    centre: Array  # a point with much mass
+
+    @property
+    def ok(self) -> Array:
+        return self.status == int(Status.OK)
+
+    def in_order(self) -> "Table":
+        """From left to right, with the empty panels last."""
+        used = self.panels.left < self.panels.right
+        upper = jnp.where(used, self.panels.right, -np.inf).max()
+        left, right = (jnp.where(used, end, upper) for end in (self.panels.left, self.panels.right))
+        order = jnp.argsort(left)
+        return self.replace(
+            panels=self.panels.replace(left=left, right=right)[order],
+            log_mass=self.log_mass[order],
+            log_error=self.log_error[order],
+            count=used.sum(dtype=jnp.int32),
+        )
+
+
+def tabulate(
+    line: Line, anchors: Array, knots: Array, least_gap: Any = 0.0, size: int | None = None
+) -> Table:
+    """Integrate a density.
+
+    Args:
+        anchors: besides the bounds and the origin, points that may be poles.
+        knots: points where there may be mass.
+        least_gap: the least width of the sliver beside an anchor.
+        size: the number of slots.
+    """
+    first = _first_panels(line, anchors, knots, least_gap)
+    limits, count = Limits.of(first.left.dtype), len(first.left)
+    size = size or -(-count // BLOCK) * BLOCK + (1024 if line.is_smooth else 8192)
+
+    blank = np.array([0, 0, 1, *[-np.inf] * len(Reading._fields)], first.left.dtype)[:, None]
+
+    # One array holds it all, and one loop reads the first panels and the later ones, because
+    # each kernel and each copy of the density costs time to compile.
+    def turn(carry: tuple) -> tuple:
+        rows, done, count = carry
+        block = _panels(lax.dynamic_slice_in_dim(rows, done, BLOCK, 1))
+        rows = lax.dynamic_update_slice(rows, jnp.stack(block.read(line)), (np.int32(3), done))
+        done = jnp.minimum(done + BLOCK, count)
+        urgency, worst = lax.top_k(_urgency(Reading(*rows[3:]), limits), BLOCK // _PARTS)
+        wanted = (urgency > 0) & (done == count) & (count + 2 * BLOCK <= size)
+        children = _children(line, _panels(take(rows, (slice(3), worst))), wanted)
+        rows = lax.dynamic_update_slice(rows, children, (np.int32(0), count))
+        rows = rows.at[:, jnp.where(wanted, worst, size)].set(blank, mode="drop")
+        return rows, done, count + _PARTS * wanted.sum(dtype=jnp.int32)
+
+    rows = jnp.broadcast_to(blank, (len(blank), size))
+    rows = lax.dynamic_update_slice(rows, jnp.stack(jax.tree.leaves(first)), (0, 0))
+    start = rows, np.int32(0), np.int32(count)
+    rows, _, used = lax.while_loop(lambda carry: carry[1] < carry[2], turn, start)
+    return _judged(line, _panels(rows), Reading(*rows[3:]), used, limits)
+
+
+def _panels(rows: Array) -> Panels:
+    return Panels(left=rows[0], right=rows[1], pivot=rows[2])
+
+
+def _urgency(found: Reading, limits: Limits) -> Array:
+    """Positive for each panel that should be split."""
+    top = jnp.maximum(found.mass.max(), jnp.finfo(found.mass.dtype).min)
+    rare = jnp.maximum(found.mass - top, np.log(_RARE).item()) + np.log(_RARE_ERROR).item()
+    urgency = found.doubt - top - jnp.minimum(np.log(limits.aim).item(), rare)
+    # A change of cell that may hide nothing waits for errors that are known.
+    known = jnp.fmax(found.error - top - np.log(limits.aim).item(), 0.01)
+    return jnp.where(found.doubt == np.inf, known, jnp.minimum(urgency, 1e30)).astype(jnp.float32)
+
+
+def _children(line: Line, parents: Panels, wanted: Array) -> Array:
+    """Rows for the parts of each panel, side by side."""
+    parents = parents[:, None]
+    edges = jnp.clip(parents.at(np.arange(_PARTS + 1) / _PARTS), parents.left, parents.right)
+    edges = jnp.round(edges) if line.is_integer else edges
+    edges, pivot = jnp.where(wanted[:, None], edges, 0), jnp.where(wanted[:, None], parents.pivot, 1)
+    return jnp.stack(jnp.broadcast_arrays(edges[:, :-1], edges[:, 1:], pivot)).reshape(3, -1)
+
+
+@functools.cache
+def _ladders(limits: Limits) -> np.ndarray:
+    """Distances along an arm, as multiples of its length: for a closed, an inner and an outer one."""
+    near, far = np.log10([limits.nearest, limits.farthest])
+    tiny = 10 ** np.array([-np.inf, near * 0.6, near * 0.35 - 2, -7.0, -5.5])
+    closed = np.r_[tiny, np.logspace(-4.5, -1.5, 7), np.linspace(0.05, 1, 20)]
+    inner = np.r_[tiny[:4], np.logspace(-6, -4.5, 3), np.logspace(-4, 0, 25)]
+    outer = np.r_[np.logspace(0, 4, 20, endpoint=False), 10 ** np.geomspace(4, far, 11), np.inf]
+    return np.stack([closed, inner, outer[::-1]])
+
+
+def _first_panels(line: Line, anchors: Array, knots: Array, least_gap: Any) -> Panels:
+    """Two arms between each pair of anchors. Each is finer towards its own."""
+    lower, upper = line.bounds
+    limits, whole = Limits.of(lower.dtype), line.is_integer
+    inner = jnp.clip(jnp.append(anchors, 0), lower, upper)
+    inner = jnp.sort(jnp.floor(inner) if whole else inner) if len(anchors) else inner
+    points = jnp.concatenate([lower[None], inner, upper[None]])
+    arm = np.arange(2 * len(points) - 2)[:, None]
+    own, other = points[(arm + 1) // 2], points[(arm + 1) // 2 + 1 - 2 * (arm % 2)]
+    outer, open_ = jnp.isinf(own), jnp.isinf(own) | jnp.isinf(other)
+    base = jnp.where(outer, other, own)
+    sign = jnp.where(outer, -1, 1) * (1 - 2 * (arm % 2)).astype(lower.dtype)
+    length = jnp.where(open_, jnp.maximum(_EVERYDAY, jnp.abs(base)), jnp.abs(other / 2 - own / 2))
+    meeting = jnp.where(open_, base + sign * length, own / 2 + other / 2)
+
+    closed, rising, falling = _ladders(limits).astype(lower.dtype)
+    distance = length * jnp.where(outer, falling, jnp.where(open_, rising, closed))
+    nearest = jnp.maximum(limits.gap * spacing(base), jnp.maximum(limits.nearest, least_gap))
+    farthest = jnp.iinfo(jnp.result_type(int)).max / 4 if whole else limits.farthest
+    distance = jnp.clip(distance, 0 if whole else nearest, jnp.maximum(farthest, length))
+    edges = jnp.where(jnp.where(outer, distance > length, distance < length), base + sign * distance, meeting)
+    edges = jnp.concatenate([own, jnp.round(edges) if whole else edges], 1)
+    pivot = base - sign / 2 if whole else base
+    left, right = jnp.minimum(edges[:, :-1], edges[:, 1:]), jnp.maximum(edges[:, :-1], edges[:, 1:])
+    panels = Panels(left=left.ravel(), right=right.ravel(), pivot=jnp.repeat(pivot, _ARM))
+    return cut(panels, jnp.floor(knots) if whole else knots) if len(knots) else panels
+
+
+def cut(panels: Panels, knots: Array) -> Panels:
+    """The same line, with an edge on each knot that is not in a sliver. The first panel is leftmost."""
+    inside = (panels.left < knots[:, None]) & (knots[:, None] < panels.right) & ~panels.is_sliver
+    parents = panels[inside.argmax(1)]
+    left = jnp.concatenate([panels.left, jnp.where(inside.any(1), knots, panels.left[0])])
+    right = jnp.concatenate([panels.right, jnp.where(inside.any(1), parents.right, panels.left[0])])
+    left, right, pivot = lax.sort((left, right, jnp.append(panels.pivot, parents.pivot)), num_keys=2)
+    return Panels(left=left, right=jnp.append(left[1:], right[-1]), pivot=pivot)
+
+
+def _judged(line: Line, panels: Panels, found: Reading, count: Array, limits: Limits) -> Table:
+    top, outward = found.mass.max(), np.array([-1, 1], found.mass.dtype)
+    heavy = found.mass > top + np.log(limits.aim / 1000).item()
+    ends = jnp.where(heavy, jnp.stack([-panels.left, panels.right]), -np.inf).max(1)
+
+    # Far from the mass, +inf is overflow and counts as zero density.
+    reach = jnp.fmax(ends + 16 * spacing(ends), ends)
+    near = ((-panels.right <= reach[0]) & (panels.left <= reach[1])) | (top == -np.inf)
+    errors = jnp.maximum(found.error, jnp.where(found.doubt == np.inf, -np.inf, found.doubt))
+    errors = jnp.where((errors < np.inf) | near, errors, -np.inf)
+    total, error, endless = jnp.exp(jnp.stack([found.mass, errors, found.endless]) - top).sum(1)
+    log_total, error = top + jnp.log(total), error / total
+
+    # Past the last of the mass, did the density end, or did its arithmetic overflow?
+    beyond = 1.1 * ends * outward
+    inside = (ends > 0) & (line.bounds[0] < beyond) & (beyond < line.bounds[1])
+    lost = line.without_overflow(jnp.where(inside, beyond, 0)) + jnp.log(ends) - log_total
+    cut_short = inside & (lost > np.log(limits.allowed).item())
+
+    improper, inexact = endless > limits.aim * total, ~(error < limits.allowed)
+    faults = {
+        Status.BAD_DOMAIN: ~jnp.less(*line.bounds),
+        Status.NOT_INTEGRABLE: improper,
+        Status.INFINITE_DENSITY: errors.max() == np.inf,
+        Status.NO_MASS: top == -np.inf,
+        Status.LOW_PRECISION: cut_short.any() | too_large(top),
+        Status.MAX_EVALS: inexact & (count + 2 * BLOCK > len(errors)),
+    }
+    status = jnp.where(inexact, int(Status.LOW_PRECISION), int(Status.OK)).astype(jnp.int32)
+    for code, holds in reversed(faults.items()):
+        status = jnp.where(holds, int(code), status)
+    point = panels.start[jnp.where(improper, found.endless, errors).argmax()]
+    return Table(
+        panels=panels,
+        log_mass=found.mass,
+        log_error=found.error,
+        count=count,
+        log_total=log_total,
+        status=status,
+        point=jnp.where(cut_short.any(), beyond[cut_short.argmax()], point),
+        centre=found.peak[found.mass.argmax()],
+    )
