@@ -7,6 +7,7 @@ from jaxrs.api import draw, fit, init, sample, step
 from jaxrs.callback import from_numpy
 from jaxrs.core.method import Sampler
 from jaxrs.core.status import SamplingError, Status
+from jaxrs.distribution import Distribution
 from jaxrs.many import sample_many
 from jaxrs.methods.ars import ARS
 from jaxrs.methods.certified import AStar, OSStar
@@ -29,6 +30,7 @@ __all__ = [
     "SRS",
     "AStar",
     "Batch",
+    "Distribution",
     "InverseCDF",
     "OSStar",
     "Result",

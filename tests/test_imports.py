@@ -14,9 +14,9 @@ LAYERS = [
     "proposals",
     "search intervals",
     "methods",
-    "domains derivatives",
-    "modes verdicts result arguments api streaming many",
-    "interop densities storage diagnostics plotting callback",
+    "domains quadrature derivatives",
+    "modes verdicts result arguments api streaming many distribution",
+    "interop densities storage diagnostics plotting callback selftest",
 ]
 HEIGHTS = {part: height for height, layer in enumerate(LAYERS) for part in layer.split()}
 

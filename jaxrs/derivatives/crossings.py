@@ -222,7 +222,10 @@ def _speeds(each: Callable[..., Any], ts: Array, flat: Array, causes: Array) -> 
         # One that grows with the distance is none: x / scale > 0 stays where it is.
         speeds = jnp.where(4 * jnp.abs(speeds[:2]) < jnp.abs(speeds[2]), 0, speeds[:2])
         known = causes & jnp.isfinite(speeds)
-        least, most = jnp.where(known, speeds, np.inf).min(), jnp.where(known, speeds, -np.inf).max()
+        least, most = (
+            jnp.where(known, speeds, np.inf).min(),
+            jnp.where(known, speeds, -np.inf).max(),
+        )
         agreed = known.any() & (most - least <= 0.01 * jnp.abs(most))
         return jnp.where(agreed, most, np.nan).astype(flat.dtype)
 
@@ -249,4 +252,6 @@ def around(subject: Subject, points: Array, axes: np.ndarray, box: Any) -> Segme
     end = own + (1 - 2 * (index % 2)).astype(own.dtype) * scale * 2 ** (5 * first - 2)
     end = jnp.clip(end, *(side[axis] for side in box))
     level = lax.map(subject.value, base) if subject.is_log else jnp.zeros_like(own)
-    return Segments(base, jnp.asarray(axis), jnp.minimum(own, end), jnp.maximum(own, end), scale, level)
+    return Segments(
+        base, jnp.asarray(axis), jnp.minimum(own, end), jnp.maximum(own, end), scale, level
+    )

@@ -80,7 +80,9 @@ class Frame(Pytree):
         places = jnp.where(jnp.isfinite(places), places, np.inf)
         shifts = jnp.append(shifts, jnp.where(closed, bounds - held(bounds), 0))
         order = jnp.argsort(places)
-        moves = jnp.array([*jax.tree.leaves(moving.chart), *((s != 0).any() for s in found.speeds)]).any()
+        moves = jnp.array(
+            [*jax.tree.leaves(moving.chart), *((s != 0).any() for s in found.speeds)]
+        ).any()
         table = lax.cond(
             moves | ~table.ok, lambda: _again(still, table, found, anchors, knots), lambda: table
         )
@@ -127,7 +129,10 @@ class Frame(Pytree):
         """
         still, table = held(self.line), self.table.in_order()
         levels = np.sin(np.arange(1, _CELLS // 2 + 1) * np.pi / (2 * _CELLS)) ** 2
-        levels, low = np.tile(levels, 2).astype(table.log_total.dtype), np.arange(_CELLS) < _CELLS / 2
+        levels, low = (
+            np.tile(levels, 2).astype(table.log_total.dtype),
+            np.arange(_CELLS) < _CELLS / 2,
+        )
         cells = cut(table.panels, Tails.of(table).quantiles(still, jnp.asarray(levels), low))
         masses = shares(self.line, table, cells, self.motion)
         masses, live = masses / masses.sum(), held(masses) > 0
@@ -139,7 +144,9 @@ class Frame(Pytree):
 
         def mean(rows: Array) -> Array:
             left, right = jnp.split(rows.T, 2, -1)
-            left, right = (jnp.where(jnp.isfinite(a), a, b) for a, b in [(left, right), (right, left)])
+            left, right = (
+                jnp.where(jnp.isfinite(a), a, b) for a, b in [(left, right), (right, left)]
+            )
             left, right = jnp.nan_to_num(jnp.stack([left, right]), posinf=0, neginf=0)
             return self.checked((masses * (left + right) / 2 + flow * (right - left)).sum(-1).T)
 
@@ -222,7 +229,9 @@ def _again(line: Line, table: Table, found: Crossings, anchors: Array, knots: Ar
 
     Beside one that moves, two huge slopes cancel. So its sliver is widened to leave them out.
     """
-    highest = lax.top_k(jnp.where(found.sharp, found.height, -np.inf).astype(jnp.float32), _POLES)[1]
+    highest = lax.top_k(jnp.where(found.sharp, found.height, -np.inf).astype(jnp.float32), _POLES)[
+        1
+    ]
     poles = jnp.where(found.sharp[highest], found.place[highest], 0)
     width, log_share = table.panels.right - table.panels.left, table.log_mass - table.log_total
     log_peak = jnp.where(width > 0, log_share - jnp.log(width), -np.inf).max()

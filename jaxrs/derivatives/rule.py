@@ -99,7 +99,9 @@ def first_order(value: Array, live: Any, one: Callable[[Any], Any] | None = None
     @once.defjvp
     def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
         value, live = primals
-        return value, tangents[0] * (one(live) if one else undefined(np.ones((), value.dtype), live))
+        return value, tangents[0] * (
+            one(live) if one else undefined(np.ones((), value.dtype), live)
+        )
 
     return once(value, live)
 

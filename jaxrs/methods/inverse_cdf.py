@@ -17,7 +17,7 @@ from jaxrs.core.target import Target
 from jaxrs.methods.constants import check_count, check_number, check_one_dimension
 from jaxrs.proposals.piecewise_exponential import PiecewiseExponential
 from jaxrs.search.design import MAX_FLOAT_MASS
-from jaxrs.search.survey import survey
+from jaxrs.search.survey import scan_size, survey
 
 _BATCH = 256  # intervals halved in a round
 _LADDER = np.array([-32, -8, -4, -2, -1, -0.5, 0, 0.5, 1, 2, 4, 8, 32])  # widths from each peak
@@ -94,6 +94,9 @@ class InverseCDF(Method):
 
     def horizon(self, n: int | None) -> int:
         return 0
+
+    def least_evals(self, target: Target, horizon: int) -> int:
+        return scan_size(target.dim) + _BATCH
 
     def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
         found = survey(seed, target)

@@ -71,7 +71,9 @@ class Row(NamedTuple):
 def read(jaxpr: Any, x: Sequence[Any], data: Sequence[Any], moving: Sequence[bool]) -> list[Switch]:
     """The switches that depend on the real numbers in `x`, in the order of the code."""
     inputs = [(leaf, Tag.X | Tag.BARE if _is_real(leaf) else NONE) for leaf in x]
-    inputs += [(leaf, Tag.MOVING if flag else NONE) for leaf, flag in zip(data, moving, strict=True)]
+    inputs += [
+        (leaf, Tag.MOVING if flag else NONE) for leaf, flag in zip(data, moving, strict=True)
+    ]
     return _read(jaxpr, inputs)[1]
 
 

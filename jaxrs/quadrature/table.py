@@ -125,7 +125,10 @@ def _children(line: Line, parents: Panels, wanted: Array) -> Array:
     parents = parents[:, None]
     edges = jnp.clip(parents.at(np.arange(_PARTS + 1) / _PARTS), parents.left, parents.right)
     edges = jnp.round(edges) if line.is_integer else edges
-    edges, pivot = jnp.where(wanted[:, None], edges, 0), jnp.where(wanted[:, None], parents.pivot, 1)
+    edges, pivot = (
+        jnp.where(wanted[:, None], edges, 0),
+        jnp.where(wanted[:, None], parents.pivot, 1),
+    )
     return jnp.stack(jnp.broadcast_arrays(edges[:, :-1], edges[:, 1:], pivot)).reshape(3, -1)
 
 
@@ -160,7 +163,9 @@ def _first_panels(line: Line, anchors: Array, knots: Array, least_gap: Any) -> P
     nearest = jnp.maximum(limits.gap * spacing(base), jnp.maximum(limits.nearest, least_gap))
     farthest = jnp.iinfo(jnp.result_type(int)).max / 4 if whole else limits.farthest
     distance = jnp.clip(distance, 0 if whole else nearest, jnp.maximum(farthest, length))
-    edges = jnp.where(jnp.where(outer, distance > length, distance < length), base + sign * distance, meeting)
+    edges = jnp.where(
+        jnp.where(outer, distance > length, distance < length), base + sign * distance, meeting
+    )
     edges = jnp.concatenate([own, jnp.round(edges) if whole else edges], 1)
     pivot = base - sign / 2 if whole else base
     left, right = jnp.minimum(edges[:, :-1], edges[:, 1:]), jnp.maximum(edges[:, :-1], edges[:, 1:])
@@ -174,7 +179,9 @@ def cut(panels: Panels, knots: Array) -> Panels:
     parents = panels[inside.argmax(1)]
     left = jnp.concatenate([panels.left, jnp.where(inside.any(1), knots, panels.left[0])])
     right = jnp.concatenate([panels.right, jnp.where(inside.any(1), parents.right, panels.left[0])])
-    left, right, pivot = lax.sort((left, right, jnp.append(panels.pivot, parents.pivot)), num_keys=2)
+    left, right, pivot = lax.sort(
+        (left, right, jnp.append(panels.pivot, parents.pivot)), num_keys=2
+    )
     return Panels(left=left, right=jnp.append(left[1:], right[-1]), pivot=pivot)
 
 

@@ -1,0 +1,173 @@
+"""The log density, CDF and quantiles of one number: values from a table, derivatives by rule."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrs.core.batches import in_batches
+from jaxrs.core.bits import uniform
+from jaxrs.core.pieces import Piece
+from jaxrs.core.pytree import Pytree
+from jaxrs.derivatives.motion import Frame, second_order
+from jaxrs.derivatives.rule import attach, first_order, held, spoiled
+from jaxrs.domains.space import Space, blanked
+from jaxrs.quadrature.cdf import Tails
+from jaxrs.quadrature.line import Line
+from jaxrs.quadrature.table import Table, tabulate
+
+_ANCHORS = 8  # so many starts may be poles
+_BATCH = 4096  # points that are integrated up to at once
+
+
+def _compiled(method: Callable[..., Any]) -> Callable[..., Any]:
+    piece = Piece(method, whole=True)
+    return functools.wraps(method)(lambda *args: piece(*args))
+
+
+class Law(Pytree):
+    """A density of one number. Methods take the table that it gives, and an array of any shape."""
+
+    space: Space
+    starts: Array  # flat
+
+    @property
+    def line(self) -> Line:
+        return Line(space=self.space)
+
+    @property
+    def part(self) -> Any:
+        return self.space.chart.parts[0]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.starts.shape[:-1]
+
+    @property
+    def _marks(self) -> tuple[Array, Array]:
+        return self.starts[:_ANCHORS], self.starts[_ANCHORS:]
+
+    def tabulate(self) -> Table:
+        return held(self)._tabulate()
+
+    @_compiled
+    def _tabulate(self) -> Table:
+        return tabulate(self.line, *self._marks)
+
+    @_compiled
+    def log_prob(self, table: Table, x: Array) -> Array:
+        log_total = attach(table.log_total, Law._log_total, self, table)
+        return _vouched(self._log_density(table, x) - log_total, table, x)
+
+    @_compiled
+    def cdf(self, table: Table, x: Array) -> Array:
+        still, tails = held(self.line), Tails.of(table.in_order())
+
+        def cdf(y: Array) -> Array:
+            tail, low = tails.nearer(still, y)
+            return jnp.clip(jnp.where(low, tail, 1 - tail), 0, 1)
+
+        y = self._above(x).ravel()
+        found = _in_batches(cdf, held(y))
+        found = jnp.where(held(y) <= still.bounds[0], 0, jnp.where(y >= still.bounds[1], 1, found))
+        return _vouched(attach(found, Law._cdf, (self, y), table).reshape(x.shape), table, x)
+
+    @_compiled
+    def icdf(self, table: Table, q: Array) -> Array:
+        share = jnp.where((q >= 0) & (q <= 1), jnp.where(q <= 0.5, q, 1 - q), np.nan)
+        return self._quantiles(table, share, q <= 0.5)
+
+    @_compiled
+    def draws(self, table: Table, words: Array) -> Array:
+        """One bit picks the side, so that both tails are as finely resolved."""
+        return self._quantiles(table, uniform(words | 1, float) / 2, words & 1 == 1)
+
+    def _quantiles(self, table: Table, share: Array, low: Array) -> Array:
+        still, tails, shape = held(self.line), Tails.of(table.in_order()), share.shape
+        share, low = share.ravel(), low.ravel()
+        y = _in_batches(lambda pair: tails.quantiles(still, *pair), (held(share), low))
+        y = jnp.where(share == 0, jnp.where(low, *still.bounds), y)
+        if still.is_integer:
+            last = jnp.minimum(y, still.bounds[1] - 1)
+            return blanked(jax.vmap(still.value)(last), ~table.ok | jnp.isnan(share)).reshape(shape)
+        y = attach(y, Law._moved, (self, jnp.where(low, share, -share)), (table, y))
+        return _vouched(y, table, share).reshape(shape)
+
+    def _log_density(self, table: Table, x: Array) -> Array:
+        """At values, which may be outside the domain. No slope from there reaches the rest."""
+        if self.line.is_integer:
+            whole = held(x).astype(self.part.like.dtype)
+            x, inside = whole, (whole == x) & self.part.contains(whole)
+        else:
+            inside = (self.part.lower <= x) & (x <= self.part.upper) & jnp.isfinite(x)
+        if not x.size:
+            return jnp.zeros(x.shape)
+        centre, x = held(self.line).value(table.centre), x.ravel()
+        live = inside.ravel() & (held(self.space).over(held(x)) > -np.inf)
+        log_f = self.space.over(jnp.where(live, x, centre))
+        return jnp.where(live, log_f, -np.inf).reshape(inside.shape)
+
+    def _above(self, x: Array) -> Array:
+        """The flat point below which lie all values up to x."""
+        if not self.line.is_integer:
+            return x
+        origin, rough = self.part.origin, held(x).astype(float)
+        if jnp.issubdtype(x.dtype, jnp.floating):
+            return jnp.floor(rough) - origin + 1
+        near = jnp.abs(rough - origin) < 2**30  # where the exact difference cannot wrap around
+        return jnp.where(near, (x.astype(origin.dtype) - origin).astype(float), rough - origin) + 1
+
+    # The rules. Each is right in its derivative, and only up to a constant in its value.
+
+    def _frame(self, moving: "Law", table: Table) -> Frame:
+        return Frame.of(self.space, moving.space, table, *held(self._marks))
+
+    def _log_total(self, moving: "Law", table: Table) -> Array:
+        def unless_kinks_move(live: Any) -> Array:
+            return attach(np.ones((), table.log_total.dtype), second_order, *live)
+
+        log_total = first_order(self._frame(moving, table).log_total(), self.space.chart)
+        return first_order(log_total, (self.space, table), unless_kinks_move)
+
+    @staticmethod
+    def _cdf(live: Any, moving: Any, table: Table) -> Array:
+        (law, y), still = live, held(live[1])
+        found = jnp.zeros_like(still)
+        if not law.line.is_integer:
+            density = jnp.exp(held(law)._log_density(table, still) - table.log_total)
+            found = density * jnp.where(density > 0, y - still, 0)
+        if any(jax.tree.leaves(moving[0])):
+            lower, upper = held(law.line).bounds
+            inside = (lower < still) & (still < upper)
+            moved = law._frame(moving[0], table).cdf(jnp.where(inside, still, table.centre))
+            found += jnp.where(inside, moved, 0)
+        return first_order(found, live)
+
+    @staticmethod
+    def _moved(live: Any, moving: Any, fixed: Any) -> Array:
+        (law, q), (table, y) = live, fixed
+        y = jnp.where(jnp.isfinite(y), y, table.centre)
+        found = jnp.zeros_like(y)
+        if moving[1]:
+            found = q * jnp.exp(table.log_total - held(law)._log_density(table, y))
+        if any(jax.tree.leaves(moving[0])):
+            found += law._frame(moving[0], table).quantiles(y)
+        return first_order(found, live)
+
+
+def _in_batches(function: Callable[[Any], Array], rows: Any) -> Array:
+    first = jax.tree.leaves(rows)[0]
+    if len(first) <= _BATCH:
+        return function(rows) if len(first) else first
+    padded = jax.tree.map(lambda row: jnp.pad(row, (0, -len(first) % _BATCH), "edge"), rows)
+    return in_batches(function, padded, len(first) + -len(first) % _BATCH, [_BATCH])[: len(first)]
+
+
+def _vouched(value: Array, table: Table, given: Array) -> Array:
+    """NaN, and so is its derivative, if the table failed or what was given is NaN."""
+    failed = ~table.ok | jnp.isnan(given)
+    return spoiled(value, failed) + jnp.where(failed, np.nan, 0)

@@ -1,0 +1,166 @@
+"""A probability distribution, made from the unnormalised log density of one number."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrs import arguments
+from jaxrs.core.pytree import is_traced
+from jaxrs.core.settings import usual_settings
+from jaxrs.core.status import SamplingError, Status
+from jaxrs.derivatives.law import Law
+from jaxrs.domains.base import as_real, as_size
+from jaxrs.domains.integer import Integer
+from jaxrs.domains.real import Real
+from jaxrs.domains.space import Space
+from jaxrs.quadrature.table import Table
+
+_ONE_NUMBER = "A Distribution is of one real or integer number. For more, use jaxrs.sample."
+_MESSAGES = {
+    Status.MAX_EVALS: (
+        "The density has more peaks, jumps or noise than the quadrature has room for. Narrow the "
+        "bounds, or draw from it with jaxrs.sample."
+    ),
+    Status.LOW_PRECISION: (
+        f"{Status.LOW_PRECISION.message} If it has a pole inside the bounds, list that in `starts`."
+    ),
+}
+
+
+@jax.tree_util.register_pytree_node_class
+class Distribution:
+    """The distribution of one real or integer number, from its unnormalised log density.
+
+    Adaptive quadrature finds the normaliser, so it takes no key and is smooth in `args`. The
+    methods broadcast, and work under `jit`, `vmap` and `grad`. Where they cannot vouch for a
+    number, as with an improper density, they raise `SamplingError`; under a transformation they
+    give NaN, or for an integer the least one.
+
+    It is a pytree. One that `vmap` returns is a batch, whose axes broadcast with the last of `x`.
+
+    Args:
+        logdensity_fn: `logdensity_fn(x, *args)`, up to a constant. NaN counts as zero density.
+        lower: the least value. The density may have a pole there.
+        upper: the greatest.
+        args: arrays, or pytrees of them.
+        starts: places that the quadrature must not miss: narrow peaks, or poles between the bounds.
+        domain: in place of the bounds, a `Real` or an `Integer` from `jaxrs.domains`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxrs
+        >>> law = jaxrs.Distribution(lambda x, a: (a - 1) * jnp.log(x) - x, lower=0, args=(3.0,))
+        >>> print(f"{law.log_prob(2.0):.4f}")
+        -1.3069
+    """
+
+    @usual_settings()
+    def __init__(
+        self,
+        logdensity_fn: Callable[..., Any],
+        *,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
+        args: Any = (),
+        starts: Any = None,
+        domain: Real | Integer | None = None,
+    ) -> None:
+        if not isinstance(domain, Real | Integer | None):
+            raise TypeError(f"domain must be a Real or an Integer, not {domain!r}. {_ONE_NUMBER}")
+        ends = (lower, upper) if domain is None else (domain.lower, domain.upper)
+        if any(map(np.ndim, ends)) or getattr(domain, "shape", ()):
+            raise ValueError(f"The bounds must be scalars. {_ONE_NUMBER} For a batch, use vmap.")
+        try:
+            target = arguments.as_target(
+                logdensity_fn, lower, upper, None, args, starts, arguments.as_method(None), domain
+            )
+        except (IndexError, TypeError, ValueError) as error:
+            if "`dim`" in " ".join([str(error), *getattr(error, "__notes__", ())]):
+                advice = f"logdensity_fn must take a scalar and return one. {_ONE_NUMBER}"
+                raise ValueError(advice) from error
+            raise
+        # Known here, but not once the bounds are leaves under a transformation.
+        self._closed = tuple(
+            is_traced(end) or (end is not None and bool(np.isfinite(float(end)))) for end in ends
+        )
+        self._law = Law(space=Space.of(target), starts=target.starts[0])
+        self._table: Table | None = self._law.tabulate()
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        """The log of the normalised density, or of an integer's probability. Outside, -inf."""
+        return self._each(Law.log_prob, self._as_values(x))
+
+    def cdf(self, x: ArrayLike) -> Array:
+        """The probability of a value that is at most `x`."""
+        return self._each(Law.cdf, self._as_values(x))
+
+    def icdf(self, q: ArrayLike) -> Array:
+        """The least value whose `cdf` is at least `q`. Outside [0, 1], NaN or the least integer."""
+        return self._each(Law.icdf, as_real("q", q))
+
+    def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
+        """Independent draws, by inverting the CDF. Under `grad`, a real one keeps its quantile."""
+        sizes = shape if isinstance(shape, tuple | list) else (shape,)
+        shape = *(as_size("Each size in shape", size, 0) for size in sizes), *self._law.batch_shape
+        return self._each(Law.draws, jax.random.bits(arguments.as_key(key), shape, jnp.uint32))
+
+    def _as_values(self, x: Any) -> Any:
+        whole = self._law.line.is_integer and jnp.issubdtype(jnp.asarray(x).dtype, jnp.integer)
+        return arguments.as_argument(x) if whole else as_real("x", x)
+
+    @usual_settings()
+    def _each(self, method: Callable[[Law, Table, Any], Array], x: Any) -> Array:
+        law, batch = self._law, self._law.batch_shape
+        table = self._table or _batched(Law.tabulate, batch)(law)
+        if not is_traced((law, table)):
+            self._table = table
+            _check(law, table)
+        if batch:
+            x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, batch))
+            if x.shape[-len(batch) :] != batch:  # an axis of 1 is stretched
+                law, table = jax.tree.map(lambda a: _stretched(a, batch, x.shape), (law, table))
+        return _batched(method, batch, -len(batch))(law, table, x)
+
+    def tree_flatten(self) -> tuple[tuple[Law], tuple[bool, ...]]:
+        # Without the table, which would go stale if someone changed the leaves.
+        return (self._law,), self._closed
+
+    @classmethod
+    def tree_unflatten(cls, closed: tuple[bool, ...], children: tuple[Law]) -> Self:
+        self = object.__new__(cls)
+        self._law, self._closed, self._table = children[0], closed, None
+        return self
+
+
+def _batched(function: Callable, batch: tuple[int, ...], on_x: int | None = None) -> Callable:
+    """Mapped over the first axes of a law and its table, and the last of x and of the result."""
+    for axis in range(-1, -len(batch) - 1, -1):
+        function = jax.vmap(function, *((0,) if on_x is None else ((0, 0, axis), axis)))
+    return function
+
+
+def _stretched(leaf: Array, batch: tuple[int, ...], shape: tuple[int, ...]) -> Array:
+    return jnp.broadcast_to(leaf, shape[-len(batch) :] + leaf.shape[len(batch) :])
+
+
+def _check(law: Law, table: Table) -> None:
+    codes = np.asarray(table.status)
+    if not codes.any():
+        return
+    index = tuple(np.argwhere(codes)[0].tolist())
+    law, table = jax.tree.map(lambda leaf: np.asarray(leaf)[index], (law, table))
+    status = Status(int(table.status))
+    parts = [f"{status.name}: {_MESSAGES.get(status, status.message)}"]
+    data = jax.tree.leaves(law.space.density)
+    if any(jnp.issubdtype(x.dtype, jnp.floating) and np.isnan(x).any() for x in data):
+        parts.insert(0, "`args`, or an array that the density closes over, holds NaN.")
+    if status not in (Status.NO_MASS, Status.BAD_DOMAIN):
+        parts.append(f"This was seen at x = {law.line.value(jnp.asarray(table.point)):.7g}.")
+    if index:
+        parts.append(f"It is at index {', '.join(map(str, index))} of the batch.")
+    raise SamplingError(" ".join(parts))

@@ -1,0 +1,70 @@
+"""A `Distribution`, in the form that NumPyro models use."""
+
+import functools
+from typing import Any
+
+from jax import Array
+
+from jaxrs.distribution import Distribution
+from jaxrs.extras import require
+
+
+def as_numpyro(distribution: Distribution) -> Any:
+    """A NumPyro distribution, for an observed or a latent site.
+
+    Its support is the bounds. A side whose bound is traced counts as closed, so leave an open side
+    unset. A batch from `vmap` gives its `batch_shape`.
+
+    Args:
+        distribution: build it inside the model if its `args` are other sites.
+    """
+    if not isinstance(distribution, Distribution):
+        raise TypeError(
+            f"as_numpyro takes a jaxrs.Distribution, not {type(distribution).__name__}. Wrap the "
+            "log density in one first."
+        )
+    return _adapter()(distribution)
+
+
+@functools.cache
+def _adapter() -> type:
+    numpyro = require("numpyro.distributions", "as_numpyro")
+    constraints = numpyro.constraints
+
+    class FromDensity(numpyro.Distribution):  # type: ignore[name-defined]
+        pytree_data_fields = ("distribution",)
+
+        def __init__(self, distribution: Distribution) -> None:
+            self.distribution = distribution
+            super().__init__(distribution._law.batch_shape)
+
+        @constraints.dependent_property(event_dim=0)
+        def support(self) -> Any:
+            law, (below, above) = self.distribution._law, self.distribution._closed
+            if law.line.is_integer:
+                if below and not above:
+                    return constraints.integer_greater_than(law.part.lower)
+                return constraints.integer_interval(*law.part._ends())
+            if below and above:
+                return constraints.interval(law.part.lower, law.part.upper)
+            if below:
+                return constraints.greater_than_eq(law.part.lower)
+            return constraints.less_than_eq(law.part.upper) if above else constraints.real
+
+        @property
+        def has_rsample(self) -> bool:
+            return not self.distribution._law.line.is_integer
+
+        def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+            return self.distribution.sample(key, sample_shape)
+
+        def log_prob(self, value: Any) -> Array:
+            return self.distribution.log_prob(value)
+
+        def cdf(self, value: Any) -> Array:
+            return self.distribution.cdf(value)
+
+        def icdf(self, q: Any) -> Array:
+            return self.distribution.icdf(q)
+
+    return FromDensity
