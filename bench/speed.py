@@ -20,6 +20,7 @@ from bench.counts import counts
 from bench.hard import hard
 from bench.lanes import lanes
 from bench.merge import merge
+from bench.normaliser import normaliser
 from bench.posteriors import posteriors
 from bench.timing import N, Row, row, take_turns
 from jaxrs import densities
@@ -188,6 +189,7 @@ PARTS = {
         posteriors,
         lanes,
         hard,
+        normaliser,
         warm,
         counts,
         many,

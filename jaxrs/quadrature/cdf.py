@@ -21,10 +21,10 @@ Shift = Callable[[Array], Array]  # how far each point moves: zero, but not its 
 
 def shares(line: Line, table: Table, panels: Panels, shift: Shift | None = None) -> Array:
     """The share of the mass in each panel, whose ends may move. It can be differentiated."""
-    x = panels.nodes(line)
+    nodes = panels.nodes(line)
+    x, least = nodes.x, table.log_total + _NEGLIGIBLE - jnp.log(jnp.abs(nodes.meant[-1]))
     log_f = between_integers(lax.stop_gradient(line), x)
-    log_share = log_f + panels.log_distance(x) - table.log_total
-    live = jnp.isfinite(log_f) & (log_share > _NEGLIGIBLE) & (panels.left < panels.right)
+    live = (least < log_f) & (log_f < np.inf) & nodes.is_used
     moved, growth = x, 1.0
     if shift is not None:
         rigid = panels.is_sliver | (panels.left >= panels.right)
@@ -33,7 +33,8 @@ def shares(line: Line, table: Table, panels: Panels, shift: Shift | None = None)
         slope = (last - first) / jnp.where(rigid, 1, right - left)
         moved, growth = x + first + slope * jnp.where(rigid, 0, x - left), 1 + slope
     log_f = between_integers(line, jnp.where(live, moved, table.centre)) - table.log_total
-    return jnp.exp(panels.log_mass(line, x, jnp.where(live, log_f, -np.inf))) * growth
+    top, mass, _ = panels.integrate(line, nodes, jnp.where(live, log_f, -np.inf))
+    return jnp.exp(top) * mass * growth
 
 
 class Tails(NamedTuple):
@@ -76,7 +77,7 @@ class Tails(NamedTuple):
         panels, mass = table.panels[index], self.masses[index]
         wanted = jnp.clip(share - jnp.where(low, self.before[index], self.after[index]), 0, mass)
         across = jnp.where(mass > 0, wanted / mass, 0)
-        across = jnp.where(low, across, 1 - across)
+        across = jnp.where(low == (panels.start == panels.left), across, 1 - across)
 
         def density(x: Array) -> Array:
             return jnp.exp(jnp.fmax(line.log_density(x) - table.log_total, -np.inf))

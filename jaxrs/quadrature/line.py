@@ -1,5 +1,6 @@
 """A density of one real or integer number, as the quadrature sees it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -46,8 +47,9 @@ class Line(Pytree):
     def each(self, function: Callable[[Array], Array], y: Array, load: int = 1) -> Array:
         """A function at every point, in bounded memory, also in reverse mode."""
         chunk = max(self.space.density.chunk // load, 1)
-        function = function if y.size <= chunk else jax.checkpoint(function)
-        rows = in_batches(jax.vmap(function), self.confine(y).ravel(), y.size, [chunk], 0)
+        if y.size <= chunk:  # a reshape would keep XLA from using vector instructions
+            return functools.reduce(lambda f, _: jax.vmap(f), y.shape, function)(self.confine(y))
+        rows = in_batches(jax.vmap(jax.checkpoint(function)), self.confine(y).ravel(), y.size, [chunk], 0)
         return rows.reshape(y.shape + rows.shape[1:])
 
     def log_density(self, y: Array) -> Array:

@@ -6,43 +6,53 @@ all the way to its pivot, or to infinity: there the density is taken to follow t
 it follows just outside. Integers are summed, or where they are many, joined by straight lines.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
-from jaxrs.core.arrays import spacing
+from jaxrs.core.arrays import dot, fold_rows, spacing, unfused
 from jaxrs.core.pytree import Pytree
 from jaxrs.quadrature.line import Line
 
 ORDER = 9
-MIN_POWER = 1e-3  # a sliver that thins out more slowly than this has no finite mass
+_MIN_POWER = 1e-3  # a sliver that thins out more slowly than this has no finite mass
 
 
 def _lobatto() -> tuple[np.ndarray, np.ndarray]:
-    """Nodes on [0, 1], with rows of weights: for the integral, and two that measure its error."""
+    """Nodes on [0, 1], and rows of weights: the integral, two for its error, and the first node."""
     last = legendre.Legendre.basis(ORDER - 1)
     nodes = np.r_[-1, last.deriv().roots().real, 1]
     coefficients = np.linalg.inv(legendre.legvander(nodes, ORDER - 1))
-    return (nodes + 1) / 2, np.stack([coefficients[0], *coefficients[-2:] / 4])
+    return (nodes + 1) / 2, np.stack([coefficients[0], *coefficients[-2:] / 4, np.eye(ORDER)[0]])
 
 
 # Lobatto's rule sees a panel's ends. A node beyond each shows whether an end is a peak.
 _NODES, _RULES = _lobatto()
 _SCOUTED = np.r_[-_NODES[1], _NODES, 1 + _NODES[1]]
 _MIDDLE = ORDER // 2
+_RISES = np.eye(ORDER)[[_MIDDLE, -1]] - np.eye(ORDER)[0]
 
 
 class Reading(NamedTuple):
-    """What the nodes say of each panel. All but the last are logs."""
+    """What the nodes say of each panel, as logs."""
 
     mass: Array
-    error: Array
-    doubt: Array  # the mass that a split might set right, or reveal
-    endless: Array  # for a sliver that does not thin out, its mass at the least power allowed
-    peak: Array  # the highest node
+    error: Array  # a sliver's is above its mass only if it does not thin out
+    doubt: Array  # the mass that a split might set right, or reveal; +inf if a switch changes
+
+
+class Nodes(NamedTuple):
+    """A rule, laid on some panels. Points have shape `(nodes, panels)`."""
+
+    x: Array
+    meant: Array  # the offset from the pivot, before x was rounded
+    slip: Array  # what rounding took from that
+    span: Array
+    is_sliver: Array
+    is_used: Array
 
 
 class Panels(Pytree):
@@ -52,124 +62,120 @@ class Panels(Pytree):
     right: Array
     pivot: Array
 
-    def __getitem__(self, index: object) -> "Panels":
+    def __getitem__(self, index: Any) -> "Panels":
         return Panels(left=self.left[index], right=self.right[index], pivot=self.pivot[index])
 
     @property
-    def is_sliver(self) -> Array:
-        ends = self.left, self.right
-        return (self.left < self.right) & (self._is_limit(ends[0]) | self._is_limit(ends[1]))
+    def is_far(self) -> Array:
+        return self.right - self.left == np.inf
 
-    def _is_limit(self, end: Array) -> Array:
-        return (end == self.pivot) | jnp.isinf(end)
+    @property
+    def is_sliver(self) -> Array:
+        at_pivot = (self.left == self.pivot) | (self.right == self.pivot)
+        return (self.left < self.right) & (at_pivot | self.is_far)
 
     @property
     def start(self) -> Array:
-        """The end that nodes count from. In a sliver it is the one that can be evaluated."""
-        return jnp.where(self._is_limit(self.left), self.right, self.left)
+        """The end that nodes count from: the nearer to the pivot, unless it is on it."""
+        rising = (self.left > self.pivot) | (self.right == self.pivot)
+        return jnp.where(rising, self.left, self.right)
 
-    @property
-    def is_far(self) -> Array:
-        return jnp.isinf(self.left) | jnp.isinf(self.right)
+    def _spread(self, t: Any) -> tuple[Array, Array, Array, Array]:
+        """The start, its offset from the pivot, the span, and the run from the start to each t.
 
-    @property
-    def span(self) -> Array:
-        """The change in log distance across a panel, or over the probes beside a sliver."""
-        ratio = (self.right - self.left) / (self.left - self.pivot)
-        shrunk = jnp.log((self.right - self.pivot) / (self.left - self.pivot))
-        span = jnp.where(ratio > -0.5, jnp.log1p(ratio), shrunk)
+        The span is the change in log distance across a panel, or over the probes beside a sliver.
+        """
+        start, width = self.start, self.right - self.left
+        arm = start - self.pivot
+        span = jnp.log1p(jnp.where(width > 0, width / jnp.abs(arm), 0))
         # A long lever lessens rounding, where floats leave room for one.
         probes = jnp.where(self.is_far, -6.0, jnp.where(self.pivot == 0, 6.0, 1.5))
-        return jnp.where(self.is_sliver, probes, jnp.where(self.left < self.right, span, 0))
+        span = jnp.where(self.is_sliver, probes, span)
+        return start, arm, span, arm * jnp.expm1(span * jnp.asarray(t, span.dtype))
 
-    def at(self, t: Array | np.ndarray) -> Array:
-        """The points a share `t` of the way across."""
-        start, turn = self.start, self.span * jnp.asarray(t, self.left.dtype)
-        arm = start - self.pivot
-        x = jnp.where(turn > -0.5, start + arm * jnp.expm1(turn), self.pivot + arm * jnp.exp(turn))
-        return jnp.where((t == 1) & ~self.is_sliver, self.right, x)
+    def at(self, t: Any) -> Array:
+        """The points a share `t` of the way across, from the start."""
+        start, arm, _, run = self._spread(t)
+        return jnp.where(t == 1, jnp.where(arm > 0, self.right, self.left), start + run)
 
-    def log_distance(self, x: Array) -> Array:
-        return jnp.log(jnp.abs(x - self.pivot))
-
-    def is_summed(self, line: Line) -> Array | bool:
+    def is_summed(self, line: Line) -> Any:
         return line.is_integer and self.right - self.left <= ORDER
 
-    def nodes(self, line: Line, scouted: bool = False) -> Array:
-        """Shape `(nodes, panels)`."""
-        x = self.at((_SCOUTED if scouted else _NODES)[:, None])
-        x = jnp.where(self.left < self.right, x, 0)
-        if not line.is_integer:
-            return x
-        steps = np.arange(-scouted, ORDER + scouted, dtype=x.dtype)[:, None]
-        return jnp.where(self.is_summed(line), self.left + steps, x)
+    def nodes(self, line: Line, scouted: bool = False) -> Nodes:
+        t = (_SCOUTED if scouted else _NODES)[:, None]
+        (start, arm, span, run), sliver = self._spread(t), self.is_sliver
+        used = self.left < self.right
+        x = jnp.where((t == 1) & ~sliver, jnp.where(arm > 0, self.right, self.left), start + run)
+        slip = run - (x - start)
+        if line.is_integer:
+            steps = np.arange(-scouted, ORDER + scouted, dtype=x.dtype)[:, None]
+            x = jnp.where(self.is_summed(line), self.left + steps, x)
+        x, meant, slip = (jnp.where(used, row, 1) for row in (x, arm + run, slip))
+        return unfused(Nodes(x, meant, slip, span, sliver, used))
 
-    def log_mass(self, line: Line, x: Array, log_f: Array) -> Array:
-        """From the log density at the nodes, which may be -inf but not NaN."""
-        return self._integrals(line, x, log_f)[0]
+    def integrate(self, line: Line, nodes: Nodes, log_f: Array) -> tuple[Array, Array, Array]:
+        """The log of a unit, and the mass and its error in that unit. `log_f` is never NaN."""
+        top = lax.stop_gradient(fold_rows(jnp.maximum, list(log_f)))
+        alive, span = (top > -np.inf) & nodes.is_used, jnp.abs(nodes.span)
+        f = jnp.exp(jnp.where(alive, log_f - top, -np.inf))
 
-    def _integrals(self, line: Line, x: Array, log_f: Array) -> tuple[Array, Array, Array]:
-        """The log mass, the error as a share of it, and a sliver's power."""
-        span, sliver = jnp.abs(self.span), self.is_sliver
-        top = lax.stop_gradient(log_f.max(0))
-        alive = (top > -np.inf) & (self.left < self.right)
-        top, unit = jnp.where(alive, top, 0), jnp.where(alive, jnp.abs(self.start - self.pivot), 1)
-        f = jnp.exp(jnp.where(alive, log_f - top, 0))
-        distance = jnp.abs(x - self.pivot)
-        stretch = jnp.where(alive, distance / unit, 1)
-        rules = _RULES.astype(x.dtype)[..., None]
-        mass, odd, even = (rules * (f * stretch)).sum(1) * span
-        error = jnp.abs(odd) + jnp.abs(even)
+        # Rows are picked by products, since the derivative of a slice is slow.
+        ends = alive & (log_f[0] > -np.inf) & (log_f[-1] > -np.inf)
+        halfway, rise = dot(_RISES.astype(f.dtype), jnp.where(log_f > -np.inf, log_f, 0))
+
+        # Near the pivot, rounding moves a node. The power law across the panel takes it back.
+        trend = lax.stop_gradient(jnp.where(ends, rise / nodes.span, 0)).clip(-1, 4)
+        heights = f * jnp.abs(nodes.meant + trend * nodes.slip)
+        mass, odd, even, first = dot(_RULES.astype(f.dtype), heights)
+        mass, error = mass * span, (jnp.abs(odd) + jnp.abs(even)) * span
 
         if line.is_integer:
-            summed = self.is_summed(line)
-            exact = jnp.where(x < self.right, f, 0).sum(0)
-            mass = jnp.where(summed, exact / unit, mass + (f[0] - f[-1]) / (2 * unit))
+            summed, exact = self.is_summed(line), jnp.where(nodes.x < self.right, f, 0).sum(0)
+            mass = jnp.where(summed, exact, mass + (f[0] - f[-1]) * jnp.sign(nodes.meant[0]) / 2)
             error = jnp.where(summed, 0, error)
 
-        # The distances are those of the rounded nodes, so that rounding does not bend the law.
-        probed = sliver & alive & (log_f[0] > -np.inf) & (log_f[-1] > -np.inf)
-        runs = jnp.where(probed, jnp.log(stretch[_MIDDLE::_MIDDLE]), 1)
-        rises = jnp.where(probed, log_f[_MIDDLE::_MIDDLE] - log_f[0], 0) + runs
-        near, power = rises / jnp.abs(runs)
-        kept = jnp.maximum(power, MIN_POWER)
-        mass = jnp.where(sliver, f[0] / kept, mass)
-        error = jnp.where(sliver, mass * 4 * jnp.abs(power - near) / (span * kept**2), error)
-        alive &= mass > 0
-        mass = jnp.where(alive, mass, 1)
-        log_mass = jnp.where(alive, top + jnp.log(unit) + jnp.log(mass), -np.inf)
-        return log_mass, jnp.where(alive, error / mass, 0), power
+        def power(rise: Array, node: int) -> Array:
+            """At which a sliver's mass thins out, by the distances of the rounded nodes."""
+            probed, reached = nodes.is_sliver & ends, nodes.meant[node] - nodes.slip[node]
+            run = jnp.log(jnp.where(probed, reached / nodes.meant[0], 2))
+            return (jnp.where(probed, rise, 0) + run) / jnp.abs(run)
+
+        near, whole = power(halfway, _MIDDLE), power(rise, -1)
+        inverse = 1 / jnp.maximum(whole, _MIN_POWER)
+        bend = jnp.fmin(4 * jnp.abs(whole - near) * inverse**2 / span, 0.5)
+        mass = jnp.where(nodes.is_sliver, first * inverse, mass)
+        error = jnp.where(nodes.is_sliver, mass * jnp.where(whole < _MIN_POWER, 2, bend), error)
+        return jnp.where(alive, top, -np.inf), mass, error
 
     def read(self, line: Line) -> Reading:
-        x = self.nodes(line, scouted=True)
-        raw = between_integers(line, x)
+        scouted = self.nodes(line, scouted=True)
+        # Or the density would be worked out again in each kernel that reads it.
+        raw = unfused(between_integers(line, scouted.x))
         log_f = jnp.where(jnp.isfinite(raw), raw, -np.inf)
-        log_mass, error, power = self._integrals(line, x[1:-1], log_f[1:-1])
-        log_error = log_mass + jnp.log(error)
-        endless = jnp.where(self.is_sliver & (power < MIN_POWER), log_mass, -np.inf)
+        nodes = Nodes(*(row[1:-1] for row in scouted[:3]), *scouted[3:])
+        top, mass, error = self.integrate(line, nodes, log_f[1:-1])
 
         # What rounding of x or of log f explains, no split can mend.
         width, grain = self.right - self.left, spacing(jnp.maximum(-self.left, self.right))
-        top = log_f.max(0)
-        noise = spacing(jnp.abs(top) + 4) + grain / width * jnp.minimum(top - log_f.min(0), 0.5)
-        doubt = jnp.where(error > noise, log_error, -np.inf)
-        finest = (width <= 2 * grain) & (error > 0.01)
-        log_error = jnp.where(finest & ~self.is_sliver, log_mass, log_error)
-        infinite = (raw[1] == np.inf) & (raw[-2] == np.inf) & (width > 0) & ~self.is_sliver
-        log_error = jnp.where(infinite, np.inf, log_error)
+        fall = jnp.minimum(top - fold_rows(jnp.minimum, list(log_f[1:-1])), 0.5)
+        real = error > mass * (spacing(jnp.abs(top) + 4) + grain / width * fall)
+        splits = (width > 2 * grain) & ~nodes.is_sliver
+        error = jnp.where(~splits & ~nodes.is_sliver & (error > 0.01 * mass), mass, error)
+        log_mass, log_error = top + jnp.log(mass), top + jnp.log(error)
+        infinite = (raw[1] == np.inf) & (raw[-2] == np.inf) & nodes.is_used & ~nodes.is_sliver
 
-        hills = log_f[..., None]
+        hidden = _hidden(log_f)
         if line.num_terms > 1:
-            terms = line.terms(x)
-            hills = jnp.concatenate([hills, jnp.where(jnp.isfinite(terms), terms, -np.inf)], -1)
-        doubt = jnp.maximum(doubt, _hidden(hills) + jnp.log(width))
+            terms = line.terms(scouted.x)
+            terms = jnp.where(jnp.isfinite(terms), terms, -np.inf)
+            hidden = jnp.maximum(hidden, _hidden(terms).max(-1))
+        doubt = jnp.maximum(jnp.where(real, log_error, -np.inf), hidden + jnp.log(width))
         if not line.is_smooth:
-            cells = line.guides(x[1:-1])
+            cells = line.guides(nodes.x)
             doubt = jnp.where((cells[1:] != cells[:-1]).any((0, 2)), np.inf, doubt)
-        splits = (width > 2 * grain) & ~self.is_sliver & ~self.is_summed(line)
-        highest = log_f[1:-1] == log_f[1:-1].max(0)
-        peak = jnp.where(highest, x[1:-1], -np.inf).max(0)
-        return Reading(log_mass, log_error, jnp.where(splits, doubt, -np.inf), endless, peak)
+        splits &= jnp.logical_not(self.is_summed(line))
+        log_error = jnp.where(infinite, np.inf, log_error)
+        return Reading(log_mass, log_error, jnp.where(splits, doubt, -np.inf))
 
 
 def between_integers(line: Line, x: Array) -> Array:
@@ -187,11 +193,8 @@ def between_integers(line: Line, x: Array) -> Array:
 
 
 def _hidden(hills: Array) -> Array:
-    """How high a peak might rise between the nodes, where they show one that they do not resolve.
-
-    Each hill, on the last axis, is the density or one of its terms.
-    """
+    """How high a peak might rise between the nodes, where they show one but do not resolve it."""
     before, here, after = hills[:-2], hills[1:-1], hills[2:]
     fall = here - jnp.minimum(before, after)
     peak = (here >= jnp.maximum(before, after)) & (fall > 1)
-    return jnp.where(peak, here + fall, -np.inf).max((0, 2))
+    return fold_rows(jnp.maximum, list(jnp.where(peak, here + fall, -np.inf)))

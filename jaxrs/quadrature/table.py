@@ -122,14 +122,12 @@ def _urgency(found: Reading, limits: Limits) -> Array:
 
 def _children(line: Line, parents: Panels, wanted: Array) -> Array:
     """Rows for the parts of each panel, side by side."""
-    parents = parents[:, None]
+    parents, wanted = parents[:, None], wanted[:, None]
     edges = jnp.clip(parents.at(np.arange(_PARTS + 1) / _PARTS), parents.left, parents.right)
-    edges = jnp.round(edges) if line.is_integer else edges
-    edges, pivot = (
-        jnp.where(wanted[:, None], edges, 0),
-        jnp.where(wanted[:, None], parents.pivot, 1),
-    )
-    return jnp.stack(jnp.broadcast_arrays(edges[:, :-1], edges[:, 1:], pivot)).reshape(3, -1)
+    edges = jnp.where(wanted, jnp.round(edges) if line.is_integer else edges, 0)
+    pair, pivot = (edges[:, :-1], edges[:, 1:]), jnp.where(wanted, parents.pivot, 1)
+    rows = jnp.broadcast_arrays(jnp.minimum(*pair), jnp.maximum(*pair), pivot)
+    return jnp.stack(rows).reshape(3, -1)
 
 
 @functools.cache
@@ -195,7 +193,8 @@ def _judged(line: Line, panels: Panels, found: Reading, count: Array, limits: Li
     near = ((-panels.right <= reach[0]) & (panels.left <= reach[1])) | (top == -np.inf)
     errors = jnp.maximum(found.error, jnp.where(found.doubt == np.inf, -np.inf, found.doubt))
     errors = jnp.where((errors < np.inf) | near, errors, -np.inf)
-    total, error, endless = jnp.exp(jnp.stack([found.mass, errors, found.endless]) - top).sum(1)
+    leaks = jnp.where(panels.is_sliver & (found.error > found.mass), found.mass, -np.inf)
+    total, error, endless = jnp.exp(jnp.stack([found.mass, errors, leaks]) - top).sum(1)
     log_total, error = top + jnp.log(total), error / total
 
     # Past the last of the mass, did the density end, or did its arithmetic overflow?
@@ -216,7 +215,7 @@ def _judged(line: Line, panels: Panels, found: Reading, count: Array, limits: Li
     status = jnp.where(inexact, int(Status.LOW_PRECISION), int(Status.OK)).astype(jnp.int32)
     for code, holds in reversed(faults.items()):
         status = jnp.where(holds, int(code), status)
-    point = panels.start[jnp.where(improper, found.endless, errors).argmax()]
+    point = panels.start[jnp.where(improper, leaks, errors).argmax()]
     return Table(
         panels=panels,
         log_mass=found.mass,
@@ -225,5 +224,12 @@ def _judged(line: Line, panels: Panels, found: Reading, count: Array, limits: Li
         log_total=log_total,
         status=status,
         point=jnp.where(cut_short.any(), beyond[cut_short.argmax()], point),
-        centre=found.peak[found.mass.argmax()],
+        centre=_centre(line, panels[found.mass.argmax()[None]]),
     )
+
+
+def _centre(line: Line, heaviest: Panels) -> Array:
+    if not line.is_integer:
+        return jnp.where(heaviest.is_sliver, heaviest.start, heaviest.left / 2 + heaviest.right / 2)[0]
+    x = jnp.floor(heaviest.nodes(line).x[:, 0])
+    return x[jnp.fmax(line.log_density(x), -np.inf).argmax()]
