@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
-from jaxrs.core.arrays import dot, fold_rows, spacing, unfused
+from jaxrs.core.arrays import dot, spacing, unfused
 from jaxrs.core.pytree import Pytree
 from jaxrs.quadrature.line import Line
 
@@ -40,7 +40,7 @@ class Reading(NamedTuple):
     """What the nodes say of each panel, as logs."""
 
     mass: Array
-    error: Array  # a sliver's is above its mass only if it does not thin out
+    error: Array  # +inf for a sliver that does not thin out, or if the density is infinite
     doubt: Array  # the mass that a split might set right, or reveal; +inf if a switch changes
 
 
@@ -115,7 +115,7 @@ class Panels(Pytree):
 
     def integrate(self, line: Line, nodes: Nodes, log_f: Array) -> tuple[Array, Array, Array]:
         """The log of a unit, and the mass and its error in that unit. `log_f` is never NaN."""
-        top = lax.stop_gradient(fold_rows(jnp.maximum, list(log_f)))
+        top = lax.stop_gradient(log_f.max(0))
         alive, span = (top > -np.inf) & nodes.is_used, jnp.abs(nodes.span)
         f = jnp.exp(jnp.where(alive, log_f - top, -np.inf))
 
@@ -144,7 +144,8 @@ class Panels(Pytree):
         inverse = 1 / jnp.maximum(whole, _MIN_POWER)
         bend = jnp.fmin(4 * jnp.abs(whole - near) * inverse**2 / span, 0.5)
         mass = jnp.where(nodes.is_sliver, first * inverse, mass)
-        error = jnp.where(nodes.is_sliver, mass * jnp.where(whole < _MIN_POWER, 2, bend), error)
+        error = jnp.where(nodes.is_sliver, mass * bend, error)
+        error = jnp.where(nodes.is_sliver & (whole < _MIN_POWER), np.inf, error)
         return jnp.where(alive, top, -np.inf), mass, error
 
     def read(self, line: Line) -> Reading:
@@ -157,7 +158,7 @@ class Panels(Pytree):
 
         # What rounding of x or of log f explains, no split can mend.
         width, grain = self.right - self.left, spacing(jnp.maximum(-self.left, self.right))
-        fall = jnp.minimum(top - fold_rows(jnp.minimum, list(log_f[1:-1])), 0.5)
+        fall = jnp.minimum(top - log_f[1:-1].min(0), 0.5)
         real = error > mass * (spacing(jnp.abs(top) + 4) + grain / width * fall)
         splits = (width > 2 * grain) & ~nodes.is_sliver
         error = jnp.where(~splits & ~nodes.is_sliver & (error > 0.01 * mass), mass, error)
@@ -197,4 +198,4 @@ def _hidden(hills: Array) -> Array:
     before, here, after = hills[:-2], hills[1:-1], hills[2:]
     fall = here - jnp.minimum(before, after)
     peak = (here >= jnp.maximum(before, after)) & (fall > 1)
-    return fold_rows(jnp.maximum, list(jnp.where(peak, here + fall, -np.inf)))
+    return jnp.where(peak, here + fall, -np.inf).max(0)

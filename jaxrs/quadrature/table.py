@@ -192,8 +192,8 @@ def _judged(line: Line, panels: Panels, found: Reading, count: Array, limits: Li
     reach = jnp.fmax(ends + 16 * spacing(ends), ends)
     near = ((-panels.right <= reach[0]) & (panels.left <= reach[1])) | (top == -np.inf)
     errors = jnp.maximum(found.error, jnp.where(found.doubt == np.inf, -np.inf, found.doubt))
-    errors = jnp.where((errors < np.inf) | near, errors, -np.inf)
-    leaks = jnp.where(panels.is_sliver & (found.error > found.mass), found.mass, -np.inf)
+    errors = jnp.where((errors < np.inf) | (near & ~panels.is_sliver), errors, -np.inf)
+    leaks = jnp.where(panels.is_sliver & (found.error == np.inf), found.mass, -np.inf)
     total, error, endless = jnp.exp(jnp.stack([found.mass, errors, leaks]) - top).sum(1)
     log_total, error = top + jnp.log(total), error / total
 
