@@ -28,6 +28,7 @@ _FINE = 2.0**-20  # the first of those, as a share of the scale
 _SLACK = 1.5  # a power of the distance under 0.85 is sharp: its slope has no variance to speak of
 _LEAST_JUMP = 1e-4
 _NEGLIGIBLE = -8.0  # the log density at a crossing, less that where the mass is
+_CLIFF = 50  # a fall in log density that is as good as an edge
 _MAX_HALVINGS = 64
 
 
@@ -64,11 +65,11 @@ class Subject(NamedTuple):
         data = [next(given) if moves else leaf for leaf, moves in pairs]
         return Row.of(switches.read(self.jaxpr, self.leaves(y), data, self.moving))
 
-    def may_jump(self, dim: int) -> bool:
-        """Whether any switch depends on the parameters."""
-        tags = []
+    def may_jump(self, dim: int, order: int = 1) -> bool:
+        """Whether a switch depends on the parameters. Kinks alone spoil no first derivative."""
+        tags: list[int] = []
         jax.eval_shape(lambda y: tags.extend(np.unique(self.row(y).tags)), np.zeros(dim, float))
-        return any(tag & Tag.MOVING for tag in tags)
+        return any(tag & Tag.MOVING and (order > 1 or not tag & Tag.KINK) for tag in tags)
 
 
 class Segments(NamedTuple):
@@ -88,16 +89,17 @@ class Crossings(NamedTuple):
     place: Array
     sharp: Array  # the function jumps there, or rises as steeply as a root
     height: Array  # the log density beside it, less the level
+    matters: Array  # it is high enough to show in a mean
     crowded: Array  # it is sharp, and its segment holds other changes that may be so too
     speeds: list[Array]  # for each parameter, if it is sharp; NaN where that cannot be told
 
 
-def cross(subject: Subject, segments: Segments, order: int = 1, fixed: bool = False) -> Crossings:
+def cross(subject: Subject, segments: Segments, order: int = 1, follow: bool = False) -> Crossings:
     """Look into each segment.
 
     Args:
         order: with 2, a jump in the slope is sharp too.
-        fixed: look for those that cannot move too.
+        follow: look for those that cannot move too, and those far out in a tail.
     """
     flat, unflatten = ravel_pytree(held(subject.parameters))
 
@@ -113,10 +115,12 @@ def cross(subject: Subject, segments: Segments, order: int = 1, fixed: bool = Fa
 
         _, _, tags, sizes = (first := row(segment.left))
         cells = first.cells, row(segment.right).cells
-        sought = (tags & Tag.MOVING > 0) | fixed
+        sought = (tags & Tag.MOVING > 0) | follow
         differ = (cells[0] != cells[1]) & sought
         nowhere = jnp.full_like(segment.left, np.inf)
-        nothing = Crossings(nowhere, np.False_, -nowhere, np.False_, jnp.zeros_like(flat))  # type: ignore[arg-type]
+        nothing = Crossings(
+            nowhere, np.False_, -nowhere, np.False_, np.False_, jnp.zeros_like(flat)
+        )  # type: ignore[arg-type]
 
         def bisect() -> Crossings:
             # Each equation has an equal chance, however many switches it makes.
@@ -137,7 +141,8 @@ def cross(subject: Subject, segments: Segments, order: int = 1, fixed: bool = Fa
             _, left, right = lax.while_loop(going, halve, (0, segment.left, segment.right))
             step = jnp.maximum(_FINE * segment.scale, 16 * spacing(left))
             ts = left + step * np.stack([-_STEPS, _STEPS]).astype(left.dtype)
-            sharp, height = _is_sharp(subject, point, ts, segment, order)
+            sharp, height, matters = _is_sharp(subject, point, ts, segment, order)
+            sharp &= matters | follow
 
             near = jnp.concatenate([jnp.stack([left, right]), ts[:, 0], ts[:, -1]])
             values, around = each(near)
@@ -159,7 +164,9 @@ def cross(subject: Subject, segments: Segments, order: int = 1, fixed: bool = Fa
                 lambda: jnp.zeros_like(flat),
             )
             crowded = sharp & (others & (tags & Tag.STEP > 0) & sought).any()
-            return Crossings(jnp.where(closer, left, right), sharp, height, crowded, speeds)
+            return Crossings(
+                jnp.where(closer, left, right), sharp, height, matters, crowded, speeds
+            )
 
         if not len(tags):
             return nothing
@@ -171,8 +178,8 @@ def cross(subject: Subject, segments: Segments, order: int = 1, fixed: bool = Fa
 
 def _is_sharp(
     subject: Subject, point: Callable[[Array], Array], ts: Array, segment: Segments, order: int
-) -> tuple[Array, Array]:
-    """From points on both sides of a crossing, `(2, steps)`. Also gives the height there."""
+) -> tuple[Array, Array, Array]:
+    """From points on both sides of a crossing, `(2, steps)`. Also its height, and if it matters."""
 
     def value(t: Array) -> Array:
         return subject.value(point(t))
@@ -184,12 +191,16 @@ def _is_sharp(
         log_f = jnp.where(live, raw, -np.inf)
         top = log_f[:, 0].max()
         weight = profile = jnp.exp(jnp.minimum(log_f - top, 30))
-        rounding, height = 16 * spacing(size + 1), top - segment.level
+        rounding, height = 16 * spacing(jnp.abs(top) + 1), top - segment.level
         # At an edge, a power of the distance is small however much it matters.
-        bonus = jnp.where(live.all(), 0, -order * np.log(_FINE).item())
+        bonus = jnp.where((log_f > top - _CLIFF).all(), 0, -order * np.log(_FINE).item())
         matters = height + bonus > _NEGLIGIBLE
     else:
-        profile, rounding, matters = jnp.where(live, raw, 0) / size, 16 * spacing(size) / size, True
+        profile, rounding, matters = (
+            jnp.where(live, raw, 0) / size,
+            16 * spacing(size) / size,
+            jnp.array(True),
+        )
     sharp = _breaks(profile, rounding)
     if order > 1:
         equations = jaxprs.equations(subject.jaxpr.eqns)
@@ -197,7 +208,7 @@ def _is_sharp(
         slopes = jax.vmap(slope(value))(ts.ravel()).reshape(ts.shape) * segment.scale
         slopes = jnp.where(live & jnp.isfinite(slopes), slopes * weight, 0)
         sharp |= _breaks(slopes / (jnp.abs(slopes[:, 0]).max() + 1), rounding + _LEAST_JUMP)
-    return sharp & matters, height
+    return sharp, height, matters
 
 
 def _breaks(profile: Array, rounding: Array) -> Array:

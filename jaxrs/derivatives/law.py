@@ -1,6 +1,5 @@
 """The log density, CDF and quantiles of one number: values from a table, derivatives by rule."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,10 +10,9 @@ from jax import Array
 
 from jaxrs.core.batches import in_batches
 from jaxrs.core.bits import uniform
-from jaxrs.core.pieces import Piece
 from jaxrs.core.pytree import Pytree
-from jaxrs.derivatives.motion import Frame, second_order
-from jaxrs.derivatives.rule import attach, first_order, held, spoiled
+from jaxrs.derivatives.motion import Frame, Layout, second_order
+from jaxrs.derivatives.rule import attach, compiled, first_order, held, spoiled
 from jaxrs.domains.space import Space, blanked
 from jaxrs.quadrature.cdf import Tails
 from jaxrs.quadrature.line import Line
@@ -22,11 +20,6 @@ from jaxrs.quadrature.table import Table, tabulate
 
 _ANCHORS = 8  # so many starts may be poles
 _BATCH = 4096  # points that are integrated up to at once
-
-
-def _compiled(method: Callable[..., Any]) -> Callable[..., Any]:
-    piece = Piece(method, whole=True)
-    return functools.wraps(method)(lambda *args: piece(*args))
 
 
 class Law(Pytree):
@@ -54,16 +47,16 @@ class Law(Pytree):
     def tabulate(self) -> Table:
         return held(self)._tabulate()
 
-    @_compiled
+    @compiled
     def _tabulate(self) -> Table:
         return tabulate(self.line, *self._marks)
 
-    @_compiled
+    @compiled
     def log_prob(self, table: Table, x: Array) -> Array:
         log_total = attach(table.log_total, Law._log_total, self, table)
         return _vouched(self._log_density(table, x) - log_total, table, x)
 
-    @_compiled
+    @compiled
     def cdf(self, table: Table, x: Array) -> Array:
         still, tails = held(self.line), Tails.of(table.in_order())
 
@@ -76,12 +69,12 @@ class Law(Pytree):
         found = jnp.where(held(y) <= still.bounds[0], 0, jnp.where(y >= still.bounds[1], 1, found))
         return _vouched(attach(found, Law._cdf, (self, y), table).reshape(x.shape), table, x)
 
-    @_compiled
+    @compiled
     def icdf(self, table: Table, q: Array) -> Array:
         share = jnp.where((q >= 0) & (q <= 1), jnp.where(q <= 0.5, q, 1 - q), np.nan)
         return self._quantiles(table, share, q <= 0.5)
 
-    @_compiled
+    @compiled
     def draws(self, table: Table, words: Array) -> Array:
         """One bit picks the side, so that both tails are as finely resolved."""
         return self._quantiles(table, uniform(words | 1, float) / 2, words & 1 == 1)
@@ -124,7 +117,8 @@ class Law(Pytree):
     # The rules. Each is right in its derivative, and only up to a constant in its value.
 
     def _frame(self, moving: "Law", table: Table) -> Frame:
-        return Frame.of(self.space, moving.space, table, *held(self._marks))
+        layout = Layout.of(self.space, moving.space, table, *held(self._marks))
+        return Frame.of(self.space, moving.space, layout)
 
     def _log_total(self, moving: "Law", table: Table) -> Array:
         def unless_kinks_move(live: Any) -> Array:

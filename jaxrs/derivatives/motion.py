@@ -4,17 +4,18 @@ The panels near each such place move with it. In their frame the density is smoo
 parameters, even at a pole, so automatic differentiation of the sum is right.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrs.compiler.marks import on_need
 from jaxrs.core.arrays import locate
-from jaxrs.core.pytree import Pytree
-from jaxrs.derivatives.crossings import Crossings, Segments, Subject, cross, unaccounted
-from jaxrs.derivatives.rule import attach, held, poison
+from jaxrs.core.pytree import Pytree, is_traced
+from jaxrs.derivatives.crossings import Segments, Subject, cross, unaccounted
+from jaxrs.derivatives.rule import attach, compiled, held, poison
 from jaxrs.domains.space import Space
 from jaxrs.quadrature.cdf import Tails, shares
 from jaxrs.quadrature.line import Line
@@ -22,6 +23,7 @@ from jaxrs.quadrature.table import BLOCK, Limits, Table, cut, tabulate
 
 _MAX_JUMPS = 256
 _POLES = 4  # of those, the highest are treated as poles
+_POLE_HEIGHT = 30  # over the usual density
 _REACH = 0.01  # how far from a jump the panels follow it, as a share of the scale
 _MAX_MISSED = 1e-3  # the sum of the jumps that are left out, over the usual density
 _CELLS = 2048
@@ -46,49 +48,58 @@ class Motion(Pytree):
         return near * (shifts[index] * (1 - onward) + shifts[index + 1] * onward)
 
 
+class Layout(Pytree):
+    """A table that suits a derivative, and the sharp places in it. It has no derivative itself."""
+
+    table: Table
+    places: Any = None  # the spare ones are +inf; None if nothing moves
+    speeds: Any = None  # of each place, by each parameter
+    lost: Any = None  # for each parameter, whether it moves something that was not followed
+    moves: Any = False
+
+    @classmethod
+    def of(cls, space: Space, moving: Space, table: Table, *marks: Array) -> "Layout":
+        """From a table, and the anchors and knots that it was made with.
+
+        Called on values, it compiles only the steps that it takes.
+        """
+        if not may_move(space, moving):
+            return cls(table=table)
+        space = held(space)
+        layout, poles = _look(space, moving, table)
+        if is_traced(layout):
+            again = on_need(poles.wanted, _again, table, space, poles, *marks)
+            return layout.replace(table=again)
+        if not layout.moves:
+            return cls(table=table)
+        table = _again(table, space, poles, *marks) if poles.wanted else table
+        return layout.replace(table=table, moves=True)
+
+
 class Frame(Pytree):
-    """A table that suits a derivative, and how its panels move."""
+    """A table, and how its panels move."""
 
     line: Line
     table: Table
     motion: Motion | None
-    moves: Any  # whether anything does
     unknown: Any  # zero, with NaN for its derivative by what moves a jump that was not followed
 
     @classmethod
-    def of(cls, space: Space, moving: Space, table: Table, anchors: Array, knots: Array) -> "Frame":
-        """From a table that was made with these `anchors` and `knots`."""
-        line, subject = Line(space=space), Subject.of(space, moving)
-        if not may_move(space, moving):
-            return cls(line=line, table=table, motion=None, moves=False, unknown=0.0)
-        still, scale = held(line), _scale(table)
-        segments, missed = _segments(still, subject, table)
-        found = cross(subject, segments, fixed=True)
-        missed += jnp.where(found.crowded, jnp.exp(found.height), 0).sum()
-        lost = [
-            jnp.isnan(rows).any(0) | ((rows != 0).any(0) & (missed > _MAX_MISSED))
-            for rows in found.speeds
-        ]
-        shifts = jnp.zeros_like(found.place)
-        for leaf, rows in zip(subject.parameters, found.speeds, strict=True):
+    def of(cls, space: Space, moving: Space, layout: Layout) -> "Frame":
+        line, table = Line(space=space), layout.table
+        if layout.places is None:
+            return cls(line=line, table=table, motion=None, unknown=0.0)
+        parameters, shifts = Subject.of(space, moving).parameters, jnp.zeros_like(layout.places)
+        for leaf, rows in zip(parameters, layout.speeds, strict=True):
             change = jnp.where(jnp.isfinite(leaf), leaf - held(leaf), 0)
             shifts += (jnp.nan_to_num(rows) * change).reshape(len(rows), -1).sum(1)
-
         bounds = jnp.stack(line.bounds)
         closed = jnp.isfinite(bounds)
-        places = held(jnp.append(jnp.where(found.sharp, found.place, np.inf), bounds))
-        places = jnp.where(jnp.isfinite(places), places, np.inf)
+        places = jnp.append(layout.places, jnp.where(closed, held(bounds), np.inf))
         shifts = jnp.append(shifts, jnp.where(closed, bounds - held(bounds), 0))
         order = jnp.argsort(places)
-        moves = jnp.array(
-            [*jax.tree.leaves(moving.chart), *((s != 0).any() for s in found.speeds)]
-        ).any()
-        table = lax.cond(
-            moves | ~table.ok, lambda: _again(still, table, found, anchors, knots), lambda: table
-        )
-        motion = Motion(places=places[order], shifts=shifts[order], reach=_REACH * scale)
-        unknown = poison(subject.parameters, lost)
-        return cls(line=line, table=table, motion=motion, moves=moves, unknown=unknown)
+        motion = Motion(places=places[order], shifts=shifts[order], reach=_REACH * _scale(table))
+        return cls(line=line, table=table, motion=motion, unknown=poison(parameters, layout.lost))
 
     def shift(self, x: Array) -> Array:
         return jnp.zeros_like(x) if self.motion is None else self.motion(x)
@@ -183,7 +194,7 @@ def may_move(space: Space, moving: Space) -> bool:
 def second_order(space: Space, moving: Space, table: Table) -> Array:
     """Zero, with NaN for its derivative by whatever moves a jump or a kink."""
     subject = Subject.of(space, moving)
-    if not subject.may_jump(1):
+    if not subject.may_jump(1, order=2):
         return jnp.zeros(())
     return unaccounted(subject, _segments(Line(space=held(space)), subject, table)[0], order=2)
 
@@ -224,18 +235,45 @@ def _segments(line: Line, subject: Subject, table: Table) -> tuple[Segments, Arr
     return segments, jnp.exp(log_jumps.at[chosen].set(-np.inf)).sum()
 
 
-def _again(line: Line, table: Table, found: Crossings, anchors: Array, knots: Array) -> Table:
+class _Poles(NamedTuple):
+    places: Array
+    gap: Array  # the width of their slivers
+    wanted: Array
+
+
+@compiled
+def _look(space: Space, moving: Space, table: Table) -> tuple[Layout, _Poles]:
+    """Find the sharp places, and how fast each moves."""
+    subject = Subject.of(space, moving)
+    segments, missed = _segments(Line(space=space), subject, table)
+    found = cross(subject, segments, follow=True)
+    heights = jnp.where(found.sharp, found.height, -np.inf)
+    missed += jnp.where(found.crowded, jnp.exp(heights), 0).sum()
+    lost = [
+        (jnp.isnan(rows).T & found.matters).T.any(0) | ((rows != 0).any(0) & (missed > _MAX_MISSED))
+        for rows in found.speeds
+    ]
+    moves = jnp.array([*jax.tree.leaves(moving.chart), *((s != 0).any() for s in found.speeds)])
+    places = jnp.where(found.sharp, found.place, np.inf)
+    layout = Layout(table=table, places=places, speeds=found.speeds, lost=lost, moves=moves.any())
+
+    highest = lax.top_k(heights.astype(jnp.float32), _POLES)[1]
+    width, log_share = table.panels.right - table.panels.left, table.log_mass - table.log_total
+    log_peak = jnp.where(width > 0, log_share - jnp.log(width), -np.inf).max()
+    steep = log_peak + jnp.log(_scale(table)) > np.log(_POLE_HEIGHT).item()
+    widest = jnp.where((log_share > np.log(0.01).item()) & (width < np.inf), width, 0).max()
+    return layout, _Poles(
+        places=jnp.where(found.sharp[highest], found.place[highest], 0),
+        gap=jnp.where(steep, Limits.of(width.dtype).gap * jnp.finfo(width.dtype).eps * widest, 0),
+        wanted=moves.any() & (steep | ~table.ok),
+    )
+
+
+@compiled
+def _again(table: Table, space: Space, poles: _Poles, anchors: Array, knots: Array) -> Table:
     """A table that knows where the poles are.
 
     Beside one that moves, two huge slopes cancel. So its sliver is widened to leave them out.
     """
-    highest = lax.top_k(jnp.where(found.sharp, found.height, -np.inf).astype(jnp.float32), _POLES)[
-        1
-    ]
-    poles = jnp.where(found.sharp[highest], found.place[highest], 0)
-    width, log_share = table.panels.right - table.panels.left, table.log_mass - table.log_total
-    log_peak = jnp.where(width > 0, log_share - jnp.log(width), -np.inf).max()
-    widest = jnp.where((log_share > np.log(0.01).item()) & (width < np.inf), width, 0).max()
-    gap = Limits.of(width.dtype).gap * jnp.finfo(width.dtype).eps * jnp.maximum(widest, 0)
-    gap = jnp.where(log_peak + jnp.log(_scale(table)) > np.log(1e3).item(), gap, 0)
-    return tabulate(line, jnp.append(anchors, poles), knots, gap, len(width))
+    anchors = jnp.append(anchors, poles.places)
+    return tabulate(Line(space=space), anchors, knots, poles.gap, len(table.log_mass))

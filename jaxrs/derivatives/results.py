@@ -22,16 +22,15 @@ from jaxrs.compiler import jaxprs
 from jaxrs.core.bits import spread_words
 from jaxrs.core.closure import Closure
 from jaxrs.core.method import Sampler
-from jaxrs.core.pieces import Piece
 from jaxrs.core.pytree import is_traced
 from jaxrs.derivatives import crossings, walls
 from jaxrs.derivatives.crossings import Subject
-from jaxrs.derivatives.motion import Frame, may_move
-from jaxrs.derivatives.rule import attach, first_order, held, spoiled, undefined
+from jaxrs.derivatives.motion import Frame, Layout, may_move
+from jaxrs.derivatives.rule import attach, compiled, first_order, held, spoiled, undefined
 from jaxrs.domains.real import Real
 from jaxrs.domains.space import Space, given_space, is_blank
 from jaxrs.quadrature.line import Line
-from jaxrs.quadrature.table import tabulate
+from jaxrs.quadrature.table import Table, tabulate
 
 _KNOTS = 256  # from the envelope, and at most as many from the draws
 
@@ -134,7 +133,10 @@ def _attach(value: Any, rule: Callable[..., Any], sampler: Sampler, x: Any, more
     def surrogate(live: Any, moving: Any, fixed: Any) -> Any:
         (space, more), (sampler, x) = live, fixed
         try:
-            return _apply(rule, space, moving[0], sampler, x, more)
+            layout = None
+            if rule is _draws or (_is_scalar(space) and may_move(space, moving[0])):
+                layout = Layout.of(space, moving[0], *_tabulated(held(space), sampler, x))
+            return _apply(rule, space, moving[0], sampler, x, layout, more)
         except ValueError as error:
             if "callback" not in str(error).lower():
                 raise
@@ -148,17 +150,15 @@ def _attach(value: Any, rule: Callable[..., Any], sampler: Sampler, x: Any, more
     return attach(value, surrogate, (space, more), (sampler, x))
 
 
-def _apply_rule(
-    rule: Callable[..., Any], space: Space, moving: Space, sampler: Sampler, x: Any, more: Any
+@compiled
+def _apply(
+    rule: Callable[..., Any], space: Space, moving: Space, sampler: Sampler, x: Any, *more: Any
 ) -> Any:
     def checked(value: Array) -> Array:
         value = first_order(spoiled(value, ~sampler.ok), space.chart)
         return first_order(value, (space, held((sampler, x))), _unless_kinks_move)
 
-    return jax.tree.map(checked, rule(space, moving, sampler, x, more))
-
-
-_apply = Piece(_apply_rule, whole=True)
+    return jax.tree.map(checked, rule(space, moving, sampler, x, *more))
 
 
 def _unless_kinks_move(live: Any) -> Array:
@@ -173,7 +173,7 @@ def _unless_kinks_move(live: Any) -> Array:
 def _jumps(space: Space, moving: Space, sampler: Sampler, x: Any, order: int = 1) -> Array:
     """Zero, with NaN for its derivative by whatever moves a jump of the density."""
     subject, chart = Subject.of(space, moving), held(space.chart)
-    if not subject.may_jump(chart.dim):
+    if not subject.may_jump(chart.dim, order):
         return jnp.zeros(())
     pairs = zip(chart.parts, jax.tree.leaves(x), strict=True)
     flat = [part.to_flat(leaf[: crossings.PROBES]).astype(float) for part, leaf in pairs]
@@ -182,15 +182,15 @@ def _jumps(space: Space, moving: Space, sampler: Sampler, x: Any, order: int = 1
     return crossings.unaccounted(subject, crossings.around(subject, points, axes, box), order)
 
 
-def _frame(space: Space, moving: Space, sampler: Sampler, x: Any) -> Frame:
-    """Quadrature, which starts from where the envelope and the draws have their mass."""
+@compiled
+def _tabulated(space: Space, sampler: Sampler, x: Any) -> tuple[Table, Array, Array]:
+    """A table, with no anchors, and with knots where the envelope and the draws have their mass."""
     draws, target = jax.tree.leaves(x)[0].ravel(), sampler.target
     words = spread_words(jnp.zeros(2, jnp.uint32), sampler.proposal.num_words, _KNOTS)
     proposals = target.confine(sampler.method.propose(words, sampler)[0])[0]
     extremes = jnp.stack([jnp.nanmin(draws), jnp.nanmax(draws)])
-    anchors, knots = draws[:0], jnp.concatenate([proposals, draws[:_KNOTS], extremes])
-    table = tabulate(Line(space=held(space)), anchors, knots)
-    return Frame.of(space, moving, table, anchors, knots)
+    marks = draws[:0], jnp.concatenate([proposals, draws[:_KNOTS], extremes])
+    return tabulate(Line(space=space), *marks), *marks
 
 
 def _either(
@@ -200,16 +200,17 @@ def _either(
     moving: Space,
     sampler: Sampler,
     x: Any,
+    layout: Layout | None,
 ) -> Any:
     if not _is_scalar(space):
         unknown = _jumps(space, moving, sampler, x)
         return jax.tree.map(lambda value: value + unknown, by_weights())
-    if not may_move(space, moving):
+    if layout is None or layout.moves is False:
         return by_weights()
-    frame = _frame(space, moving, sampler, x)
-    if any(jax.tree.leaves(moving.chart)):
+    frame = Frame.of(space, moving, layout)
+    if layout.moves is True or any(jax.tree.leaves(moving.chart)):
         return by_quadrature(frame)
-    return lax.cond(frame.moves, lambda: by_quadrature(frame), by_weights)
+    return lax.cond(layout.moves, lambda: by_quadrature(frame), by_weights)
 
 
 def _reweighed(space: Space, moving: Space, sampler: Sampler, x: Any) -> tuple[Array, Any, Array]:
@@ -222,14 +223,16 @@ def _reweighed(space: Space, moving: Space, sampler: Sampler, x: Any) -> tuple[A
     return growth, gains, 1 + growth.mean() + sum(gain.shares.sum() for gain in gains)
 
 
-def _evidence(space: Space, moving: Space, sampler: Sampler, x: Any, _: Any) -> Array:
+def _evidence(space: Space, moving: Space, sampler: Sampler, x: Any, layout: Any, _: Any) -> Array:
     def by_weights() -> Array:
         return jnp.log(_reweighed(space, moving, sampler, x)[2])
 
-    return _either(by_weights, Frame.log_total, space, moving, sampler, x)
+    return _either(by_weights, Frame.log_total, space, moving, sampler, x, layout)
 
 
-def _shifts(space: Space, moving: Space, sampler: Sampler, x: Any, fn: Closure) -> list[Array]:
+def _shifts(
+    space: Space, moving: Space, sampler: Sampler, x: Any, layout: Any, fn: Closure
+) -> list[Array]:
     """How far the new density moves each mean."""
 
     def by_weights() -> list[Array]:
@@ -248,10 +251,12 @@ def _shifts(space: Space, moving: Space, sampler: Sampler, x: Any, fn: Closure) 
     def by_quadrature(frame: Frame) -> list[Array]:
         return frame.means(lambda y: _values(fn, held(space.chart).values(y[:, None])))
 
-    return _either(by_weights, by_quadrature, space, moving, sampler, x)
+    return _either(by_weights, by_quadrature, space, moving, sampler, x, layout)
 
 
-def _draws(space: Space, moving: Space, sampler: Sampler, samples: Any, _: Any) -> Any:
+def _draws(
+    space: Space, moving: Space, sampler: Sampler, samples: Any, layout: Layout, _: Any
+) -> Any:
     (leaf,) = jax.tree.leaves(samples)
-    moved = _frame(space, moving, sampler, samples).quantiles(leaf.ravel())
+    moved = Frame.of(space, moving, layout).quantiles(leaf.ravel())
     return space.chart.join([first_order(moved, space).reshape(leaf.shape)])

@@ -12,9 +12,17 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxrs.core.pieces import Piece
 from jaxrs.core.pytree import is_traced
+from jaxrs.core.settings import usual_settings
 
 T = TypeVar("T")
+
+
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """A function or a method, as one `Piece`."""
+    piece = Piece(function, whole=True)
+    return functools.wraps(function)(lambda *args: piece(*args))
 
 
 def held(tree: T) -> T:
@@ -43,6 +51,7 @@ def attach(
     def attached(value: T, leaves: list[Any], fixed: Any) -> T:
         return value
 
+    @usual_settings()
     def rule(primals: Any, tangents: Any) -> tuple[T, Any]:
         _, leaves, fixed = primals
         moving = [_moves(tangent) for tangent in tangents[1]]

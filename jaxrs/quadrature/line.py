@@ -49,7 +49,9 @@ class Line(Pytree):
         chunk = max(self.space.density.chunk // load, 1)
         if y.size <= chunk:  # a reshape would keep XLA from using vector instructions
             return functools.reduce(lambda f, _: jax.vmap(f), y.shape, function)(self.confine(y))
-        rows = in_batches(jax.vmap(jax.checkpoint(function)), self.confine(y).ravel(), y.size, [chunk], 0)
+        rows = in_batches(
+            jax.vmap(jax.checkpoint(function)), self.confine(y).ravel(), y.size, [chunk], 0
+        )
         return rows.reshape(y.shape + rows.shape[1:])
 
     def log_density(self, y: Array) -> Array:

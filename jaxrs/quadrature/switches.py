@@ -23,7 +23,7 @@ from jaxrs.core.pytree import Pytree, static
 MAX_TRIPS = 128  # that are read of a loop whose length is data
 
 _COMPARING = {"lt", "le", "gt", "ge", "lt_to", "le_to"}
-_KINKED_AT_ZERO = {"abs", "sqrt", "rsqrt", "cbrt", "log", "pow", "lgamma"}
+_SHARP_AT_ZERO = {"sqrt", "rsqrt", "cbrt", "log", "pow", "lgamma"}
 _SMOOTH = {"logaddexp", "logaddexp2"}  # though written with switches
 
 
@@ -34,7 +34,8 @@ class Tag(enum.IntFlag):
     MOVING = 2  # a parameter that the derivative is by
     BARE = 4  # it is x itself, so it can change sign only at the origin
     STEP = 8  # its operation is not continuous
-    ENDLESS = 16  # it has more than two cells
+    KINK = 16  # it is, and its slope is bounded
+    ENDLESS = 32  # it has more than two cells
 
 
 NONE, _INHERITED = Tag(0), Tag.X | Tag.MOVING
@@ -79,7 +80,8 @@ def read(jaxpr: Any, x: Sequence[Any], data: Sequence[Any], moving: Sequence[boo
 
 def _read(jaxpr: Any, inputs: list[Tagged]) -> tuple[list[Tagged], list[Switch]]:
     found: list[Switch] = []
-    roots: dict[Any, Tagged] = {}  # a square touches zero where its root changes sign
+    # A square touches zero where its root changes sign. It is kept, so that its id stays its own.
+    roots: dict[int, tuple[Tagged, Any]] = {}
 
     def step(eqn: JaxprEqn, pairs: list[Tagged]) -> list[Tagged]:
         name, operands, tag = eqn.primitive.name, [x for x, _ in pairs], _union(pairs)
@@ -92,11 +94,15 @@ def _read(jaxpr: Any, inputs: list[Tagged]) -> tuple[list[Tagged], list[Switch]]
             if jaxprs.name_of(jaxprs.called(eqn)).strip("_") not in _SMOOTH:
                 found.extend(_read(jaxprs.called(eqn), pairs)[1])
         elif Tag.X in tag and _is_real(operands[0]):
-            (first, *rest), last = jaxprs.variables(eqn.invars), eqn.outvars[0]
-            if name in ("square", "integer_pow") or (name == "mul" and rest == [first]):
-                roots[last] = pairs[0]
-            elif name in _KINKED_AT_ZERO and first in roots:
-                pairs = [roots[first], *pairs[1:]]
+            varying = [pair for pair in pairs if Tag.X in pair[1]]
+            first, known = varying[0], roots.get(id(varying[0][0]))
+            twice = name == "mul" and eqn.invars[0] is eqn.invars[1]
+            if name in ("square", "integer_pow") or twice:
+                roots[id(results[0])] = first, results[0]
+            elif known and name in ("mul", "div", "neg") and len(varying) == 1:
+                roots[id(results[0])] = known[0], results[0]
+            elif known and name in _SHARP_AT_ZERO and first is pairs[0]:
+                pairs = [known[0], *pairs[1:]]
             found.extend(_switches(eqn, pairs, results[0]))
         return [(result, tag & Tag.X if name == "stop_gradient" else tag) for result in results]
 
@@ -116,11 +122,17 @@ def _switches(eqn: JaxprEqn, pairs: list[Tagged], result: Any) -> list[Switch]:
     match name:
         case _ if name in _COMPARING:
             return _switch(a - b, result, tag | Tag.STEP)
+        case "eq" | "ne" if Tag.MOVING in tag:  # as in `maximum(x, t) == x`
+            return _switch(a - b, result, tag)
         case "max" | "min":
-            return signed(a - b, tag)
+            return signed(a - b, tag | Tag.KINK)
         case "clamp":
-            return signed(a - pairs[1][0], tag) + signed(b - pairs[1][0], tag)
-        case _ if name in _KINKED_AT_ZERO:
+            return signed(
+                jnp.stack(jnp.broadcast_arrays(a, b), -1) - pairs[1][0][..., None], tag | Tag.KINK
+            )
+        case "abs":
+            return signed(a, first | Tag.KINK)
+        case _ if name in _SHARP_AT_ZERO:
             return signed(a, first)
         case "integer_pow" if eqn.params["y"] < 0:
             return signed(a, first)
@@ -143,7 +155,9 @@ def _switches(eqn: JaxprEqn, pairs: list[Tagged], result: Any) -> list[Switch]:
             axes = eqn.params["axes"]
             rows = jnp.moveaxis(a if "max" in name else -a, axes, range(-len(axes), 0))
             gaps, order = _gaps(rows.reshape(*result.shape, -1), 2)
-            return _switch(gaps, order, tag | Tag.ENDLESS | (Tag.STEP if "arg" in name else NONE))
+            return _switch(
+                gaps, order, tag | Tag.ENDLESS | (Tag.STEP if "arg" in name else Tag.KINK)
+            )
         case "sort" | "top_k":
             rows = jnp.moveaxis(a, eqn.params.get("dimension", eqn.params.get("axis", -1)), -1)
             return _switch(*_gaps(rows, rows.shape[-1]), tag | Tag.ENDLESS | Tag.STEP)

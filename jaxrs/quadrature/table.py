@@ -230,6 +230,8 @@ def _judged(line: Line, panels: Panels, found: Reading, count: Array, limits: Li
 
 def _centre(line: Line, heaviest: Panels) -> Array:
     if not line.is_integer:
-        return jnp.where(heaviest.is_sliver, heaviest.start, heaviest.left / 2 + heaviest.right / 2)[0]
+        return jnp.where(
+            heaviest.is_sliver, heaviest.start, heaviest.left / 2 + heaviest.right / 2
+        )[0]
     x = jnp.floor(heaviest.nodes(line).x[:, 0])
     return x[jnp.fmax(line.log_density(x), -np.inf).argmax()]
