@@ -5,6 +5,7 @@ one side to the other. Along a segment whose ends differ in a switch, bisection 
 changes. The values on both sides then tell a jump from a kink, which does no harm.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -193,7 +194,7 @@ def _is_sharp(
         weight = profile = jnp.exp(jnp.minimum(log_f - top, 30))
         rounding, height = 16 * spacing(jnp.abs(top) + 1), top - segment.level
         # At an edge, a power of the distance is small however much it matters.
-        bonus = jnp.where((log_f > top - _CLIFF).all(), 0, -order * np.log(_FINE).item())
+        bonus = jnp.where((log_f > top - _CLIFF).all(), 0, -order * math.log(_FINE))
         matters = height + bonus > _NEGLIGIBLE
     else:
         profile, rounding, matters = (

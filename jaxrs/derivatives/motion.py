@@ -4,6 +4,7 @@ The panels near each such place move with it. In their frame the density is smoo
 parameters, even at a pole, so automatic differentiation of the sum is right.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -112,8 +113,8 @@ class Frame(Pytree):
     def log_total(self) -> Array:
         """Of the mass, up to a constant. Only the blocks of panels that are in use cost time."""
         live = self.line, self.motion
-        one = jnp.ones_like(self.table.log_total)
-        return self.checked(jnp.log(attach(one, _block_share, live, self.table, _by_blocks)))
+        zero = jnp.zeros_like(self.table.log_total)
+        return self.checked(attach(zero, _block_share, live, self.table, _by_blocks))
 
     def tails(self, x: Array) -> tuple[Array, Array]:
         """Up to a constant, the CDF at points that move with the frame. And the density there."""
@@ -170,18 +171,19 @@ def _block_share(live: Any, _: Any, table: Table, *, first: Array) -> Array:
 
 
 def _by_blocks(moved: Any, at: list[Array], along: list[Array], table: Table) -> Array:
-    """The gradient is added up as the loop goes, which then has nothing to keep for later."""
+    """For the log of the blocks' sum. The loop adds up the gradient, and so keeps nothing."""
 
-    def add(total: list[Array], first: Array) -> tuple[list[Array], None]:
-        def more() -> list[Array]:
-            return jax.tree.map(jnp.add, total, jax.grad(lambda at: moved(*at, first=first))(at))
+    def add(total: Any, first: Array) -> tuple[Any, None]:
+        def more() -> Any:
+            block = jax.value_and_grad(lambda at: moved(*at, first=first))(at)
+            return jax.tree.map(jnp.add, total, block)
 
         return lax.cond(first < table.count, more, lambda: total), None
 
     firsts = np.arange(0, len(table.log_mass), BLOCK, dtype=np.int32)
-    slopes = lax.scan(add, jax.tree.map(jnp.zeros_like, at), firsts)[0]
+    mass, slopes = lax.scan(add, jax.tree.map(jnp.zeros_like, (table.log_total, at)), firsts)[0]
     products = ((slope * tangent).sum() for slope, tangent in zip(slopes, along, strict=True))
-    return sum(products, jnp.zeros_like(table.log_total))
+    return sum(products, jnp.zeros_like(mass)) / mass
 
 
 def may_move(space: Space, moving: Space) -> bool:
@@ -260,8 +262,8 @@ def _look(space: Space, moving: Space, table: Table) -> tuple[Layout, _Poles]:
     highest = lax.top_k(heights.astype(jnp.float32), _POLES)[1]
     width, log_share = table.panels.right - table.panels.left, table.log_mass - table.log_total
     log_peak = jnp.where(width > 0, log_share - jnp.log(width), -np.inf).max()
-    steep = log_peak + jnp.log(_scale(table)) > np.log(_POLE_HEIGHT).item()
-    widest = jnp.where((log_share > np.log(0.01).item()) & (width < np.inf), width, 0).max()
+    steep = log_peak + jnp.log(_scale(table)) > math.log(_POLE_HEIGHT)
+    widest = jnp.where((log_share > math.log(0.01)) & (width < np.inf), width, 0).max()
     return layout, _Poles(
         places=jnp.where(found.sharp[highest], found.place[highest], 0),
         gap=jnp.where(steep, Limits.of(width.dtype).gap * jnp.finfo(width.dtype).eps * widest, 0),

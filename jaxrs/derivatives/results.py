@@ -108,7 +108,9 @@ def _jumps_of(fn: Closure, moving: Closure, x: Any) -> Array:
     subject = Subject(jaxpr, split, fn.constants, moving.constants, value, is_log=False)
     if not (len(leaves[0]) and subject.may_jump(len(real))):
         return jnp.zeros(())
-    points = jnp.concatenate([leaf.reshape(len(leaf), -1).astype(float) for leaf in leaves], 1)
+    points = jnp.concatenate(
+        [jnp.asarray(leaf, float).reshape(len(leaf), -1) for leaf in leaves], 1
+    )
     box = jnp.nanmin(points, 0), jnp.nanmax(points, 0)
     return crossings.unaccounted(subject, crossings.around(subject, points, real.nonzero()[0], box))
 
@@ -176,7 +178,7 @@ def _jumps(space: Space, moving: Space, sampler: Sampler, x: Any, order: int = 1
     if not subject.may_jump(chart.dim, order):
         return jnp.zeros(())
     pairs = zip(chart.parts, jax.tree.leaves(x), strict=True)
-    flat = [part.to_flat(leaf[: crossings.PROBES]).astype(float) for part, leaf in pairs]
+    flat = [jnp.asarray(part.to_flat(leaf[: crossings.PROBES]), float) for part, leaf in pairs]
     points = sampler.target.confine(jnp.concatenate(flat, 1).T).T
     axes, box = (~chart.integers).nonzero()[0], sampler.target.interior()
     return crossings.unaccounted(subject, crossings.around(subject, points, axes, box), order)

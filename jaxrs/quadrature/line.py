@@ -94,7 +94,7 @@ class Line(Pytree):
         """On a new last axis, the cells of those switches whose every change is worth finding."""
         return self.each(self._guides, y)
 
-    @property
+    @functools.cached_property
     def is_smooth(self) -> bool:
         """Whether the code has no switch, but for any at the origin."""
         return not (self.is_integer or jax.eval_shape(self._switches, np.zeros((), float)))

@@ -1,6 +1,7 @@
 """Cover a line with panels, and split them until their sum can be vouched for."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,8 @@ BLOCK = 128  # panels that are read at once
 _PARTS = 4  # that a panel is split into
 _ARM = 32  # panels between an anchor and halfway to the next, its sliver among them
 _EVERYDAY = 1e3  # on an open side, the inner arm is this long
-_RARE, _RARE_ERROR = 1e-12, 1e-2  # panels with this share of the mass also have a relative error
+_RARE = 1e-12  # panels with this share of the mass also have a relative error
+_RARE_ERRORS = {True: 1e-2, False: 1e-4}  # if the code is smooth, estimates are far too high
 
 
 class Limits(NamedTuple):
@@ -92,7 +94,7 @@ def tabulate(
         block = _panels(lax.dynamic_slice_in_dim(rows, done, BLOCK, 1))
         rows = lax.dynamic_update_slice(rows, jnp.stack(block.read(line)), (np.int32(3), done))
         done = jnp.minimum(done + BLOCK, count)
-        urgency, worst = lax.top_k(_urgency(Reading(*rows[3:]), limits), BLOCK // _PARTS)
+        urgency, worst = lax.top_k(_urgency(line, Reading(*rows[3:]), limits), BLOCK // _PARTS)
         wanted = (urgency > 0) & (done == count) & (count + 2 * BLOCK <= size)
         children = _children(line, _panels(take(rows, (slice(3), worst))), wanted)
         rows = lax.dynamic_update_slice(rows, children, (np.int32(0), count))
@@ -110,13 +112,13 @@ def _panels(rows: Array) -> Panels:
     return Panels(left=rows[0], right=rows[1], pivot=rows[2])
 
 
-def _urgency(found: Reading, limits: Limits) -> Array:
+def _urgency(line: Line, found: Reading, limits: Limits) -> Array:
     """Positive for each panel that should be split."""
     top = jnp.maximum(found.mass.max(), jnp.finfo(found.mass.dtype).min)
-    rare = jnp.maximum(found.mass - top, np.log(_RARE).item()) + np.log(_RARE_ERROR).item()
-    urgency = found.doubt - top - jnp.minimum(np.log(limits.aim).item(), rare)
+    rare = jnp.maximum(found.mass - top, math.log(_RARE)) + math.log(_RARE_ERRORS[line.is_smooth])
+    urgency = found.doubt - top - jnp.minimum(math.log(limits.aim), rare)
     # A change of cell that may hide nothing waits for errors that are known.
-    known = jnp.fmax(found.error - top - np.log(limits.aim).item(), 0.01)
+    known = jnp.fmax(found.error - top - math.log(limits.aim), 0.01)
     return jnp.where(found.doubt == np.inf, known, jnp.minimum(urgency, 1e30)).astype(jnp.float32)
 
 
@@ -185,7 +187,7 @@ def cut(panels: Panels, knots: Array) -> Panels:
 
 def _judged(line: Line, panels: Panels, found: Reading, count: Array, limits: Limits) -> Table:
     top, outward = found.mass.max(), np.array([-1, 1], found.mass.dtype)
-    heavy = found.mass > top + np.log(limits.aim / 1000).item()
+    heavy = found.mass > top + math.log(limits.aim / 1000)
     ends = jnp.where(heavy, jnp.stack([-panels.left, panels.right]), -np.inf).max(1)
 
     # Far from the mass, +inf is overflow and counts as zero density.
@@ -201,7 +203,7 @@ def _judged(line: Line, panels: Panels, found: Reading, count: Array, limits: Li
     beyond = 1.1 * ends * outward
     inside = (ends > 0) & (line.bounds[0] < beyond) & (beyond < line.bounds[1])
     lost = line.without_overflow(jnp.where(inside, beyond, 0)) + jnp.log(ends) - log_total
-    cut_short = inside & (lost > np.log(limits.allowed).item())
+    cut_short = inside & (lost > math.log(limits.allowed))
 
     improper, inexact = endless > limits.aim * total, ~(error < limits.allowed)
     faults = {

@@ -27,7 +27,9 @@ class Case(NamedTuple):
 
     def ppf(self, levels):
         ends = max(self.lower, -1e3), min(self.upper, 1e3)
-        return np.array([optimize.brentq(lambda x, q=q: self.cdf(x, self.at) - q, *ends) for q in levels])
+        return np.array(
+            [optimize.brentq(lambda x, q=q: self.cdf(x, self.at) - q, *ends) for q in levels]
+        )
 
     def evidence_slope(self):
         return np.log(self.total(self.at + STEP) / self.total(self.at - STEP)) / (2 * STEP)
@@ -80,7 +82,9 @@ CASES = {
     "penalty": Case(
         lambda x, t: jnp.where(x < t, -x, -1e30), lambda x, t: -np.expm1(-min(x, t)), lower=0
     ),
-    "log of a test": Case(lambda x, t: jnp.log(x * x < t), stairs(lambda t: [-(t**0.5), t**0.5], lambda t: 1)),
+    "log of a test": Case(
+        lambda x, t: jnp.log(x * x < t), stairs(lambda t: [-(t**0.5), t**0.5], lambda t: 1)
+    ),
     "sign": step(lambda x, t: (1 + jnp.sign(x - t)) / 2),
     "heaviside": step(lambda x, t: jnp.heaviside(x - t, 0.5)),
     "cond": step(lambda x, t: jax.lax.cond(x < t, lambda: 0.0, lambda: 1.0)),
@@ -90,7 +94,9 @@ CASES = {
     "equal to a max": step(lambda x, t: 1.0 * (jnp.maximum(x, t) == x)),
     "not a number": step(lambda x, t: 1.0 * jnp.isnan(jnp.sqrt(t - x))),
     "searchsorted": Case(
-        lambda x, t: jnp.log(jnp.array([1.0, 5, 2]))[jnp.searchsorted(jnp.stack([t / 2, 2 * t]), x)],
+        lambda x, t: jnp.log(jnp.array([1.0, 5, 2]))[
+            jnp.searchsorted(jnp.stack([t / 2, 2 * t]), x)
+        ],
         stairs(lambda t: [0, t / 2, 2 * t, 3], lambda t: [1, 5, 2]),
         lower=0,
         upper=3,
@@ -130,7 +136,8 @@ CASES = {
     "kink": shifted("laplace"),
     "clip": Case(lambda x, t: jnp.log(jnp.clip(x, 0, t)), ramp, lower=-1, upper=3),
     "scale": Case(
-        lambda x, t: jstats.gamma.logpdf(x, 0.7, scale=t), lambda x, t: stats.gamma.cdf(x, 0.7, 0, t)
+        lambda x, t: jstats.gamma.logpdf(x, 0.7, scale=t),
+        lambda x, t: stats.gamma.cdf(x, 0.7, 0, t),
     ),
     "still jump": Case(
         lambda x, t: jnp.where(x < 1, jnp.log(t), 0.0),
