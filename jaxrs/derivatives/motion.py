@@ -112,15 +112,18 @@ class Frame(Pytree):
 
     def log_total(self) -> Array:
         """Of the mass, up to a constant. Only the blocks of panels that are in use cost time."""
-        live = self.line, self.motion
         zero = jnp.zeros_like(self.table.log_total)
-        return self.checked(attach(zero, _block_share, live, self.table, _by_blocks))
+        return self.checked(
+            attach(
+                zero, _block_share, self.replace(table=None, unknown=None), self.table, _by_blocks
+            )
+        )
 
     def tails(self, x: Array) -> tuple[Array, Array]:
         """Up to a constant, the CDF at points that move with the frame. And the density there."""
         table = self.table.in_order()
-        masses = shares(self.line, table, table.panels, self.motion)
-        tail, low = Tails.of(table, masses).nearer(self.line, x, self.motion)
+        masses = shares(self.line, table, table.panels, self.shift)
+        tail, low = Tails.of(table, masses).nearer(self.line, x, self.shift)
         log_p = jnp.fmax(held(self.line).log_density(x) - table.log_total, -np.inf)
         return jnp.where(low, tail, -tail), log_p
 
@@ -146,7 +149,7 @@ class Frame(Pytree):
             np.arange(_CELLS) < _CELLS / 2,
         )
         cells = cut(table.panels, Tails.of(table).quantiles(still, jnp.asarray(levels), low))
-        masses = shares(self.line, table, cells, self.motion)
+        masses = shares(self.line, table, cells, self.shift)
         masses, live = masses / masses.sum(), held(masses) > 0
         ends = jnp.stack([cells.left, cells.right])
         ends = still.confine(jnp.where(jnp.isfinite(ends), ends, cells.start))
@@ -165,9 +168,9 @@ class Frame(Pytree):
         return [mean(rows) for rows in held(fn(ends.ravel()))]
 
 
-def _block_share(live: Any, _: Any, table: Table, *, first: Array) -> Array:
+def _block_share(frame: Frame, _: Any, table: Table, *, first: Array) -> Array:
     panels = jax.tree.map(lambda row: lax.dynamic_slice_in_dim(row, first, BLOCK), table.panels)
-    return shares(live[0], table, panels, live[1]).sum()
+    return shares(frame.line, table, panels, frame.shift).sum()
 
 
 def _by_blocks(moved: Any, at: list[Array], along: list[Array], table: Table) -> Array:

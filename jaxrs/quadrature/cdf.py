@@ -20,20 +20,26 @@ Shift = Callable[[Array], Array]  # how far each point moves: zero, but not its 
 
 
 def shares(line: Line, table: Table, panels: Panels, shift: Shift | None = None) -> Array:
-    """The share of the mass in each panel, whose ends may move. It can be differentiated."""
-    nodes = panels.nodes(line)
-    x, least = nodes.x, table.log_total + _NEGLIGIBLE - jnp.log(jnp.abs(nodes.meant[-1]))
-    log_f = between_integers(lax.stop_gradient(line), x)
-    live = (least < log_f) & (log_f < np.inf) & nodes.is_used
-    moved, growth = x, 1.0
+    """The share of the mass in each panel.
+
+    With `shift` it can be differentiated, by the density's data and by where the panels go.
+    """
+    nodes, growth = panels.nodes(line), 1.0
+    # Rounding may put a node on an edge inside it once, and outside the next time.
+    beside = [0] if shift is None or line.is_smooth or line.is_integer else [0, -2, 2]
+    x = nodes.x + np.array(beside, nodes.x.dtype)[:, None, None] * spacing(nodes.x)
+    around = between_integers(lax.stop_gradient(line), x)
+    log_f = jnp.where(jnp.isfinite(around[0]), around[0], -np.inf)
     if shift is not None:
-        rigid = panels.is_sliver | (panels.left >= panels.right)
-        left, right = (jnp.where(rigid, panels.start, end) for end in (panels.left, panels.right))
+        least = table.log_total + _NEGLIGIBLE - jnp.log(jnp.abs(nodes.meant[-1]))
+        safe = jnp.isfinite(around).all(0) & (log_f > least) & nodes.is_used
+        rigid = nodes.is_sliver | ~nodes.is_used
+        left, right = (jnp.where(rigid, nodes.x[0], end) for end in (panels.left, panels.right))
         first, last = shift(jnp.stack([left, right]))
         slope = (last - first) / jnp.where(rigid, 1, right - left)
-        moved, growth = x + first + slope * jnp.where(rigid, 0, x - left), 1 + slope
-    log_f = between_integers(line, jnp.where(live, moved, table.centre)) - table.log_total
-    top, mass, _ = panels.integrate(line, nodes, jnp.where(live, log_f, -np.inf))
+        moved, growth = nodes.x + first + slope * jnp.where(rigid, 0, nodes.x - left), 1 + slope
+        log_f = jnp.where(safe, between_integers(line, jnp.where(safe, moved, table.centre)), log_f)
+    top, mass, _ = panels.integrate(line, nodes, log_f - table.log_total)
     return jnp.exp(top) * mass * growth
 
 
