@@ -14,6 +14,7 @@ from jaxrs.core.pytree import is_traced
 from jaxrs.core.settings import usual_settings
 from jaxrs.core.status import SamplingError, Status
 from jaxrs.derivatives.law import Law
+from jaxrs.derivatives.rule import attach
 from jaxrs.domains.base import as_real, as_size
 from jaxrs.domains.integer import Integer
 from jaxrs.domains.real import Real
@@ -107,7 +108,8 @@ class Distribution:
         """Independent draws, by inverting the CDF. Under `grad`, a real one keeps its quantile."""
         sizes = shape if isinstance(shape, tuple | list) else (shape,)
         shape = *(as_size("Each size in shape", size, 0) for size in sizes), *self._law.batch_shape
-        return self._each(Law.draws, jax.random.bits(arguments.as_key(key), shape, jnp.uint32))
+        draws = self._each(Law.draws, jax.random.bits(arguments.as_key(key), shape, jnp.uint32))
+        return attach(draws, _refuse, self._law) if self._law.line.is_integer else draws
 
     def _as_values(self, x: Any) -> Any:
         whole = self._law.line.is_integer and jnp.issubdtype(jnp.asarray(x).dtype, jnp.integer)
@@ -135,6 +137,13 @@ class Distribution:
         self = object.__new__(cls)
         self._law, self._closed, self._table = children[0], closed, None
         return self
+
+
+def _refuse(*_: Any) -> None:
+    raise TypeError(
+        "Integer draws have no derivative. Differentiate log_prob or cdf, or hold the draws still "
+        "with jax.lax.stop_gradient(distribution).sample(key)."
+    )
 
 
 def _batched(function: Callable, batch: tuple[int, ...], on_x: int | None = None) -> Callable:

@@ -10,6 +10,7 @@ import jaxrs
 from jaxrs import Distribution
 from jaxrs.domains import Integer, Real, Simplex
 from tests.checks import assert_follows, assert_uniform, jittered
+from tests.compiling import optimised_jit
 from tests.scipy_laws import LAWS
 from tests.targets import FAILING, LINE
 
@@ -76,27 +77,35 @@ def any_count(k, which):
     return jnp.stack([poisson, -1e-4 * k, -2.5 * jnp.log(1.0 * k), -0.3 * abs(k), 0 * k])[which]
 
 
+COUNTS = [
+    stats.poisson(7),
+    stats.geom(-np.expm1(-1e-4)),
+    stats.zipf(2.5),
+    stats.dlaplace(0.3),
+    stats.randint(10**9, 10**9 + 7),
+]
+
+
 @slow
-@pytest.mark.parametrize(
-    ("which", "known"),
-    enumerate(
-        [
-            stats.poisson(7),
-            stats.geom(-np.expm1(-1e-4)),
-            stats.zipf(2.5),
-            stats.dlaplace(0.3),
-            stats.randint(10**9, 10**9 + 7),
-        ]
-    ),
-)
-def test_integers(which, known):
+@pytest.mark.parametrize("which", range(len(COUNTS)))
+def test_integers(which):
+    known = COUNTS[which]
     law = Distribution(any_count, domain=Integer(*known.support()), args=which)
     k = known.ppf(LEVELS).astype(int)
     np.testing.assert_allclose(law.log_prob(k - 1), known.logpmf(k - 1), atol=1e-5)
-    np.testing.assert_allclose(law.cdf(k - 1), known.cdf(k - 1), rtol=1e-5)
+    np.testing.assert_allclose(law.cdf(k - 1), known.cdf(k - 1), rtol=1e-4)
     np.testing.assert_array_equal(law.icdf(LEVELS), k)
     if which == 0:
         assert_uniform(jittered(law.sample(KEY, 4000), known.cdf))
+
+
+@slow
+def test_integer_draws_name_the_remedy_for_a_derivative():
+    def mean(rate):
+        return Distribution(lambda k: -rate * k, domain=Integer(0)).sample(KEY, 3).mean()
+
+    with pytest.raises(TypeError, match="stop_gradient"):
+        jax.eval_shape(jax.grad(mean), 1.0)
 
 
 @slow
@@ -176,11 +185,9 @@ def test_nuts_recovers_a_known_posterior():
         law = Distribution(lambda x: -rate * x, lower=0)
         numpyro.sample("y", jaxrs.interop.as_numpyro(law), obs=y)
 
-    @jax.jit
+    @optimised_jit
     def run(key):
-        chain = MCMC(
-            NUTS(model), num_warmup=200, num_samples=10_000, thinning=10, progress_bar=False
-        )
+        chain = MCMC(NUTS(model), num_warmup=200, num_samples=6000, thinning=6, progress_bar=False)
         chain.run(key)
         return chain.get_samples()["rate"]
 

@@ -18,12 +18,11 @@ from jax.flatten_util import ravel_pytree
 from jaxrs.compiler import jaxprs
 from jaxrs.core.arrays import spacing
 from jaxrs.core.bits import scrambled, uniform
-from jaxrs.derivatives.rule import held, poison
+from jaxrs.derivatives.rule import held
 from jaxrs.domains.space import Space
 from jaxrs.quadrature import switches
 from jaxrs.quadrature.switches import Row, Tag
 
-PROBES = 1024
 _STEPS = np.array([1, 1.1, 1.2, 1.3, 2, 16])  # from a crossing, at which values are compared
 _FINE = 2.0**-20  # the first of those, as a share of the scale
 _SLACK = 1.5  # a power of the distance under 0.85 is sharp: its slope has no variance to speak of
@@ -66,11 +65,16 @@ class Subject(NamedTuple):
         data = [next(given) if moves else leaf for leaf, moves in pairs]
         return Row.of(switches.read(self.jaxpr, self.leaves(y), data, self.moving))
 
+    def kinds(self, dim: int) -> tuple[np.ndarray, np.ndarray]:
+        """The `tags` and `sizes` of any row."""
+        found: list[Any] = []
+        jax.eval_shape(lambda y: found.extend(self.row(y)[2:]), np.zeros(dim, float))
+        return found[0], found[1]
+
     def may_jump(self, dim: int, order: int = 1) -> bool:
         """Whether a switch depends on the parameters. Kinks alone spoil no first derivative."""
-        tags: list[int] = []
-        jax.eval_shape(lambda y: tags.extend(np.unique(self.row(y).tags)), np.zeros(dim, float))
-        return any(tag & Tag.MOVING and (order > 1 or not tag & Tag.KINK) for tag in tags)
+        tags = self.kinds(dim)[0]
+        return bool(((tags & Tag.MOVING > 0) & ((tags & Tag.KINK == 0) | (order > 1))).any())
 
 
 class Segments(NamedTuple):
@@ -103,6 +107,7 @@ def cross(subject: Subject, segments: Segments, order: int = 1, follow: bool = F
         follow: look for those that cannot move too, and those far out in a tail.
     """
     flat, unflatten = ravel_pytree(held(subject.parameters))
+    tags, sizes = subject.kinds(segments.base.shape[1])
 
     def look(index: Array, segment: Segments) -> Crossings:
         def point(t: Array) -> Array:
@@ -114,8 +119,7 @@ def cross(subject: Subject, segments: Segments, order: int = 1, follow: bool = F
         def each(ts: Array, flat: Array = flat) -> tuple[Array, Array]:
             return jax.vmap(lambda t: row(t, flat)[:2])(ts)
 
-        _, _, tags, sizes = (first := row(segment.left))
-        cells = first.cells, row(segment.right).cells
+        cells = each(jnp.stack([segment.left, segment.right]))[1]
         sought = (tags & Tag.MOVING > 0) | follow
         differ = (cells[0] != cells[1]) & sought
         nowhere = jnp.full_like(segment.left, np.inf)
@@ -124,9 +128,7 @@ def cross(subject: Subject, segments: Segments, order: int = 1, follow: bool = F
         )  # type: ignore[arg-type]
 
         def bisect() -> Crossings:
-            # Each equation has an equal chance, however many switches it makes.
-            words = scrambled(jnp.zeros(2, jnp.uint32), index, len(tags))
-            chosen = jnp.where(differ, jnp.log(uniform(words, float)) * sizes, -np.inf).argmax()
+            chosen = choose(index, differ, sizes)
 
             def halve(carry: tuple) -> tuple:
                 turn, left, right = carry
@@ -175,6 +177,12 @@ def cross(subject: Subject, segments: Segments, order: int = 1, follow: bool = F
 
     found = lax.map(lambda pair: look(*pair), (np.arange(len(segments.left)), held(segments)))
     return found._replace(speeds=jax.vmap(unflatten)(found.speeds))
+
+
+def choose(index: Array, among: Array, sizes: np.ndarray) -> Array:
+    """A switch, by lot. Each equation has an equal chance, however many switches it makes."""
+    words = scrambled(jnp.zeros(2, jnp.uint32), index, len(sizes))
+    return jnp.where(among, jnp.log(uniform(words, float)) * sizes, -np.inf).argmax()
 
 
 def _is_sharp(
@@ -242,28 +250,3 @@ def _speeds(each: Callable[..., Any], ts: Array, flat: Array, causes: Array) -> 
         return jnp.where(agreed, most, np.nan).astype(flat.dtype)
 
     return lax.map(by, jnp.arange(len(flat)), batch_size=8 if len(flat) > 64 else None)
-
-
-def unaccounted(subject: Subject, segments: Segments, order: int = 1) -> Array:
-    """Zero, with NaN for its derivative by each parameter that moves something sharp."""
-    speeds = cross(subject, segments, order).speeds
-    return poison(subject.parameters, [(rows != 0).any(0) for rows in speeds])
-
-
-def around(subject: Subject, points: Array, axes: np.ndarray, box: Any) -> Segments:
-    """Segments from draws, which are rows of flat points, out to a few times their spread."""
-    words = scrambled(jnp.zeros(2, jnp.uint32), 0, 2 * PROBES)
-    first, second = uniform(words, points.dtype).reshape(2, -1)
-    index, points = np.arange(PROBES), points[:PROBES]
-    base, axis = points[index % len(points)], axes[index // 2 % len(axes)]
-    own = base[index, axis]
-    if len(points) >= 16:
-        scale = jnp.median(jnp.abs(jnp.diff(points[:256], axis=0)), 0)[axis]
-    else:
-        scale = (1 + jnp.abs(own)) * 2 ** (20 * second - 14)
-    end = own + (1 - 2 * (index % 2)).astype(own.dtype) * scale * 2 ** (5 * first - 2)
-    end = jnp.clip(end, *(side[axis] for side in box))
-    level = lax.map(subject.value, base) if subject.is_log else jnp.zeros_like(own)
-    return Segments(
-        base, jnp.asarray(axis), jnp.minimum(own, end), jnp.maximum(own, end), scale, level
-    )

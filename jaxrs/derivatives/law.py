@@ -83,10 +83,10 @@ class Law(Pytree):
         still, tails, shape = held(self.line), Tails.of(table.in_order()), share.shape
         share, low = share.ravel(), low.ravel()
         y = _in_batches(lambda pair: tails.quantiles(still, *pair), (held(share), low))
-        y = jnp.where(share == 0, jnp.where(low, *still.bounds), y)
         if still.is_integer:
-            last = jnp.minimum(y, still.bounds[1] - 1)
-            return blanked(jax.vmap(still.value)(last), ~table.ok | jnp.isnan(share)).reshape(shape)
+            k = jnp.where(share == 0, jnp.where(low, *self.part._ends()), jax.vmap(still.value)(y))
+            return blanked(k, ~table.ok | jnp.isnan(share)).reshape(shape)
+        y = jnp.where(share == 0, jnp.where(low, *still.bounds), y)
         y = attach(y, Law._moved, (self, jnp.where(low, share, -share)), (table, y))
         return _vouched(y, table, share).reshape(shape)
 
@@ -144,13 +144,14 @@ class Law(Pytree):
     @staticmethod
     def _moved(live: Any, moving: Any, fixed: Any) -> Array:
         (law, q), (table, y) = live, fixed
-        y = jnp.where(jnp.isfinite(y), y, table.centre)
+        finite = jnp.isfinite(y)
+        y = jnp.where(finite, y, table.centre)
         found = jnp.zeros_like(y)
         if moving[1]:
             found = q * jnp.exp(table.log_total - held(law)._log_density(table, y))
         if any(jax.tree.leaves(moving[0])):
             found += law._frame(moving[0], table).quantiles(y)
-        return first_order(found, live)
+        return first_order(jnp.where(finite, found, 0), live)
 
 
 def _in_batches(function: Callable[[Any], Array], rows: Any) -> Array:

@@ -15,7 +15,8 @@ from jax import Array, lax
 from jaxrs.compiler.marks import on_need
 from jaxrs.core.arrays import locate
 from jaxrs.core.pytree import Pytree, is_traced
-from jaxrs.derivatives.crossings import Segments, Subject, cross, unaccounted
+from jaxrs.derivatives.crossings import Segments, Subject, cross
+from jaxrs.derivatives.probes import unaccounted
 from jaxrs.derivatives.rule import attach, compiled, held, poison
 from jaxrs.domains.space import Space
 from jaxrs.quadrature.cdf import Tails, shares

@@ -8,7 +8,6 @@ jump that moves. In one dimension quadrature then takes over, and in more the de
 Reference: Figurnov, Mohamed and Mnih, "Implicit Reparameterization Gradients", 2018.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,15 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
-from jaxrs.compiler import jaxprs
 from jaxrs.core.bits import spread_words
 from jaxrs.core.closure import Closure
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import is_traced
-from jaxrs.derivatives import crossings, walls
-from jaxrs.derivatives.crossings import Subject
+from jaxrs.derivatives import probes, walls
 from jaxrs.derivatives.motion import Frame, Layout, may_move
 from jaxrs.derivatives.rule import attach, compiled, first_order, held, spoiled, undefined
 from jaxrs.domains.real import Real
@@ -83,36 +79,9 @@ def mean(fn: Callable[[Any], Any], sampler: Sampler | None, x: Any) -> Any:
     ]
     zeros = [np.zeros(m.shape, m.dtype) for m in means]
     shifts = zeros if sampler is None else _attach(zeros, _shifts, sampler, x, closure)
-    unknown = attach(np.zeros((), jnp.result_type(float)), _jumps_of, closure, x)
+    unknown = attach(np.zeros((), jnp.result_type(float)), probes.of_function, closure, x)
     pairs = zip(means, shifts, strict=True)
     return closure.code.results.unflatten(m + s + unknown for m, s in pairs)
-
-
-def _jumps_of(fn: Closure, moving: Closure, x: Any) -> Array:
-    """Zero, with NaN for its derivative by whatever moves a jump of `fn`."""
-    leaves, tree = jax.tree.flatten(x)
-    sizes = [math.prod(leaf.shape[1:]) for leaf in leaves]
-    real = np.repeat([jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves], sizes)
-
-    def split(y: Array) -> list[Array]:
-        parts = zip(jnp.split(y, np.cumsum(sizes)[:-1]), leaves, strict=True)
-        return [part.reshape(leaf.shape[1:]).astype(leaf.dtype) for part, leaf in parts]
-
-    def value(y: Array) -> Array:
-        row = ravel_pytree(held(fn)(tree.unflatten(split(y))))[0].real.astype(y.dtype)
-        return (row * jnp.cos(jnp.arange(len(row)))).sum()  # so that no two jumps cancel
-
-    jaxpr, first = fn.code.jaxpr, len(fn.constants)
-    inputs = [*jaxpr.invars[first:], *jaxpr.invars[:first]]
-    jaxpr = jaxprs.part(jaxpr, jaxpr.eqns, inputs, jaxpr.outvars)
-    subject = Subject(jaxpr, split, fn.constants, moving.constants, value, is_log=False)
-    if not (len(leaves[0]) and subject.may_jump(len(real))):
-        return jnp.zeros(())
-    points = jnp.concatenate(
-        [jnp.asarray(leaf, float).reshape(len(leaf), -1) for leaf in leaves], 1
-    )
-    box = jnp.nanmin(points, 0), jnp.nanmax(points, 0)
-    return crossings.unaccounted(subject, crossings.around(subject, points, real.nonzero()[0], box))
 
 
 def _values(fn: Closure, x: Any) -> list[Array]:
@@ -158,7 +127,7 @@ def _apply(
 ) -> Any:
     def checked(value: Array) -> Array:
         value = first_order(spoiled(value, ~sampler.ok), space.chart)
-        return first_order(value, (space, held((sampler, x))), _unless_kinks_move)
+        return first_order(value, (space, held((sampler.target, x))), _unless_kinks_move)
 
     return jax.tree.map(checked, rule(space, moving, sampler, x, *more))
 
@@ -167,21 +136,9 @@ def _unless_kinks_move(live: Any) -> Array:
     """One. A kink is a jump of the slope, so it does to a second derivative what a jump does."""
 
     def surrogate(space: Space, moving: Space, run: Any) -> Array:
-        return _jumps(space, moving, *run, order=2)
+        return probes.of_density(space, moving, *run, order=2)
 
     return attach(np.ones((), jnp.result_type(float)), surrogate, *live)
-
-
-def _jumps(space: Space, moving: Space, sampler: Sampler, x: Any, order: int = 1) -> Array:
-    """Zero, with NaN for its derivative by whatever moves a jump of the density."""
-    subject, chart = Subject.of(space, moving), held(space.chart)
-    if not subject.may_jump(chart.dim, order):
-        return jnp.zeros(())
-    pairs = zip(chart.parts, jax.tree.leaves(x), strict=True)
-    flat = [jnp.asarray(part.to_flat(leaf[: crossings.PROBES]), float) for part, leaf in pairs]
-    points = sampler.target.confine(jnp.concatenate(flat, 1).T).T
-    axes, box = (~chart.integers).nonzero()[0], sampler.target.interior()
-    return crossings.unaccounted(subject, crossings.around(subject, points, axes, box), order)
 
 
 @compiled
@@ -205,7 +162,7 @@ def _either(
     layout: Layout | None,
 ) -> Any:
     if not _is_scalar(space):
-        unknown = _jumps(space, moving, sampler, x)
+        unknown = probes.of_density(space, moving, sampler.target, x)
         return jax.tree.map(lambda value: value + unknown, by_weights())
     if layout is None or layout.moves is False:
         return by_weights()

@@ -5,6 +5,7 @@ from typing import Any
 
 from jax import Array
 
+from jaxrs.derivatives.rule import held
 from jaxrs.distribution import Distribution
 from jaxrs.extras import require
 
@@ -56,7 +57,8 @@ def _adapter() -> type:
             return not self.distribution._law.line.is_integer
 
         def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-            return self.distribution.sample(key, sample_shape)
+            law = self.distribution if self.has_rsample else held(self.distribution)
+            return law.sample(key, sample_shape)
 
         def log_prob(self, value: Any) -> Array:
             return self.distribution.log_prob(value)

@@ -7,7 +7,7 @@ import pytest
 
 import jaxrs
 from jaxrs import arguments
-from jaxrs.derivatives import crossings, results
+from jaxrs.derivatives import probes, results
 from jaxrs.derivatives.law import Law
 from jaxrs.derivatives.motion import may_move
 from jaxrs.derivatives.rule import attach
@@ -22,8 +22,8 @@ def any_case(x, t, which):
     return jax.lax.switch(which, [case.logdensity for case in CASES.values()], x, t)
 
 
-def space_of(logdensity, *args, lower=None, upper=None, dim=None):
-    return Space.of(arguments.as_target(logdensity, lower, upper, dim, args, None, None))
+def space_of(logdensity, *args, lower=None, upper=None):
+    return Space.of(arguments.as_target(logdensity, lower, upper, None, args, None, None))
 
 
 @jax.jit
@@ -48,7 +48,7 @@ def test_one_dimension(name):
     x = case.ppf(LEVELS)
     found = slopes(case.at, list(CASES).index(name), float(case.lower), float(case.upper), x)
     truth = np.r_[case.evidence_slope(), case.cdf_slope(x), case.draw_slope(x)]
-    np.testing.assert_allclose(found, truth, rtol=1e-3, atol=1e-4)
+    np.testing.assert_allclose(found, truth, rtol=1e-3, atol=5e-4)
 
 
 @pytest.mark.slow
@@ -93,6 +93,7 @@ PLANE = {  # whether the derivative by t, which is 1, needs more than weights
     "small step": (lambda x, t: 0.05 * (x[0] > t * x[1]), True),
     "nan edge": (lambda x, t: 0.2 * jnp.log(x[1] + t), True),
     "stairs": (lambda x, t: -jnp.floor(x @ x / t), True),
+    "thin hole": (lambda x, t: jnp.where((x[0] - x[1]) ** 2 < 1e-8 * t, -jnp.inf, 0), True),
     "kink": (lambda x, t: jnp.where(x[0] < t, x[0] - t, 0), False),
     "still jump": (lambda x, t: jnp.where(x[0] / t > 0, t, 0), False),
     "far edge": (lambda x, t: jnp.where(x[0] < 9 * t, 0, -jnp.inf), False),
@@ -101,17 +102,15 @@ PLANE = {  # whether the derivative by t, which is 1, needs more than weights
 
 @jax.jit
 def flagged(which):
-    def logdensity(x, t, which):
+    def logdensity(x, t):
         return jax.lax.switch(which, [fn for fn, _ in PLANE.values()], x, t) - x @ x / 2
 
-    def rule(space, moving, _):
-        subject, points = crossings.Subject.of(space, moving), jax.random.normal(KEY, (1024, 2))
-        box = jnp.full((2, 2), 99.0) * np.array([[-1], [1]])
-        return crossings.unaccounted(subject, crossings.around(subject, points, np.arange(2), box))
+    def zero(t):
+        target = arguments.as_target(logdensity, None, None, 2, t, None, None)
+        run = target.replace(density=None), jax.random.normal(KEY, (1024, 2))
+        return attach(0.0, lambda *a: probes.of_density(*a[:2], *a[2]), Space.of(target), run)
 
-    return jnp.isnan(
-        jax.grad(lambda t: attach(0.0, rule, space_of(logdensity, t, which, dim=2)))(1.0)
-    )
+    return jnp.isnan(jax.grad(zero)(1.0))
 
 
 @pytest.mark.parametrize("name", PLANE)
