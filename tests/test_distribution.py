@@ -74,14 +74,14 @@ def test_quantiles_and_draws():
 
 def any_count(k, which):
     poisson = k * np.log(7).item() - jax.lax.lgamma(k + 1.0)
-    return jnp.stack([poisson, -1e-4 * k, -2.5 * jnp.log(1.0 * k), -0.3 * abs(k), 0 * k])[which]
+    return jnp.stack([poisson, -1e-4 * k, -2.5 * jnp.log(1.0 * k), -2.0 * abs(k - 5003), 0 * k])[which]
 
 
 COUNTS = [
     stats.poisson(7),
     stats.geom(-np.expm1(-1e-4)),
     stats.zipf(2.5),
-    stats.dlaplace(0.3),
+    stats.dlaplace(2, 5003),
     stats.randint(10**9, 10**9 + 7),
 ]
 
@@ -112,12 +112,14 @@ def test_integer_draws_name_the_remedy_for_a_derivative():
 def test_derivatives_by_args_bounds_and_points():
     def figures(p):
         shape, lower, x, q = p
-        law = Distribution(lambda x: gamma(x - lower, shape), lower=lower)
+        law = Distribution(gamma, lower=lower, args=shape)
         return jnp.stack([law.log_prob(x), law.cdf(x), law.icdf(q)])
 
     def truth(p):
-        known = stats.gamma(*p[:2])
-        return np.array([known.logpdf(p[2]), known.cdf(p[2]), known.ppf(p[3])])
+        whole, (lower, x, q) = stats.gamma(p[0]), p[1:]
+        kept = whole.sf(lower)
+        log_p = whole.logpdf(x) - np.log(kept)
+        return np.array([log_p, 1 - whole.sf(x) / kept, whole.isf((1 - q) * kept)])
 
     p = np.array([0.7, 1.5, 2.0, 0.8])
     slopes = np.transpose([(truth(p + h) - truth(p - h)) / 2e-6 for h in 1e-6 * np.eye(4)])
@@ -133,7 +135,7 @@ def test_two_derivatives_in_each_lane_and_nan_where_it_is_improper():
     )
     assert np.isnan([value[-1], slope[-1], curvature[-1]]).all()
     np.testing.assert_allclose(slope[:3], np.log(2) - special.digamma(shapes[:3]), atol=1e-4)
-    np.testing.assert_allclose(curvature[:3], -special.polygamma(1, shapes[:3]), rtol=5e-3)
+    np.testing.assert_allclose(curvature[:3], -special.polygamma(1, shapes[:3]), rtol=2e-3)
 
 
 def test_it_is_a_pytree_with_no_table_to_go_stale():

@@ -131,7 +131,9 @@ class Panels(Pytree):
 
         if line.is_integer:
             summed, exact = self.is_summed(line), jnp.where(nodes.x < self.right, f, 0).sum(0)
-            mass = jnp.where(summed, exact, mass + (f[0] - f[-1]) * jnp.sign(nodes.meant[0]) / 2)
+            # A sum has the whole of its first term and none of its last. An integral has halves.
+            halves = (f[0] - f[-1]) * jnp.sign(nodes.meant[0]) / 2
+            mass = jnp.where(summed, exact, mass + jnp.maximum(halves, -mass / 2))
             error = jnp.where(summed, 0, error)
 
         def power(rise: Array, node: int) -> Array:

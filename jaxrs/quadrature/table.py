@@ -134,7 +134,7 @@ def _children(line: Line, parents: Panels, wanted: Array) -> Array:
 
 @functools.cache
 def _ladders(limits: Limits) -> np.ndarray:
-    """Distances along an arm, as multiples of its length: for a closed, an inner and an outer one."""
+    """Distances along an arm, over its length: for a closed, an inner and an outer one."""
     near, far = np.log10([limits.nearest, limits.farthest])
     tiny = 10 ** np.array([-np.inf, near * 0.6, near * 0.35 - 2, -7.0, -5.5])
     closed = np.r_[tiny, np.logspace(-4.5, -1.5, 7), np.linspace(0.05, 1, 20)]
@@ -174,7 +174,7 @@ def _first_panels(line: Line, anchors: Array, knots: Array, least_gap: Any) -> P
 
 
 def cut(panels: Panels, knots: Array) -> Panels:
-    """The same line, with an edge on each knot that is not in a sliver. The first panel is leftmost."""
+    """The same line, cut at each knot that is not in a sliver. The first panel is leftmost."""
     inside = (panels.left < knots[:, None]) & (knots[:, None] < panels.right) & ~panels.is_sliver
     parents = panels[inside.argmax(1)]
     left = jnp.concatenate([panels.left, jnp.where(inside.any(1), knots, panels.left[0])])

@@ -148,11 +148,12 @@ def test_what_has_no_rule_is_nan_and_spoils_nothing_else():
 
 
 @pytest.mark.slow
-def test_a_pole_on_a_moving_bound_is_nan():
+def test_a_pole_on_a_moving_bound_leaves_the_evidence():
     def log_evidence(lower, shape):
         return jaxrs.sample(KEY, lambda x: gamma(x - lower, shape), 1000, lower=lower).log_evidence
 
-    assert np.isnan(jax.grad(log_evidence, (0, 1))(0.0, 0.5)).tolist() == [True, False]
+    slopes = jax.grad(log_evidence, (0, 1))(0.0, 0.5)
+    np.testing.assert_allclose(slopes, [0, special.digamma(0.5)], atol=1e-3)
 
 
 def test_integer_draws_and_numpy_densities_name_the_remedy():
