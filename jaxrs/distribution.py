@@ -73,8 +73,8 @@ class Distribution:
     ) -> None:
         if not isinstance(domain, Real | Integer | None):
             raise TypeError(f"domain must be a Real or an Integer, not {domain!r}. {_ONE_NUMBER}")
-        ends = (lower, upper) if domain is None else (domain.lower, domain.upper)
-        if any(map(np.ndim, ends)) or getattr(domain, "shape", ()):
+        ends: Any = (lower, upper) if domain is None else (domain.lower, domain.upper)
+        if any(map(np.ndim, ends)) or (domain is not None and domain.shape):
             raise ValueError(f"The bounds must be scalars. {_ONE_NUMBER} For a batch, use vmap.")
         try:
             target = arguments.as_target(

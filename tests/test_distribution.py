@@ -74,7 +74,8 @@ def test_quantiles_and_draws():
 
 def any_count(k, which):
     poisson = k * np.log(7).item() - jax.lax.lgamma(k + 1.0)
-    return jnp.stack([poisson, -1e-4 * k, -2.5 * jnp.log(1.0 * k), -2.0 * abs(k - 5003), 0 * k])[which]
+    zipf, laplace = -2.5 * jnp.log(1.0 * k), -2.0 * abs(k - 5003)
+    return jnp.stack([poisson, -1e-4 * k, zipf, laplace, 0 * k])[which]
 
 
 COUNTS = [

@@ -96,7 +96,7 @@ class Crossings(NamedTuple):
     height: Array  # the log density beside it, less the level
     matters: Array  # it is high enough to show in a mean
     crowded: Array  # it is sharp, and its segment holds other changes that may be so too
-    speeds: list[Array]  # for each parameter, if it is sharp; NaN where that cannot be told
+    speeds: Any  # a list, by each parameter, if it is sharp; NaN where that cannot be told
 
 
 def cross(subject: Subject, segments: Segments, order: int = 1, follow: bool = False) -> Crossings:
@@ -122,10 +122,8 @@ def cross(subject: Subject, segments: Segments, order: int = 1, follow: bool = F
         cells = each(jnp.stack([segment.left, segment.right]))[1]
         sought = (tags & Tag.MOVING > 0) | follow
         differ = (cells[0] != cells[1]) & sought
-        nowhere = jnp.full_like(segment.left, np.inf)
-        nothing = Crossings(
-            nowhere, np.False_, -nowhere, np.False_, np.False_, jnp.zeros_like(flat)
-        )  # type: ignore[arg-type]
+        nowhere, no = jnp.full_like(segment.left, np.inf), jnp.array(False)
+        nothing = Crossings(nowhere, no, -nowhere, no, no, jnp.zeros_like(flat))
 
         def bisect() -> Crossings:
             chosen = choose(index, differ, sizes)
@@ -194,7 +192,7 @@ def _is_sharp(
         return subject.value(point(t))
 
     raw = jax.vmap(value)(ts.ravel()).reshape(ts.shape)
-    live, height, weight = jnp.isfinite(raw), jnp.zeros_like(segment.level), 1.0
+    live, height, weight = jnp.isfinite(raw), jnp.zeros_like(segment.level), jnp.ones(())
     size = jnp.where(live, jnp.abs(raw), 0).max()
     if subject.is_log:
         log_f = jnp.where(live, raw, -np.inf)

@@ -84,7 +84,8 @@ class Law(Pytree):
         share, low = share.ravel(), low.ravel()
         y = _in_batches(lambda pair: tails.quantiles(still, *pair), (held(share), low))
         if still.is_integer:
-            k = jnp.where(share == 0, jnp.where(low, *self.part._ends()), jax.vmap(still.value)(y))
+            least, most = self.part._ends()
+            k = jnp.where(share == 0, jnp.where(low, least, most), jax.vmap(still.value)(y))
             return blanked(k, ~table.ok | jnp.isnan(share)).reshape(shape)
         y = jnp.where(share == 0, jnp.where(low, *still.bounds), y)
         y = attach(y, Law._moved, (self, jnp.where(low, share, -share)), (table, y))
@@ -121,7 +122,7 @@ class Law(Pytree):
         return Frame.of(self.space, moving.space, layout)
 
     def _log_total(self, moving: "Law", table: Table) -> Array:
-        def unless_kinks_move(live: Any) -> Array:
+        def unless_kinks_move(live: Any) -> Any:
             return attach(np.ones((), table.log_total.dtype), second_order, *live)
 
         log_total = first_order(self._frame(moving, table).log_total(), self.space.chart)

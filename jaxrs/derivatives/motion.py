@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrs.compiler.marks import on_need
-from jaxrs.core.arrays import locate
+from jaxrs.core.arrays import locate, spacing
 from jaxrs.core.pytree import Pytree, is_traced
 from jaxrs.derivatives.crossings import Segments, Subject, cross
 from jaxrs.derivatives.probes import unaccounted
@@ -21,7 +21,7 @@ from jaxrs.derivatives.rule import attach, compiled, held, poison
 from jaxrs.domains.space import Space
 from jaxrs.quadrature.cdf import Tails, shares
 from jaxrs.quadrature.line import Line
-from jaxrs.quadrature.table import BLOCK, Limits, Table, cut, tabulate
+from jaxrs.quadrature.table import BLOCK, Table, cut, tabulate
 
 _MAX_JUMPS = 256
 _POLES = 4  # of those, the highest are treated as poles
@@ -149,7 +149,9 @@ class Frame(Pytree):
             np.tile(levels, 2).astype(table.log_total.dtype),
             np.arange(_CELLS) < _CELLS / 2,
         )
-        cells = cut(table.panels, Tails.of(table).quantiles(still, jnp.asarray(levels), low))
+        cells = cut(
+            table.panels, Tails.of(table).quantiles(still, *map(jnp.asarray, (levels, low)))
+        )
         masses = shares(self.line, table, cells, self.shift)
         masses, live = masses / masses.sum(), held(masses) > 0
         ends = jnp.stack([cells.left, cells.right])
@@ -184,7 +186,7 @@ def _by_blocks(moved: Any, at: list[Array], along: list[Array], table: Table) ->
 
         return lax.cond(first < table.count, more, lambda: total), None
 
-    firsts = np.arange(0, len(table.log_mass), BLOCK, dtype=np.int32)
+    firsts = jnp.arange(0, len(table.log_mass), BLOCK, dtype=np.int32)
     mass, slopes = lax.scan(add, jax.tree.map(jnp.zeros_like, (table.log_total, at)), firsts)[0]
     products = ((slope * tangent).sum() for slope, tangent in zip(slopes, along, strict=True))
     return sum(products, jnp.zeros_like(mass)) / mass
@@ -243,7 +245,7 @@ def _segments(line: Line, subject: Subject, table: Table) -> tuple[Segments, Arr
 
 class _Poles(NamedTuple):
     places: Array
-    gap: Array  # the width of their slivers
+    steep: Array  # one of them, or a bound, moves and is a pole indeed
     wanted: Array
 
 
@@ -259,20 +261,21 @@ def _look(space: Space, moving: Space, table: Table) -> tuple[Layout, _Poles]:
         (jnp.isnan(rows).T & found.matters).T.any(0) | ((rows != 0).any(0) & (missed > _MAX_MISSED))
         for rows in found.speeds
     ]
-    moves = jnp.array([*jax.tree.leaves(moving.chart), *((s != 0).any() for s in found.speeds)])
-    places = jnp.where(found.sharp, found.place, np.inf)
-    layout = Layout(table=table, places=places, speeds=found.speeds, lost=lost, moves=moves.any())
+    flags = [(rows != 0).reshape(len(rows), -1).any(1) for rows in found.speeds]
+    going = jnp.stack([jnp.zeros_like(found.sharp), *flags]).any(0)
+    walls = np.array([moving.chart.parts[0].lower, moving.chart.parts[0].upper], bool)
+    places, moves = jnp.where(found.sharp, found.place, np.inf), going.any() | walls.any()
+    layout = Layout(table=table, places=places, speeds=found.speeds, lost=lost, moves=moves)
 
     highest = lax.top_k(heights.astype(jnp.float32), _POLES)[1]
-    width, log_share = table.panels.right - table.panels.left, table.log_mass - table.log_total
-    log_peak = jnp.where(width > 0, log_share - jnp.log(width), -np.inf).max()
-    steep = log_peak + jnp.log(_scale(table)) > math.log(_POLE_HEIGHT)
-    widest = jnp.where((log_share > math.log(0.01)) & (width < np.inf), width, 0).max()
-    return layout, _Poles(
-        places=jnp.where(found.sharp[highest], found.place[highest], 0),
-        gap=jnp.where(steep, Limits.of(width.dtype).gap * jnp.finfo(width.dtype).eps * widest, 0),
-        wanted=moves.any() & (steep | ~table.ok),
-    )
+    suspects = jnp.append(places[highest], jnp.stack(Line(space=space).bounds))
+    suspects = jnp.where(jnp.append(going[highest], walls), suspects, np.nan)[:, None]
+    panels, scale = table.panels, _scale(table)
+    near = jnp.abs(panels.start - suspects) < _REACH * scale + 16 * spacing(suspects)
+    log_heights = table.log_mass - table.log_total - jnp.log((panels.right - panels.left) / scale)
+    steep = (near & (log_heights > math.log(_POLE_HEIGHT))).any()
+    poles = jnp.where(found.sharp[highest], places[highest], 0)
+    return layout, _Poles(places=poles, steep=steep, wanted=steep | (moves & ~table.ok))
 
 
 @compiled
@@ -281,5 +284,8 @@ def _again(table: Table, space: Space, poles: _Poles, anchors: Array, knots: Arr
 
     Beside one that moves, two huge slopes cancel. So its sliver is widened to leave them out.
     """
+    tails = Tails.of(table.in_order())
+    low, high = tails.table.panels.start[locate(tails.before, jnp.array([0.05, 0.95]))]
+    gap = jnp.where(poles.steep, (high - low) * jnp.finfo(low.dtype).eps ** 0.75, 0)
     anchors = jnp.append(anchors, poles.places)
-    return tabulate(Line(space=space), anchors, knots, poles.gap, len(table.log_mass))
+    return tabulate(Line(space=space), anchors, knots, gap, len(table.log_mass))

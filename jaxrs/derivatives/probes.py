@@ -51,7 +51,7 @@ def of_function(fn: Closure, moving: Closure, x: Any) -> Array:
         return [part.reshape(leaf.shape[1:]).astype(leaf.dtype) for part, leaf in parts]
 
     def value(y: Array) -> Array:
-        row = ravel_pytree(held(fn)(tree.unflatten(split(y))))[0].real.astype(y.dtype)
+        row = ravel_pytree(held(fn)(jax.tree.unflatten(tree, split(y))))[0].real.astype(y.dtype)
         return (row * jnp.cos(jnp.arange(len(row)))).sum()  # so that no two jumps cancel
 
     jaxpr, first = fn.code.jaxpr, len(fn.constants)

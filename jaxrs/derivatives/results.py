@@ -132,11 +132,11 @@ def _apply(
     return jax.tree.map(checked, rule(space, moving, sampler, x, *more))
 
 
-def _unless_kinks_move(live: Any) -> Array:
+def _unless_kinks_move(live: Any) -> Any:
     """One. A kink is a jump of the slope, so it does to a second derivative what a jump does."""
 
     def surrogate(space: Space, moving: Space, run: Any) -> Array:
-        return probes.of_density(space, moving, *run, order=2)
+        return probes.of_density(space, moving, run[0], run[1], order=2)
 
     return attach(np.ones((), jnp.result_type(float)), surrogate, *live)
 

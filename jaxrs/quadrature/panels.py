@@ -155,7 +155,7 @@ class Panels(Pytree):
         # Or the density would be worked out again in each kernel that reads it.
         raw = unfused(between_integers(line, scouted.x))
         log_f = jnp.where(jnp.isfinite(raw), raw, -np.inf)
-        nodes = Nodes(*(row[1:-1] for row in scouted[:3]), *scouted[3:])
+        nodes = Nodes._make(row[1:-1] if row.ndim > 1 else row for row in scouted)
         top, mass, error = self.integrate(line, nodes, log_f[1:-1])
 
         # What rounding of x or of log f explains, no split can mend.

@@ -103,7 +103,7 @@ def tabulate(
 
     rows = jnp.broadcast_to(blank, (len(blank), size))
     rows = lax.dynamic_update_slice(rows, jnp.stack(jax.tree.leaves(first)), (0, 0))
-    start = rows, np.int32(0), np.int32(count)
+    start: Any = rows, np.int32(0), np.int32(count)
     rows, _, used = lax.while_loop(lambda carry: carry[1] < carry[2], turn, start)
     return _judged(line, _panels(rows), Reading(*rows[3:]), used, limits)
 

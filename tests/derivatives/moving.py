@@ -120,6 +120,7 @@ CASES = {
     ),
     "nan edge": gamma(1.2),
     "pole": gamma(0.5),
+    "pole at zero": gamma(0.4)._replace(at=0.0),
     "smooth edge": gamma(4.0),
     "two poles": shifted("beta", 0.6, 0.7),
     "gamma": shifted("gamma", 1.2),
