@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxrs.compiler.marks import on_need
 from jaxrs.core.arrays import locate, spacing
 from jaxrs.core.pytree import Pytree, is_traced
+from jaxrs.core.status import Status
 from jaxrs.derivatives.crossings import Segments, Subject, cross
 from jaxrs.derivatives.probes import unaccounted
 from jaxrs.derivatives.rule import attach, compiled, held, poison
@@ -282,10 +283,14 @@ def _look(space: Space, moving: Space, table: Table) -> tuple[Layout, _Poles]:
 def _again(table: Table, space: Space, poles: _Poles, anchors: Array, knots: Array) -> Table:
     """A table that knows where the poles are.
 
-    Beside one that moves, two huge slopes cancel. So its sliver is widened to leave them out.
+    Beside one that moves, two huge slopes cancel. So its sliver is widened to leave them out, and
+    if it still holds much of the mass, floats are too coarse.
     """
     tails = Tails.of(table.in_order())
     low, high = tails.table.panels.start[locate(tails.before, jnp.array([0.05, 0.95]))]
-    gap = jnp.where(poles.steep, (high - low) * jnp.finfo(low.dtype).eps ** 0.75, 0)
-    anchors = jnp.append(anchors, poles.places)
-    return tabulate(Line(space=space), anchors, knots, gap, len(table.log_mass))
+    eps, anchors = jnp.finfo(low.dtype).eps, jnp.append(anchors, poles.places)
+    gap = jnp.where(poles.steep, (high - low) * eps**0.75, 0)
+    table = tabulate(Line(space=space), anchors, knots, gap, len(table.log_mass))
+    slivers = jnp.where(table.panels.is_sliver, jnp.exp(table.log_mass - table.log_total), 0).sum()
+    rounded = poles.steep & (slivers * eps**0.25 > _MAX_MISSED)
+    return table.replace(status=jnp.where(rounded, int(Status.LOW_PRECISION), table.status))

@@ -13,13 +13,14 @@ from jaxrs.derivatives.motion import may_move
 from jaxrs.derivatives.rule import attach
 from jaxrs.domains.space import Space
 from tests.checks import assert_within
-from tests.derivatives.moving import CASES
+from tests.derivatives.moving import CASES, gamma
 
 KEY, LEVELS = jax.random.key(0), np.array([0.05, 0.23, 0.61, 0.97])
 
 
 def any_case(x, t, which):
-    return jax.lax.switch(which, [case.logdensity for case in CASES.values()], x, t)
+    cases = *CASES.values(), gamma(0.1)
+    return jax.lax.switch(which, [case.logdensity for case in cases], x, t)
 
 
 def space_of(logdensity, *args, lower=None, upper=None):
@@ -49,6 +50,11 @@ def test_one_dimension(name):
     found = slopes(case.at, list(CASES).index(name), float(case.lower), float(case.upper), x)
     truth = np.r_[case.evidence_slope(), case.cdf_slope(x), case.draw_slope(x)]
     np.testing.assert_allclose(found, truth, rtol=1e-3, atol=5e-4)
+
+
+@pytest.mark.slow
+def test_a_pole_too_steep_for_float32_is_nan():
+    assert np.isnan(slopes(0.0, len(CASES), -np.inf, np.inf, LEVELS)).all()
 
 
 @pytest.mark.slow
