@@ -1,0 +1,296 @@
+"""Derivatives by quadrature in one dimension, where bounds, edges and jumps may move.
+
+The panels near each such place move with it. In their frame the density is smooth in the
+parameters, even at a pole, so automatic differentiation of the sum is right.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrs.compiler.marks import on_need
+from jaxrs.core.arrays import locate, spacing
+from jaxrs.core.pytree import Pytree, is_traced
+from jaxrs.core.status import Status
+from jaxrs.derivatives.crossings import Segments, Subject, cross
+from jaxrs.derivatives.probes import unaccounted
+from jaxrs.derivatives.rule import attach, compiled, held, poison
+from jaxrs.domains.space import Space
+from jaxrs.quadrature.cdf import Tails, shares
+from jaxrs.quadrature.line import Line
+from jaxrs.quadrature.table import BLOCK, Table, cut, tabulate
+
+_MAX_JUMPS = 256
+_POLES = 4  # of those, the highest are treated as poles
+_POLE_HEIGHT = 30  # over the usual density
+_REACH = 0.01  # how far from a jump the panels follow it, as a share of the scale
+_MAX_MISSED = 1e-3  # the sum of the jumps that are left out, over the usual density
+_CELLS = 2048
+
+
+class Motion(Pytree):
+    """Places in order, and how far each moves: zero, but not its derivative."""
+
+    places: Array  # the spare ones are +inf
+    shifts: Array
+    reach: Array
+
+    def __call__(self, x: Array) -> Array:
+        """Level near each place, straight between two, and zero far from all."""
+        places = jnp.pad(self.places, 1, constant_values=(-np.inf, np.inf))
+        index = locate(places[:-1], x)
+        behind, ahead = (jnp.fmin(d, np.inf) for d in (x - places[index], places[index + 1] - x))
+        onward = jnp.clip(3 * behind / (behind + ahead) - 1, 0, 1)
+        onward = jnp.where(jnp.isnan(onward), ahead < behind, onward)
+        near = jnp.clip(2 - jnp.minimum(behind, ahead) / self.reach, 0, 1)
+        shifts = jnp.pad(self.shifts, 1)
+        return near * (shifts[index] * (1 - onward) + shifts[index + 1] * onward)
+
+
+class Layout(Pytree):
+    """A table that suits a derivative, and the sharp places in it. It has no derivative itself."""
+
+    table: Table
+    places: Any = None  # the spare ones are +inf; None if nothing moves
+    speeds: Any = None  # of each place, by each parameter
+    lost: Any = None  # for each parameter, whether it moves something that was not followed
+    moves: Any = False
+
+    @classmethod
+    def of(cls, space: Space, moving: Space, table: Table, *marks: Array) -> "Layout":
+        """From a table, and the anchors and knots that it was made with.
+
+        Called on values, it compiles only the steps that it takes.
+        """
+        if not may_move(space, moving):
+            return cls(table=table)
+        space = held(space)
+        layout, poles = _look(space, moving, table)
+        if is_traced(layout):
+            again = on_need(poles.wanted, _again, table, space, poles, *marks)
+            return layout.replace(table=again)
+        if not layout.moves:
+            return cls(table=table)
+        table = _again(table, space, poles, *marks) if poles.wanted else table
+        return layout.replace(table=table, moves=True)
+
+
+class Frame(Pytree):
+    """A table, and how its panels move."""
+
+    line: Line
+    table: Table
+    motion: Motion | None
+    unknown: Any  # zero, with NaN for its derivative by what moves a jump that was not followed
+
+    @classmethod
+    def of(cls, space: Space, moving: Space, layout: Layout) -> "Frame":
+        line, table = Line(space=space), layout.table
+        if layout.places is None:
+            return cls(line=line, table=table, motion=None, unknown=0.0)
+        parameters, shifts = Subject.of(space, moving).parameters, jnp.zeros_like(layout.places)
+        for leaf, rows in zip(parameters, layout.speeds, strict=True):
+            change = jnp.where(jnp.isfinite(leaf), leaf - held(leaf), 0)
+            shifts += (jnp.nan_to_num(rows) * change).reshape(len(rows), -1).sum(1)
+        bounds = jnp.stack(line.bounds)
+        closed = jnp.isfinite(bounds)
+        places = jnp.append(layout.places, jnp.where(closed, held(bounds), np.inf))
+        shifts = jnp.append(shifts, jnp.where(closed, bounds - held(bounds), 0))
+        order = jnp.argsort(places)
+        motion = Motion(places=places[order], shifts=shifts[order], reach=_REACH * _scale(table))
+        return cls(line=line, table=table, motion=motion, unknown=poison(parameters, layout.lost))
+
+    def shift(self, x: Array) -> Array:
+        return jnp.zeros_like(x) if self.motion is None else self.motion(x)
+
+    def checked(self, value: Array) -> Array:
+        """`value`, with NaN for each derivative that cannot be vouched for."""
+        leaves = [x for x in jax.tree.leaves(self.line) if jnp.issubdtype(x.dtype, jnp.floating)]
+        return value + self.unknown + poison(leaves, [~self.table.ok] * len(leaves))
+
+    def log_total(self) -> Array:
+        """Of the mass, up to a constant. Only the blocks of panels that are in use cost time."""
+        zero = jnp.zeros_like(self.table.log_total)
+        return self.checked(
+            attach(
+                zero, _block_share, self.replace(table=None, unknown=None), self.table, _by_blocks
+            )
+        )
+
+    def tails(self, x: Array) -> tuple[Array, Array]:
+        """Up to a constant, the CDF at points that move with the frame. And the density there."""
+        table = self.table.in_order()
+        masses = shares(self.line, table, table.panels, self.shift)
+        tail, low = Tails.of(table, masses).nearer(self.line, x, self.shift)
+        log_p = jnp.fmax(held(self.line).log_density(x) - table.log_total, -np.inf)
+        return jnp.where(low, tail, -tail), log_p
+
+    def cdf(self, x: Array) -> Array:
+        """Up to a constant, at points that stay still."""
+        tail, log_p = self.tails(x)
+        return self.checked(tail - jnp.where(log_p < np.inf, jnp.exp(log_p), 0) * self.shift(x))
+
+    def quantiles(self, x: Array) -> Array:
+        """Up to a constant, where each point goes so as to keep its CDF."""
+        tail, log_p = self.tails(x)
+        return self.checked(self.shift(x) - tail * jnp.where(log_p > -np.inf, jnp.exp(-log_p), 0))
+
+    def means(self, fn: Any) -> list[Array]:
+        """Up to a constant, the means of arrays that `fn` gives for each of a row of points.
+
+        It need not be smooth: its slope is taken across cells that hold little mass each.
+        """
+        still, table = held(self.line), self.table.in_order()
+        levels = np.sin(np.arange(1, _CELLS // 2 + 1) * np.pi / (2 * _CELLS)) ** 2
+        levels, low = (
+            np.tile(levels, 2).astype(table.log_total.dtype),
+            np.arange(_CELLS) < _CELLS / 2,
+        )
+        cells = cut(
+            table.panels, Tails.of(table).quantiles(still, *map(jnp.asarray, (levels, low)))
+        )
+        masses = shares(self.line, table, cells, self.shift)
+        masses, live = masses / masses.sum(), held(masses) > 0
+        ends = jnp.stack([cells.left, cells.right])
+        ends = still.confine(jnp.where(jnp.isfinite(ends), ends, cells.start))
+        ends = jnp.where(live, ends, table.centre)
+        width = ends[1] - ends[0]
+        flow = held(masses) / jnp.where(width > 0, width, np.inf) * self.shift(ends).mean(0)
+
+        def mean(rows: Array) -> Array:
+            left, right = jnp.split(rows.T, 2, -1)
+            left, right = (
+                jnp.where(jnp.isfinite(a), a, b) for a, b in [(left, right), (right, left)]
+            )
+            left, right = jnp.nan_to_num(jnp.stack([left, right]), posinf=0, neginf=0)
+            return self.checked((masses * (left + right) / 2 + flow * (right - left)).sum(-1).T)
+
+        return [mean(rows) for rows in held(fn(ends.ravel()))]
+
+
+def _block_share(frame: Frame, _: Any, table: Table, *, first: Array) -> Array:
+    panels = jax.tree.map(lambda row: lax.dynamic_slice_in_dim(row, first, BLOCK), table.panels)
+    return shares(frame.line, table, panels, frame.shift).sum()
+
+
+def _by_blocks(moved: Any, at: list[Array], along: list[Array], table: Table) -> Array:
+    """For the log of the blocks' sum. The loop adds up the gradient, and so keeps nothing."""
+
+    def add(total: Any, first: Array) -> tuple[Any, None]:
+        def more() -> Any:
+            block = jax.value_and_grad(lambda at: moved(*at, first=first))(at)
+            return jax.tree.map(jnp.add, total, block)
+
+        return lax.cond(first < table.count, more, lambda: total), None
+
+    firsts = jnp.arange(0, len(table.log_mass), BLOCK, dtype=np.int32)
+    mass, slopes = lax.scan(add, jax.tree.map(jnp.zeros_like, (table.log_total, at)), firsts)[0]
+    products = ((slope * tangent).sum() for slope, tangent in zip(slopes, along, strict=True))
+    return sum(products, jnp.zeros_like(mass)) / mass
+
+
+def may_move(space: Space, moving: Space) -> bool:
+    """Whether a bound or a switch depends on what the derivative is by."""
+    if space.chart.has_integers:
+        return False
+    return any(jax.tree.leaves(moving.chart)) or Subject.of(space, moving).may_jump(1)
+
+
+def second_order(space: Space, moving: Space, table: Table) -> Array:
+    """Zero, with NaN for its derivative by whatever moves a jump or a kink."""
+    subject = Subject.of(space, moving)
+    if not subject.may_jump(1, order=2):
+        return jnp.zeros(())
+    return unaccounted(subject, _segments(Line(space=held(space)), subject, table)[0], order=2)
+
+
+def _scale(table: Table) -> Array:
+    """The length of a uniform distribution with the same entropy."""
+    panels, log_share = table.panels, table.log_mass - table.log_total
+    used = (log_share > -np.inf) & ~panels.is_far
+    terms = jnp.exp(log_share) * (jnp.log(panels.right - panels.left) - log_share)
+    return jnp.exp(jnp.where(used, terms, 0).sum())
+
+
+def _segments(line: Line, subject: Subject, table: Table) -> tuple[Segments, Array]:
+    """The roughest panels whose ends differ in a switch, and the jumps that the rest may hold."""
+    panels, scale = table.panels, _scale(table)
+    ends = line.confine(jnp.stack([panels.left, panels.right]))
+    used = (panels.left < panels.right) & ~panels.is_far
+    ends = jnp.where(used, ends, table.centre)
+
+    def differ(pair: Array) -> Array:
+        return jnp.not_equal(*jax.vmap(lambda y: subject.row(y[None]).cells)(pair)).any()
+
+    def block(ends: Array) -> Array:
+        return lax.cond(
+            (ends[:, 0] < ends[:, 1]).any(),
+            lambda: lax.map(differ, ends, batch_size=min(line.space.density.chunk, BLOCK)),
+            lambda: jnp.zeros(BLOCK, bool),
+        )
+
+    changes = lax.map(block, ends.T.reshape(-1, BLOCK, 2)).ravel() & used
+    level = table.log_total - jnp.log(scale)
+    log_jumps = jnp.fmax(table.log_error - jnp.log(ends[1] - ends[0]) - level, -1e30)
+    log_jumps = jnp.where(changes, jnp.minimum(log_jumps, 50), -np.inf)
+    chosen = lax.top_k(log_jumps.astype(jnp.float32), _MAX_JUMPS)[1]
+    left, right = jnp.where(changes[chosen], ends[:, chosen], table.centre)
+    scales, levels = jnp.full_like(left, scale), jnp.full_like(left, level)
+    segments = Segments(left[:, None], jnp.zeros(len(left), jnp.int32), left, right, scales, levels)
+    return segments, jnp.exp(log_jumps.at[chosen].set(-np.inf)).sum()
+
+
+class _Poles(NamedTuple):
+    places: Array
+    steep: Array  # one of them, or a bound, moves and is a pole indeed
+    wanted: Array
+
+
+@compiled
+def _look(space: Space, moving: Space, table: Table) -> tuple[Layout, _Poles]:
+    """Find the sharp places, and how fast each moves."""
+    subject = Subject.of(space, moving)
+    segments, missed = _segments(Line(space=space), subject, table)
+    found = cross(subject, segments, follow=True)
+    heights = jnp.where(found.sharp, found.height, -np.inf)
+    missed += jnp.where(found.crowded, jnp.exp(heights), 0).sum()
+    lost = [
+        (jnp.isnan(rows).T & found.matters).T.any(0) | ((rows != 0).any(0) & (missed > _MAX_MISSED))
+        for rows in found.speeds
+    ]
+    flags = [(rows != 0).reshape(len(rows), -1).any(1) for rows in found.speeds]
+    going = jnp.stack([jnp.zeros_like(found.sharp), *flags]).any(0)
+    walls = np.array([moving.chart.parts[0].lower, moving.chart.parts[0].upper], bool)
+    places, moves = jnp.where(found.sharp, found.place, np.inf), going.any() | walls.any()
+    layout = Layout(table=table, places=places, speeds=found.speeds, lost=lost, moves=moves)
+
+    highest = lax.top_k(heights.astype(jnp.float32), _POLES)[1]
+    suspects = jnp.append(places[highest], jnp.stack(Line(space=space).bounds))
+    suspects = jnp.where(jnp.append(going[highest], walls), suspects, np.nan)[:, None]
+    panels, scale = table.panels, _scale(table)
+    near = jnp.abs(panels.start - suspects) < _REACH * scale + 16 * spacing(suspects)
+    log_heights = table.log_mass - table.log_total - jnp.log((panels.right - panels.left) / scale)
+    steep = (near & (log_heights > math.log(_POLE_HEIGHT))).any()
+    poles = jnp.where(found.sharp[highest], places[highest], 0)
+    return layout, _Poles(places=poles, steep=steep, wanted=steep | (moves & ~table.ok))
+
+
+@compiled
+def _again(table: Table, space: Space, poles: _Poles, anchors: Array, knots: Array) -> Table:
+    """A table that knows where the poles are.
+
+    Beside one that moves, two huge slopes cancel. So its sliver is widened to leave them out, and
+    if it still holds much of the mass, floats are too coarse.
+    """
+    tails = Tails.of(table.in_order())
+    low, high = tails.table.panels.start[locate(tails.before, jnp.array([0.05, 0.95]))]
+    eps, anchors = jnp.finfo(low.dtype).eps, jnp.append(anchors, poles.places)
+    gap = jnp.where(poles.steep, (high - low) * eps**0.75, 0)
+    table = tabulate(Line(space=space), anchors, knots, gap, len(table.log_mass))
+    slivers = jnp.where(table.panels.is_sliver, jnp.exp(table.log_mass - table.log_total), 0).sum()
+    rounded = poles.steep & (slivers * eps**0.25 > _MAX_MISSED)
+    return table.replace(status=jnp.where(rounded, int(Status.LOW_PRECISION), table.status))
