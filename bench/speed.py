@@ -23,6 +23,7 @@ from bench.merge import merge
 from bench.normaliser import normaliser
 from bench.posteriors import posteriors
 from bench.timing import N, Row, row, take_turns
+from bench.traffic import traffic
 from jaxrs import densities
 from jaxrs.core.bits import random_words, uniform
 from jaxrs.core.kernel import words_shape
@@ -189,6 +190,7 @@ PARTS = {
         posteriors,
         lanes,
         hard,
+        traffic,
         normaliser,
         warm,
         counts,
