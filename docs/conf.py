@@ -22,19 +22,22 @@ root_doc = "README"
 include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "notebooks/*.ipynb"]
 html_theme = "furo"
 html_show_copyright = html_copy_source = False
+html_static_path = html_css_files = ["site.css"]
 myst_heading_anchors = 3
 
 default_role = "code"
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 autodoc_member_order = "bysource"
-napoleon_use_ivar = True
-maximum_signature_line_length = 200
+napoleon_use_ivar, napoleon_attr_annotations = True, False
 
 nb_execution_mode = "force"
 nb_execution_in_temp = nb_execution_raise_on_error = nb_merge_streams = True
 nb_execution_timeout = 1800
 os.environ["JAXRS_SHORT_BENCHMARK"] = "1"
+# Each notebook is a process of its own, and they compile much the same code.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 
 
 def prepare(app, name, source):

@@ -75,8 +75,8 @@ def sample(
     Bounds, `args` and `starts` are data: new values do not recompile, and `vmap` runs over them.
 
     `log_evidence`, `result.expect(fn)` and each draw of a real scalar can be differentiated by
-    `args`, bounds and whatever the density closes over. That is right unless the density has a
-    jump whose place depends on them: make such a place a bound.
+    `args`, bounds and whatever the density closes over. If they move a jump or an edge of the
+    support, the derivative is right in one dimension, and NaN in more.
 
     Raises:
         SamplingError: if an eager run fails. Under `jit` or `vmap`, the result has a non-zero

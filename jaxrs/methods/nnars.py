@@ -74,7 +74,7 @@ class NNARS(Method):
     """Nearest neighbour adaptive rejection sampling, for a Hölder density on a bounded box.
 
     The constants describe the normalised density on the unit cube, for which
-    |f(x) - f(y)| <= H max|x - y|^s and f >= c_f. Each is estimated if it is not given.
+    `|f(x) - f(y)| <= H max|x - y|^s` and `f >= c_f`. Each is estimated if it is not given.
 
     Args:
         holder_constant: H. With it the guarantee is "assumed", and a breach is an error. Without
