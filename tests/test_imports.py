@@ -16,7 +16,7 @@ LAYERS = [
     "methods",
     "domains derivatives",
     "modes wording verdicts result arguments api streaming many",
-    "interop densities storage diagnostics plotting callback",
+    "interop densities storage diagnostics plotting callback selftest",
 ]
 HEIGHTS = {part: height for height, layer in enumerate(LAYERS) for part in layer.split()}
 
