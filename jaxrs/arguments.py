@@ -22,6 +22,7 @@ from jaxrs.domains.base import Domain, as_real, numpy_for
 from jaxrs.domains.cut import opened
 from jaxrs.domains.periodic import Cut
 from jaxrs.domains.space import Chart, Space, is_domain
+from jaxrs.domains.starts import as_flat_starts
 from jaxrs.methods.ars import ARS
 from jaxrs.methods.ers import ERS
 from jaxrs.methods.nnars import NNARS
@@ -167,7 +168,7 @@ def _on_domain(
     chart = _as_chart(domain, method)
     lower, upper = chart.box()
     if starts is not None:
-        starts = _as_flat_starts(starts, chart, lower, upper)
+        starts = as_flat_starts(starts, chart, lower, upper)
     shape = () if chart.dim == 1 else (chart.dim,)
     starts = _as_starts(
         starts if starts is None else starts.reshape(-1, *shape), shape, lower.dtype
@@ -242,36 +243,6 @@ def _as_chart(domain: Any, method: Method) -> Chart:
             "Leave it out, or use the default method."
         )
     return chart
-
-
-def _as_flat_starts(starts: Any, chart: Chart, lower: Any, upper: Any) -> Any:
-    structure: Any = jax.tree.structure(chart.like)
-    try:
-        leaves = structure.flatten_up_to(starts)
-    except (TypeError, ValueError):
-        form = jax.tree.map(lambda like: like.shape, chart.like)
-        raise ValueError(f"starts must have the structure of the domain: {form}.") from None
-    columns = []
-    named = jax.tree.leaves_with_path(chart.like)
-    for (path, like), part, span, leaf in zip(named, chart.parts, chart.spans, leaves, strict=True):
-        name = f"starts{jax.tree_util.keystr(path)}"
-        rounded = as_real(name, leaf)
-        if like.shape not in (rounded.shape, rounded.shape[1:]):
-            raise ValueError(
-                f"{name} must have shape (k,) + {like.shape}, one row for each point, not "
-                f"{rounded.shape}."
-            )
-        rows = numpy_for(leaf).asarray(leaf).reshape(-1, *like.shape)
-        with np.errstate(all="ignore"):
-            flat = Chart(domain=part).wrapped(part.to_flat(rows)).astype(rounded.dtype)
-        if not is_traced((flat, lower, upper)):
-            inside = (np.isfinite(flat) & (lower[span] <= flat) & (flat <= upper[span])).all(1)
-            if not inside.all():
-                raise ValueError(f"{name} must lie in its domain, but {rows[~inside][0]} does not.")
-        columns.append(flat)
-    if len({len(column) for column in columns}) > 1:
-        raise ValueError("starts must have the same number of rows for every parameter.")
-    return numpy_for(columns).concatenate(columns, 1)
 
 
 def _as_density(logdensity_fn: Callable[..., Any], like: Any, args: Any, method: Method) -> Density:

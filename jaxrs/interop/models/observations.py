@@ -2,8 +2,9 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
+import numpy as np
 from numpyro.distributions import Unit
 
 from jaxrs.core.closure import Closure
@@ -14,6 +15,8 @@ from jaxrs.interop.models.reading import Reading
 from jaxrs.interop.models.running import Record
 from jaxrs.interop.models.sites import Axes, axes_of
 from jaxrs.result.view import Observations
+
+_ARRAYS = jax.Array, np.ndarray, np.generic, int, float
 
 
 def observations(flat: FlatModel) -> Observations:
@@ -37,7 +40,7 @@ def observations(flat: FlatModel) -> Observations:
             if any(supports.masks(record.trace[name]["fn"])):
                 masked.append(name)
         values = {name: record.trace[name]["value"] for name in data}
-        values = {name: jnp.asarray(x) for name, x in values.items() if isinstance(x, ArrayLike)}
+        values = {name: jnp.asarray(x) for name, x in values.items() if isinstance(x, _ARRAYS)}
         return values, {name: summed.get(name, record.log_probs[name]) for name in names}
 
     both = Closure.of(seen, flat.like)
