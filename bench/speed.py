@@ -20,8 +20,10 @@ from bench.counts import counts
 from bench.hard import hard
 from bench.lanes import lanes
 from bench.merge import merge
+from bench.normaliser import normaliser
 from bench.posteriors import posteriors
 from bench.timing import N, Row, row, take_turns
+from bench.traffic import traffic
 from jaxrs import densities
 from jaxrs.core.bits import random_words, uniform
 from jaxrs.core.kernel import words_shape
@@ -188,6 +190,8 @@ PARTS = {
         posteriors,
         lanes,
         hard,
+        traffic,
+        normaliser,
         warm,
         counts,
         many,

@@ -14,8 +14,8 @@ LAYERS = [
     "proposals",
     "search intervals",
     "methods",
-    "domains derivatives",
-    "modes wording verdicts result arguments api streaming many",
+    "domains quadrature derivatives",
+    "modes wording verdicts result arguments api streaming many distribution",
     "interop densities storage diagnostics plotting callback selftest",
 ]
 HEIGHTS = {part: height for height, layer in enumerate(LAYERS) for part in layer.split()}
