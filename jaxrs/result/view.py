@@ -75,17 +75,22 @@ class View(Pytree):
         value = rules.mean(lambda pair: fn(pair[1]), None, (self.draws, samples))
         if sites is None or not is_traced((value, sampler)):
             return value
-        value, seed = held(value), jnp.asarray(self.seed)
+        centre, seed = held(value), jnp.asarray(self.seed)
+        still, one = held(Closure.of(fn, _one(samples))), _one(self.draws)
 
         def weighed(x: Any) -> Any:
             """Sites that are drawn afterwards add a score of their own to the derivative."""
             bits = lax.bitcast_convert_type(jax.tree.leaves(x)[-1].astype(np.float32), np.uint32)
             found, log_chance = sites((x, seed ^ bits.sum(dtype=np.uint32)))
             growth = jnp.expm1(log_chance - held(log_chance))
-            return jax.tree.map(lambda f, centre: f + (f - centre) * growth, fn(found), value)
+            return jax.tree.map(lambda f, c: f + (f - c) * growth, still(found), centre)
 
-        moving = rules.mean(weighed, sampler, self.draws)
-        return jax.tree.map(lambda still, m: still + (m - held(m)), value, moving)
+        # How the draws move, and then how the sites do at each draw. Taken together, the jumps of
+        # a random draw would be read as jumps of `fn` that move.
+        by_draws = rules.mean(held(Closure.of(weighed, one)), sampler, self.draws)
+        rows, valid = jax.vmap(weighed)(held(self.draws)), ~is_blank(self.draws)
+        by_sites = jax.tree.map(lambda x: jnp.where(valid, x.T, 0).sum(-1).T / valid.sum(), rows)
+        return jax.tree.map(lambda v, a, b: v + (a + b - held(a + b)), value, by_draws, by_sites)
 
     def refused(self, samples: Any) -> Any:
         """Sites that were drawn afterwards have no derivative, and integers no NaN to say so."""
@@ -98,6 +103,10 @@ class View(Pytree):
             )
 
         return samples if self.seed is None else attach(samples, refuse, self.sites)
+
+
+def _one(rows: Any) -> Any:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
 
 
 def _in_batches(function: Callable[[Any], Any], code: Closure, rows: Any) -> Any:

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from jaxrs.derivatives.rule import held
+from jaxrs.core.pytree import is_traced
+from jaxrs.derivatives.rule import held, spoiled
 from jaxrs.domains.base import float_info
 from jaxrs.domains.integer import blank
 from jaxrs.interop.models import supports
@@ -34,8 +35,9 @@ class Joint(NamedTuple):
         def fill(message: dict[str, Any], step: Any) -> tuple[Array, Any]:
             site, fn = self.latents[message["name"]], message["fn"]
             if site.name in drawn:
-                value = fn.sample(message["kwargs"]["rng_key"])
-                return (value, 0.0) if fn.has_rsample else (held(value), fn.log_prob(held(value)))
+                value, support = held(fn.sample(message["kwargs"]["rng_key"])), fn.support
+                # A score cannot show an edge that moves.
+                return value, spoiled(fn.log_prob(value), is_traced(support) and not site.discrete)
             x = inputs[site.name] if site.name in inputs else nothing(site)
             x = self._this_step(site, x, step)
             if site.discrete:
