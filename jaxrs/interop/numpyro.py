@@ -60,7 +60,13 @@ def sample_numpyro(
         result = posterior.finished(key, result.replace(samples=gathered(result.samples)))
         return result.replace(samples=spread(mesh, result.samples)), posterior.ties
 
-    result, ties = run((False, False))
+    # A traced run cannot be made again, so it trusts no mark that the model can do without. The
+    # quick effort is too light to do without.
+    quick = getattr(options.get("method"), "effort", None) == "quick"
+    try:
+        result, ties = run((is_traced((key, model_args, model_kwargs)) and not quick, False))
+    except arguments.DimensionError:
+        result, ties = run((False, False))
     if is_traced(result.status):
         return result
     if result.status == Status.NOT_SEPARABLE:

@@ -234,6 +234,8 @@ def test_rows_that_read_each_other_are_drawn_unsummed_or_refused():
     assert_evidence(result, np.log((1 + np.e**2) / 2))
     on = result.samples["on"]
     assert_shares(on[:, :1] == on[:, 1:], special.expit([2.0]))
+    traced = jax.jit(lambda key: sample_numpyro(key, neighbours, 10_000, (2,), method=SRS))(KEY)
+    assert_evidence(traced.check(), np.log((1 + np.e**2) / 2))
     with pytest.raises(jaxrs.SamplingError, match="NOT_SEPARABLE") as caught:
         sample_numpyro(KEY, neighbours, 10_000, (50,), method=SRS)
     assert caught.value.result.num_draws == 0
