@@ -264,7 +264,7 @@ def _look(space: Space, moving: Space, table: Table) -> tuple[Layout, _Poles]:
     ]
     flags = [(rows != 0).reshape(len(rows), -1).any(1) for rows in found.speeds]
     going = jnp.stack([jnp.zeros_like(found.sharp), *flags]).any(0)
-    walls = np.array([moving.chart.parts[0].lower, moving.chart.parts[0].upper], bool)
+    walls = jnp.array(jax.tree.leaves(moving.chart.parts[0]))  # lower, then upper
     places, moves = jnp.where(found.sharp, found.place, np.inf), going.any() | walls.any()
     layout = Layout(table=table, places=places, speeds=found.speeds, lost=lost, moves=moves)
 
