@@ -13,6 +13,7 @@ from jaxrs import arguments
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.settings import usual_settings
 from jaxrs.core.status import SamplingError, Status
+from jaxrs.core.travel import copied
 from jaxrs.derivatives.law import Law
 from jaxrs.derivatives.rule import attach
 from jaxrs.domains.base import as_real, as_size
@@ -127,6 +128,18 @@ class Distribution:
             if x.shape[-len(batch) :] != batch:  # an axis of 1 is stretched
                 law, table = jax.tree.map(lambda a: _stretched(a, batch, x.shape), (law, table))
         return _batched(method, batch, -len(batch))(law, table, x)
+
+    def __copy__(self) -> Self:
+        return jax.tree.map(lambda leaf: leaf, self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return copied(self, memo)
+
+    def __getstate__(self) -> None:
+        raise TypeError(
+            "A Distribution holds traced code, so it cannot be pickled. Pickle its function and "
+            "`args`, and make it again."
+        )
 
     def tree_flatten(self) -> tuple[tuple[Law], tuple[bool, ...]]:
         # Without the table, which would go stale if someone changed the leaves.

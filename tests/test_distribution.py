@@ -1,5 +1,8 @@
 """`Distribution`, against SciPy. Densities share a function, and so one compile."""
 
+import copy
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -195,3 +198,11 @@ def test_nuts_recovers_a_known_posterior():
         return chain.get_samples()["rate"]
 
     assert_follows(run(KEY), stats.gamma(3 + len(y), scale=1 / (1 + y.sum())).cdf)
+
+
+@pytest.mark.slow
+def test_it_can_be_copied_and_says_why_it_cannot_be_pickled():
+    law = jaxrs.Distribution(lambda x: -x, lower=0)
+    assert copy.deepcopy(law).log_prob(2.0) == copy.copy(law).log_prob(2.0) == law.log_prob(2.0)
+    with pytest.raises(TypeError, match="make it again"):
+        pickle.dumps(law)

@@ -46,9 +46,12 @@ class Result:
         num_draws: how many of `samples` are valid: `n` unless the run failed.
         num_evals: every point at which this call evaluated the density, set-up included.
         acceptance_rate: `num_draws / num_evals`.
-        log_evidence: log of the density's integral over the domain.
+        log_evidence: log of the density's integral over the domain. It is a random estimate, whose
+            gradient suits stochastic descent. For a likelihood's normaliser, as under NUTS, use
+            `jaxrs.Distribution`.
         log_evidence_se: the standard error of `log_evidence`.
-        log_evidence_bounds: a proved lower and upper bound on it; infinite unless certified.
+        log_evidence_bounds: a proved lower and upper bound on the log evidence;
+            infinite unless certified.
         num_bound_evals: boxes over which a certified method bounded the density.
         num_violations: blocks in which a ratio rose above the bound. Each was corrected for.
         guarantee: "certified" (bound proved), "assumed" (exact if the method's assumption holds),
