@@ -38,6 +38,7 @@ os.environ["JAXRS_SHORT_BENCHMARK"] = "1"
 # Each notebook is a process of its own, and they compile much the same code.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # XLA logs a long line for each cache hit
 
 
 def prepare(app, name, source):

@@ -79,9 +79,14 @@ def mean(fn: Callable[[Any], Any], sampler: Sampler | None, x: Any) -> Any:
     ]
     zeros = [np.zeros(m.shape, m.dtype) for m in means]
     shifts = zeros if sampler is None else _attach(zeros, _shifts, sampler, x, closure)
-    unknown = attach(np.zeros((), jnp.result_type(float)), probes.of_function, closure, x)
+    unknown = unless_jumps_move(closure, x)
     pairs = zip(means, shifts, strict=True)
     return closure.code.results.unflatten(m + s + unknown for m, s in pairs)
+
+
+def unless_jumps_move(fn: Closure, x: Any) -> Array:
+    """Zero, whose derivative is NaN by whatever moves a jump of `fn` among the draws."""
+    return attach(np.zeros((), jnp.result_type(float)), probes.of_function, fn, x)
 
 
 def _values(fn: Closure, x: Any) -> list[Array]:

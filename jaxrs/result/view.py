@@ -85,12 +85,15 @@ class View(Pytree):
             growth = jnp.expm1(log_chance - held(log_chance))
             return jax.tree.map(lambda f, c: f + (f - c) * growth, still(found), centre)
 
-        # How the draws move, and then how the sites do at each draw. Taken together, the jumps of
-        # a random draw would be read as jumps of `fn` that move.
+        # How the draws move, and then how the sites do at each draw. Jumps that move are looked for
+        # apart and under one seed, or the jumps of a random draw would hide them.
+        seeded = Closure.of(lambda x: still(sites((x, seed))[0]), one)
+        jumps = rules.unless_jumps_move(seeded, held(self.draws))
         by_draws = rules.mean(held(Closure.of(weighed, one)), sampler, self.draws)
         rows, valid = jax.vmap(weighed)(held(self.draws)), ~is_blank(self.draws)
         by_sites = jax.tree.map(lambda x: jnp.where(valid, x.T, 0).sum(-1).T / valid.sum(), rows)
-        return jax.tree.map(lambda v, a, b: v + (a + b - held(a + b)), value, by_draws, by_sites)
+        moves = jax.tree.map(lambda a, b: a + b + jumps, by_draws, by_sites)
+        return jax.tree.map(lambda v, move: v + (move - held(move)), value, moves)
 
     def refused(self, samples: Any) -> Any:
         """Sites that were drawn afterwards have no derivative, and integers no NaN to say so."""

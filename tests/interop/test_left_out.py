@@ -210,6 +210,22 @@ def test_means_have_derivatives_through_what_is_drawn_afterwards():
     assert_within(jax.jacfwd(mean)(0.5), 2, 4 / 10_000**0.5)
 
 
+@pytest.mark.slow
+def test_a_step_that_an_argument_moves_has_a_nan_derivative():
+    def model(level, chance):
+        x = sample("x", dist.Uniform())
+        with plate("rows", 40):
+            numpyro.deterministic("high", x + coin("on", chance) > level)
+
+    def mean(*args):
+        result = sample_numpyro(KEY, model, 10_000, args)
+        return result.expect(lambda sites: sites["high"][0])
+
+    by_level, by_chance = jax.grad(mean, (0, 1))(0.5, 0.5)
+    assert np.isnan(by_level)
+    assert_within(by_chance, 0.5, 40**0.5 / 10_000**0.5)  # the deviation of 40 rows' scores
+
+
 def neighbours(rows):
     with plate("rows", rows):
         on = coin("on", 0.5)

@@ -189,7 +189,7 @@ class LeftOut:
         if self.variables:
             found = list(self._tabulated(inputs)[0].values())
             total, joints = tables.summed(self._order, found)
-            chosen = tables.drawn(first, self._order, joints)
+            chosen = tables.drawn(first, self._order, list(map(_still, joints)))
             score = sum(table.at(chosen).values.sum() for table in found) - total
             inputs = inputs | self._values({name: chosen[name, 0] for name in self.variables})
         record = self._joint.run(inputs, self.imputed, second)
@@ -229,6 +229,11 @@ class LeftOut:
             for name, table in self._tabulated(inputs)[0].items():
                 wrong |= differ(table.at(chosen).values, self._pointwise(record, name, terms[name]))
         return whole, wrong
+
+
+def _still(table: Table) -> Table:
+    """The score accounts for how a pick moves, so its own jumps must not seem to."""
+    return Table(table.axes, jax.lax.stop_gradient(table.values))
 
 
 def _finite(site: Latent) -> bool:
