@@ -1,7 +1,6 @@
 """The entry points."""
 
 import contextlib
-import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,8 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxrs import arguments
-from jaxrs.compiler import platform
+from jaxrs import arguments, calls
 from jaxrs.core import driver, placement
 from jaxrs.core.bits import random_words
 from jaxrs.core.kernel import accept_reject, words_shape
@@ -22,16 +20,12 @@ from jaxrs.core.pieces import Piece
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.settings import usual_settings
 from jaxrs.core.status import Status
-from jaxrs.core.target import Target
 from jaxrs.derivatives import results as rules
 from jaxrs.derivatives.rule import held
-from jaxrs.domains import reach
 from jaxrs.domains.space import given_space
 from jaxrs.domains.spread import to_values
 from jaxrs.extras import require
 from jaxrs.result import Batch, Result
-from jaxrs.search import rounding
-from jaxrs.verdicts import Signs
 
 _STEP_PLAN = 2**17  # `step` makes blocks of the size that suits a run this long
 
@@ -95,29 +89,8 @@ def sample(
     with usual_settings(), _progress_bar(progress, n) as report:
         key, method = arguments.as_key(key), arguments.as_method(method)
         target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method, domain)
-        result = sampled(key, target, method, n, budget, mesh, report)
-    return _checked(result, logdensity_fn, args)
-
-
-def sampled(
-    key: Array,
-    target: Target,
-    method: Method,
-    n: int,
-    budget: Any,
-    mesh: Mesh | None = None,
-    report: Report | None = None,
-) -> Result:
-    """`sample`, from checked arguments to a result that is not yet checked."""
-    if mesh is None:
-        return _from_scratch(key, target, method, n, n, budget, report)
-    with placement.beside((), mesh):
-        key, target = placement.gathered((key, target), mesh)
-        fit_key, key = jax.random.split(key)
-        fitted = _from_scratch(fit_key, target, method, n, method.training_draws, budget)
-        sampler = held(_checked(fitted).sampler)
-        run = driver.run(driver.new_clock(key), sampler, n, budget, mesh=mesh, report=report)
-        return _delivered(key, _audited(Result._of(run)), target, mesh)
+        result = calls.sampled(key, target, method, n, budget, mesh, report)
+    return calls.checked(result, logdensity_fn, args)
 
 
 def fit(
@@ -144,8 +117,8 @@ def fit(
         n = method.training_draws
         budget = arguments.as_max_evals(max_evals, n)
         with _progress_bar(progress, n) as report:
-            result = _from_scratch(key, target, method, None, n, budget, report)
-    return _checked(result, logdensity_fn, args).sampler
+            result = calls.from_scratch(key, target, method, None, n, budget, report)
+    return calls.checked(result, logdensity_fn, args).sampler
 
 
 @usual_settings()
@@ -174,14 +147,18 @@ def draw(
     budget = arguments.as_max_evals(max_evals, n)
     mesh = arguments.as_mesh(mesh, n)
     key, sampler = arguments.as_key(key), arguments.as_sampler(sampler)
-    with _beside(key, sampler, mesh), _progress_bar(progress, n) as report:
+    with calls.beside(key, sampler, mesh), _progress_bar(progress, n) as report:
         key, sampler = placement.gathered((key, sampler), mesh)
         clock, still = driver.new_clock(key), _new_call(held(sampler))
         if not is_traced((clock, still)) and int(still.status) == Status.MAX_EVALS:
-            target = _afresh(sampler)
-            return _checked(sampled(key, target, sampler.method, n, budget, mesh, report))
+            target = calls.afresh(sampler)
+            return calls.checked(
+                calls.sampled(key, target, sampler.method, n, budget, mesh, report)
+            )
         run = driver.run(clock, still, n, budget, fitted=True, mesh=mesh, report=report)
-        return _checked(_delivered(key, _audited(Result._of(run)), sampler.target, mesh))
+        return calls.checked(
+            calls.delivered(key, calls.audited(Result._of(run)), sampler.target, mesh)
+        )
 
 
 def init(
@@ -200,8 +177,8 @@ def init(
     with usual_settings():
         key, method = arguments.as_key(key), arguments.as_method(method)
         target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method, domain)
-        result = _from_scratch(key, target, method, None, 0, arguments.as_max_evals(None, 0))
-    return _checked(result, logdensity_fn, args).sampler
+        result = calls.from_scratch(key, target, method, None, 0, arguments.as_max_evals(None, 0))
+    return calls.checked(result, logdensity_fn, args).sampler
 
 
 @usual_settings()
@@ -221,7 +198,7 @@ def step(key: Array, sampler: Sampler) -> tuple[Sampler, Batch]:
     0.7
     """
     key, sampler = arguments.as_key(key), arguments.as_sampler(sampler)
-    with _beside(key, sampler):
+    with calls.beside(key, sampler):
         key, sampler = placement.gathered((key, sampler))
         clock, target = driver.new_clock(key), sampler.target
         clock, sampler = driver.adapt(clock, held(sampler), np.int32(arguments.MAX_EVALS))
@@ -229,7 +206,7 @@ def step(key: Array, sampler: Sampler) -> tuple[Sampler, Batch]:
     if given_space(sampler.target):
         x, sampler = to_values(clock.init_seed, sampler, batch.proposals, drawn=batch.accepted)
         batch = batch.replace(proposals=x, accepted=batch.accepted & sampler.ok)
-    sampler = _following(sampler, target)
+    sampler = calls.following(sampler, target)
     return sampler, rules.refused(rules.unknown(batch, sampler), sampler)
 
 
@@ -241,96 +218,6 @@ def _step(clock: driver.Clock, sampler: Sampler) -> tuple[Sampler, Batch]:
     return sampler, Batch(
         proposals=proposals, accepted=outcome.accepted, log_ratio=outcome.log_ratio
     )
-
-
-def _from_scratch(
-    key: Array,
-    target: Target,
-    method: Method,
-    planned: int | None,
-    n: int,
-    budget: np.int32,
-    report: Report | None = None,
-) -> Result:
-    """Build an envelope that suits a run of `planned` draws, and make `n`."""
-    still = held(target)
-    with placement.beside((key, still), on_host=target.code.program.on_host):
-        key, still = placement.gathered((key, still))
-        clock = driver.new_clock(key)
-        if not is_traced((clock, still)):
-            still = still.replace(density=placement.uploaded(still.density))
-        sampler = driver.start(
-            clock, still.replace(max_evals=budget), method, method.horizon(planned), n
-        )
-        result = _audited(Result._of(driver.run(clock, sampler, n, budget, report=report)))
-        if space := given_space(still):
-            result = result._judged(reach.checked(result.sampler, space.chart))
-        return _delivered(key, result, target)
-
-
-def _afresh(sampler: Sampler) -> Target:
-    """The target that a sampler was begun on."""
-    old, space = sampler.target, given_space(sampler.target)
-    target = arguments._new_target(
-        old.code, old.point_shape, old.lower, old.upper, old.starts, sampler.method
-    )
-    return target.replace(integers=space.chart.integers) if space else target
-
-
-def _beside(key: Array, sampler: Sampler, mesh: Mesh | None = None) -> Any:
-    return placement.beside((key, sampler), mesh, sampler.target.code.program.on_host)
-
-
-def _audited(result: Result) -> Result:
-    """Allow for a device that rounds worse than a CPU, or in a way that is not known."""
-    if result.guarantee == "certified" and not platform.current().proves:
-        result = result.replace(guarantee="assumed")
-    if not platform.current().ulps:
-        return result
-    sampler, doubt = rounding.on_coarse_device(result.sampler)
-    return result.replace(log_evidence_se=result.log_evidence_se + doubt)._judged(sampler)
-
-
-def _delivered(key: Array, result: Result, target: Target, mesh: Mesh | None = None) -> Result:
-    """Put a run's flat draws in the user's terms, and tie its results to the target's data."""
-    if given_space(result.sampler.target):
-        x, sampler = to_values(driver.new_clock(key).init_seed, result.sampler, result._draws, mesh)
-        result = result.replace(samples=x)._judged(sampler)
-    if not is_traced(target):
-        return result
-    x, sampler = result._draws, _following(result.sampler, target)
-    figures = {name: getattr(result, name) for name in ("log_evidence_se", "log_evidence_bounds")}
-    return result.replace(
-        samples=rules.draws(sampler, x),
-        log_evidence=rules.evidence(result.log_evidence, sampler, x),
-        sampler=sampler,
-        **rules.unknown(figures, sampler),
-    )
-
-
-def _following(sampler: Sampler, target: Target) -> Sampler:
-    """Give back the density and bounds that were held still, with their derivatives."""
-    if not is_traced(target):
-        return sampler
-    live = {name: getattr(target, name) for name in ("density", "lower", "upper")}
-    return sampler.replace(target=sampler.target.replace(**live))
-
-
-def _checked(result: Result, logdensity_fn: Any = None, args: Any = ()) -> Result:
-    """Raise or warn after an eager run.
-
-    The run itself is always compiled. For someone who is debugging, the density is then called
-    once as plain Python, at the point of most interest.
-    """
-    if is_traced(result.status):
-        return result
-    if logdensity_fn and any(map(jax.config.values.get, ("jax_disable_jit", "jax_debug_nans"))):
-        signs = Signs.of(result.sampler)
-        rows = [(signs.places, row) for row in (1, 0) if signs.place(row)]
-        for points, row in (rows + [(held(result._draws), 0)] * bool(result.num_draws))[:1]:
-            x = jax.tree.map(operator.itemgetter(row), points)
-            logdensity_fn(x, *(args if isinstance(args, tuple) else (args,)))
-    return result.check()
 
 
 def _new_call(sampler: Sampler) -> Sampler:

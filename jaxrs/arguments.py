@@ -158,7 +158,7 @@ def as_target(
     _check_box(lower, upper, starts, method)
     point = jax.ShapeDtypeStruct(point_shape, lower.dtype)
     density = _as_density(logdensity_fn, point, args, method)
-    return _new_target(density, point_shape, lower, upper, starts, method)
+    return new_target(density, point_shape, lower, upper, starts, method)
 
 
 def _on_domain(
@@ -180,7 +180,7 @@ def _on_domain(
     def on(chart: Chart) -> Target:
         point, space = jax.ShapeDtypeStruct(shape, lower.dtype), Space(chart=chart, density=density)
         flat = _as_density(Space.flat_density, point, (space,), method)
-        target = _new_target(flat, shape, *chart.box(), chart.placed(starts.T).T, method)
+        target = new_target(flat, shape, *chart.box(), chart.placed(starts.T).T, method)
         return target.replace(integers=chart.integers)
 
     # A method that makes no search for modes has its settings in terms of the bounds as given.
@@ -252,7 +252,7 @@ def _as_density(logdensity_fn: Callable[..., Any], like: Any, args: Any, method:
     return Density(program=program, constants=constants, arguments=jax.tree.leaves(args))
 
 
-def _new_target(
+def new_target(
     density: Density, shape: tuple[int, ...], lower: Any, upper: Any, starts: Any, method: Method
 ) -> Target:
     target = Target(

@@ -15,7 +15,7 @@ LAYERS = [
     "search intervals",
     "methods",
     "domains quadrature derivatives",
-    "modes wording verdicts result arguments api streaming many distribution",
+    "modes wording verdicts result arguments calls api streaming many distribution",
     "interop densities storage diagnostics plotting callback selftest",
 ]
 HEIGHTS = {part: height for height, layer in enumerate(LAYERS) for part in layer.split()}

@@ -18,7 +18,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxrs.compiler import platform
-from jaxrs.core import sharding
+from jaxrs.core import budgets, sharding
 from jaxrs.core.arrays import unfused
 from jaxrs.core.bits import fold, random_words, seed_from
 from jaxrs.core.excess import RatioTail
@@ -59,23 +59,11 @@ def start(clock: Clock, target: Target, method: Method, horizon: Any, n: int) ->
     apart, least = not method.reads_code, method.least_evals(target, horizon)
     if not is_traced(target.max_evals) and target.max_evals < least:
         shapes = _start.shapes(clock, target, method, horizon, apart=apart)
-        return _refused(_unbuilt(shapes, target), least + n)
+        return budgets.refused(budgets.unbuilt(shapes, _spent(target)), least + n)
     if not is_traced((clock, target)):
         with _without_collection():
             _compile_ahead(clock, target, method, horizon, n)
     return _start(clock, target, method, horizon, apart=apart)
-
-
-def _unbuilt(shapes: Sampler, target: Target) -> Sampler:
-    """A sampler that has seen nothing, laid out like any other."""
-    parts = shapes.proposal, shapes.state
-    proposal, state = uploaded(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), parts))
-    rows = len(shapes.history)
-    return shapes.method.new_sampler(_spent(target), proposal, np.inf, state, False, rows)
-
-
-def _refused(sampler: Sampler, least: int) -> Sampler:
-    return sampler.fail(True, Status.MAX_EVALS).replace(least_evals=np.int32(least))
 
 
 def _spent(target: Target) -> Target:
@@ -221,7 +209,7 @@ def run(
         learn = mesh is None and not fitted
         return _run_traced(clock, sampler, max_evals, n, lanes, learn, mesh)
     if mesh and not sampler.target.code.program.on_host:
-        sampler = _if_affordable(sampler, n, max_evals, lanes * devices)
+        sampler = budgets.if_affordable(sampler, n, max_evals, lanes * devices)
         return _run_on_mesh(clock, sampler, n, max_evals, lanes, mesh, report)
     if mesh:
         clock, sampler = gathered((clock, sampler))
@@ -229,16 +217,9 @@ def run(
         sampler = _replan(sampler, np.int32(n), max_evals, apart=True)
     pace = Pace.of(method, sampler.target, n, max_evals, fitted)
     elastic = pace.apart and method.takes_any_block
-    sampler = _if_affordable(sampler, n, max_evals, LEAST_BLOCK if elastic else pace.lanes)
+    sampler = budgets.if_affordable(sampler, n, max_evals, LEAST_BLOCK if elastic else pace.lanes)
     result = _run_in_pages(clock, sampler, n, max_evals, pace, report)
     return sharding.spread(mesh, result) if mesh else result
-
-
-def _if_affordable(sampler: Sampler, n: int, max_evals: Any, block: int) -> Sampler:
-    """Refuse a budget that would not pay for one block."""
-    if n and max_evals < block and int(sampler.status) == Status.OK:
-        return _refused(sampler, max(block, n) + int(sampler.num_evals))
-    return sampler
 
 
 def _whole_run(

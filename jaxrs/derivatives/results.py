@@ -84,7 +84,7 @@ def mean(fn: Callable[[Any], Any], sampler: Sampler | None, x: Any) -> Any:
     return closure.code.results.unflatten(m + s + unknown for m, s in pairs)
 
 
-def unless_jumps_move(fn: Closure, x: Any) -> Array:
+def unless_jumps_move(fn: Closure, x: Any) -> Any:
     """Zero, whose derivative is NaN by whatever moves a jump of `fn` among the draws."""
     return attach(np.zeros((), jnp.result_type(float)), probes.of_function, fn, x)
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxrs import api, arguments, verdicts
+from jaxrs import arguments, calls, verdicts
 from jaxrs.compiler import platform
 from jaxrs.core import placement
 from jaxrs.core.closure import Closure
@@ -160,7 +160,7 @@ def _compiled(
         (words, limit), lane, own = inputs
         target, finish = problem(data.args(own), method)
         own_key = jax.random.fold_in(jax.random.wrap_key_data(words, impl=kind), lane)
-        result = finish(own_key, api.sampled(own_key, target, method, n, limit))
+        result = finish(own_key, calls.sampled(own_key, target, method, n, limit))
         return _bare(result), Signs.of(result.sampler)
 
     own, words = list(map(arguments.as_argument, data.own)), jax.random.key_data(key)
@@ -204,7 +204,7 @@ def _eager(
         starts = np.concatenate([target.starts, points.reshape(-1, target.dim).T], 1)
         target = target.replace(starts=starts[:, :MAX_STARTS])
     left = np.int32(max(int(budget) - spent, 1))
-    result = finish(key, api.sampled(key, target, method, n, left))
+    result = finish(key, calls.sampled(key, target, method, n, left))
     result = result._judged(result.sampler.spend(spent))
     return result, result.explain()
 
