@@ -64,6 +64,8 @@ def save(path: str | os.PathLike[str], sampler: Sampler) -> None:
         header["domain"] = encode_if_known(space.chart.domain, arrays, "domain")
     if space and space.chart.cut and space.chart.cut.squeezed is not None:
         arrays["box.squeezed"] = space.chart.cut.squeezed
+    if not sampler.ready:  # `draw` may have to search again
+        arrays["box.starts"] = target.starts
     arrays |= layout_of(sampler.method).pack(sampler)
     arrays |= {f"box.{name}": getattr(target, name) for name in _BOX}
     arrays |= zip(_PROBES, (points, *probes.measure(sampler, points)), strict=True)
@@ -141,6 +143,7 @@ def load(
     target = arguments.as_target(logdensity_fn, lower, upper, None, args, None, method, domain, cut)
     if not all(np.array_equal(getattr(target, side), box[side]) for side in _BOX[:2]):
         raise ValueError(f"{path} was saved with another domain. Pass the same, or fit again.")
+    box["starts"] = arrays.get("box.starts", target.starts)
     target = target.replace(**box, max_evals=None, eval_cost=None, integers=None, hidden_sums=None)
     try:
         sampler = layout_of(method).unpack(arrays, method=method, target=target)

@@ -231,3 +231,15 @@ def test_functions_and_custom_args_are_asked_for_again(tmp_path):
         jaxrs.load(tmp_path / "s.npz", own, method=method)
     loaded = jaxrs.load(tmp_path / "s.npz", own, args=args, method=method)
     assert_follows(jaxrs.draw(KEY, loaded, 20_000).samples, CDF)
+
+
+@pytest.mark.slow
+def test_a_run_that_ran_out_is_taken_up_from_its_starts(tmp_path):
+    def island(x):
+        return jnp.where(abs(x - 700.3) < 0.3, 0.0, -jnp.inf)
+
+    key, path = jax.random.key(0), tmp_path / "sampler.npz"
+    with pytest.raises(jaxrs.SamplingError, match="MAX_EVALS") as caught:
+        jaxrs.sample(key, island, 2000, starts=[700.2], max_evals=10)
+    jaxrs.save(path, caught.value.result.sampler)
+    assert (abs(jaxrs.draw(key, jaxrs.load(path, island), 2000).samples - 700.3) < 0.31).all()
