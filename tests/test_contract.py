@@ -51,13 +51,13 @@ def known(mean, lower=-1.0, upper=3.0):
 
 
 def few(name):
-    """The paper's ERS adapts for as long as it draws, which is slow in unoptimised code."""
-    return 1000 if name == "ERS.paper" else N
+    """The paper's ERS refines for as long as it draws. Only its first test makes all N."""
+    return 2000 if name == "ERS.paper" else N
 
 
-def sample(name, mean=0.5, key=KEY, n=N, **changes):
+def sample(name, mean=0.5, key=KEY, n=None, **changes):
     options = BOX | {"args": (mean,), "method": METHODS[name][0]} | changes
-    return jaxrs.sample(key, logdensity, n, **options)
+    return jaxrs.sample(key, logdensity, n or few(name), **options)
 
 
 @functools.cache
@@ -68,10 +68,10 @@ def first_run(name):
 @every_method()
 def test_draws_are_right_and_follow_the_key(name):
     result = first_run(name)
-    known(0.5).verify(result)
+    known(0.5).verify(result if few(name) == N else sample(name, n=N))
     assert result.status is Status.OK and result.guarantee == METHODS[name][1]
-    assert result.samples.shape == (N,) and result.samples.dtype == np.float32
-    np.testing.assert_allclose(result.acceptance_rate, N / result.num_evals, rtol=1e-6)
+    assert result.samples.shape == (few(name),) and result.samples.dtype == np.float32
+    np.testing.assert_allclose(result.acceptance_rate, few(name) / result.num_evals, rtol=1e-6)
     np.testing.assert_array_equal(sample(name).samples, result.samples)
     assert (sample(name, key=jax.random.key(1)).samples != result.samples).mean() > 0.99
     known(0.5).verify(jaxrs.draw(jax.random.key(2), result.sampler, N))
@@ -95,7 +95,7 @@ def test_a_reloaded_sampler_gives_the_same_draws(name, tmp_path):
     sampler = first_run(name).sampler
     jaxrs.save(tmp_path / "sampler.npz", sampler)
     loaded = jaxrs.load(tmp_path / "sampler.npz", logdensity)
-    before, after = (jaxrs.draw(KEY, one, N).samples for one in (sampler, loaded))
+    before, after = (jaxrs.draw(KEY, one, few(name)).samples for one in (sampler, loaded))
     np.testing.assert_array_equal(before, after)
 
 
@@ -121,12 +121,14 @@ def test_num_evals_is_true_and_no_point_is_outside_the_box(name):
     if guarantee == "certified":
         method = dataclasses.replace(method, bound_fn=bound_fn)
     upper = 3.0 if method.needs_finite_box else np.inf
-    result = jaxrs.sample(KEY, counted, N, lower=-1, upper=upper, args=(0.5,), method=method)
+    result = jaxrs.sample(
+        KEY, counted, few(name), lower=-1, upper=upper, args=(0.5,), method=method
+    )
     points = np.concatenate(seen)
     assert result.num_evals == len(points)
     assert ((points >= -1) & (points <= upper)).all()
     seen.clear()
-    assert jaxrs.draw(KEY, result.sampler, N).num_evals == sum(map(len, seen))
+    assert jaxrs.draw(KEY, result.sampler, few(name)).num_evals == sum(map(len, seen))
 
 
 @every_method(quick=["SRS"])
@@ -162,7 +164,7 @@ def test_step_runs_in_scan(name):
 def test_a_budget_is_kept_or_refused_and_can_be_raised(name):
     for budget in (10, 300, 3000):
         try:
-            result = sample(name, n=few(name), max_evals=budget)
+            result = sample(name, max_evals=budget)
         except jaxrs.SamplingError as error:
             result = error.result
             assert result.status is Status.MAX_EVALS
@@ -174,14 +176,14 @@ def test_a_budget_is_kept_or_refused_and_can_be_raised(name):
 @every_method(quick=["SRS"])
 def test_on_a_gpus_schedule(name, gpus, tmp_path):
     n, path = few(name), tmp_path / "sampler.npz"
-    result = sample(name, n=n)
+    result = sample(name)
     known(0.5).verify(result)
     assert result.guarantee == METHODS[name][1] and result.samples.devices() == {gpus[0]}
-    np.testing.assert_array_equal(sample(name, n=n).samples, result.samples)
+    np.testing.assert_array_equal(sample(name).samples, result.samples)
     jaxrs.save(path, result.sampler)
     known(0.5).verify(jaxrs.draw(jax.random.key(2), jaxrs.load(path, logdensity), n))
     with pytest.raises(jaxrs.SamplingError, match="NO_MASS"):
-        sample(name, np.nan, n=n)
+        sample(name, np.nan)
 
 
 @every_method(quick=["SRS"])
