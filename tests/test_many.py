@@ -115,8 +115,11 @@ def test_a_lane_with_bad_data_fails_alone():
 @pytest.mark.slow
 def test_the_budget_is_each_lanes():
     with pytest.warns(RuntimeWarning, match="2 with MAX_EVALS"):
-        result = run(np.zeros(2), max_evals=5000)
-    assert (result.num_evals < 15_000).all()
+        result = run(np.zeros(2), max_evals=1000)
+    assert not result.num_evals.any() and "at least" in result.explain(0)
+    with pytest.warns(RuntimeWarning, match="2 with MAX_EVALS"):
+        result = run(np.zeros(2), max_evals=7000)
+    assert ((result.num_evals > 0) & (result.num_evals < 14_000)).all()
     assert not run(CENTRES, max_evals=40_000).status.any()
 
 

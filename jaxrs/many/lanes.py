@@ -104,11 +104,7 @@ def sample_lanes(
     program, least = _outline(problem, data, first, n)
     # A density on the host keeps its float64 data only in an eager call.
     whole = program.on_host or effort == "thorough" or (first is not method and n > _MOST_QUICK)
-    if budget < least and not whole:
-        raise ValueError(
-            f"max_evals is {budget:,} for each lane, but a lane's set-up and {n:,} draws take at "
-            f"least {least + n:,} evaluations. Raise it."
-        )
+    whole |= bool(budget < least)  # only a whole call can refuse a budget unspent
     long = len(data) * max(n, 1000) * program.work > _LONG_WORK
     hard: dict[int, Any] = dict.fromkeys(range(len(data))) if whole else {}
     tries = () if whole else _compiled(key, problem, n, data, first, budget, mesh, long)
