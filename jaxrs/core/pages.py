@@ -34,7 +34,7 @@ def block_size(method: Method, n: int, max_evals: Any) -> int:
     """As wide as the device likes, unless the last block could then overrun a tight budget."""
     spare = 0 if is_traced(max_evals) else max(int(max_evals) - n, 0)
     room = min(n // _WIDE_PARTS, spare // _SPARE_PARTS, platform.current().widest_block)
-    return method.block_size(n, 2 ** room.bit_length() // 2)
+    return method.block_size(n, 2 ** (room.bit_length() - 1)) if room else method.block_size(n)
 
 
 def blocks_per_turn(target: Target, lanes: int) -> np.int32:
