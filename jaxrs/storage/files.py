@@ -120,7 +120,7 @@ def load(
         saved_domain = decode(header.get("domain"), arrays)
         if method is None and "function" not in saved_settings.values():
             method = METHODS[name](**saved_settings)
-        box = {side: arrays[f"box.{side}"] for side in _BOX}
+        box: dict[str, Any] = {side: arrays[f"box.{side}"] for side in _BOX}
         cut = Cut(lower=box["lower"], squeezed=arrays.get("box.squeezed"))
         ends: Any = [box[side].reshape(shape) for side in _BOX[:2]]
         saved_probes: list[Any] = [arrays[key] for key in _PROBES]
