@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxrs import arguments, calls
-from jaxrs.core import driver, placement
+from jaxrs.core import driver, placement, sharding
 from jaxrs.core.bits import random_words
 from jaxrs.core.kernel import accept_reject, words_shape
 from jaxrs.core.method import Method, Sampler
@@ -86,7 +86,7 @@ def sample(
     n = arguments.as_num_draws(n)
     budget = arguments.as_max_evals(max_evals, n)
     mesh = arguments.as_mesh(mesh, n)
-    with usual_settings(), _progress_bar(progress, n) as report:
+    with usual_settings(), sharding.tracing_for(mesh), _progress_bar(progress, n) as report:
         key, method = arguments.as_key(key), arguments.as_method(method)
         target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method, domain)
         result = calls.sampled(key, target, method, n, budget, mesh, report)

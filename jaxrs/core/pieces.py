@@ -15,7 +15,7 @@ from jaxrs.compiler.jaxprs import shape_of
 from jaxrs.compiler.kernels import Effort
 from jaxrs.compiler.marks import deferring
 from jaxrs.compiler.stages import Stages
-from jaxrs.core.placement import uploaded
+from jaxrs.core.placement import on_one_mesh, uploaded
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.target import Density, Target, Topic
 
@@ -116,7 +116,8 @@ class Piece:
             return code, arrays, False
 
         def function(*arrays: list[Any]) -> Any:
-            return self._function(*map(_rebuild, forms, arrays))
+            with on_one_mesh(arrays) as placed:
+                return self._function(*map(_rebuild, forms, placed))
 
         function.__name__ = name = self._function.__name__.lstrip("_")
         nodes = jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, Density))

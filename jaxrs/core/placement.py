@@ -60,6 +60,39 @@ def uploaded(tree: Tree) -> Tree:
     return jax.tree.map(upload, tree)
 
 
+@contextlib.contextmanager
+def on_one_mesh(tree: Tree) -> Iterator[Tree]:
+    """Trace with all arrays on the mesh that is in any one's type: those off it would not mix."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)]
+    meshes = [mesh for mesh in (*meshes, jax.sharding.get_abstract_mesh()) if mesh.explicit_axes]
+    if not meshes:
+        yield tree
+        return
+    with jax.sharding.use_abstract_mesh(meshes[0]):
+        yield jax.tree.map(lambda x: jax.sharding.reshard(x, jax.typeof(x).sharding.spec), tree)
+
+
+def copies(tree: Tree) -> Tree:
+    """With each traced array whose type is sharded copied whole to every device."""
+
+    def copy(leaf: Any) -> Any:
+        if not (isinstance(leaf, jax.core.Tracer) and any(jax.typeof(leaf).sharding.spec)):
+            return leaf
+        return jax.sharding.reshard(leaf, PartitionSpec())
+
+    return jax.tree.map(copy, tree)
+
+
+def laid_out_as(model: Tree, tree: Tree) -> Tree:
+    """Shard each leaf as the model's type says."""
+
+    def lay_out(model: Any, leaf: Any) -> Any:
+        layout = jax.typeof(model).sharding
+        return jax.sharding.reshard(leaf, layout) if any(layout.spec) else leaf
+
+    return jax.tree.map(lay_out, model, tree)
+
+
 def _is_placed(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
 

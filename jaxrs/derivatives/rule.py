@@ -13,6 +13,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxrs.core.pieces import Piece
+from jaxrs.core.placement import copies, laid_out_as
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.settings import usual_settings
 
@@ -20,8 +21,8 @@ T = TypeVar("T")
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """A function or a method, as one `Piece`."""
-    piece = Piece(function, whole=True)
+    """A function or a method, as one `Piece`. On a mesh, each device works on whole arrays."""
+    piece = Piece(functools.wraps(function)(lambda *args: function(*copies(args))), whole=True)
     return functools.wraps(function)(lambda *args: piece(*args))
 
 
@@ -62,7 +63,7 @@ def attach(
             return surrogate(rebuild(now.values()), rebuild(moving), fixed, **more)
 
         at, along = ([source[i] for i in wanted] for source in (leaves, tangents[1]))
-        return attached(*primals), jvp(moved, at, along, fixed)
+        return attached(*primals), laid_out_as(primals[0], jvp(moved, at, along, fixed))
 
     attached.defjvp(rule, symbolic_zeros=True)
     return attached(held(value), leaves, held(fixed))

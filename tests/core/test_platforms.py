@@ -91,6 +91,42 @@ def test_a_mesh_takes_args_from_anywhere(layout, gpus):
     assert_follows(x, CDF)
 
 
+@pytest.fixture
+def explicit():
+    """A mesh whose axis is part of an array's type, and centres that are sharded over it."""
+    mesh = jax.make_mesh((2,), ("rows",), (AxisType.Explicit,), devices=jax.devices()[:2])
+    return mesh, jax.device_put(CENTRE, NamedSharding(mesh, PartitionSpec("rows")))
+
+
+@pytest.mark.slow
+def test_sharded_draws_have_a_gradient_under_an_ambient_mesh(explicit):
+    mesh, centre = explicit
+
+    def mean(centre):
+        return jaxrs.sample(KEY, normal, 100, args=(centre,), mesh=mesh, **BOX).samples.mean()
+
+    with jax.set_mesh(mesh):
+        np.testing.assert_allclose(jax.jit(jax.grad(mean))(centre), 1 / len(CENTRE), rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_traced_density_may_name_the_ambient_mesh(explicit):
+    def draws(centre):
+        def density(x):
+            return -jnp.dot(x - centre, x - centre, out_sharding=PartitionSpec()) / 2 / len(centre)
+
+        return jaxrs.sample(KEY, density, N, **BOX).samples
+
+    with jax.set_mesh(explicit[0]):
+        assert_follows(jax.jit(draws)(explicit[1]), CDF)
+
+
+@pytest.mark.slow
+def test_a_distribution_takes_sharded_args(explicit):
+    log_prob = jaxrs.Distribution(normal, args=(explicit[1],)).log_prob(2.0)
+    np.testing.assert_allclose(log_prob, stats.norm(3).logpdf(2), rtol=1e-5)
+
+
 @pytest.mark.slow
 def test_many_lanes_on_a_mesh(gpus):
     mesh, centres = jax.make_mesh((2,), ("lanes",), devices=gpus), np.linspace(2, 4, 20)[:, None]
