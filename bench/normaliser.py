@@ -63,7 +63,7 @@ def normaliser() -> Iterator[Row]:
     turns = np.array(
         [
             [fresh.output_of(["bench.normaliser", job])["seconds"] for job in ("gradient", "nuts")]
-            for _ in range(3)
+            for _ in range(9)
         ]
     )
     detail = "{:.1f} and {:.1f} s".format(*np.median(turns, 0))

@@ -4,10 +4,8 @@ Traced, a run is one nest of device loops. Eager, the host drives the same loops
 that hold neither the density nor `n`, and so are compiled once.
 """
 
-import contextlib
 import functools
-import gc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -25,7 +23,7 @@ from jaxrs.core.excess import RatioTail
 from jaxrs.core.fill import Draws, blank, fill
 from jaxrs.core.method import LEAST_BLOCK, Method, Sampler
 from jaxrs.core.pages import Pace, Pages, Report, block_size, blocks_per_turn
-from jaxrs.core.pieces import Piece, prepare_density
+from jaxrs.core.pieces import Piece, prepare_density, without_collection
 from jaxrs.core.placement import gathered, uploaded
 from jaxrs.core.pytree import Pytree, is_traced, select
 from jaxrs.core.run import Run
@@ -61,7 +59,7 @@ def start(clock: Clock, target: Target, method: Method, horizon: Any, n: int) ->
         shapes = _start.shapes(clock, target, method, horizon, apart=apart)
         return budgets.refused(budgets.unbuilt(shapes, _spent(target)), least + n)
     if not is_traced((clock, target)):
-        with _without_collection():
+        with without_collection():
             _compile_ahead(clock, target, method, horizon, n)
     return _start(clock, target, method, horizon, apart=apart)
 
@@ -82,18 +80,6 @@ def _compile_ahead(clock: Clock, target: Target, method: Method, horizon: Any, n
             pace.prepare(clock.fill_seed, sampler, pace.empty_page(target))
     if apart:
         prepare_density(target)
-
-
-@contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """Tracing makes many objects that live on. Sweeping them takes a tenth of a first call."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()
 
 
 @functools.partial(Piece, stepwise=True)

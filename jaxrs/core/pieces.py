@@ -1,8 +1,10 @@
 """Compiled pieces of a run, and the evaluations that the host makes between their stages."""
 
+import contextlib
 import functools
+import gc
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -134,6 +136,18 @@ class Piece:
         code = _Code(run, jax.tree.map(shape_of, program.out_info), jaxprs.size(program.jaxpr))
         (density_code if programs or self._whole else shared_code).put(key, code)
         return code, arrays, True
+
+
+@contextlib.contextmanager
+def without_collection() -> Iterator[None]:
+    """Tracing makes many objects that live on. Sweeping them takes a tenth of a first call."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def _typeof(array: Any) -> Any:

@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxrs.core.pieces import Piece
+from jaxrs.core.pieces import Piece, without_collection
 from jaxrs.core.placement import copies, laid_out_as
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.settings import usual_settings
@@ -23,7 +23,7 @@ T = TypeVar("T")
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """A function or a method, as one `Piece`. On a mesh, each device works on whole arrays."""
     piece = Piece(functools.wraps(function)(lambda *args: function(*copies(args))), whole=True)
-    return functools.wraps(function)(lambda *args: piece(*args))
+    return functools.wraps(function)(without_collection()(lambda *args: piece(*args)))
 
 
 def held(tree: T) -> T:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import locate, spacing
+from jaxrs.core.arrays import locate, spacing, unfused
 from jaxrs.quadrature.line import Line
 from jaxrs.quadrature.panels import Panels, between_integers
 from jaxrs.quadrature.table import Table
@@ -39,7 +39,7 @@ def shares(line: Line, table: Table, panels: Panels, shift: Shift | None = None)
         slope = (last - first) / jnp.where(rigid, 1, right - left)
         moved, growth = nodes.x + first + slope * jnp.where(rigid, 0, nodes.x - left), 1 + slope
         log_f = jnp.where(safe, between_integers(line, jnp.where(safe, moved, table.centre)), log_f)
-    top, mass, _ = panels.integrate(line, nodes, log_f - table.log_total)
+    top, mass, _ = panels.integrate(line, nodes, unfused(log_f - table.log_total))
     return jnp.exp(top) * mass * growth
 
 

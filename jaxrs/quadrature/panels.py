@@ -126,7 +126,8 @@ class Panels(Pytree):
         # Near the pivot, rounding moves a node. The power law across the panel takes it back.
         trend = lax.stop_gradient(jnp.where(ends, rise / nodes.span, 0)).clip(-1, 4)
         heights = f * jnp.abs(nodes.meant + trend * nodes.slip)
-        mass, odd, even, first = dot(_RULES.astype(f.dtype), heights)
+        # As a product of matrices, its transpose would be slow.
+        mass, odd, even, first = ((w[:, None] * heights).sum(0) for w in _RULES.astype(f.dtype))
         mass, error = mass * span, (jnp.abs(odd) + jnp.abs(even)) * span
 
         if line.is_integer:
