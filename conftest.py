@@ -1,5 +1,6 @@
 """Settings shared by the tests and the doctests. Nearly all of a test's time is compiling."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -19,6 +20,9 @@ os.environ.setdefault("MPLBACKEND", "agg")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent / ".jax_cache"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+# Tracing makes millions of objects that live on, and pytest's deep stack goes into each location.
+gc.set_threshold(100_000, 10, 20)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 @pytest.fixture

@@ -121,14 +121,13 @@ def test_num_evals_is_true_and_no_point_is_outside_the_box(name):
     if guarantee == "certified":
         method = dataclasses.replace(method, bound_fn=bound_fn)
     upper = 3.0 if method.needs_finite_box else np.inf
-    result = jaxrs.sample(
-        KEY, counted, few(name), lower=-1, upper=upper, args=(0.5,), method=method
-    )
+    n = 2000 if name == "AStar" else few(name)  # it calls back for each draw
+    result = jaxrs.sample(KEY, counted, n, lower=-1, upper=upper, args=(0.5,), method=method)
     points = np.concatenate(seen)
     assert result.num_evals == len(points)
     assert ((points >= -1) & (points <= upper)).all()
     seen.clear()
-    assert jaxrs.draw(KEY, result.sampler, few(name)).num_evals == sum(map(len, seen))
+    assert jaxrs.draw(KEY, result.sampler, n).num_evals == sum(map(len, seen))
 
 
 @every_method(quick=["SRS"])
@@ -154,7 +153,8 @@ def test_vmap_over_keys_args_and_bounds_with_bad_lanes(name):
 def test_step_runs_in_scan(name):
     sampler = jaxrs.init(KEY, logdensity, **BOX, args=(0.5,), method=METHODS[name][0])
     keys = jax.random.split(jax.random.key(1), 40)
-    sampler, batches = jax.lax.scan(lambda sampler, key: jaxrs.step(key, sampler), sampler, keys)
+    scan = functools.partial(jax.lax.scan, lambda sampler, key: jaxrs.step(key, sampler))
+    sampler, batches = (optimised_jit(scan) if name == "ERS.paper" else scan)(sampler, keys)
     assert sampler.status == Status.OK
     assert (np.asarray(batches.log_ratio) <= 0).all()
     assert_follows(np.asarray(batches.proposals)[np.asarray(batches.accepted)], known(0.5).answer)
