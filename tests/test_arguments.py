@@ -142,6 +142,7 @@ def test_a_missing_extra_says_how_to_install_it(monkeypatch):
         require("numpyro", "sample_numpyro")
 
 
+@pytest.mark.slow
 def test_importing_starts_no_backend_and_loads_no_extra():
     program = """
 import sys, jax

@@ -193,7 +193,7 @@ def test_float64(name, x64):
     known(0.5).verify(result)
 
 
-@every_method(quick=["ERS"])
+@every_method(quick=["SRS"])
 def test_lowers_for_accelerators(name):
     dim = {"ARS": None, "InverseCDF": None, "ERS": 5}.get(name, 2)  # ERS has all its parts in 5-D
     run = functools.partial(

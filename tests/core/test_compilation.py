@@ -191,6 +191,7 @@ def test_a_heavy_density_is_evaluated_in_many_short_calls(monkeypatch):
 
 
 @pytest.mark.parametrize("switch", [jax.disable_jit, jax.debug_nans])
+@pytest.mark.slow
 def test_debugging_switches_let_the_density_see_a_real_point(switch):
     seen = []
 

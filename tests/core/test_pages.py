@@ -8,7 +8,6 @@ import pytest
 import jaxrs
 from jaxrs.core import ahead, output, pages
 from tests.checks import assert_follows
-from tests.compiling import slow_but
 
 KEY = jax.random.key(0)
 N = 5 * 2**20
@@ -26,18 +25,19 @@ def outcome(sampler, **options):
 
 
 @pytest.mark.filterwarnings("ignore:.*NaN")
-@pytest.mark.parametrize("x64", slow_but([False], [False, True]))
+@pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize(
     ("blemish", "max_evals", "status"),
     [
-        pytest.param(-9.0, None, "OK", marks=pytest.mark.slow),
+        (-9.0, None, "OK"),
         (0.2, None, "OK"),
-        pytest.param(np.nan, None, "OK", marks=pytest.mark.slow),
+        (np.nan, None, "OK"),
         (np.inf, None, "INFINITE_DENSITY"),
-        pytest.param(-9.0, 7 * 10**6, "MAX_EVALS", marks=pytest.mark.slow),
+        (-9.0, 7 * 10**6, "MAX_EVALS"),
     ],
     ids=["uneventful", "raised bound", "NaN", "failure", "spent budget"],
 )
+@pytest.mark.slow
 def test_pages_side_by_side_are_those_filled_in_turn(blemish, max_evals, status, x64, monkeypatch):
     joined, join = [], ahead._joined
     monkeypatch.setattr(ahead, "_joined", lambda *parts: joined.append(1) or join(*parts))

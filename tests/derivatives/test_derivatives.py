@@ -98,6 +98,7 @@ def test_the_evidence_has_the_cumulants_for_derivatives():
     assert_within(second, variance, ((fourth + 2 * variance**2) / N) ** 0.5)
 
 
+@pytest.mark.slow
 def test_a_mean_over_integers_from_a_sampler_fitted_inside_the_derivative():
     def mean(logit):
         def logdensity(k):

@@ -54,6 +54,7 @@ def test_a_conjugate_model_gives_its_posterior_and_evidence():
     )
 
 
+@pytest.mark.slow
 def test_the_likelihood_leaves_out_masked_rows_and_sums_over_labels():
     y, seen = np.float32([0.3, np.nan, 19.0]), np.array([True, False, True])
 

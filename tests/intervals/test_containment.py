@@ -163,7 +163,7 @@ GROUPS["compositions"] = {
 }
 
 
-QUICK = {(group, "float64") for group in "elementary binary logic idioms".split()}
+QUICK = {(group, "float64") for group in ("elementary", "logic")}
 
 
 def boxes_and_points(dtype):

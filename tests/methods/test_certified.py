@@ -196,6 +196,7 @@ def test_the_squeeze_spares_most_evaluations_and_the_bracket_is_tight():
 
 
 @BOTH
+@pytest.mark.slow
 def test_a_users_bounds_are_checked(method):
     def bound_fn(lower, upper, rate):
         return -upper, -rate * lower

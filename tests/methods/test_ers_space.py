@@ -19,7 +19,7 @@ def student_to_uniform(x, freedom=5):
     return stats.t.cdf(x / np.sqrt((freedom + before) / degrees), degrees)
 
 
-QUICK = "long ridge", "unlike scales", "improper off the axes"
+QUICK = "long ridge", "unlike scales"
 
 
 @pytest.mark.parametrize("name", slow_but(QUICK, PLANE.cases))

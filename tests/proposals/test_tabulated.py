@@ -79,6 +79,7 @@ def test_long_runs_are_right_with_a_table_and_without(name):
 
 
 @pytest.mark.parametrize("shortfall", [0.3, 3.0], ids=["raised", "fitted again"])
+@pytest.mark.slow
 def test_a_bound_that_breaks_under_the_table_is_mended(shortfall):
     sampler = jaxrs.fit(KEY, lambda x: -(x**2) / 2)
     assert Table.of(sampler)

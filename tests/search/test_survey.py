@@ -27,7 +27,7 @@ SURE = {
     "poles": (1, 2),
 }
 CASES = [(kind, dim) for kind, dims in SURE.items() for dim in dims]
-QUICK = ("terms", 2), ("lattices", 2)
+QUICK = [("lattices", 2)]
 
 
 def scores(kind, dim):

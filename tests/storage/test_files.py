@@ -113,6 +113,7 @@ def test_a_spoiled_file(path, spoil, words):
         jaxrs.load(path, logdensity)
 
 
+@pytest.mark.slow
 def test_no_flipped_bit_gets_another_error_out_or_changes_the_sampler(path):
     good, bound = path.read_bytes(), jaxrs.load(path, logdensity).log_bound
     directory, refused = good.index(b"PK\x01\x02"), 0
