@@ -122,16 +122,11 @@ def every_joint_value(model, flat):
 @pytest.mark.parametrize(
     "model",
     [
-        chain,
-        *(
-            pytest.param(model, marks=pytest.mark.slow)
-            for model in (
-                *(nested_plates, python_loop, backwards, second_order),
-                *(two_chains_in_a_plate, one_way, dependent_support),
-            )
-        ),
+        *(chain, nested_plates, python_loop, backwards, second_order),
+        *(two_chains_in_a_plate, one_way, dependent_support),
     ],
 )
+@pytest.mark.slow
 def test_sums_and_draws_agree_with_every_joint_value(model):
     flat, n = FlatModel(Call(model, (), {})), 20_000
     assert not flat.integers

@@ -12,9 +12,10 @@ from jaxrs.methods.ers import flow_plan
 from jaxrs.methods.ers.plan import Plan
 from jaxrs.modes import MOST_DRAWS
 from tests.checks import assert_within
-from tests.compiling import slow_but
 from tests.methods.test_ers_space import student_to_uniform
 from tests.targets import LOG_SQRT_2PI, Case, Zoo, unread
+
+pytestmark = pytest.mark.slow
 
 KEY, N, DIM = jax.random.key(0), 30_000, 6
 
@@ -123,9 +124,7 @@ SIX = Zoo(
 )
 
 
-@pytest.mark.parametrize(
-    "name", slow_but(["funnel", "mirrored modes", "far bounds", "improper"], SIX.cases)
-)
+@pytest.mark.parametrize("name", SIX.cases)
 def test_six_dimensions(name):
     case = SIX.cases[name]
     if isinstance(case.answer, Status):
@@ -138,7 +137,6 @@ def test_six_dimensions(name):
     assert 0 < N * result.mass_above_bound < 1.01  # one draw's worth is allowed for at a cliff
 
 
-@pytest.mark.slow
 def test_the_mass_above_the_bound_is_as_reported():
     """Exact draws say how much there is: the mean of (1 - M g / f), where that is positive."""
     rng, reported, true = np.random.default_rng(0), [], []
@@ -172,19 +170,16 @@ def test_the_modes_are_listed_with_their_shares():
     assert complete and "\n  modes            2\n" in repr(result)
 
 
-@pytest.mark.slow
 def test_a_narrow_mode_among_wide_ones_is_found_whatever_the_key():
     for seed in range(1, 6):
         SIX.cases["scattered"].verify(SIX.sample("scattered", 2000, seed))
 
 
-@pytest.mark.slow
 def test_modes_that_there_was_no_budget_to_look_beyond_give_a_warning():
     with pytest.warns(RuntimeWarning, match="narrow modes.*max_evals"):
         SIX.sample("scattered", 1000, max_evals=120_000)
 
 
-@pytest.mark.slow
 def test_a_saved_transport_gives_the_same_draws(tmp_path):
     sampler = SIX.sample("mirrored modes", N).sampler
     jaxrs.save(tmp_path / "sampler.npz", sampler)
@@ -194,7 +189,6 @@ def test_a_saved_transport_gives_the_same_draws(tmp_path):
     assert first.mass_above_bound == second.mass_above_bound
 
 
-@pytest.mark.slow
 def test_a_mode_that_the_search_missed_is_covered_when_a_draw_meets_it():
     spiked = normals([0 * ONES, 0.8 * ONES], [1.0, 0.12], [0.95, 0.05])
 
@@ -214,7 +208,6 @@ def test_a_mode_that_the_search_missed_is_covered_when_a_draw_meets_it():
     assert result.sampler.proposal.transport.count == 2
 
 
-@pytest.mark.slow
 def test_a_density_with_no_gradient_is_searched_without_one():
     case, points = SIX.cases["far bounds"], []
 
@@ -227,7 +220,6 @@ def test_a_density_with_no_gradient_is_searched_without_one():
     assert result.num_evals == sum(points)
 
 
-@pytest.mark.slow
 def test_a_gradient_that_is_wrong_does_no_harm():
     def logdensity(x):
         return -(jax.lax.stop_gradient(x - 5) ** 2).sum() / 2 - (x**2).sum() / 2
@@ -242,7 +234,6 @@ def test_a_dear_density_is_fitted_for_longer():
     assert dear > 2 * cheap
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dim", "case"),
     [
@@ -259,7 +250,6 @@ def test_more_dimensions(dim, case, x64):
     assert result.acceptance_rate >= case.rate
 
 
-@pytest.mark.slow
 def test_a_shell_in_three_dimensions():
     """A thin shell, tilted so that it has one mode."""
 
@@ -279,7 +269,6 @@ def test_a_shell_in_three_dimensions():
     assert result.acceptance_rate > 0.2
 
 
-@pytest.mark.slow
 def test_under_jit_and_vmap():
     def centred(key, centre):
         return jaxrs.sample(key, lambda x: case.logdensity(x - centre), 5000, dim=12)

@@ -12,8 +12,7 @@ from tests.methods.test_ers_posteriors import normals, scattered
 from tests.targets import Case, mixture
 
 KEY, N = jax.random.key(0), 20_000
-slow = pytest.mark.slow
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error")]
 
 
 def needle(dim, at=1.3, width=1e-3):
@@ -31,17 +30,16 @@ KINKED = Case(kinked, mixture((0.5, stats.norm(0, 30)), (0.5, stats.laplace(3.7,
     ("dim", "case"),
     [
         (2, needle(2)),
-        pytest.param(1, KINKED, marks=slow),
-        pytest.param(3, needle(3), marks=slow),
-        pytest.param(12, needle(12, 0.5, 0.01), marks=slow),
-        pytest.param(12, scattered(20, 12, 0), marks=slow),
+        (1, KINKED),
+        (3, needle(3)),
+        (12, needle(12, 0.5, 0.01)),
+        (12, scattered(20, 12, 0)),
     ],
 )
 def test_every_term_is_found(dim, case):
     case.verify(jaxrs.sample(KEY, case.logdensity, N, dim=dim))
 
 
-@slow
 @pytest.mark.parametrize(("count", "dim"), [(3, 12), (2, 20)])
 def test_narrow_modes_under_the_slopes_of_wide_ones(count, dim):
     for seed in range(5):
@@ -49,7 +47,6 @@ def test_narrow_modes_under_the_slopes_of_wide_ones(count, dim):
         case.verify(jaxrs.sample(KEY, case.logdensity, 5000, dim=dim))
 
 
-@pytest.mark.slow
 def test_terms_with_no_mass_in_the_domain_do_no_harm():
     def logdensity(x):
         terms = norm.logpdf(x, np.array([[0.0], [0.5], [9.0]]), np.array([[1.0], [1e-3], [1e-3]]))
@@ -59,7 +56,6 @@ def test_terms_with_no_mass_in_the_domain_do_no_harm():
     Case(logdensity, stats.truncnorm(-2, 2).cdf, -2, 2).verify(result)
 
 
-@slow
 def test_under_jit_and_vmap():
     def moved(key, shift):
         return jaxrs.sample(key, lambda x: case.logdensity(x - shift), N, dim=2)
