@@ -22,8 +22,19 @@ T = TypeVar("T")
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """A function or a method, as one `Piece`. On a mesh, each device works on whole arrays."""
-    piece = Piece(functools.wraps(function)(lambda *args: function(*copies(args))), whole=True)
-    return functools.wraps(function)(without_collection()(lambda *args: piece(*args)))
+
+    @functools.wraps(function)
+    def on_copies(*args: Any) -> T:
+        return function(*copies(args))
+
+    piece = Piece(on_copies, whole=True)
+
+    @functools.wraps(function)
+    def call(*args: Any) -> T:
+        with without_collection():
+            return piece(*args)
+
+    return call
 
 
 def held(tree: T) -> T:
