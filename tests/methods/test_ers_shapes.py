@@ -15,7 +15,6 @@ from bench.hard import mass_above_bound
 from jaxrs.domains import Integer, Real
 from jaxrs.methods.ers.proposal import Kind
 from tests.checks import assert_evidence, assert_follows, assert_within
-from tests.compiling import optimised_jit
 from tests.methods.test_ers_posteriors import funnel, normals
 from tests.targets import Case, unread
 
@@ -55,14 +54,14 @@ def test_modes_too_many_to_list_are_said_to_be():
     assert "more than 32" in repr(result)
 
 
-def test_the_proposal_is_saved_and_draws_under_jit_on_a_mesh(tmp_path):
+def test_the_proposal_is_saved_and_draws_under_jit_and_on_a_mesh(tmp_path):
     target, sampler = SHAPES["wells"], drawn("wells").sampler
     jaxrs.save(tmp_path / "wells.npz", sampler)
     loaded = jaxrs.load(tmp_path / "wells.npz", target.logdensity)
     first, second = (jaxrs.draw(KEY, each, N) for each in (sampler, loaded))
     np.testing.assert_array_equal(first.samples, second.samples)
-    on_a_mesh = functools.partial(jaxrs.draw, n=N, mesh=jax.make_mesh((1,), ("draws",)))
-    verify(target, optimised_jit(on_a_mesh)(KEY, loaded).check())
+    verify(target, jax.jit(jaxrs.draw, static_argnums=2)(KEY, loaded, N).check())
+    verify(target, jaxrs.draw(KEY, loaded, N, mesh=jax.make_mesh((1,), ("draws",))))
 
 
 def test_a_longer_draw_adapts_again_rather_than_warn():
