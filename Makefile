@@ -4,7 +4,7 @@ VENV ?= .venv
 PINS ?=
 RUN = $(VENV)/bin/python
 
-.PHONY: demo test test-all lint docs bench scoreboard papers
+.PHONY: demo test test-all lint docs bench bench-device gpu-compile scoreboard papers
 
 demo: $(VENV)/.demo
 	$(RUN) examples/demo.py
@@ -26,6 +26,17 @@ docs: $(VENV)/.dev
 bench: $(VENV)/.bench
 	$(RUN) -m bench.speed $(ARGS)
 
+# A machine with an accelerator has its own build of JAX, so use that Python if it has all it takes.
+HAS_JAX = $(shell $(PYTHON) -c "import jax, jaxopt, numpyro, optax; print(1)" 2>/dev/null)
+
+bench-device:
+	$(if $(HAS_JAX),,$(MAKE) $(VENV)/.device)
+	$(if $(HAS_JAX),$(PYTHON),$(RUN)) -m bench.device $(ARGS)
+
+# The CUDA packages are several GB, so they get an environment of their own.
+gpu-compile: .venv-cuda/.cuda
+	.venv-cuda/bin/python -m bench.gpu_compile $(ARGS)
+
 scoreboard: $(VENV)/.dev
 	$(RUN) -m bench.scoreboard $(ARGS)
 
@@ -45,4 +56,13 @@ $(VENV)/.dev: pyproject.toml | $(RUN)
 
 $(VENV)/.bench: pyproject.toml | $(RUN)
 	$(RUN) -m pip install --quiet --editable ".[bench]" $(PINS)
+	touch $@
+
+$(VENV)/.device: pyproject.toml | $(RUN)
+	$(RUN) -m pip install --quiet --editable ".[numpyro]" $(PINS)
+	touch $@
+
+.venv-cuda/.cuda: pyproject.toml
+	$(PYTHON) -m venv .venv-cuda
+	.venv-cuda/bin/python -m pip install --quiet --editable . "jax[cuda13]" $(PINS)
 	touch $@

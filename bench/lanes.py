@@ -1,7 +1,6 @@
 """One model on many data sets, and compiling under `jit`, against NUTS.
 
-Every figure is from cold. `make bench` takes each in a new process. The runtime notebook, which
-holds its accelerator, drops all compiled code instead.
+Every figure is from cold, in a new process.
 """
 
 import json
@@ -17,7 +16,6 @@ import numpy as np
 import jaxrs
 from bench import fresh
 from bench.timing import Row, row
-from jaxrs.core import pieces
 
 N, TIMES = 1000, 40
 WARM_UP, NUTS_LANES = 500, 32
@@ -124,36 +122,28 @@ def apart(job: Callable[..., Figures], *arguments: Any) -> Figures:
     return fresh.output_of(["bench.lanes", job.__name__, json.dumps(arguments)])
 
 
-def here(job: Callable[..., Figures], *arguments: Any) -> Figures:
-    jax.clear_caches()
-    pieces.shared_code.clear()
-    pieces.density_code.clear()
-    return job(*arguments)
-
-
-def against_nuts(name: str, count: int, measure: Callable = here) -> Row:
-    own, theirs = measure(ours, name, count), measure(nuts, name, count)["seconds"]
+def against_nuts(name: str, count: int) -> Row:
+    own, theirs = apart(ours, name, count), apart(nuts, name, count)["seconds"]
     detail = f"{own['seconds']:.0f} and {theirs:.0f} s; {own['failed']} failed"
     work = f"sample_many, {count:,} {name}s"
     return row(work, "NUTS, effective draws", theirs / own["seconds"], detail) | own
 
 
-def lanes(measure: Callable = apart, count: int = 1000) -> Iterator[Row]:
+def lanes(count: int = 1000) -> Iterator[Row]:
     for name in reversed(CURVES):
-        yield (few := against_nuts(name, count, measure))
-    many = measure(ours, "flare", 10 * count)
+        yield (few := against_nuts(name, count))
+    many = apart(ours, "flare", 10 * count)
     work, against = f"sample_many, {10 * count:,} flares", f"the same for {count:,}"
     ratio = many["seconds"] / few["seconds"]
     yield row(
         f"time of {work}", against, ratio, f"{many['seconds']:.0f} s; {many['failed']} failed"
     )
-    if measure is apart:  # or the peak would be that of whatever ran before
-        peak, draws = measure(memory, count).values()
-        work = f"growth of peak host memory, {count:,} to {10 * count:,} lanes"
-        yield row(work, "that of the draws", peak / draws, f"{peak:.2f} and {draws:.2f} GB")
-    theirs = measure(compiled, "nuts")["seconds"]
+    peak, draws = apart(memory, count).values()
+    work = f"growth of peak host memory, {count:,} to {10 * count:,} lanes"
+    yield row(work, "that of the draws", peak / draws, f"{peak:.2f} and {draws:.2f} GB")
+    theirs = apart(compiled, "nuts")["seconds"]
     for effort in ("quick", "normal"):
-        own = measure(compiled, effort)["seconds"]
+        own = apart(compiled, effort)["seconds"]
         work = f"time to trace and compile under jit, effort {effort}"
         yield row(work, "NUTS with its adaptation", own / theirs, f"{own:.0f} and {theirs:.1f} s")
 

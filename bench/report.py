@@ -20,8 +20,9 @@ def machine() -> dict[str, str]:
         lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
         models = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
         name = f"{models[0] if models else platform.machine()}, {os.cpu_count()} cores"
-    packages = ("jaxrs", "jax", "jaxlib", "blackjax", "scipy")
-    versions = {package: importlib.metadata.version(package) for package in packages}
+    packages = {"jaxrs", "jax", "jaxlib", "blackjax", "numpyro", "scipy"}
+    installed = (found for found in importlib.metadata.distributions() if found.name in packages)
+    versions = {found.name: found.version for found in installed}
     return {
         "backend": device.platform,
         "device": name,

@@ -6,6 +6,8 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from jaxrs.core import pieces
+
 N = 10**7
 TURNS = 7
 Row = dict[str, object]
@@ -14,6 +16,13 @@ Row = dict[str, object]
 def row(work: str, against: str, ratio: float, detail: str) -> Row:
     figure = f"{ratio:.3g}" if ratio < 100 else f"{ratio:,.0f}"
     return {"work": work, "against": against, "ratio": ratio, "text": f"{figure}x ({detail})"}
+
+
+def forget_compiled_code() -> None:
+    """So that the next call is timed from cold, in a process that has to keep its accelerator."""
+    jax.clear_caches()
+    pieces.shared_code.clear()
+    pieces.density_code.clear()
 
 
 def take_turns(*jobs: Callable[[jax.Array], object], turns: int = TURNS) -> np.ndarray:

@@ -124,13 +124,13 @@ def _count_evaluations(device: Any, counts: collections.Counter) -> None:
     tally.def_vmap(lambda _, batched, rows: (tally(rows), *batched))
     in_batches = target.in_batches
 
-    def tallied(function: Callable, inputs: Any, count: Any, widths: Any, axis: int = -1) -> Any:
+    def tallied(function: Callable, inputs: Any, count: Any, width: int, axis: int = -1) -> Any:
         def on_batch(batch: Any) -> Any:
             if jax.config.jax_default_device == device:
                 tally(jnp.moveaxis(jax.tree.leaves(batch)[0], axis, 0)[:, 0])
             return function(batch)
 
-        return in_batches(on_batch, inputs, count, widths, axis)
+        return in_batches(on_batch, inputs, count, width, axis)
 
     target.in_batches = tallied
 

@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxrs import arguments, calls
-from jaxrs.core import driver, placement, sharding
+from jaxrs.core import driver, placement
 from jaxrs.core.bits import random_words
 from jaxrs.core.kernel import accept_reject, words_shape
 from jaxrs.core.method import Method, Sampler
@@ -86,7 +86,7 @@ def sample(
     n = arguments.as_num_draws(n)
     budget = arguments.as_max_evals(max_evals, n)
     mesh = arguments.as_mesh(mesh, n)
-    with usual_settings(), sharding.tracing_for(mesh), _progress_bar(progress, n) as report:
+    with usual_settings(), _progress_bar(progress, n) as report:
         key, method = arguments.as_key(key), arguments.as_method(method)
         target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method, domain)
         result = calls.sampled(key, target, method, n, budget, mesh, report)
@@ -212,7 +212,8 @@ def step(key: Array, sampler: Sampler) -> tuple[Sampler, Batch]:
 
 @Piece
 def _step(clock: driver.Clock, sampler: Sampler) -> tuple[Sampler, Batch]:
-    shape = words_shape(sampler, block_size(sampler.method, _STEP_PLAN, arguments.MAX_EVALS))
+    block = block_size(sampler.method, sampler.target.dim, _STEP_PLAN, arguments.MAX_EVALS)
+    shape = words_shape(sampler, block)
     sampler, outcome = accept_reject(random_words(clock.fill_seed, 0, shape), sampler, learn=True)
     proposals = sampler.target.to_user(outcome.points)
     return sampler, Batch(

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -12,7 +13,17 @@ import pytest
 from scipy import stats
 
 import jaxrs
-from bench import hard_targets, models, papers, posteriors, report, runtime, speed
+from bench import (
+    device,
+    device_jobs,
+    hard_targets,
+    models,
+    papers,
+    posteriors,
+    report,
+    runtime,
+    speed,
+)
 from bench.experiments import ball, sine
 from bench.merge import merge
 from tests.checks import assert_follows, assert_within
@@ -104,6 +115,30 @@ def test_runtime_rows_are_saved_as_they_come(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         log.extend(interrupted())
     assert merge([log.path]).endswith("| draws | the clock | 1 s |")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["clutter", "fitted-2d", "many", "regression"])
+def test_a_device_job_passes_its_draws_and_fails_spoiled_ones(name):
+    job = device_jobs.JOBS[name][0](device_jobs.TINY)
+    x = np.asarray(job.run(jax.random.key(0)).samples)
+    centre = x.mean(-2 if x.ndim > 1 else 0, keepdims=True)
+    assert job.pvalue(x) > device.FALSE_ALARM > job.pvalue(centre + 1.3 * (x - centre))
+
+
+def test_a_device_job_that_raises_fails_its_row_alone(tmp_path, monkeypatch):
+    def job(sizes):
+        result = SimpleNamespace(samples=np.zeros(3), status=0)
+        peer = device_jobs.Peer("a peer", lambda key: key)
+        return device_jobs.Job("work", 3, lambda key: result, lambda x: 0.5, (peer,))
+
+    monkeypatch.setattr(device, "JOBS", {"broken": (None, ""), "sound": (job, "draws")})
+    monkeypatch.setattr(device, "forget_compiled_code", lambda: None)
+    rows = device.run(device.JOBS, tmp_path / "device.json")
+    assert list(map(device.passed, rows)) == [False, True]
+    assert len(report.read(tmp_path / "device.json")) == 2
+    broken, sound = device.table(rows).splitlines()[2:]
+    assert "FAILED: TypeError" in broken and "a peer" in sound and "passed" in sound
 
 
 def test_the_block_size_that_is_timed_is_the_one_used():

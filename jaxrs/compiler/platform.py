@@ -5,12 +5,15 @@ replace `describe`, to make a virtual CPU device stand for an accelerator.
 """
 
 import contextlib
+import contextvars
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
+
+_side_by_side = contextvars.ContextVar("side_by_side", default=1)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -20,9 +23,9 @@ class Platform:
     name: str
     remote: bool  # reading a result costs a round trip, and only wide batches fill the device
     slab: int  # a density is compiled for this many points, of which any number may be used
-    widths: tuple[int, ...]  # of the batches in which they are evaluated
+    batch_width: int  # they are evaluated this many at a time
     least_block: int  # a block that is sized to the draws still needed is a multiple of this
-    widest_block: int
+    widest_block: int  # in coordinates: proposals times the dimension
     page: int  # the most draws between two looks by the host
     work_per_turn: int  # a few tenths of a second, after which Ctrl-C gets through
     chunk_numbers: int  # in any one array, while a chunk of points is evaluated
@@ -62,7 +65,7 @@ CPU = Platform(
     name="cpu",
     remote=False,
     slab=2**13,
-    widths=(256, 1),
+    batch_width=256,
     least_block=2,
     widest_block=0,
     page=2**20,
@@ -74,10 +77,10 @@ GPU = Platform(
     name="gpu",
     remote=True,
     slab=2**16,
-    widths=(2**14, 1024, 32, 1),
+    batch_width=2**14,
     least_block=1024,
-    widest_block=2**20,
-    page=2**22,
+    widest_block=2**22,
+    page=2**23,
     work_per_turn=2**35,
     chunk_numbers=2**27,
     proves=True,
@@ -114,7 +117,24 @@ def describe(device: Any) -> Platform:
 
 def current() -> Platform:
     """That of the device that the work is on."""
-    return describe(_chosen())
+    return _shared_by(describe(_chosen()), _side_by_side.get())
+
+
+@contextlib.contextmanager
+def side_by_side(runs: int) -> Iterator[None]:
+    """Trace code that `vmap` will run this many times at once, each with its share of memory."""
+    token = _side_by_side.set(runs)
+    try:
+        yield
+    finally:
+        _side_by_side.reset(token)
+
+
+@functools.cache
+def _shared_by(whole: Platform, runs: int) -> Platform:
+    if runs == 1:
+        return whole
+    return dataclasses.replace(whole, chunk_numbers=whole.chunk_numbers // runs)
 
 
 def device() -> Any:

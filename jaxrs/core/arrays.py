@@ -38,13 +38,19 @@ def take(table: Array, index: Any) -> Array:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def unfused(tree: Tree) -> Tree:
-    """The same arrays, behind a branch that the compiler cannot fuse across.
+def on_cpu() -> Array:
+    """True in code that is compiled for a CPU. It is a constant to the compiler."""
+    return lax.platform_dependent(cpu=lambda: np.True_, default=lambda: np.False_)
 
-    A barrier alone does not do it: XLA removes those before it fuses.
+
+def unfused(tree: Tree) -> Tree:
+    """The same arrays, which the compiler must store and not compute again in each consumer.
+
+    XLA's CPU back end removes barriers before it fuses, so there they pass through a conditional.
+    Elsewhere the conditional is folded away, and only the barrier is left.
     """
-    always = lax.optimization_barrier(jnp.asarray(True))
-    return lax.cond(always, lambda t: t, lax.optimization_barrier, tree)
+    opaque = on_cpu() & lax.optimization_barrier(jnp.asarray(True))
+    return lax.cond(opaque, lambda t: t, lax.optimization_barrier, tree)
 
 
 def spacing(x: Array) -> Array:

@@ -190,7 +190,8 @@ def run(
     """
     mesh = mesh if n else None
     method, devices = sampler.method, mesh.size if mesh else 1
-    lanes = block_size(method, n // devices, max_evals // devices)  # type: ignore[operator]
+    share = n // devices, max_evals // devices  # type: ignore[operator]
+    lanes = block_size(method, sampler.target.dim, *share)
     if is_traced((clock, sampler)):
         learn = mesh is None and not fitted
         return _run_traced(clock, sampler, max_evals, n, lanes, learn, mesh)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrs.compiler.marks import seldom
+from jaxrs.core.arrays import on_cpu
 from jaxrs.core.bits import uniform
 from jaxrs.core.evidence import Evidence
 from jaxrs.core.method import Sampler, Trial
@@ -42,10 +43,11 @@ def accept_reject(
     trial = method.trial(words, sampler) if used is None else method.evaluate(words, sampler, used)
 
     # One pass tells whether the block holds anything odd; nearly always it does not.
-    odd = jnp.any(~(trial.log_ratio <= 0) | jnp.isnan(trial.log_f))
+    # An accelerator always inspects it, since a conditional would make the host wait.
+    odd = jnp.any(~(trial.log_ratio <= 0) | jnp.isnan(trial.log_f)) | (trial.status != 0)
     nowhere = jnp.full_like(sampler.nan_point, jnp.nan)
     usual = jnp.zeros((), dtype), nowhere, nowhere
-    excess, worst_point, nan_point = seldom(odd, _inspect, usual, trial)
+    excess, worst_point, nan_point = seldom(odd | ~on_cpu(), _inspect, usual, trial)
 
     old_bound = sampler.log_bound
     sampler = sampler.spend(trial.num_evals).fail(trial.status != 0, trial.status, worst_point)

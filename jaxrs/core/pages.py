@@ -26,14 +26,17 @@ _WORK_PER_PROPOSAL = 256
 _LIGHT_WORK = 2048  # for one evaluation
 # A wide block is at most one part in so many of `n`, and of what the budget has to spare.
 _WIDE_PARTS, _SPARE_PARTS = 2, 64
+_SHORT_RUN_BLOCK = 4096  # on an accelerator, a narrower block takes no less time
 
 Report = Callable[[Sampler, int], None]
 
 
-def block_size(method: Method, n: int, max_evals: Any) -> int:
+def block_size(method: Method, dim: int, n: int, max_evals: Any) -> int:
     """As wide as the device likes, unless the last block could then overrun a tight budget."""
+    device = platform.current()
     spare = 0 if is_traced(max_evals) else max(int(max_evals) - n, 0)
-    room = min(n // _WIDE_PARTS, spare // _SPARE_PARTS, platform.current().widest_block)
+    wanted = max(n // _WIDE_PARTS, _SHORT_RUN_BLOCK)
+    room = min(wanted, spare // _SPARE_PARTS, device.widest_block // dim)
     return method.block_size(n, 2 ** (room.bit_length() - 1)) if room else method.block_size(n)
 
 
@@ -60,7 +63,7 @@ class Pace(NamedTuple):
         cheap = device.slab * program.work < device.work_per_turn and not program.on_host
         long = cheap and n >= (_LONG_DRAW if fitted else _LONG_RUN)
         apart = not (method.reads_code or long)
-        lanes = block_size(method, n, max_evals)
+        lanes = block_size(method, target.dim, n, max_evals)
         if method.takes_any_block and not method.reads_code:
             lanes = device.slab if apart else max(lanes, LARGEST_BLOCK)
         blocks = blocks_per_turn(target, lanes)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxrs.compiler import jaxprs, platform
 from jaxrs.compiler.cache import CodeCache
@@ -118,13 +119,15 @@ class Piece:
             return code, arrays, False
 
         def function(*arrays: list[Any]) -> Any:
-            with on_one_mesh(arrays) as placed:
-                return self._function(*map(_rebuild, forms, placed))
+            return self._function(*map(_rebuild, forms, arrays))
 
-        function.__name__ = name = self._function.__name__.lstrip("_")
+        name = self._function.__name__.lstrip("_")
         nodes = jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, Density))
         programs = [node.program for node in nodes if isinstance(node, Density)]
-        run: Any = jax.jit(function, donate_argnums=(0,) if self._donate else ())
+        explicit = any(isinstance(arg, Mesh) for arg in args) or any(p.names_mesh for p in programs)
+        placed = on_one_mesh(function, explicit)
+        placed.__name__ = name
+        run: Any = jax.jit(placed, donate_argnums=(0,) if self._donate else ())
         with deferring(not (traced or self._whole or (programs and self._hot))):
             program = run.trace(
                 *(arrays if traced or self._whole else jax.tree.map(shape_of, arrays))
@@ -215,12 +218,28 @@ def _answer(target: Target, home: Any, topic: Topic, points: Any, *rest: Any) ->
         return np.asarray(evaluate(density, points, *rest))
 
 
+@jax.jit
+def _shifted(points: Any, first: Any) -> Any:
+    return jnp.roll(points, -first, 1)
+
+
+@jax.jit
+def _placed(values: Any, more: Any, first: Any) -> Any:
+    return jnp.where(jnp.arange(len(values)) < first, values, jnp.roll(more, first))
+
+
 def _evaluate(topic: Topic, density: Density, points: Any, count: Any) -> Any:
     """Evaluate the first `count` points, in calls that Ctrl-C can come between."""
     (dim, size), program, device = points.shape, density.program, platform.current()
     stride = min(max(device.work_per_turn // (2 * max(program.work, 1)), 1), device.slab)
-    if size == device.slab == stride and not program.on_host:  # a block never leaves the device
-        return _up_to(density, topic, points, count)
+    stride = 2 ** (stride.bit_length() - 1)
+    if size == device.slab and not program.on_host:  # a block never leaves the device
+        found = _up_to(density, topic, points, count if stride == size else np.int32(0))
+        for first in () if stride == size else range(0, int(count), stride):
+            part = np.int32(first), np.int32(min(stride, int(count) - first))
+            rest = _up_to(density, topic, _shifted(points, part[0]), part[1])
+            found = jax.block_until_ready(_placed(found, rest, part[0]))
+        return found
     values, first, count = np.full(size, -np.inf, points.dtype), 0, int(count)
     points, slab = np.asarray(points), np.zeros((dim, device.slab), points.dtype)
     while first < count:
@@ -228,7 +247,7 @@ def _evaluate(topic: Topic, density: Density, points: Any, count: Any) -> Any:
             last = first + min(density.chunk, 2 ** ((count - first).bit_length() - 1))
             values[first:last] = _over(density, topic, points[:, first:last])
         else:
-            last = min(first + 2 ** (stride.bit_length() - 1), count)
+            last = min(first + stride, count)
             slab[:, : last - first] = points[:, first:last]
             found = _up_to(density, topic, slab, np.int32(last - first))
             values[first:last] = np.asarray(found)[: last - first]

@@ -4,7 +4,7 @@ What is brought is left uncommitted, so that it can go on to the host or to a me
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -60,16 +60,28 @@ def uploaded(tree: Tree) -> Tree:
     return jax.tree.map(upload, tree)
 
 
-@contextlib.contextmanager
-def on_one_mesh(tree: Tree) -> Iterator[Tree]:
-    """Trace with all arrays on the mesh that is in any one's type: those off it would not mix."""
-    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)]
-    meshes = [mesh for mesh in (*meshes, jax.sharding.get_abstract_mesh()) if mesh.explicit_axes]
-    if not meshes:
-        yield tree
-        return
-    with jax.sharding.use_abstract_mesh(meshes[0]):
-        yield jax.tree.map(lambda x: jax.sharding.reshard(x, jax.typeof(x).sharding.spec), tree)
+def on_one_mesh(function: Callable[..., Tree], explicit: bool) -> Callable[..., Tree]:
+    """The function, with all its arrays on the mesh that is in any one's type, so that they mix.
+
+    `vmap` hides an axis that is sharded, and JAX cannot infer explicit shardings for the library's
+    gathers along it. So if no sharding shows, and the function has no need of `explicit` axes,
+    partitioning is left to the compiler.
+    """
+
+    def placed(*arrays: Any) -> Tree:
+        layouts = [jax.typeof(leaf).sharding for leaf in jax.tree.leaves(arrays)]
+        meshes = *(layout.mesh for layout in layouts), jax.sharding.get_abstract_mesh()
+        if (mesh := next((mesh for mesh in meshes if mesh.explicit_axes), None)) is None:
+            return function(*arrays)
+        with jax.sharding.use_abstract_mesh(mesh):
+            arrays = jax.tree.map(
+                lambda x: jax.sharding.reshard(x, jax.typeof(x).sharding.spec), arrays
+            )
+            if explicit or any(any(layout.spec) for layout in layouts):
+                return function(*arrays)
+            return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(*arrays)
+
+    return placed
 
 
 def copies(tree: Tree) -> Tree:

@@ -32,7 +32,8 @@ class Program:
     args_structure: Any
     work: int  # about how many numbers one evaluation touches
     footprint: int  # and the most that it holds in one array
-    on_host: bool  # it calls back into Python
+    on_host: bool  # a Python callback computes its value
+    names_mesh: bool  # it can be traced only under the mesh of `jax.set_mesh`
     exact_args: Any  # `args` before JAX rounded them, if the host reads them; else None
 
     @functools.cached_property
@@ -85,7 +86,7 @@ def trace(
     shapes = [point, *(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)]
     try:
         with full_precision():
-            jaxpr, constants = jaxprs.opened(jax.make_jaxpr(scalar_density)(*shapes))
+            closed, names_mesh = _traced(scalar_density, shapes)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             "logdensity_fn cannot be traced by JAX. Write it with jax.numpy in place of NumPy, "
@@ -97,25 +98,57 @@ def trace(
             error.add_note("x is a scalar here. Pass `dim` or vector bounds if it is a vector.")
         raise
 
+    jaxpr, constants = jaxprs.opened(closed)
     if any(map(is_ref, constants)):
         jaxpr, constants = _with_refs_read(jaxpr, constants)
     first, last = len(constants), len(jaxpr.invars) - len(leaves)
     inputs = [*jaxpr.invars[first:last], *jaxpr.invars[:first], *jaxpr.invars[last:]]
     jaxpr = jaxprs.part(jaxpr, jaxpr.eqns, inputs, jaxpr.outvars)
     exact = jax.tree.map(np.array, given) if any(read_by_host) and not is_traced(given) else None
-    key = structure, jaxprs.structure(jaxpr), jaxprs.frozen(jax.tree.leaves(exact))
+    key = structure, names_mesh, jaxprs.structure(jaxpr), jaxprs.frozen(jax.tree.leaves(exact))
     program = Program(
         jaxpr=jaxpr,
         args_structure=structure,
         work=jaxprs.work(jaxpr.eqns),
         footprint=jaxprs.footprint(jaxpr.eqns),
-        on_host=any("callback" in eqn.primitive.name for eqn in jaxprs.equations(jaxpr.eqns)),
+        on_host=_computes_on_host(jaxpr),
+        names_mesh=names_mesh,
         exact_args=exact,
     )
     differentiated |= is_traced((constants, leaves))
     program = _programs.setdefault((key, differentiated and _custom_slopes(jaxpr)), program)
     # Copies, which the user cannot change and which do not keep JAX's own conversions alive.
     return program, [np.array(c) if isinstance(c, np.ndarray) else c for c in constants]
+
+
+def _traced(function: Callable[..., Any], shapes: list[Any]) -> tuple[Any, bool]:
+    """A function's jaxpr, and whether it needs the ambient mesh.
+
+    A jaxpr that was traced under a mesh runs only under the same one, and so not on a shard.
+    """
+    if not jax.sharding.get_abstract_mesh().empty:
+        no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+        with contextlib.suppress(ValueError), no_mesh:
+            return jax.make_jaxpr(function)(*shapes), False
+    return jax.make_jaxpr(function)(*shapes), not jax.sharding.get_abstract_mesh().empty
+
+
+def _computes_on_host(jaxpr: Any) -> bool:
+    """Whether a callback returns a value, other than in an error check.
+
+    A check, such as `equinox.error_if`, is a conditional that usually hands its operands through.
+    """
+    for eqn in jaxpr.eqns:
+        bodies = [jaxprs.opened(body)[0] for body in jaxprs.bodies(eqn)]
+        if eqn.primitive.name == "cond" and any(
+            set(body.invars).issuperset(jaxprs.variables(body.outvars) or [None]) for body in bodies
+        ):
+            continue
+        if ("callback" in eqn.primitive.name and eqn.outvars) or any(
+            map(_computes_on_host, bodies)
+        ):
+            return True
+    return False
 
 
 def is_ref(value: Any) -> bool:

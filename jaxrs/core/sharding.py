@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrs.core.bits import random_words
 from jaxrs.core.evidence import Evidence
@@ -95,13 +95,6 @@ def no_ambient_mesh() -> Any:
         with contextlib.suppress(ValueError):  # under a transformation, it cannot be changed
             return jax.set_mesh(None)
     return contextlib.nullcontext()
-
-
-def tracing_for(mesh: Mesh | None) -> Any:
-    """A context for tracing a density. One traced on the ambient mesh would not run on a shard."""
-    return (
-        jax.sharding.use_abstract_mesh(AbstractMesh((), ())) if mesh else contextlib.nullcontext()
-    )
 
 
 def spread(mesh: Mesh, result: Run) -> Run:

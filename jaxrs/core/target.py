@@ -5,6 +5,7 @@ trailing axis.
 """
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +19,10 @@ from jaxrs.core.batches import in_batches
 from jaxrs.core.program import Program
 from jaxrs.core.pytree import Pytree, static
 
-_GRADIENT_MEMORY = 16  # times that of a value
+GRADIENT_MEMORY = 16  # times that of a value
+# On a CPU, a density that touches more numbers than this is evaluated in narrow batches, which
+# waste less on padding.
+_EXPENSIVE, _NARROW_BATCH = 4096, 32
 
 
 class Density(Pytree):
@@ -50,6 +54,8 @@ class Density(Pytree):
     @property
     def chunk(self) -> int:
         """How many points fit in memory at once: a power of two."""
+        if self.program.jaxpr.effects and not self.program.on_host:
+            return 1  # `vmap` would unroll a debug callback, and padding would show in its output
         fitting = platform.current().chunk_numbers // max(self.program.footprint, 1)
         return 2 ** max(fitting.bit_length() - 1, 0)
 
@@ -80,19 +86,29 @@ class Density(Pytree):
             slope, value = jax.jacfwd(lambda *row: (at(*row),) * 2, has_aux=True)(*row)
             return jnp.concatenate([value[None], slope])
 
-        count, width = points.shape[1], max(self.chunk // _GRADIENT_MEMORY, 1)
+        count, width = points.shape[1], max(self.chunk // GRADIENT_MEMORY, 1)
         for both in () if self.program.on_host else (reverse, forward):
             # A rule of the user's own may raise anything, and the gradient is only a help.
             with contextlib.suppress(Exception):
-                return in_batches(jax.vmap(both), (points.T, terms), count, [width], 0).T
+                return in_batches(jax.vmap(both), (points.T, terms), count, width, 0).T
         return jnp.full((1 + len(points), count), jnp.nan, points.dtype)
 
     def up_to(self, topic: "Topic", points: Array, count: Any) -> Array:
         """The topic at the first `count` points, and -inf at the rest."""
-        widths = [min(width, self.chunk) for width in platform.current().widths]
-        if isinstance(count, int) and count == points.shape[1] <= self.chunk:
-            widths = [count]
-        return in_batches(lambda batch: self.over(topic, batch), points, count, widths)
+        program, size = self.program, points.shape[1]
+        evaluate = functools.partial(self.over, topic)
+        if isinstance(count, int) and count == size <= self.chunk:
+            return in_batches(evaluate, points, count, count)
+        width = min(platform.current().batch_width, self.chunk)
+        if program.work > _EXPENSIVE and not platform.current().remote:
+            width = min(width, _NARROW_BATCH)
+        if not program.on_host:
+            return in_batches(evaluate, points, count, width)
+        # The host's function must see no padding, so it gets what is left over one point at a time.
+        whole = count // width * width
+        rest = in_batches(evaluate, jnp.roll(points, -whole, 1), count - whole, 1)
+        values = in_batches(evaluate, points, whole, width)
+        return jnp.where(jnp.arange(size) < whole, values, jnp.roll(rest, whole))
 
 
 Topic = Callable[[Density, Array], Array]  # one number about one point, such as `Density.at`

@@ -160,7 +160,7 @@ def _in_batches(function: Callable[[Any], Array], rows: Any) -> Array:
     if len(first) <= _BATCH:
         return function(rows) if len(first) else first
     padded = jax.tree.map(lambda row: jnp.pad(row, (0, -len(first) % _BATCH), "edge"), rows)
-    return in_batches(function, padded, len(first) + -len(first) % _BATCH, [_BATCH])[: len(first)]
+    return in_batches(function, padded, len(first) + -len(first) % _BATCH, _BATCH)[: len(first)]
 
 
 def _vouched(value: Array, table: Table, given: Array) -> Array:

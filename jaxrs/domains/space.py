@@ -128,7 +128,7 @@ class Space(Pytree):
         """The same for each row, in bounded memory, also in reverse mode."""
         count, chunk = len(jax.tree.leaves(x)[0]), self.density.chunk
         at = self.at if count <= chunk else jax.checkpoint(self.at)
-        return in_batches(jax.vmap(at), x, count, [chunk], 0)
+        return in_batches(jax.vmap(at), x, count, chunk, 0)
 
     @staticmethod
     def flat_density(y: Array, space: "Space") -> Array:

@@ -5,7 +5,6 @@ core has a chunk of its own. An accelerator takes a chunk's lanes side by side.
 """
 
 import functools
-import math
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -21,14 +20,31 @@ from jaxrs.core.ahead import num_workers, with_settings
 from jaxrs.core.closure import Closure
 from jaxrs.core.pieces import density_code
 from jaxrs.core.placement import uploaded
+from jaxrs.core.program import Program
+from jaxrs.core.target import GRADIENT_MEMORY
 
 _IN_TURN, _SIDE_BY_SIDE = 4, 1024  # the most lanes in one device's chunk
-_MAX_NUMBERS = 2**27  # in any one array of a chunk
 
 
 class _Code(NamedTuple):
     run: Any
     size: int
+
+
+def chunk_size(program: Program, count: int) -> int:
+    """How many of a device's `count` data sets go in one chunk: a power of two.
+
+    Side by side they share the memory for the density, so each evaluates fewer points at a time.
+    There must be room for one gradient each.
+    """
+    if not platform.current().remote:
+        return _IN_TURN
+    fitting = platform.current().chunk_numbers // (GRADIENT_MEMORY * program.footprint)
+    return min(_SIDE_BY_SIDE, 2 ** (count - 1).bit_length(), _power_of_two(fitting))
+
+
+def _power_of_two(most: int) -> int:
+    return 2 ** max(most.bit_length() - 1, 0)
 
 
 def in_chunks(
@@ -37,13 +53,15 @@ def in_chunks(
     own: list[np.ndarray],
     lanes: np.ndarray,
     mesh: Mesh | None,
+    size: int,
     long: bool,
 ) -> Iterator[tuple[np.ndarray, Any]]:
     """`one((shared, lane, its own rows))` for these lanes, as chunks of them with their results."""
     together, devices = platform.current().remote, mesh.size if mesh else 1
-    fitting = _MAX_NUMBERS // max(jaxprs.footprint(one.code.jaxpr.eqns), 1)
-    most = min(_SIDE_BY_SIDE, math.ceil(len(own[0]) / devices)) if together else _IN_TURN
-    size = 2 ** math.ceil(math.log2(max(min(most, fitting // 2), 1))) * devices
+    if together:  # the sampler's own arrays must fit too
+        fitting = platform.current().chunk_numbers // jaxprs.footprint(one.code.jaxpr.eqns)
+        size = min(size, _power_of_two(fitting))
+    size *= devices
     key = _chunk, one.code, platform.current(), mesh, long
     if (code := density_code.get(key)) is None:
         code = _Code(_jitted(together, mesh, long), jaxprs.size(one.code.jaxpr))
@@ -53,8 +71,8 @@ def in_chunks(
     def run(chunk: np.ndarray) -> tuple[np.ndarray, Any]:
         padded = np.resize(chunk, size)
         rows = padded, [array[padded] for array in own]
-        found = code.run(one, shared, spread(mesh, rows) if mesh else rows)
-        return chunk, jax.tree.map(lambda rows: np.asarray(rows)[: len(chunk)], found)
+        found = jax.device_get(code.run(one, shared, spread(mesh, rows) if mesh else rows))
+        return chunk, jax.tree.map(lambda rows: rows[: len(chunk)], found)
 
     first, *rest = np.split(lanes, range(size, len(lanes), size))
     yield run(first)  # which compiles

@@ -105,20 +105,28 @@ def sample_lanes(
     # A density on the host keeps its float64 data only in an eager call.
     whole = program.on_host or effort == "thorough" or (first is not method and n > _MOST_QUICK)
     whole |= bool(budget < least)  # only a whole call can refuse a budget unspent
-    long = len(data) * max(n, 1000) * program.work > _LONG_WORK
     hard: dict[int, Any] = dict.fromkeys(range(len(data))) if whole else {}
-    tries = () if whole else _compiled(key, problem, n, data, first, budget, mesh, long)
 
     with placement.beside(key, mesh), _ledger(data, progress) as ledger:
-        for lane, result, signs in tries:
-            sure = result.status == Status.OK and not any(_doubts(result, signs)[1:])
-            if sure or first is method or result.status == Status.MAX_EVALS:
-                ledger.enter(lane, result, verdicts.account(result, signs))
-            else:
-                hard[lane] = result, signs
+        tries = () if whole else _compiled(key, problem, program, n, data, first, budget, mesh)
+        for chunk, (result, signs) in tries:
+            ledger.enter(chunk, result)
+            failed, doubts = result.status != Status.OK, np.stack(_doubts(result, signs))
+            final = (result.status == Status.MAX_EVALS) | (first is method)
+            again = (failed | doubts[1:].any(0)) & ~final
+            ledger.advance(len(chunk) - int(again.sum()))
+            for row in np.flatnonzero(failed | doubts.any(0)):
+                tried = _rows((result, signs), row)
+                if again[row]:
+                    hard[int(chunk[row])] = tried
+                else:
+                    ledger.remark(chunk[row], verdicts.account(*tried))
         for lane, tried in sorted(hard.items()):
             own = jax.random.fold_in(jax.random.fold_in(key, lane), 1)
-            ledger.enter(lane, *_eager(own, problem, n, data.lane(lane), method, budget, tried))
+            result, text = _eager(own, problem, n, data.lane(lane), method, budget, tried)
+            ledger.enter(np.int32(lane), _bare(result) if result.sampler else result)
+            ledger.remark(lane, text)
+            ledger.advance(1)
     return ledger.closed(method, mesh)
 
 
@@ -136,20 +144,26 @@ def _outline(problem: Problem, data: LaneData, method: Method, n: int) -> tuple[
 
 def _doubts(result: Result, signs: Signs) -> list[Any]:
     figures = signs.unfinished, result.mass_above_bound, result.num_draws
-    return verdicts.doubts(signs.points[1], *figures)
+    return verdicts.doubts(signs.points[:, 1], *figures)
+
+
+def _rows(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda rows: rows[index], tree)
 
 
 def _compiled(
     key: Array,
     problem: Problem,
+    program: Program,
     n: int,
     data: LaneData,
     method: Method,
     budget: np.int32,
     mesh: Mesh | None,
-    long: bool,
-) -> Iterator[tuple[int, Result, Signs]]:
-    """Every lane once, on the host and in no fixed order."""
+) -> Iterator[tuple[np.ndarray, tuple[Result, Signs]]]:
+    """Every lane once, in no fixed order: chunks of their numbers, with results on the host."""
+    long = len(data) * max(n, 1000) * program.work > _LONG_WORK
+    size = chunks.chunk_size(program, -(-len(data) // (mesh.size if mesh else 1)))
     kind = jax.random.key_impl(key)
 
     def one_lane(inputs: Any) -> tuple[Result, Signs]:
@@ -160,7 +174,8 @@ def _compiled(
         return _bare(result), Signs.of(result.sampler)
 
     own, words = list(map(arguments.as_argument, data.own)), jax.random.key_data(key)
-    one = Closure.of(one_lane, ((words, budget), np.int32(0), [array[0] for array in own]))
+    with platform.side_by_side(size if platform.current().remote else 1):
+        one = Closure.of(one_lane, ((words, budget), np.int32(0), [array[0] for array in own]))
     if is_traced(one):
         raise TypeError(TRACED)
     # Side by side, lanes stop early, and those that were cut short go again together. With the
@@ -169,16 +184,14 @@ def _compiled(
     if platform.current().remote:
         limit = min(_FIRST_BUDGET[0] + _FIRST_BUDGET[1] * n, limit)
     while len(lanes):
-        waiting = []
-        for chunk, found in chunks.in_chunks(one, (words, np.int32(limit)), own, lanes, mesh, long):
-            for row, lane in enumerate(chunk.tolist()):
-                result, signs = jax.tree.map(lambda rows, row=row: rows[row], found)
-                ran_out = result.status == Status.MAX_EVALS or result.num_evals > limit // 2
-                if result.status != Status.OK and ran_out and limit < budget:
-                    waiting.append(lane)
-                else:
-                    yield lane, result, signs
-        limit, lanes = min(_BUDGET_GROWTH * limit, int(budget)), np.array(waiting, np.int32)
+        waiting, shared = [], (words, np.int32(limit))
+        for chunk, found in chunks.in_chunks(one, shared, own, lanes, mesh, size, long):
+            status, spent = found[0].status, found[0].num_evals
+            cut = (status != Status.OK) & ((status == Status.MAX_EVALS) | (spent > limit // 2))
+            cut &= limit < budget
+            waiting.append(chunk[cut])
+            yield _rows((chunk, found), ~cut) if cut.any() else (chunk, found)
+        limit, lanes = min(_BUDGET_GROWTH * limit, int(budget)), np.concatenate(waiting)
 
 
 def _eager(
@@ -212,21 +225,24 @@ def _bare(result: Result) -> Result:
 class _Ledger:
     """The lanes' results, written in place as they come."""
 
-    def __init__(self, data: LaneData, advance: Callable[[], Any]) -> None:
-        self._data, self._advance, self._index = data, advance, np.zeros(len(data), np.int32)
+    def __init__(self, data: LaneData, advance: Callable[[int], Any]) -> None:
+        self._data, self.advance, self._index = data, advance, np.zeros(len(data), np.int32)
         self._texts: dict[str, int] = {"": 0}
         self._all: Any = None
 
-    def enter(self, lane: int, result: Result, text: str) -> None:
-        leaves, form = jax.tree.flatten(_bare(result) if result.sampler else result)
+    def enter(self, lanes: Any, result: Result) -> None:
+        """Write the result of one lane, or of an array of them."""
+        leaves, form = jax.tree.flatten(result)
         if self._all is None:
-            tables = [adoptable((len(self._index), *x.shape), x.dtype) for x in leaves]
-            self._all = jax.tree.unflatten(form, tables)
+            shapes = [(len(self._index), *leaf.shape[lanes.ndim :]) for leaf in leaves]
+            self._all = form.unflatten(map(adoptable, shapes, (leaf.dtype for leaf in leaves)))
         for table, leaf in zip(jax.tree.leaves(self._all), leaves, strict=True):
-            table[lane] = leaf
-        text = text if result.status == Status.OK else self._data.flaw(lane) + text
+            table[lanes] = leaf
+
+    def remark(self, lane: int, text: str) -> None:
+        """Keep what `Result.explain` will say of a lane that has been entered."""
+        text = text if self._all.status[lane] == Status.OK else self._data.flaw(lane) + text
         self._index[lane] = self._texts.setdefault(text, len(self._texts))
-        self._advance()
 
     def closed(self, method: Method, mesh: Mesh | None) -> Result:
         void = self._all.status > Status.MAX_EVALS
@@ -244,7 +260,7 @@ class _Ledger:
 @contextlib.contextmanager
 def _ledger(data: LaneData, progress: bool) -> Iterator[_Ledger]:
     if not progress:
-        yield _Ledger(data, lambda: None)
+        yield _Ledger(data, lambda count: None)
         return
     with require("tqdm.auto", "progress=True").tqdm(total=len(data), unit=" lanes") as bar:
         yield _Ledger(data, bar.update)

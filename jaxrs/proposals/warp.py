@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrs.compiler.marks import seldom
-from jaxrs.core.arrays import fold_rows, unfused
+from jaxrs.core.arrays import fold_rows, on_cpu, unfused
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Target
 
@@ -118,7 +118,8 @@ class Warp(Pytree):
         Where `instead` is not NaN, it is taken for x.
         """
         x = jnp.clip(_swapped(y, instead), self.least, self.greatest)
-        return seldom(self.bends, Warp._settle, (x, x, jnp.zeros_like(y)), self, y, instead)
+        wanted = self.bends | ~on_cpu()  # a conditional would make an accelerator's host wait
+        return seldom(wanted, Warp._settle, (x, x, jnp.zeros_like(y)), self, y, instead)
 
     def _settle(self, y: Array, instead: Array | None) -> tuple[Array, Array, Array]:
         x = unfused(_swapped(self.inverse(y), instead))  # or it is compiled into each of its users

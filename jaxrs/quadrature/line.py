@@ -50,7 +50,7 @@ class Line(Pytree):
         if y.size <= chunk:  # a reshape would keep XLA from using vector instructions
             return functools.reduce(lambda f, _: jax.vmap(f), y.shape, function)(self.confine(y))
         rows = in_batches(
-            jax.vmap(jax.checkpoint(function)), self.confine(y).ravel(), y.size, [chunk], 0
+            jax.vmap(jax.checkpoint(function)), self.confine(y).ravel(), y.size, chunk, 0
         )
         return rows.reshape(y.shape + rows.shape[1:])
 

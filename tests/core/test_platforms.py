@@ -16,6 +16,7 @@ import jaxrs
 from bench import fresh, traffic
 from jaxrs import arguments, selftest
 from jaxrs.compiler import platform
+from jaxrs.many import chunks
 from tests.checks import assert_follows, assert_within
 from tests.compiling import slow_but
 
@@ -119,6 +120,60 @@ def test_a_traced_density_may_name_the_ambient_mesh(explicit):
 
     with jax.set_mesh(explicit[0]):
         assert_follows(jax.jit(draws)(explicit[1]), CDF)
+
+
+@pytest.mark.parametrize("ambient", slow_but([True], [True, False]))
+def test_vmap_runs_over_a_sharded_axis(explicit, ambient):
+    mesh, centres = explicit[0], explicit[1] + np.float32(np.arange(8) / 4)
+
+    def draws(centre):
+        return jaxrs.sample(KEY, normal, N, args=(centre,), **BOX).samples
+
+    with jax.set_mesh(mesh if ambient else None):
+        x = jax.vmap(draws)(centres)
+    assert jax.typeof(x).sharding.spec[0] == "rows"
+    for row, centre in zip(np.asarray(x), np.asarray(centres), strict=True):
+        assert_follows(row, stats.norm(centre).cdf)
+
+
+@pytest.mark.slow
+def test_a_sampler_fitted_under_an_ambient_mesh_draws_on_it(explicit):
+    @jax.jit
+    def draws(centre):
+        sampler = jaxrs.fit(KEY, normal, args=(centre,), **BOX)
+        return jaxrs.draw(KEY, sampler, N, mesh=explicit[0]).samples
+
+    with jax.set_mesh(explicit[0]):
+        assert_follows(draws(CENTRE), CDF)
+
+
+def checked(x, centre):
+    """An error check, as `equinox.error_if` makes one."""
+
+    def fail(centre):
+        return jax.pure_callback(pytest.fail, centre, centre, vmap_method="sequential")
+
+    return normal(x, jax.lax.cond(centre.min() < 0, fail, lambda centre: centre, centre))
+
+
+def printing(x, centre):
+    jax.debug.callback(lambda x: None, x)
+    return normal(x, centre)
+
+
+@pytest.mark.parametrize("density", [checked, printing])
+def test_a_callback_that_computes_nothing_leaves_the_run_on_the_device(density, gpus):
+    result = jaxrs.sample(KEY, density, 300, args=(CENTRE,), **BOX)
+    assert result.samples.devices() == {gpus[0]}
+    assert_follows(result.samples, CDF)
+
+
+def test_data_sets_with_many_rows_run_side_by_side(gpus):
+    rows = np.zeros(10_000, np.float32)
+    target = arguments.as_target(lambda x: normal(0, x - rows), -1, 1, None, (), None, jaxrs.SRS())
+    size = chunks.chunk_size(target.code.program, 10_000)
+    with platform.side_by_side(size):
+        assert size >= 256 and size * target.code.chunk * len(rows) <= platform.GPU.chunk_numbers
 
 
 @pytest.mark.slow

@@ -141,9 +141,9 @@ def _carry(flow: Flow, warp: Warp, lanes: tuple[Array, ...], count: Array) -> Ar
         return jnp.concatenate([x, y, log_slopes, flow.log_densities(y), inside[None]])
 
     size = lanes[0].shape[1]
-    widest = platform.current().widths[0]  # on a CPU, hidden layers then fit in a core's cache
+    widest = platform.current().batch_width  # on a CPU, hidden layers then fit in a core's cache
     width = widest if size % widest == 0 else size
-    return in_batches(chunk, lanes, -(-count // width) * width, [width])
+    return in_batches(chunk, lanes, -(-count // width) * width, width)
 
 
 def _from_flow(blank: tuple[Array, Array], proposal: Warped, words: Array) -> tuple[Array, Array]:
