@@ -9,7 +9,7 @@ import pytest
 
 from bench.traffic import standing_in
 from jaxrs.compiler import platform
-from jaxrs.core import pieces
+from jaxrs.runtime import jit
 from tests.compiling import QUICK_FLAGS
 
 MAPS = Path("/proc/self/maps")
@@ -45,5 +45,5 @@ def room_for_compiled_code():
     """Tests share compiled code for as long as the process has room for it."""
     if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
         jax.clear_caches()
-        pieces.shared_code.clear()
-        pieces.density_code.clear()
+        jit.shared_code.clear()
+        jit.density_code.clear()

@@ -58,8 +58,7 @@ def measured(sampler: Callable[[Any], Figures], target: Any) -> Figures:
 @jax.jit
 def _log_envelope(sampler: jaxrs.Sampler, x: jax.Array) -> jax.Array:
     words = np.zeros((sampler.proposal.num_words, x.shape[1]), np.uint32)
-    found = sampler.proposal.carry(words, words[0] > 0, x, x.shape[1])
-    return sampler.log_bound + found.log_densities[0] + found.log_slopes.sum(0)
+    return sampler.log_bound + sampler.proposal.points(words, None, x).log_g[0]
 
 
 def mass_above_bound(sampler: jaxrs.Sampler, exact: np.ndarray) -> float:

@@ -13,16 +13,13 @@ import numpy as np
 import jaxrs
 from bench import report
 from bench.search_targets import KINDS, Known, targets
-from jaxrs import arguments
+from jaxrs.api import arguments
 from jaxrs.core.bits import seed_from
-from jaxrs.core.pieces import Piece
-from jaxrs.search.glance import glance
-from jaxrs.search.survey import Survey, survey
+from jaxrs.search.config import SearchConfig
+from jaxrs.search.findings import Findings, search
 
 NEAR = 2.0  # true widths, on every axis
 MISSHAPEN = 10.0  # a mode that is this many times too wide or too narrow, any way, is not found
-
-_survey, _glance = Piece(survey), Piece(glance)
 
 
 class Score(NamedTuple):
@@ -31,23 +28,21 @@ class Score(NamedTuple):
     num_evals: int
 
 
-def surveyed(logdensity, seed=0, max_evals=None, effort="normal", **problem) -> Survey:
+def searched(logdensity, seed=0, max_evals=None, effort="normal", **problem) -> Findings:
     """The search that an eager `sample` would make. It takes the same keywords for a problem."""
     given = {"lower": None, "upper": None, "dim": None, "args": (), "starts": None} | problem
     target = arguments.as_target(logdensity, **given, method=jaxrs.ERS())
     target = target.replace(max_evals=arguments.as_max_evals(max_evals, 0))
-    seed = seed_from(jax.random.key(seed))
-    if effort == "quick":
-        return _glance(seed, target)
-    return _survey(seed, target, effort == "thorough", apart=True)
+    config = SearchConfig.of(target.dim, target.code.program.on_host, effort)
+    return search(seed_from(jax.random.key(seed)), target, config)
 
 
-def missed_mass(known: Known, found: Survey) -> float:
+def missed_mass(known: Known, found: Findings) -> float:
     modes = jax.tree.map(lambda leaf: np.asarray(leaf, float), found.modes)
     modes = modes[modes.live]
     offsets = modes.peaks - known.peaks[:, None]
     if known.factors is None:
-        return float(not (getattr(found, "has_poles", True) and (abs(offsets) < 1e-3).all(2).any()))
+        return float(not (found.has_poles and (abs(offsets) < 1e-3).all(2).any()))
     whiten = np.linalg.inv(known.factors)
     missed = known.shares.copy()
     for true, mode in np.argwhere((abs(offsets @ whiten.mT) < NEAR).all(2)):
@@ -58,8 +53,8 @@ def missed_mass(known: Known, found: Survey) -> float:
 
 def score(known: Known, seed: int = 0, effort: str = "normal") -> Score:
     problem = {name: getattr(known, name) for name in ("lower", "upper", "args")}
-    found = surveyed(known.logdensity, seed, None, effort, dim=known.peaks.shape[1], **problem)
-    refused = effort != "quick" and int(found.verdict.status) != jaxrs.Status.OK
+    found = searched(known.logdensity, seed, None, effort, dim=known.peaks.shape[1], **problem)
+    refused = int(found.verdict.status) != jaxrs.Status.OK
     alarm = bool(found.unfinished) or refused
     return Score(missed_mass(known, found), alarm, int(found.num_evals))
 

@@ -26,7 +26,7 @@ from bench.timing import N, Row, row, take_turns
 from bench.traffic import traffic
 from jaxrs import densities
 from jaxrs.core.bits import random_words, uniform
-from jaxrs.core.kernel import words_shape
+from jaxrs.drawing.kernel import words_shape
 
 
 def floor(sampler: jaxrs.Sampler) -> Callable[[jax.Array], jax.Array]:

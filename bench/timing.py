@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxrs.core import pieces
+from jaxrs.runtime import jit
 
 N = 10**7
 TURNS = 7
@@ -21,8 +21,8 @@ def row(work: str, against: str, ratio: float, detail: str) -> Row:
 def forget_compiled_code() -> None:
     """So that the next call is timed from cold, in a process that has to keep its accelerator."""
     jax.clear_caches()
-    pieces.shared_code.clear()
-    pieces.density_code.clear()
+    jit.shared_code.clear()
+    jit.density_code.clear()
 
 
 def take_turns(*jobs: Callable[[jax.Array], object], turns: int = TURNS) -> np.ndarray:

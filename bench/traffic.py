@@ -113,7 +113,7 @@ def _count_calls(device: Any, counts: collections.Counter) -> None:
 
 
 def _count_evaluations(device: Any, counts: collections.Counter) -> None:
-    from jaxrs.core import target
+    from jaxrs.runtime import evaluation
 
     @jax.custom_batching.custom_vmap
     def tally(points: jax.Array) -> jax.Array:
@@ -122,7 +122,7 @@ def _count_evaluations(device: Any, counts: collections.Counter) -> None:
         return points
 
     tally.def_vmap(lambda _, batched, rows: (tally(rows), *batched))
-    in_batches = target.in_batches
+    in_batches = evaluation.in_batches
 
     def tallied(function: Callable, inputs: Any, count: Any, width: int, axis: int = -1) -> Any:
         def on_batch(batch: Any) -> Any:
@@ -132,7 +132,7 @@ def _count_evaluations(device: Any, counts: collections.Counter) -> None:
 
         return in_batches(on_batch, inputs, count, width, axis)
 
-    target.in_batches = tallied
+    evaluation.in_batches = tallied
 
 
 def cases() -> dict[str, Callable[[], Any]]:

@@ -1,9 +1,11 @@
 """Independent samples from a log density, by rejection sampling in JAX."""
 
 import importlib
+import sys
 from typing import Any
 
-from jaxrs.api import draw, fit, init, sample, step
+from jaxrs.api.sampling import draw, fit, init, sample, step
+from jaxrs.api.streaming import stream
 from jaxrs.callback import from_numpy
 from jaxrs.core.method import Sampler
 from jaxrs.core.status import SamplingError, Status
@@ -19,7 +21,6 @@ from jaxrs.methods.srs import SRS
 from jaxrs.plotting import plot, plot_adaptation
 from jaxrs.result import Batch, Result
 from jaxrs.storage import load, save
-from jaxrs.streaming import stream
 
 __all__ = [
     "ARS",
@@ -50,6 +51,11 @@ __all__ = [
     "step",
     "stream",
 ]
+
+# Results that were pickled by earlier releases name these two modules.
+sys.modules.update(
+    {f"jaxrs.{name}": sys.modules[f"jaxrs.result.{name}"] for name in ("modes", "verdicts")}
+)
 
 
 def __getattr__(name: str) -> Any:

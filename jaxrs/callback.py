@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxrs.compiler.jaxprs import Identity, frozen
-from jaxrs.core.program import unrounded
 from jaxrs.core.pytree import is_traced
+from jaxrs.runtime.program import note_error, unrounded
 
 
 def from_numpy(fn: Callable[..., Any], *, vectorized: bool = True) -> Callable[..., Array]:
@@ -67,6 +67,13 @@ class _Call:
     known: list[Any] = dataclasses.field(compare=False)  # None for each leaf that is traced
 
     def __call__(self, x: Any, *traced: Any) -> np.ndarray:
+        try:
+            return self._over_batch_axes(x, *traced)
+        except BaseException as error:
+            note_error(error)
+            raise
+
+    def _over_batch_axes(self, x: Any, *traced: Any) -> np.ndarray:
         # Each vmap adds a leading axis, of length 1 in whatever it does not map over.
         (xs, form), arrays = jax.tree.flatten(x), [np.asarray(leaf) for leaf in traced]
         xs = [np.asarray(x, np.int64 if x.dtype.kind == "i" else np.float64) for x in xs]

@@ -10,10 +10,10 @@ from jax import Array
 from scipy import special, stats
 from scipy.spatial import distance
 
-from jaxrs import arguments
-from jaxrs.core.pieces import Piece
+from jaxrs.api import arguments
 from jaxrs.core.target import Target
 from jaxrs.methods.ers import ERS
+from jaxrs.runtime.jit import jit
 
 __all__ = ["Verdict", "cramer_test", "ks_test", "quadrature_test"]
 
@@ -147,7 +147,7 @@ def _cell_masses(target: Target, axes: list[np.ndarray]) -> np.ndarray:
     return np.exp(log_mass - log_mass.max()).reshape(pairs).sum(tuple(range(1, len(pairs), 2)))
 
 
-_evaluate = Piece(Target.raw)
+_evaluate = jit(Target.raw)
 
 
 def _to_uniform(x: np.ndarray, axes: list[np.ndarray], mass: np.ndarray) -> np.ndarray:

@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrs import arguments
+from jaxrs.api import arguments
 from jaxrs.core.pytree import is_traced
-from jaxrs.core.settings import usual_settings
 from jaxrs.core.status import SamplingError, Status
 from jaxrs.core.travel import copied
 from jaxrs.derivatives.law import Law
@@ -21,6 +20,7 @@ from jaxrs.domains.integer import Integer
 from jaxrs.domains.real import Real
 from jaxrs.domains.space import Space
 from jaxrs.quadrature.table import Table
+from jaxrs.runtime.settings import usual_settings
 
 _ONE_NUMBER = "A Distribution is of one real or integer number. For more, use jaxrs.sample."
 _MESSAGES = {

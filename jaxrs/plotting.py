@@ -7,12 +7,12 @@ from jax import Array
 
 from jaxrs.core.bits import random_words
 from jaxrs.core.method import Sampler
-from jaxrs.core.pieces import Piece
 from jaxrs.core.target import Target
 from jaxrs.domains import Integer, Periodic, Real
 from jaxrs.domains.space import Space
 from jaxrs.extras import require
 from jaxrs.result import Result
+from jaxrs.runtime.jit import jit
 
 _DRAWS, _TARGET, _ENVELOPE = "#9ecae1", "#08306b", "#e6550d"
 _NUM_PROPOSALS = 2**14
@@ -107,7 +107,7 @@ def _view(column: np.ndarray) -> View:
     return least - margin, most + margin
 
 
-@Piece
+@jit
 def _proposals(sampler: Sampler) -> tuple[Array, Array]:
     words = random_words(np.zeros(2, np.uint32), 0, (sampler.proposal.num_words, _NUM_PROPOSALS))
     return sampler.method.propose(words, sampler)
@@ -115,19 +115,19 @@ def _proposals(sampler: Sampler) -> tuple[Array, Array]:
 
 def _envelope(result: Result) -> tuple[np.ndarray, np.ndarray]:
     """Points, and the envelope's height there, on the scale of the normalised density."""
-    sampler, apart = result.sampler, not result.sampler.method.reads_code
-    points, log_g = (np.asarray(part, np.float64) for part in _proposals(sampler, apart=apart))
+    sampler = result.sampler
+    points, log_g = (np.asarray(part, np.float64) for part in _proposals(sampler))
     live, shift = np.isfinite(log_g), float(result.sampler.log_bound) - float(result.log_evidence)
     chart = Space.of(sampler.target).chart.replace(cut=None)
     return np.asarray(chart.wrapped(points.T)).T[:, live], np.exp(log_g[live] + shift)
 
 
-@Piece
+@jit
 def _log_density(target: Target, points: Array) -> Array:
     return target.log_density(target.confine(points))
 
 
-_over = Piece(Space.over)
+_over = jit(Space.over)
 
 
 def _density(result: Result, points: np.ndarray) -> np.ndarray:

@@ -17,13 +17,13 @@ import numpy as np
 from scipy import special, stats
 
 from jaxrs import intervals
-from jaxrs.api import draw, fit, sample
+from jaxrs.api.sampling import draw, fit, sample
 from jaxrs.compiler import platform
-from jaxrs.core.program import full_precision
 from jaxrs.core.status import SamplingError, Status
 from jaxrs.methods.ars import ARS
 from jaxrs.methods.certified import OSStar
 from jaxrs.result import Result
+from jaxrs.runtime.program import full_precision
 
 __all__: list[str] = []
 

@@ -85,7 +85,7 @@ def test_a_density_whose_data_changed_is_traced_again():
         ({"logdensity_fn": 3}, TypeError, "callable"),
         ({"key": 0}, TypeError, r"jax\.random\.key"),
         ({"key": jax.random.split(KEY)}, ValueError, "vmap"),
-        ({"dim": 33}, ValueError, "limit of 32"),
+        ({"dim": 129}, ValueError, "limit of 128"),
         ({"n": 1e10}, ValueError, "limit"),
         ({"n": -1}, ValueError, "at least 0"),
         ({"n": 2.5}, ValueError, "whole number"),

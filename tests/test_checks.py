@@ -66,8 +66,8 @@ def test_a_sampler_that_reuses_a_seed_fails():
 def test_a_sampler_that_clips_its_ratio_fails():
     @dataclasses.dataclass(frozen=True, kw_only=True)
     class Clipping(jaxrs.SRS):
-        def trial(self, words, sampler):
-            trial = super().trial(words, sampler)
+        def judge(self, *evaluated):
+            trial = super().judge(*evaluated)
             return trial.replace(log_ratio=jnp.minimum(trial.log_ratio + 0.1, 0))
 
     sampler = jaxrs.fit(KEY, jnp.log, **UNIT, method=Clipping())

@@ -74,7 +74,9 @@ def test_draws_are_right_and_follow_the_key(name):
     np.testing.assert_allclose(result.acceptance_rate, few(name) / result.num_evals, rtol=1e-6)
     np.testing.assert_array_equal(sample(name).samples, result.samples)
     assert (sample(name, key=jax.random.key(1)).samples != result.samples).mean() > 0.99
-    known(0.5).verify(jaxrs.draw(jax.random.key(2), result.sampler, N))
+    more = jaxrs.draw(jax.random.key(2), result.sampler, N)
+    known(0.5).verify(more)
+    assert more.num_violations == 0 or result.guarantee in ("empirical", "approximate")
     if name not in ("AStar", "ERS.paper"):  # too dear for half a million draws
         assert_sampler_follows(jax.random.key(3), result.sampler, known(0.5).answer, N)
 

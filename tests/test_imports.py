@@ -10,12 +10,14 @@ ROOT = Path(__file__).parents[1]
 # From the bottom up. A part may import its own layer, and those before it.
 LAYERS = [
     "compiler extras",
-    "core",
+    "core runtime",
+    "drawing",
     "proposals",
     "search intervals",
     "methods",
     "domains quadrature derivatives",
-    "modes wording verdicts result arguments calls api streaming many distribution",
+    "result",
+    "api many distribution",
     "interop densities storage diagnostics plotting callback selftest",
 ]
 HEIGHTS = {part: height for height, layer in enumerate(LAYERS) for part in layer.split()}

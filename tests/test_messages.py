@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 
 import jaxrs
-from jaxrs import Status, wording
+from jaxrs import Status
 from jaxrs.compiler import platform
 from jaxrs.domains import Real
+from jaxrs.result import wording
 
 KEY, BOX = jax.random.key(0), {"lower": 0, "upper": 1, "method": jaxrs.SRS()}
 
@@ -65,9 +66,9 @@ def test_a_domain_names_its_parameters():
     error = failure(logdensity, 100, domain={"rate": Real(10, 11)}, method=jaxrs.SRS())
     assert re.search(r"bound the domain.*seen at rate = 1[01]", str(error))
     with pytest.raises(
-        ValueError, match=r"is 41, past .*domain\['b'\] has 40, domain\['a'\] has 1"
+        ValueError, match=r"is 401, past .*domain\['b'\] has 400, domain\['a'\] has 1"
     ):
-        jaxrs.sample(KEY, logdensity, 100, domain={"a": Real(), "b": Real(shape=(40,))})
+        jaxrs.sample(KEY, logdensity, 100, domain={"a": Real(), "b": Real(shape=(400,))})
 
 
 def test_a_budget_that_is_refused_names_the_least_and_one_that_ran_out_the_way_on():

@@ -1,1 +1,1 @@
-"""Read traced programs, cut them into stages, and keep what has been compiled."""
+"""Read traced programs, describe the platform, and choose how code is compiled for it."""

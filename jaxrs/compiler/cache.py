@@ -25,7 +25,7 @@ class CodeCache:
             return self._entries.get(key)
 
     def put(self, key: Hashable, code: Any) -> None:
-        """Keep some code, whose `size` may grow as more of it is compiled."""
+        """Keep some code, which has a `size`."""
         with self._lock:
             self._entries[key] = code
             total = sum(max(code.size, _LEAST_SIZE) for code in self._entries.values())

@@ -22,11 +22,11 @@ class Platform:
 
     name: str
     remote: bool  # reading a result costs a round trip, and only wide batches fill the device
-    slab: int  # a density is compiled for this many points, of which any number may be used
+    buffer: int  # a density is compiled for this many points, of which any number may be used
     batch_width: int  # they are evaluated this many at a time
     least_block: int  # a block that is sized to the draws still needed is a multiple of this
     widest_block: int  # in coordinates: proposals times the dimension
-    page: int  # the most draws between two looks by the host
+    output_rows: int  # the most draws between two looks by the host
     work_per_turn: int  # a few tenths of a second, after which Ctrl-C gets through
     chunk_numbers: int  # in any one array, while a chunk of points is evaluated
     proves: bool  # it is known to round within what the interval rules allow for
@@ -64,11 +64,11 @@ _COMPOSITES = """
 CPU = Platform(
     name="cpu",
     remote=False,
-    slab=2**13,
+    buffer=2**13,
     batch_width=256,
     least_block=2,
     widest_block=0,
-    page=2**20,
+    output_rows=2**20,
     work_per_turn=2**28,
     chunk_numbers=2**22,
     proves=True,
@@ -76,11 +76,11 @@ CPU = Platform(
 GPU = Platform(
     name="gpu",
     remote=True,
-    slab=2**16,
+    buffer=2**16,
     batch_width=2**14,
     least_block=1024,
     widest_block=2**22,
-    page=2**23,
+    output_rows=2**23,
     work_per_turn=2**35,
     chunk_numbers=2**27,
     proves=True,

@@ -96,7 +96,8 @@ class Terms:
         values = [_Value(step, varies=step is self._inputs[0]) for step in self._inputs]
         (result,) = _walk(jaxpr, values)
         self.count, self._logs = result.read_as(_Form.LOG)
-        if any(eqn.effects for eqn in jaxprs.equations(jaxpr.eqns)):  # steps run out of order
+        made = (var.aval for eqn in jaxprs.equations(jaxpr.eqns) for var in eqn.outvars)
+        if any(isinstance(aval, jax.ref.AbstractRef) for aval in made):  # steps run out of order
             self.count = 1
 
     def logs(self, *inputs: Any) -> Array:

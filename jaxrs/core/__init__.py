@@ -1,1 +1,1 @@
-"""The target, the accept/reject kernel and the fill loop that every method shares."""
+"""The types that every part uses, and operations on arrays and random words."""

@@ -76,7 +76,7 @@ def locate(ascending: Array, values: Array) -> Array:
 def invert_lower(factor: Array) -> Array:
     """Invert small lower-triangular matrices by forward substitution, keeping zeros exact."""
     dim = factor.shape[-1]
-    if dim > _SHORT:
+    if dim > 2:
         eye = jnp.broadcast_to(np.eye(dim, dtype=factor.dtype), factor.shape)
         return lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
     rows: list[Array] = []

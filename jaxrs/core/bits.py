@@ -17,7 +17,7 @@ from jaxrs.core.arrays import unfused
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
-_LEAST_PAIRED = 64  # fewer lanes vectorise better if each makes its own hash
+_LEAST_PAIRED = 64  # fewer columns vectorise better if each makes its own hash
 # Keeps our streams apart from those that `jax.random` derives from the same key.
 _DOMAIN = np.array([0x6A617872, 0x73656564], np.uint32)
 
@@ -56,9 +56,9 @@ def block_words(seed: Array, first: Array, shape: tuple[int, int]) -> Array:
 
     One hash serves two neighbours. If the block's size is even, `first` must be too.
     """
-    rows, lanes = shape
-    width = 2 if lanes % 2 == 0 and lanes >= _LEAST_PAIRED else 1
-    grid = rows, lanes // width, width
+    rows, count = shape
+    width = 2 if count % 2 == 0 and count >= _LEAST_PAIRED else 1
+    grid = rows, count // width, width
     row, column, side = (lax.broadcasted_iota(jnp.uint32, grid, axis) for axis in range(3))
     first = first.astype(jnp.uint32)
     if width == 1:

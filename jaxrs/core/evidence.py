@@ -29,10 +29,6 @@ class Evidence(Pytree):
         squares = squares if used is None else jnp.where(jnp.arange(len(ratio)) < used, squares, 0)
         return cls(log_unit=log_unit, count=count, mean=mean, squares=squares.sum())
 
-    def rate_under(self, log_bound: Array) -> Array:
-        """The share of proposals that this bound accepts; 1 if nothing was seen."""
-        return jnp.where(self.count > 0, self.mean * jnp.exp(self.log_unit - log_bound), 1.0)
-
     def merge(self, block: "Evidence") -> "Evidence":
         """Pool two estimates. Moving the mean by a difference keeps it accurate in float32."""
         old_unit = jnp.where(self.count > 0, self.log_unit, block.log_unit)

@@ -4,8 +4,8 @@ With N proposals under it, the next exceeds the bound M with chance 1 / (N + 1).
 a Pareto tail of index k, it then does so by M k / (1 - k) on average. The product, over the
 evidence, is the share of the mass that the envelope leaves out. The index is Hill's estimate.
 
-That only extends the ratios seen. Walkers that went on from the highest give a second estimate, as
-ratios with the mass that each stands for, and the larger of the two is the one reported.
+That only extends the ratios seen. Particles that went on from the highest give a second estimate,
+as ratios with the mass that each stands for, and the larger of the two is the one reported.
 """
 
 from typing import Any
@@ -21,7 +21,7 @@ MAX_CHANGED = 3  # draws that the mass above the bound may be expected to change
 WALKED = 512
 _KEPT = 48
 _CLIFF = 1.0  # nats; a walk that ends so far above every proposal has found what they cannot reach
-_CAUTION = 2.0  # how many times a walker counts, for each nat that it stands above the bound
+_CAUTION = 2.0  # how many times a particle counts, for each nat that it stands above the bound
 _COVERED = 1.0  # draws that the mass above a covering bound may change
 _FEWEST_POINTS = 100  # in effect, for an estimate of the evidence to be kept
 _MAX_ERROR = 0.1  # likewise
@@ -92,7 +92,7 @@ class RatioTail(Pytree):
     def _walked_above(self, heights: Array) -> Array:
         """The mass that a bound at each of these heights leaves out.
 
-        A short walk fills only the start of a long ridge. So a walker counts for more the further
+        A short walk fills only the start of a long ridge. So a particle counts for more the further
         it has got above the bound, by a rule that is about right on a horseshoe's ridges.
         """
         log_ratio, log_mass = self.walked
@@ -100,7 +100,7 @@ class RatioTail(Pytree):
         return dot(_CAUTION * left_out, jnp.exp(log_mass)).astype(self.count.dtype)
 
     def covering_bound(self, draws: Array) -> Array:
-        """The least under which what the walkers found would hardly change so many draws."""
+        """The least under which what the particles found would hardly change so many draws."""
         heights = self.walked[0].reshape(-1, 8).max(1)
         enough = self._walked_above(heights) * draws <= _COVERED
         return self.log_evidence + jnp.where(enough, heights, jnp.inf).min()

@@ -15,32 +15,32 @@ _BITS = (np.uint32(1) << np.arange(_WIDTH, dtype=np.uint32))[None]
 
 
 class Flags(Pytree):
-    """One flag for each lane."""
+    """One flag for each proposal."""
 
     words: Array
     running: Array  # how many are set, up to the end of each word
-    lanes: int = static()
+    size: int = static()
 
     @classmethod
     def of(cls, flags: Array) -> "Flags":
         rows = jnp.pad(flags, (0, -len(flags) % _WIDTH)).reshape(-1, _WIDTH)
         words = jnp.where(rows, _BITS, 0).sum(1, dtype=jnp.uint32)
         running = jnp.cumsum(_count(words), dtype=jnp.int32)
-        return cls(words=words, running=running, lanes=len(flags))
+        return cls(words=words, running=running, size=len(flags))
 
     @property
     def total(self) -> Array:
         return self.running[-1]
 
     def ranks(self, unset: int) -> Array:
-        """For each lane, how many set flags precede it, or `unset` if its own is not set."""
+        """For each proposal, how many set flags precede it, or `unset` if its own is not set."""
         words = self.words[:, None]
         rank = self.running[:, None] - _count(words & ~(_BITS - 1))
         # Fused into a flat user, the rows would not vectorise.
-        return unfused(jnp.where(words & _BITS, rank, unset)).ravel()[: self.lanes]
+        return unfused(jnp.where(words & _BITS, rank, unset)).ravel()[: self.size]
 
     def find(self, ranks: Array) -> Array:
-        """The lanes of the set flags with these ranks; lane 0 for a rank past the last."""
+        """The places of the set flags with these ranks; place 0 for a rank past the last."""
         word = locate(self.running - _count(self.words), ranks)
         left = take(self.running, word) - ranks
         onward = _count(take(self.words, word)[:, None] & ~(_BITS - 1))

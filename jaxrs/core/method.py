@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +28,7 @@ class Proposal(Protocol):
     def propose(self, words: Array) -> tuple[Array, Array]:
         """Map `(num_words, count)` words to `(dim, count)` points and their normalised log density.
 
-        Every point lies in the box. A lane that must be rejected has log density +inf.
+        Every point lies in the box. A point that must be rejected has log density +inf.
         """
 
 
@@ -47,7 +47,7 @@ class Trial(Pytree):
 
     @property
     def log_f_over_g(self) -> Array:
-        """With no bound in it, and -inf in a lane that cannot be accepted."""
+        """With no bound in it, and -inf at a point that cannot be accepted."""
         return jnp.where(self.log_ratio > -jnp.inf, self.log_f - self.log_g, -jnp.inf)
 
 
@@ -74,7 +74,8 @@ class Sampler(Pytree):
     violation_point: Array  # (dim,), where the bound was last raised; NaN if it never was
     nan_point: Array  # (dim,), where the density was NaN next to its mass; NaN if nowhere
     search_unfinished: Array  # the search ended with reason to think that there are more modes
-    census: Any = None  # the modes, if the method made the search for them
+    modes: Any = None  # a `ModeList`, if the method made the search for them
+    tail: RatioTail | None = None  # if the bound is only the largest ratio seen, the largest ratios
     least_evals: Any = None  # if the call was refused for its budget, the least that it needs
 
     @property
@@ -114,30 +115,34 @@ class Method(abc.ABC):
         """One of "certified", "assumed", "empirical" and "approximate"."""
 
     @abc.abstractmethod
-    def init(self, seed: Array, target: Target, horizon: Any) -> Sampler:
-        """Build the first envelope, for a run of about `horizon` draws."""
+    def init(self, seed: Array, target: Target, planned: Any) -> Sampler:
+        """Build the first envelope, for a run of about `planned` draws.
 
-    def adapt(self, seed: Array, sampler: Sampler) -> Sampler:
-        """One round of work that makes no draws. It runs for as long as `ready` is False."""
-        return sampler.replace(ready=jnp.asarray(True))
+        Unless the method `reads_code`, an eager call runs this and `adapt` as they are written.
+        They should be jitted, or be made of phases: see `runtime/phases.py`.
+        """
+
+    # `adapt(seed, sampler)` is one round of work that makes no draws. It runs until `ready`.
+    adapt: ClassVar[Callable[..., Sampler] | None] = None
 
     def propose(self, words: Array, sampler: Sampler) -> tuple[Array, Array]:
         """Points and their log density, as in `Proposal.propose`."""
         return sampler.proposal.propose(words)
 
     def trial(self, words: Array, sampler: Sampler) -> Trial:
-        """Propose and evaluate one block. A squeeze may settle a lane with ratio 1 or 0.
+        """Propose and evaluate one block. A squeeze may settle a point with ratio 1 or 0.
 
         The last row of words is the one that the accept test will use.
         """
-        return self.evaluate(words, sampler, words.shape[1])
-
-    def evaluate(self, words: Array, sampler: Sampler, used: Any) -> Trial:
-        """The plain trial, on the first `used` lanes. The others are rejected."""
         points, log_g = self.propose(words[:-1], sampler)
-        log_f = sampler.target.raw(points, used)
+        return self.judge(sampler, points, sampler.target.raw(points), log_g, len(log_g))
+
+    def judge(
+        self, sampler: Sampler, points: Array, log_f: Array, log_g: Array, count: Any
+    ) -> Trial:
+        """The plain trial, of proposals of which the first `count` have been evaluated."""
         log_ratio = sampler.target.clean(points, log_f) - log_g - sampler.log_bound
-        return Trial(points=points, log_f=log_f, log_g=log_g, log_ratio=log_ratio, num_evals=used)
+        return Trial(points=points, log_f=log_f, log_g=log_g, log_ratio=log_ratio, num_evals=count)
 
     def observe(self, sampler: Sampler, trial: Trial, accepted: Array) -> tuple[Sampler, ArrayLike]:
         """Learn from a block. The flag throws away all the call's draws, this block's included.
@@ -146,19 +151,18 @@ class Method(abc.ABC):
         """
         return sampler, False
 
-    def ratio_tail(self, sampler: Sampler) -> RatioTail | None:
-        """For a bound that is only the largest ratio seen, the tail of those ratios."""
-        return None
-
     @property
     def reads_code(self) -> bool:
-        """Whether it needs more of the density than values, and so is compiled for each one."""
+        """Whether it needs more of the density than values, and so is compiled whole for each."""
         return False
 
     @property
     def takes_any_block(self) -> bool:
-        """Whether an eager call may size each block to the draws that it still needs."""
-        return type(self).trial is Method.trial
+        """Whether an eager call may evaluate the plain trial apart, in blocks of any size.
+
+        It then calls `propose` and `judge`, and not `trial`.
+        """
+        return False
 
     @property
     def raises_bound(self) -> bool:
@@ -173,10 +177,6 @@ class Method(abc.ABC):
     def needs_finite_box(self) -> bool:
         return False
 
-    def in_effect(self) -> "Method":
-        """The method that these settings stand for, which the entry points run."""
-        return self
-
     def check(self, target: Target) -> None:  # noqa: B027 (an optional hook)
         """Raise TypeError or ValueError, before any compile, for a target this cannot take."""
 
@@ -184,7 +184,7 @@ class Method(abc.ABC):
         """What to add to a failure's message. For OK, to the warning of an unfinished search."""
         return ""
 
-    def replan(self, sampler: Sampler, n: Array, max_evals: Array) -> Sampler:
+    def replan(self, sampler: Sampler, n: Any, max_evals: Any) -> Sampler:
         """Tell a sampler of an eager `draw`, which may be longer than the run it was made for."""
         return sampler
 
@@ -192,7 +192,7 @@ class Method(abc.ABC):
         """What one run saw that kept its rate low or its bound short. `place` names a point."""
         return ""
 
-    def horizon(self, n: int | None) -> Any:
+    def planned_draws(self, n: int | None) -> Any:
         """The run length to plan for; `n` is None in `fit`.
 
         A NumPy number is data. A Python one may set shapes, and each value compiles `init` anew.
@@ -204,7 +204,7 @@ class Method(abc.ABC):
         """How many draws `fit` makes and discards, for a method that learns as it draws."""
         return 0
 
-    def least_evals(self, target: Target, horizon: Any) -> int:
+    def least_evals(self, target: Target, planned: Any) -> int:
         """What set-up spends whatever it finds. A smaller budget is refused unspent.
 
         Any loop beyond that must stop once it has passed `target.max_evals`.

@@ -6,7 +6,6 @@ from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 T = TypeVar("T")
 
@@ -45,18 +44,10 @@ def branch(condition: jax.Array, if_true: T, if_false: T) -> T:
 
 
 def loop(going: Callable[[T], Any], step: Callable[[T], T], carry: T) -> T:
-    """`lax.while_loop` with the test made at the end of the body, which saves a stage."""
+    """`lax.while_loop` with the test made at the end of the body, where it fuses with the rest."""
 
     def body(flagged: tuple[Any, T]) -> tuple[Any, T]:
         carry = step(flagged[1])
         return going(carry), carry
 
     return jax.lax.while_loop(lambda flagged: flagged[0], body, (going(carry), carry))[1]
-
-
-def count_up(count: int, step: Callable[[jax.Array, T], T], carry: T) -> T:
-    """`lax.fori_loop` from 0, as a loop that the host can drive."""
-    if count == 1:
-        return step(jnp.zeros((), jnp.int32), carry)
-    start = np.int32(0), carry
-    return loop(lambda c: c[0] < count, lambda c: (c[0] + 1, step(*c)), start)[1]  # type: ignore

@@ -1,4 +1,4 @@
-"""Do costly work in only those lanes of a block that need it."""
+"""Do costly work in only those columns of a block that need it."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -17,9 +17,9 @@ Outputs = TypeVar("Outputs")
 def fill_in(
     work: Callable[[Inputs], Outputs], inputs: Inputs, known: Outputs, wanted: Array, chunk: int
 ) -> tuple[Outputs, Array]:
-    """Replace `known` by `work(inputs)` in the wanted lanes, which lie on every leaf's last axis.
+    """Replace `known` by `work(inputs)` in the wanted columns, which lie on every leaf's last axis.
 
-    Returns how many lanes were worked on too: whole chunks, the last padded with lane 0.
+    Returns how many columns were worked on too: whole chunks, the last padded with the first.
     """
     flags = Flags.of(wanted)
 

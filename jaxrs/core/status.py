@@ -3,6 +3,8 @@
 import enum
 from typing import Any
 
+MAX_LOST_MASS = 1e-3  # a run fails if a larger share lies where floats cannot reach
+
 
 class Status(enum.IntEnum):
     """How a run ended. Codes are only ever added."""

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrs import arguments
+from jaxrs.api import arguments
 from jaxrs.core.bits import random_words, seed_from
 from jaxrs.core.pytree import Pytree, is_traced, static
 from jaxrs.proposals.inversion import pick

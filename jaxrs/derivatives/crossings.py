@@ -18,7 +18,7 @@ from jax.flatten_util import ravel_pytree
 from jaxrs.compiler import jaxprs
 from jaxrs.core.arrays import spacing
 from jaxrs.core.bits import scrambled, uniform
-from jaxrs.derivatives.rule import held
+from jaxrs.derivatives.rule import without_gradient
 from jaxrs.domains.space import Space
 from jaxrs.quadrature import switches
 from jaxrs.quadrature.switches import Row, Tag
@@ -44,7 +44,7 @@ class Subject(NamedTuple):
 
     @classmethod
     def of(cls, space: Space, moving: Space) -> "Subject":
-        still = held(space)
+        still = without_gradient(space)
         data, flags = ([*s.density.constants, *s.density.arguments] for s in (space, moving))
         return cls(
             space.density.program.jaxpr,
@@ -60,8 +60,8 @@ class Subject(NamedTuple):
         return [leaf for leaf, moves in zip(self.data, self.moving, strict=True) if moves]
 
     def row(self, y: Array, parameters: list[Array] | None = None) -> Row:
-        given = iter(held(self.parameters) if parameters is None else parameters)
-        pairs = zip(held(self.data), self.moving, strict=True)
+        given = iter(without_gradient(self.parameters) if parameters is None else parameters)
+        pairs = zip(without_gradient(self.data), self.moving, strict=True)
         data = [next(given) if moves else leaf for leaf, moves in pairs]
         return Row.of(switches.read(self.jaxpr, self.leaves(y), data, self.moving))
 
@@ -106,7 +106,7 @@ def cross(subject: Subject, segments: Segments, order: int = 1, follow: bool = F
         order: with 2, a jump in the slope is sharp too.
         follow: look for those that cannot move too, and those far out in a tail.
     """
-    flat, unflatten = ravel_pytree(held(subject.parameters))
+    flat, unflatten = ravel_pytree(without_gradient(subject.parameters))
     tags, sizes = subject.kinds(segments.base.shape[1])
 
     def look(index: Array, segment: Segments) -> Crossings:
@@ -173,7 +173,9 @@ def cross(subject: Subject, segments: Segments, order: int = 1, follow: bool = F
             return nothing
         return lax.cond(differ.any(), bisect, lambda: nothing)
 
-    found = lax.map(lambda pair: look(*pair), (np.arange(len(segments.left)), held(segments)))
+    found = lax.map(
+        lambda pair: look(*pair), (np.arange(len(segments.left)), without_gradient(segments))
+    )
     return found._replace(speeds=jax.vmap(unflatten)(found.speeds))
 
 

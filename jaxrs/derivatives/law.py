@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.core.batches import in_batches
 from jaxrs.core.bits import uniform
 from jaxrs.core.pytree import Pytree
 from jaxrs.derivatives.motion import Frame, Layout, second_order
-from jaxrs.derivatives.rule import attach, compiled, first_order, held, spoiled
+from jaxrs.derivatives.rule import attach, compiled, first_order, spoiled, without_gradient
 from jaxrs.domains.space import Space, blanked
 from jaxrs.quadrature.cdf import Tails
 from jaxrs.quadrature.line import Line
 from jaxrs.quadrature.table import Table, tabulate
+from jaxrs.runtime.batches import in_batches
 
 _ANCHORS = 8  # so many starts may be poles
 _BATCH = 4096  # points that are integrated up to at once
@@ -45,7 +45,7 @@ class Law(Pytree):
         return self.starts[:_ANCHORS], self.starts[_ANCHORS:]
 
     def tabulate(self) -> Table:
-        return held(self)._tabulate()
+        return without_gradient(self)._tabulate()
 
     @compiled
     def _tabulate(self) -> Table:
@@ -58,15 +58,17 @@ class Law(Pytree):
 
     @compiled
     def cdf(self, table: Table, x: Array) -> Array:
-        still, tails = held(self.line), Tails.of(table.in_order())
+        still, tails = without_gradient(self.line), Tails.of(table.in_order())
 
         def cdf(y: Array) -> Array:
             tail, low = tails.nearer(still, y)
             return jnp.clip(jnp.where(low, tail, 1 - tail), 0, 1)
 
         y = self._above(x).ravel()
-        found = _in_batches(cdf, held(y))
-        found = jnp.where(held(y) <= still.bounds[0], 0, jnp.where(y >= still.bounds[1], 1, found))
+        found = _in_batches(cdf, without_gradient(y))
+        found = jnp.where(
+            without_gradient(y) <= still.bounds[0], 0, jnp.where(y >= still.bounds[1], 1, found)
+        )
         return _vouched(attach(found, Law._cdf, (self, y), table).reshape(x.shape), table, x)
 
     @compiled
@@ -80,9 +82,9 @@ class Law(Pytree):
         return self._quantiles(table, uniform(words | 1, float) / 2, words & 1 == 1)
 
     def _quantiles(self, table: Table, share: Array, low: Array) -> Array:
-        still, tails, shape = held(self.line), Tails.of(table.in_order()), share.shape
+        still, tails, shape = without_gradient(self.line), Tails.of(table.in_order()), share.shape
         share, low = share.ravel(), low.ravel()
-        y = _in_batches(lambda pair: tails.quantiles(still, *pair), (held(share), low))
+        y = _in_batches(lambda pair: tails.quantiles(still, *pair), (without_gradient(share), low))
         if still.is_integer:
             least, most = self.part._ends()
             k = jnp.where(share == 0, jnp.where(low, least, most), jax.vmap(still.value)(y))
@@ -94,14 +96,14 @@ class Law(Pytree):
     def _log_density(self, table: Table, x: Array) -> Array:
         """At values, which may be outside the domain. No slope from there reaches the rest."""
         if self.line.is_integer:
-            whole = held(x).astype(self.part.like.dtype)
+            whole = without_gradient(x).astype(self.part.like.dtype)
             x, inside = whole, (whole == x) & self.part.contains(whole)
         else:
             inside = (self.part.lower <= x) & (x <= self.part.upper) & jnp.isfinite(x)
         if not x.size:
             return jnp.zeros(x.shape)
-        centre, x = held(self.line).value(table.centre), x.ravel()
-        live = inside.ravel() & (held(self.space).over(held(x)) > -np.inf)
+        centre, x = without_gradient(self.line).value(table.centre), x.ravel()
+        live = inside.ravel() & (without_gradient(self.space).over(without_gradient(x)) > -np.inf)
         log_f = self.space.over(jnp.where(live, x, centre))
         return jnp.where(live, log_f, -np.inf).reshape(inside.shape)
 
@@ -109,7 +111,7 @@ class Law(Pytree):
         """The flat point below which lie all values up to x."""
         if not self.line.is_integer:
             return x
-        origin, rough = self.part.origin, held(x).astype(float)
+        origin, rough = self.part.origin, without_gradient(x).astype(float)
         if jnp.issubdtype(x.dtype, jnp.floating):
             return jnp.floor(rough) - origin + 1
         near = jnp.abs(rough - origin) < 2**30  # where the exact difference cannot wrap around
@@ -118,7 +120,7 @@ class Law(Pytree):
     # The rules. Each is right in its derivative, and only up to a constant in its value.
 
     def _frame(self, moving: "Law", table: Table) -> Frame:
-        layout = Layout.of(self.space, moving.space, table, *held(self._marks))
+        layout = Layout.of(self.space, moving.space, table, *without_gradient(self._marks))
         return Frame.of(self.space, moving.space, layout)
 
     def _log_total(self, moving: "Law", table: Table) -> Array:
@@ -130,13 +132,13 @@ class Law(Pytree):
 
     @staticmethod
     def _cdf(live: Any, moving: Any, table: Table) -> Array:
-        (law, y), still = live, held(live[1])
+        (law, y), still = live, without_gradient(live[1])
         found = jnp.zeros_like(still)
         if not law.line.is_integer:
-            density = jnp.exp(held(law)._log_density(table, still) - table.log_total)
+            density = jnp.exp(without_gradient(law)._log_density(table, still) - table.log_total)
             found = density * jnp.where(density > 0, y - still, 0)
         if any(jax.tree.leaves(moving[0])):
-            lower, upper = held(law.line).bounds
+            lower, upper = without_gradient(law.line).bounds
             inside = (lower < still) & (still < upper)
             moved = law._frame(moving[0], table).cdf(jnp.where(inside, still, table.centre))
             found += jnp.where(inside, moved, 0)
@@ -149,7 +151,7 @@ class Law(Pytree):
         y = jnp.where(finite, y, table.centre)
         found = jnp.zeros_like(y)
         if moving[1]:
-            found = q * jnp.exp(table.log_total - held(law)._log_density(table, y))
+            found = q * jnp.exp(table.log_total - without_gradient(law)._log_density(table, y))
         if any(jax.tree.leaves(moving[0])):
             found += law._frame(moving[0], table).quantiles(y)
         return first_order(jnp.where(finite, found, 0), live)

@@ -12,17 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.compiler.marks import on_need
 from jaxrs.core.arrays import locate, spacing
 from jaxrs.core.pytree import Pytree, is_traced
 from jaxrs.core.status import Status
 from jaxrs.derivatives.crossings import Segments, Subject, cross
 from jaxrs.derivatives.probes import unaccounted
-from jaxrs.derivatives.rule import attach, compiled, held, poison
+from jaxrs.derivatives.rule import attach, compiled, poison, without_gradient
 from jaxrs.domains.space import Space
 from jaxrs.quadrature.cdf import Tails, shares
 from jaxrs.quadrature.line import Line
 from jaxrs.quadrature.table import BLOCK, Table, cut, tabulate
+from jaxrs.runtime.phases import when
 
 _MAX_JUMPS = 256
 _POLES = 4  # of those, the highest are treated as poles
@@ -68,10 +68,10 @@ class Layout(Pytree):
         """
         if not may_move(space, moving):
             return cls(table=table)
-        space = held(space)
+        space = without_gradient(space)
         layout, poles = _look(space, moving, table)
         if is_traced(layout):
-            again = on_need(poles.wanted, _again, table, space, poles, *marks)
+            again = when(poles.wanted, _again, table, space, poles, *marks)
             return layout.replace(table=again)
         if not layout.moves:
             return cls(table=table)
@@ -94,12 +94,12 @@ class Frame(Pytree):
             return cls(line=line, table=table, motion=None, unknown=0.0)
         parameters, shifts = Subject.of(space, moving).parameters, jnp.zeros_like(layout.places)
         for leaf, rows in zip(parameters, layout.speeds, strict=True):
-            change = jnp.where(jnp.isfinite(leaf), leaf - held(leaf), 0)
+            change = jnp.where(jnp.isfinite(leaf), leaf - without_gradient(leaf), 0)
             shifts += (jnp.nan_to_num(rows) * change).reshape(len(rows), -1).sum(1)
         bounds = jnp.stack(line.bounds)
         closed = jnp.isfinite(bounds)
-        places = jnp.append(layout.places, jnp.where(closed, held(bounds), np.inf))
-        shifts = jnp.append(shifts, jnp.where(closed, bounds - held(bounds), 0))
+        places = jnp.append(layout.places, jnp.where(closed, without_gradient(bounds), np.inf))
+        shifts = jnp.append(shifts, jnp.where(closed, bounds - without_gradient(bounds), 0))
         order = jnp.argsort(places)
         motion = Motion(places=places[order], shifts=shifts[order], reach=_REACH * _scale(table))
         return cls(line=line, table=table, motion=motion, unknown=poison(parameters, layout.lost))
@@ -126,7 +126,7 @@ class Frame(Pytree):
         table = self.table.in_order()
         masses = shares(self.line, table, table.panels, self.shift)
         tail, low = Tails.of(table, masses).nearer(self.line, x, self.shift)
-        log_p = jnp.fmax(held(self.line).log_density(x) - table.log_total, -np.inf)
+        log_p = jnp.fmax(without_gradient(self.line).log_density(x) - table.log_total, -np.inf)
         return jnp.where(low, tail, -tail), log_p
 
     def cdf(self, x: Array) -> Array:
@@ -144,7 +144,7 @@ class Frame(Pytree):
 
         It need not be smooth: its slope is taken across cells that hold little mass each.
         """
-        still, table = held(self.line), self.table.in_order()
+        still, table = without_gradient(self.line), self.table.in_order()
         levels = np.sin(np.arange(1, _CELLS // 2 + 1) * np.pi / (2 * _CELLS)) ** 2
         levels, low = (
             np.tile(levels, 2).astype(table.log_total.dtype),
@@ -154,12 +154,16 @@ class Frame(Pytree):
             table.panels, Tails.of(table).quantiles(still, *map(jnp.asarray, (levels, low)))
         )
         masses = shares(self.line, table, cells, self.shift)
-        masses, live = masses / masses.sum(), held(masses) > 0
+        masses, live = masses / masses.sum(), without_gradient(masses) > 0
         ends = jnp.stack([cells.left, cells.right])
         ends = still.confine(jnp.where(jnp.isfinite(ends), ends, cells.start))
         ends = jnp.where(live, ends, table.centre)
         width = ends[1] - ends[0]
-        flow = held(masses) / jnp.where(width > 0, width, np.inf) * self.shift(ends).mean(0)
+        flow = (
+            without_gradient(masses)
+            / jnp.where(width > 0, width, np.inf)
+            * self.shift(ends).mean(0)
+        )
 
         def mean(rows: Array) -> Array:
             left, right = jnp.split(rows.T, 2, -1)
@@ -169,7 +173,7 @@ class Frame(Pytree):
             left, right = jnp.nan_to_num(jnp.stack([left, right]), posinf=0, neginf=0)
             return self.checked((masses * (left + right) / 2 + flow * (right - left)).sum(-1).T)
 
-        return [mean(rows) for rows in held(fn(ends.ravel()))]
+        return [mean(rows) for rows in without_gradient(fn(ends.ravel()))]
 
 
 def _block_share(frame: Frame, _: Any, table: Table, *, first: Array) -> Array:
@@ -205,7 +209,9 @@ def second_order(space: Space, moving: Space, table: Table) -> Array:
     subject = Subject.of(space, moving)
     if not subject.may_jump(1, order=2):
         return jnp.zeros(())
-    return unaccounted(subject, _segments(Line(space=held(space)), subject, table)[0], order=2)
+    return unaccounted(
+        subject, _segments(Line(space=without_gradient(space)), subject, table)[0], order=2
+    )
 
 
 def _scale(table: Table) -> Array:
@@ -283,14 +289,14 @@ def _look(space: Space, moving: Space, table: Table) -> tuple[Layout, _Poles]:
 def _again(table: Table, space: Space, poles: _Poles, anchors: Array, knots: Array) -> Table:
     """A table that knows where the poles are.
 
-    Beside one that moves, two huge slopes cancel. So its sliver is widened to leave them out, and
-    if it still holds much of the mass, floats are too coarse.
+    Beside one that moves, two huge slopes cancel. So its tail panel is widened to leave them out,
+    and if it still holds much of the mass, floats are too coarse.
     """
     tails = Tails.of(table.in_order())
     low, high = tails.table.panels.start[locate(tails.before, jnp.array([0.05, 0.95]))]
     eps, anchors = jnp.finfo(low.dtype).eps, jnp.append(anchors, poles.places)
     gap = jnp.where(poles.steep, (high - low) * eps**0.75, 0)
     table = tabulate(Line(space=space), anchors, knots, gap, len(table.log_mass))
-    slivers = jnp.where(table.panels.is_sliver, jnp.exp(table.log_mass - table.log_total), 0).sum()
-    rounded = poles.steep & (slivers * eps**0.25 > _MAX_MISSED)
+    in_tails = jnp.where(table.panels.is_tail, jnp.exp(table.log_mass - table.log_total), 0).sum()
+    rounded = poles.steep & (in_tails * eps**0.25 > _MAX_MISSED)
     return table.replace(status=jnp.where(rounded, int(Status.LOW_PRECISION), table.status))

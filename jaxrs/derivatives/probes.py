@@ -11,12 +11,12 @@ from jax.flatten_util import ravel_pytree
 
 from jaxrs.compiler import jaxprs
 from jaxrs.core.bits import scrambled, uniform
-from jaxrs.core.closure import Closure
 from jaxrs.core.target import Target
 from jaxrs.derivatives.crossings import Segments, Subject, choose, cross
-from jaxrs.derivatives.rule import compiled, held, poison
+from jaxrs.derivatives.rule import compiled, poison, without_gradient
 from jaxrs.domains.space import Chart, Space
 from jaxrs.quadrature.switches import Tag
+from jaxrs.runtime.closure import Closure
 
 _PROBES = 1024
 _REACH = 8  # of a segment, in units of the draws' spread
@@ -28,7 +28,7 @@ def of_density(space: Space, moving: Space, target: Target, x: Any, order: int =
 
     With `order` 2, a kink counts too.
     """
-    chart = Chart(domain=held(space.chart).domain)  # in the parts' own coordinates
+    chart = Chart(domain=without_gradient(space.chart).domain)  # in the parts' own coordinates
     subject = Subject.of(space.replace(chart=chart), moving)
     if not subject.may_jump(chart.dim, order):
         return jnp.zeros(())
@@ -51,7 +51,9 @@ def of_function(fn: Closure, moving: Closure, x: Any) -> Array:
         return [part.reshape(leaf.shape[1:]).astype(leaf.dtype) for part, leaf in parts]
 
     def value(y: Array) -> Array:
-        row = ravel_pytree(held(fn)(jax.tree.unflatten(tree, split(y))))[0].real.astype(y.dtype)
+        row = ravel_pytree(without_gradient(fn)(jax.tree.unflatten(tree, split(y))))[0].real.astype(
+            y.dtype
+        )
         return (row * jnp.cos(jnp.arange(len(row)))).sum()  # so that no two jumps cancel
 
     jaxpr, first = fn.code.jaxpr, len(fn.constants)
@@ -92,7 +94,7 @@ def _around(subject: Subject, points: Array, axes: np.ndarray, box: Any) -> Segm
 def _aim(subject: Subject, bases: Array, axes: Array, reaches: Array) -> Array:
     """From each base, a place across a switch that moves, by Newton's method; or NaN.
 
-    An end drawn by lot would seldom fall in a thin hole, such as `abs(x[0] - x[1]) < r`.
+    An end drawn by lot would rarely fall in a thin hole, such as `abs(x[0] - x[1]) < r`.
     """
     tags, sizes = subject.kinds(bases.shape[1])
     sought = (tags & Tag.MOVING > 0) & (tags & Tag.ENDLESS == 0)

@@ -17,16 +17,23 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrs.core.bits import spread_words
-from jaxrs.core.closure import Closure
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import is_traced
 from jaxrs.derivatives import probes, walls
 from jaxrs.derivatives.motion import Frame, Layout, may_move
-from jaxrs.derivatives.rule import attach, compiled, first_order, held, spoiled, undefined
+from jaxrs.derivatives.rule import (
+    attach,
+    compiled,
+    first_order,
+    spoiled,
+    undefined,
+    without_gradient,
+)
 from jaxrs.domains.real import Real
 from jaxrs.domains.space import Space, given_space, is_blank
 from jaxrs.quadrature.line import Line
 from jaxrs.quadrature.table import Table, tabulate
+from jaxrs.runtime.closure import Closure
 
 _KNOTS = 256  # from the envelope, and at most as many from the draws
 
@@ -69,7 +76,7 @@ def refused(samples: Any, sampler: Sampler) -> Any:
 
 def mean(fn: Callable[[Any], Any], sampler: Sampler | None, x: Any) -> Any:
     """The mean of `fn` over the draws that are not blank, made differentiable."""
-    x = held(x)
+    x = without_gradient(x)
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), x)
     # What `fn` closes over becomes data, which a rule may use after this trace has ended.
     closure, valid = Closure.of(fn, one), ~is_blank(x)
@@ -111,7 +118,9 @@ def _attach(value: Any, rule: Callable[..., Any], sampler: Sampler, x: Any, more
         try:
             layout = None
             if rule is _draws or (_is_scalar(space) and may_move(space, moving[0])):
-                layout = Layout.of(space, moving[0], *_tabulated(held(space), sampler, x))
+                layout = Layout.of(
+                    space, moving[0], *_tabulated(without_gradient(space), sampler, x)
+                )
             return _apply(rule, space, moving[0], sampler, x, layout, more)
         except ValueError as error:
             if "callback" not in str(error).lower():
@@ -132,7 +141,9 @@ def _apply(
 ) -> Any:
     def checked(value: Array) -> Array:
         value = first_order(spoiled(value, ~sampler.ok), space.chart)
-        return first_order(value, (space, held((sampler.target, x))), _unless_kinks_move)
+        return first_order(
+            value, (space, without_gradient((sampler.target, x))), _unless_kinks_move
+        )
 
     return jax.tree.map(checked, rule(space, moving, sampler, x, *more))
 
@@ -182,7 +193,7 @@ def _reweighed(space: Space, moving: Space, sampler: Sampler, x: Any) -> tuple[A
     growth = jnp.zeros(len(jax.tree.leaves(x)[0]), sampler.target.dtype)
     if any(jax.tree.leaves(moving.density)):
         log_f = space.over(x)
-        growth = jnp.expm1(log_f - held(log_f))
+        growth = jnp.expm1(log_f - without_gradient(log_f))
     gains = walls.gains(space, moving, x)
     return growth, gains, 1 + growth.mean() + sum(gain.shares.sum() for gain in gains)
 
@@ -213,7 +224,7 @@ def _shifts(
         return shifts
 
     def by_quadrature(frame: Frame) -> list[Array]:
-        return frame.means(lambda y: _values(fn, held(space.chart).values(y[:, None])))
+        return frame.means(lambda y: _values(fn, without_gradient(space.chart).values(y[:, None])))
 
     return _either(by_weights, by_quadrature, space, moving, sampler, x, layout)
 

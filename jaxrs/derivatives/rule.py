@@ -12,32 +12,32 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxrs.core.pieces import Piece, without_collection
-from jaxrs.core.placement import copies, laid_out_as
 from jaxrs.core.pytree import is_traced
-from jaxrs.core.settings import usual_settings
+from jaxrs.runtime.jit import jit, without_collection
+from jaxrs.runtime.placement import copies, laid_out_as
+from jaxrs.runtime.settings import usual_settings
 
 T = TypeVar("T")
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """A function or a method, as one `Piece`. On a mesh, each device works on whole arrays."""
+    """A function or a method, jitted. On a mesh, each device works on whole arrays."""
 
     @functools.wraps(function)
     def on_copies(*args: Any) -> T:
         return function(*copies(args))
 
-    piece = Piece(on_copies, whole=True)
+    jitted = jit(on_copies)
 
     @functools.wraps(function)
     def call(*args: Any) -> T:
         with without_collection():
-            return piece(*args)
+            return jitted(*args)
 
     return call
 
 
-def held(tree: T) -> T:
+def without_gradient(tree: T) -> T:
     """`stop_gradient` on the traced leaves. Outside `jit` and `vmap`, that makes them plain."""
     return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
 
@@ -77,7 +77,7 @@ def attach(
         return attached(*primals), laid_out_as(primals[0], jvp(moved, at, along, fixed))
 
     attached.defjvp(rule, symbolic_zeros=True)
-    return attached(held(value), leaves, held(fixed))
+    return attached(without_gradient(value), leaves, without_gradient(fixed))
 
 
 def _moves(tangent: Any) -> bool:
@@ -99,7 +99,7 @@ def undefined(value: T, live: Any) -> T:
 def poison(leaves: list[Array], flags: list[Array]) -> Array:
     """Zero, with a derivative that is NaN by each flagged entry of the leaves."""
     terms = (
-        jnp.where(flag & jnp.isfinite(leaf), spoiled(leaf, flag) - held(leaf), 0).sum()
+        jnp.where(flag & jnp.isfinite(leaf), spoiled(leaf, flag) - without_gradient(leaf), 0).sum()
         for leaf, flag in zip(leaves, flags, strict=True)
     )
     return sum(terms, jnp.zeros(())).astype(float)

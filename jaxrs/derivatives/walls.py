@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrs.core.arrays import spacing
-from jaxrs.derivatives.rule import first_order, held, spoiled
+from jaxrs.derivatives.rule import first_order, spoiled, without_gradient
 from jaxrs.domains.base import Wall
 from jaxrs.domains.space import Space
 
@@ -41,7 +41,7 @@ def gains(space: Space, moving: Space, x: Any) -> list[Gain]:
 
 
 def _gain(space: Space, index: int, wall: Wall, x: Any) -> Gain:
-    still, leaves = held(space), jax.tree.leaves(x)
+    still, leaves = without_gradient(space), jax.tree.leaves(x)
     n, own = len(leaves[0]), leaves[index].reshape(len(leaves[0]), -1)
     # The count that balances the noise against the bias of a linear kernel.
     rank = min(int(2 * n**0.8), n // 2)
@@ -71,9 +71,11 @@ def _gain(space: Space, index: int, wall: Wall, x: Any) -> Gain:
         return at(gap), jnp.where(known, near, 1), known | ~finite
 
     bounds = getattr(space.chart.parts[index], wall.bound).ravel()
-    points, heights, known = lax.map(lambda a: on_wall(*a), (wall.entries, held(bounds)))
-    finite = jnp.isfinite(held(bounds))
+    points, heights, known = lax.map(
+        lambda a: on_wall(*a), (wall.entries, without_gradient(bounds))
+    )
+    finite = jnp.isfinite(without_gradient(bounds))
     places = spoiled(jnp.where(finite, bounds, 0), ~known)
-    shares = -wall.inward * (places - held(places))[:, None] * heights
+    shares = -wall.inward * (places - without_gradient(places))[:, None] * heights
     points = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), points)
     return Gain(points, first_order(shares.ravel(), space))

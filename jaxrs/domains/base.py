@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxrs.core.pytree import is_traced
 
-RUNGS = 32
+NUM_PROBES = 32
 
 
 class Wall(NamedTuple):
@@ -74,8 +74,8 @@ class Domain(abc.ABC):
     def walls(self) -> list[Wall]:
         return []
 
-    def rungs(self) -> np.ndarray | None:
-        """Where the type may run out of values: `(2, RUNGS)` places that lead out to both sides.
+    def probes(self) -> np.ndarray | None:
+        """Places that lead out to where the type runs out of values, `(2, NUM_PROBES)`.
 
         Along each row, the mass of a power law falls geometrically.
         """

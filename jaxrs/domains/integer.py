@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrs.core.pytree import is_traced
-from jaxrs.domains.base import RUNGS, Domain, as_real, broadcast, float_info, numpy_for
+from jaxrs.domains.base import NUM_PROBES, Domain, as_real, broadcast, float_info, numpy_for
 
 
 class Integer(Domain):
@@ -81,8 +81,10 @@ class Integer(Domain):
         least, most = self._ends()
         return (least <= value) & (value <= most)
 
-    def rungs(self) -> np.ndarray:
-        outwards = 0.999 * 2 ** np.linspace(0, _bits() * (RUNGS - 1) / (RUNGS - 2), RUNGS)
+    def probes(self) -> np.ndarray:
+        outwards = 0.999 * 2 ** np.linspace(
+            0, _bits() * (NUM_PROBES - 1) / (NUM_PROBES - 2), NUM_PROBES
+        )
         return np.stack([-outwards, outwards])
 
     def holds(self, y: Array) -> Array:

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.core.closure import Closure
 from jaxrs.core.pytree import Pytree, is_traced
 from jaxrs.core.target import Target
 from jaxrs.domains.space import given_space
+from jaxrs.runtime.closure import Closure
 
 
 class Naming(Pytree):

@@ -14,17 +14,16 @@ from jax import Array
 
 from jaxrs.core.bits import spread_words
 from jaxrs.core.method import Sampler
-from jaxrs.core.pieces import Piece
 from jaxrs.core.pytree import is_traced
-from jaxrs.core.status import Status
+from jaxrs.core.status import MAX_LOST_MASS, Status
 from jaxrs.domains.integer import Integer
 from jaxrs.domains.space import Chart
+from jaxrs.runtime.jit import jit
 
-MAX_LOST_MASS = 1e-3
 _PROPOSALS = 256
 _LINES = 4
-_MIN_FALL = 0.003  # nats from rung to rung; mass that falls more slowly does not fall
-_BASELINE = 3  # rungs over which the fall is measured
+_MIN_FALL = 0.003  # nats from probe to probe; mass that falls more slowly does not fall
+_BASELINE = 3  # probes over which the fall is measured
 
 
 def checked(sampler: Sampler, chart: Chart) -> Sampler:
@@ -35,33 +34,33 @@ def checked(sampler: Sampler, chart: Chart) -> Sampler:
     def closed(part: Any) -> Any:
         return isinstance(part, Integer) and not is_traced(part) and np.isfinite(part.box()).all()
 
-    wanted = tuple(part.rungs() is not None and not closed(part) for part in chart.parts)
+    wanted = tuple(part.probes() is not None and not closed(part) for part in chart.parts)
     if not any(wanted) or not (is_traced(sampler.status) or sampler.status == Status.OK):
         return sampler
-    return _check(sampler, chart, wanted, apart=not sampler.method.reads_code)
+    return _check(sampler, chart, wanted)
 
 
-@Piece
+@jit
 def _check(sampler: Sampler, chart: Chart, wanted: tuple[bool, ...]) -> Sampler:
     target, dtype = sampler.target, sampler.target.dtype
-    ladders = [
-        (axis, part.rungs())
+    lines_of_probes = [
+        (axis, part.probes())
         for part, span, flag in zip(chart.parts, chart.spans, wanted, strict=True)
         for axis in range(span.start, span.stop if flag else 0)
     ]
-    axes, rungs = (np.array(column) for column in zip(*ladders, strict=True))
+    axes, probes = (np.array(column) for column in zip(*lines_of_probes, strict=True))
     on_axis = (np.arange(chart.dim)[:, None] == axes)[:, None, :, None, None]
     centres, log_centres = _typical_points(sampler, _LINES if chart.dim > 1 else 1)
 
-    # Arrays have shape (lines, axes, sides, rungs), after the coordinate if there is one.
-    points = jnp.where(on_axis, rungs.astype(dtype), centres[..., None, None, None])
+    # Arrays have shape (lines, axes, sides, probes), after the coordinate if there is one.
+    points = jnp.where(on_axis, probes.astype(dtype), centres[..., None, None, None])
     flat, shape = points.reshape(chart.dim, -1), points.shape[1:]
     inside = ((flat > target.lower[:, None]) & (flat < target.upper[:, None])).all(0).reshape(shape)
     flat = target.confine(flat)
     pairs = zip(chart.parts, chart.spans, strict=True)
     held = jnp.stack([jax.vmap(part.holds, 1)(flat[span]) for part, span in pairs]).all(0)
     held, log_f = held.reshape(shape), target.raw(flat).reshape(shape)
-    log_widths = np.log(abs(np.gradient(rungs, axis=-1))).astype(dtype)
+    log_widths = np.log(abs(np.gradient(probes, axis=-1))).astype(dtype)
     log_mass = jnp.where(inside & held & jnp.isfinite(log_f), log_f + log_widths, -jnp.inf)
 
     last = jnp.maximum(jnp.cumprod(held, -1).sum(-1, keepdims=True) - 1, 0)
@@ -71,7 +70,7 @@ def _check(sampler: Sampler, chart: Chart, wanted: tuple[bool, ...]) -> Sampler:
     fall = jnp.fmax((near - far) / _BASELINE, _MIN_FALL)
     cut = (inside & ~held)[..., -1:] & held[..., :1]
     log_lost = jax.nn.logsumexp(jnp.where(cut, far - jnp.log(jnp.expm1(fall)), -jnp.inf), (2, 3))
-    # The centre stands in for a peak that falls between the rungs.
+    # The centre stands in for a peak that falls between the probes.
     log_kept = jnp.maximum(jax.nn.logsumexp(log_mass, (2, 3)), log_centres[:, None])
     lost = jnp.nan_to_num(jax.nn.sigmoid(log_lost - log_kept)).mean(0).max()
     sampler = sampler.spend(_PROPOSALS + log_f.size)

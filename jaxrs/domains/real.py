@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxrs.core.pytree import is_traced
 from jaxrs.domains.base import (
-    RUNGS,
+    NUM_PROBES,
     Domain,
     Wall,
     as_real,
@@ -110,8 +110,8 @@ class Ordered(Domain):
     def walls(self) -> list[Wall]:
         return [Wall(np.array([0]), "lower", 1), Wall(np.array([self.size - 1]), "upper", -1)]
 
-    def rungs(self) -> np.ndarray | None:
-        return _log_rungs()
+    def probes(self) -> np.ndarray | None:
+        return _log_probes()
 
     def holds(self, y: Array) -> Array:
         before = self.from_flat(y)[0][:-1]
@@ -131,7 +131,7 @@ class _BoxedOrdered(Ordered):
     def _break(self, piece: Any, rest: Any) -> Any:
         return piece / (piece + rest)
 
-    def rungs(self) -> None:
+    def probes(self) -> None:
         return None
 
 
@@ -178,8 +178,8 @@ class Simplex(Domain):
             log_rest += log_left[index]
         return jnp.stack([*logs, log_rest])
 
-    def rungs(self) -> np.ndarray | None:
-        return _log_rungs()
+    def probes(self) -> np.ndarray | None:
+        return _log_probes()
 
     def holds(self, y: Array) -> Array:
         return (self.from_flat(y)[0] > _least_weight()).all()
@@ -198,7 +198,7 @@ class _BoxedSimplex(Simplex):
     def _break(self, piece: Any, rest: Any) -> Any:
         return piece / (piece + rest)
 
-    def rungs(self) -> None:
+    def probes(self) -> None:
         return None
 
 
@@ -214,8 +214,8 @@ def _log_odds(piece: Any, rest: Any) -> Any:
     return numpy_for(piece).log(piece) - numpy_for(rest).log(rest)
 
 
-def _log_rungs() -> np.ndarray:
-    outwards = (np.arange(RUNGS) + 0.5) / (RUNGS - 2) * -np.log(_least_weight())
+def _log_probes() -> np.ndarray:
+    outwards = (np.arange(NUM_PROBES) + 0.5) / (NUM_PROBES - 2) * -np.log(_least_weight())
     return np.stack([-outwards, outwards])
 
 

@@ -12,14 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.core.batches import in_batches
 from jaxrs.core.pytree import Pytree
-from jaxrs.core.target import Density, Target
+from jaxrs.core.target import Target
 from jaxrs.domains import overflow
 from jaxrs.domains.base import Domain, numpy_for
 from jaxrs.domains.integer import Integer, blank
 from jaxrs.domains.periodic import Cut
 from jaxrs.domains.real import Real
+from jaxrs.runtime.batches import in_batches
+from jaxrs.runtime.density import Density
 
 
 class Chart(Pytree):

@@ -16,13 +16,13 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxrs.core.bits import fold, threefry, uniform
 from jaxrs.core.method import Sampler
-from jaxrs.core.pieces import Piece
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.squeeze import fill_in
 from jaxrs.core.status import Status
 from jaxrs.domains.base import float_info
 from jaxrs.domains.integer import Integer, blank
 from jaxrs.domains.space import Chart, Space
+from jaxrs.runtime.jit import jit
 
 _BLOCK_BITS = 10
 _CHUNK = 256
@@ -124,5 +124,5 @@ def _spread_out(seed: Array, space: Space, rows: Any, mesh: Mesh | None) -> tupl
     return _on_shards(mesh, _step, (seed, space), rows)
 
 
-_values = Piece(_values_and_reach, whole=True)
-_spread = Piece(_spread_out, whole=True)
+_values = jit(_values_and_reach)
+_spread = jit(_spread_out)

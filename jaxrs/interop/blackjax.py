@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs import arguments
-from jaxrs.api import draw
+from jaxrs.api import arguments
+from jaxrs.api.sampling import draw
 from jaxrs.core.method import Sampler
 from jaxrs.domains.space import Space
 from jaxrs.extras import require

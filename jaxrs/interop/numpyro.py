@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxrs import arguments
-from jaxrs.api import sample
+from jaxrs.api import arguments
+from jaxrs.api.sampling import sample
 from jaxrs.core.method import Method
-from jaxrs.core.placement import gathered
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.status import SamplingError, Status
 from jaxrs.core.target import Target
@@ -19,6 +18,7 @@ from jaxrs.many.chunks import spread
 from jaxrs.many.data import LaneData
 from jaxrs.many.lanes import sample_lanes
 from jaxrs.result import Result
+from jaxrs.runtime.placement import gathered
 
 Sites = dict[str, Array]
 
@@ -40,7 +40,8 @@ def sample_numpyro(
     nearer the edge of a site's support than floats can follow fails the run with `LOW_PRECISION`.
 
     Sites marked `infer={"enumerate": "parallel"}` are summed out, and drawn afterwards. So are the
-    values that `obs_mask` leaves missing, if no other site reads them. The rest may be 32 numbers.
+    values that `obs_mask` leaves missing, if no other site reads them. The rest may be 128
+    numbers, or 32 if any of them is discrete.
 
     Args:
         options: `method`, `max_evals`, `progress` and `mesh` as in `sample`, and `starts` as a

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxrs.derivatives.rule import held
+from jaxrs.derivatives.rule import without_gradient
 from jaxrs.distribution import Distribution
 from jaxrs.extras import require
 
@@ -57,7 +57,7 @@ def _adapter() -> type:
             return not self.distribution._law.line.is_integer
 
         def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-            law = self.distribution if self.has_rsample else held(self.distribution)
+            law = self.distribution if self.has_rsample else without_gradient(self.distribution)
             return law.sample(key, sample_shape)
 
         def log_prob(self, value: Any) -> Array:

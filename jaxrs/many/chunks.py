@@ -15,13 +15,13 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrs.compiler import jaxprs, platform
-from jaxrs.compiler.kernels import lane_options
-from jaxrs.core.ahead import num_workers, with_settings
-from jaxrs.core.closure import Closure
-from jaxrs.core.pieces import density_code
-from jaxrs.core.placement import uploaded
-from jaxrs.core.program import Program
-from jaxrs.core.target import GRADIENT_MEMORY
+from jaxrs.compiler.options import for_data_sets
+from jaxrs.drawing.ahead import num_workers, with_settings
+from jaxrs.runtime.closure import Closure
+from jaxrs.runtime.density import GRADIENT_MEMORY
+from jaxrs.runtime.jit import density_code
+from jaxrs.runtime.placement import uploaded
+from jaxrs.runtime.program import Program
 
 _IN_TURN, _SIDE_BY_SIDE = 4, 1024  # the most lanes in one device's chunk
 
@@ -94,7 +94,7 @@ def _chunk(together: bool, one: Closure, shared: Any, rows: Any) -> Any:
 def _jitted(together: bool, mesh: Mesh | None, long: bool) -> Any:
     chunk: Any = functools.partial(_chunk, together)
     if mesh is None:
-        return jax.jit(chunk, compiler_options=lane_options(long))
+        return jax.jit(chunk, compiler_options=for_data_sets(long))
     same, sharded = PartitionSpec(), PartitionSpec(mesh.axis_names)
     specs: Any = {"in_specs": (same, same, sharded), "out_specs": same}
 
@@ -102,7 +102,7 @@ def _jitted(together: bool, mesh: Mesh | None, long: bool) -> Any:
         return lax.all_gather(chunk(*inputs), mesh.axis_names, tiled=True)
 
     whole = jax.shard_map(gathered, mesh=mesh, check_vma=False, **specs)
-    return jax.jit(whole, compiler_options=lane_options(long))
+    return jax.jit(whole, compiler_options=for_data_sets(long))
 
 
 def spread(mesh: Mesh, tree: Any, sharded: bool = True) -> Any:

@@ -15,24 +15,23 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxrs import arguments, calls, verdicts
+from jaxrs.api import arguments, calls
 from jaxrs.compiler import platform
-from jaxrs.core import placement
-from jaxrs.core.closure import Closure
 from jaxrs.core.method import Method
-from jaxrs.core.output import adoptable
-from jaxrs.core.pieces import MAX_STARTS
-from jaxrs.core.program import Program
 from jaxrs.core.pytree import is_traced
-from jaxrs.core.settings import usual_settings
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
+from jaxrs.drawing.output import adoptable
 from jaxrs.extras import require
 from jaxrs.many import chunks
 from jaxrs.many.data import TRACED, LaneData
-from jaxrs.methods.ers.quick import QuickERS
-from jaxrs.result import Result
-from jaxrs.verdicts import Notes, Signs
+from jaxrs.methods.ers import ERS
+from jaxrs.result import Result, verdicts
+from jaxrs.result.verdicts import Notes, Signs
+from jaxrs.runtime import placement
+from jaxrs.runtime.closure import Closure
+from jaxrs.runtime.program import Program
+from jaxrs.runtime.settings import usual_settings
 
 # One lane's `args` and a method give its target, and what puts a key's result in the user's terms.
 Problem = Callable[[tuple[Any, ...], Method], tuple[Target, Callable[[Array, Result], Result]]]
@@ -100,7 +99,7 @@ def sample_lanes(
     if is_traced(key):
         raise TypeError(TRACED)
     effort = getattr(method, "effort", None)
-    first = QuickERS() if effort == "normal" else method
+    first = ERS(effort="quick") if effort == "normal" else method
     program, least = _outline(problem, data, first, n)
     # A density on the host keeps its float64 data only in an eager call.
     whole = program.on_host or effort == "thorough" or (first is not method and n > _MOST_QUICK)
@@ -113,7 +112,7 @@ def sample_lanes(
             ledger.enter(chunk, result)
             failed, doubts = result.status != Status.OK, np.stack(_doubts(result, signs))
             final = (result.status == Status.MAX_EVALS) | (first is method)
-            again = (failed | doubts[1:].any(0)) & ~final
+            again = np.asarray((failed | doubts[1:].any(0)) & ~final)
             ledger.advance(len(chunk) - int(again.sum()))
             for row in np.flatnonzero(failed | doubts.any(0)):
                 tried = _rows((result, signs), row)
@@ -136,7 +135,7 @@ def _outline(problem: Problem, data: LaneData, method: Method, n: int) -> tuple[
 
     def trace(own: list[Any]) -> None:
         target = problem(data.args(own), method)[0]
-        found.append((target.code.program, method.least_evals(target, method.horizon(n))))
+        found.append((target.code.program, method.least_evals(target, method.planned_draws(n))))
 
     jax.eval_shape(trace, [arguments.as_argument(array[0]) for array in data.own])
     return found[0]
@@ -211,7 +210,7 @@ def _eager(
         # A model whose masks are now known may have fewer coordinates than it had.
         points = points[np.isfinite(points).all(1) & (points.shape[1] == target.dim)]
         starts = np.concatenate([target.starts, points.reshape(-1, target.dim).T], 1)
-        target = target.replace(starts=starts[:, :MAX_STARTS])
+        target = target.replace(starts=starts[:, : arguments.MAX_STARTS])
     left = np.int32(max(int(budget) - spent, 1))
     result = finish(key, calls.sampled(key, target, method, n, left))
     result = result._judged(result.sampler.spend(spent))
@@ -235,7 +234,7 @@ class _Ledger:
         leaves, form = jax.tree.flatten(result)
         if self._all is None:
             shapes = [(len(self._index), *leaf.shape[lanes.ndim :]) for leaf in leaves]
-            self._all = form.unflatten(map(adoptable, shapes, (leaf.dtype for leaf in leaves)))
+            self._all = jax.tree.unflatten(form, map(adoptable, shapes, (x.dtype for x in leaves)))
         for table, leaf in zip(jax.tree.leaves(self._all), leaves, strict=True):
             table[lanes] = leaf
 

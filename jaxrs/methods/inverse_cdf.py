@@ -1,7 +1,6 @@
 """Numerical inversion of the CDF, on nodes between which the log density is taken as linear."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +8,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrs.core.arrays import spacing
-from jaxrs.core.kernel import nan_beside_mass
 from jaxrs.core.method import Method, Sampler, Trial
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
+from jaxrs.drawing.kernel import nan_beside_mass
 from jaxrs.methods.constants import check_count, check_number, check_one_dimension
 from jaxrs.proposals.piecewise_exponential import PiecewiseExponential
+from jaxrs.runtime.phases import phase
 from jaxrs.search.design import MAX_FLOAT_MASS
-from jaxrs.search.survey import scan_size, survey
+from jaxrs.search.findings import Findings, search, usual_config
 
 _BATCH = 256  # intervals halved in a round
-_LADDER = np.array([-32, -8, -4, -2, -1, -0.5, 0, 0.5, 1, 2, 4, 8, 32])  # widths from each peak
+_OFFSETS = np.array([-32, -8, -4, -2, -1, -0.5, 0, 0.5, 1, 2, 4, 8, 32])  # widths from each peak
 
 
 class Nodes(Pytree):
@@ -92,22 +92,32 @@ class InverseCDF(Method):
     def check(self, target: Target) -> None:
         check_one_dimension(self, target)
 
-    def horizon(self, n: int | None) -> int:
+    def planned_draws(self, n: int | None) -> int:
         return 0
 
-    def least_evals(self, target: Target, horizon: int) -> int:
-        return scan_size(target.dim) + _BATCH
+    def least_evals(self, target: Target, planned: int) -> int:
+        return usual_config(target).scan + _BATCH
 
-    def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
-        found = survey(seed, target)
+    def init(self, seed: Array, target: Target, planned: int) -> Sampler:
+        found = search(seed, target, usual_config(target))
+        points, count = self._around_peaks(found)
+        return self._build(found, points, count, found.target.raw(points, count))
+
+    @phase
+    def _around_peaks(self, found: Findings) -> tuple[Array, Array]:
+        """The first nodes, `(1, size)`, and how many of them are on a mode that was found."""
+        target, modes = found.target, found.modes[: self.max_nodes // (2 * len(_OFFSETS))]
+        points = modes.peaks + modes.factors[:, 0] * _OFFSETS.astype(target.dtype)
+        return target.confine(points.reshape(1, -1)), modes.live.sum(dtype=jnp.int32) * len(
+            _OFFSETS
+        )
+
+    @phase
+    def _build(self, found: Findings, points: Array, count: Array, raw: Array) -> Sampler:
         target = found.target
-        modes = found.modes[: self.max_nodes // (2 * len(_LADDER))]
-        ladder = modes.peaks + modes.factors[:, 0] * _LADDER.astype(target.dtype)
-        ladder = target.confine(ladder.reshape(1, -1))
-        count = modes.live.sum(dtype=jnp.int32) * len(_LADDER)
-        fresh = jnp.concatenate([ladder, found.tails.points], 1)
-        raw = jnp.concatenate([target.raw(ladder, count), found.tails.raw])
-        unused = jnp.pad(np.arange(ladder.size) >= count, (0, len(found.tails.raw)))
+        fresh = jnp.concatenate([points, found.tails.points], 1)
+        raw = jnp.concatenate([raw, found.tails.raw])
+        unused = jnp.pad(np.arange(points.size) >= count, (0, len(found.tails.raw)))
         empty = jnp.zeros(self.max_nodes, target.dtype)
         nodes = Nodes(x=empty, log_f=empty, count=jnp.zeros((), jnp.int32)).with_more(
             jnp.concatenate([found.points[0], jnp.where(unused, jnp.inf, fresh[0])]),
@@ -115,14 +125,16 @@ class InverseCDF(Method):
         )
         unset = jax.tree.map(jnp.zeros_like, jax.eval_shape(_interpolant, nodes)[0])
         sampler = self.new_sampler(target, unset, jnp.inf, nodes, ready=False)
-        left_out = found.modes.live.sum() > modes.live.sum()
+        left_out = found.modes.live.sum() * len(_OFFSETS) > count
         return found.charge(sampler.spend(count)).fail(left_out, Status.MAX_EVALS)
 
     def adapt(self, seed: Array, sampler: Sampler) -> Sampler:
+        worst, x = _midpoints(sampler.state)
+        return self._refined(sampler, worst, x, sampler.target.raw(x))
+
+    @phase
+    def _refined(self, sampler: Sampler, worst: Array, x: Array, raw: Array) -> Sampler:
         target, nodes = sampler.target, sampler.state
-        worst = lax.top_k(nodes.errors()[0].astype(jnp.float32), _BATCH)[1]
-        x = (nodes.x[worst] + (nodes.x[worst + 1] - nodes.x[worst]) / 2)[None]
-        raw = target.raw(x)
         log_f = target.clean(x, raw)
         nodes = nodes.with_more(x[0], log_f)
         errors, mass = nodes.errors()
@@ -151,11 +163,10 @@ class InverseCDF(Method):
             nan_point=jnp.where(jnp.isnan(sampler.nan_point), nan_point, sampler.nan_point),
         )
 
-    def evaluate(self, words: Array, sampler: Sampler, used: Any) -> Trial:
+    def trial(self, words: Array, sampler: Sampler) -> Trial:
         points, log_g = self.propose(words[:-1], sampler)
         zeros = jnp.zeros_like(log_g)
-        log_ratio = jnp.where(np.arange(len(zeros)) < used, zeros, -jnp.inf)
-        return Trial(points=points, log_f=zeros, log_g=log_g, log_ratio=log_ratio, num_evals=0)
+        return Trial(points=points, log_f=zeros, log_g=log_g, log_ratio=zeros, num_evals=0)
 
     def hint(self, status: Status) -> str:
         if status == Status.MAX_EVALS:
@@ -163,6 +174,13 @@ class InverseCDF(Method):
         if status == Status.LOW_PRECISION:
             return "If the mass lost is that next to a pole, a larger `u_error` allows for it."
         return ""
+
+
+@phase
+def _midpoints(nodes: Nodes) -> tuple[Array, Array]:
+    """The intervals with the largest errors, and their middles, `(1, count)`."""
+    worst = lax.top_k(nodes.errors()[0].astype(jnp.float32), _BATCH)[1]
+    return worst, (nodes.x[worst] + (nodes.x[worst + 1] - nodes.x[worst]) / 2)[None]
 
 
 def _interpolant(nodes: Nodes) -> tuple[PiecewiseExponential, Array]:

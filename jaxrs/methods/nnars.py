@@ -23,6 +23,7 @@ from jaxrs.core.target import Target
 from jaxrs.methods.constants import check_number, power_of_ten
 from jaxrs.proposals.cells import Cells
 from jaxrs.proposals.uniform import Uniform
+from jaxrs.runtime.phases import phase
 from jaxrs.search.design import Design
 
 _EXPONENTS = (1.0, 0.75, 0.5, 0.25)  # the values of s that are tried
@@ -101,32 +102,31 @@ class NNARS(Method):
         return "empirical" if self.holder_constant is None else "assumed"
 
     @property
-    def takes_any_block(self) -> bool:
-        return False  # every lane of a block is stored
-
-    @property
     def needs_finite_box(self) -> bool:
         return True
 
-    def horizon(self, n: int | None) -> int:
+    def planned_draws(self, n: int | None) -> int:
         return power_of_ten(n, 10**4, 10**6)
 
     @property
     def training_draws(self) -> int:
         return 100_000
 
-    def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
+    def init(self, seed: Array, target: Target, planned: int) -> Sampler:
+        first = self.least_evals(target, planned)
+        design = Design.at(target, _uniform_points(seed, target, first))
+        return self._build(target, design, first, 2 ** planned.bit_length())
+
+    @phase
+    def _build(self, target: Target, design: Design, first: int, capacity: int) -> Sampler:
         box, dim, dtype = Uniform.over(target), target.dim, target.dtype
-        capacity = 2 ** horizon.bit_length()
-        first = self.least_evals(target, horizon)
-        design = Design.at(target, box.propose(random_words(seed, 0, (dim, first)))[0])
         top = design.log_f.max()
         log_mean = top + jnp.log(jnp.maximum(jnp.exp(design.log_f[:first] - top).mean(), 1e-6))
         size, zero = len(design.log_f), jnp.zeros((), dtype)
         state = State(
             unit=jnp.pad(box.to_unit(design.points), ((0, 0), (0, capacity - size))),
             values=jnp.pad(jnp.exp(design.log_f - log_mean), (0, capacity - size)),
-            count=jnp.asarray(design.count, jnp.int32),
+            count=jnp.int32(size),
             log_mean=log_mean,
             next_round=jnp.zeros((), jnp.int32),
             holder_constant=zero,
@@ -136,6 +136,7 @@ class NNARS(Method):
         cells = Cells.unset(dim, min(capacity, _MAX_SIDE**dim), dtype)
         return design.charge(self.new_sampler(target, cells, jnp.inf, state, ready=False))
 
+    @phase
     def adapt(self, seed: Array, sampler: Sampler) -> Sampler:
         state, box = sampler.state, Uniform.over(sampler.target)
         (dim, capacity), dtype = sampler.proposal.lower.shape, sampler.target.dtype
@@ -223,7 +224,7 @@ class NNARS(Method):
             ),
         ), breached | state.stale
 
-    def least_evals(self, target: Target, horizon: int) -> int:
+    def least_evals(self, target: Target, planned: int) -> int:
         return min(512 * 2 ** (target.dim - 1), 8192)
 
     def block_size(self, n: int, wanted: int = 0) -> int:
@@ -235,6 +236,11 @@ class NNARS(Method):
                 "The constant at fault is `holder_constant` (H), or `smoothness` (s) is too high."
             )
         return ""
+
+
+@phase
+def _uniform_points(seed: Array, target: Target, count: int) -> Array:
+    return Uniform.over(target).propose(random_words(seed, 0, (target.dim, count)))[0]
 
 
 def _nearest(grid: Grid, state: State) -> tuple[Array, Array]:

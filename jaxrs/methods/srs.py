@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrs.core.arrays import fold_rows, spacing
@@ -14,19 +15,43 @@ from jaxrs.core.method import Method, Sampler
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
+from jaxrs.drawing.kernel import HEADROOM
 from jaxrs.methods.constants import check_function, check_number
 from jaxrs.proposals.uniform import Uniform
-from jaxrs.search.climb import Climbers, axis_steps, climb
+from jaxrs.runtime.phases import phase, value
+from jaxrs.search import direct
 from jaxrs.search.design import Design
 
-_LANES = 8
-_MARGIN = 1e-3
+_STARTS = 8  # of the search for the bound
 
 
 class Keys(Pytree):
     """Stands for the user's proposal, which takes one key for each point."""
 
     num_words = 2
+
+
+class _Ratio(Pytree):
+    """log f/g, as an objective for direct search."""
+
+    sampler: Any
+
+    @property
+    def box(self) -> tuple[Array, Array]:
+        return self.sampler.target.interior()
+
+    def points(self, y: Array) -> Array:
+        return y
+
+    def values(self, y: Array, raw: Array) -> Array:
+        log_ratio = raw - self.sampler.method._log_g(y, self.sampler)
+        return jnp.where(jnp.isfinite(log_ratio), log_ratio, -jnp.inf)
+
+
+@phase
+def _bounded(sampler: Sampler, log_ratios: Array, num_evals: Array) -> Sampler:
+    top = log_ratios.max()
+    return sampler.spend(num_evals).replace(log_bound=top + HEADROOM + 4 * spacing(top))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -63,6 +88,10 @@ class SRS(Method):
             raise ValueError("Give both proposal_sample_fn and proposal_logdensity_fn, or neither.")
 
     @property
+    def takes_any_block(self) -> bool:
+        return not self.reads_code
+
+    @property
     def reads_code(self) -> bool:
         return self.proposal_sample_fn is not None  # which is given the density's `args`
 
@@ -74,45 +103,39 @@ class SRS(Method):
     def needs_finite_box(self) -> bool:
         return self.proposal_sample_fn is None
 
-    def least_evals(self, target: Target, horizon: int) -> int:
+    def least_evals(self, target: Target, planned: int) -> int:
         return 1024 if self.log_bound is None else 256
 
-    def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
+    def init(self, seed: Array, target: Target, planned: int) -> Sampler:
+        sampler, points = self._unchecked(seed, target)
+        design = Design.at(target, points)
+        sampler, starts = self._checked(sampler, design)
+        if starts is None:
+            return sampler
+        left = value(target.max_evals) - value(sampler.num_evals)
+        operands = starts, np.ones(_STARTS, bool), np.float32(0.01), np.int32(12), left
+        ends, _, num_evals = direct.maximise(target, _Ratio(sampler=sampler), *operands)
+        return _bounded(sampler, ends.values, num_evals)
+
+    @phase
+    def _unchecked(self, seed: Array, target: Target) -> tuple[Sampler, Array]:
+        """A sampler, and proposals to check it on."""
         proposal = Uniform.over(target) if self.needs_finite_box else Keys()
         sampler = self.new_sampler(target, proposal, self.log_bound or 0.0)
-        count = self.least_evals(target, horizon)
-        points, _ = self.propose(random_words(seed, 0, (proposal.num_words, count)), sampler)
-        design = Design.at(target, points)
+        words = random_words(seed, 0, (proposal.num_words, self.least_evals(target, 0)))
+        return sampler, self.propose(words, sampler)[0]
+
+    @phase
+    def _checked(self, sampler: Sampler, design: Design) -> tuple[Sampler, direct.Starts | None]:
+        """With the design's verdict. If the bound is unknown, also where to search for it from."""
         checked = design.charge(sampler)
-        if self.log_bound is None:
-            return self._search(checked, design)
-        # A known bound needs no sight of the mass.
-        unseen = checked.status == int(Status.NO_MASS)
-        return checked.replace(status=jnp.where(unseen, sampler.status, checked.status))
-
-    def _search(self, sampler: Sampler, design: Design) -> Sampler:
-        """Find the bound by ascent on f/g from the worst points of the design."""
-        target = sampler.target
-
-        def log_ratio(points: Array, log_f: Array) -> Array:
-            difference = log_f - self._log_g(points, sampler)
-            return jnp.where(jnp.isfinite(difference), difference, -jnp.inf)
-
-        values = log_ratio(design.points, design.log_f)
-        worst = lax.top_k(values, _LANES)[1]
-        lengths = jnp.broadcast_to(0.02 * design.points.std(1)[:, None], (target.dim, _LANES))
-        climbers, _, num_evals = climb(
-            lambda points, _: log_ratio(points, target.raw(points)),
-            Climbers(
-                points=design.points[:, worst], values=values[worst], steps=axis_steps(lengths)
-            ),
-            *target.interior(),
-            drop=0.01,
-            max_sweeps=12,
-            max_evals=target.max_evals - design.count,
-        )
-        top = climbers.values.max()
-        return sampler.spend(num_evals).replace(log_bound=top + _MARGIN + 4 * spacing(top))
+        if self.log_bound is not None:  # a known bound needs no sight of the mass
+            unseen = checked.status == int(Status.NO_MASS)
+            return checked.replace(status=jnp.where(unseen, sampler.status, checked.status)), None
+        values = _Ratio(sampler=sampler).values(design.points, design.log_f)
+        worst, lengths = lax.top_k(values, _STARTS)[1], 0.02 * design.points.std(1)[:, None]
+        lengths = lengths.repeat(_STARTS, 1)
+        return checked, direct.Starts.along_axes(design.points[:, worst], values[worst], lengths)
 
     def propose(self, words: Array, sampler: Sampler) -> tuple[Array, Array]:
         if self.proposal_sample_fn is None:
@@ -140,7 +163,7 @@ class SRS(Method):
             raise ValueError("proposal_logdensity_fn must return one number. Sum the terms.")
         return values.ravel().astype(target.dtype)
 
-    def horizon(self, n: int | None) -> int:
+    def planned_draws(self, n: int | None) -> int:
         return 0
 
     def hint(self, status: Status) -> str:

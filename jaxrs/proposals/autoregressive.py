@@ -22,7 +22,7 @@ _LOG_FIXED_SCALE = 0.7, 2.3  # own, widened
 _WIDENING = 0.7  # of the log scales, over the root of the dimension
 _FLATTENING = 0.6  # times the logits
 _FAR = 1e9  # widths; an open side is put here
-_STRAYS = 1 / 16  # the share of its own points that come from its widened copy
+_WIDE_SHARE = 1 / 16  # the share of its own points that come from its widened copy
 
 
 class Autoregressive(Pytree):
@@ -37,8 +37,8 @@ class Autoregressive(Pytree):
     network: Network  # float32
 
     @property
-    def home(self) -> Array:
-        return self.centre
+    def num_words(self) -> int:
+        return len(self.centre) + 2
 
     @property
     def spread(self) -> Array:
@@ -61,18 +61,18 @@ class Autoregressive(Pytree):
     def cells(self) -> Array:
         return (self.whole / jnp.diagonal(self.factor))[:, None]
 
-    def log_densities(self, y: Array) -> Array:
-        """Its own, and its widened copy's."""
+    def log_prob(self, y: Array, both: bool = False) -> Array:
         widened = np.array([0, 1], y.dtype)[:, None, None, None]
         readings = self.readings(y)
-        both = _guarded(mixtures(self.network.astype(y.dtype), readings), widened, len(y))
-        narrow, wide = log_density(both, readings, self.cells) - self.log_unit
-        return jnp.stack([jnp.logaddexp(narrow + np.log1p(-_STRAYS), wide + np.log(_STRAYS)), wide])
+        pair = _guarded(mixtures(self.network.astype(y.dtype), readings), widened, len(y))
+        narrow, wide = log_density(pair, readings, self.cells) - self.log_unit
+        own = jnp.logaddexp(narrow + np.log1p(-_WIDE_SHARE), wide + np.log(_WIDE_SHARE))
+        return jnp.stack([own, wide][: 1 + both])
 
-    def draw(self, words: Array, widened: Array) -> Array:
-        """One point for each column of words: from the widened copy where that is asked."""
+    def sample(self, words: Array, widened: Any = None) -> Array:
         (dim, count), dtype, spread = words[2:].shape, self.lower.dtype, self.spread
-        widened = (widened | (uniform(words[1], dtype) < _STRAYS)).astype(dtype)
+        wide = uniform(words[1], dtype) < _WIDE_SHARE
+        widened = (wide if widened is None else wide | widened).astype(dtype)
         networks, box = self.network.astype(dtype), jnp.stack([self.lower, self.upper])
 
         def next_coordinate(carry: tuple[Array, ...], i: Array) -> tuple[tuple[Array, ...], Array]:

@@ -1,8 +1,8 @@
 """A proposal that is constant on each of a set of boxes, and the alias table that picks one.
 
-The table shares out 2^31 whole tickets, so the chance of each cell is known exactly and nothing is
-lost to rounding. A cell with any weight gets a ticket. One too rare to deserve it is proposed too
-often, which the accept test corrects, since it is told the true chance.
+The table gives each cell a whole count, out of 2^31, so the chance of each cell is known exactly
+and nothing is lost to rounding. A cell with any weight gets at least 1. One too rare to deserve it
+is proposed too often, which the accept test corrects, since it is told the true chance.
 """
 
 import math
@@ -16,51 +16,51 @@ from jaxrs.core.arrays import take
 from jaxrs.core.bits import uniform
 from jaxrs.core.pytree import Pytree
 
-TICKETS = 2**31
+TOTAL_COUNT = 2**31
 
 
 def apportion(log_weights: Array) -> tuple[Array, Array]:
-    """Share out all the tickets, rounding up: each entry's count, and the log weight of a ticket.
+    """Each entry's count out of `TOTAL_COUNT`, rounded up, and the log weight that 1 stands for.
 
     If no weight is positive and finite, the first entry gets them all.
     """
     top = log_weights.max()
     weights = jnp.nan_to_num(jnp.exp(log_weights - top))
     # A float sum has no useful error bound. A sum of integers, each rounded up, is a true bound.
-    scale = TICKETS / 2 / jnp.maximum(weights.sum(), 1)
+    scale = TOTAL_COUNT / 2 / jnp.maximum(weights.sum(), 1)
     rough_total = jnp.ceil(weights * scale).astype(jnp.uint32).sum(dtype=jnp.uint32)
-    room = (TICKETS - len(weights)) * (1 - 2.0**-20)
+    room = (TOTAL_COUNT - len(weights)) * (1 - 2.0**-20)
     scale *= room / jnp.maximum(rough_total, 1).astype(weights.dtype)
-    tickets = jnp.maximum(
+    counts = jnp.maximum(
         jnp.ceil(weights * scale).astype(jnp.uint32), (log_weights > -jnp.inf).astype(jnp.uint32)
     )
-    spare = np.uint32(TICKETS) - tickets.sum(dtype=jnp.uint32)
-    return tickets.at[weights.argmax()].add(spare), top - jnp.log(scale)
+    spare = np.uint32(TOTAL_COUNT) - counts.sum(dtype=jnp.uint32)
+    return counts.at[weights.argmax()].add(spare), top - jnp.log(scale)
 
 
 class AliasTable(Pytree):
     """Walker's alias table: one random word and one look-up pick an index."""
 
-    # A power of two of slots. Each packs how many tickets it keeps above who gets the rest.
+    # A power of two of slots. Each packs the count that it keeps above its alias.
     slots: Array
 
     @classmethod
-    def of(cls, tickets: Array) -> "AliasTable":
-        """The table for uint32 counts that sum to `TICKETS`.
+    def of(cls, counts: Array) -> "AliasTable":
+        """The table for uint32 counts that sum to `TOTAL_COUNT`.
 
         Lay the light slots' shortfalls end to end, and the heavy slots' surpluses beside them. A
         light slot is topped up by the heavy slot beside the start of its shortfall. A heavy slot
         that gives too much in that way is topped up by the next heavy slot.
         """
-        bits = (len(tickets) - 1).bit_length()
-        tickets = jnp.pad(tickets, (0, 2**bits - len(tickets)))
-        share = np.uint32(TICKETS >> bits)
-        light = tickets < share
-        shortfall = jnp.where(light, share - tickets, 0)
-        needed, offered = jnp.cumsum(shortfall), jnp.cumsum(jnp.where(light, 0, tickets - share))
+        bits = (len(counts) - 1).bit_length()
+        counts = jnp.pad(counts, (0, 2**bits - len(counts)))
+        share = np.uint32(TOTAL_COUNT >> bits)
+        light = counts < share
+        shortfall = jnp.where(light, share - counts, 0)
+        needed, offered = jnp.cumsum(shortfall), jnp.cumsum(jnp.where(light, 0, counts - share))
         donor = jnp.searchsorted(offered, jnp.where(light, needed - shortfall, offered), "right")
         overdraft = needed[jnp.searchsorted(needed, offered)] - offered
-        kept = jnp.where(light, tickets, share - jnp.where(tickets > share, overdraft, 0))
+        kept = jnp.where(light, counts, share - jnp.where(counts > share, overdraft, 0))
         return cls(slots=kept << bits | jnp.minimum(donor, 2**bits - 1).astype(jnp.uint32))
 
     def pick(self, words: Array) -> Array:
@@ -85,11 +85,11 @@ class Cells(Pytree):
         """A proposal, and the log bound that lifts it to at least `log_height` on each box."""
         log_size = log_volume(lower, upper)
         log_mass = jnp.where(log_height > -jnp.inf, log_height + log_size, -jnp.inf)
-        tickets, log_ticket = apportion(log_mass)
-        log_chance = jnp.log(tickets.astype(log_size.dtype) / float(TICKETS))
-        log_density = jnp.where(tickets > 0, log_chance - log_size, -jnp.inf)
-        cells = cls(lower=lower, upper=upper, log_density=log_density, table=AliasTable.of(tickets))
-        return cells, log_ticket + math.log(TICKETS)
+        counts, log_unit = apportion(log_mass)
+        log_chance = jnp.log(counts.astype(log_size.dtype) / float(TOTAL_COUNT))
+        log_density = jnp.where(counts > 0, log_chance - log_size, -jnp.inf)
+        cells = cls(lower=lower, upper=upper, log_density=log_density, table=AliasTable.of(counts))
+        return cells, log_unit + math.log(TOTAL_COUNT)
 
     @classmethod
     def unset(cls, dim: int, count: int, dtype: DTypeLike) -> "Cells":

@@ -55,6 +55,13 @@ class Gaussians(Pytree):
     def sheared(self) -> Array:
         return ((self.factor != 0) & ~np.eye(self.mean.shape[1], dtype=bool)).any(-1)
 
+    def widened(self) -> "Gaussians":
+        """A copy that reaches further, and gives light components more of a turn."""
+        return self.weighted(self.weights**0.3).replace(
+            factor=self.factor * (1 + 1.2 / self.mean.shape[1] ** 0.5),
+            tail_share=jnp.maximum(self.tail_share, 0.15),
+        )
+
     def weighted(self, weights: Array) -> "Gaussians":
         """With weights in proportion to these, but none so small that it could not grow back."""
         weights = jnp.where(self.live, jnp.maximum(weights, _MIN_WEIGHT), 0.0)
@@ -141,6 +148,26 @@ class Mixture(Pytree):
     def box(self) -> tuple[Array, Array]:
         return self.lower, self.upper
 
+    @property
+    def num_words(self) -> int:
+        return len(self.lower) + 1
+
+    def sample(self, words: Array, widened: Array | None = None) -> Array:
+        if widened is None:
+            return self.draw(words)
+        own, wide = jax.vmap(Mixture.draw, (0, None))(self._pair(), words)
+        return jnp.where(widened, wide, own)
+
+    def log_prob(self, y: Array, both: bool = False) -> Array:
+        if not both:
+            return self.log_density(y)[None]
+        return jax.vmap(Mixture.log_density, (0, None))(self._pair(), y)
+
+    def _pair(self) -> "Mixture":
+        """Itself and its widened copy, on a leading axis."""
+        both = self, Mixture.of(self.gaussians.widened(), *self.box)
+        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *both)
+
     def fold_chunks(self, add: Callable[[Array, Components, Carry], Carry], start: Carry) -> Carry:
         """Fold `add(first index, chunk, carry)` over the live components."""
 
@@ -167,8 +194,8 @@ class Mixture(Pytree):
 
         return self.fold_chunks(add, self.log_tail(y))
 
-    def draw(self, words: Array) -> tuple[Array, Array]:
-        """Map `dim + 1` rows of words to points, and say which lie in the box."""
+    def draw(self, words: Array) -> Array:
+        """Map `dim + 1` rows of words to points, of which some may lie outside the box."""
         dim, last = len(self.lower), self.gaussians.count - 1
 
         def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -197,9 +224,7 @@ class Mixture(Pytree):
                 for j in range(dim)
             ]
         )
-        y = jnp.where(words[0] < self.thresholds[-1], y, self.tails.draw(words[1:]))
-        inside = (y >= self.lower[:, None]) & (y <= self.upper[:, None])
-        return y, fold_rows(jnp.logical_and, inside)
+        return jnp.where(words[0] < self.thresholds[-1], y, self.tails.draw(words[1:]))
 
 
 def standard_box(gaussians: Gaussians, lower: Array, upper: Array) -> tuple[Array, Array]:

@@ -1,88 +1,109 @@
-"""A mixture of Student t distributions, small enough to compile inside someone else's program."""
+"""A mixture of Student t distributions, with one of much heavier tails for defence."""
 
 import math
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxrs.core.arrays import dot, fold_rows, unfused
+from jaxrs.core.arrays import dot
 from jaxrs.core.bits import uniform
-from jaxrs.core.pytree import Pytree
+from jaxrs.core.pytree import Pytree, static
 from jaxrs.proposals.truncated_normal import normal_of
-from jaxrs.proposals.warp import Warp
 
-_PAIRS = 4  # of degrees of freedom, each drawn from one word
+T = TypeVar("T")
+
+CHUNK = 8  # components handled at once; a capacity is a multiple of this
+_WIDENED_DEFENCE = 0.25  # its least share in the widened copy
+
+
+class Components(Pytree):
+    """They lie on the first axis."""
+
+    centres: Array  # (count, dim)
+    factors: Array  # (count, dim, dim), lower triangular
+    whiten: Array  # their inverses
+    shares: Array  # 0 in an unused slot
+
+    def whitened(self, y: Array) -> Array:
+        """Points `(dim, count)` in the coordinates of each component."""
+        return dot(self.whiten, y - self.centres[..., None])
 
 
 class Students(Pytree):
-    """Parts lie on the first axis. The last is the defence: it has two degrees of freedom."""
+    """The first `count` components are live. The very first has two degrees of freedom."""
 
-    centres: Array  # (parts, dim)
-    factors: Array  # (parts, dim, dim), lower triangular
-    whiten: Array  # their inverses
-    shares: Array
+    components: Components
+    count: Array
+    lower: Array  # (dim,); a point outside this box is rejected
+    upper: Array
+    freedom: int = static()  # of the others: an even number
 
     @property
     def num_words(self) -> int:
-        return self.centres.shape[1] + 1 + _PAIRS
+        return len(self.lower) + 1 + self.freedom // 2
 
     @property
-    def pairs(self) -> np.ndarray:
-        return np.array([_PAIRS] * (len(self.shares) - 1) + [1], self.shares.dtype)
+    def shares(self) -> Array:
+        """`(2, capacity)`: its own, and its widened copy's, which are more even."""
+        own = self.components.shares
+        even = jnp.sqrt(own) / jnp.sqrt(own).sum() * (1 - _WIDENED_DEFENCE)
+        return jnp.stack([own, even + _WIDENED_DEFENCE * (np.arange(len(own)) == 0)])
 
-    def draw(self, words: Array) -> Array:
-        parts, dtype = len(self.shares), self.shares.dtype
-        ends = dot(self.shares, np.triu(np.ones((parts, parts - 1), dtype)))
-        part = (uniform(words[0], dtype) > ends[:, None]).sum(0, jnp.int32)
+    def fold(self, add: Callable[[Any, Components, T], T], start: T) -> T:
+        """Fold `add(first index, chunk, carry)` over the live components."""
+        if len(self.components.shares) == CHUNK:
+            return add(0, self.components, start)
+
+        def one_chunk(index: Array, carry: T) -> T:
+            return add(index * CHUNK, chunk_of(self.components, index * CHUNK), carry)
+
+        return lax.fori_loop(np.int32(0), (self.count + CHUNK - 1) // CHUNK, one_chunk, start)
+
+    def sample(self, words: Array, widened: Any = None) -> Array:
+        capacity, dtype, pairs = len(self.components.shares), self.lower.dtype, self.freedom // 2
+        own, wide = dot(self.shares, np.triu(np.ones((capacity, capacity - 1), dtype)))[..., None]
+        ends = own if widened is None else jnp.where(widened, wide, own)
+        which = jnp.minimum((uniform(words[0], dtype) > ends).sum(0, jnp.int32), self.count - 1)
         # Counted down from 1, the uniforms are finest where they make the far tail.
-        halves = -jnp.log1p(-uniform(words[1 : 1 + _PAIRS], dtype) * (1 - jnp.finfo(dtype).eps))
-        gamma = jnp.where(part == parts - 1, halves[0], fold_rows(jnp.add, halves) / _PAIRS)
-        z = normal_of(words[1 + _PAIRS :], dtype) / jnp.sqrt(gamma)
-        each = self.centres[..., None] + dot(self.factors, z)
-        return jnp.where(part == np.arange(parts)[:, None, None], each, 0).sum(0)
+        halves = -jnp.log1p(-uniform(words[1 : 1 + pairs], dtype) * (1 - jnp.finfo(dtype).eps))
+        gamma = jnp.where(which == 0, halves[0], halves.mean(0))
+        z = normal_of(words[1 + pairs :], dtype) * lax.rsqrt(gamma)
 
-    def whitened(self, y: Array) -> Array:
-        """In the frame of each part, `(parts, dim, count)`."""
-        return dot(self.whiten, y - self.centres[..., None])
+        def add(first: Any, chunk: Components, y: Array) -> Array:
+            each = chunk.centres[..., None] + dot(chunk.factors, z)
+            return y + jnp.where(which - first == np.arange(CHUNK)[:, None, None], each, 0).sum(0)
 
-    def log_density(self, y: Array) -> Array:
-        return self.mixed(self.whitened(y))[0]
+        return self.fold(add, jnp.zeros_like(z))
 
-    def mixed(self, u: Array) -> tuple[Array, Array]:
-        """The log density at whitened points, and the share that each part has in it."""
-        dim, pairs = u.shape[1], self.pairs
-        gammas = [math.lgamma(p + dim / 2) - math.lgamma(p) for p in pairs]
-        log_peaks = np.array(gammas - dim / 2 * np.log(2 * math.pi * pairs), pairs.dtype)
-        log_units = jnp.log(jnp.diagonal(self.factors, 0, 1, 2)).sum(1)
+    def log_terms(self, first: Any, chunk: Components, u: Array) -> Array:
+        """The log density of each of a chunk's components at whitened points, unweighted."""
+        dim, kinds = u.shape[1], (1, self.freedom // 2)
+        log_peaks = [
+            math.lgamma(k + dim / 2) - math.lgamma(k) - dim / 2 * math.log(k) for k in kinds
+        ]
+        defence = first + np.arange(CHUNK)[:, None] == 0
+        pairs, log_peak = (jnp.where(defence, a, b).astype(u.dtype) for a, b in (kinds, log_peaks))
+        log_units = jnp.log(jnp.diagonal(chunk.factors, 0, 1, 2) * math.sqrt(2 * math.pi)).sum(1)
         square = jnp.fmin((u * u).sum(1), 1e37)
-        falls = (pairs + dim / 2)[:, None] * jnp.log(1 + square / (2 * pairs[:, None]))
-        logs = (jnp.log(self.shares) + log_peaks - log_units)[:, None] - falls
-        top = logs.max(0)
-        parts = jnp.exp(logs - top)
-        total = parts.sum(0)
-        return top + jnp.log(total), parts / total
+        return log_peak - log_units[:, None] - (pairs + dim / 2) * jnp.log(1 + square / (2 * pairs))
+
+    def log_prob(self, y: Array, both: bool = False) -> Array:
+        def add(first: Any, chunk: Components, total: Array) -> Array:
+            shares = chunk_of(self.shares.T, first).T[: 1 + both]
+            logs = self.log_terms(first, chunk, chunk.whitened(y))
+            logs = jnp.where(chunk.shares[:, None] > 0, logs, -jnp.inf)
+            top = jnp.maximum(logs.max(0), total.max(0))
+            return top + jnp.log(dot(shares, jnp.exp(logs - top)) + jnp.exp(total - top))
+
+        return self.fold(add, jnp.full((1 + both, y.shape[1]), -jnp.inf, y.dtype))
 
 
-class WarpedStudents(Pytree):
-    """The same in warped coordinates y. A point outside the box is rejected."""
-
-    warp: Warp
-    students: Students
-    box: Array  # (dim, 2)
-
-    @property
-    def num_words(self) -> int:
-        return self.students.num_words
-
-    def propose(self, words: Array) -> tuple[Array, Array]:
-        x, y, log_slopes, inside = self.settled(self.students.draw(words))
-        log_g = self.students.log_density(y) + fold_rows(jnp.add, log_slopes)
-        return x, jnp.where(inside, log_g, jnp.inf)
-
-    def settled(self, y: Array) -> tuple[Array, Array, Array, Array]:
-        """As `Warp.settle`, and which points were in the box."""
-        kept = jnp.fmin(jnp.fmax(y, self.box[:, :1]), self.box[:, 1:])
-        # Fused, x would be worked out again for every number that the density touches.
-        x, inside = unfused((self.warp.inverse(kept), fold_rows(jnp.logical_and, kept == y)))
-        return x, *unfused(self.warp.forward(x)), inside
+def chunk_of(tree: T, first: Any) -> T:
+    return jax.tree.map(
+        lambda rows: lax.dynamic_slice_in_dim(rows, first, CHUNK, allow_negative_indices=False),
+        tree,
+    )

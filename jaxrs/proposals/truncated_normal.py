@@ -17,7 +17,7 @@ from scipy import special
 from jaxrs.core.bits import uniform
 from jaxrs.core.pytree import Pytree
 
-_LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 # The quantile is fitted in (-2 log p)^(-1/4), from the median out to 64 sigma.
 _FIT_RANGE = (64.0**-0.5, math.log(4) ** -0.25)
 
@@ -56,7 +56,7 @@ class TruncatedNormal(Pytree):
     def moments(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """The mean and the mean square, given the interval again."""
         ends = jnp.clip(jnp.stack([lower, upper]), -1e4, 1e4)
-        height = jnp.exp(-(ends**2) / 2 - _LOG_SQRT_2PI - self.log_mass)
+        height = jnp.exp(-(ends**2) / 2 - LOG_SQRT_2PI - self.log_mass)
         return height[0] - height[1], 1 + ends[0] * height[0] - ends[1] * height[1]
 
 
@@ -66,7 +66,7 @@ def log_upper_tail(z: Array) -> Array:
     q = 1 / z**2
     series = 1 + q * (-1 + q * (3 + q * (-15 + q * (105 - 945 * q))))
     far = jnp.log(jnp.where(z < switch, lax.erfc(z * 0.5**0.5) / 2, series / z))
-    return jnp.where(z < switch, far, far - z**2 / 2 - _LOG_SQRT_2PI)
+    return jnp.where(z < switch, far, far - z**2 / 2 - LOG_SQRT_2PI)
 
 
 def upper_quantile(log_p: Array) -> Array:

@@ -33,7 +33,7 @@ def shares(line: Line, table: Table, panels: Panels, shift: Shift | None = None)
     if shift is not None:
         least = table.log_total + _NEGLIGIBLE - jnp.log(jnp.abs(nodes.meant[-1]))
         safe = jnp.isfinite(around).all(0) & (log_f > least) & nodes.is_used
-        rigid = nodes.is_sliver | ~nodes.is_used
+        rigid = nodes.is_tail | ~nodes.is_used
         left, right = (jnp.where(rigid, nodes.x[0], end) for end in (panels.left, panels.right))
         first, last = shift(jnp.stack([left, right]))
         slope = (last - first) / jnp.where(rigid, 1, right - left)
@@ -66,8 +66,8 @@ class Tails(NamedTuple):
         index = jnp.minimum(locate(table.panels.left, x), table.count - 1)
         panels, before, after = table.panels[index], self.before[index], self.after[index]
         low, x = lax.stop_gradient(before <= after), jnp.clip(x, panels.left, panels.right)
-        # A sliver is known only from its limit.
-        low = jnp.where(panels.is_sliver, panels.start == panels.right, low)
+        # A tail panel is known only from its limit.
+        low = jnp.where(panels.is_tail, panels.start == panels.right, low)
         part = shares(line, table, _part(panels, x, low), shift)
         return (jnp.where(low, before, after) + part) / self.masses.sum(), low
 
@@ -109,15 +109,15 @@ class Tails(NamedTuple):
 
         x = jnp.clip(panels.at(across), panels.left, panels.right)
         x = jnp.floor(panels.left / 2 + panels.right / 2) if line.is_integer else x
-        start = 0, x, panels.left, panels.right, ~panels.is_sliver
+        start = 0, x, panels.left, panels.right, ~panels.is_tail
         x = lax.while_loop(lambda c: (c[0] < _MAX_STEPS) & c[4].any(), step, start)[1]
 
-        # In a sliver, the mass towards the limit is a power of the distance.
+        # In a tail panel, the mass towards the limit is a power of the distance.
         arm = panels.start - panels.pivot
         power = density(panels.start) * jnp.abs(arm) / mass
         rest = jnp.where(low == (panels.start == panels.right), wanted, mass - wanted) / mass
         far = panels.pivot + arm * rest ** (jnp.where(panels.is_far, -1, 1) / power)
-        return line.confine(jnp.where(panels.is_sliver, jnp.where(mass > 0, far, panels.start), x))
+        return line.confine(jnp.where(panels.is_tail, jnp.where(mass > 0, far, panels.start), x))
 
 
 def _part(panels: Panels, x: Array, low: Array) -> Panels:

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxrs.core.arrays import spacing
-from jaxrs.core.batches import in_batches
 from jaxrs.core.pytree import Pytree
 from jaxrs.domains.space import Space
 from jaxrs.quadrature import switches
 from jaxrs.quadrature.switches import Row, Tag
+from jaxrs.runtime.batches import in_batches
 from jaxrs.search.rounding import second_opinion
 
 _MAX_GUIDES = 256  # more switches than this are taken to run over data

@@ -1,7 +1,7 @@
 """The rule that integrates one panel, and says how far to trust it.
 
 A panel's nodes are spaced in the log of the distance from its pivot, which is a bound, the origin
-or a start. A power law is then smooth however many octaves it spans. A sliver is a panel that runs
+or a start. A power law is then smooth however many octaves it spans. A tail panel is one that runs
 all the way to its pivot, or to infinity: there the density is taken to follow the power law that
 it follows just outside. Integers are summed, or where they are many, joined by straight lines.
 """
@@ -18,7 +18,7 @@ from jaxrs.core.pytree import Pytree
 from jaxrs.quadrature.line import Line
 
 ORDER = 9
-_MIN_POWER = 1e-3  # a sliver that thins out more slowly than this has no finite mass
+_MIN_POWER = 1e-3  # a tail panel that thins out more slowly than this has no finite mass
 
 
 def _lobatto() -> tuple[np.ndarray, np.ndarray]:
@@ -31,7 +31,7 @@ def _lobatto() -> tuple[np.ndarray, np.ndarray]:
 
 # Lobatto's rule sees a panel's ends. A node beyond each shows whether an end is a peak.
 _NODES, _RULES = _lobatto()
-_SCOUTED = np.r_[-_NODES[1], _NODES, 1 + _NODES[1]]
+_PADDED_NODES = np.r_[-_NODES[1], _NODES, 1 + _NODES[1]]
 _MIDDLE = ORDER // 2
 _RISES = np.eye(ORDER)[[_MIDDLE, -1]] - np.eye(ORDER)[0]
 
@@ -40,7 +40,7 @@ class Reading(NamedTuple):
     """What the nodes say of each panel, as logs."""
 
     mass: Array
-    error: Array  # +inf for a sliver that does not thin out, or if the density is infinite
+    error: Array  # +inf for a tail panel that does not thin out, or if the density is infinite
     doubt: Array  # the mass that a split might set right, or reveal; +inf if a switch changes
 
 
@@ -51,7 +51,7 @@ class Nodes(NamedTuple):
     meant: Array  # the offset from the pivot, before x was rounded
     slip: Array  # what rounding took from that
     span: Array
-    is_sliver: Array
+    is_tail: Array
     is_used: Array
 
 
@@ -70,7 +70,7 @@ class Panels(Pytree):
         return self.right - self.left == np.inf
 
     @property
-    def is_sliver(self) -> Array:
+    def is_tail(self) -> Array:
         at_pivot = (self.left == self.pivot) | (self.right == self.pivot)
         return (self.left < self.right) & (at_pivot | self.is_far)
 
@@ -83,14 +83,15 @@ class Panels(Pytree):
     def _spread(self, t: Any) -> tuple[Array, Array, Array, Array]:
         """The start, its offset from the pivot, the span, and the run from the start to each t.
 
-        The span is the change in log distance across a panel, or over the probes beside a sliver.
+        The span is the change in log distance across a panel, or over the probes beside a tail
+        panel.
         """
         start, width = self.start, self.right - self.left
         arm = start - self.pivot
         span = jnp.log1p(jnp.where(width > 0, width / jnp.abs(arm), 0))
         # A long lever lessens rounding, where floats leave room for one.
         probes = jnp.where(self.is_far, -6.0, jnp.where(self.pivot == 0, 6.0, 1.5))
-        span = jnp.where(self.is_sliver, probes, span)
+        span = jnp.where(self.is_tail, probes, span)
         return start, arm, span, arm * jnp.expm1(span * jnp.asarray(t, span.dtype))
 
     def at(self, t: Any) -> Array:
@@ -101,17 +102,17 @@ class Panels(Pytree):
     def is_summed(self, line: Line) -> Any:
         return line.is_integer and self.right - self.left <= ORDER
 
-    def nodes(self, line: Line, scouted: bool = False) -> Nodes:
-        t = (_SCOUTED if scouted else _NODES)[:, None]
-        (start, arm, span, run), sliver = self._spread(t), self.is_sliver
+    def nodes(self, line: Line, padded: bool = False) -> Nodes:
+        t = (_PADDED_NODES if padded else _NODES)[:, None]
+        (start, arm, span, run), tail = self._spread(t), self.is_tail
         used = self.left < self.right
-        x = jnp.where((t == 1) & ~sliver, jnp.where(arm > 0, self.right, self.left), start + run)
+        x = jnp.where((t == 1) & ~tail, jnp.where(arm > 0, self.right, self.left), start + run)
         slip = run - (x - start)
         if line.is_integer:
-            steps = np.arange(-scouted, ORDER + scouted, dtype=x.dtype)[:, None]
+            steps = np.arange(-padded, ORDER + padded, dtype=x.dtype)[:, None]
             x = jnp.where(self.is_summed(line), self.left + steps, x)
         x, meant, slip = (jnp.where(used, row, 1) for row in (x, arm + run, slip))
-        return unfused(Nodes(x, meant, slip, span, sliver, used))
+        return unfused(Nodes(x, meant, slip, span, tail, used))
 
     def integrate(self, line: Line, nodes: Nodes, log_f: Array) -> tuple[Array, Array, Array]:
         """The log of a unit, and the mass and its error in that unit. `log_f` is never NaN."""
@@ -138,39 +139,39 @@ class Panels(Pytree):
             error = jnp.where(summed, 0, error)
 
         def power(rise: Array, node: int) -> Array:
-            """At which a sliver's mass thins out, by the distances of the rounded nodes."""
-            probed, reached = nodes.is_sliver & ends, nodes.meant[node] - nodes.slip[node]
+            """At which a tail panel's mass thins out, by the distances of the rounded nodes."""
+            probed, reached = nodes.is_tail & ends, nodes.meant[node] - nodes.slip[node]
             run = jnp.log(jnp.where(probed, reached / nodes.meant[0], 2))
             return (jnp.where(probed, rise, 0) + run) / jnp.abs(run)
 
         near, whole = power(halfway, _MIDDLE), power(rise, -1)
         inverse = 1 / jnp.maximum(whole, _MIN_POWER)
         bend = jnp.fmin(4 * jnp.abs(whole - near) * inverse**2 / span, 0.5)
-        mass = jnp.where(nodes.is_sliver, first * inverse, mass)
-        error = jnp.where(nodes.is_sliver, mass * bend, error)
-        error = jnp.where(nodes.is_sliver & (whole < _MIN_POWER), np.inf, error)
+        mass = jnp.where(nodes.is_tail, first * inverse, mass)
+        error = jnp.where(nodes.is_tail, mass * bend, error)
+        error = jnp.where(nodes.is_tail & (whole < _MIN_POWER), np.inf, error)
         return jnp.where(alive, top, -np.inf), mass, error
 
     def read(self, line: Line) -> Reading:
-        scouted = self.nodes(line, scouted=True)
+        padded = self.nodes(line, padded=True)
         # Or the density would be worked out again in each kernel that reads it.
-        raw = unfused(between_integers(line, scouted.x))
+        raw = unfused(between_integers(line, padded.x))
         log_f = jnp.where(jnp.isfinite(raw), raw, -np.inf)
-        nodes = Nodes._make(row[1:-1] if row.ndim > 1 else row for row in scouted)
+        nodes = Nodes._make(row[1:-1] if row.ndim > 1 else row for row in padded)
         top, mass, error = self.integrate(line, nodes, log_f[1:-1])
 
         # What rounding of x or of log f explains, no split can mend.
         width, grain = self.right - self.left, spacing(jnp.maximum(-self.left, self.right))
         fall = jnp.minimum(top - log_f[1:-1].min(0), 0.5)
         real = error > mass * (spacing(jnp.abs(top) + 4) + grain / width * fall)
-        splits = (width > 2 * grain) & ~nodes.is_sliver
-        error = jnp.where(~splits & ~nodes.is_sliver & (error > 0.01 * mass), mass, error)
+        splits = (width > 2 * grain) & ~nodes.is_tail
+        error = jnp.where(~splits & ~nodes.is_tail & (error > 0.01 * mass), mass, error)
         log_mass, log_error = top + jnp.log(mass), top + jnp.log(error)
-        infinite = (raw[1] == np.inf) & (raw[-2] == np.inf) & nodes.is_used & ~nodes.is_sliver
+        infinite = (raw[1] == np.inf) & (raw[-2] == np.inf) & nodes.is_used & ~nodes.is_tail
 
         hidden = _hidden(log_f)
         if line.num_terms > 1:
-            terms = line.terms(scouted.x)
+            terms = line.terms(padded.x)
             terms = jnp.where(jnp.isfinite(terms), terms, -np.inf)
             hidden = jnp.maximum(hidden, _hidden(terms).max(-1))
         doubt = jnp.maximum(jnp.where(real, log_error, -np.inf), hidden + jnp.log(width))

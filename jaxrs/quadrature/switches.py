@@ -18,8 +18,8 @@ from jax.extend.core import JaxprEqn
 
 from jaxrs.compiler import jaxprs
 from jaxrs.compiler.walker import apply, walk
-from jaxrs.core.pieces import Piece
 from jaxrs.core.pytree import Pytree, static
+from jaxrs.runtime.jit import jit
 
 MAX_TRIPS = 128  # that are read of a loop whose length is data
 
@@ -70,7 +70,7 @@ class Row(NamedTuple):
         )
 
 
-@functools.partial(Piece, whole=True)  # so that it is traced once, wherever it is called
+@jit  # so that it is traced once, wherever it is called
 def read(jaxpr: Any, x: Sequence[Any], data: Sequence[Any], moving: Sequence[bool]) -> list[Switch]:
     """The switches that depend on the real numbers in `x`, in the order of the code."""
     inputs = [(leaf, Tag.X | Tag.BARE if _is_real(leaf) else NONE) for leaf in x]

@@ -18,7 +18,7 @@ from jaxrs.search.design import too_large
 
 BLOCK = 128  # panels that are read at once
 _PARTS = 4  # that a panel is split into
-_ARM = 32  # panels between an anchor and halfway to the next, its sliver among them
+_ARM = 32  # panels between an anchor and halfway to the next, its tail panel among them
 _EVERYDAY = 1e3  # on an open side, the inner arm is this long
 _RARE = 1e-12  # panels with this share of the mass also have a relative error
 _RARE_ERRORS = {True: 1e-2, False: 1e-4}  # if the code is smooth, estimates are far too high
@@ -78,7 +78,7 @@ def tabulate(
     Args:
         anchors: besides the bounds and the origin, points that may be poles.
         knots: points where there may be mass.
-        least_gap: the least width of the sliver beside an anchor.
+        least_gap: the least width of the tail panel beside an anchor.
         size: the number of slots.
     """
     first = _first_panels(line, anchors, knots, least_gap)
@@ -174,8 +174,8 @@ def _first_panels(line: Line, anchors: Array, knots: Array, least_gap: Any) -> P
 
 
 def cut(panels: Panels, knots: Array) -> Panels:
-    """The same line, cut at each knot that is not in a sliver. The first panel is leftmost."""
-    inside = (panels.left < knots[:, None]) & (knots[:, None] < panels.right) & ~panels.is_sliver
+    """The same line, cut at each knot that is not in a tail panel. The first panel is leftmost."""
+    inside = (panels.left < knots[:, None]) & (knots[:, None] < panels.right) & ~panels.is_tail
     parents = panels[inside.argmax(1)]
     left = jnp.concatenate([panels.left, jnp.where(inside.any(1), knots, panels.left[0])])
     right = jnp.concatenate([panels.right, jnp.where(inside.any(1), parents.right, panels.left[0])])
@@ -194,8 +194,8 @@ def _judged(line: Line, panels: Panels, found: Reading, count: Array, limits: Li
     reach = jnp.fmax(ends + 16 * spacing(ends), ends)
     near = ((-panels.right <= reach[0]) & (panels.left <= reach[1])) | (top == -np.inf)
     errors = jnp.maximum(found.error, jnp.where(found.doubt == np.inf, -np.inf, found.doubt))
-    errors = jnp.where((errors < np.inf) | (near & ~panels.is_sliver), errors, -np.inf)
-    leaks = jnp.where(panels.is_sliver & (found.error == np.inf), found.mass, -np.inf)
+    errors = jnp.where((errors < np.inf) | (near & ~panels.is_tail), errors, -np.inf)
+    leaks = jnp.where(panels.is_tail & (found.error == np.inf), found.mass, -np.inf)
     total, error, endless = jnp.exp(jnp.stack([found.mass, errors, leaks]) - top).sum(1)
     log_total, error = top + jnp.log(total), error / total
 
@@ -232,8 +232,8 @@ def _judged(line: Line, panels: Panels, found: Reading, count: Array, limits: Li
 
 def _centre(line: Line, heaviest: Panels) -> Array:
     if not line.is_integer:
-        return jnp.where(
-            heaviest.is_sliver, heaviest.start, heaviest.left / 2 + heaviest.right / 2
-        )[0]
+        return jnp.where(heaviest.is_tail, heaviest.start, heaviest.left / 2 + heaviest.right / 2)[
+            0
+        ]
     x = jnp.floor(heaviest.nodes(line).x[:, 0])
     return x[jnp.fmax(line.log_density(x), -np.inf).argmax()]

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrs import verdicts
 from jaxrs.domains.space import is_blank
 from jaxrs.extras import require
+from jaxrs.result import verdicts
 from jaxrs.result.view import Axes, View
 
 

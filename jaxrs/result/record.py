@@ -11,18 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs import modes, verdicts
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree, is_traced
-from jaxrs.core.run import Run
-from jaxrs.core.settings import usual_settings
 from jaxrs.core.status import SamplingError, Status
 from jaxrs.core.travel import LeftBehind, copied
 from jaxrs.derivatives import results as rules
 from jaxrs.domains.space import Space, blanked
-from jaxrs.result import export
+from jaxrs.drawing.run import Run
+from jaxrs.result import export, modes, verdicts
+from jaxrs.result.verdicts import Notes, Signs, named
 from jaxrs.result.view import View
-from jaxrs.verdicts import Notes, Signs, named
+from jaxrs.runtime.settings import usual_settings
 
 
 class Batch(Pytree):
@@ -140,12 +139,12 @@ class Result:
         """None if the method makes no search for modes. It is worked out on the host when read."""
         if is_traced(self):
             raise TypeError("modes needs the result's values: read it outside jit and vmap.")
-        count, census = self._single_count(), None if self._notes else self.sampler.census
-        if census is None:
+        count, listed = self._single_count(), None if self._notes else self.sampler.modes
+        if listed is None:
             return self._notes.modes if self._notes else None
         draws = jax.tree.map(lambda x: _valid_rows(x, count)[: modes.MOST_DRAWS], self._draws)
         chart = Space.of(self.sampler.target).chart
-        found = modes.found(census, chart, draws, float(self.log_evidence))
+        found = modes.found(listed, chart, draws, float(self.log_evidence))
         return found._replace(places=self._view.at(found.places)) if self._view else found
 
     @property

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrs.compiler import jaxprs
-from jaxrs.core.closure import Closure
 from jaxrs.core.method import Sampler
-from jaxrs.core.pieces import Piece
 from jaxrs.core.pytree import Pytree, is_traced, static
 from jaxrs.derivatives import results as rules
-from jaxrs.derivatives.rule import attach, held
+from jaxrs.derivatives.rule import attach, without_gradient
 from jaxrs.domains.space import blanked, is_blank
+from jaxrs.runtime.closure import Closure
+from jaxrs.runtime.jit import jit
 
 _MAX_NUMBERS = 2**24  # in any one array, while a batch of draws is worked on
 _MOST_PICKLED = 2**25  # numbers in a pointwise log likelihood
@@ -75,25 +75,25 @@ class View(Pytree):
         value = rules.mean(lambda pair: fn(pair[1]), None, (self.draws, samples))
         if sites is None or not is_traced((value, sampler)):
             return value
-        centre, seed = held(value), jnp.asarray(self.seed)
-        still, one = held(Closure.of(fn, _one(samples))), _one(self.draws)
+        centre, seed = without_gradient(value), jnp.asarray(self.seed)
+        still, one = without_gradient(Closure.of(fn, _one(samples))), _one(self.draws)
 
         def weighed(x: Any) -> Any:
             """Sites that are drawn afterwards add a score of their own to the derivative."""
             bits = lax.bitcast_convert_type(jax.tree.leaves(x)[-1].astype(np.float32), np.uint32)
             found, log_chance = sites((x, seed ^ bits.sum(dtype=np.uint32)))
-            growth = jnp.expm1(log_chance - held(log_chance))
+            growth = jnp.expm1(log_chance - without_gradient(log_chance))
             return jax.tree.map(lambda f, c: f + (f - c) * growth, still(found), centre)
 
         # How the draws move, and then how the sites do at each draw. Jumps that move are looked for
         # apart and under one seed, or the jumps of a random draw would hide them.
         seeded = Closure.of(lambda x: still(sites((x, seed))[0]), one)
-        jumps = rules.unless_jumps_move(seeded, held(self.draws))
-        by_draws = rules.mean(held(Closure.of(weighed, one)), sampler, self.draws)
-        rows, valid = jax.vmap(weighed)(held(self.draws)), ~is_blank(self.draws)
+        jumps = rules.unless_jumps_move(seeded, without_gradient(self.draws))
+        by_draws = rules.mean(without_gradient(Closure.of(weighed, one)), sampler, self.draws)
+        rows, valid = jax.vmap(weighed)(without_gradient(self.draws)), ~is_blank(self.draws)
         by_sites = jax.tree.map(lambda x: jnp.where(valid, x.T, 0).sum(-1).T / valid.sum(), rows)
         moves = jax.tree.map(lambda a, b: a + b + jumps, by_draws, by_sites)
-        return jax.tree.map(lambda v, move: v + (move - held(move)), value, moves)
+        return jax.tree.map(lambda v, move: v + (move - without_gradient(move)), value, moves)
 
     def refused(self, samples: Any) -> Any:
         """Sites that were drawn afterwards have no derivative, and integers no NaN to say so."""
@@ -132,4 +132,4 @@ def _each_draw(function: Closure, draws: Any) -> Any:
     return _in_batches(function, function, draws)
 
 
-_sites, _each = Piece(_each_draws_sites, whole=True), Piece(_each_draw, whole=True)
+_sites, _each = jit(_each_draws_sites), jit(_each_draw)

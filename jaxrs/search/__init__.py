@@ -1,1 +1,1 @@
-"""Find a density's mass and judge its tails, without gradients and at any scale."""
+"""Find a density's modes at any scale, and judge its poles, its rounding and its tails."""

@@ -10,15 +10,14 @@ from jax import Array, lax
 from jaxrs.core.arrays import dot, invert_lower, spacing, take
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Target
-from jaxrs.search.climb import Climbers, Objective, climb
+from jaxrs.search.unbounded import log_jacobian
 
 NEGLIGIBLE = 25.0  # a peak this many nats lighter than the heaviest is no peak
-DEEPEST = 1e3  # further under the top than this, a peak is only rounding in a far tail
-SPILT = 16  # modes that are kept on the side when the table is full
-_MAX_SPILT = math.log(1e-3)  # their share of the mass, for the table to count as complete
-_LIGHT = 16.0  # a peak this many nats under the heaviest is not worth searching on for
-_SPIKE = 64  # a peak fewer floats wide than this is noise or a pole, which `texture` judges
-_MAX_SWEEPS = 24  # of one climb, along each of its directions
+DROPPED = 16  # modes that are kept on the side when the table is full
+_DEEPEST = 1e3  # further under the top than this, a peak is only rounding in a far tail
+_MAX_DROPPED = math.log(1e-3)  # their share of the mass, for the table to count as complete
+LIGHT = 16.0  # a peak this many nats under the heaviest is not worth searching on for
+_SPIKE = 64  # a peak fewer floats wide than this is noise or a pole
 _SAME_PEAK = 1.5  # peaks are one if each lies within this many of the other's widths
 _FALL = 0.495  # times the squared distance in widths: just under a Gaussian's 1/2
 
@@ -31,7 +30,7 @@ class Modes(Pytree):
     factors: Array  # (slots, dim, dim), lower Cholesky factors of each peak's covariance
     whiten: Array  # their inverses
     log_mass: Array  # -inf in an empty slot
-    settled: Array  # False where a climb was stopped on its way, as on a long ridge
+    settled: Array  # False where the optimiser was stopped on its way, as on a long ridge
 
     @classmethod
     def of(cls, peaks: Array, log_f: Array, factors: Array) -> "Modes":
@@ -62,7 +61,7 @@ class Modes(Pytree):
         return self.log_mass > -jnp.inf
 
     @property
-    def weighty(self) -> Array:
+    def significant(self) -> Array:
         return self.live & (self.log_mass >= self.log_mass[0] - NEGLIGIBLE)
 
     @property
@@ -71,15 +70,15 @@ class Modes(Pytree):
         return self.heavy_beside(self)
 
     def heavy_beside(self, table: "Modes") -> Array:
-        return self.log_mass > table.log_mass[0] - _LIGHT
+        return self.log_mass > table.log_mass[0] - LIGHT
 
     @property
     def plausible(self) -> Array:
         """Which say something of where and how narrow the density's peaks are."""
-        return self.live & self.settled & (self.log_f > self.log_f[0] - DEEPEST)
+        return self.live & self.settled & (self.log_f > self.log_f[0] - _DEEPEST)
 
     @property
-    def real(self) -> Array:
+    def resolved(self) -> Array:
         """Those of them that floats can resolve."""
         return self.plausible & (self.reach > _SPIKE * spacing(self.peaks)).all(1)
 
@@ -96,11 +95,13 @@ class Modes(Pytree):
         log_mass = jnp.where(self.live, self.log_mass - nats, -jnp.inf)
         return self.replace(log_f=self.log_f - nats, log_mass=log_mass)
 
-    def ceilings(self, heights: Array, points: Array) -> tuple[Array, Array, Array]:
-        """The most that peaks of these heights explain at each point, and which peak does so.
+    def heights(self, target: Target) -> Array:
+        """The peaks' log densities in the coordinates of the search."""
+        return self.log_f + log_jacobian(target, self.peaks.T)
 
-        Between those two comes the most that all the other peaks explain.
-        """
+    def ceilings(self, target: Target, points: Array) -> tuple[Array, Array, Array]:
+        """For each point: the most height that any peak explains, the next most, and the peak."""
+        heights = self.heights(target)
 
         def note(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             highest, second, owner = carry
@@ -113,14 +114,19 @@ class Modes(Pytree):
         start = nothing, nothing, jnp.zeros(len(nothing), jnp.int32)
         return lax.fori_loop(np.int32(0), self.live.sum(dtype=jnp.int32), note, start)
 
-    def merged(self, found: "Modes") -> tuple["Modes", Array, "Modes"]:
-        """The table with these peaks in it, which are new to it, and those with no room."""
+    def merged(self, found: "Modes", target: Target) -> tuple["Modes", Array, "Modes"]:
+        """The table with these peaks in it, which are new to it, and those with no room.
+
+        Of two that are one peak, the higher is kept, since the other stopped short of it. If they
+        are about as high, the one that settled is kept, since only its widths were measured.
+        """
         slots, both = len(self.log_f), self._joined(found)
         same = are_same(found.peaks, found.whiten, both.peaks, both.whiten)
         same &= both.live & found.live[:, None]
-        lane, index = slots + np.arange(len(found.log_f))[:, None], np.arange(len(both.log_f))
-        own = found.log_mass[:, None]
-        loses = (both.log_mass > own) | ((both.log_mass == own) & (index < lane))
+        place, index = slots + np.arange(len(found.log_f))[:, None], np.arange(len(both.log_f))
+        heights = both.heights(target) + both.settled / 2
+        own = heights[slots:, None]
+        loses = (heights > own) | ((heights == own) & (index < place))
         repeats, ousted = (same & loses).any(1), (same & ~loses)[:, :slots].any(0)
         log_mass = jnp.where(jnp.concatenate([ousted, repeats]), -jnp.inf, both.log_mass)
         ranked = both.replace(log_mass=log_mass).heaviest(len(log_mass))
@@ -141,16 +147,17 @@ class Modes(Pytree):
         return jax.tree.map(lambda leaf: take(leaf, order), self)
 
 
-class Census(Pytree):
+class ModeList(Pytree):
     """The modes that a search found."""
 
-    modes: Modes
-    spilt: Modes  # the heaviest of those that the table had no room for
+    kept: Modes
+    dropped: Modes  # the heaviest of those that the table had no room for
 
     @property
-    def crammed(self) -> Array:
-        spilt, kept = (jax.nn.logsumexp(table.log_mass) for table in (self.spilt, self.modes))
-        return spilt > kept + _MAX_SPILT
+    def overflowed(self) -> Array:
+        """Whether those that were dropped hold mass enough to matter."""
+        dropped, kept = (jax.nn.logsumexp(table.log_mass) for table in (self.dropped, self.kept))
+        return dropped > kept + _MAX_DROPPED
 
 
 def distances(peaks: Array, whiten: Array, others: Array, their_whiten: Array) -> Array:
@@ -165,40 +172,7 @@ def are_same(peaks: Array, whiten: Array, others: Array, their_whiten: Array) ->
     return distances(peaks, whiten, others, their_whiten) <= _SAME_PEAK
 
 
-def climbed(
-    objective: Objective,
-    climbers: Climbers,
-    least: Array,
-    greatest: Array,
-    used: Array,
-    max_evals: Array | None = None,
-) -> tuple[Modes, Array]:
-    """The peak that each lane in use leads to, measured, and the evaluations spent."""
-    climbers, settled, num_evals = climb(
-        objective,
-        climbers,
-        least,
-        greatest,
-        drop=0.5,
-        max_sweeps=_MAX_SWEEPS,
-        max_evals=max_evals,
-        measuring=used,
-    )
-    log_f = jnp.where(used, climbers.values, -jnp.inf)
-    found = Modes.of(climbers.points.T, log_f, triangular_factors(climbers))
-    return found.replace(settled=settled), num_evals
-
-
 def log_volume(factors: Array) -> Array:
     """The log of a Gaussian's mass over its height."""
     widths = jnp.diagonal(factors, axis1=-2, axis2=-1)
     return jnp.log(widths).sum(-1) + factors.shape[-1] / 2 * math.log(2 * math.pi)
-
-
-def triangular_factors(climbers: Climbers) -> Array:
-    """Lower-triangular factors, shape `(lanes, dim, dim)`, of the ellipses that steps span."""
-    dim, factors = len(climbers.steps), jnp.transpose(climbers.steps, (2, 0, 1))
-    factors = factors if dim == 1 else jnp.linalg.qr(factors, mode="r").mT
-    factors = jnp.where(jnp.diagonal(factors, axis1=1, axis2=2)[:, None] < 0, -factors, factors)
-    least = spacing(climbers.points).T[:, None]
-    return jnp.where(np.eye(dim, dtype=bool), jnp.maximum(factors, least), factors)

@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
@@ -21,14 +22,16 @@ from jaxrs.compiler.walker import apply, walk
 from jaxrs.core.arrays import dot
 from jaxrs.core.bits import spread_words
 from jaxrs.core.method import Sampler
-from jaxrs.core.pieces import Piece
-from jaxrs.core.placement import gathered
 from jaxrs.core.status import Status
-from jaxrs.core.target import Density
+from jaxrs.runtime.density import Density
+from jaxrs.runtime.jit import jit
+from jaxrs.runtime.phases import phase
+from jaxrs.runtime.placement import gathered
 
 OPINIONS = 256  # points that are asked again
 MAX_NOISE = 0.04  # nats; steps or noise this large show in 100,000 draws, or in the evidence
 EXAGGERATION = 3.0  # a whole unit in the last place, over the usual error of rounding
+VARIANTS = 6  # in `several_opinions`
 _OWN_LOGS = 4  # nats; the usual size of the logs that a proposal takes for one coordinate
 _SUMS = {"reduce_sum", "dot_general", "cumsum"}
 _UNDERFLOWING = set("mul div pow integer_pow square exp exp2 logistic erfc reduce_prod".split())
@@ -38,10 +41,39 @@ _INEXACT = _OVERFLOWING | set(
 )
 
 
-def second_opinion(density: Density, point: Array) -> Array:
-    """A topic for `Target.raw`."""
+def second_opinion(density: Density, point: Array, variant: Any = 0) -> Array:
+    """A quantity for `Target.raw`. Each `variant` disturbs the results in other directions."""
     x, *data = density.inputs(point)
-    return _run(density.program.jaxpr, [True] + [False] * len(data), False, x, *data)[0]
+    return _run(density.program.jaxpr, [True] + [False] * len(data), False, variant, x, *data)[0]
+
+
+def several_opinions(density: Density, point: Array) -> Array:
+    """Those of several variants, since the disturbances of any one may cancel."""
+    variants = jnp.arange(VARIANTS, dtype=jnp.uint32)
+    return jax.vmap(functools.partial(second_opinion, density, point))(variants)
+
+
+def doubt(raw: Array, opinions: Array) -> Array:
+    """The most by which `several_opinions` differ from each value, where both are finite."""
+    gaps = jnp.abs(opinions - raw)
+    return jnp.where(jnp.isfinite(gaps), gaps, 0).max(0)
+
+
+def possible_excess(raw: Array, opinions: Array) -> Array:
+    """How much of each value rounding may have made; 0 where it is in doubt by under a nat."""
+    gap = doubt(raw, opinions)
+    return jnp.where(gap > 1, 4 * gap, 0)
+
+
+def refuse_false_mass(sampler: Sampler, points: Array, log_f: Array) -> Sampler:
+    """Fail if rounding made most of the values at these points, which stand for the mass."""
+    return _refused(sampler, points, log_f, sampler.target.raw(points, None, several_opinions))
+
+
+@phase
+def _refused(sampler: Sampler, points: Array, log_f: Array, opinions: Array) -> Sampler:
+    false = 2 * (doubt(log_f, opinions) > 1).sum() > len(log_f)
+    return sampler.spend(opinions.size).fail(false, Status.LOW_PRECISION, points[:, 0])
 
 
 def is_noisy(log_f: Array, other: Array, log_g: Array, most: float) -> Array:
@@ -59,16 +91,16 @@ def on_coarse_device(sampler: Sampler) -> tuple[Sampler, Any]:
     eqns = () if program.on_host else jaxprs.equations(program.jaxpr.eqns)
     if not any(eqn.primitive.name in coarse for eqn in eqns):
         return sampler, own
-    sampler, doubt = _check(gathered(sampler), apart=not sampler.method.reads_code)
-    return sampler, own + doubt
+    sampler, error = _check(gathered(sampler))
+    return sampler, own + error
 
 
 def _on_data_too(density: Density, point: Array) -> Array:
     x, *data = density.inputs(point)
-    return _run(density.program.jaxpr, [True] + [False] * len(data), True, x, *data)[0]
+    return _run(density.program.jaxpr, [True] + [False] * len(data), True, 0, x, *data)[0]
 
 
-@Piece
+@jit
 def _check(sampler: Sampler) -> tuple[Sampler, Array]:
     target = sampler.target
     words = spread_words(jnp.zeros(2, jnp.uint32), sampler.proposal.num_words, OPINIONS)
@@ -85,7 +117,7 @@ def _check(sampler: Sampler) -> tuple[Sampler, Array]:
     return sampler, jnp.nan_to_num(jnp.sqrt(dot(weights, errors**2))) / EXAGGERATION
 
 
-def _run(jaxpr: Any, varies: list[bool], on_data: bool, *inputs: Any) -> list[Any]:
+def _run(jaxpr: Any, varies: list[bool], on_data: bool, variant: Any, *inputs: Any) -> list[Any]:
     """Disturb what varies with x, and if `on_data`, whatever the device rounds coarsely.
 
     Other work on data is left, since they must still pass tests such as being whole numbers.
@@ -101,7 +133,7 @@ def _run(jaxpr: Any, varies: list[bool], on_data: bool, *inputs: Any) -> list[An
         coarse = name in platform.current().ulps
         inexact = (coarse or name in _INEXACT) if any(varies) else coarse and on_data
         if inexact and jnp.issubdtype(results[0].dtype, jnp.floating):
-            results = [_disturbed(name, results[0], operands, turn)]
+            results = [_disturbed(name, results[0], operands, turn, variant)]
         return [(result, any(varies)) for result in results]
 
     pairs = list(zip(inputs, varies, strict=True))
@@ -113,14 +145,18 @@ def _redone(varies: list[bool] | None, on_data: bool, param: Any) -> Any:
         return tuple(_redone(varies, on_data, item) for item in param)
     if not jaxprs.is_jaxpr(param):
         return param
-    function = functools.partial(_run, param, varies or [True] * len(param.in_avals), on_data)
+    function = functools.partial(_run, param, varies or [True] * len(param.in_avals), on_data, 0)
     return jax.make_jaxpr(function)(*map(jaxprs.shape_of, param.in_avals))
 
 
-def _disturbed(name: str, result: Array, operands: list[Any], turn: int) -> Array:
+def _disturbed(name: str, result: Array, operands: list[Any], turn: int, variant: Any) -> Array:
     info = jnp.finfo(result.dtype)
     bits = lax.bitcast_convert_type(result, f"uint{info.bits}")
-    upwards = (lax.population_count(bits) + turn % 2) & 1 == 1
+    # One bit of a hash of the equation's number, for each variant.
+    flip = (np.uint32((turn * 2654435761 >> 9) % 2**32 & ~1 | turn % 2) >> variant).astype(
+        bits.dtype
+    )
+    upwards = (lax.population_count(bits) + flip) & 1 == 1
     # The usual error is taken to be about half of the largest.
     coarse = EXAGGERATION * platform.current().ulps.get(name, 0) / 2
     up, down = (max(least, coarse) * info.eps for least in (1, 0.5))

@@ -1,4 +1,4 @@
-"""A first look at the whole domain, at every scale, and the best places to climb from."""
+"""A first look at the whole domain, at every scale, and the points of it that look like peaks."""
 
 import math
 
@@ -15,13 +15,13 @@ _SHARES = (0.0, 0.02, 0.08, 0.18, 0.78, 0.90, 0.98, 1.0)
 _DECADES = (-37.0, -13.0, -6.0, -1.5, 3.0, 7.0, 14.0, 37.0)
 
 
-def scan_points(
-    seed: Array, target: Target, count: int, regular: bool = True
-) -> tuple[Array, Array]:
+def scan_points(seed: Array, target: Target, count: int, groups: int = 1) -> tuple[Array, Array]:
     """Low-discrepancy points, shape `(dim, count)`, and a first step length at each.
 
     Points lie at log-spaced distances from the origin and from each finite bound. A bounded
-    coordinate spreads three quarters of them evenly instead.
+    coordinate spreads three quarters of them evenly instead. Point j is in group j % `groups`, and
+    each group has a range of distances of its own, so that a far mode's side need not compete with
+    a near peak.
     """
     dim, dtype = target.dim, target.dtype
     least, greatest = (end[:, None] for end in target.interior())
@@ -34,13 +34,10 @@ def scan_points(
     signed = 2 * unit - 1
     radius = jnp.maximum(fold_rows(jnp.maximum, jnp.abs(signed)), 1e-6)
     shared = index % 5 > 0
-    share = jnp.where(shared, radius**dim, jnp.abs(signed))
-    decade = _DECADES[0] + sum(
-        slope * (jnp.clip(share, low, high) - low)
-        for slope, low, high in zip(
-            (np.diff(_DECADES) / np.diff(_SHARES)).tolist(), _SHARES, _SHARES[1:], strict=False
-        )
-    )
+    share = jnp.where(shared, ((index % groups).astype(dtype) + radius**dim) / groups, abs(signed))
+    ends, slopes = np.array(_SHARES, dtype)[:, None, None], np.diff(_DECADES) / np.diff(_SHARES)
+    spans = jnp.clip(share, ends[:-1], ends[1:]) - ends[:-1]
+    decade = _DECADES[0] + (slopes.astype(dtype)[:, None, None] * spans).sum(0)
     offset = jnp.where(shared, signed / radius, jnp.sign(signed)) * jnp.exp(decade * math.log(10))
 
     anchor = jnp.clip(0.0, least, greatest)
@@ -51,7 +48,8 @@ def scan_points(
 
     # A regular grid in the first coordinate leaves the smallest largest gap.
     grid = jnp.asarray((index + 0.5) / num_even, dtype)
-    unit = jnp.where((np.arange(dim)[:, None] == 0) & (index < num_even) & regular, grid, unit)
+    regular = (np.arange(dim)[:, None] == 0) & (index < num_even) & (groups == 1)
+    unit = jnp.where(regular, grid, unit)
     even = bounded & ((index < num_even) | (scaled < least) | (scaled > greatest))
     points = jnp.where(even, least + (greatest - least) * unit, scaled)
     step = jnp.where(even, (greatest - least) * (0.25 * count ** (-1 / dim)), 0.02 * abs(offset))
@@ -68,28 +66,15 @@ def log_cell(target: Target, point: Array, count: int) -> Array:
     )
 
 
-def log_clearance(target: Target, points: Array) -> Array:
-    """The log of the product of the distances to the finite bounds."""
-    lower, upper = target.lower[:, None], target.upper[:, None]
-    above = jnp.where(jnp.isfinite(lower), jnp.log(points - lower), 0.0)
-    below = jnp.where(jnp.isfinite(upper), jnp.log(upper - points), 0.0)
-    return fold_rows(jnp.add, above + below)
-
-
-def lifted(target: Target, points: Array, raw: Array) -> Array:
-    """What the search climbs: weighed by clearance, a pole at a bound becomes an inner peak."""
-    return jnp.where(jnp.isfinite(raw), raw + log_clearance(target, points), -jnp.inf)
-
-
-def prominence(points: Array, values: Array, scales: Array) -> Array:
+def prominence(points: Array, values: Array, scales: Array, used: Array) -> Array:
     """How much each point looks like the top of a hill of its own.
 
     This counts the points that lie nearer to it than any higher one does, which does not depend
-    on the local spacing. The count is capped, so that among clear peaks the higher come first.
+    on the local spacing.
     Distance is in units of the smaller of two points' `scales`, or else every point on a slope
     would count all those at smaller scales as its neighbours.
     """
-    dim, size = points.shape
+    size = len(values)
 
     def distance_to(other: Array) -> Array:
         distance = fold_rows(jnp.add, jnp.abs(points - points[:, other, None]))
@@ -101,7 +86,9 @@ def prominence(points: Array, values: Array, scales: Array) -> Array:
 
     gap = lax.fori_loop(0, size, note_higher, jnp.full_like(values, jnp.inf))
     nearer = lax.fori_loop(
-        0, size, lambda other, total: total + (distance_to(other) < gap), jnp.zeros_like(values)
+        0,
+        size,
+        lambda other, total: total + (used[other] & (distance_to(other) < gap)),
+        jnp.zeros_like(values),
     )
-    height = 1 / (2 + jnp.log1p(values.max() - values))  # in (0, 1/2], so it only breaks ties
-    return jnp.where(jnp.isfinite(values), jnp.minimum(nearer, 4 + 4 * dim) + height, -1.0)
+    return jnp.where(jnp.isfinite(values), nearer, -1.0)

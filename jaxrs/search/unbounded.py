@@ -1,18 +1,30 @@
-"""Steps and gradients in y: the log or logit of a bounded coordinate, and any other as it is."""
+"""The coordinates y of the search: the log or logit of a bounded x, and any other x as it is.
+
+In them, a pole at a bound becomes an interior peak. Points have shape `(dim, count)`.
+"""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxrs.core.arrays import spacing
+from jaxrs.core.arrays import fold_rows
 from jaxrs.core.target import Target
-from jaxrs.search.scan import lifted, log_clearance
 
-_DIFFERENCE, _LEAST_FLOATS = 0.01, 64  # a step, in widths and in floats
+
+def log_jacobian(target: Target, x: Array) -> Array:
+    """log |dx/dy| up to a constant: the log of the product of the distances to finite bounds."""
+    lower, upper = target.lower[:, None], target.upper[:, None]
+    above = jnp.where(jnp.isfinite(lower), x - lower, 1.0)
+    below = jnp.where(jnp.isfinite(upper), upper - x, 1.0)
+    return fold_rows(jnp.add, jnp.log(above) + jnp.log(below))
+
+
+def height(target: Target, x: Array, raw: Array) -> Array:
+    """What the search maximises: the log density of y, finite or -inf."""
+    return jnp.where(jnp.isfinite(raw), raw + log_jacobian(target, x), -jnp.inf)
 
 
 def units(target: Target, x: Array) -> tuple[Array, Array]:
-    """dx/dy, for the log or logit y, and the upper bound's share in that."""
+    """dx/dy, and the upper bound's share in that."""
     below, above = 1 / (x - target.lower[:, None]), 1 / (target.upper[:, None] - x)
     unit = 1 / jnp.where(below + above > 0, below + above, 1)
     return unit, unit * above
@@ -30,29 +42,8 @@ def moved(target: Target, x: Array, step: Array) -> Array:
     )
 
 
-def evaluate(target: Target, x: Array, terms: Array | None = None) -> tuple[Array, Array]:
-    """The log density of y and its gradient. The value is -inf unless both are finite."""
-    (raw, slope), (unit, share) = target.with_slopes(x, terms), units(target, x)
-    slope = slope * unit + jnp.where(bounded(target), 1 - 2 * share, 0)
-    usable = jnp.isfinite(raw + slope.sum(0))
-    return jnp.where(usable, raw + log_clearance(target, x), -jnp.inf), slope
-
-
-def differenced(target: Target, x: Array, widths: Array) -> tuple[Array, Array]:
-    """`evaluate` from values alone, at `1 + dim` points each, for a peak this wide in y."""
-    dim, count = x.shape
-    step = jnp.maximum(_DIFFERENCE * widths, _LEAST_FLOATS * spacing(x) / units(target, x)[0])
-    on_axis = np.eye(dim, dim + 1, 1, bool)[..., None]
-    points = jnp.where(on_axis, moved(target, x, step)[:, None], x[:, None]).reshape(dim, -1)
-    values = lifted(target, points, target.raw(points)).reshape(-1, count)
-    slope = (values[1:] - values[0]) / step
-    return values[0], jnp.where(jnp.isfinite(slope), slope, 0)
-
-
 def offset(target: Target, x: Array, other: Array) -> Array:
     """The step that `moved` would take from x to the other."""
-    gap = other - x
-    logit = jnp.log1p(gap / (x - target.lower[:, None])) - jnp.log1p(
-        gap / (x - target.upper[:, None])
-    )
+    gap, lower, upper = other - x, target.lower[:, None], target.upper[:, None]
+    logit = jnp.log1p(gap / (x - lower)) - jnp.log1p(gap / (x - upper))
     return jnp.where(bounded(target), logit, gap)

@@ -1,69 +1,60 @@
-"""Tell separate modes from climbs that stopped short, as on a ridge or round a pole."""
+"""Tell separate modes from optimisers that stopped short, as on a ridge or round a pole."""
+
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.compiler.marks import on_need
 from jaxrs.core.target import Target
+from jaxrs.runtime.phases import Request, phase, size
 from jaxrs.search.modes import Modes, distances
-from jaxrs.search.scan import lifted, log_clearance
-from jaxrs.search.unbounded import moved, offset
+from jaxrs.search.unbounded import height, moved, offset
 
-_CROSSINGS = np.array([0.31, 0.45, 0.62])  # uneven, so that a lattice seldom has a peak on two
-_VALLEY = 3.0  # nats; proposals find their own way across shallower ripples: "poles"
-_WAY = np.linspace(0, 1, 16) ** 2  # dense at first, where a narrow peak falls away
-_DIP = 0.1  # nats
+_CROSSINGS = np.array([0.31, 0.45, 0.62])  # uneven, so that a lattice rarely has a peak on two
+_VALLEY = 2.0  # nats; proposals find their own way across shallower ripples
 _ONWARD = np.array([-2.0, 2.0])  # widths along a peak's long axis
 _BENT = 12.0  # nats; there a normal has fallen by 2, and a quartic by 8
 
 
-def are_parted(before: tuple, target: Target, modes: Modes, many: Array) -> tuple[Array, Array]:
-    """Whether deep valleys have parted `many` peaks, and half of all, from the rest; the cost."""
-    others = modes.real & ~np.eye(len(modes.log_f), dtype=bool)
-    apart = jnp.where(
-        others, distances(modes.peaks, modes.whiten, modes.peaks, modes.whiten), np.inf
-    )
-    nearest = jnp.nan_to_num(apart, nan=jnp.inf).argmin(1)
-    peaks, count = target.confine(modes.peaks.T), modes.live.sum(dtype=jnp.int32)
-    values = _along(target, peaks, peaks[:, nearest], _CROSSINGS, count)
-    heights = modes.log_f + log_clearance(target, peaks)
-    parted = jnp.sort(values, 1)[:, 1] < jnp.minimum(heights, heights[nearest]) - _VALLEY
-    enough = jnp.maximum(many, modes.real.sum() // 2)
-    crowded = before[0] | ((modes.real & parted).sum() >= enough)
-    crowded &= (modes.real & _on_a_crest(target, modes, count)).sum() < enough
-    return crowded, count * (len(_CROSSINGS) + len(_ONWARD))
+def are_separate(
+    before: tuple[Array, Any], target: Target, modes: Modes, many: Array, count: int
+) -> tuple[Array, Any]:
+    """Whether valleys have parted `many` of the heaviest `count` peaks, and half of those.
 
-
-def _on_a_crest(target: Target, modes: Modes, count: Array) -> Array:
-    """Which peaks lie on a crest that bends away from them, as on a shell: every climb finds one.
-
-    With no curvature along the crest, they measure far longer than a straight line stays on it.
+    Also gives the evaluations spent. Peaks on a ridge that bends away from them, as on a shell, do
+    not count: with no curvature along it, they measure far longer than a line stays on it.
     """
+    modes, nearest, request = _probes(target, modes, count)
+    raw = target.raw(*request)
+    return _judged(before[0], target, modes, nearest, request.points, raw, many), size(request)
+
+
+@phase
+def _probes(target: Target, modes: Modes, count: int) -> tuple[Modes, Array, Request]:
+    """Points on the way from each peak to its nearest neighbour, then along its own long axis."""
+    modes, dtype = modes[:count], target.dtype
+    apart = distances(modes.peaks, modes.whiten, modes.peaks, modes.whiten)
+    others = modes.resolved & ~np.eye(len(apart), dtype=bool) & ~jnp.isnan(apart)
+    nearest, peaks = jnp.where(others, apart, jnp.inf).argmin(1), target.confine(modes.peaks.T)
+    steps = jnp.kron(_CROSSINGS[None].astype(dtype), offset(target, peaks, peaks[:, nearest]))
+    between = moved(target, jnp.tile(peaks, len(_CROSSINGS)), steps)
+
     spreads = jnp.sqrt((modes.factors**2).sum(2))
-    row = modes.factors[np.arange(len(spreads)), spreads.argmax(1)] / spreads.max(1, keepdims=True)
-    axis, peaks = (modes.factors * row[:, None]).sum(2).T, modes.peaks.T[..., None]
-    points = (peaks + axis[..., None] * _ONWARD.astype(target.dtype)).reshape(target.dim, -1)
-    raw = target.raw(target.confine(points), count * len(_ONWARD)).reshape(len(spreads), -1)
-    return (jnp.isfinite(raw) & (raw < modes.log_f[:, None] - _BENT)).all(1)
+    row = modes.factors[np.arange(len(apart)), spreads.argmax(1)] / spreads.max(1, keepdims=True)
+    onward = jnp.kron(_ONWARD[None].astype(dtype), (modes.factors * row[:, None]).sum(2).T)
+    points = jnp.concatenate([between, target.confine(jnp.tile(peaks, 2) + onward)], 1)
+    return modes, nearest, Request(points, jnp.tile(modes.live, points.shape[1] // len(apart)))
 
 
-def on_main_slope(target: Target, modes: Modes) -> tuple[Array, Array]:
-    """Which peaks reach the first by a line that never dips, and the cost of finding out."""
-    several, nobody = modes.live[1], jnp.zeros_like(modes.live)
-    count = several * modes.live.sum(dtype=jnp.int32)
-    return on_need(several, _rise_to_the_first, nobody, target, modes, count), count * len(_WAY)
-
-
-def _rise_to_the_first(_: Array, target: Target, modes: Modes, count: Array) -> Array:
-    peaks = target.confine(modes.peaks.T)
-    values = _along(target, peaks, peaks[:, :1], _WAY, count)
-    rising = (jnp.diff(values) > -_DIP).all(1) & (values[:, -1] > values[:, 0] - _DIP)
-    return rising & (np.arange(len(rising)) > 0)
-
-
-def _along(target: Target, starts: Array, ends: Array, shares: np.ndarray, count: Array) -> Array:
-    """The values at these shares of the way along the first `count` lines, one row for each."""
-    steps = offset(target, starts, ends)[..., None] * shares.astype(target.dtype)
-    points = moved(target, starts.repeat(len(shares), 1), steps.reshape(target.dim, -1))
-    return lifted(target, points, target.raw(points, count * len(shares))).reshape(-1, len(shares))
+@phase
+def _judged(
+    before: Array, target: Target, modes: Modes, nearest: Array, x: Array, raw: Array, many: Array
+) -> Array:
+    heights, resolved = modes.heights(target), modes.resolved
+    between = height(target, x, raw).reshape(-1, len(heights))[: len(_CROSSINGS)]
+    parted = (between < jnp.minimum(heights, heights[nearest]) - _VALLEY).sum(0) >= 2
+    onward = raw.reshape(-1, len(heights))[len(_CROSSINGS) :]
+    bent = (jnp.isfinite(onward) & (onward < modes.log_f - _BENT)).all(0)
+    enough = jnp.maximum(many, resolved.sum() // 2)
+    return (before | ((resolved & parted).sum() >= enough)) & ((resolved & bent).sum() < enough)

@@ -13,7 +13,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrs import arguments
+from jaxrs.api import arguments
 from jaxrs.core.method import Method, Sampler
 from jaxrs.core.pytree import is_traced
 from jaxrs.domains.naming import given_naming
@@ -21,16 +21,16 @@ from jaxrs.domains.periodic import Cut
 from jaxrs.domains.space import Space, given_space
 from jaxrs.storage import probes
 from jaxrs.storage.encoding import decode, encode, encode_if_known
-from jaxrs.storage.layout import METHODS, layout_of, name_of, settings
-from jaxrs.storage.migrations import Contents, from_version_1, from_version_2
+from jaxrs.storage.layout import METHODS, name_of, pack, settings, unpack
+from jaxrs.storage.migrations import Contents, from_version_1, from_version_2, from_version_3
 
 FORMAT = "jaxrs sampler"
-VERSION = 3
+VERSION = 4
 MAX_BYTES = 2**34  # of all the arrays together, once unpacked
 _MAX_DEFLATION = 1040  # no deflate stream shrinks its contents by more
 _BOX = ("lower", "upper", "core_lower", "core_upper")
 _PROBES = ("probes.points", "probes.log_f", "probes.log_masses")
-_BAD_HEADER = (AttributeError, IndexError, KeyError, RecursionError, TypeError, ValueError)
+_BAD_HEADER = (AttributeError, LookupError, RecursionError, StopIteration, TypeError, ValueError)
 
 
 def save(path: str | os.PathLike[str], sampler: Sampler) -> None:
@@ -66,7 +66,7 @@ def save(path: str | os.PathLike[str], sampler: Sampler) -> None:
         arrays["box.squeezed"] = space.chart.cut.squeezed
     if not sampler.ready:  # `draw` may have to search again
         arrays["box.starts"] = target.starts
-    arrays |= layout_of(sampler.method).pack(sampler)
+    arrays |= pack(sampler)
     arrays |= {f"box.{name}": getattr(target, name) for name in _BOX}
     arrays |= zip(_PROBES, (points, *probes.measure(sampler, points)), strict=True)
     if sum(array.nbytes for array in arrays.values()) > MAX_BYTES:
@@ -114,6 +114,8 @@ def load(
             header, arrays = from_version_1(header, arrays)
         if header["version"] <= 2:
             arrays = from_version_2(arrays)
+        if header["version"] <= 3:
+            header, arrays = from_version_3(header, arrays)
         name, shape = header["method"], tuple(header["point_shape"])
         saved_args, saved_settings = (decode(header[key], arrays) for key in ("args", "settings"))
         saved_settings = settings(METHODS[name]()) | saved_settings  # some came later
@@ -144,9 +146,9 @@ def load(
     if not all(np.array_equal(getattr(target, side), box[side]) for side in _BOX[:2]):
         raise ValueError(f"{path} was saved with another domain. Pass the same, or fit again.")
     box["starts"] = arrays.get("box.starts", target.starts)
-    target = target.replace(**box, max_evals=None, eval_cost=None, integers=None, hidden_sums=None)
+    target = target.replace(**box, max_evals=None, integers=None)
     try:
-        sampler = layout_of(method).unpack(arrays, method=method, target=target)
+        sampler = unpack(arrays, method, target)
         probes.check_shapes(sampler, *saved_probes)
     except _BAD_HEADER as error:
         raise damaged from error

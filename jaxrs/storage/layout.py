@@ -12,26 +12,34 @@ import numpy as np
 
 from jaxrs.core.excess import RatioTail
 from jaxrs.core.method import Method, Sampler
+from jaxrs.core.target import Target
 from jaxrs.methods import inverse_cdf, nnars, srs
 from jaxrs.methods.ars import ARS, hull
 from jaxrs.methods.certified import AStar, OSStar, base, partition
-from jaxrs.methods.ers import ERS, cache, paper
-from jaxrs.methods.ers.proposal import Warped
-from jaxrs.methods.ers.quick import QuickERS, QuickState
-from jaxrs.methods.ers.state import FlowState, State, Turns, Worst
+from jaxrs.methods.ers import ERS, paper
+from jaxrs.methods.ers.method import eval_cost
+from jaxrs.methods.ers.points import Points
+from jaxrs.methods.ers.proposal import Proposal, Transformed
+from jaxrs.methods.ers.state import State
 from jaxrs.methods.prs import EPRS, PRS, proposal
-from jaxrs.proposals import cells, mixture, piecewise_exponential, tails, truncated_normal, uniform
+from jaxrs.proposals import (
+    cells,
+    mixture,
+    piecewise_exponential,
+    students,
+    tails,
+    truncated_normal,
+    uniform,
+)
 from jaxrs.proposals.autoregressive import Autoregressive
+from jaxrs.proposals.bijector import Bijector
 from jaxrs.proposals.conditioner import Network
-from jaxrs.proposals.students import Students, WarpedStudents
-from jaxrs.proposals.transport import Map, Transport
-from jaxrs.proposals.warp import Warp
-from jaxrs.search.modes import Census, Modes
+from jaxrs.search.modes import ModeList, Modes
+from jaxrs.storage.transport import Map, Transport
 
 METHODS: dict[str, type[Method]] = {
     "ERS": ERS,
     "ERS.paper": paper.PaperERS,
-    "ERS.quick": QuickERS,
     "SRS": srs.SRS,
     "ARS": ARS,
     "PRS": PRS,
@@ -49,6 +57,9 @@ class Part:
     def __init__(self, kind: type, arrays: str = "", **parts: "Part") -> None:
         self._kind, self._parts = kind, parts
         self._arrays = [(name.split("=")[0], name.split("=")[-1]) for name in arrays.split()]
+
+    def holds(self, value: Any) -> bool:
+        return isinstance(value, self._kind)
 
     def pack(self, value: Any, prefix: str = "") -> dict[str, np.ndarray]:
         arrays = {
@@ -82,7 +93,7 @@ _NORMALS = Part(truncated_normal.TruncatedNormal, "log_mass below above")
 _PIECES = Part(
     piecewise_exponential.PiecewiseExponential, "start scale kept log_start firsts lower upper"
 )
-_CACHE = Part(cache.Cache, "y log_f log_weight")
+_CACHE = Part(Points, "y log_f log_weight")
 _GAUSSIANS = Part(mixture.Gaussians, "mean factor weights count tail_share tail_centre tail_scale")
 # The tables are kept: made again on another device, they could round otherwise.
 _MIXTURE = Part(
@@ -93,17 +104,16 @@ _MIXTURE = Part(
     normals=_NORMALS,
     tails=Part(tails.HeavyTails, "centre scale below above"),
 )
-_WARP = Part(Warp, "from_lower from_upper heavy centre scale lower upper least greatest joint?")
+_BIJECTOR = Part(
+    Bijector, "from_lower from_upper heavy centre scale lower upper least greatest joint?"
+)
 _TRANSPORT = Part(
-    Transport, "count lower upper", maps=Part(Map, "centre factor whiten weights ladder log_share")
+    Transport,
+    "count lower upper",
+    maps=Part(Map, "centre factor whiten weights ladder=logits log_share"),
 )
 _TAIL = Part(RatioTail, "log_evidence top count walked allowance log_evidence_se")
-_FLOW_STATE = Part(
-    FlowState,
-    "log_volume stale effective polished best_progress most_evidence draws max_evals eval_cost",
-    tail=_TAIL,
-    worst=Part(Worst, "y rise"),
-)
+_COMPONENTS = Part(students.Components, "centres factors whiten shares")
 _AUTOREGRESSIVE = Part(
     Autoregressive,
     "centre factor whiten lower upper whole",
@@ -112,7 +122,7 @@ _AUTOREGRESSIVE = Part(
 _MODES = Part(Modes, "peaks log_f factors whiten log_mass settled")
 _PLIABLE = Part(
     proposal.Pliable,
-    "centres heights bandwidth slack log_slab_factors",
+    "centres heights bandwidth slack log_slab_factors=log_outer_factors",
     inner=_BOX,
     domain=_BOX,
     outer=Part(proposal.Gaussian, "centre scale"),
@@ -124,24 +134,6 @@ _PARTITION = Part(
 )
 _KNOTS = Part(hull.Knots, "x value slope")
 _PROPOSAL_AND_STATE = {
-    "ERS": (
-        Part(
-            Warped,
-            "kind?",
-            warp=_WARP,
-            mixture=_MIXTURE,
-            transport=_TRANSPORT,
-            autoregressive=_AUTOREGRESSIVE,
-        ),
-        Part(
-            State,
-            "phase checked_bound rounds stalls horizon brinks",
-            candidate=_GAUSSIANS,
-            flow=_FLOW_STATE,
-            turns=Part(Turns, "first log_rate", warp=_WARP),
-            cache=_CACHE,
-        ),
-    ),
     "ERS.paper": (
         Part(paper.Proposal, mixture=_MIXTURE),
         Part(
@@ -152,15 +144,6 @@ _PROPOSAL_AND_STATE = {
             ),
             cache=_CACHE,
         ),
-    ),
-    "ERS.quick": (
-        Part(
-            WarpedStudents,
-            "box",
-            warp=_WARP,
-            students=Part(Students, "centres factors whiten shares"),
-        ),
-        Part(QuickState, "draws least_cost stalls rounds checked_bound", tail=_TAIL),
     ),
     "SRS": (_BOX, _NOTHING),
     "ARS": (Part(hull.Hull, "count chords log_mass top", knots=_KNOTS, pieces=_PIECES), _NOTHING),
@@ -174,6 +157,18 @@ _PROPOSAL_AND_STATE = {
     "OSStar": (_CELLS, _PARTITION),
     "AStar": (_CELLS, _PARTITION),
 }
+_FAMILIES = {
+    "mixture": _MIXTURE,
+    "students": Part(students.Students, "count lower upper", components=_COMPONENTS),
+    "transport": _TRANSPORT,
+}
+_WITH_FLOW = Part(
+    Proposal, "use_flow?", flow=Part(Transformed, bijector=_BIJECTOR, family=_AUTOREGRESSIVE)
+)
+_ERS_STATE = Part(
+    dict, "checked_bound log_evidence worst_point worst_rise overflow_at draws max_evals"
+)
+_DIAGNOSTICS = {"modes": Part(ModeList, kept=_MODES, dropped=_MODES), "tail": _TAIL}
 _SHARED = """
     log_bound ready status num_evals num_bound_evals num_violations log_evidence_bounds history
     failure_point violation_point nan_point search_unfinished
@@ -184,12 +179,43 @@ def name_of(method: Any) -> str | None:
     return next((name for name, kind in METHODS.items() if type(method) is kind), None)
 
 
-def layout_of(method: Method) -> Part:
+def pack(sampler: Sampler) -> dict[str, np.ndarray]:
+    """The arrays of a sampler, without its target."""
+    if not isinstance(sampler.method, ERS):
+        return _layout(sampler.method).pack(sampler)
+    first, state = sampler.proposal.first, sampler.state
+    name = next(name for name, part in _FAMILIES.items() if part.holds(first.family))
+    arrays = Part(Sampler, _SHARED, **_DIAGNOSTICS).pack(sampler) | _ERS_STATE.pack(state, "state.")
+    arrays |= _FAMILIES[name].pack(first.family, f"proposal.{name}.")
+    arrays |= _BIJECTOR.pack(first.bijector, "proposal.bijector.")
+    if isinstance(first.family, students.Students):
+        arrays["proposal.freedom"] = np.int32(first.family.freedom)  # type: ignore[assignment]
+    return arrays | _WITH_FLOW.pack(sampler.proposal, "proposal.")
+
+
+def unpack(arrays: dict[str, np.ndarray], method: Method, target: Target) -> Sampler:
+    given: dict[str, Any] = {"method": method, "target": target}
+    if not isinstance(method, ERS):
+        return _layout(method).unpack(arrays, **given)
+    name = next(name for name in _FAMILIES if f"proposal.{name}.lower" in arrays)
+    static = {"freedom": int(arrays["proposal.freedom"])} if name == "students" else {}
+    family = _FAMILIES[name].unpack(arrays, f"proposal.{name}.", **static)
+    first = Transformed(bijector=_BIJECTOR.unpack(arrays, "proposal.bijector."), family=family)
+    proposal = _WITH_FLOW.unpack(arrays, "proposal.", first=first, num_words=family.num_words)
+    # The cache and the rest of adaptation's state are not saved. They fill again if it resumes.
+    known = _ERS_STATE.unpack(arrays, "state.") | {"eval_cost": eval_cost(target)}
+    state = State.at_first(target, proposal, method.config(target), **known)
+    state = state.replace(refitted=~jnp.isfinite(arrays["log_bound"]))
+    return Part(Sampler, _SHARED, **_DIAGNOSTICS).unpack(
+        arrays, proposal=proposal, state=state, **given
+    )
+
+
+def _layout(method: Method) -> Part:
     proposal, state = _PROPOSAL_AND_STATE[str(name_of(method))]
     if isinstance(method, srs.SRS) and method.proposal_sample_fn is not None:
         proposal = Part(srs.Keys)
-    census = Part(Census, modes=_MODES, spilt=_MODES)
-    return Part(Sampler, _SHARED, proposal=proposal, state=state, census=census)
+    return Part(Sampler, _SHARED, proposal=proposal, state=state, **_DIAGNOSTICS)
 
 
 def settings(method: Method) -> dict[str, Any]:

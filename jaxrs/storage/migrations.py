@@ -6,10 +6,21 @@ import numpy as np
 
 from jaxrs.core.excess import WALKED
 from jaxrs.methods.ers.paper import PAPERS_CONSTANTS
-from jaxrs.methods.ers.proposal import Kind
-from jaxrs.storage.encoding import decode
+from jaxrs.storage.encoding import decode, encode
 
 Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
+
+_VERSION_3_NAMES = {
+    "census.modes.": "modes.kept.",
+    "census.spilt.": "modes.dropped.",
+    "proposal.autoregressive.": "proposal.flow.family.",
+    "proposal.warp.": "proposal.bijector.",
+    "state.brinks": "state.overflow_at",
+    "state.flow.draws": "state.draws",
+    "state.flow.max_evals": "state.max_evals",
+    "state.flow.tail.": "tail.",
+    "state.tail.": "tail.",
+}
 
 
 def from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
@@ -39,11 +50,6 @@ def from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Con
     named |= {f"probes.{name}": array for name, array in probes}
     named["search_unfinished"] = np.zeros((), bool)
     method = header["method"]["class"].rpartition(".")[2].replace("PaperERS", "ERS.paper")
-    if method == "ERS":
-        lower = named["box.lower"]
-        no_brinks = np.stack([np.full_like(lower, -np.inf), np.full_like(lower, np.inf)])
-        named.setdefault("state.brinks", no_brinks[..., None])
-        named["state.phase"] = named["state.rechecking"].astype(np.int32)
     if method == "ERS.paper":
         added = {f"constants.{name}": value for name, value in PAPERS_CONSTANTS.items()}
         added |= {"batch_supremum": -np.inf, "lowest_supremum": np.inf}
@@ -56,22 +62,59 @@ def from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Con
 
 
 def from_version_2(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Version 2 had no walkers, and a flag that chose between the transport and the mixture."""
+    """Version 2 had no particles, and a flag that chose between the transport and the mixture."""
     if "state.flow.draws" not in arrays:
         return arrays
     flowing, zero = arrays.get("proposal.flowing", True), np.zeros_like(arrays["log_bound"])
-    count = arrays["state.flow.tail.count"]
-    flow = {
-        "tail.count": np.where(flowing, count, zero),
-        "tail.walked": np.full((2, WALKED), -np.inf, np.float32),
-        "tail.log_evidence_se": np.full_like(zero, np.nan),
-        "tail.allowance": zero,
-        "stale": np.asarray(count == 0),
-        "effective": zero,
-        "polished": np.zeros((), np.int32),
-        "most_evidence": arrays["state.flow.tail.log_evidence"],
-        "worst.y": np.zeros_like(arrays["box.lower"]),
-        "worst.rise": np.full_like(zero, np.nan),
+    tail = {
+        "count": np.where(flowing, arrays["state.flow.tail.count"], zero),
+        "walked": np.full((2, WALKED), -np.inf, np.float32),
+        "log_evidence_se": np.full_like(zero, np.nan),
+        "allowance": zero,
     }
-    kind = np.asarray(Kind.TRANSPORT if flowing else Kind.MIXTURE, np.int32)
-    return arrays | {"proposal.kind": kind} | {f"state.flow.{name}": x for name, x in flow.items()}
+    kind = {"proposal.kind": np.asarray(flowing, np.int32)}
+    return arrays | kind | {f"state.flow.tail.{name}": x for name, x in tail.items()}
+
+
+def from_version_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
+    """Version 3 held every family of ERS and all its state, and the quick effort was a method."""
+    arrays = _renamed(arrays, _VERSION_3_NAMES)
+    if header["method"] not in ("ERS", "ERS.quick"):
+        return header, arrays
+    lower, unknown = arrays["box.lower"], np.full_like(arrays["log_bound"], np.nan)
+    defaults = {
+        "checked_bound": arrays["log_bound"],
+        "log_evidence": arrays.get("tail.log_evidence", unknown),
+        "worst_point": lower + unknown,
+        "worst_rise": unknown,
+        "overflow_at": np.outer([-np.inf, np.inf], np.ones_like(lower))[..., None],
+        "draws": -1,
+        "max_evals": 10**7,
+    }
+    arrays = {f"state.{name}": np.asarray(x) for name, x in defaults.items()} | arrays
+    if header["method"] == "ERS.quick":
+        students = "proposal.students."
+        for name in ("centres", "factors", "whiten", "shares"):  # the defence came last
+            arrays[f"{students}components.{name}"] = np.roll(arrays[students + name], 1, 0)
+        arrays[students + "lower"], arrays[students + "upper"] = arrays["proposal.box"].T
+        arrays[students + "count"] = arrays["proposal.freedom"] = np.asarray(8, np.int32)
+        return header | {"method": "ERS", "settings": encode({"effort": "quick"}, {}, "")}, arrays
+
+    # The kinds were a mixture, a transport and a flow. The bijector of the one in use came first.
+    kind, own = int(arrays.get("proposal.kind", 0)), "proposal.bijector."
+    unused = ("proposal.mixture.",) if kind else ("proposal.transport.", "proposal.flow.", "tail.")
+    arrays = {name: x for name, x in arrays.items() if not name.startswith(unused)}
+    if "proposal.flow.family.lower" in arrays:
+        other = "state.turns.warp."
+        first, flow = (other, own) if kind == 2 else (own, other)
+        arrays = _renamed(arrays, {first: own, flow: "proposal.flow.bijector."})
+        arrays["proposal.use_flow"] = np.asarray(kind == 2)
+    return header, arrays
+
+
+def _renamed(arrays: dict[str, np.ndarray], prefixes: dict[str, str]) -> dict[str, np.ndarray]:
+    def renamed(name: str) -> str:
+        old = next(filter(name.startswith, prefixes), "")
+        return prefixes.get(old, "") + name.removeprefix(old)
+
+    return {renamed(name): array for name, array in arrays.items()}

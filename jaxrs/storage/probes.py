@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxrs.core.bits import random_words
 from jaxrs.core.method import Sampler
-from jaxrs.core.pieces import Piece
 from jaxrs.domains.space import Space, given_space
 from jaxrs.methods.certified.base import Partitioned
+from jaxrs.runtime.jit import jit
 from jaxrs.search.scan import scan_points
 
 _COUNT = 512
@@ -17,7 +17,7 @@ _NEGLIGIBLE = 40.0  # this many nats under the top, rounding may differ freely b
 _ULPS = 32
 
 
-@Piece
+@jit
 def choose_points(sampler: Sampler) -> Array:
     """Points from the proposal, then from all over the domain."""
     seed = jnp.zeros(2, jnp.uint32)
@@ -26,7 +26,7 @@ def choose_points(sampler: Sampler) -> Array:
     return sampler.target.confine(jnp.concatenate(parts, 1))
 
 
-@Piece
+@jit
 def measure(sampler: Sampler, points: Array) -> tuple[Array, Array]:
     """The log density at the points and, where bounds are proved, the bound on each box's mass."""
     log_f, log_masses = sampler.target.log_density(points), jnp.zeros(0)

@@ -11,7 +11,7 @@ from jax.nn import log_sigmoid, logsumexp, softplus
 from jax.scipy.stats import norm
 
 import jaxrs
-from jaxrs import arguments
+from jaxrs.api import arguments
 from tests.targets import unread
 
 CENTRES, WEIGHTS = np.array([-40.0, 1.0, 90.0]), np.array([0.2, 0.5, 0.3])
@@ -76,12 +76,12 @@ SUMS = {
 
 
 @pytest.mark.parametrize("name", SUMS)
-def test_terms_and_their_slopes(name):
+def test_terms_and_their_gradients(name):
     logdensity, terms = SUMS[name]
     density, expected = density_of(logdensity), np.c_[terms(POINT), jax.jacobian(terms)(POINT)]
     assert density.num_terms == len(expected)
-    points, each = POINT[:, None].repeat(len(expected), 1), np.arange(len(expected))
-    found = np.asarray(jax.jit(type(density).with_slopes)(density, points, each)).T
+    points = np.float32([[*POINT, term] for term in range(len(expected))])
+    found = np.asarray(jax.jit(jax.vmap(density.term_gradient))(points))
     found, expected = (rows[np.argsort(rows[:, 0])] for rows in (found, expected))
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-5)
 

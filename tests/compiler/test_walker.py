@@ -8,7 +8,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 import jaxrs
-from jaxrs import arguments, intervals
+from jaxrs import intervals
+from jaxrs.api import arguments
 from jaxrs.compiler import jaxprs
 from jaxrs.compiler.batching import run_batched
 from jaxrs.compiler.walker import apply, walk

@@ -72,7 +72,7 @@ def test_the_estimate_is_right_on_average_or_errs_high(name):
 
 
 def walked(log_ratio, log_mass, draws):
-    """A light tail of ratios up to 1, after a walk on which every walker stopped in one place."""
+    """A light tail of ratios up to 1, after a walk on which every particle stopped in one place."""
     tail = RatioTail.empty(jnp.zeros(())).extended(jnp.linspace(-0.1, 0, 100), 1e6)
     trail = jnp.full(WALKED, log_ratio), jnp.full(WALKED, log_mass - np.log(WALKED))
     return tail.with_walk(*trail, 0.0, draws)

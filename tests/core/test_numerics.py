@@ -8,8 +8,8 @@ from scipy import stats
 from jaxrs.core.arrays import locate
 from jaxrs.core.bits import block_words, random_words, threefry, uniform
 from jaxrs.core.evidence import Evidence
-from jaxrs.core.fill import thin
 from jaxrs.core.flags import Flags
+from jaxrs.drawing.fill import thin
 from tests.checks import assert_uniform
 
 SEED = np.array([1, 2], np.uint32)

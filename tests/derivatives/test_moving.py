@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxrs
-from jaxrs import arguments
+from jaxrs.api import arguments
 from jaxrs.derivatives import probes, results
 from jaxrs.derivatives.law import Law
 from jaxrs.derivatives.motion import may_move

@@ -72,7 +72,7 @@ def test_integer_arithmetic_does_not_wrap_around(fn):
         ({"domain": Real(np.nan)}, "NaN"),
         ({"domain": Real([0, 0], shape=3)}, "shapes disagree"),
         ({"domain": Real(shape=(0,))}, "at least 1"),
-        ({"domain": Real(shape=(6, 6))}, "limit of 32"),
+        ({"domain": Real(shape=(12, 12))}, "limit of 128"),
         ({"domain": Integer(0.5)}, "whole number"),
         ({"domain": Integer(np.inf)}, "whole number"),
         ({"domain": Integer(3, 2)}, "swapped"),

@@ -7,8 +7,8 @@ import numpyro.distributions as dist
 import pytest
 from scipy import special, stats
 
-from jaxrs import verdicts
 from jaxrs.interop import sample_numpyro
+from jaxrs.result import verdicts
 from tests.checks import assert_evidence, assert_follows
 
 pytestmark = pytest.mark.slow

@@ -10,7 +10,7 @@ import jaxrs
 from bench import scoreboard, search_targets
 from jaxrs import Status
 from jaxrs.core.bits import random_words
-from jaxrs.proposals.students import Students
+from jaxrs.proposals.students import Components, Students
 from tests.checks import assert_evidence, assert_follows, assert_within
 from tests.methods.test_ers_posteriors import normals
 from tests.targets import unread
@@ -63,14 +63,19 @@ def log_pdf(law):
 
 def test_the_students_density_is_that_of_their_draws():
     rng = np.random.default_rng(0)
-    factors = np.tril(rng.normal(size=(3, 2, 2)) / 3) + np.eye(2)
-    parts = {"centres": rng.normal(size=(3, 2)), "factors": factors, "shares": [0.5, 0.3, 0.2]}
+    factors = np.tril(rng.normal(size=(8, 2, 2)) / 3) + np.eye(2)
+    shares = [0.2, 0.5, 0.3, 0, 0, 0, 0, 0]
+    parts = {"centres": rng.normal(size=(8, 2)), "factors": factors, "shares": shares}
     parts["whiten"] = np.linalg.inv(factors)
-    students = Students(**{name: jnp.asarray(value, float) for name, value in parts.items()})
-    y = students.draw(random_words(jnp.zeros(2, jnp.uint32), 0, (students.num_words, 50_000)))
-    rows = list(zip(parts["shares"], parts["centres"], factors, (8, 8, 2), strict=True))
+    components = Components(**{name: jnp.asarray(value, float) for name, value in parts.items()})
+    end = jnp.full(2, jnp.inf)
+    students = Students(components=components, count=3, lower=-end, upper=end, freedom=8)
+    words = random_words(jnp.zeros(2, jnp.uint32), 0, (students.num_words, 50_000))
+    y = jax.jit(Students.sample)(students, words)
+    rows = list(zip(shares, parts["centres"], factors, (2, 8, 8), strict=False))
     density = sum(s * stats.multivariate_t(c, f @ f.T, df).pdf(y.T) for s, c, f, df in rows)
-    np.testing.assert_allclose(students.log_density(y), np.log(density), atol=1e-4)
+    log_g = jax.jit(Students.log_prob)(students, y)[0]
+    np.testing.assert_allclose(log_g, np.log(density), atol=1e-4)
     assert_follows(y[0], lambda x: sum(s * stats.t(n, c[0], f[0, 0]).cdf(x) for s, c, f, n in rows))
 
 

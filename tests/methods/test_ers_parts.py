@@ -9,12 +9,13 @@ import pytest
 from scipy import stats
 
 import jaxrs
-from jaxrs.core import fill, pieces
+from jaxrs.drawing import fill
 from jaxrs.methods.ers import refine
-from jaxrs.methods.ers.cache import Cache
-from jaxrs.methods.ers.modes import no_gaussians
+from jaxrs.methods.ers.components import no_gaussians
 from jaxrs.methods.ers.moments import moments, split_moments
+from jaxrs.methods.ers.points import Points
 from jaxrs.proposals.mixture import Mixture
+from jaxrs.runtime import jit
 from tests.checks import assert_follows
 
 KEY = jax.random.key(0)
@@ -43,7 +44,7 @@ def test_em_recovers_a_mixture():
     means, factors = np.array([[4, 0], [12, 5]]), np.array([[[1, 0], [1.5, 1]], [[0.5, 0], [0, 2]]])
     which = (RNG.random(8192) < 0.3).astype(int)
     y = (means[which] + (factors[which] @ RNG.normal(size=(8192, 2, 1)))[..., 0]).T
-    cache = Cache(y=jnp.float32(y), log_f=jnp.zeros(8192), log_weight=jnp.zeros(8192))
+    cache = Points(y=jnp.float32(y), log_f=jnp.zeros(8192), log_weight=jnp.zeros(8192))
     start = two_gaussians([[5, 1], [10, 3]], [2 * np.eye(2)] * 2, [0.5, 0.5])
     schedule = steady_schedule(steps=1, group=8)
     weights = jnp.full(8192, 1 / 8192)
@@ -88,7 +89,7 @@ def test_diagonal_refinement_takes_the_same_steps_as_the_general_one(x64):
     start = two_gaussians([[-1, 0], [3, 1]], [np.diag([1.5, 1]), np.diag([1, 2])], [0.6, 0.4])
     start = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, start)
     box, y = np.float64(BOX), np.abs(np.random.default_rng(1).normal(0, 3, (2, 200))) - 2
-    cache = Cache(y=y, log_f=-(y**2).sum(0) / 9, log_weight=np.zeros(200))
+    cache = Points(y=y, log_f=-(y**2).sum(0) / 9, log_weight=np.zeros(200))
     schedule = steady_schedule(steps=30, group=1)
     general, _ = jax.jit(lambda g, c: refine.fit(g, *box, c, c.log_f, 0, schedule))(start, cache)
     diagonal = jax.jit(lambda g, c: refine.refine_diagonal(g, *box, c, 30, 0.1))(start, cache)
@@ -117,7 +118,7 @@ def test_a_late_breach_thins_the_draws_or_starts_them_again(height, restarts):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Small(jaxrs.SRS):
-    def block_size(self, n):
+    def block_size(self, n, wanted=0):
         return 16
 
 
@@ -127,7 +128,7 @@ def test_short_runs_under_a_low_bound_need_the_thinning(thinning, monkeypatch):
     """Given that a run met the breach, its earlier draws must count for no more than its later."""
     if not thinning:
         monkeypatch.setattr(fill, "thin", lambda count, surviving, word: count)
-    pieces.density_code.clear()
+    jit.density_code.clear()
 
     def step(x):
         return jnp.where(x < 0.01, jnp.log(3.0), 0.0)
@@ -135,6 +136,6 @@ def test_short_runs_under_a_low_bound_need_the_thinning(thinning, monkeypatch):
     sampler = jaxrs.fit(KEY, step, lower=0, upper=1, method=Small())
     low = sampler.replace(log_bound=jnp.zeros_like(sampler.log_bound))
     draws = jax.vmap(lambda key: jaxrs.draw(key, low, 1000).samples)(jax.random.split(KEY, 2000))
-    pieces.density_code.clear()
+    jit.density_code.clear()
     pvalue = stats.binomtest(int((draws < 0.01).sum()), draws.size, 0.03 / 1.02).pvalue
     assert (pvalue > 1e-5) == thinning

@@ -150,7 +150,7 @@ def test_a_search_cut_short_says_so():
 
 
 def test_a_smooth_target_pays_for_none_of_this():
-    assert jaxrs.init(KEY, lambda x: -(x**2)).num_evals < 3000
+    assert jaxrs.init(KEY, lambda x: -(x**2)).num_evals < 4096  # one sweep
 
 
 @slow

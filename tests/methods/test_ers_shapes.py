@@ -1,4 +1,4 @@
-"""The default method on shapes that no Gaussian or flow on each mode can take."""
+"""The default method on shapes that no mixture can take."""
 
 import functools
 import itertools
@@ -13,7 +13,6 @@ import jaxrs
 from bench import hard_targets
 from bench.hard import mass_above_bound
 from jaxrs.domains import Integer, Real
-from jaxrs.methods.ers.proposal import Kind
 from tests.checks import assert_evidence, assert_follows, assert_within
 from tests.methods.test_ers_posteriors import funnel, normals
 from tests.targets import Case, unread
@@ -44,7 +43,7 @@ def verify(target, result):
 def test_a_shape(name):
     result = drawn(name)
     verify(SHAPES[name], result)
-    assert result.sampler.proposal.kind == Kind.AUTOREGRESSIVE
+    assert result.sampler.proposal.use_flow
     assert result.acceptance_rate > 0.01
 
 
@@ -77,7 +76,7 @@ def test_it_takes_over_under_jit():
     run = jax.jit(lambda key: jaxrs.sample(key, target.logdensity, 3000, **target.problem))
     result = run(KEY).check()
     verify(target, result)
-    assert result.sampler.proposal.kind == Kind.AUTOREGRESSIVE
+    assert result.sampler.proposal.use_flow
 
 
 def test_indicators_beside_weights():

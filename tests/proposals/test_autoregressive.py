@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from jaxrs.core.bits import random_words
-from jaxrs.methods.ers.autoregressive_fit import framed
+from jaxrs.methods.ers.flow_fit import on_moments
 from jaxrs.proposals.logistics import Logistics, log_density, log_density_and_score
 from tests.checks import assert_follows, assert_within
 
@@ -66,15 +66,15 @@ def test_points_have_the_density_that_is_claimed_for_them():
     y = rng.normal(size=(3, 500)).astype("float32")
     y[2] = y[0] + 0.15 * y[2]
     box = jnp.array([-0.5, -2, -np.inf]), jnp.array([np.inf, 2, np.inf])
-    flow = framed(y, jnp.zeros(500), box, np.array([False, True, False]))
+    flow = on_moments(y, jnp.zeros(500), box, np.array([False, True, False]))
     assert flow.whiten[2, 0] != 0 == flow.whiten[1, 0]
     bent = jax.tree.map(lambda w: w + 0.08 * rng.normal(size=w.shape).astype("f"), flow.network)
     flow, widened = flow.replace(network=bent), np.arange(count) % 2
 
     @jax.jit
     def drawn(flow):
-        y = flow.draw(random_words(SEED, 0, (5, count)), widened > 0)
-        return y, flow.log_densities(y)
+        y = flow.sample(random_words(SEED, 0, (5, count)), widened > 0)
+        return y, flow.log_prob(y, both=True)
 
     y, log_g = (np.asarray(part, np.float64) for part in drawn(flow))
     assert (y[0] >= -0.5).all() and (abs(y[1]) <= 2).all()

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from jaxrs.core.bits import random_words
-from jaxrs.proposals.cells import TICKETS, AliasTable, Cells, apportion
+from jaxrs.proposals.cells import TOTAL_COUNT, AliasTable, Cells, apportion
 from tests.checks import assert_follows
 
 SIZE = 1000
@@ -18,30 +18,30 @@ LOG_WEIGHTS = {
 build = jax.jit(AliasTable.of)
 
 
-def tickets_in(table):
-    """How many tickets the table gives to each index."""
+def counts_in(table):
+    """The count that the table gives to each index."""
     slots = np.asarray(table.slots, np.int64)
     kept, donor = np.divmod(slots, len(slots))
-    return kept + np.bincount(donor, TICKETS // len(slots) - kept, len(slots)).astype(np.int64)
+    return kept + np.bincount(donor, TOTAL_COUNT // len(slots) - kept, len(slots)).astype(np.int64)
 
 
 @pytest.mark.parametrize("name", LOG_WEIGHTS)
 def test_every_weight_is_covered_and_the_table_is_exact(name):
     log_weights = LOG_WEIGHTS[name].astype(np.float32)
-    tickets, log_ticket = jax.jit(apportion)(log_weights)
-    counts = np.asarray(tickets, np.int64)
-    assert counts.sum() == TICKETS
+    unsigned, log_unit = jax.jit(apportion)(log_weights)
+    counts = np.asarray(unsigned, np.int64)
+    assert counts.sum() == TOTAL_COUNT
     np.testing.assert_array_equal(counts > 0, log_weights > -np.inf)
-    owed = np.exp(log_weights.astype(float) - float(log_ticket))
+    owed = np.exp(log_weights.astype(float) - float(log_unit))
     rounding = 1e-7 * (50 + log_weights.max())
     assert (counts >= owed * (1 - rounding)).all()
-    assert owed.sum() >= TICKETS * (1 - 1e-5 - rounding)
-    np.testing.assert_array_equal(tickets_in(build(tickets))[:SIZE], counts)
+    assert owed.sum() >= TOTAL_COUNT * (1 - 1e-5 - rounding)
+    np.testing.assert_array_equal(counts_in(build(unsigned))[:SIZE], counts)
 
 
 def test_slots_that_are_exactly_full_are_left_alone():
-    tickets = np.array([2, 1, 0, 1, 1, 3, 0, 0], np.uint32) * np.uint32(TICKETS // 8)
-    np.testing.assert_array_equal(tickets_in(build(tickets)), tickets)
+    counts = np.array([2, 1, 0, 1, 1, 3, 0, 0], np.uint32) * np.uint32(TOTAL_COUNT // 8)
+    np.testing.assert_array_equal(counts_in(build(counts)), counts)
 
 
 def test_proposals_follow_the_heights():

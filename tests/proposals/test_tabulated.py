@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxrs
-from jaxrs.core.table import Table
+from jaxrs.drawing.table import Table
 from jaxrs.proposals.mixture import Gaussians, Mixture
 from jaxrs.proposals.tabulated import tabulate
 from tests.checks import assert_evidence, assert_follows

@@ -3,6 +3,7 @@
 import collections
 import io
 import json
+import pickle
 import zipfile
 from pathlib import Path
 
@@ -63,6 +64,33 @@ def test_released_files_still_draw_in_three_dimensions(version, rate):
     # The third's bound is only the largest ratio seen, so a draw can raise it and spend more.
     saved_rate = np.exp(result.log_evidence - sampler.log_bound)
     assert (saved_rate if version == 3 else result.acceptance_rate) > rate
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "density", "cdf"),
+    [
+        ("transport", lambda x: (2 * jnp.log(x) - x).sum(), stats.gamma(3).cdf),
+        ("mixture", jaxrs.densities.sine, lambda x: x - np.sin(4 * np.pi * x) / (4 * np.pi)),
+    ],
+)
+def test_a_family_that_is_no_longer_fitted_still_draws_saves_and_adapts(
+    name, density, cdf, tmp_path
+):
+    old = jaxrs.load(VERSION_1.with_name("version_3") / f"ERS-{name}.npz", density)
+    jaxrs.save(tmp_path / "s.npz", old)
+    new = jaxrs.load(tmp_path / "s.npz", density)
+    first, second = (jaxrs.draw(KEY, each, 20_000) for each in (old, new))
+    np.testing.assert_array_equal(first.samples, second.samples)
+    assert_follows(first.samples, cdf)
+    assert first.acceptance_rate > 0.25
+    assert_follows(jaxrs.draw(KEY, new.replace(ready=jnp.asarray(False)), 20_000).samples, cdf)
+
+
+def test_released_pickles_of_results_still_open():
+    many, named = pickle.loads((VERSION_1.with_name("version_3") / "results.pickle").read_bytes())
+    assert many.samples.ndim >= 2 and (many.status == 0).all() and isinstance(many.explain(0), str)
+    assert named.status == jaxrs.Status.OK and named.modes.complete and "OK" in repr(named)
 
 
 @pytest.mark.slow
@@ -186,7 +214,7 @@ def test_someone_elses_npz(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"version": 4}, "newer"),
+        ({"version": 5}, "newer"),
         ({"method": "pathlib.Path"}, "damaged"),
         ({"version": 1}, "damaged"),
     ],

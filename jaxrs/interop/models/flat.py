@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import transforms
 
-from jaxrs import arguments
+from jaxrs.api import arguments
 from jaxrs.core.pytree import is_traced
 from jaxrs.domains import Integer, Real
 from jaxrs.domains.integer import blank
@@ -21,6 +21,7 @@ from jaxrs.interop.models.joint import Joint, Sites, least_root
 from jaxrs.interop.models.running import Call
 from jaxrs.interop.models.sites import Latent, latent_sites
 
+_MAX_DISCRETE_DIM = 32  # more dimensions are only for smooth posteriors
 _TRIALS = 32  # of whether sites that were left out are tied to the rest
 
 
@@ -37,7 +38,8 @@ class FlatModel:
         latents = sorted(self.joint.latents.items())
         sites = [site for name, site in latents if name not in self.left_out.names and site.size]
         sizes = {f"the site {site.name!r}": site.size for site in sites}
-        arguments.check_dimension("the model", sizes, self._advice(sites))
+        most = _MAX_DISCRETE_DIM if any(site.discrete for site in sites) else arguments.MAX_DIM
+        arguments.check_dimension("the model", sizes, self._advice(sites), most)
         self.free = [site for site in sites if not site.discrete]
         self.integers = {site.name: _integers(site) for site in sites if site.discrete}
         self._owners = [site for site in self.free for _ in range(site.size)]

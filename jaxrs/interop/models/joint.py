@@ -10,7 +10,7 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from jaxrs.core.pytree import is_traced
-from jaxrs.derivatives.rule import held, spoiled
+from jaxrs.derivatives.rule import spoiled, without_gradient
 from jaxrs.domains.base import float_info
 from jaxrs.domains.integer import blank
 from jaxrs.interop.models import supports
@@ -35,7 +35,10 @@ class Joint(NamedTuple):
         def fill(message: dict[str, Any], step: Any) -> tuple[Array, Any]:
             site, fn = self.latents[message["name"]], message["fn"]
             if site.name in drawn:
-                value, support = held(fn.sample(message["kwargs"]["rng_key"])), fn.support
+                value, support = (
+                    without_gradient(fn.sample(message["kwargs"]["rng_key"])),
+                    fn.support,
+                )
                 # A score cannot show an edge that moves.
                 return value, spoiled(fn.log_prob(value), is_traced(support) and not site.discrete)
             x = inputs[site.name] if site.name in inputs else nothing(site)

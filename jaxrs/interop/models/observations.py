@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Unit
 
-from jaxrs.core.closure import Closure
 from jaxrs.interop.models import supports
 from jaxrs.interop.models.flat import FlatModel
 from jaxrs.interop.models.joint import Sites
@@ -15,6 +14,7 @@ from jaxrs.interop.models.reading import Reading
 from jaxrs.interop.models.running import Record
 from jaxrs.interop.models.sites import Axes, axes_of
 from jaxrs.result.view import Observations
+from jaxrs.runtime.closure import Closure
 
 _ARRAYS = jax.Array, np.ndarray, np.generic, int, float
 

@@ -8,23 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs import verdicts, wording
-from jaxrs.core.closure import Closure
-from jaxrs.core.pieces import Piece
-from jaxrs.core.settings import usual_settings
 from jaxrs.core.status import Status
-from jaxrs.derivatives.rule import held
+from jaxrs.derivatives.rule import without_gradient
 from jaxrs.domains.naming import Naming, holding_nan
 from jaxrs.interop.models.flat import FlatModel
 from jaxrs.interop.models.observations import observations
 from jaxrs.interop.models.running import Call
 from jaxrs.interop.models.saturation import MAX_LOST_MASS, lost_mass
-from jaxrs.result import Result
+from jaxrs.result import Result, verdicts, wording
 from jaxrs.result.view import View
+from jaxrs.runtime.closure import Closure
+from jaxrs.runtime.jit import jit
+from jaxrs.runtime.settings import usual_settings
 
 _AFTERWARDS = 0x51735  # parts the stream of the sites that are drawn afterwards from the run's
 
-_call = Piece(Closure.__call__, whole=True)
+_call = jit(Closure.__call__)
 
 
 class Posterior:
@@ -50,7 +49,7 @@ class Posterior:
         elif clipped and not flat.integers:
             starts = np.zeros(flat.dim)
         where = flat.domain(self._box, circles=guarantee == "empirical")
-        self.keywords = where | {"starts": starts, "args": (held(naming),)}
+        self.keywords = where | {"starts": starts, "args": (without_gradient(naming),)}
 
     def errors(self) -> contextlib.AbstractContextManager:
         return wording.errors_for("model", verdicts.blamed(self._flaws))
@@ -64,16 +63,16 @@ class Posterior:
             draws=draws,
             sites=Closure.of(flat.sites, (flat.like, seed)),
             seed=seed,
-            observations=held(observations(flat)),
+            observations=without_gradient(observations(flat)),
         )
-        result, draws = result.replace(samples=view.at(draws), _view=view), held(draws)
+        result, draws = result.replace(samples=view.at(draws), _view=view), without_gradient(draws)
         if flat.presumes and len(jax.tree.leaves(draws)[0]):
-            self.ties = _call(held(Closure.of(flat.ties, draws)), draws)
+            self.ties = _call(without_gradient(Closure.of(flat.ties, draws)), draws)
             status = jnp.where(self.ties.any(), int(Status.NOT_SEPARABLE), sampler.status)
             point = jnp.where(self.ties.any(), np.nan, sampler.failure_point)
             sampler = sampler.replace(status=status, failure_point=point)
         measure = Closure.of(lambda x: lost_mass(flat, x, *self._box), draws)
-        lost, num_evals = _call(held(measure), draws)
+        lost, num_evals = _call(without_gradient(measure), draws)
         return result._judged(
             sampler.spend(num_evals).fail(lost > MAX_LOST_MASS, Status.LOW_PRECISION)
         )

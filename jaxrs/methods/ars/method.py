@@ -82,12 +82,12 @@ class ARS(Method):
     def guarantee(self) -> str:
         return "assumed"
 
-    def least_evals(self, target: Target, horizon: int) -> int:
-        _, probes, checks = _SIZES[horizon]
+    def least_evals(self, target: Target, planned: int) -> int:
+        _, probes, checks = _SIZES[planned]
         return (len(self.knots) if self.knots else 2 * probes) + self.squeeze * checks
 
-    def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
-        capacity, probes, checks = _SIZES[horizon]
+    def init(self, seed: Array, target: Target, planned: int) -> Sampler:
+        capacity, probes, checks = _SIZES[planned]
         least, greatest = (end[0] for end in target.interior())
         if self.knots is None:
             sampler = self._from_search(target, least, greatest, capacity, probes)
@@ -216,7 +216,7 @@ class ARS(Method):
             return "Or the `knots` are to blame: put some on each side of the mode, close to it."
         return ""
 
-    def horizon(self, n: int | None) -> int:
+    def planned_draws(self, n: int | None) -> int:
         return min((size for size in _SIZES if n is not None and n <= size), default=max(_SIZES))
 
     @property

@@ -47,7 +47,7 @@ class AStar(Partitioned):
     """A* sampling, on the same proved bounds as `OSStar`.
 
     All draws start from one small partition and refine it only where each needs to. Set-up is
-    light and each draw is dear, which suits a few draws from each of many densities.
+    light and each draw is expensive, which suits a few draws from each of many densities.
 
     Args:
         bound_fn: as in `OSStar`.
@@ -57,10 +57,10 @@ class AStar(Partitioned):
     Reference: Maddison, Tarlow and Minka, "A* Sampling", 2014.
     """
 
-    def default_boxes(self, dim: int, horizon: int) -> int:
+    def default_boxes(self, dim: int, planned: int) -> int:
         return {1: 128, 2: 512}.get(dim, 2048)
 
-    def horizon(self, n: int | None) -> int:
+    def planned_draws(self, n: int | None) -> int:
         return 0
 
     def block_size(self, n: int, wanted: int = 0) -> int:

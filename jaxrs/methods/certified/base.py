@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrs.compiler.marks import on_need
 from jaxrs.core.method import Method, Sampler
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.status import Status
@@ -19,6 +18,7 @@ from jaxrs.methods.certified.partition import Boxes, judge, refine
 from jaxrs.methods.certified.sums import summed_as_trees
 from jaxrs.methods.constants import check_count, check_function
 from jaxrs.proposals.cells import Cells
+from jaxrs.runtime.phases import when
 
 _SPLITS_PER_ROUND = 8
 _MAX_ROUNDS = 256
@@ -49,7 +49,7 @@ class Partitioned(Method):
         return "certified" if self.bound_fn is None else "assumed"
 
     @abc.abstractmethod
-    def default_boxes(self, dim: int, horizon: int) -> int:
+    def default_boxes(self, dim: int, planned: int) -> int:
         """The partition's capacity, if the user gives none."""
 
     def bounds(self, target: Target, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -75,8 +75,8 @@ class Partitioned(Method):
         high = jnp.where(jnp.isnan(high), jnp.inf, high)
         return jnp.where(low <= high, low, -jnp.inf), high
 
-    def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
-        capacity = self.max_boxes or self.default_boxes(target.dim, horizon)
+    def init(self, seed: Array, target: Target, planned: int) -> Sampler:
+        capacity = self.max_boxes or self.default_boxes(target.dim, planned)
         state = State(
             boxes=Boxes.whole(target, capacity),
             rounds=jnp.zeros((), jnp.int32),
@@ -106,7 +106,7 @@ class Partitioned(Method):
             log_evidence_bounds=log_total,
             num_bound_evals=sampler.num_bound_evals + turns * (2 * target.dim * batch),
         )
-        return on_need(sampler.ready, _finish, sampler)
+        return when(sampler.ready, _finish, sampler)
 
     def hint(self, status: Status) -> str:
         if status == Status.MAX_EVALS:

@@ -7,18 +7,18 @@ off too. Only a second opinion on what lies past the edge can show that the draw
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrs.compiler.marks import on_need
 from jaxrs.core.arrays import spacing
 from jaxrs.core.bits import spread_words, uniform
 from jaxrs.core.flags import Flags
 from jaxrs.core.method import Sampler
 from jaxrs.core.status import Status
+from jaxrs.runtime.phases import when
 from jaxrs.search.rounding import second_opinion
 
 _PROBES = 128
 # With this share of the mass within so many nats of its edge, a tail has lost over 1e-4 past it.
 _MAX_SHARE, _NATS = 1e-3, 2.0
-_CLEARANCE = 1e-3  # of the spread. Right on an edge that was meant, rounding could go either way.
+_MARGIN = 1e-3  # of the spread. Right on an edge that was meant, rounding could go either way.
 
 
 def refuse_cut_tails(sampler: Sampler, log_f: Array, share: Array, spread: Array) -> Sampler:
@@ -34,7 +34,7 @@ def refuse_cut_tails(sampler: Sampler, log_f: Array, share: Array, spread: Array
     on_edge = (boxes.low == -jnp.inf) & (boxes.high > -jnp.inf)
     highest = jnp.where(on_edge, boxes.high, -jnp.inf).max()
     suspect = sampler.ok & _matters(highest, log_f, share)
-    return on_need(suspect, _probe, sampler, on_edge, log_f, share, spread)
+    return when(suspect, _probe, sampler, on_edge, log_f, share, spread)
 
 
 def _matters(log_edge: Array, log_f: Array, share: Array) -> Array:
@@ -49,12 +49,12 @@ def _probe(sampler: Sampler, on_edge: Array, log_f: Array, share: Array, spread:
     boxes = sampler.state.boxes[edges.find(jnp.minimum(rank, edges.total - 1))]
     side = uniform(words[1:], target.dtype) - 0.5
     corners = jnp.where(side < 0, boxes.lower, boxes.upper)
-    clearance = _CLEARANCE * spread[:, None] + 16 * spacing(corners)
-    beyond = corners + clearance * (jnp.sign(side) + side)
+    margin = _MARGIN * spread[:, None] + 16 * spacing(corners)
+    beyond = corners + margin * (jnp.sign(side) + side)
     points = target.confine(beyond)
 
     vanished = (points == beyond).all(0) & ~(target.raw(points) > -jnp.inf)
-    meant = jnp.minimum(target.raw(points, topic=second_opinion), boxes.high)
+    meant = jnp.minimum(target.raw(points, quantity=second_opinion), boxes.high)
     # It takes two probes to convict: one may land on a slanting edge by chance.
     heights, worst = lax.top_k(jnp.where(vanished & (meant > -jnp.inf), meant, -jnp.inf), 2)
     cut = _matters(heights[1], log_f, share)

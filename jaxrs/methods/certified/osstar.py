@@ -39,10 +39,10 @@ class OSStar(Partitioned):
     Optimization and Sampling", 2012.
     """
 
-    def default_boxes(self, dim: int, horizon: int) -> int:
-        return {1: 2**12, 2: 2**15}.get(dim, 2**17) // (1 if horizon else 8)
+    def default_boxes(self, dim: int, planned: int) -> int:
+        return {1: 2**12, 2: 2**15}.get(dim, 2**17) // (1 if planned else 8)
 
-    def horizon(self, n: int | None) -> int:
+    def planned_draws(self, n: int | None) -> int:
         return 0 if n is not None and n <= 1000 else 100_000
 
     def trial(self, words: Array, sampler: Sampler) -> Trial:

@@ -44,7 +44,7 @@ class Boxes(Pytree):
     def whole(cls, target: Target, capacity: int) -> "Boxes":
         """One box about which nothing is known, and free slots.
 
-        It runs right up to a finite bound. The sliver there takes the value at the last float.
+        It runs right up to a finite bound. The gap there takes the value at the last float.
         """
         least, greatest = target.interior()
         least = jnp.where(jnp.isfinite(target.lower), target.lower, least)

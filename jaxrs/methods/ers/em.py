@@ -48,14 +48,6 @@ def add_seeds(seed: Array, old: Gaussians, y: Array, weights: Array, count: Arra
     return grown.weighted(jnp.where(fresh, 1.0, old.weights * old.count.astype(y.dtype)))
 
 
-def em_weights(log_weight: Array, dim: int) -> Array:
-    """Importance weights, the largest few cut level so that no one point holds a component."""
-    relative = jnp.maximum(log_weight - log_weight.max(), -1e30)
-    cap = lax.top_k(relative.astype(jnp.float32), 8 * (dim + 1))[0][-1].astype(relative.dtype)
-    weights = jnp.where(log_weight > -jnp.inf, jnp.exp(jnp.minimum(relative - cap, 0.0)), 0.0)
-    return weights / jnp.maximum(weights.sum(), 1e-30)
-
-
 def maximise(mixture: Mixture, sums: Array, support: Array, shear: bool) -> Gaussians:
     """The M step, its weights not yet normalised. A component with few points moves little."""
     old = mixture.gaussians

@@ -1,6 +1,5 @@
 """The start of the paper's ERS (Algorithm 2): a box rule, or modes found by FISTA."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable
 
@@ -8,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrs.compiler.marks import on_need
 from jaxrs.core.pytree import loop
-from jaxrs.core.target import Density, Target
+from jaxrs.core.target import Target
+from jaxrs.runtime.density import Density
+from jaxrs.runtime.phases import when
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # jaxopt announces on import that it is no longer maintained
@@ -26,23 +26,13 @@ _NO_MASS = -1e30  # stands for -inf in a loss
 Start = tuple[Array, Array, Array, Array]
 
 
-@dataclasses.dataclass(frozen=True)
-class _Slope:
-    """One entry of the gradient. Asked for like a value, it keeps the density out of this code."""
-
-    axis: int
-
-    def __call__(self, density: Density, point: Array) -> Array:
-        return jax.grad(density.at)(point)[self.axis]
-
-
 def first_components(seed: Array, target: Target) -> Start:
     """Means `(dim + 4, dim)`, their shared standard deviations, how many are live, and the cost."""
     dim, (least, greatest) = target.dim, target.interior()
     means = jnp.broadcast_to(least / 2 + greatest / 2, (dim + 4, dim))
     box_rule = means, (greatest - least) / 3, jnp.ones((), jnp.int32), jnp.zeros((), jnp.int32)
     compact = jnp.isfinite(target.upper - target.lower).all()
-    return on_need(~compact, _from_modes, box_rule, seed, target)
+    return when(~compact, _from_modes, box_rule, seed, target)
 
 
 def _from_modes(box_rule: Start, seed: Array, target: Target) -> Start:
@@ -65,7 +55,7 @@ def _from_modes(box_rule: Start, seed: Array, target: Target) -> Start:
     x, _, tries = loop(lambda c: ~c[1] & (c[2] < _MAX_TRIES), retry, start)
 
     modes = jnp.concatenate([around(x, 0, dim + 3), x[None]])
-    modes, climbs = _minimise(lambda log_f: -log_f.sum(), modes, target)
+    modes, searches = _minimise(lambda log_f: -log_f.sum(), modes, target)
     means, count, diameter = _farthest_points(modes)
 
     def spread() -> tuple[Array, Array]:
@@ -79,7 +69,7 @@ def _from_modes(box_rule: Start, seed: Array, target: Target) -> Start:
         return jnp.full(dim, diameter / count.astype(target.dtype)), jnp.zeros_like(count)
 
     variance, cost = lax.cond(count == 1, spread, shared)
-    return means, jnp.sqrt(variance), count, tries + climbs + cost
+    return means, jnp.sqrt(variance), count, tries + searches + cost
 
 
 def _log_f(target: Target, points: Array) -> Array:
@@ -100,8 +90,7 @@ def _minimise(loss: Callable[[Array], Array], points: Array, target: Target) -> 
     def value_and_grad(points: Array) -> tuple[Array, Array]:
         inside = project(points)
         total, by_log_f = jax.value_and_grad(loss)(_log_f(target, inside))
-        slopes = [target.raw(inside.T, topic=_Slope(axis)) for axis in range(target.dim)]
-        gradient = by_log_f[:, None] * jnp.stack(slopes, 1)
+        gradient = by_log_f[:, None] * target.raw(inside.T, quantity=Density.gradient)[1:].T
         return total, jnp.where(jnp.isfinite(gradient) & (inside == points), gradient, 0.0)
 
     solver = jaxopt.ProjectedGradient(
@@ -115,7 +104,7 @@ def _minimise(loss: Callable[[Array], Array], points: Array, target: Target) -> 
         step = jnp.clip(state.stepsize, 2.0**-9, 2.0**9)
         points, state = solver.update(points, state._replace(stepsize=step), None)
         halvings = jnp.round(jnp.log2(2 * step / state.stepsize)).astype(jnp.int32)
-        return points, state, calls + halvings + 2 + target.dim
+        return points, state, calls + halvings + 3
 
     def moving(carry: tuple) -> Array:
         return (carry[1].iter_num < _MAX_ITERATIONS) & (carry[1].error > 0)

@@ -1,68 +1,54 @@
 """Easy Rejection Sampling, with a checked bound.
 
-A survey of the domain gives the first proposal, and rounds of adaptation refine it. There are three
-kinds, which share a cache and a loss:
-
-- A mixture of Gaussians (`mixture_rounds`, `plan`) for one or two dimensions, or for many modes.
-- A transport (`flow_rounds`, `flow_plan`) for a few modes in three or more.
-- An autoregressive proposal, in the same rounds, for shapes that those cannot take (`turns`).
-
-No draw is made until adaptation has stopped. If a later proposal raises the bound by much,
-adaptation starts again and the call's draws are made anew.
+A search for the modes gives the first proposal, and rounds of adaptation refine it (`round`). No
+draw is made until those have stopped. If a later proposal raises the bound by much, adaptation
+starts again and the call's draws are made anew.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.core.excess import MAX_CHANGED, RatioTail
+from jaxrs.core.excess import MAX_CHANGED
 from jaxrs.core.method import Method, Sampler, Trial
-from jaxrs.core.pytree import select
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
-from jaxrs.methods.ers import causes, flow_plan
-from jaxrs.methods.ers import plan as limits
-from jaxrs.methods.ers.flow_rounds import flow_round, watch
-from jaxrs.methods.ers.mixture_rounds import mixture_round
-from jaxrs.methods.ers.plan import Plan
-from jaxrs.methods.ers.proposal import FLOWS, Kind
-from jaxrs.methods.ers.quick import QuickERS
-from jaxrs.methods.ers.start import first_state
-from jaxrs.methods.ers.turns import next_turn
-from jaxrs.search.hunt import HIDING_DIMS
-from jaxrs.search.survey import scan_size, survey
+from jaxrs.methods.ers import causes, stopping
+from jaxrs.methods.ers.config import Config
+from jaxrs.methods.ers.round import one_round
+from jaxrs.methods.ers.start import first_sampler
+from jaxrs.methods.ers.state import planned
+from jaxrs.runtime.phases import phase
+from jaxrs.search.findings import search
+from jaxrs.search.stopping import HIDING_DIMS
 
 _EFFORTS = "quick", "normal", "thorough"
+_HOST_COST = 10**4  # a density that JAX cannot read is taken to touch this many numbers
 _MAY_HIDE = (
     f"From {HIDING_DIMS} dimensions no search can rule them out, if there are separate modes or "
-    "sums inside a loop. Write a mixture outside any loop, and each of its terms is climbed."
+    "sums inside a loop. Write a mixture outside any loop, and each of its terms is searched."
 )
-# A round explores, bounds and fits, and says by `ready` whether it was the last.
-_ROUNDS: dict[tuple[Kind, ...], Callable[[Plan, Sampler, Array], Sampler]] = {
-    FLOWS: flow_round,
-    (Kind.MIXTURE,): mixture_round,
-}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ERS(Method):
     """Easy Rejection Sampling: a proposal refined to lower the largest f/g.
 
-    The proposal is a mixture of Gaussians or, for a few modes in three or more dimensions, a small
-    flow on each. Where those do poorly, each coordinate becomes a mixture given the ones before it.
+    The proposal is a mixture: of Gaussians in one or two dimensions, and of Student t's in more.
+    Where those do poorly, an autoregressive flow takes over.
     ERS assumes nothing of the density and needs no gradient. Its bound is found by search, so it
     can miss a spike on which no point ever lands; `starts` can point to one.
 
     Args:
-        max_components: the mixture's capacity; by default room for 256 modes, or 192 from 9-D.
-        refine_steps: the most optimiser steps in each refinement; by default 150 to 2,000.
-        effort: "quick" climbs from fewer points and fits a few Student t's, which compiles and runs
-            in far less time. It fails with `NEEDS_EFFORT` where that will not do. "thorough"
-            searches on for modes, and warns if one could still be hidden.
+        max_components: the mixture's capacity; by default room for 256 modes, or 32 from 9-D.
+        refine_steps: the most optimiser steps in each refinement; by default 400 to 1,000.
+        effort: "quick" searches from fewer points and fits only a few Student t's, so under `jit`
+            it compiles in far less time. It fails with `NEEDS_EFFORT` where that will not do.
+            "thorough" searches on for modes, and warns if one could still be hidden.
 
     Reference: Raff, McLean and Holt, "An Easy Rejection Sampling Baseline via Gradient Refined
     Proposals", 2023.
@@ -96,65 +82,64 @@ class ERS(Method):
     def guarantee(self) -> str:
         return "empirical"
 
-    def in_effect(self) -> Method:
-        return QuickERS() if self.effort == "quick" else self
+    @property
+    def takes_any_block(self) -> bool:
+        return True
 
-    def horizon(self, n: int | None) -> Any:
+    def config(self, target: Target, on_host: bool = False) -> Config:
+        """The settings for a target. Only those of the search depend on `on_host`."""
+        return Config.of(target.dim, on_host, self.effort, self.max_components, self.refine_steps)
+
+    def planned_draws(self, n: int | None) -> Any:
         return np.int32(-1 if n is None else n)
 
-    def least_evals(self, target: Target, horizon: Any) -> int:
-        return scan_size(target.dim) + self._plan(target).batch
+    def least_evals(self, target: Target, planned: Any) -> int:
+        config = self.config(target, target.code.program.on_host)
+        return config.search.scan + config.batch * config.rounds[0]
 
-    def init(self, seed: Array, target: Target, horizon: Any) -> Sampler:
-        found = survey(seed, target, thorough=self.effort == "thorough")
-        proposal, state, cost = first_state(found, self._plan(target), horizon)
-        sampler = self.new_sampler(target, proposal, np.inf, state, ready=False)
-        return found.charge(sampler.spend(cost))
+    def block_size(self, n: int, wanted: int = 0) -> int:
+        return max(super().block_size(n, wanted), 512 * (self.effort == "quick"))
+
+    def init(self, seed: Array, target: Target, planned: Any) -> Sampler:
+        config = self.config(target, target.code.program.on_host)
+        found = search(seed, target, config.search)
+        return first_sampler(self, found, planned, eval_cost(target), config)
 
     def adapt(self, seed: Array, sampler: Sampler) -> Sampler:
-        plan = self._plan(sampler.target)
-        rounds = {kinds: functools.partial(one, plan) for kinds, one in _ROUNDS.items()}
-        sampler = sampler.proposal.switch(rounds, sampler, seed)
-        if sampler.state.turns is not None:
-            sampler = next_turn(plan, sampler)
-        return sampler if sampler.state.flow is None else _refused_if_hopeless(sampler)
+        return one_round(seed, sampler, self.config(sampler.target))
 
     def observe(self, sampler: Sampler, trial: Trial, accepted: Array) -> tuple[Sampler, Array]:
-        state = sampler.state
-        thaw = sampler.log_bound > state.checked_bound + limits.THAW
-        thaw &= state.rounds < limits.MAX_ROUNDS
-        if state.flow is not None:
-            tail, wanted = watch(sampler, trial)
-            tail = select(sampler.proposal.flowing, tail, state.flow.tail)
-            state = state.replace(flow=state.flow.replace(tail=tail))
-            thaw &= wanted | ~sampler.proposal.flowing
-        return sampler.replace(ready=~thaw, state=state), thaw
-
-    def ratio_tail(self, sampler: Sampler) -> RatioTail | None:
-        return sampler.state.flow and sampler.state.flow.tail
+        if sampler.tail is not None:
+            sampler = sampler.replace(
+                tail=sampler.tail.extended(trial.log_f_over_g, trial.num_evals)
+            )
+        restart = stopping.worth_a_restart(sampler, self.config(sampler.target))
+        return sampler.replace(ready=~restart), restart
 
     def replan(self, sampler: Sampler, n: Array, max_evals: Array) -> Sampler:
-        if (flow := sampler.state.flow) is None:
-            return sampler
-        tail, growth = flow.tail, n / flow_plan.planned(flow.draws)
-        short = (growth > 1) & (n * tail.mass_above(sampler.log_bound) > MAX_CHANGED)
-        longer = flow.replace(
-            draws=n.astype(growth.dtype), tail=tail.replace(allowance=tail.allowance / growth)
-        )
-        flow = select(short, longer, flow).replace(max_evals=max_evals.astype(growth.dtype))
-        return sampler.replace(state=sampler.state.replace(flow=flow), ready=sampler.ready & ~short)
+        return sampler if sampler.tail is None else _replanned(sampler, n, max_evals)
 
     def cause(self, sampler: Sampler, place: Callable[[Any], str]) -> str:
         return causes.cause(sampler, place)
 
     def hint(self, status: Status) -> str:
+        if self.effort == "quick":
+            return "The default effort looks further." * (status == Status.NO_MASS)
         return _MAY_HIDE * (status == Status.OK and self.effort == "thorough")
 
-    def _plan(self, target: Target) -> Plan:
-        return Plan.of(target.dim, self.max_components, self.refine_steps)
+
+def eval_cost(target: Target) -> np.float32:
+    return np.float32(target.code.program.work + target.code.program.on_host * _HOST_COST)
 
 
-def _refused_if_hopeless(sampler: Sampler) -> Sampler:
-    flow, flowing = sampler.state.flow, sampler.proposal.flowing
-    hopeless = sampler.ready & flow_plan.hopeless(flow, sampler.log_bound, flowing)
-    return sampler.fail(hopeless, Status.MAX_EVALS).replace(ready=sampler.ready & ~hopeless)
+@phase
+def _replanned(sampler: Any, n: Array, max_evals: Array) -> Sampler:
+    """Adapt again if the bound is too low for a run this much longer than the one planned."""
+    state, tail, growth = sampler.state, sampler.tail, n / planned(sampler)
+    short = (growth > 1) & (n * tail.mass_above(sampler.log_bound) > MAX_CHANGED)
+    draws = jnp.where(short, n, state.draws).astype(state.draws.dtype)
+    return sampler.replace(
+        state=state.replace(draws=draws, max_evals=max_evals.astype(draws.dtype)),
+        tail=tail.replace(allowance=tail.allowance / jnp.where(short, growth, 1)),
+        ready=sampler.ready & ~short,
+    )

@@ -1,7 +1,7 @@
 """ERS with the paper's settings (Algorithm 1), for comparison.
 
 It draws as it adapts, under the largest ratio seen so far, with no defensive component and no
-ascent on the ratio. The paper's start can drop a whole mode, so a survey of the domain checks it.
+ascent on the ratio. The paper's start can drop a whole mode, so the mode search checks it.
 
 Theorem 3.1 needs each new proposal's bound to be its largest ratio at every point seen. So the
 cache is never overwritten while it is in use: once it is full, the proposal stays as it is.
@@ -14,21 +14,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.compiler.marks import on_need
 from jaxrs.core.bits import fold, random_words
 from jaxrs.core.method import Method, Sampler, Trial
 from jaxrs.core.pytree import Pytree, branch
 from jaxrs.core.target import Target
 from jaxrs.methods.constants import check_gradient
-from jaxrs.methods.ers.cache import Cache, worst_of_groups
+from jaxrs.methods.ers.components import add_peaks, frame_tails, no_gaussians
 from jaxrs.methods.ers.em import add_seeds, drop_idle_shear, maximise
-from jaxrs.methods.ers.modes import add_peaks, frame_tails, no_gaussians
 from jaxrs.methods.ers.moments import moments, split_moments
+from jaxrs.methods.ers.points import Points, worst_of_groups, written
 from jaxrs.methods.ers.refine import keep_in_range, refine_diagonal
 from jaxrs.proposals.mixture import CHUNK, Gaussians, Mixture
+from jaxrs.runtime.jit import jit
+from jaxrs.runtime.phases import frequent_phase, when
 from jaxrs.search.design import Design
+from jaxrs.search.findings import Findings, search, usual_config
 from jaxrs.search.modes import Modes
-from jaxrs.search.survey import scan_size, survey
 
 _BLOCK = 512
 _CACHE_BLOCKS = 512
@@ -63,7 +64,7 @@ PAPERS_CONSTANTS = {
 
 class State(Pytree):
     constants: Constants
-    cache: Cache  # the paper's A and R
+    cache: Points  # the paper's A and R
     blocks: Array  # in the cache
     accepted: Array
     accepted_at_fit: Array
@@ -88,7 +89,7 @@ class Proposal(Pytree):
         return self.mixture.lower.shape[-1] + 1
 
     def propose(self, words: Array) -> tuple[Array, Array]:
-        x, _ = self.mixture.draw(words)
+        x = self.mixture.draw(words)
         x = jnp.fmin(jnp.fmax(x, self.mixture.lower[:, None]), self.mixture.upper[:, None])
         return x, self.mixture.log_density(x)
 
@@ -104,30 +105,29 @@ class PaperERS(Method):
     def check(self, target: Target) -> None:
         check_gradient(self, target)
 
-    def horizon(self, n: int | None) -> int:
+    def planned_draws(self, n: int | None) -> int:
         return 0
 
     @property
     def training_draws(self) -> int:
         return 100_000
 
-    @property
-    def takes_any_block(self) -> bool:
-        return False  # batches and the cache are counted in blocks
-
-    def least_evals(self, target: Target, horizon: int) -> int:
-        return scan_size(target.dim) + _BLOCK
+    def least_evals(self, target: Target, planned: int) -> int:
+        return usual_config(target).scan + _BLOCK
 
     def block_size(self, n: int, wanted: int = 0) -> int:
         return _BLOCK
 
-    def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
+    def init(self, seed: Array, target: Target, planned: int) -> Sampler:
+        return self._build(seed, target, search(seed, target, usual_config(target)))
+
+    @jit
+    def _build(self, seed: Array, target: Target, found: Findings) -> Sampler:
         from jaxrs.methods.ers.fista import first_components  # jaxopt is slow to import
 
-        found = survey(fold(seed, 2), target)
         dim, box = target.dim, target.interior()
         means, scale, count, num_evals = first_components(fold(seed, 1), target)
-        # FISTA's unit steps diverge on some densities. The survey's modes then stand alone.
+        # FISTA's unit steps diverge on some densities. The search's modes then stand alone.
         sound = (jnp.isfinite(scale) & (scale > 0)).all()
         means, scale = jnp.where(sound, means, found.modes.peaks[0]), jnp.where(sound, scale, 1.0)
         capacity = max(32, -(-len(means) // CHUNK) * CHUNK)
@@ -145,12 +145,15 @@ class PaperERS(Method):
         points, log_g = proposal.propose(random_words(seed, 0, (dim + 1, _BLOCK)))
         design = Design.at(found.target, points)
         log_f, zero = design.log_f[:_BLOCK], jnp.zeros((), jnp.int32)
-        cache = Cache.empty(dim, _BLOCK * _CACHE_BLOCKS, target.dtype)
+        nothing = jnp.full(_BLOCK * _CACHE_BLOCKS, -jnp.inf, target.dtype)
+        cache = Points(
+            y=jnp.zeros((dim, len(nothing)), target.dtype), log_f=nothing, log_weight=nothing
+        )
         state = State(
             constants=Constants(
                 **{name: jnp.asarray(x, target.dtype) for name, x in PAPERS_CONSTANTS.items()}
             ),
-            cache=cache.write(0, points, log_f).weigh(0, log_f),
+            cache=written(cache, 0, Points(y=points, log_f=log_f, log_weight=log_f)),
             blocks=zero + 1,
             accepted=zero,
             accepted_at_fit=zero,
@@ -177,7 +180,9 @@ class PaperERS(Method):
         harder = breached | (supremum > state.lowest_supremum)
         lowest = jnp.minimum(state.lowest_supremum + jnp.log1p(constants.inflation), supremum)
         state = state.replace(
-            cache=state.cache.write(first, trial.points, log_f).weigh(first, log_weight),
+            cache=written(
+                state.cache, first, Points(y=trial.points, log_f=log_f, log_weight=log_weight)
+            ),
             blocks=state.blocks + room.astype(jnp.int32),
             accepted=state.accepted + (accepted & room).sum(dtype=jnp.int32),
             batch_blocks=jnp.where(ends, 0, state.batch_blocks + 1),
@@ -188,10 +193,11 @@ class PaperERS(Method):
         due = room & ends & (harder | state.wants_refit(count))
         return sampler.replace(state=state, ready=~due), False
 
+    @frequent_phase
     def adapt(self, seed: Array, sampler: Sampler) -> Sampler:
         state, current = sampler.state, (sampler.proposal.mixture, sampler.log_bound)
         refit = state.wants_refit(current[0].gaussians.count)
-        mixture, bound = on_need(sampler.ok, _improve, current, seed, state, refit, hot=True)
+        mixture, bound = when(sampler.ok, _improve, current, seed, state, refit)
         at_fit = jnp.where(refit, state.accepted, state.accepted_at_fit)
         return sampler.replace(
             proposal=Proposal(mixture=mixture),

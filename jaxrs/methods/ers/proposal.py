@@ -1,161 +1,111 @@
-"""The proposal of ERS: a mixture or a flow, in warped coordinates y."""
+"""The proposal of ERS: a family of distributions for y, and a bijector from y to x."""
 
-import enum
-from collections.abc import Callable
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrs.compiler import platform
-from jaxrs.compiler.marks import likely, on_need, routine
 from jaxrs.core.arrays import fold_rows
-from jaxrs.core.batches import in_batches
-from jaxrs.core.pytree import Pytree
-from jaxrs.proposals.autoregressive import Autoregressive
+from jaxrs.core.pytree import Pytree, is_traced, static
+from jaxrs.proposals.bijector import Bijector
 from jaxrs.proposals.cells import Cells
 from jaxrs.proposals.mixture import Mixture
 from jaxrs.proposals.tabulated import tabulate
-from jaxrs.proposals.transport import Transport
-from jaxrs.proposals.warp import Warp
-
-T = TypeVar("T")
+from jaxrs.runtime.batches import in_batches
+from jaxrs.runtime.phases import when
 
 
-class Kind(enum.IntEnum):
-    """Each names a field of `Warped`. Saved files hold these numbers."""
-
-    MIXTURE = 0
-    TRANSPORT = 1
-    AUTOREGRESSIVE = 2
-
-
-FLOWS = Kind.TRANSPORT, Kind.AUTOREGRESSIVE
-
-
-class Flow(Protocol):
-    """A proposal with a widened copy, whose bound is the largest ratio seen."""
+class Family(Protocol):
+    """A pytree that is a distribution, together with a widened copy of it for exploring."""
 
     @property
-    def lower(self) -> Array: ...
+    def num_words(self) -> int:
+        """How many random words one point takes."""
+
+    @property
+    def lower(self) -> Array:
+        """`(dim,)`. A point outside the box from here to `upper` is rejected."""
 
     @property
     def upper(self) -> Array: ...
 
-    @property
-    def home(self) -> Array:
-        """A point of its own, which is safe to evaluate."""
+    def sample(self, words: Array, widened: Any = None) -> Array:
+        """One point for each column of words: from the widened copy where that is flagged."""
 
-    def draw(self, words: Array, widened: Array) -> Array:
-        """One point for each column of `dim + 2` words: from the widened copy where asked."""
-
-    def log_densities(self, y: Array) -> Array:
-        """Its own and its widened copy's, `(2, count)`."""
+    def log_prob(self, y: Array, both: bool = False) -> Array:
+        """Its log density, `(1, count)`; with `both`, its widened copy's below that."""
 
 
-class Carried(Pytree):
-    """Points from a flow."""
+class Drawn(NamedTuple):
+    """Points from a proposal."""
 
-    x: Array
-    y: Array
-    log_slopes: Array
-    log_densities: Array  # of y
-    inside: Array
-
-    def __getitem__(self, lanes: slice) -> "Carried":
-        return jax.tree.map(lambda leaf: leaf[..., lanes], self)
+    x: Array  # (dim, count), always safe to evaluate
+    log_g: Array  # (1 or 2, count), as in `Family.log_prob` but for x
+    inside: Array  # False where a draw fell outside the box
 
 
-class Warped(Pytree):
-    """It has only the kinds that suit its dimension, and `kind` says which is in use."""
+class Transformed(Pytree):
+    """A family in the coordinates y of a bijector."""
 
-    warp: Warp
-    kind: Any = None  # None if there is only the mixture
-    mixture: Mixture | None = None
-    transport: Transport | None = None
-    autoregressive: Autoregressive | None = None
+    bijector: Bijector
+    family: Any  # a `Family`
 
-    @property
-    def num_words(self) -> int:
-        return len(self.warp.lower) + (1 if self.transport is None else 2)
+    def points(self, words: Array, widened: Any = None, given: Any = None) -> Drawn:
+        """Draws, with both densities if any may be `widened`. Where `given` is not NaN, it is x."""
+        family, dim = self.family, len(self.family.lower)
 
-    @property
-    def flowing(self) -> Any:
-        return np.False_ if self.kind is None else self.kind != int(Kind.MIXTURE)
+        def some(columns: tuple[Array, Any, Any]) -> Array:
+            y = family.sample(columns[0][: family.num_words], columns[1])
+            kept = jnp.fmin(jnp.fmax(y, family.lower[:, None]), family.upper[:, None])
+            # g is taken at the rounded point, as f will be, so that their ratio is smooth.
+            x, rounded, log_jacobians = self.bijector.settle(kept, columns[2])
+            log_g = family.log_prob(rounded, widened is not None)
+            log_g += fold_rows(jnp.add, log_jacobians)
+            return Drawn(x, log_g, fold_rows(jnp.logical_and, kept == y))  # type: ignore[return-value]
 
-    def switch(self, work: dict[tuple[Kind, ...], Callable[..., T]], value: T, *rest: Any) -> T:
-        """`function(value, *rest)`, by the function that is listed for the kind in use.
+        columns, count = (words, widened, given), words.shape[1]
+        width = platform.current().batch_width  # on a CPU, a batch's arrays then fit in the cache
+        if isinstance(family, Mixture) or count <= 4 * width:
+            return some(columns)  # type: ignore[return-value]
+        rows = in_batches(lambda part: jnp.vstack(some(part)), columns, count, width)
+        return Drawn(rows[:dim], rows[dim:-1], rows[-1] > 0)
 
-        Of those, an eager call compiles only the transport's before it is needed.
-        """
-        held = [kind for kind in Kind if getattr(self, kind.name.lower()) is not None]
-        work = {kinds: function for kinds, function in work.items() if set(kinds) & set(held)}
-        for kinds, function in work.items():
-            if len(work) == 1:
-                return function(value, *rest)
-            mark: Any = likely if Kind.TRANSPORT in kinds else on_need
-            chosen = fold_rows(jnp.logical_or, [self.kind == int(kind) for kind in kinds])
-            value = mark(chosen, function, value, *rest)
-        return value
+
+class Proposal(Pytree):
+    """The first family, and perhaps a flow that can take over from it."""
+
+    first: Transformed
+    flow: Transformed | None = None
+    use_flow: Any = None
+    num_words: int = static()
+
+    def in_use(self) -> "Proposal":
+        """With only the family that is drawn from, if it is known which that is."""
+        if self.flow is None or is_traced(self.use_flow) or np.ndim(self.use_flow):
+            return self
+        return Proposal(first=self.flow if self.use_flow else self.first, num_words=self.num_words)
+
+    def points(self, words: Array, widened: Any = None, given: Any = None) -> Drawn:
+        if self.flow is None:
+            return self.first.points(words, widened, given)
+        dim, dtype = len(self.first.family.lower), self.first.family.lower.dtype
+        rows = jnp.zeros((dim + 1 + (widened is not None), words.shape[1]), dtype)
+        found = Drawn(rows[:dim], rows[dim:], rows[0] > 0)
+        for flag, part in ((~self.use_flow, self.first), (self.use_flow, self.flow)):
+            found = when(flag, lambda _, part=part: part.points(words, widened, given), found)
+        return found
 
     def propose(self, words: Array) -> tuple[Array, Array]:
-        blank = jnp.zeros((len(self.warp.lower), words.shape[1]), self.warp.lower.dtype)
-        work = {FLOWS: _from_flow, (Kind.MIXTURE,): _from_mixture}
-        return self.switch(work, (blank, blank[0]), self, words)
+        x, log_g, inside = self.points(words)
+        return x, jnp.where(inside, log_g[0], jnp.inf)
 
-    def carry(self, words: Array, widened: Any, instead: Array, count: int) -> Carried:
-        """Draw the first `count` lanes from the flow. Where `instead` is not NaN, it is x."""
-        dim = len(instead)
-        work: dict[tuple[Kind, ...], Any] = {
-            (Kind.TRANSPORT,): lambda _, own, *rest: _carry(own.transport, own.warp, *rest),
-            (Kind.AUTOREGRESSIVE,): lambda _, own, *rest: _carry(
-                own.autoregressive, own.warp, *rest
-            ),
-        }
-        blank = jnp.zeros((3 * dim + 3, words.shape[1]), instead.dtype)
-        lanes = words, jnp.asarray(widened), instead
-        rows = self.switch(work, blank, self.replace(mixture=None), lanes, np.int32(count))
-        x, y, log_slopes, log_densities, inside = jnp.split(
-            rows, [dim, 2 * dim, 3 * dim, 3 * dim + 2]
-        )
-        return Carried(
-            x=x, y=y, log_slopes=log_slopes, log_densities=log_densities, inside=inside[0] > 0
-        )
+    @property
+    def is_gaussian(self) -> bool:
+        return isinstance(self.first.family, Mixture)
 
     def tabulated(self) -> tuple[Cells, Array]:
-        """For `Table`, in one dimension. Steps in y are no steps in x if the warp bends."""
-        assert self.mixture is not None
-        cells, log_slack = tabulate(self.mixture)
-        return cells, jnp.where(self.warp.bends, jnp.inf, log_slack)
-
-
-@routine
-def _carry(flow: Flow, warp: Warp, lanes: tuple[Array, ...], count: Array) -> Array:
-    def chunk(lanes: tuple[Array, ...]) -> Array:
-        words, widened, instead = lanes
-        y = flow.draw(words, widened)
-        inside = ((y >= flow.lower[:, None]) & (y <= flow.upper[:, None])).all(0)
-        x, y, log_slopes = warp.settle(jnp.where(inside, y, flow.home[:, None]), instead)
-        return jnp.concatenate([x, y, log_slopes, flow.log_densities(y), inside[None]])
-
-    size = lanes[0].shape[1]
-    widest = platform.current().batch_width  # on a CPU, hidden layers then fit in a core's cache
-    width = widest if size % widest == 0 else size
-    return in_batches(chunk, lanes, -(-count // width) * width, width)
-
-
-def _from_flow(blank: tuple[Array, Array], proposal: Warped, words: Array) -> tuple[Array, Array]:
-    count = words.shape[1]
-    found = proposal.carry(words, np.zeros(count, bool), blank[0] + jnp.nan, count)
-    log_g = found.log_densities[0] + found.log_slopes.sum(0)
-    return found.x, jnp.where(found.inside, log_g, jnp.inf)
-
-
-def _from_mixture(_: Any, proposal: Any, words: Array) -> tuple[Array, Array]:
-    y, inside = proposal.mixture.draw(words[: len(proposal.warp.lower) + 1])
-    # g is taken at the rounded point, as f will be, so that their ratio is smooth.
-    x, y, log_slopes = proposal.warp.settle(y)
-    log_slope = fold_rows(jnp.add, log_slopes)
-    return x, jnp.where(inside, proposal.mixture.log_density(y) + log_slope, jnp.inf)
+        """For `Table`, in one dimension. Steps in y are no steps in x if the bijector bends."""
+        cells, log_slack = tabulate(self.first.family)
+        return cells, jnp.where(self.first.bijector.bends, jnp.inf, log_slack)

@@ -16,9 +16,9 @@ from jax.typing import ArrayLike
 from jaxrs.core.arrays import fold_rows, spacing, take, unfused
 from jaxrs.core.pytree import branch
 from jaxrs.methods.ers.adabelief import optimise
-from jaxrs.methods.ers.cache import Cache, worst_of_groups
 from jaxrs.methods.ers.em import maximise
 from jaxrs.methods.ers.moments import moments, split_moments, times
+from jaxrs.methods.ers.points import Points, worst_of_groups
 from jaxrs.proposals.mixture import Components, Gaussians, Mixture, diagonal, standard_box
 
 _MAX_OUTSIDE = 30.0  # how many widths outside the box a mean may go
@@ -41,7 +41,7 @@ def fit(
     gaussians: Gaussians,
     lower: Array,
     upper: Array,
-    cache: Cache,
+    cache: Points,
     em_weights: Array,
     em_steps: ArrayLike,
     schedule: Schedule,
@@ -97,7 +97,7 @@ def fit(
 
 
 def refine_diagonal(
-    gaussians: Gaussians, lower: Array, upper: Array, sample: Cache, steps: int, rate: float
+    gaussians: Gaussians, lower: Array, upper: Array, sample: Points, steps: int, rate: float
 ) -> Gaussians:
     """The step of lowest bound, with no shear, no annealing, and every point in the loss."""
 

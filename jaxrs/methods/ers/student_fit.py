@@ -1,43 +1,158 @@
-"""Move Student parts by weighted moments."""
+"""Put Student components on the modes, and move them by weighted moments."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxrs.core.arrays import cholesky, dot, invert_lower
-from jaxrs.proposals.students import Students
+from jaxrs.core.method import Sampler
+from jaxrs.methods.ers.batch import APART
+from jaxrs.methods.ers.config import Config
+from jaxrs.methods.ers.points import Points
+from jaxrs.methods.ers.tuning import StudentFit
+from jaxrs.proposals.students import CHUNK, Components, Students
+from jaxrs.runtime.phases import phase
 
-PARTS = 8
-_LEAST_SHARES = np.array([0.01] * (PARTS - 1) + [0.1])
-_INFLATION = np.array([1.0] * (PARTS - 1) + [2.0])[:, None, None]  # of each part's moments
-_MOVED_SHARE = 0.05
 
+def on_modes(
+    peaks: Array, factors: Array, log_shares: Array, box: tuple[Array, Array], config: Config
+) -> Students:
+    """One on each mode, and any to spare on the heaviest in turn. The defence spreads over all."""
+    dim, dtype, mass = peaks.shape[1], peaks.dtype, jnp.exp(log_shares)
+    tuning = config.student_fit
+    slot = np.arange(-(-(config.capacity + 1) // CHUNK) * CHUNK - 1, dtype=np.int32)
+    heavy = jnp.clip((mass > tuning.light_mode).sum(dtype=jnp.int32), 1, config.capacity)
+    own = heavy if config.quick else jnp.clip((mass > 0).sum(dtype=jnp.int32), 1, config.capacity)
+    count = jnp.minimum(own + jnp.maximum(config.components - heavy, 0), config.capacity)
+    mode = jnp.where(slot < own, slot, slot % heavy)
+    copies = ((mode == mode[:, None]) & (slot < count)).sum(1, dtype=dtype)
+    nudges = np.random.default_rng(0).normal(size=(len(slot), dim, 1)) * tuning.split / dim**0.5
+    nudges = nudges.astype(dtype) * (copies > 1)[:, None, None]
+    centres = peaks[mode] + dot(factors[mode], nudges)[..., 0]
 
-def refitted(old: Students, y: Array, weights: Array, worst: Array, apart: Array) -> Students:
-    """One step of EM. If the worst point stands `apart`, the most redundant part moves to it."""
-    dim, dtype = len(y), y.dtype
-    u = old.whitened(y)
-    owners = old.mixed(u)[1]
-    own = owners * weights
-    u = jnp.concatenate([jnp.clip(u, -1e6, 1e6), jnp.ones_like(u[:, :1])], 1)
-    moments = dot(u * own[:, None], u.swapaxes(1, 2))
-    mass = jnp.maximum(moments[:, -1, -1], 1e-15)
-    squares, alone = (own * jnp.stack([own, owners])).sum(2)
-
-    # A part's old shape is worth as many points as there are coordinates.
-    trust = (1 / (1 + dim * (squares + 1e-20) / mass**2))[:, None, None]
-    moments, eye = trust * moments / mass[:, None, None], np.eye(dim, dtype=dtype)
-    shift = moments[:, :-1, -1:]
-    spread = _INFLATION.astype(dtype) * (moments[:, :-1, :-1] - shift * shift.swapaxes(1, 2))
-    factors = dot(old.factors, cholesky(spread + (1 - trust) * eye, eye))
-    centres = old.centres + dot(old.factors, shift)[..., 0]
-
-    moved = apart & (np.arange(PARTS) == (alone / mass)[:-1].argmin())
-    factors = jnp.where(moved[:, None, None], factors[owners[:-1, worst].argmax()], factors)
-    mass, least = jnp.where(moved, _MOVED_SHARE * mass.sum(), mass), _LEAST_SHARES.astype(dtype)
-    return Students(
-        centres=jnp.where(moved[:, None], y[:, worst], centres),
+    spread = jnp.sqrt(mass) / jnp.sqrt(mass).sum()
+    middle = dot(spread, peaks)
+    arms = (
+        jnp.concatenate([factors, (peaks - middle)[..., None]], 2) * jnp.sqrt(spread)[:, None, None]
+    )
+    arms = arms.swapaxes(0, 1).reshape(dim, -1)
+    whole = cholesky(dot(arms, arms.T), factors[0])
+    # A component that is too wide shrinks in one round, but one too narrow grows slowly.
+    factors = jnp.concatenate([whole[None], factors[mode]]) * (1 + min(0.4, 1.5 / dim))
+    shares = jnp.where(slot < count, spread[mode] / copies + tuning.light_mode / count, 0)
+    components = Components(
+        centres=jnp.concatenate([middle[None], centres]),
         factors=factors,
         whiten=invert_lower(factors),
-        shares=least + (1 - least.sum()) * mass / mass.sum(),
+        shares=jnp.append(
+            tuning.defence[0], (1 - tuning.defence[0]) * shares / shares.sum()
+        ).astype(dtype),
     )
+    return Students(
+        components=components, count=count + 1, lower=box[0], upper=box[1], freedom=config.freedom
+    )
+
+
+def refit(sampler: Sampler, config: Config) -> Sampler:
+    first = sampler.proposal.first
+    family = _fitted(sampler.replace(proposal=first), config)
+    return sampler.replace(proposal=sampler.proposal.replace(first=first.replace(family=family)))
+
+
+@phase
+def _fitted(sampler: Any, config: Config) -> Students:
+    """Steps of EM with extra weight on high ratios, since the largest sets the bound.
+
+    If the worst point stands apart from the rest, a component is then put on it.
+    """
+    state, tail, bijector = sampler.state, sampler.tail, sampler.proposal.bijector
+    points = Points.of(state.cache, bijector)
+    weights = jnp.exp(points.log_weight - points.log_weight.max())
+    most = jnp.maximum(tail.top[config.truncated // 2], 0)
+
+    def step(_: Any, carry: tuple[Students, Array]) -> tuple[Students, Array]:
+        log_g = carry[0].log_prob(points.y)[0]
+        tilt = jnp.exp(jnp.clip(points.log_f - log_g - state.log_evidence, 0, most))
+        return _maximised(carry[0], points.y, log_g, weights * tilt, config.student_fit)
+
+    start = sampler.proposal.family, sampler.proposal.family.components.shares
+    students, alone = lax.fori_loop(0, config.em_steps, step, start)
+    apart = sampler.log_bound - tail.log_evidence > tail.top[8] + APART
+    worst = bijector.forward(state.worst_point[:, None])[0][:, 0]
+    return _with_component(students, worst, alone, apart, config)
+
+
+def _maximised(
+    old: Students, y: Array, log_g: Array, weights: Array, tuning: StudentFit
+) -> tuple[Students, Array]:
+    """One step of EM. Also gives the mean responsibility of each component for its own points."""
+    dim, eye = len(y), np.eye(len(y), dtype=y.dtype)
+
+    def add(first: Any, chunk: Components, carry: Any) -> Any:
+        u = chunk.whitened(y)
+        owners = chunk.shares[:, None] * jnp.exp(
+            jnp.minimum(old.log_terms(first, chunk, u) - log_g, 60)
+        )
+        own = owners * weights
+        u = jnp.concatenate([jnp.clip(u, -1e6, 1e6), jnp.ones_like(u[:, :1])], 1)
+        moments = dot(u * own[:, None], u.mT)
+        mass = jnp.maximum(moments[:, -1, -1], 1e-15)
+        squares, alone = (own * jnp.stack([own, owners])).sum(2)
+        size = (mass**2 / (squares + 1e-20))[:, None, None]  # effective
+
+        moments /= mass[:, None, None]
+        shift, trust = moments[:, :-1, -1:], size / (size + 4)
+        covariance = moments[:, :-1, :-1] - trust * shift * shift.mT
+        variance = jnp.diagonal(covariance, 0, 1, 2)[..., None] + 1e-12
+        # Correlations are shrunk by James and Stein's rule, or in many dimensions their noise
+        # would spoil a good start.
+        correlation = covariance * lax.rsqrt(variance * variance.mT) * (1 - eye)
+        signal = (correlation**2).sum((1, 2), keepdims=True)
+        kept = jnp.clip(1 - dim * (dim - 1) / (size * signal + 1e-20), 0, size / (size + dim))
+        defence = (first + np.arange(CHUNK) == 0)[:, None, None]
+        variance = trust * variance * jnp.where(defence, 1 + min(1, 4 / dim), 1) + 1 - trust
+        root = jnp.sqrt(variance) * cholesky(eye + kept * correlation, eye)
+        factors = dot(chunk.factors, root)
+        new = Components(
+            centres=chunk.centres + dot(chunk.factors, trust * shift)[..., 0],
+            factors=factors,
+            whiten=invert_lower(factors),
+            shares=mass,
+        )
+        put = lax.dynamic_update_slice_in_dim
+        return jax.tree.map(lambda all, part: put(all, part, first, 0), carry, (new, alone / mass))
+
+    components, alone = old.fold(add, (old.components, jnp.ones_like(old.components.shares)))
+    return _normalised(old.replace(components=components), tuning), alone
+
+
+def _normalised(students: Students, tuning: StudentFit) -> Students:
+    dtype = students.lower.dtype
+    slot, count = np.arange(len(students.components.shares)), students.count
+    mass = jnp.where(slot < count, students.components.shares, 0)
+    least = jnp.where(
+        slot == 0, tuning.defence[1], (slot < count) * tuning.even_share / (count - 1)
+    ).astype(dtype)
+    shares = least + (1 - least.sum()) * mass / mass.sum()
+    return students.replace(components=students.components.replace(shares=shares))
+
+
+def _with_component(
+    old: Students, y: Array, alone: Array, wanted: Array, config: Config
+) -> Students:
+    """Put a copy of the nearest component at y: in a free slot, or in the most redundant one's."""
+    parts, slot = old.components, np.arange(len(alone))
+    others, room = (slot > 0) & (slot < old.count), old.count <= config.capacity
+    distance = jnp.where(others, (parts.whitened(y[:, None]) ** 2).sum((1, 2)), jnp.inf)
+    here = wanted & (slot == jnp.where(room, old.count, jnp.where(others, alone, jnp.inf).argmin()))
+    new = jax.tree.map(lambda rows: rows[distance.argmin()], parts).replace(
+        centres=y, shares=config.student_fit.new_share
+    )
+    parts = jax.tree.map(
+        lambda new, old: jnp.where(here, jnp.asarray(new).T[..., None], old.T).T, new, parts
+    )
+    parts = parts.replace(shares=parts.shares / parts.shares.sum())
+    return old.replace(components=parts, count=old.count + (wanted & room))

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.core.bits import fold, random_words, uniform
+from jaxrs.core.bits import random_words, uniform
 from jaxrs.core.method import Method, Sampler
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
@@ -27,14 +27,15 @@ from jaxrs.methods.constants import check_count, check_number, power_of_ten
 from jaxrs.methods.prs.estimate import MIN_SLACK, Estimate
 from jaxrs.methods.prs.proposal import Gaussian, Pliable
 from jaxrs.proposals.uniform import Uniform
+from jaxrs.runtime.phases import phase
 from jaxrs.search.design import Design
-from jaxrs.search.survey import Survey, scan_size, survey
+from jaxrs.search.findings import Findings, search, usual_config
+from jaxrs.search.modes import LIGHT
 
 _FACTORS = 2 ** (-0.5 * np.arange(20))  # multiples of the paper's bandwidth that are tried
 _MAX_SLACK = 1 / 8  # Theorem 2 assumes no more, and at 1/5 the constant has a pole
 _LOCAL_WIDTHS = 5.0  # how far the localised box reaches past each peak
 _INNER_SCALES = 3.3  # EPRS's inner box, in standard deviations of g
-_NEGLIGIBLE = 16.0  # a tail probe with e^-16 of the mass need not be covered
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -52,7 +53,11 @@ class _Pliable(Method):
         check_number("bandwidth_factor", self.bandwidth_factor, 0, 100)
         check_count("budget", self.budget, 1000, 10**8)
 
-    def horizon(self, n: int | None) -> int:
+    @property
+    def takes_any_block(self) -> bool:
+        return True
+
+    def planned_draws(self, n: int | None) -> int:
         return self.budget or power_of_ten(n, 10**4, 10**7)
 
     def _design_size(self, budget: int, dim: int) -> int:
@@ -140,24 +145,24 @@ class PRS(_Pliable):
         multiple = 1 / (1 - 5 * covered)
         return multiple, multiple * covered + (r - covered)
 
-    def least_evals(self, target: Target, horizon: int) -> int:
-        return self._design_size(horizon, target.dim) + self.localise * scan_size(target.dim)
+    def least_evals(self, target: Target, planned: int) -> int:
+        return self._design_size(planned, target.dim) + self.localise * usual_config(target).scan
 
-    def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
-        inner = domain = Uniform.over(target)
+    def init(self, seed: Array, target: Target, planned: int) -> Sampler:
+        found = search(seed, target, usual_config(target)) if self.localise else None
+        size = self._design_size(planned, target.dim)
+        inner, points = _uniform_design(seed, target, found, size)
+        return self._build(target, found, inner, Design.at(target, points), size)
+
+    @phase
+    def _build(
+        self, target: Target, found: Findings | None, inner: Uniform, design: Design, size: int
+    ) -> Sampler:
+        domain = Uniform.over(target)
         flat = Gaussian(
             centre=domain.lower / 2 + domain.upper / 2, scale=domain.upper - domain.lower
         )
-        found = survey(fold(seed, 1), target) if self.localise else None
         log_outer_bound = jnp.asarray(-jnp.inf, target.dtype)
-        if found is not None:
-            lower, upper = _around_peaks(found, _LOCAL_WIDTHS)
-            inner = Uniform(
-                lower=jnp.fmax(lower, domain.lower), upper=jnp.fmin(upper, domain.upper)
-            )
-
-        size = self._design_size(horizon, target.dim)
-        design = Design.at(target, inner.propose(random_words(seed, 0, (target.dim, size)))[0])
         log_sum = jax.nn.logsumexp(design.log_f[:size])
         log_mass = log_sum - math.log(size) + inner.log_volume
         if found is not None:
@@ -226,26 +231,36 @@ class EPRS(_Pliable):
             if np.size(getattr(self, name)) not in (1, target.dim):
                 raise ValueError(f"{name} must be one number or {target.dim}, one a coordinate.")
 
-    def least_evals(self, target: Target, horizon: int) -> int:
-        return self._design_size(horizon, target.dim) + scan_size(target.dim)
+    def least_evals(self, target: Target, planned: int) -> int:
+        return self._design_size(planned, target.dim) + usual_config(target).scan
 
-    def init(self, seed: Array, target: Target, horizon: int) -> Sampler:
-        found, domain = survey(fold(seed, 1), target), Uniform.over(target)
-        target, dim = found.target, target.dim
-        g, weighty = self._initial_proposal(found)
-        size = self._design_size(horizon, dim)
-        words = random_words(seed, 0, (dim + 1, size))
+    def init(self, seed: Array, target: Target, planned: int) -> Sampler:
+        found = search(seed, target, usual_config(target))
+        points, words = self._first_stage(seed, found, self._design_size(planned, target.dim))
+        return self._build(found, Design.at(found.target, points), words)
+
+    @phase
+    def _first_stage(self, seed: Array, found: Findings, size: int) -> tuple[Array, Array]:
+        """Draws from g, `(dim, size)`, and a word for the accept test of each."""
+        g, domain = self._initial_proposal(found)[0], Uniform.over(found.target)
+        words = random_words(seed, 0, (found.target.dim + 1, size))
+        z = jax.tree.map(lambda row: row[:, None], g.on(domain.lower, domain.upper)).draw(
+            words[:-1]
+        )
+        return g.centre[:, None] + g.scale[:, None] * z, words[-1]
+
+    @phase
+    def _build(self, found: Findings, design: Design, words: Array) -> Sampler:
+        target, size, domain = found.target, len(words), Uniform.over(found.target)
+        g, massive = self._initial_proposal(found)
         normals = g.on(domain.lower, domain.upper)
-        z = jax.tree.map(lambda row: row[:, None], normals).draw(words[:-1])
-        design = Design.at(target, g.centre[:, None] + g.scale[:, None] * z)
-
         seen = _seen(design, found)
         log_ratio = seen.log_f - g.log_density(seen.points)
-        counted = jnp.concatenate([jnp.ones_like(design.log_f, bool), weighty])
+        counted = jnp.concatenate([jnp.ones_like(design.log_f, bool), massive])
         log_ratio = jnp.where(counted & (seen.log_f > -jnp.inf), log_ratio, -jnp.inf)
         highest = log_ratio.max()
         log_bound = highest if self.log_bound is None else jnp.asarray(self.log_bound, target.dtype)
-        accepted = uniform(words[-1], target.dtype) <= jnp.exp(log_ratio[:size] - log_bound)
+        accepted = uniform(words, target.dtype) <= jnp.exp(log_ratio[:size] - log_bound)
         count = accepted.sum(dtype=target.dtype)
         log_mass = jax.nn.logsumexp(log_ratio[:size]) - math.log(size) + normals.log_mass.sum()
 
@@ -264,19 +279,19 @@ class EPRS(_Pliable):
         )
         return sampler.fail(broken, Status.BOUND_VIOLATED, seen.points[:, log_ratio.argmax()])
 
-    def _initial_proposal(self, found: Survey) -> tuple[Gaussian, Array]:
-        """g, and which of the survey's points lie where there is mass to cover."""
+    def _initial_proposal(self, found: Findings) -> tuple[Gaussian, Array]:
+        """g, and which of the search's points lie where there is mass to cover."""
         lower, upper = _around_peaks(found, 1.5)
         centre = lower / 2 + upper / 2 if self.centre is None else jnp.zeros_like(lower)
         centre += jnp.asarray(self.centre or 0, lower.dtype)
         main, seen = found.modes[:1], _seen(None, found)
         log_reach = jnp.log1p(jnp.abs(seen.points - main.peaks.T) / main.reach.T).max(0)
-        weighty = seen.log_f - main.log_f + log_reach > -_NEGLIGIBLE
+        massive = seen.log_f - main.log_f + log_reach > -LIGHT
         if self.scale is not None:
-            return Gaussian(centre=centre, scale=0 * centre + jnp.asarray(self.scale)), weighty
-        furthest = jnp.where(weighty, jnp.abs(seen.points - centre[:, None]), 0).max(1)
+            return Gaussian(centre=centre, scale=0 * centre + jnp.asarray(self.scale)), massive
+        furthest = jnp.where(massive, jnp.abs(seen.points - centre[:, None]), 0).max(1)
         scale = jnp.maximum((upper - lower) / 2, furthest / 4)
-        return Gaussian(centre=centre, scale=scale), weighty
+        return Gaussian(centre=centre, scale=scale), massive
 
     def hint(self, status: Status) -> str:
         if status == Status.BOUND_VIOLATED:
@@ -287,19 +302,30 @@ class EPRS(_Pliable):
         return ""
 
 
-def _around_peaks(found: Survey, widths: float) -> tuple[Array, Array]:
+@phase
+def _uniform_design(
+    seed: Array, target: Target, found: Findings | None, size: int
+) -> tuple[Uniform, Array]:
+    """The box that the estimate will cover, and uniform points in it, `(dim, size)`."""
+    box = Uniform.over(target)
+    if found is not None:
+        lower, upper = _around_peaks(found, _LOCAL_WIDTHS)
+        box = Uniform(lower=jnp.fmax(lower, box.lower), upper=jnp.fmin(upper, box.upper))
+    return box, box.propose(random_words(seed, 0, (target.dim, size)))[0]
+
+
+def _around_peaks(found: Findings, widths: float) -> tuple[Array, Array]:
     """The box that holds every peak of any weight, and so many of its widths on each side."""
     modes = found.modes
     peaks, reach = modes.peaks.T, widths * modes.reach.T
-    real = modes.log_mass > modes.log_mass[0] - _NEGLIGIBLE
-    lower = jnp.where(real, peaks - reach, jnp.inf).min(1)
-    return lower, jnp.where(real, peaks + reach, -jnp.inf).max(1)
+    lower = jnp.where(modes.heavy, peaks - reach, jnp.inf).min(1)
+    return lower, jnp.where(modes.heavy, peaks + reach, -jnp.inf).max(1)
 
 
-def _seen(design: Design | None, found: Survey) -> Design:
-    """A design followed by the survey's peaks, tail probes and scan."""
+def _seen(design: Design | None, found: Findings) -> Design:
+    """A design followed by the search's peaks, tail probes and scan."""
     tails = found.target.clean(found.tails.points, found.tails.raw)
     parts = [] if design is None else [(design.points, design.log_f)]
     parts += [(found.modes.peaks.T, found.modes.log_f), (found.tails.points, tails)]
     points, log_f = zip(*parts, (found.points, found.log_f), strict=True)
-    return Design(points=jnp.concatenate(points, 1), log_f=jnp.concatenate(log_f), count=None)
+    return Design(points=jnp.concatenate(points, 1), log_f=jnp.concatenate(log_f))

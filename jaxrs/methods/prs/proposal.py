@@ -10,12 +10,11 @@ from jax import Array, lax
 
 from jaxrs.core.arrays import fold_rows, take
 from jaxrs.core.pytree import Pytree
-from jaxrs.proposals.cells import TICKETS, AliasTable, apportion
-from jaxrs.proposals.truncated_normal import TruncatedNormal
+from jaxrs.proposals.cells import TOTAL_COUNT, AliasTable, apportion
+from jaxrs.proposals.truncated_normal import LOG_SQRT_2PI, TruncatedNormal
 from jaxrs.proposals.uniform import Uniform
 
 _CHUNK = 8  # kernels summed in one pass over the points
-_LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 
 def kernel_sum(unit: Array, centres: Array, heights: Array, bandwidth: Array) -> Array:
@@ -42,7 +41,7 @@ class Gaussian(Pytree):
 
     def log_density(self, x: Array) -> Array:
         z = (x - self.centre[:, None]) / self.scale[:, None]
-        return -fold_rows(jnp.add, z * z) / 2 - (jnp.log(self.scale) + _LOG_SQRT_2PI).sum()
+        return -fold_rows(jnp.add, z * z) / 2 - (jnp.log(self.scale) + LOG_SQRT_2PI).sum()
 
     def on(self, lower: Array, upper: Array) -> TruncatedNormal:
         ends = (jnp.clip((end - self.centre) / self.scale, -1e4, 1e4) for end in (lower, upper))
@@ -50,7 +49,7 @@ class Gaussian(Pytree):
 
 
 class Pliable(Pytree):
-    """Entries are the kernels, then 2 dim slabs that tile the outside, then the slack.
+    """Entries are the kernels, then 2 dim regions that tile the outside, then the slack.
 
     Heights are those of the normalised density of unit coordinates in the inner box.
     """
@@ -62,7 +61,7 @@ class Pliable(Pytree):
     bandwidth: Array
     slack: Array
     outer: Gaussian
-    log_slab_factors: Array  # (2 dim,), the proposal over `outer`'s density
+    log_outer_factors: Array  # (2 dim,), the proposal over `outer`'s density
     normals: TruncatedNormal  # (entries - 1, dim)
     table: AliasTable
 
@@ -81,22 +80,22 @@ class Pliable(Pytree):
         """The proposal, and the log of the mass that it stands for."""
         dim = len(centres)
         kernels = TruncatedNormal.on(-centres.T / bandwidth, (1 - centres.T) / bandwidth)
-        # Slabs 2j and 2j + 1 hold the points whose first coordinate outside the inner box is j.
-        slab, axis = np.indices((2 * dim, dim))
-        before, below, above = axis < slab // 2, slab == 2 * axis, slab == 2 * axis + 1
+        # Regions 2j and 2j + 1 hold the points whose first coordinate outside the inner box is j.
+        region, axis = np.indices((2 * dim, dim))
+        before, below, above = axis < region // 2, region == 2 * axis, region == 2 * axis + 1
         lower = jnp.where(before, inner.lower, jnp.where(above, inner.upper, domain.lower))
         upper = jnp.where(before, inner.upper, jnp.where(below, inner.lower, domain.upper))
-        # Too thin a slab has no accurate mass, so it is drawn from as if it were thicker.
-        slabs = outer.on(lower, jnp.maximum(upper, lower + 0.01 * outer.scale))
-        normals = jax.tree.map(lambda *parts: jnp.concatenate(parts), kernels, slabs)
+        # Too thin a region has no accurate mass, so it is drawn from as if it were thicker.
+        regions = outer.on(lower, jnp.maximum(upper, lower + 0.01 * outer.scale))
+        normals = jax.tree.map(lambda *parts: jnp.concatenate(parts), kernels, regions)
 
         log_kept = normals.log_mass.sum(1)
-        log_slabs = jnp.where((lower < upper).all(1), log_outer_weight, -jnp.inf)
-        log_weights = jnp.concatenate([jnp.log(weights), log_slabs]) + log_kept
-        tickets, log_ticket = apportion(jnp.append(log_weights, jnp.log(slack)))
-        chance = tickets.astype(slack.dtype) / float(TICKETS)
+        log_regions = jnp.where((lower < upper).all(1), log_outer_weight, -jnp.inf)
+        log_weights = jnp.concatenate([jnp.log(weights), log_regions]) + log_kept
+        counts, log_unit = apportion(jnp.append(log_weights, jnp.log(slack)))
+        chance = counts.astype(slack.dtype) / float(TOTAL_COUNT)
         log_factors = jnp.log(chance[:-1]) - log_kept
-        log_peak = -dim * (jnp.log(bandwidth) + _LOG_SQRT_2PI)
+        log_peak = -dim * (jnp.log(bandwidth) + LOG_SQRT_2PI)
         return cls(
             inner=inner,
             domain=domain,
@@ -105,10 +104,10 @@ class Pliable(Pytree):
             bandwidth=bandwidth,
             slack=chance[-1],
             outer=outer,
-            log_slab_factors=log_factors[len(weights) :],
+            log_outer_factors=log_factors[len(weights) :],
             normals=normals,
-            table=AliasTable.of(tickets),
-        ), log_ticket + math.log(TICKETS)
+            table=AliasTable.of(counts),
+        ), log_unit + math.log(TOTAL_COUNT)
 
     @property
     def num_words(self) -> int:
@@ -130,10 +129,10 @@ class Pliable(Pytree):
 
         estimate = kernel_sum(inner.to_unit(points), self.centres, self.heights, self.bandwidth)
         outside = jnp.stack([points < lower, points > upper], 1).reshape(2 * dim, -1)
-        log_outer = take(self.log_slab_factors, outside.argmax(0)) + self.outer.log_density(points)
+        log_outer = take(self.log_outer_factors, outside.argmax(0)) + self.outer.log_density(points)
         log_g = jnp.where(
             outside.any(0), log_outer, jnp.log(estimate + self.slack) - inner.log_volume
         )
-        from_slab = (entry >= kernels) & (entry < kernels + 2 * dim)
+        from_region = (entry >= kernels) & (entry < kernels + 2 * dim)
         at_home = outside.any(0) & (outside.argmax(0) == entry - kernels)
-        return points, jnp.where((points != x).any(0) | (from_slab & ~at_home), jnp.inf, log_g)
+        return points, jnp.where((points != x).any(0) | (from_region & ~at_home), jnp.inf, log_g)

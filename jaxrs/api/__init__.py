@@ -1,0 +1,1 @@
+"""The entry points for one density, and the checks of their arguments."""

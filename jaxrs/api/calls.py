@@ -1,0 +1,139 @@
+"""The steps that the entry points share, from checked arguments to a result."""
+
+import operator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxrs.api import arguments
+from jaxrs.compiler import platform
+from jaxrs.core.method import Method, Sampler
+from jaxrs.core.pytree import is_traced
+from jaxrs.core.target import Target
+from jaxrs.derivatives import results as rules
+from jaxrs.derivatives.rule import without_gradient
+from jaxrs.domains import reach
+from jaxrs.domains.space import given_space
+from jaxrs.domains.spread import to_values
+from jaxrs.drawing import driver
+from jaxrs.drawing.buffers import Report
+from jaxrs.result import Result
+from jaxrs.result.verdicts import Signs
+from jaxrs.runtime import placement
+from jaxrs.search import rounding
+
+
+def sampled(
+    key: Array,
+    target: Target,
+    method: Method,
+    n: int,
+    budget: Any,
+    mesh: Mesh | None = None,
+    report: Report | None = None,
+) -> Result:
+    """`sample`, from checked arguments to a result that is not yet checked."""
+    if mesh is None:
+        return from_scratch(key, target, method, n, n, budget, report)
+    with placement.beside((), mesh):
+        key, target = placement.gathered((key, target), mesh)
+        fit_key, key = jax.random.split(key)
+        fitted = from_scratch(fit_key, target, method, n, method.training_draws, budget)
+        sampler = without_gradient(checked(fitted).sampler)
+        run = driver.run(driver.new_seeds(key), sampler, n, budget, mesh=mesh, report=report)
+        return delivered(key, audited(Result._of(run)), target, mesh)
+
+
+def from_scratch(
+    key: Array,
+    target: Target,
+    method: Method,
+    planned: int | None,
+    n: int,
+    budget: np.int32,
+    report: Report | None = None,
+) -> Result:
+    """Build an envelope that suits a run of `planned` draws, and make `n`."""
+    still = without_gradient(target)
+    with placement.beside((key, still), on_host=target.code.program.on_host):
+        key, still = placement.gathered((key, still))
+        seeds = driver.new_seeds(key)
+        if not is_traced((seeds, still)):
+            still = still.replace(density=placement.uploaded(still.density))
+        sampler = driver.start(
+            seeds, still.replace(max_evals=budget), method, method.planned_draws(planned), n
+        )
+        result = audited(Result._of(driver.run(seeds, sampler, n, budget, report=report)))
+        if space := given_space(still):
+            result = result._judged(reach.checked(result.sampler, space.chart))
+        return delivered(key, result, target)
+
+
+def afresh(sampler: Sampler) -> Target:
+    """The target that a sampler was begun on."""
+    old, space = sampler.target, given_space(sampler.target)
+    target = arguments.new_target(
+        old.code, old.point_shape, old.lower, old.upper, old.starts, sampler.method
+    )
+    return target.replace(integers=space.chart.integers) if space else target
+
+
+def beside(key: Array, sampler: Sampler, mesh: Mesh | None = None) -> Any:
+    return placement.beside((key, sampler), mesh, sampler.target.code.program.on_host)
+
+
+def audited(result: Result) -> Result:
+    """Allow for a device that rounds worse than a CPU, or in a way that is not known."""
+    if result.guarantee == "certified" and not platform.current().proves:
+        result = result.replace(guarantee="assumed")
+    if not platform.current().ulps:
+        return result
+    sampler, doubt = rounding.on_coarse_device(result.sampler)
+    return result.replace(log_evidence_se=result.log_evidence_se + doubt)._judged(sampler)
+
+
+def delivered(key: Array, result: Result, target: Target, mesh: Mesh | None = None) -> Result:
+    """Put a run's flat draws in the user's terms, and tie its results to the target's data."""
+    if given_space(result.sampler.target):
+        x, sampler = to_values(driver.new_seeds(key).init, result.sampler, result._draws, mesh)
+        result = result.replace(samples=x)._judged(sampler)
+    if not is_traced(target):
+        return result
+    x, sampler = result._draws, following(result.sampler, target)
+    figures = {name: getattr(result, name) for name in ("log_evidence_se", "log_evidence_bounds")}
+    return result.replace(
+        samples=rules.draws(sampler, x),
+        log_evidence=rules.evidence(result.log_evidence, sampler, x),
+        sampler=sampler,
+        **rules.unknown(figures, sampler),
+    )
+
+
+def following(sampler: Sampler, target: Target) -> Sampler:
+    """Give back the density and bounds that were held still, with their derivatives."""
+    if not is_traced(target):
+        return sampler
+    live = {name: getattr(target, name) for name in ("density", "lower", "upper")}
+    return sampler.replace(target=sampler.target.replace(**live))
+
+
+def checked(result: Result, logdensity_fn: Any = None, args: Any = ()) -> Result:
+    """Raise or warn after an eager run.
+
+    The run itself is always compiled. For someone who is debugging, the density is then called
+    once as plain Python, at the point of most interest.
+    """
+    if is_traced(result.status):
+        return result
+    if logdensity_fn and any(map(jax.config.values.get, ("jax_disable_jit", "jax_debug_nans"))):
+        signs = Signs.of(result.sampler)
+        rows = [(signs.places, row) for row in (1, 0) if signs.place(row)]
+        for points, row in (rows + [(without_gradient(result._draws), 0)] * bool(result.num_draws))[
+            :1
+        ]:
+            x = jax.tree.map(operator.itemgetter(row), points)
+            logdensity_fn(x, *(args if isinstance(args, tuple) else (args,)))
+    return result.check()

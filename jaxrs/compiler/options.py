@@ -1,0 +1,79 @@
+"""Options for XLA's CPU back end, which trade the speed of code against the time to compile it."""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from jaxrs.compiler import platform
+
+Options = dict[str, Any] | None
+
+_on_one_core = contextvars.ContextVar("on_one_core", default=False)
+
+
+@contextlib.contextmanager
+def on_one_core(wanted: bool) -> Iterator[None]:
+    """Say whether code compiled here must not share an operation between CPU cores."""
+    token = _on_one_core.set(wanted)
+    try:
+        yield
+    finally:
+        _on_one_core.reset(token)
+
+
+def for_density() -> Options:
+    """Full optimisation, so that a density has the values that `jax.jit` would give it."""
+    if platform.current().remote:
+        return None
+    wide = {"xla_cpu_prefer_vector_width": 512}  # XLA stops at 256 bits unless asked
+    unshared = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    return wide | unshared if _on_one_core.get() else wide
+
+
+def for_phase(optimised: bool) -> Options:
+    """Little optimisation or none, for code that takes longer to compile than to run."""
+    if platform.current().remote:
+        return None
+    options = {"xla_backend_optimization_level": int(optimised)} | _quick_options()
+    if not optimised:  # this pass makes two or three kernels of each sum
+        options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
+    return options
+
+
+def for_data_sets(long: bool) -> Options:
+    """For a whole run that has a CPU core to itself, while other runs have the others.
+
+    Unless the work is `long`, it is compiled in half the time, to code that can be slower.
+    """
+    with on_one_core(True):
+        options = for_density()
+    if options is None:
+        return None
+    options["xla_cpu_multi_thread_eigen"] = False
+    quick = {name: x for name, x in _quick_options().items() if "split_count" not in name}
+    if long:
+        return options | {name: x for name, x in quick.items() if "emitters" not in name}
+    options["xla_disable_hlo_passes"] += ",tree_reduction_rewriter"
+    return options | quick | {"xla_backend_optimization_level": 1}
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    """Those that this version of XLA knows."""
+    options: dict[str, Any] = {
+        "xla_cpu_use_fusion_emitters": False,  # the older emitters compile in half the time
+        "xla_cpu_experimental_ynn_fusion_type": "",  # slow to set up, for arrays this small
+        "xla_cpu_parallel_codegen_split_count": 1,  # functions already compile side by side
+    }
+    nothing = jax.jit(lambda: None).lower()
+    while options:
+        try:
+            nothing.compile(options)
+            break
+        except jax.errors.JaxRuntimeError as error:
+            options.pop(next((name for name in options if name in str(error)), next(iter(options))))
+    return options

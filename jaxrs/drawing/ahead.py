@@ -1,0 +1,110 @@
+"""Fill several buffers at once, each on a CPU core of its own.
+
+A proposal's words depend only on its place in the stream. So while the envelope stays as it is, a
+buffer can be begun before the last one ends, and holds the very draws that it would have held in
+its turn. A buffer on which anything happens is dropped with all after it, and is filled again in
+turn.
+"""
+
+import collections
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxrs.core.evidence import Evidence
+from jaxrs.core.method import Sampler
+from jaxrs.core.status import Status
+from jaxrs.drawing.fill import Draws
+from jaxrs.runtime.phases import phase
+
+T = TypeVar("T")
+Turn = Callable[[Sampler, Draws], tuple[Sampler, Draws]]
+
+_MAX_WORKERS = 8
+# JAX keeps these for each thread.
+_SETTINGS = """
+    debug_infs debug_nans default_device default_matmul_precision disable_jit enable_x64
+    numpy_dtype_promotion numpy_rank_promotion
+""".split()
+
+_merge = phase(Evidence.merge)
+
+
+def num_workers() -> int:
+    return min(os.cpu_count() or 1, _MAX_WORKERS)
+
+
+def buffers_ahead(
+    turn: Turn, sampler: Sampler, draws: Draws, stride: int, n: int, max_evals: int
+) -> Iterator[tuple[Sampler, Draws]]:
+    """The buffers that `turn` would give, while each is uneventful and sure not to be the last.
+
+    A turn must make `stride` proposals, and learn nothing from them.
+    """
+    zero = np.int32(0)
+    unspent = sampler.replace(num_evals=zero, num_bound_evals=zero, num_violations=zero)
+    empty = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), draws)
+    pending: collections.deque[Future] = collections.deque()
+    workers, place = num_workers(), int(draws.proposals)
+
+    def room_for_another() -> bool:
+        sure_to_fit = int(draws.count) + (len(pending) + 1) * stride < n
+        return sure_to_fit and place + 2 * stride <= max_evals
+
+    with ThreadPoolExecutor(workers, "jaxrs-fill") as pool:
+        for _ in range(max_evals // stride):
+            # One more than can run, so that no core waits for this thread.
+            while len(pending) <= workers and room_for_another():
+                start = empty.replace(proposals=np.int32(place))
+                pending.append(pool.submit(with_settings(turn), unspent, start))
+                place += stride
+            if not pending:
+                return
+            after, buffer = pending.popleft().result()
+            affordable = int(sampler.num_evals) + int(after.num_evals) + stride <= max_evals
+            if not (affordable and _uneventful(after)):
+                pool.shutdown(cancel_futures=True)
+                return
+            sampler, draws = _joined(sampler, draws, after, buffer)
+            yield sampler, draws
+
+
+def _uneventful(after: Sampler) -> bool:
+    return int(after.status) == Status.OK and bool(after.ready) and not int(after.num_violations)
+
+
+def _joined(sampler: Sampler, draws: Draws, after: Sampler, buffer: Draws) -> tuple[Sampler, Draws]:
+    """Add a buffer that was counted from zero to the run so far."""
+
+    def total(before: Any, more: Any) -> Any:
+        return np.int32(int(before) + int(more))
+
+    sampler = sampler.replace(
+        num_evals=total(sampler.num_evals, after.num_evals),
+        num_bound_evals=total(sampler.num_bound_evals, after.num_bound_evals),
+        nan_point=(after if np.isnan(sampler.nan_point).all() else sampler).nan_point,
+    )
+    evidence = _merge(draws.evidence, buffer.evidence)
+    return sampler, buffer.replace(
+        first=draws.count, count=total(draws.count, buffer.count), evidence=evidence
+    )
+
+
+def with_settings(function: Callable[..., T]) -> Callable[..., T]:
+    """The function, run to its end under the calling thread's settings."""
+    values = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
+
+    @functools.wraps(function)
+    def run(*args: Any) -> T:
+        with contextlib.ExitStack() as stack:
+            for name, value in values.items():
+                stack.enter_context(getattr(jax, name)(value))
+            return jax.block_until_ready(function(*args))
+
+    return run

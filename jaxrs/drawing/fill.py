@@ -1,0 +1,158 @@
+"""The fill loop: run blocks of the kernel and pack the accepted points into the output."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrs.compiler import platform
+from jaxrs.core.bits import block_words, uniform
+from jaxrs.core.evidence import Evidence
+from jaxrs.core.flags import Flags
+from jaxrs.core.method import LEAST_BLOCK, Sampler, Trial
+from jaxrs.core.pytree import Pytree, loop, select
+from jaxrs.core.status import Status
+from jaxrs.core.target import Target
+from jaxrs.drawing.kernel import accept_reject, words_shape
+from jaxrs.runtime.phases import frequent_phase
+
+
+class Draws(Pytree):
+    """The output so far, or its latest buffer."""
+
+    points: Array  # (rows,) + x.shape, holding draws number `first` to `count`
+    first: Array
+    count: Array
+    proposals: Array  # how many were made, which is the place in the random stream
+    evidence: Evidence
+
+    @classmethod
+    def empty(cls, rows: int, target: Target) -> "Draws":
+        zero = jnp.zeros((), jnp.int32)
+        return cls(
+            points=jnp.zeros((rows, *target.point_shape), target.dtype),
+            first=zero,
+            count=zero,
+            proposals=zero,
+            evidence=Evidence.empty(target.dtype),
+        )
+
+
+def fill(
+    seed: Array,
+    sampler: Sampler,
+    draws: Draws,
+    n: Any,
+    max_evals: Any,
+    max_blocks: Any,
+    size: int,
+    learn: bool,
+) -> tuple[Sampler, Draws]:
+    """Draw blocks of `size` proposals, in one loop that holds the density.
+
+    It ends when there are `n` draws, the buffer is full, the run fails or must adapt, or it has
+    made `max_blocks`.
+    """
+    rows, shape = len(draws.points), words_shape(sampler, size)
+
+    def affordable(sampler: Sampler, draws: Draws) -> Array:
+        # A squeeze makes proposals free, so they get a cap of their own.
+        return max_evals - jnp.maximum(sampler.num_evals, draws.proposals) >= size
+
+    def wanted(sampler: Sampler, draws: Draws) -> Array:
+        return sampler.ok & (draws.count < n) & (sampler.ready | (not learn))
+
+    def going(carry: tuple[Sampler, Draws, Array]) -> Array:
+        sampler, draws, blocks = carry
+        room = jnp.minimum(draws.count + size, n) - draws.first <= rows
+        return wanted(sampler, draws) & affordable(sampler, draws) & room & (blocks < max_blocks)
+
+    def one_block(carry: tuple[Sampler, Draws, Array]) -> tuple[Sampler, Draws, Array]:
+        sampler, draws, blocks = carry
+        words = block_words(seed, draws.proposals, shape)
+        trial = sampler.method.trial(words, sampler)
+        return *_tested(words, trial, sampler, draws, n, learn), blocks + 1
+
+    sampler, draws, _ = loop(going, one_block, (sampler, draws, jnp.zeros((), jnp.int32)))
+    spent = wanted(sampler, draws) & ~affordable(sampler, draws)
+    return sampler.fail(spent, Status.MAX_EVALS), draws
+
+
+def fill_one_block(
+    seed: Array, sampler: Sampler, draws: Draws, n: Any, max_evals: Any
+) -> tuple[Sampler, Draws]:
+    """Fill an empty buffer from one block, with the density evaluated between two phases.
+
+    Only as many proposals are evaluated as seem needed for `n` draws. This runs on the host.
+    """
+    count, evidence, log_bound, spent = jax.device_get(
+        (draws.count, draws.evidence, sampler.log_bound, sampler.num_evals)
+    )
+    size, step, left = len(draws.points), platform.current().least_block, max_evals - spent
+    if left < LEAST_BLOCK:
+        return sampler.fail(True, Status.MAX_EVALS), draws.replace(first=draws.count)
+    with np.errstate(all="ignore"):
+        rate = evidence.mean * np.exp(evidence.log_unit - log_bound) if evidence.count else 1.0
+        needed = int(np.fmax(np.fmin((n - count) / rate, size), LEAST_BLOCK))
+    used = np.int32(min(-(-needed // step) * step, left) & -2)  # even, for `block_words`
+    words, points, log_g = _proposed(seed, sampler, draws.proposals, size)
+    log_f = sampler.target.raw(points, used)
+    return _accepted(words, (points, log_f, log_g, used), sampler, draws, n)
+
+
+@frequent_phase
+def _proposed(seed: Array, sampler: Sampler, first: Array, size: int) -> tuple[Array, ...]:
+    words = block_words(seed, first, words_shape(sampler, size))
+    return words[-1:], *sampler.method.propose(words[:-1], sampler)
+
+
+@frequent_phase
+def _accepted(
+    words: Array, evaluated: tuple, sampler: Sampler, draws: Draws, n: Array
+) -> tuple[Sampler, Draws]:
+    trial, draws = sampler.method.judge(sampler, *evaluated), draws.replace(first=draws.count)
+    return _tested(words, trial, sampler, draws, n, True, evaluated[-1])
+
+
+def _tested(
+    words: Array,
+    trial: Trial,
+    sampler: Sampler,
+    draws: Draws,
+    n: Any,
+    learn: bool,
+    used: Array | None = None,
+) -> tuple[Sampler, Draws]:
+    """Test a block, and pack the accepted points after the earlier draws that still stand."""
+    sampler, outcome = accept_reject(words, trial, sampler, learn, used)
+    kept = thin(draws.count, outcome.surviving, words[-1, 0] << 16)
+    first, accepted = jnp.minimum(draws.first, kept), Flags.of(outcome.accepted)
+    row = kept - first + accepted.ranks(unset=len(draws.points))
+    evidence = draws.evidence.merge(outcome.evidence)
+    return sampler, Draws(
+        points=draws.points.at[row].set(
+            sampler.target.to_user(outcome.points), mode="drop", wrap_negative_indices=False
+        ),
+        first=first,
+        count=jnp.minimum(kept + accepted.total, n),
+        proposals=draws.proposals + (words.shape[1] if used is None else used),
+        evidence=select(outcome.surviving > 0, evidence, Evidence.empty(evidence.mean.dtype)),
+    )
+
+
+def blank(points: Array, count: Array) -> Array:
+    """NaN in every row past the first `count`."""
+    return jnp.where(lax.broadcasted_iota(jnp.int32, points.shape, 0) < count, points, jnp.nan)
+
+
+def thin(count: Array, surviving: Array, word: Array) -> Array:
+    """How many earlier draws stand after the bound has risen.
+
+    Each of them lay under the old bound, so each would pass the test again under the new one with
+    the same chance, `surviving`, wherever it is. They are exchangeable, so dropping the last few
+    is the same as testing them all again. The number to drop is rounded at random.
+    """
+    dropped = jnp.ceil(count * (1 - surviving) - uniform(word, surviving.dtype))
+    return jnp.where(surviving > 0, count - jnp.clip(dropped.astype(jnp.int32), 0, count), 0)

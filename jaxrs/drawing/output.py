@@ -1,0 +1,72 @@
+"""Gather the buffers of an eager run into one array."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxrs.compiler import platform
+from jaxrs.drawing.fill import Draws, blank
+from jaxrs.runtime.jit import jit
+
+_ALIGNMENT = 64  # bytes; at less, JAX would copy the array and not adopt it
+
+
+def output_for(shape: tuple[int, ...], dtype: DTypeLike) -> "HostOutput | DeviceOutput":
+    return (DeviceOutput if platform.current().remote else HostOutput)(shape, dtype)
+
+
+def adoptable(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """An empty array that JAX can take on a CPU with no copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+class HostOutput:
+    """NumPy's memory: it compiles nothing, and is not cleared before it is written."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
+        self._rows = adoptable(shape, dtype)
+
+    def add(self, buffer: Draws) -> None:
+        first, count = int(buffer.first), int(buffer.count)
+        self._rows[first:count] = np.asarray(buffer.points)[: count - first]
+
+    def finish(self, count: Array) -> Array:
+        """The samples, with NaN past the first `count`."""
+        self._rows[int(count) :] = np.nan
+        return jax.device_put(self._rows, count.sharding if count.committed else None)
+
+
+class DeviceOutput:
+    """The same, for draws that should not leave an accelerator."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
+        self._rows = _zeros(shape, dtype)
+
+    def add(self, buffer: Draws) -> None:
+        self._rows = _paste(self._rows, buffer)
+
+    def finish(self, count: Array) -> Array:
+        return _blank(self._rows, count) if int(count) < len(self._rows) else self._rows
+
+
+def paste(output: Array, buffer: Draws) -> Array:
+    """Copy a buffer's draws to their place in the output."""
+    rows = min(len(output), len(buffer.points))
+    start = jnp.minimum(buffer.first, len(output) - rows)
+    shift = buffer.first - start  # above 0 where the buffer would overhang the end
+    padded = jnp.concatenate([jnp.zeros_like(buffer.points[:rows]), buffer.points[:rows]])
+    new = lax.dynamic_slice_in_dim(padded, rows - shift, rows)
+    old = lax.dynamic_slice_in_dim(output, start, rows)
+    merged = jnp.where(lax.broadcasted_iota(jnp.int32, old.shape, 0) < shift, old, new)
+    return lax.dynamic_update_slice_in_dim(output, merged, start, 0)
+
+
+_zeros = jit(jnp.zeros)
+_paste = jit(paste, donate=True)
+_blank = jit(blank, donate=True)

@@ -1,0 +1,117 @@
+"""The bound of a mixture of Gaussians: maximise log f/g from the worst points in the cache."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrs.core.arrays import fold_rows, spacing
+from jaxrs.core.method import Sampler
+from jaxrs.core.pytree import Pytree
+from jaxrs.drawing.kernel import HEADROOM
+from jaxrs.methods.ers.config import Config
+from jaxrs.methods.ers.points import Points, worst_of_groups, written
+from jaxrs.methods.ers.proposal import Transformed
+from jaxrs.methods.ers.state import RATIO_PEAKS, Cache
+from jaxrs.proposals.mixture import Mixture
+from jaxrs.runtime.phases import phase
+from jaxrs.search import direct
+
+
+class Peaks(Pytree):
+    """Local maxima of f/g in y, and what the cache showed before they were found."""
+
+    ends: direct.Starts
+    log_f: Array  # -inf at a peak with no mass to speak of
+    cached_ratio: Array
+    surprising: Any = None  # a peak is far above all the cached points
+    halved: Any = None  # the last fit took half off the cost
+
+
+class _Ratio(Pytree):
+    """log f/g, as an objective for direct search."""
+
+    proposal: Transformed
+
+    @property
+    def box(self) -> tuple[Array, Array]:
+        return self.proposal.family.box
+
+    def points(self, y: Array) -> Array:
+        return self.proposal.bijector.inverse(y)
+
+    def values(self, y: Array, raw: Array) -> Array:
+        _, y, log_jacobians = self.proposal.bijector.settle(y)
+        # +inf is for the draws to report: it would stall the search here.
+        log_f = raw - fold_rows(jnp.add, log_jacobians)
+        return jnp.where(jnp.isfinite(log_f), log_f - self.proposal.family.log_density(y), -jnp.inf)
+
+
+def raise_bound(sampler: Sampler, config: Config) -> tuple[Sampler, Peaks]:
+    peaks, rival, drop, cycles = _worst_cached(sampler, config)
+    objective, every = _Ratio(proposal=sampler.proposal.first), np.ones(len(drop), bool)
+    ends, _, cost = direct.maximise(sampler.target, objective, peaks.ends, every, drop, cycles, 2e9)
+    return _with_peaks(sampler, peaks, ends, rival, drop, cost, config)
+
+
+@phase
+def _worst_cached(sampler: Sampler, config: Config) -> tuple[Peaks, Array, Array, Array]:
+    """Starts on the worst point of each of several interleaved parts of the cache.
+
+    Also gives the largest ratio there under the best proposal so far, and the search's settings.
+    """
+    state, first = sampler.state, sampler.proposal.first
+    cached, mixture = Points.of(state.cache, first.bijector), first.family
+    both = jax.tree.map(lambda *leaves: jnp.stack(leaves), mixture, state.best.first.family)
+    log_ratio, rival = cached.log_f - jax.vmap(Mixture.log_density, (0, None))(both, cached.y)
+    worst, values = worst_of_groups(log_ratio, 8 * min(sampler.target.dim, 2))
+    points = cached.y[:, worst]
+    owner = mixture.components.log_terms(mixture.components.standardise(points)).argmax(0)
+    steps = config.gaussian_fit.first_step * mixture.gaussians.factor[owner].T
+    starts = direct.Starts(points=points, values=values, steps=steps)
+    peaks = Peaks(ends=starts, log_f=values, cached_ratio=log_ratio)
+    # Ripples on a good fit are followed finely. A true peak is measured by its width.
+    costs = values - state.log_evidence
+    return peaks, rival.max(), jnp.clip(costs / 4, 0.01, 0.5), jnp.where(costs.max() > 1, 8, 3)
+
+
+@phase
+def _with_peaks(
+    sampler: Sampler,
+    before: Peaks,
+    ends: direct.Starts,
+    rival: Array,
+    drop: Array,
+    num_evals: Array,
+    config: Config,
+) -> tuple[Sampler, Peaks]:
+    state, first = sampler.state, sampler.proposal.first
+    log_f = ends.values + first.family.log_density(ends.points)
+    widths = jnp.abs(jnp.diagonal(ends.steps)) / jnp.sqrt(drop)[:, None]
+    log_share = log_f + jnp.log(widths).sum(1) - state.log_evidence
+    massless = log_share < math.log(config.gaussian_fit.massless)
+    highest = jnp.where(massless, before.ends.values, ends.values).max()
+    log_f = jnp.where(massless, -jnp.inf, log_f)
+    bound = jnp.maximum(sampler.log_bound, highest + HEADROOM + 4 * spacing(state.log_evidence))
+
+    x, _, log_jacobians = first.bijector.settle(ends.points)
+    found = Cache(
+        x=x, log_f=log_f + log_jacobians.sum(0), log_volume=jnp.full_like(log_f, -jnp.inf)
+    )
+    slot = config.cached + state.rounds * len(log_f) % RATIO_PEAKS
+    # The best proposal is held to every point that has been seen, too.
+    best_score = jnp.maximum(state.best_score, rival - state.log_evidence)
+    state = state.replace(
+        cache=written(state.cache, slot, found),
+        score=jnp.maximum(bound - state.log_evidence, HEADROOM),
+        best_score=best_score,
+        record=best_score,
+    )
+    surprising = highest > before.ends.values.max() + config.gaussian_fit.surprise
+    peaks = before.replace(
+        ends=ends, log_f=log_f, surprising=surprising, halved=best_score > 2 * state.score
+    )
+    return sampler.spend(num_evals).replace(state=state, log_bound=bound), peaks

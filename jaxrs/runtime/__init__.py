@@ -1,0 +1,1 @@
+"""Trace the density, compile code with and without it, and run that on the right device."""

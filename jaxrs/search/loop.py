@@ -1,0 +1,370 @@
+"""The one loop that finds modes.
+
+repeat:
+    take candidates: the user's starts and a sum's terms, then a scan, then further sweeps
+    until none is left:
+        move them uphill by the gradient
+        measure the best, list the new peaks, and drop what those explain
+until a sweep leads to no new mass, and would have led to the mode that is hardest to find
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrs.core.arrays import dot, spacing, take
+from jaxrs.core.bits import fold
+from jaxrs.core.pytree import Pytree, is_traced, select
+from jaxrs.core.target import Target
+from jaxrs.runtime.phases import phase, repeat, value, when
+from jaxrs.search import candidates, direct, gradient, rounding, stopping
+from jaxrs.search.candidates import Candidates
+from jaxrs.search.config import SearchConfig
+from jaxrs.search.modes import DROPPED, NEGLIGIBLE, ModeList, Modes
+from jaxrs.search.stopping import Progress
+from jaxrs.search.unbounded import bounded, height, log_jacobian, units
+
+
+class Search(Pytree):
+    """The state of the loop."""
+
+    modes: ModeList
+    progress: Progress
+    seed: Array
+    scan: tuple[Array, Array]  # the points of the first sweep, and the log density at each
+    num_evals: Array
+
+
+class _Queue(Pytree):
+    """One sweep's candidates, while they are measured."""
+
+    search: Search
+    candidates: Candidates
+    covariances: Any  # (dim, dim, count) in y, as BFGS has estimated them; or None
+    ascending: Array  # BFGS is to run from it
+    ascents: Array  # how often it has
+    converged: Array  # whether it then converged
+    depth: Array  # each is dropped if it lies this many nats under the main peak
+    width: Array  # the most to take in the next pass: the first peak may explain all the rest
+    waiting: Array  # whether any is still to be measured
+
+
+class _Peaks(Pytree):
+    """Those of one pass, with their heights in the coordinates of the search."""
+
+    slots: Array  # in the queue
+    starts: direct.Starts
+    factors: Array
+    used: Array
+    rough: Array  # not measured by the gradient
+    settled: Array
+    discounted: Array  # rounding may have made it
+    num_evals: Array
+
+
+class _Height(Pytree):
+    """The objective of a direct search for a mode."""
+
+    target: Target
+
+    @property
+    def box(self) -> tuple[Array, Array]:
+        return self.target.interior()
+
+    def points(self, y: Array) -> Array:
+        return y
+
+    def values(self, y: Array, raw: Array) -> Array:
+        return height(self.target, y, raw)
+
+
+def find_modes(seed: Array, target: Target, config: SearchConfig) -> Search:
+    """Search the whole domain. It stops once it has passed `target.max_evals`."""
+    terms, num_evals = candidates.term_peaks(seed, target, config.term_starts)
+    num_terms, size = target.code.num_terms, config.candidates
+    xp: Any = jnp if is_traced((target, terms)) else np
+    starts = xp.concatenate(
+        [value(target.starts), value(terms)[:, : num_terms * (num_terms > 1)]], 1
+    )
+    count = starts.shape[1]
+    facts = np.int32(count), np.int32(num_terms), np.bool_(target.starts.size)
+    starts = xp.pad(starts, ((0, 0), (0, -count % size)))
+    starts = starts.reshape(target.dim, -(-count // size), size)
+
+    def from_starts(queue: _Queue) -> _Queue:
+        left = value(queue.search.progress.starts_left)
+        found = candidates.given(target, starts[:, (count - left) // size], xp.minimum(left, size))
+        return _queued(
+            target, queue.search, found, queue.search.scan, xp.minimum(left, size), None, config
+        )
+
+    def from_hilltops(queue: _Queue) -> _Queue:
+        search = queue.search
+        operands = search.seed, target, search.modes.kept, search.progress.first, config
+        return _queued(target, search, *candidates.hilltops(*operands), None, config)
+
+    def from_sweep(queue: _Queue) -> _Queue:
+        search, progress = queue.search, queue.search.progress
+        operands = target, search.modes.kept, progress.batches, progress.first, config
+        return _queued(target, search, *candidates.sweep(search.seed, *operands), config)
+
+    def one_sweep(queue: _Queue) -> _Queue:
+        progress = queue.search.progress
+        given = value(progress.starts_left) > 0
+        small = ~given & (value(progress.sweeps) < 2 * config.hilltops)
+        queue = when(given, from_starts, queue) if count else queue
+        queue = when(small, from_hilltops, queue, likely=True) if config.hilltops else queue
+        queue = when(~given & ~small, from_sweep, queue, likely=not config.hilltops)
+        queue = repeat(lambda queue: queue.waiting, lambda q: _measured(q, target, config), queue)
+        search = queue.search
+        progress, spent = stopping.review(
+            search.progress, search.modes, search.num_evals, target, config
+        )
+        return queue.replace(search=search.replace(progress=progress, num_evals=spent))
+
+    start = _begun(seed, target, num_evals, facts, config)
+    return repeat(lambda queue: queue.search.progress.going, one_sweep, start).search
+
+
+@phase
+def _begun(
+    seed: Array, target: Target, num_evals: Array, facts: tuple, config: SearchConfig
+) -> _Queue:
+    search = Search(
+        modes=ModeList(
+            kept=Modes.empty(config.slots, target), dropped=Modes.empty(DROPPED, target)
+        ),
+        progress=Progress.at_first(*facts),
+        seed=seed,
+        scan=(jnp.zeros((target.dim, config.scan), target.dtype), jnp.zeros(config.scan, float)),
+        num_evals=num_evals,
+    )
+    zeros = jnp.zeros((target.dim, config.candidates), target.dtype)
+    none = Candidates(
+        points=zeros, values=zeros[0], steps=zeros, priority=zeros[0], required=zeros[0] > 0
+    )
+    return _queue(target, search, none, config)
+
+
+def _queue(target: Target, search: Search, found: Candidates, config: SearchConfig) -> _Queue:
+    (_, count), dtype, modes = found.points.shape, found.points.dtype, search.modes.kept
+    # Ascents are shorter if they start with the main peak's covariance.
+    root = modes.factors[0] / units(target, modes.peaks[0, :, None])[0]
+    main = jnp.where(modes.live[0], dot(root, root.T), jnp.nan)
+    return _Queue(
+        search=search,
+        candidates=found,
+        covariances=main[..., None].repeat(count, 2) if config.gradient else None,
+        ascending=found.priority > -jnp.inf,
+        ascents=jnp.zeros(count, jnp.int32),
+        converged=jnp.zeros(count, bool),
+        depth=jnp.full(count, jnp.inf, dtype),
+        width=jnp.ones((), jnp.int32),
+        waiting=(found.priority > -jnp.inf).any(),
+    )
+
+
+@phase
+def _queued(
+    target: Target,
+    search: Search,
+    found: Candidates,
+    seen: tuple,
+    cost: Array,
+    hits: Any,
+    config: SearchConfig,
+) -> _Queue:
+    """Begin on new candidates. `seen` is the batch that they came from."""
+    progress, scan = search.progress, search.scan
+    if seen[1].shape == scan[1].shape:
+        scan = select(progress.first, seen, scan)
+    search = search.replace(
+        progress=progress.after_sweep(hits, config),
+        seed=fold(search.seed, progress.sweeps),
+        scan=scan,
+        num_evals=search.num_evals + cost,
+    )
+    return _queue(target, search, found, config)
+
+
+def _left(search: Search, target: Target) -> Any:
+    return value(target.max_evals) - value(search.num_evals)
+
+
+def _ascended(queue: _Queue, target: Target, config: SearchConfig) -> _Queue:
+    limits = _left(queue.search, target), config.differences, queue.covariances
+    ends, cost = gradient.ascend(target, queue.candidates.points, queue.ascending, *limits)
+    return _with_ends(queue, ends, cost, target, config)
+
+
+@phase
+def _with_ends(
+    queue: _Queue, ends: gradient.Ascent, cost: Array, target: Target, config: SearchConfig
+) -> _Queue:
+    """A candidate that has no gradient stays as it is."""
+    old, search, rose = queue.candidates, queue.search, ends.values > -jnp.inf
+    widths = 0.3 * units(target, ends.points)[0] * ends.widths
+    new = Candidates(
+        points=ends.points,
+        values=ends.values,
+        steps=jnp.where(ends.converged, widths, old.steps),
+        priority=ends.values + ends.converged,  # it may explain one that stalled beside it
+        required=old.required & ~ends.converged,
+    )
+    # A peak can be far lower than another and, being wider, as heavy.
+    depth = jnp.where(ends.converged, config.depth, jnp.where(rose.any(), NEGLIGIBLE, jnp.inf))
+    count = search.progress.optimised + (rose & (queue.ascents == 0)).sum(dtype=jnp.int32)
+    progress, ran = search.progress.replace(optimised=count), queue.ascending
+    queue = queue.replace(
+        search=search.replace(progress=progress, num_evals=search.num_evals + cost),
+        candidates=select(rose, new, old),
+        covariances=jnp.where(ran, ends.covariances, queue.covariances),
+        ascending=jnp.zeros_like(ran),
+        ascents=queue.ascents + ran,
+        converged=jnp.where(ran, ends.converged, queue.converged),
+        depth=jnp.where(ran, depth, queue.depth),
+    )
+    return _without_explained(queue, target, config)
+
+
+def _without_explained(queue: _Queue, target: Target, config: SearchConfig) -> _Queue:
+    found, search, modes = queue.candidates, queue.search, queue.search.modes.kept
+    floor = jnp.fmax(
+        modes.ceilings(target, found.points)[0], modes.heights(target)[0] - queue.depth
+    )
+    priority = jnp.where(found.required | (found.values > floor), found.priority, -jnp.inf)
+    live = priority > -jnp.inf
+    waiting = (live & (found.required | (search.progress.patience(modes, config) > 0))).any()
+    waiting &= ~stopping.must_stop(search.progress, search.modes, search.num_evals, target, config)
+    found = found.replace(priority=priority)
+    return queue.replace(candidates=found, ascending=queue.ascending & live, waiting=waiting)
+
+
+def _measured(queue: _Queue, target: Target, config: SearchConfig) -> _Queue:
+    """One pass: measure the best candidates, and merge the peaks that they lead to."""
+    if config.gradient:
+        queue = when(value(queue.ascending).any(), _ascended, queue, target, config, likely=True)
+    queue, peaks, covariances = _taken(queue, config)
+    if config.gradient:
+        wanted, starts = peaks.settled if config.direct else peaks.used, peaks.starts
+        operands = starts.points, starts.values, covariances, wanted, config.differences
+        queue, peaks = _with_curvature(queue, peaks, *gradient.measure(target, *operands), config)
+    if config.direct:
+        left = _left(queue.search, target)
+        likely = not config.gradient
+        peaks = when(
+            value(peaks.rough).any(), _by_direct_search, peaks, target, left, config, likely=likely
+        )
+    if config.direct and not target.code.program.on_host:
+        opinions = target.raw(peaks.starts.points, peaks.used, rounding.several_opinions)
+        peaks = _discounted(peaks, target, opinions)
+    return _merged(queue, peaks, target, config)
+
+
+@phase
+def _taken(queue: _Queue, config: SearchConfig) -> tuple[_Queue, _Peaks, Any]:
+    found, search = queue.candidates, queue.search
+    # Counted from the top, values keep their order in float32.
+    relative = jnp.fmax(found.priority - found.priority.max(), -1e30) + 2e30 * found.required
+    relative = jnp.where(found.priority > -jnp.inf, relative, -jnp.inf).astype(jnp.float32)
+    relative, best = lax.top_k(relative, config.width)
+    most = jnp.minimum(queue.width, search.progress.patience(search.modes.kept, config))
+    chosen, covariances, converged = jax.tree.map(
+        lambda rows: take(rows, (..., best)), (found, queue.covariances, queue.converged)
+    )
+    used = (relative > -jnp.inf) & ((np.arange(len(best)) < most) | chosen.required)
+    used &= queue.waiting
+    steps = jnp.maximum(chosen.steps, 16 * spacing(chosen.points))
+    starts = direct.Starts.along_axes(chosen.points, chosen.values, steps)
+    peaks = _Peaks(
+        slots=best,
+        starts=starts,
+        factors=starts.steps.T,
+        used=used,
+        rough=used,
+        settled=converged & used,
+        discounted=jnp.zeros_like(used),
+        num_evals=jnp.zeros((), jnp.int32),
+    )
+    taken = (used & (best == np.arange(config.candidates)[:, None])).any(1)
+    found = found.replace(priority=jnp.where(taken, -jnp.inf, found.priority))
+    width = jnp.minimum(config.growth * queue.width, config.width)
+    return queue.replace(candidates=found, width=width), peaks, covariances
+
+
+@phase
+def _with_curvature(
+    queue: _Queue, peaks: _Peaks, laplace: gradient.Laplace, cost: Array, config: SearchConfig
+) -> tuple[_Queue, _Peaks]:
+    """A candidate that only seemed to converge goes back in the queue, with what was measured."""
+    short = peaks.settled & ~laplace.peaked
+    matches = short & (peaks.slots == np.arange(len(queue.ascents))[:, None])
+    back, source, found = matches.any(1), matches.argmax(1), queue.candidates
+    queue = queue.replace(
+        candidates=found.replace(priority=jnp.where(back, found.values, found.priority)),
+        covariances=jnp.where(back, take(laplace.covariances, (..., source)), queue.covariances),
+        ascending=back & (queue.ascents < config.max_ascents),
+        converged=queue.converged & ~back,
+        depth=jnp.where(
+            back, jnp.where(queue.ascents < config.max_ascents, jnp.inf, NEGLIGIBLE), queue.depth
+        ),
+    )
+    used = peaks.used & ~short
+    rough = used & ~(laplace.smooth & peaks.settled)
+    return queue, peaks.replace(factors=laplace.factors, used=used, rough=rough, num_evals=cost)
+
+
+def _by_direct_search(
+    peaks: _Peaks, target: Target, max_evals: Any, config: SearchConfig
+) -> _Peaks:
+    limits = np.float32(0.5), np.int32(config.max_cycles), max_evals
+    ends = direct.maximise(target, _Height(target=target), peaks.starts, peaks.rough, *limits, True)
+    return _with_direct_ends(peaks, *ends)
+
+
+@phase
+def _with_direct_ends(peaks: _Peaks, ends: direct.Starts, settled: Array, cost: Array) -> _Peaks:
+    return peaks.replace(
+        starts=ends,
+        factors=jnp.where(peaks.rough[:, None, None], ends.factors, peaks.factors),
+        settled=jnp.where(peaks.rough, settled, peaks.settled),
+        num_evals=peaks.num_evals + cost,
+    )
+
+
+@phase
+def _discounted(peaks: _Peaks, target: Target, opinions: Array) -> _Peaks:
+    """Lower each peak by what rounding may have added to it, which is no evidence of mass."""
+    starts = peaks.starts
+    raw = starts.values - log_jacobian(target, starts.points)
+    excess = rounding.possible_excess(raw, opinions)
+    return peaks.replace(
+        starts=starts.replace(values=starts.values - excess),
+        settled=peaks.settled & (excess == 0),
+        discounted=excess > 0,
+        num_evals=peaks.num_evals + peaks.used.sum(dtype=jnp.int32) * len(opinions),
+    )
+
+
+@phase
+def _merged(queue: _Queue, peaks: _Peaks, target: Target, config: SearchConfig) -> _Queue:
+    search, starts = queue.search, peaks.starts
+    log_f = jnp.where(peaks.used, starts.values - log_jacobian(target, starts.points), -jnp.inf)
+    # The density of y vanishes at a bound, so a peak cannot be much wider than its distance to one.
+    widest = config.max_width * units(target, starts.points)[0]
+    widest = jnp.where(bounded(target), widest, jnp.inf).T
+    factors = peaks.factors * jnp.fmin(widest / jnp.diagonal(peaks.factors, 0, 1, 2), 1)[..., None]
+    found = Modes.of(starts.points.T, log_f, factors).replace(settled=peaks.settled)
+    kept, new, dropped = search.modes.kept.merged(found, target)
+    new &= found.settled & (found.log_f > kept.log_f[0] - config.depth)
+    # Rounding makes high peaks by the dozen, which must not use up the patience for a real one.
+    flags = peaks.used & ~peaks.discounted, peaks.discounted, new, new & found.heavy_beside(kept)
+    search = search.replace(
+        modes=ModeList(kept=kept, dropped=search.modes.dropped.extended(dropped)),
+        progress=search.progress.after_pass(*flags),
+        num_evals=search.num_evals + peaks.num_evals,
+    )
+    return _without_explained(queue.replace(search=search), target, config)
