@@ -76,8 +76,9 @@ def _concluded(target: Target, found: Search, checked: Checked, hidden: bool) ->
     significant = modes.significant
     modes = modes[jnp.where(significant, np.arange(len(significant)), 0)]
     modes = modes.replace(log_mass=jnp.where(significant, modes.log_mass, -jnp.inf))
-    # No limit may cut off a mode.
-    ends, peaks = jnp.stack(target.interior()), jnp.stack([modes.peaks.min(0), modes.peaks.max(0)])
+    # No limit may cut off a mode that has mass.
+    peaks = jnp.where(modes.heavy[:, None], modes.peaks, modes.peaks[0])
+    ends, peaks = jnp.stack(target.interior()), jnp.stack([peaks.min(0), peaks.max(0)])
     inside = (peaks - tails.limits) * np.array([[1], [-1]], target.dtype) >= 0
     tails = tails.replace(limits=jnp.where(inside, tails.limits, ends))
 
@@ -96,27 +97,30 @@ def _concluded(target: Target, found: Search, checked: Checked, hidden: bool) ->
         points=points,
         log_f=log_f[:count],
         num_evals=checked.num_evals,
-        verdict=_verdict(target, modes[0], tails, checked.verdict, *infinite),
+        verdict=_verdict(target, modes, tails, checked.verdict, *infinite),
         has_poles=checked.has_poles,
         unfinished=(found.progress.unfinished & of_weight) | hidden,
     )
 
 
 def _verdict(
-    target: Target, main: Modes, tails: Tails, close_up: Verdict, infinite: Array, at: Array
+    target: Target, modes: Modes, tails: Tails, close_up: Verdict, infinite: Array, at: Array
 ) -> Verdict:
     """The first fault that holds is the one reported."""
-    peak, widths, info = main.peaks, jnp.diagonal(main.factors), jnp.finfo(target.dtype)
+    main, widths = modes[0], jnp.diagonal(modes.factors, 0, 1, 2)
+    peak, info = main.peaks, jnp.finfo(target.dtype)
     size = target.upper - target.lower
     cramped = (size < _MIN_FLOATS_PER_BOX * spacing(target.lower)).any()
     runaway = (main.log_f > 1e30) | ((abs(peak) > 1e34) & (abs(peak) > info.max * 1e-4)).any()
     # Or it was stopped on its way up by overflow.
     gap = jnp.minimum(peak - target.lower, target.upper - peak)
     runaway |= (gap < _POLE_GAP).any() & (tails.raw == jnp.inf).any()
+    coarse = too_large(main.log_f) | (widths[0] < _MIN_FLOATS_PER_WIDTH * spacing(peak)).any()
     # On a slanted ridge with no end, the optimiser's steps lengthen until rounding knocks them off.
-    endless = widths < _RIDGE_FLOATS * info.eps * jnp.abs(main.factors).max(1)
-    runaway |= (endless & ~tails.walled & ~jnp.isfinite(size)).any()
-    coarse = too_large(main.log_f) | (widths < _MIN_FLOATS_PER_WIDTH * spacing(peak)).any()
+    # Far along it, a single float can pass for the main peak.
+    endless = widths < _RIDGE_FLOATS * info.eps * jnp.abs(modes.factors).max(2)
+    on_top = (np.arange(len(widths)) == 0) | (coarse & (modes.log_f > main.log_f - 1))
+    runaway |= (endless & on_top[:, None] & ~tails.walled & ~jnp.isfinite(size)).any()
     improper_at, lost_at = (tails.ends[:, f.argmax()] for f in (tails.improper, tails.out_of_range))
     return (
         Verdict.fine(target)

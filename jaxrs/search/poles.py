@@ -137,9 +137,10 @@ def _judged(zoom: _Zoom, target: Target, suspects: Modes, wanted: Array) -> Pole
     normals = Modes.of(jnp.repeat(places, _SCALES, 0), log_f.ravel(), factors)
     log_mass = normals.log_mass.reshape(-1, _SCALES)
     decay = jnp.nan_to_num(log_mass[:, 4] - log_mass[:, 2]) / (2 * math.log(_SCALE_RATIO))
-    # A pole falls by a steady power. A smooth peak a few floats wide falls ever faster.
+    # A pole falls by a steady power. A smooth peak a few floats wide falls ever faster, and a ridge
+    # need not fall at all.
     inner, outer = -jnp.diff(log_f[:, :5:2]).T
-    found &= outer < 3 * inner + 1
+    found &= (inner > _FLAT) & (outer < 3 * inner + 1)
     growing = jnp.diff(log_mass, axis=1, prepend=-jnp.inf) > 0
     kept = found[:, None] & (jnp.cumsum(~growing, 1) == 0)
     inwards = 3 * math.log(_SCALE_RATIO)  # from the third normal to half a float

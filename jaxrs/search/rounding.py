@@ -66,14 +66,15 @@ def possible_excess(raw: Array, opinions: Array) -> Array:
 
 
 def refuse_false_mass(sampler: Sampler, points: Array, log_f: Array) -> Sampler:
-    """Fail if rounding made most of the values at these points, which stand for the mass."""
+    """Fail if rounding made a tenth of the values at these points, which stand for the mass."""
     return _refused(sampler, points, log_f, sampler.target.raw(points, None, several_opinions))
 
 
 @phase
 def _refused(sampler: Sampler, points: Array, log_f: Array, opinions: Array) -> Sampler:
-    false = 2 * (doubt(log_f, opinions) > 1).sum() > len(log_f)
-    return sampler.spend(opinions.size).fail(false, Status.LOW_PRECISION, points[:, 0])
+    false = doubt(log_f, opinions) > 1
+    sampler, point = sampler.spend(opinions.size), points[:, false.argmax()]
+    return sampler.fail(10 * false.sum() > len(log_f), Status.LOW_PRECISION, point)
 
 
 def is_noisy(log_f: Array, other: Array, log_g: Array, most: float) -> Array:

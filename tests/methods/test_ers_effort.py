@@ -34,7 +34,7 @@ LINES = {
     "too few floats": (lambda x: -(((x - 1000) / 1e-3) ** 2), None, None),
     "large values": (lambda x: -(x**2) - 3e6, None, None),
     "rounding": (lambda x: 2e7 * (jnp.cos(x / 3e3) - 1), (-10, 10), None),
-    "underflow": (lambda x: jnp.log(jnp.exp(-(x**2) / 2 - 86)), None, None),
+    "underflow": (lambda x: jnp.log((1 + x**2) * jnp.exp(-(x**2) / 2 - 86)), None, None),
 }
 
 

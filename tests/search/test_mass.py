@@ -120,7 +120,7 @@ def test_a_false_peak_that_rounding_makes_far_from_the_mass_is_set_aside(logdens
     with jax.enable_x64(True):
         log_f = np.asarray(jax.jit(jax.vmap(logdensity))(grid))
     truth = special.logsumexp(log_f) + sum(np.log(axis[1] - axis[0]) for axis in axes)
-    for key in jax.random.split(KEY, 5):
+    for key in jax.random.split(KEY, 10):
         result = jaxrs.sample(key, logdensity, N, dim=len(box))
         assert_evidence(result, truth)
         assert result.num_evals < 500_000 and not result.doubtful

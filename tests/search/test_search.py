@@ -108,8 +108,8 @@ def test_the_terms_alone_give_a_start_on_each_peak():
 def test_a_search_keeps_to_half_the_budget_and_says_if_that_was_too_little():
     known = next(targets("periods"))
     problem = {"lower": known.lower, "upper": known.upper, "args": known.args, "dim": 1}
-    found = searched(known.logdensity, max_evals=30_000, **problem)
-    assert found.unfinished and found.num_evals < 20_000
+    found = searched(known.logdensity, max_evals=10_000, **problem)
+    assert found.unfinished and found.num_evals < 5000
 
 
 @pytest.mark.parametrize(("dim", "side"), [(2, 20), (1, 400)])

@@ -47,7 +47,7 @@ class Batch(Pytree):
     drawn: Array  # False for a test point, and for a draw outside the box
     log_share: Array  # of the mass, that each point speaks for
     counted: Array  # log f/g of own draws, and of other points with mass enough to change a draw
-    heaviest: tuple[Array, Array]  # the few points with the largest shares, and log f at each
+    typical: tuple[Array, Array]  # a few points that are picked by their shares, and log f at each
 
     @property
     def log_ratio(self) -> Array:
@@ -144,7 +144,7 @@ def _recorded(
         state = with_worst(state.replace(score=score), x[:, worst], log_f[worst])
         sampler = sampler.replace(tail=tail.judged(log_share, counted.max()))
     bound = jnp.where(state.refitted, bound, jnp.maximum(bound, sampler.log_bound))
-    top = lax.top_k(jnp.fmax(log_share, -jnp.inf).astype(jnp.float32), 5)[1]
+    typical = resampled(jnp.where(drawn, log_share, -jnp.inf), 32)[0]
     batch = Batch(
         words=words,
         widened=widened,
@@ -156,9 +156,16 @@ def _recorded(
         drawn=drawn,
         log_share=log_share,
         counted=counted,
-        heaviest=(take(x, (..., top)), take(log_f, top)),
+        typical=(take(x, (..., typical)), take(log_f, typical)),
     )
     return sampler.spend(len(raw)).replace(state=state, log_bound=bound), batch
+
+
+def resampled(log_share: Array, count: int) -> tuple[Array, Array]:
+    """The indices that systematic resampling picks, and the sum of the shares."""
+    ends = jnp.cumsum(jnp.exp(jnp.fmax(log_share, -jnp.inf)))
+    marks = ends[-1] * ((np.arange(count) + 0.5) / count).astype(ends.dtype)
+    return (ends[:-1] <= marks[:, None]).sum(1, dtype=jnp.int32), ends[-1]
 
 
 def with_worst(state: Any, point: Array, log_f: Array) -> Any:

@@ -13,7 +13,6 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxrs.core.arrays import dot
@@ -76,24 +75,23 @@ def _begun(sampler: Sampler, seen: batch.Batch, tuning: Particles) -> tuple[_Wal
     own = jnp.where(seen.drawn & ~seen.widened, seen.log_ratio, -jnp.inf)
     relative = (own - sampler.state.log_evidence).astype(jnp.float32)
     level = own[lax.top_k(relative, tuning.count)[1][-1]]
-    ends = jnp.cumsum(jnp.where(seen.drawn & (seen.log_ratio >= level), jnp.exp(seen.log_share), 0))
-    comb = ((np.arange(tuning.count) + 0.5) / tuning.count).astype(ends.dtype)
-    chosen = (ends[:-1] <= ends[-1] * comb[:, None]).sum(1, dtype=jnp.int32)
+    high = seen.drawn & (seen.log_ratio >= level)
+    chosen, mass = batch.resampled(jnp.where(high, seen.log_share, -jnp.inf), tuning.count)
     particles = _Population(
         scores=normal_of(seen.words[:, chosen], jnp.float32),
         widened=seen.widened[chosen],
         log_stride=jnp.full(tuning.count, math.log(tuning.first_stride), jnp.float32),
         log_weight=(seen.log_f - seen.log_q)[chosen],
-        log_mass=jnp.log(ends[-1] / tuning.count).repeat(tuning.count),
+        log_mass=jnp.log(mass / tuning.count).repeat(tuning.count),
         places=jnp.vstack([seen.log_ratio, seen.log_f, seen.x])[:, chosen],
     )
     walk = _Walk(
         particles=particles,
         proposed=particles.scores,
         words=seen.words[:, chosen],
-        stopped=jnp.full((1 + len(particles.places), WALKED), -jnp.inf, ends.dtype),
+        stopped=jnp.full((1 + len(particles.places), WALKED), -jnp.inf, mass.dtype),
         level=level,
-        going=ends[-1] > 0,
+        going=mass > 0,
         waited=jnp.int32(-1),
         **dict.fromkeys(("levels", "steps"), jnp.int32(0)),
     )

@@ -43,7 +43,7 @@ def one_round(seed: Array, sampler: Sampler, config: Config) -> Sampler:
     sampler, step = when(is_best, _kept_as_best, sampler), value(step)
     if not sampler.target.code.program.on_host:
         last = step == np.int32(Step.STOP)
-        sampler = when(last, rounding.refuse_false_mass, sampler, *seen.heaviest, likely=True)
+        sampler = when(last, rounding.refuse_false_mass, sampler, *seen.typical, likely=True)
     sampler = as_quick(sampler) if config.quick else sampler
     sampler = when(step == np.int32(Step.RETURN), _back_to_best, sampler)
 
