@@ -17,6 +17,7 @@ import numpy as np
 import jaxrs
 from bench import fresh, report
 from bench.counts import counts
+from bench.groups import groups
 from bench.hard import hard
 from bench.lanes import lanes
 from bench.merge import merge
@@ -189,6 +190,7 @@ PARTS = {
         memory,
         posteriors,
         lanes,
+        groups,
         hard,
         traffic,
         normaliser,

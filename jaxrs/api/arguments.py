@@ -131,6 +131,7 @@ def as_target(
     method: Method,
     domain: Any = None,
     cut: Cut | None = None,
+    most_dims: int = MAX_DIM,
 ) -> Target:
     """Check a problem and trace its density. `cut` is that of its `Chart`, if already chosen."""
     method = as_method(method)
@@ -147,10 +148,11 @@ def as_target(
                     f"Give `domain` or `{name}`, not both. A domain holds its own bounds and "
                     "shapes, as in Real(lower=0, shape=(2,))."
                 )
-        return _on_domain(logdensity_fn, domain, args, starts, method, cut)
+        chart = _as_chart(domain, method, most_dims)
+        return _on_domain(logdensity_fn, chart, args, starts, method, cut)
     lower = as_real("lower", -np.inf if lower is None else lower)
     upper = as_real("upper", np.inf if upper is None else upper)
-    point_shape = _point_shape(lower, upper, dim)
+    point_shape = _point_shape(lower, upper, dim, most_dims)
     flat_shape = point_shape or (1,)
     lower, upper = (numpy_for(end).broadcast_to(end, flat_shape) for end in (lower, upper))
     starts = _as_starts(starts, point_shape, lower.dtype)
@@ -161,10 +163,9 @@ def as_target(
 
 
 def _on_domain(
-    function: Callable[..., Any], domain: Any, args: Any, starts: Any, method: Method, cut: Any
+    function: Callable[..., Any], chart: Chart, args: Any, starts: Any, method: Method, cut: Any
 ) -> Target:
     """The target on a flat box that stands for a density on a domain."""
-    chart = _as_chart(domain, method)
     lower, upper = chart.box()
     if starts is not None:
         starts = as_flat_starts(starts, chart, lower, upper)
@@ -204,7 +205,7 @@ def check_dimension(
         )
 
 
-def _as_chart(domain: Any, method: Method) -> Chart:
+def _as_chart(domain: Any, method: Method, most_dims: int) -> Chart:
     sizes: dict[str, int] = {}
 
     def checked(path: Any, part: Any) -> Domain:
@@ -232,7 +233,7 @@ def _as_chart(domain: Any, method: Method) -> Chart:
     chart = Chart(domain=jax.tree.map_with_path(checked, domain, is_leaf=is_leaf))
     if not chart.parts:
         raise ValueError(f"domain is {domain!r}, which has no parameter to draw.")
-    check_dimension("domain", sizes)
+    check_dimension("domain", sizes, most=most_dims)
     if chart.has_integers and isinstance(method, ARS | NNARS):
         raise TypeError(
             f"{type(method).__name__} needs a continuous density, and that of an Integer is a "
@@ -271,13 +272,13 @@ def new_target(
     return target
 
 
-def _point_shape(lower: Array, upper: Array, dim: Any) -> tuple[int, ...]:
-    sizes = {} if dim is None else {"dim": as_count("dim", dim, 1, MAX_DIM, _TOO_MANY)}
+def _point_shape(lower: Array, upper: Array, dim: Any, most: int) -> tuple[int, ...]:
+    sizes = {} if dim is None else {"dim": as_count("dim", dim, 1, most, _TOO_MANY)}
     for name, bound in (("lower", lower), ("upper", upper)):
         if bound.ndim > 1:
             raise ValueError(f"{name} must be a scalar or a vector, not of shape {bound.shape}.")
         if bound.ndim:
-            sizes[name] = as_count(f"The dimension of {name}", len(bound), 1, MAX_DIM, _TOO_MANY)
+            sizes[name] = as_count(f"The dimension of {name}", len(bound), 1, most, _TOO_MANY)
     if len(set(sizes.values())) > 1:
         told = ", ".join(f"{name} says {size}" for name, size in sizes.items())
         raise ValueError(f"The shapes disagree on the dimension: {told}. Make them equal.")

@@ -1,9 +1,12 @@
 """The steps that the entry points share, from checked arguments to a result."""
 
+import contextlib
 import operator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -12,6 +15,7 @@ from jaxrs.api import arguments
 from jaxrs.compiler import platform
 from jaxrs.core.method import Method, Sampler
 from jaxrs.core.pytree import is_traced
+from jaxrs.core.status import MAX_LOST_MASS, Status
 from jaxrs.core.target import Target
 from jaxrs.derivatives import results as rules
 from jaxrs.derivatives.rule import without_gradient
@@ -20,8 +24,11 @@ from jaxrs.domains.space import given_space
 from jaxrs.domains.spread import to_values
 from jaxrs.drawing import driver
 from jaxrs.drawing.buffers import Report
+from jaxrs.extras import require
 from jaxrs.result import Result
-from jaxrs.result.verdicts import Signs
+from jaxrs.result.completion import Completion
+from jaxrs.result.verdicts import NO_REMARKS, Signs
+from jaxrs.result.view import View
 from jaxrs.runtime import placement
 from jaxrs.search import rounding
 
@@ -112,6 +119,42 @@ def delivered(key: Array, result: Result, target: Target, mesh: Mesh | None = No
     )
 
 
+@jax.jit
+def seed_for(key: Array, use: int) -> Array:
+    """For what is drawn after a run, from a stream that the run did not use."""
+    return jax.random.bits(jax.random.fold_in(key, 0x51735 + use), (2,), np.uint32)
+
+
+def completed(key: Array, result: Result, completion: Completion) -> Result:
+    """For a model that was sampled in easier coordinates, the result for the model as written."""
+    draws, sampler = result._draws, result.sampler.replace(completion=completion)
+    whole, lost = completion(seed_for(key, 1), draws)
+    live, error = sampler.as_written, jnp.hypot(result.log_evidence_se, completion.error)
+    whole = rules.draws(live, whole)
+    result = result.replace(
+        samples=whole,
+        log_evidence=rules.evidence(result.log_evidence, live, whole),
+        log_evidence_se=rules.unknown(error, live),
+        guarantee="approximate" if completion.integrated else result.guarantee,
+        _view=View.of(draws, whole),
+        _remarks=NO_REMARKS.replace(integrated=completion.integrated),
+    )
+    return result._judged(sampler.fail(lost > MAX_LOST_MASS, Status.LOW_PRECISION))
+
+
+def off_mesh(result: Result, mesh: Mesh | None) -> Result:
+    """With its samples on one device, for work that `on_mesh` then shares out again."""
+    if mesh is None or is_traced(result):
+        return result
+    return result.replace(samples=placement.gathered(result.samples))
+
+
+def on_mesh(result: Result, mesh: Mesh | None) -> Result:
+    if mesh is None or is_traced(result):
+        return result
+    return result.replace(samples=placement.spread(mesh, result.samples))
+
+
 def following(sampler: Sampler, target: Target) -> Sampler:
     """Give back the density and bounds that were held still, with their derivatives."""
     if not is_traced(target):
@@ -131,9 +174,24 @@ def checked(result: Result, logdensity_fn: Any = None, args: Any = ()) -> Result
     if logdensity_fn and any(map(jax.config.values.get, ("jax_disable_jit", "jax_debug_nans"))):
         signs = Signs.of(result.sampler)
         rows = [(signs.places, row) for row in (1, 0) if signs.place(row)]
-        for points, row in (rows + [(without_gradient(result._draws), 0)] * bool(result.num_draws))[
-            :1
-        ]:
+        rows += [(without_gradient(result._draws), 0)] * bool(result.num_draws)
+        for points, row in rows[:1]:
             x = jax.tree.map(operator.itemgetter(row), points)
             logdensity_fn(x, *(args if isinstance(args, tuple) else (args,)))
     return result.check()
+
+
+@contextlib.contextmanager
+def progress_bar(wanted: bool, n: int) -> Iterator[Report | None]:
+    if not wanted:
+        yield None
+        return
+    tqdm = require("tqdm.auto", "progress=True").tqdm
+    with tqdm(total=n or None, unit=" draws", unit_scale=True) as bar:
+
+        def report(sampler: Sampler, count: int) -> None:
+            phase = "drawing" if count or sampler.ready else "adapting"
+            bar.set_postfix_str(f"{phase}, {int(sampler.num_evals):,} evaluations", refresh=False)
+            bar.update(count - bar.n if count else 0)
+
+        yield report

@@ -1,8 +1,7 @@
 """The entry points."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,9 +20,8 @@ from jaxrs.derivatives.rule import without_gradient
 from jaxrs.domains.space import given_space
 from jaxrs.domains.spread import to_values
 from jaxrs.drawing import driver
-from jaxrs.drawing.buffers import Report, block_size
+from jaxrs.drawing.buffers import block_size
 from jaxrs.drawing.kernel import accept_reject, words_shape
-from jaxrs.extras import require
 from jaxrs.result import Batch, Result
 from jaxrs.runtime import placement
 from jaxrs.runtime.jit import jit
@@ -89,7 +87,7 @@ def sample(
     n = arguments.as_num_draws(n)
     budget = arguments.as_max_evals(max_evals, n)
     mesh = arguments.as_mesh(mesh, n)
-    with usual_settings(), _progress_bar(progress, n) as report:
+    with usual_settings(), calls.progress_bar(progress, n) as report:
         key, method = arguments.as_key(key), arguments.as_method(method)
         target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method, domain)
         result = calls.sampled(key, target, method, n, budget, mesh, report)
@@ -119,7 +117,7 @@ def fit(
         target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method, domain)
         n = method.training_draws
         budget = arguments.as_max_evals(max_evals, n)
-        with _progress_bar(progress, n) as report:
+        with calls.progress_bar(progress, n) as report:
             result = calls.from_scratch(key, target, method, None, n, budget, report)
     return calls.checked(result, logdensity_fn, args).sampler
 
@@ -150,18 +148,20 @@ def draw(
     budget = arguments.as_max_evals(max_evals, n)
     mesh = arguments.as_mesh(mesh, n)
     key, sampler = arguments.as_key(key), arguments.as_sampler(sampler)
-    with calls.beside(key, sampler, mesh), _progress_bar(progress, n) as report:
+    completion, sampler = sampler.completion, sampler.replace(completion=None)
+    with calls.beside(key, sampler, mesh), calls.progress_bar(progress, n) as report:
         key, sampler = placement.gathered((key, sampler), mesh)
         seeds, still = driver.new_seeds(key), _new_call(without_gradient(sampler))
         if not is_traced((seeds, still)) and int(still.status) == Status.MAX_EVALS:
             target = calls.afresh(sampler)
-            return calls.checked(
-                calls.sampled(key, target, sampler.method, n, budget, mesh, report)
-            )
-        run = driver.run(seeds, still, n, budget, fitted=True, mesh=mesh, report=report)
-        return calls.checked(
-            calls.delivered(key, calls.audited(Result._of(run)), sampler.target, mesh)
-        )
+            result = calls.sampled(key, target, sampler.method, n, budget, mesh, report)
+        else:
+            run = driver.run(seeds, still, n, budget, fitted=True, mesh=mesh, report=report)
+            result = calls.delivered(key, calls.audited(Result._of(run)), sampler.target, mesh)
+        if completion is not None:
+            result = calls.completed(key, calls.off_mesh(result, mesh), completion)
+            result = calls.on_mesh(result, mesh)
+        return calls.checked(result)
 
 
 def init(
@@ -201,6 +201,7 @@ def step(key: Array, sampler: Sampler) -> tuple[Sampler, Batch]:
     0.7
     """
     key, sampler = arguments.as_key(key), arguments.as_sampler(sampler)
+    completion, sampler = sampler.completion, sampler.replace(completion=None)
     with calls.beside(key, sampler):
         key, sampler = placement.gathered((key, sampler))
         seeds, target = driver.new_seeds(key), sampler.target
@@ -208,8 +209,11 @@ def step(key: Array, sampler: Sampler) -> tuple[Sampler, Batch]:
     if given_space(sampler.target):
         x, sampler = to_values(seeds.init, sampler, batch.proposals, drawn=batch.accepted)
         batch = batch.replace(proposals=x, accepted=batch.accepted & sampler.ok)
-    sampler = calls.following(sampler, target)
-    return sampler, rules.refused(rules.unknown(batch, sampler), sampler)
+    sampler = calls.following(sampler, target).replace(completion=completion)
+    if completion is not None:
+        batch = batch.replace(proposals=completion(calls.seed_for(key, 1), batch.proposals)[0])
+    live = sampler.as_written
+    return sampler, rules.refused(rules.unknown(batch, live), live)
 
 
 @one_program_if_traced
@@ -246,19 +250,3 @@ def _reset(status: Array, ready: Array, point: Array) -> tuple[Array, Array, Arr
     zero = jnp.zeros_like(status)
     only_spent = (status == int(Status.MAX_EVALS)) & ready
     return jnp.where(only_spent, zero, status), zero, jnp.full_like(point, jnp.nan)
-
-
-@contextlib.contextmanager
-def _progress_bar(wanted: bool, n: int) -> Iterator[Report | None]:
-    if not wanted:
-        yield None
-        return
-    tqdm = require("tqdm.auto", "progress=True").tqdm
-    with tqdm(total=n or None, unit=" draws", unit_scale=True) as bar:
-
-        def report(sampler: Sampler, count: int) -> None:
-            phase = "drawing" if count or sampler.ready else "adapting"
-            bar.set_postfix_str(f"{phase}, {int(sampler.num_evals):,} evaluations", refresh=False)
-            bar.update(count - bar.n if count else 0)
-
-        yield report

@@ -51,6 +51,15 @@ def pruned(jaxpr: Jaxpr, outputs: list) -> Jaxpr:
     return part(jaxpr, needed[::-1], jaxpr.invars, outputs)
 
 
+def dependents(jaxpr: Jaxpr, inputs: list) -> set[Any]:
+    """Some inputs, and the variables that are computed from them."""
+    found = set(inputs)
+    for eqn in jaxpr.eqns:
+        if not found.isdisjoint(variables(eqn.invars)):
+            found.update(eqn.outvars)
+    return found
+
+
 def is_jaxpr(value: Any) -> bool:
     return isinstance(value, Jaxpr | ClosedJaxpr)
 

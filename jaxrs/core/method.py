@@ -77,10 +77,18 @@ class Sampler(Pytree):
     modes: Any = None  # a `ModeList`, if the method made the search for them
     tail: RatioTail | None = None  # if the bound is only the largest ratio seen, the largest ratios
     least_evals: Any = None  # if the call was refused for its budget, the least that it needs
+    completion: Any = None  # if the target is a model in easier coordinates, the way back
 
     @property
     def ok(self) -> Array:
         return self.status == int(Status.OK)
+
+    @property
+    def as_written(self) -> "Sampler":
+        """With the target of the draws that the user gets."""
+        if self.completion is None:
+            return self
+        return self.replace(target=self.completion.target, completion=None)
 
     def spend(self, num_evals: ArrayLike) -> "Sampler":
         """Count evaluations of the density."""

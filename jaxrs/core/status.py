@@ -4,6 +4,7 @@ import enum
 from typing import Any
 
 MAX_LOST_MASS = 1e-3  # a run fails if a larger share lies where floats cannot reach
+USE_X64 = "Or turn on x64 at start-up, with jax.config.update('jax_enable_x64', True)."
 
 
 class Status(enum.IntEnum):
@@ -21,6 +22,8 @@ class Status(enum.IntEnum):
     LOOSE_BOUNDS = 9
     NEEDS_EFFORT = 10
     NOT_SEPARABLE = 11
+    POOR_QUADRATURE = 12
+    TIED_GROUPS = 13
 
     @property
     def message(self) -> str:
@@ -48,8 +51,7 @@ _MESSAGES = {
         "Floating point is too coarse for this density: its log values are too large, its peak is "
         "too narrow for its location, rounding turns it into steps or noise, or it has mass "
         "beyond the last number that can be stored or beyond where its arithmetic overflows. "
-        "In float32, turn on x64 at start-up with jax.config.update('jax_enable_x64', True); "
-        "otherwise centre or rescale x and drop large constants."
+        f"Shift and rescale x to be near 1 in size, and drop large constants. {USE_X64}"
     ),
     Status.BAD_DOMAIN: (
         "The bounds do not form a box that this method can use. Each coordinate needs "
@@ -74,6 +76,15 @@ _MESSAGES = {
         "The model reads an enumerated site outside its own row, or further back than its scan's "
         "`history`; or it reads a latent value that a mask hides. Take off the `enumerate` mark, "
         "raise `history`, or write a flat prior as ImproperUniform."
+    ),
+    Status.POOR_QUADRATURE: (
+        "The model's groups could not be integrated out accurately. Given the other sites, some "
+        "group has a jump, narrow peaks far apart or very heavy tails. Smooth the jump, or break "
+        "the symmetry. Only a call outside jit, vmap and grad can go on to the finest rules."
+    ),
+    Status.TIED_GROUPS: (
+        "The model's groups were integrated out as independent, but some term of the model reads "
+        "two of them. If traced data decide which, close over those data, or call it outside jit."
     ),
 }
 

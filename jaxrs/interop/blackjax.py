@@ -31,7 +31,7 @@ def as_blackjax(sampler: Sampler) -> Any:
     BlackJAX's interface is not needed.
     """
     blackjax, sampler = require("blackjax", "as_blackjax"), arguments.as_sampler(sampler)
-    like = Space.of(sampler.target).chart.like
+    like = Space.of(sampler.as_written.target).chart.like
 
     def init(position: Any, rng_key: Array | None = None) -> State:
         def leaf(like: jax.ShapeDtypeStruct, value: Any) -> Array:

@@ -7,18 +7,16 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxrs.api import arguments
-from jaxrs.api.sampling import sample
+from jaxrs.api import arguments, calls
 from jaxrs.core.method import Method
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.status import SamplingError, Status
 from jaxrs.core.target import Target
 from jaxrs.extras import require
-from jaxrs.many.chunks import spread
 from jaxrs.many.data import LaneData
 from jaxrs.many.lanes import sample_lanes
 from jaxrs.result import Result
-from jaxrs.runtime.placement import gathered
+from jaxrs.runtime.settings import usual_settings
 
 Sites = dict[str, Array]
 
@@ -39,6 +37,9 @@ def sample_numpyro(
     the model's marginal likelihood. `result.sampler` works on the flat unconstrained vector. Mass
     nearer the edge of a site's support than floats can follow fails the run with `LOW_PRECISION`.
 
+    The groups of a multilevel model are integrated out by quadrature, and drawn afterwards. A
+    centred site with a latent scale is sampled in non-centred form where that is needed.
+
     Sites marked `infer={"enumerate": "parallel"}` are summed out, and drawn afterwards. So are the
     values that `obs_mask` leaves missing, if no other site reads them. The rest may be 128
     numbers, or 32 if any of them is discrete.
@@ -47,33 +48,38 @@ def sample_numpyro(
         options: `method`, `max_evals`, `progress` and `mesh` as in `sample`, and `starts` as a
             dict with a row of constrained values for each start, for each of the rest.
     """
-    key, starts = arguments.as_key(key), _starts_of("sample_numpyro", options)
+    starts = _starts_of("sample_numpyro", options)
+    key, n = arguments.as_key(key), arguments.as_num_draws(n)
+    budget = arguments.as_max_evals(options.get("max_evals"), n)
+    method, mesh = (
+        arguments.as_method(options.get("method")),
+        arguments.as_mesh(options.get("mesh"), n),
+    )
+    traced = is_traced((key, model_args, model_kwargs))
 
-    def run(ties: Any) -> tuple[Result, Any]:
-        posterior = _posterior(model, model_args, model_kwargs, options.get("method"), starts, ties)
+    def run(posterior: Any, budget: np.int32) -> Result:
         try:
-            with posterior.errors():
-                result = sample(key, posterior.flat.log_density, n, **posterior.keywords, **options)
-        except SamplingError as error:
-            result = error.result
-        if (mesh := options.get("mesh")) is None or is_traced(result):
-            return posterior.finished(key, result), posterior.ties
-        result = posterior.finished(key, result.replace(samples=gathered(result.samples)))
-        return result.replace(samples=spread(mesh, result.samples)), posterior.ties
+            with usual_settings(), calls.progress_bar(options.get("progress", False), n) as report:
+                result = calls.sampled(key, posterior.target(), method, n, budget, mesh, report)
+        except SamplingError as error:  # on a mesh, the fit is checked before the draws
+            return error.result
+        return calls.off_mesh(result, mesh)
+
+    def best(ties: Any) -> tuple[Result, Any]:
+        attempts = _attempts(model, model_args, model_kwargs, method, starts, ties, key, False)
+        first = run(attempts.first, attempts.trial_budget(attempts.first, n, int(budget)))
+        return attempts.best(key, first, run, n, int(budget)), attempts.latest
 
     # A traced run cannot be made again, so it trusts no mark that the model can do without. The
     # quick effort is too light to do without.
-    quick = getattr(options.get("method"), "effort", None) == "quick"
     try:
-        result, ties = run((is_traced((key, model_args, model_kwargs)) and not quick, False))
+        result, posterior = best((traced and getattr(method, "effort", None) != "quick", False))
     except arguments.DimensionError:
-        result, ties = run((False, False))
-    if is_traced(result.status):
-        return result
-    if result.status == Status.NOT_SEPARABLE:
+        result, posterior = best((False, False))
+    if not is_traced(result.status) and result.status == Status.NOT_SEPARABLE:
         with contextlib.suppress(arguments.DimensionError):
-            result = run(np.asarray(ties).tolist())[0]
-    return result if result.status == Status.OK else result.check()
+            result, posterior = best(np.asarray(posterior.ties).tolist())
+    return calls.checked(calls.on_mesh(result, mesh), posterior.log_density, posterior.args)
 
 
 def sample_numpyro_many(
@@ -95,11 +101,18 @@ def sample_numpyro_many(
     starts = _starts_of("sample_numpyro_many", options)
 
     def problem(args: tuple[Any, ...], method: Method) -> tuple[Target, Callable]:
-        posterior = _posterior(model, args, model_kwargs, method, starts, (False, False))
-        given = dict.fromkeys(("lower", "upper", "dim")) | posterior.keywords
-        with posterior.errors():
-            target = arguments.as_target(posterior.flat.log_density, method=method, **given)
-        return target, posterior.finished
+        attempts = _attempts(model, args, model_kwargs, method, starts, (False, False), None, True)
+
+        def finish(key: Array, first: Result) -> Result:
+            count = arguments.as_num_draws(n)
+
+            def run(posterior: Any, budget: np.int32) -> Result:
+                return calls.sampled(key, posterior.target(), method, count, budget)
+
+            budget = arguments.as_max_evals(options.get("max_evals"), count)
+            return attempts.best(key, first, run, count, int(budget))
+
+        return attempts.first.target(), finish
 
     data = LaneData(tuple(model_args), in_axes, "model_args")
     return sample_lanes(key, problem, n, data, **options)
@@ -116,11 +129,11 @@ def _starts_of(name: str, options: dict[str, Any]) -> Any:
     return options.pop("starts", None)
 
 
-def _posterior(model: Callable[..., Any], args: Any, kwargs: Any, *rest: Any) -> Any:
-    from jaxrs.interop.models.posterior import Posterior
+def _attempts(model: Callable[..., Any], args: Any, kwargs: Any, *rest: Any) -> Any:
+    from jaxrs.interop.models.attempts import Attempts
     from jaxrs.interop.models.running import Call
 
-    return Posterior(Call(model, tuple(args), kwargs or {}), *rest)
+    return Attempts(Call(model, tuple(args), kwargs or {}), *rest)
 
 
 def numpyro_gibbs_fn(

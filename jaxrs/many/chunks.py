@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
 from jaxrs.compiler import jaxprs, platform
 from jaxrs.compiler.options import for_data_sets
@@ -20,7 +20,7 @@ from jaxrs.drawing.ahead import num_workers, with_settings
 from jaxrs.runtime.closure import Closure
 from jaxrs.runtime.density import GRADIENT_MEMORY
 from jaxrs.runtime.jit import density_code
-from jaxrs.runtime.placement import uploaded
+from jaxrs.runtime.placement import spread, uploaded
 from jaxrs.runtime.program import Program
 
 _IN_TURN, _SIDE_BY_SIDE = 4, 1024  # the most lanes in one device's chunk
@@ -103,14 +103,3 @@ def _jitted(together: bool, mesh: Mesh | None, long: bool) -> Any:
 
     whole = jax.shard_map(gathered, mesh=mesh, check_vma=False, **specs)
     return jax.jit(whole, compiler_options=for_data_sets(long))
-
-
-def spread(mesh: Mesh, tree: Any, sharded: bool = True) -> Any:
-    """Arrays that every host has whole, on the mesh: sharded on their first axis, or copied."""
-    layout = NamedSharding(mesh, PartitionSpec(mesh.axis_names) if sharded else PartitionSpec())
-
-    def put(leaf: Any) -> Array:
-        array = np.asarray(leaf)
-        return jax.make_array_from_callback(array.shape, layout, array.__getitem__)
-
-    return jax.tree.map(put, tree)

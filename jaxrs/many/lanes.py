@@ -235,6 +235,8 @@ class _Ledger:
         if self._all is None:
             shapes = [(len(self._index), *leaf.shape[lanes.ndim :]) for leaf in leaves]
             self._all = jax.tree.unflatten(form, map(adoptable, shapes, (x.dtype for x in leaves)))
+        if result._remarks.integrated:  # which may be so of only some lanes
+            self._all = self._all.replace(guarantee=result.guarantee, _remarks=result._remarks)
         for table, leaf in zip(jax.tree.leaves(self._all), leaves, strict=True):
             table[lanes] = leaf
 
@@ -252,7 +254,7 @@ class _Ledger:
             verdicts.warn(summary)
         if mesh is None or len(void) % mesh.size:
             return jax.device_put(result)
-        samples = chunks.spread(mesh, result.samples)
+        samples = placement.spread(mesh, result.samples)
         return jax.device_put(result.replace(samples=None)).replace(samples=samples)
 
 

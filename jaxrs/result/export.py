@@ -38,7 +38,7 @@ def to_arviz(sites: dict[str, np.ndarray], view: View | None) -> Any:
 
 
 def _data_groups(view: View) -> dict[str, _Group]:
-    seen, coords = view.observations.evaluated(view.draws), {}  # type: ignore[var-annotated]
+    seen, coords = view.observations.evaluated(view.points), {}  # type: ignore[var-annotated]
     data = _Group({n: np.asarray(x) for n, x in seen.data.items()}, dict(seen.dims), coords)
     likelihood = _Group({}, dict(seen.rows), coords)
     if seen.likelihood is None:
@@ -47,7 +47,7 @@ def _data_groups(view: View) -> dict[str, _Group]:
             "before pickling, and pickle what it returns."
         )
     for name, rows in (seen.likelihood or {}).items():
-        log_p = np.asarray(rows)[~np.asarray(is_blank(view.draws))]
+        log_p = np.asarray(rows)[~np.asarray(is_blank(view.points))]
         # A masked entry is no datum, and `loo` would count it as one.
         if name in seen.masked and log_p.ndim > 1 and not (counts := log_p.any(0)).all():
             axis = f"{name}_entry"

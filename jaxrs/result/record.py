@@ -54,7 +54,8 @@ class Result:
         num_bound_evals: boxes over which a certified method bounded the density.
         num_violations: blocks in which a ratio rose above the bound. Each was corrected for.
         guarantee: "certified" (bound proved), "assumed" (exact if the method's assumption holds),
-            "empirical" (bound found by search) or "approximate".
+            "empirical" (bound found by search) or "approximate", as when a model's groups were
+            integrated out by quadrature.
         sampler: the adapted envelope, ready for `draw`; None from `sample_many`. It is the one
             part that `pickle` leaves behind: `save` writes it to a file.
         mass_above_bound: where the bound is the largest ratio seen, an estimate of the share of
@@ -79,6 +80,10 @@ class Result:
     mass_above_bound: Any = np.nan
     _view: View | None = None  # where `samples` are a function of the draws
     _notes: Notes | None = None  # in place of the sampler
+    _remarks: verdicts.Remarks = verdicts.NO_REMARKS
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_remarks": verdicts.NO_REMARKS} | state)
 
     # Only a reader of integer draws can be told that they have no derivative, so reading
     # `samples` is an operation. JAX and `replace` go round it.
@@ -139,13 +144,21 @@ class Result:
         """None if the method makes no search for modes. It is worked out on the host when read."""
         if is_traced(self):
             raise TypeError("modes needs the result's values: read it outside jit and vmap.")
+        found = self._modes()
+        if self._notes or found is None or self._view is None:
+            return found
+        places, completion = found.places, self.sampler.completion
+        places = completion(np.zeros(2, np.uint32), places)[0] if completion else places
+        return found._replace(places=self._view.at(places))
+
+    def _modes(self) -> Any:
+        """With places as the sampler's density takes them, unless it has been left behind."""
         count, listed = self._single_count(), None if self._notes else self.sampler.modes
         if listed is None:
             return self._notes.modes if self._notes else None
         draws = jax.tree.map(lambda x: _valid_rows(x, count)[: modes.MOST_DRAWS], self._draws)
         chart = Space.of(self.sampler.target).chart
-        found = modes.found(listed, chart, draws, float(self.log_evidence))
-        return found._replace(places=self._view.at(found.places)) if self._view else found
+        return modes.found(listed, chart, draws, float(self.log_evidence))
 
     @property
     def doubtful(self) -> Any:
@@ -179,7 +192,7 @@ class Result:
         if not callable(fn):
             raise TypeError(f"fn must be a function of one draw, not {type(fn).__name__}.")
         self._check_single()
-        sampler = None if self._notes else self.sampler
+        sampler = None if self._notes else self.sampler.as_written
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             if self._view:
                 return self._view.mean(fn, vars(self)["samples"], sampler)
@@ -237,7 +250,7 @@ class Result:
             void = status != self.status
             result = self.replace(
                 samples=blanked(vars(self)["samples"], void),
-                _view=self._view and self._view.replace(draws=blanked(self._draws, void)),
+                _view=self._view and self._view.blanked(void),
                 status=status if is_traced(status) else Status(int(status)),
                 num_draws=jnp.where(void, 0, self.num_draws),
             )
@@ -298,9 +311,12 @@ class Result:
             ),
             "bound violations": span(self.num_violations, ","),
         }
+        if sites := self._remarks.integrated:
+            rows["guarantee"] = f"{self.guarantee} ({method}, and quadrature that was checked)"
+            rows["integrated out"] = ", ".join(sites[:8]) + ", ..." * (len(sites) > 8)
         if status.ndim and (doubtful := np.sum(self.doubtful)):
             rows["status"] += f"; {doubtful:,} doubtful"
-        if not np.ndim(self.num_draws) and (found := self.modes) and len(found.shares):
+        if not np.ndim(self.num_draws) and (found := self._modes()) and len(found.shares):
             rows["modes"] = f"{'more than ' * (not found.complete)}{len(found.shares)}"
         if (np.broadcast_to(self.mass_above_bound, status.shape)[shown] > 0).all():
             rows["mass above bound"] = span(self.mass_above_bound, ".1g")

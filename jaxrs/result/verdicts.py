@@ -13,7 +13,7 @@ from jaxrs.compiler import platform
 from jaxrs.core.excess import MAX_CHANGED
 from jaxrs.core.method import Method, Sampler
 from jaxrs.core.pytree import Pytree, is_traced, static
-from jaxrs.core.status import Status
+from jaxrs.core.status import USE_X64, Status
 from jaxrs.derivatives.rule import without_gradient
 from jaxrs.domains.naming import given_args, given_naming, holding_nan
 from jaxrs.domains.space import given_space
@@ -32,8 +32,7 @@ _TOO_MANY_MODES = (
 
 _ON_CPU = (
     "This device rounds logs and exponentials far worse than a CPU does, so first run on that, "
-    'inside `with jax.default_device(jax.devices("cpu")[0])`. If that is not enough, also turn on '
-    "x64"
+    'inside `with jax.default_device(jax.devices("cpu")[0])`.'
 )
 _RESUME = "An eager draw on error.result.sampler, with a larger max_evals, takes the run up again."
 _MOST_BLAMED = 3
@@ -81,6 +80,22 @@ class Notes(Pytree):
     modes: Any = None
 
 
+class Remarks(Pytree):
+    """What a result has to say of the model that it came from."""
+
+    integrated: tuple[str, ...] = static()  # the sites that were integrated out
+    on_groups: str = static()  # where those are written
+    on_shape: str = static()  # which site to change, if the posterior's shape defeats the sampler
+
+    def on(self, status: Status) -> str:
+        if status in (Status.POOR_QUADRATURE, Status.TIED_GROUPS):
+            return self.on_groups
+        return self.on_shape * (status not in (Status.NO_MASS, Status.NOT_SEPARABLE))
+
+
+NO_REMARKS = Remarks(integrated=(), on_groups="", on_shape="")
+
+
 def doubts(nan_point: Any, unfinished: Any, mass_above: Any, num_draws: Any) -> list[Any]:
     """Flags for a NaN next to mass, an unfinished search and mass above the bound, in each lane."""
     return [(nan_point == nan_point).any(-1), unfinished, mass_above * num_draws > MAX_CHANGED]
@@ -95,7 +110,7 @@ def warnings_of(run: Any, signs: Signs, cause: str = "") -> list[str]:
         if signs.overflowed
         else f"{_UNSURE_OF_MODES} {signs.method.hint(Status.OK)}",
         f"About {float(run.mass_above_bound):.1g} of the mass may lie above the bound, and be "
-        f"missing from the draws and the evidence. {cause}",
+        f"missing from the draws and the evidence. {cause} {run._remarks.on_shape}",
     ]
     figures = signs.points[1], signs.unfinished, run.mass_above_bound, run.num_draws
     pairs = zip(texts, doubts(*map(np.asarray, figures)), strict=True)
@@ -107,15 +122,17 @@ def account(run: Any, signs: Signs, cause: str = "") -> str:
     status = Status(int(run.status))
     if status == Status.OK:
         return " ".join(filter(None, warnings_of(run, signs, cause)))
-    message = status.message
+    parts = [f"{blamed(signs.flaws)}{status.name}: {status.message}", signs.method.hint(status)]
     if status == Status.LOW_PRECISION and platform.current().ulps:
-        message = message.replace("In float32, turn on x64", _ON_CPU)
-    parts = [f"{blamed(signs.flaws)}{status.name}: {message}", signs.method.hint(status)]
+        parts.append(_ON_CPU)
     if at := signs.place(0):
         parts.append(f"This was seen at {at}.")
     if status == Status.MAX_EVALS:
         parts += _on_the_budget(run, signs, cause)
-    return reworded(" ".join(filter(None, parts)), signs.problem)
+    text = reworded(" ".join(filter(None, parts)), signs.problem)
+    if signs.points.dtype == np.float64:
+        text = text.replace(f" {USE_X64}", "")
+    return f"{text} {run._remarks.on(status)}".strip()
 
 
 def _on_the_budget(run: Any, signs: Signs, cause: str) -> list[str]:

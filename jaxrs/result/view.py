@@ -49,6 +49,22 @@ class View(Pytree):
     sites: Closure | None
     seed: Array | None  # None if it draws none
     observations: Observations
+    whole: Any = None  # if the sampler had the model in easier coordinates, the completed draws
+
+    @classmethod
+    def of(cls, draws: Any, whole: Any = None) -> "View":
+        """One whose sites are its `points` themselves."""
+        nothing = Observations(data={}, likelihood={}, dims=(), rows=(), masked=())
+        same = Closure.of(lambda x: (x[0], 0.0), (_one(draws if whole is None else whole), None))
+        return cls(draws=draws, sites=same, seed=None, observations=nothing, whole=whole)
+
+    @property
+    def points(self) -> Any:
+        """The draws as `sites` takes them."""
+        return self.draws if self.whole is None else self.whole
+
+    def blanked(self, when: Any) -> "View":
+        return self.replace(draws=blanked(self.draws, when), whole=blanked(self.whole, when))
 
     def at(self, draws: Any) -> Any:
         """The sites for each row."""
@@ -58,7 +74,7 @@ class View(Pytree):
         """What can be pickled, for a view with so many leading axes of lanes."""
 
         def evaluated(view: View) -> Observations:
-            return view.observations.evaluated(view.draws)
+            return view.observations.evaluated(view.points)
 
         for _ in range(lanes):
             evaluated = jax.vmap(evaluated)
@@ -70,13 +86,13 @@ class View(Pytree):
     def mean(self, fn: Callable[[Any], Any], samples: Any, sampler: Sampler | None) -> Any:
         sites = self.sites
         if sites is not None and self.seed is None:
-            return rules.mean(lambda x: fn(sites((x, None))[0]), sampler, self.draws)
+            return rules.mean(lambda x: fn(sites((x, None))[0]), sampler, self.points)
         # The draws come first, since they say which slots are blank.
-        value = rules.mean(lambda pair: fn(pair[1]), None, (self.draws, samples))
+        value = rules.mean(lambda pair: fn(pair[1]), None, (self.points, samples))
         if sites is None or not is_traced((value, sampler)):
             return value
         centre, seed = without_gradient(value), jnp.asarray(self.seed)
-        still, one = without_gradient(Closure.of(fn, _one(samples))), _one(self.draws)
+        still, one = without_gradient(Closure.of(fn, _one(samples))), _one(self.points)
 
         def weighed(x: Any) -> Any:
             """Sites that are drawn afterwards add a score of their own to the derivative."""
@@ -88,9 +104,9 @@ class View(Pytree):
         # How the draws move, and then how the sites do at each draw. Jumps that move are looked for
         # apart and under one seed, or the jumps of a random draw would hide them.
         seeded = Closure.of(lambda x: still(sites((x, seed))[0]), one)
-        jumps = rules.unless_jumps_move(seeded, without_gradient(self.draws))
-        by_draws = rules.mean(without_gradient(Closure.of(weighed, one)), sampler, self.draws)
-        rows, valid = jax.vmap(weighed)(without_gradient(self.draws)), ~is_blank(self.draws)
+        jumps = rules.unless_jumps_move(seeded, without_gradient(self.points))
+        by_draws = rules.mean(without_gradient(Closure.of(weighed, one)), sampler, self.points)
+        rows, valid = jax.vmap(weighed)(without_gradient(self.points)), ~is_blank(self.points)
         by_sites = jax.tree.map(lambda x: jnp.where(valid, x.T, 0).sum(-1).T / valid.sum(), rows)
         moves = jax.tree.map(lambda a, b: a + b + jumps, by_draws, by_sites)
         return jax.tree.map(lambda v, move: v + (move - without_gradient(move)), value, moves)

@@ -18,7 +18,7 @@ _REWORDED = {
     "starts['discrete']": (None, "starts"),
     "Check the sign of the log density and that it pins down every coordinate, or give bounds "
     "that cut this off": (None, "Give every latent site a proper prior, and check any `factor`"),
-    "centre or rescale x": ("centre or rescale the parameters", "centre or rescale the sites"),
+    "rescale x": ("rescale the parameters", "rescale the sites"),
     "arrow the bounds": ("arrow the domain", "arrow the priors"),
     "with bounds or a prior": (None, "with a prior"),
     "return -inf there": (None, "add a `factor` of -inf there"),

@@ -8,7 +8,8 @@ import jax
 from jax.extend.core import Jaxpr
 
 from jaxrs.compiler import jaxprs
-from jaxrs.core.pytree import Pytree, static
+from jaxrs.core.pytree import Pytree, is_traced, static
+from jaxrs.runtime.jit import jit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +43,33 @@ class Closure(Pytree):
         code = _Code(jaxpr, jaxprs.structure(jaxpr), self.code.results)
         return Closure(code=code, constants=[self.constants[i] for i in kept])
 
+    def hoisted(self) -> "Closure":
+        """With the work that does not need its argument done now, and so outside any later loop."""
+        jaxpr, count = self.code.jaxpr, len(self.constants)
+        varying = jaxprs.dependents(jaxpr, jaxpr.invars[count:])
+        before = [eqn for eqn in jaxpr.eqns if varying.isdisjoint(eqn.outvars)]
+        after = [eqn for eqn in jaxpr.eqns if not varying.isdisjoint(eqn.outvars)]
+        read = jaxprs.variables([*(atom for eqn in after for atom in eqn.invars), *jaxpr.outvars])
+        known = [var for var in dict.fromkeys(read) if var not in varying]
+        values = jaxprs.run(
+            jaxprs.part(jaxpr, before, jaxpr.invars[:count], known), *self.constants
+        )
+        jaxpr = jaxprs.part(jaxpr, after, [*known, *jaxpr.invars[count:]], jaxpr.outvars)
+        code = _Code(jaxpr, jaxprs.structure(jaxpr), self.code.results)
+        return Closure(code=code, constants=values)
+
     def __call__(self, x: Any) -> Any:
         outputs = jaxprs.run(self.code.jaxpr, *self.constants, *jax.tree.leaves(x))
         return self.code.results.unflatten(outputs)
+
+
+_compiled = jit(Closure.__call__, calls=30)
+
+
+def compiled_call(function: Callable[[Any], Any], x: Any) -> Any:
+    """`function(x)` with no derivative, by code that is shared among functions of one structure."""
+    closure, x = jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf,
+        (Closure.of(function, x), x),
+    )
+    return _compiled(closure, x)

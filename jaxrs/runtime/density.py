@@ -16,6 +16,7 @@ GRADIENT_MEMORY = 16  # times that of a value
 # On a CPU, narrow batches waste less on padding. They are used for gradients, and for a density
 # that touches more numbers than this.
 _EXPENSIVE, _NARROW_BATCH = 4096, 32
+_LOOP_NUMBERS = 2**15  # in an array; with this many, a wider batch gains nothing on a CPU
 # In coordinates. With one CPU core, JAX 0.10 deadlocks on a callback whose operand has over 100 kB.
 _CALLBACK_BATCH = 2**13
 
@@ -73,6 +74,8 @@ class Density(Pytree):
         device, plain = platform.current(), quantity is Density.at
         wide = device.remote or (plain and self.program.work <= _EXPENSIVE)
         fitting = self.chunk if plain else max(self.chunk // GRADIENT_MEMORY, 1)
+        if not wide and self.program.has_while_loop:  # in which a batch waits for its slowest point
+            fitting = min(fitting, 2 ** (_LOOP_NUMBERS // self.program.footprint // 2).bit_length())
         return min(device.batch_width if wide else _NARROW_BATCH, fitting)
 
     def over(self, quantity: "Quantity", points: Array) -> Array:

@@ -149,4 +149,4 @@ def _shifted(points: Array, first: Array) -> Array:
 
 @jax.jit
 def _joined(values: Array, more: Array, first: Array) -> Array:
-    return jnp.where(jnp.arange(len(values)) < first, values, jnp.roll(more, first))
+    return jnp.where(jnp.arange(values.shape[-1]) < first, values, jnp.roll(more, first, -1))

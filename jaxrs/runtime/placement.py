@@ -121,3 +121,14 @@ def _fetched(array: Any) -> Any:
     if not (array.is_fully_addressable or array.is_fully_replicated):
         array = jax.device_put(array, NamedSharding(array.sharding.mesh, PartitionSpec()))
     return jax.device_get(array)
+
+
+def spread(mesh: Mesh, tree: Any, sharded: bool = True) -> Any:
+    """Arrays that every host has whole, on the mesh: sharded on their first axis, or copied."""
+    layout = NamedSharding(mesh, PartitionSpec(mesh.axis_names) if sharded else PartitionSpec())
+
+    def put(leaf: Any) -> jax.Array:
+        array = np.asarray(leaf)
+        return jax.make_array_from_callback(array.shape, layout, array.__getitem__)
+
+    return jax.tree.map(put, tree)

@@ -42,6 +42,10 @@ class Program:
         return may_hide_sums(self.jaxpr)
 
     @functools.cached_property
+    def has_while_loop(self) -> bool:
+        return any(eqn.primitive.name == "while" for eqn in jaxprs.equations(self.jaxpr.eqns))
+
+    @functools.cached_property
     def terms(self) -> Terms:
         return Terms(self.jaxpr)
 

@@ -9,6 +9,7 @@ A TPU errs by thousands of units, and may do so smoothly. There the second opini
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -51,6 +52,15 @@ def several_opinions(density: Density, point: Array) -> Array:
     """Those of several variants, since the disturbances of any one may cancel."""
     variants = jnp.arange(VARIANTS, dtype=jnp.uint32)
     return jax.vmap(functools.partial(second_opinion, density, point))(variants)
+
+
+def undisturbed(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same function, which a second opinion runs as it is."""
+
+    def _undisturbed(*args: Any) -> Any:
+        return function(*args)
+
+    return jax.jit(_undisturbed)
 
 
 def doubt(raw: Array, opinions: Array) -> Array:
@@ -137,8 +147,12 @@ def _run(jaxpr: Any, varies: list[bool], on_data: bool, variant: Any, *inputs: A
             results = [_disturbed(name, results[0], operands, turn, variant)]
         return [(result, any(varies)) for result in results]
 
+    def enters(eqn: JaxprEqn, _: Any) -> bool:
+        return jaxprs.name_of(jaxprs.called(eqn)) != "_undisturbed"
+
     pairs = list(zip(inputs, varies, strict=True))
-    return [value for value, _ in walk(jaxpr, pairs, step, lift=lambda value: (value, False))]
+    results = walk(jaxpr, pairs, step, lift=lambda value: (value, False), enters=enters)
+    return [value for value, _ in results]
 
 
 def _redone(varies: list[bool] | None, on_data: bool, param: Any) -> Any:
@@ -151,23 +165,25 @@ def _redone(varies: list[bool] | None, on_data: bool, param: Any) -> Any:
 
 
 def _disturbed(name: str, result: Array, operands: list[Any], turn: int, variant: Any) -> Array:
+    """It runs for every operation of the density, so it is written to trace to few equations."""
     info = jnp.finfo(result.dtype)
     bits = lax.bitcast_convert_type(result, f"uint{info.bits}")
     # One bit of a hash of the equation's number, for each variant.
-    flip = (np.uint32((turn * 2654435761 >> 9) % 2**32 & ~1 | turn % 2) >> variant).astype(
-        bits.dtype
-    )
-    upwards = (lax.population_count(bits) + flip) & 1 == 1
+    flips = np.asarray((turn * 2654435761 >> 9) % 2**16 & ~1 | turn % 2, bits.dtype)
+    parity = lax.population_count(bits) + (flips >> jnp.asarray(variant, bits.dtype))
     # The usual error is taken to be about half of the largest.
     coarse = EXAGGERATION * platform.current().ulps.get(name, 0) / 2
-    up, down = (max(least, coarse) * info.eps for least in (1, 0.5))
-    result = result + result * jnp.where(upwards, up, -down).astype(result.dtype)
-    result = jnp.where(jnp.isnan(result), lax.bitcast_convert_type(bits, result.dtype), result)
+    up, down = (np.asarray(max(least, coarse) * info.eps, result.dtype) for least in (1, 0.5))
+    factors = (jnp.full_like(result, factor) for factor in (1 + up, 1 - down))
+    result *= lax.select(parity & 1 == 1, *factors)
     if name not in _OVERFLOWING:
         return result
-    ordinary = [jnp.isfinite(x) & ((x != 0) | (name in _SUMS)) for x in map(jnp.asarray, operands)]
-    ordinary = [flags if flags.shape == result.shape else flags.all() for flags in ordinary]
-    held = jnp.clip(result, info.min, info.max)
-    if name in _UNDERFLOWING:
-        held = jnp.where(result == 0, jnp.copysign(info.tiny, result), held)
-    return jnp.where(functools.reduce(jnp.logical_and, ordinary), held, result)
+    # Only what ordinary operands took out of range is held at its end.
+    sized = name in _UNDERFLOWING
+    ordinary = [(x != 0) & jnp.isfinite(x) if sized else jnp.isfinite(x) for x in operands]
+    ordinary = [flags if flags.shape in (result.shape, ()) else flags.all() for flags in ordinary]
+    held = lax.clamp(info.min, result, info.max)
+    if sized:  # the lowest bit of the exponent makes a zero the least normal number
+        least = lax.bitcast_convert_type(bits | np.asarray(1 << info.nmant, bits.dtype), info.dtype)
+        held = lax.select(result == 0, least, held)
+    return lax.select(functools.reduce(jnp.logical_and, ordinary), held, result)

@@ -127,7 +127,7 @@ def every_joint_value(model, flat):
 )
 @pytest.mark.slow
 def test_sums_and_draws_agree_with_every_joint_value(model):
-    flat, n = FlatModel(Call(model, (), {})), 20_000
+    flat, n = FlatModel.of(Call(model, (), {})), 20_000
     assert not flat.integers
     values, log_p = every_joint_value(model, flat)
 
@@ -233,7 +233,7 @@ def total(rows):
 
 
 def test_a_site_that_is_read_outside_its_plate_is_not_summed():
-    assert list(FlatModel(Call(total, (3,), {})).integers) == ["on"]
+    assert list(FlatModel.of(Call(total, (3,), {})).integers) == ["on"]
     with pytest.raises(ValueError, match=r"'on' has 50\. 'on' cannot be summed"):
         sample_numpyro(KEY, total, 10, (50,))
 

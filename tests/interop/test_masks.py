@@ -102,7 +102,7 @@ COVARIATES = np.log(0.3 * 0.7 * 0.7 * 0.2 * (0.3 * 0.7 + 0.7 * 0.2) ** 2)
 )
 def test_masked_entries_add_nothing_to_the_evidence(model, dims, log_evidence, known):
     def integral(seen):
-        flat = FlatModel(Call(model, (SEEN if known else seen,), {}))
+        flat = FlatModel.of(Call(model, (SEEN if known else seen,), {}))
         count = flat.dim - flat.idle + sum(np.prod(k.shape) for k in flat.integers.values())
         assert count == dims[not known]
         line, step = np.linspace(-6, 6, 61, retstep=True)

@@ -97,7 +97,7 @@ def ordered():
     ],
 )
 def test_sites_and_density_are_those_of_numpyros_own_samplers(model):
-    flat = FlatModel(Call(model, (), {}))
+    flat = FlatModel.of(Call(model, (), {}))
 
     @jax.jit
     def both(key):
@@ -133,7 +133,7 @@ def angles_to_uniform(sites):
 
 def test_a_scale_handler_leaves_the_jacobian_alone():
     model = handlers.scale(lambda: numpyro.sample("wait", dist.Exponential()), 2.0)
-    log_f = jax.jit(FlatModel(Call(model, (), {})).log_density)(np.float32([0.5]))
+    log_f = jax.jit(FlatModel.of(Call(model, (), {})).log_density)(np.float32([0.5]))
     np.testing.assert_allclose(log_f, 0.5 - 2 * np.exp(0.5), rtol=1e-5)
 
 
@@ -190,7 +190,7 @@ def test_known_posteriors(model):
     ],
 )
 def test_the_mass_past_a_transforms_last_value_is_measured(prior, truth):
-    flat = FlatModel(Call(lambda: numpyro.sample("site", prior), (), {}))
+    flat = FlatModel.of(Call(lambda: numpyro.sample("site", prior), (), {}))
     line = np.array([[-np.inf], [np.inf]])
     lost, _ = jax.jit(lambda draws: lost_mass(flat, draws, *line))(jnp.zeros((1, 1)))
     np.testing.assert_allclose(lost, truth, rtol=0.25, atol=1e-9)
@@ -252,7 +252,7 @@ def switched(chances):
 
 
 def test_discrete_sites_take_the_bounds_that_no_other_site_moves():
-    integers = FlatModel(Call(thinned, (), {})).integers
+    integers = FlatModel.of(Call(thinned, (), {})).integers
     assert (integers["kept"].lower, integers["kept"].upper) == (0, None)
 
     def coins():

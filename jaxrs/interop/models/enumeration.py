@@ -33,11 +33,13 @@ class LeftOut:
         imputed: the copies made by `obs_mask` that no other site depends on.
         variables: the enumerated sites that can be summed out.
         tied: those that cannot.
+        ignores_marks: some site is marked for enumeration, and that was not tried.
     """
 
     def __init__(self, joint: Joint, ignore_marks: bool) -> None:
         self._joint, sites = joint, joint.latents.values()
         marked = [site for site in sites if site.marked and not ignore_marks]
+        self.ignores_marks = ignore_marks and any(site.marked for site in sites)
         copies = [site for site in sites if site.imputes and site.drawable]
         self._sources, self._axes, carried = self._read([*marked, *copies])
         self.imputed = tuple(

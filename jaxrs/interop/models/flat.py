@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -16,12 +17,13 @@ from jaxrs.domains import Integer, Real
 from jaxrs.domains.integer import blank
 from jaxrs.domains.periodic import Unconstrained
 from jaxrs.interop.models import supports
+from jaxrs.interop.models.advice import lines_of
 from jaxrs.interop.models.enumeration import LeftOut
 from jaxrs.interop.models.joint import Joint, Sites, least_root
 from jaxrs.interop.models.running import Call
 from jaxrs.interop.models.sites import Latent, latent_sites
 
-_MAX_DISCRETE_DIM = 32  # more dimensions are only for smooth posteriors
+SMALL_DIM = 32  # more dimensions are only for smooth posteriors
 _TRIALS = 32  # of whether sites that were left out are tied to the rest
 
 
@@ -32,42 +34,67 @@ class FlatModel:
     and those sites under "discrete". Enumerated sites and masked entries are in neither.
     """
 
-    def __init__(self, call: Call, ignore_marks: bool = False, flat_masks: bool = False) -> None:
-        self.joint = Joint(call, latent_sites(call, flat_masks))
-        self.left_out = LeftOut(self.joint, ignore_marks)
-        latents = sorted(self.joint.latents.items())
-        sites = [site for name, site in latents if name not in self.left_out.names and site.size]
-        sizes = {f"the site {site.name!r}": site.size for site in sites}
-        most = _MAX_DISCRETE_DIM if any(site.discrete for site in sites) else arguments.MAX_DIM
-        arguments.check_dimension("the model", sizes, self._advice(sites), most)
+    def __init__(self, joint: Joint, left_out: LeftOut, without: Iterable[str] = ()) -> None:
+        self.joint, self.left_out, gone = joint, left_out, {*left_out.names, *without}
+        sites = [site for name, site in sorted(joint.latents.items()) if name not in gone]
+        self._sites = sites = [site for site in sites if site.size]
+        self.names, self.size = [site.name for site in sites], sum(site.size for site in sites)
         self.free = [site for site in sites if not site.discrete]
         self.integers = {site.name: _integers(site) for site in sites if site.discrete}
-        self._owners = [site for site in self.free for _ in range(site.size)]
+        self.owners = [site for site in self.free for _ in range(site.size)]
         # There must be something to draw, and whatever is drawn afterwards needs a real to seed it.
         self.idle = not self.free and bool(self.left_out.names or not self.integers)
-        self.dim = len(self._owners) + self.idle
+        self.dim = len(self.owners) + self.idle
         self.constrained = np.flatnonzero(
-            [site.first_step is not supports.IDENTITY for site in self._owners]
+            [site.first_step is not supports.IDENTITY for site in self.owners]
         )
 
-    def _advice(self, sites: list[Latent]) -> str:
-        if tied := [site.name for site in sites if site.name in self.left_out.tied]:
-            return (
-                f"{tied[0]!r} cannot be summed out. It needs a few values that are known in "
+    @classmethod
+    def of(cls, call: Call, ignore_marks: bool = False, flat_masks: bool = False) -> "FlatModel":
+        joint = Joint(call, latent_sites(call, flat_masks))
+        return cls(joint, LeftOut(joint, ignore_marks))
+
+    def without(self, names: Iterable[str]) -> "FlatModel":
+        """Its points lack these sites, so its own `log_density` means nothing."""
+        return FlatModel(self.joint, self.left_out, names)
+
+    @property
+    def _limit(self) -> int:
+        return SMALL_DIM if self.integers else arguments.MAX_DIM
+
+    @property
+    def fits(self) -> bool:
+        return self.size <= self._limit
+
+    def check_dimension(self) -> None:
+        if not self.fits:
+            sizes = {f"the site {site.name!r}": site.size for site in self._sites}
+            site, text = self._advice(sorted(self._sites, key=lambda site: -site.size))
+            arguments.check_dimension("the model", sizes, text + lines_of([site]), self._limit)
+
+    def _advice(self, sites: list[Latent]) -> tuple[Latent, str]:
+        """The site to change, and how. They come largest first."""
+        if tied := [site for site in sites if site.name in self.left_out.tied]:
+            return tied[0], (
+                f"{tied[0].name!r} cannot be summed out. It needs a few values that are known in "
                 "advance and a plate for each axis, and may be read only within those plates and "
                 "its own scan."
             )
-        if many := [site.name for site in sites if site.discrete and site.size > 1]:
-            return (
-                f'If {many[0]!r} has few values, sum it out with infer={{"enumerate": "parallel"}}.'
-            )
-        if hidden := [site.name for site in sites if site.masked and site.kept is None]:
-            return f"The masked entries of {hidden[0]!r} count, since its mask is traced."
-        return ""
+        if many := [site for site in sites if site.discrete and site.size > 1]:
+            mark = 'infer={"enumerate": "parallel"}'
+            return many[0], f"If {many[0].name!r} has few values, sum it out with {mark}."
+        if hidden := [site for site in sites if site.masked and site.kept is None]:
+            text = f"The masked entries of {hidden[0].name!r} count, since its mask is traced."
+            return hidden[0], text
+        return sites[0], (
+            f"If {sites[0].name!r} has data, pass them with `obs`. The default method integrates "
+            "out one set of groups, each of up to 3 numbers, if no term of the model reads two "
+            "groups. For any other model of this size, use MCMC."
+        )
 
     def domain(self, box: tuple[np.ndarray, np.ndarray], circles: bool) -> dict[str, Any]:
         """The keywords that tell `sample` where the points lie."""
-        angles = tuple(site.angle for site in self._owners)
+        angles = tuple(site.angle for site in self.owners)
         # On a line, a peak across the seam is only two peaks, and its draws have a derivative.
         if circles and any(angles) and (self.dim > 1 or self.integers):
             return {"domain": self.join(Unconstrained(angles), self.integers)}
@@ -85,7 +112,7 @@ class FlatModel:
             transforms.SoftplusTransform: (-reach, np.inf),
             supports.Sticks: (-reach, reach),
         }
-        ends = [limits.get(clipped and site.first_step, (-np.inf, np.inf)) for site in self._owners]
+        ends = [limits.get(clipped and site.first_step, (-np.inf, np.inf)) for site in self.owners]
         lower, upper = np.reshape(ends + [(0.0, 1.0)] * self.idle, (-1, 2)).T
         return lower, upper
 
@@ -117,11 +144,19 @@ class FlatModel:
         return found
 
     def log_density(self, point: Any, *_: Any) -> Array:
-        log_f, x = self.left_out.log_density(self.inputs(point)), self.split(point)[0]
+        return self.guarded(point, self.left_out.log_density(self.inputs(point)))
+
+    def guarded(self, point: Any, log_f: Array) -> Array:
+        """The search looks on every scale, and z / norm(z) is infinite where squares underflow."""
         if self.dim < 2:
             return log_f
-        # The search looks on every scale, and z / norm(z) is infinite where squares underflow.
-        return jnp.where((abs(x) < least_root()).any() & ~(log_f < np.inf), -np.inf, log_f)
+        tiny = (abs(self.split(point)[0]) < least_root()).any()
+        return jnp.where(tiny & ~(log_f < np.inf), -np.inf, log_f)
+
+    def vector(self, inputs: Sites) -> Array:
+        """The continuous part of the point that has these inputs."""
+        free = [site.packed(inputs[site.name]).ravel() for site in self.free]
+        return jnp.concatenate([*free, jnp.full(int(self.idle), 0.5)])
 
     def values(self, point: Any) -> Sites:
         """Those of the sites that the point stands for."""
@@ -141,22 +176,20 @@ class FlatModel:
 
     def unconstrain(self, starts: Any) -> Any:
         """A point for each row of values of the latent sites."""
-        names = sorted([*(site.name for site in self.free), *self.integers])
+        names = self.names
         if not isinstance(starts, dict) or not set(names) <= set(starts) <= set(self.joint.latents):
             raise ValueError(f"starts must be a dict with the keys {names}.")
 
         def one(values: Sites) -> Any:
             inputs = self.joint.inputs_at(values)
-            packed = {name: self.joint.latents[name].packed(inputs[name]) for name in names}
-            free = [packed[site.name].ravel() for site in self.free]
-            x = jnp.concatenate([*free, jnp.full(int(self.idle), 0.5)])
-            return self.join(x, {name: packed[name] for name in self.integers})
+            packed = {name: self.joint.latents[name].packed(inputs[name]) for name in self.integers}
+            return self.join(self.vector(inputs), packed)
 
         if not names:
             return None
         rows = {name: jnp.asarray(starts[name]) for name in names}
         points = jax.vmap(one)(rows)
-        for site, x in zip(self._owners, self.split(points)[0].T, strict=False):
+        for site, x in zip(self.owners, self.split(points)[0].T, strict=False):
             if not is_traced(x) and not np.isfinite(x).all():
                 raise ValueError(
                     f"starts[{site.name!r}] must lie inside the site's support, but "

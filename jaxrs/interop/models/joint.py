@@ -14,6 +14,7 @@ from jaxrs.derivatives.rule import spoiled, without_gradient
 from jaxrs.domains.base import float_info
 from jaxrs.domains.integer import blank
 from jaxrs.interop.models import supports
+from jaxrs.interop.models.noncentred import NonCentred
 from jaxrs.interop.models.running import Call, Record
 from jaxrs.interop.models.sites import Latent
 
@@ -29,18 +30,18 @@ class Joint(NamedTuple):
     def run(self, inputs: Sites, drawn: tuple[str, ...] = (), key: Any = None) -> Record:
         """A site with no input gets some feasible value, or one from its prior if it is `drawn`.
 
-        Side results are log Jacobians, and for a drawn site the score of its draw.
+        Side results are log Jacobians, for a drawn site the score of its draw, and for a
+        non-centred one the log density of its input.
         """
 
         def fill(message: dict[str, Any], step: Any) -> tuple[Array, Any]:
             site, fn = self.latents[message["name"]], message["fn"]
             if site.name in drawn:
-                value, support = (
-                    without_gradient(fn.sample(message["kwargs"]["rng_key"])),
-                    fn.support,
-                )
+                value = without_gradient(fn.sample(message["kwargs"]["rng_key"]))
                 # A score cannot show an edge that moves.
-                return value, spoiled(fn.log_prob(value), is_traced(support) and not site.discrete)
+                return value, spoiled(
+                    fn.log_prob(value), is_traced(fn.support) and not site.discrete
+                )
             x = inputs[site.name] if site.name in inputs else nothing(site)
             x = self._this_step(site, x, step)
             if site.discrete:
@@ -50,6 +51,8 @@ class Joint(NamedTuple):
             if site.direction:  # its length would underflow, where there is no mass to speak of
                 x = jnp.where(abs(x) < least_root(), least_root(), x)
             value = (transform := self._bijection(site, fn))(x)
+            if site.non_centred:
+                return value, transform.log_prob(x)
             return value, transform.log_abs_det_jacobian(x, value)
 
         return self.call.run(fill, key)
@@ -82,6 +85,10 @@ class Joint(NamedTuple):
         terms = dict(record.log_probs)
         for name, site in self.latents.items():
             fn, value = record.trace[name]["fn"], record.trace[name]["value"]
+            if site.non_centred:
+                batch = jnp.shape(terms[name])
+                terms[name] = record.side_result(name).reshape(*batch, -1).sum(-1)
+                continue
             if not site.discrete:  # no prior is infinite inside its support, but by overflow
                 terms[name] = jnp.where(terms[name] == np.inf, np.nan, terms[name])
             if site.discrete:  # a support may depend on other sites
@@ -122,6 +129,8 @@ class Joint(NamedTuple):
         return (site.in_turn(x) if _in_trace_order(site) else x)[step]
 
     def _bijection(self, site: Latent, fn: Any) -> Any:
+        if site.non_centred:
+            return NonCentred(fn)
         support = constraints.circular if site.angle else supports.support_of(fn)
         return supports.bijection(site.name, support)
 

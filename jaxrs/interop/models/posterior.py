@@ -1,4 +1,4 @@
-"""A model and its data as a problem for `sample`, and that call's result in the model's terms."""
+"""One form of a model as a problem for `sample`, and that call's result in the model's terms."""
 
 import contextlib
 from typing import Any
@@ -8,76 +8,121 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrs.api import arguments, calls
+from jaxrs.core.method import Method
+from jaxrs.core.pytree import is_traced
 from jaxrs.core.status import Status
+from jaxrs.core.target import Target
 from jaxrs.derivatives.rule import without_gradient
-from jaxrs.domains.naming import Naming, holding_nan
+from jaxrs.domains.naming import Naming
+from jaxrs.interop.models import advice
 from jaxrs.interop.models.flat import FlatModel
+from jaxrs.interop.models.forms import Centred
 from jaxrs.interop.models.observations import observations
-from jaxrs.interop.models.running import Call
+from jaxrs.interop.models.reduced import Reduced
 from jaxrs.interop.models.saturation import MAX_LOST_MASS, lost_mass
 from jaxrs.result import Result, verdicts, wording
 from jaxrs.result.view import View
-from jaxrs.runtime.closure import Closure
-from jaxrs.runtime.jit import jit
+from jaxrs.runtime.closure import Closure, compiled_call
 from jaxrs.runtime.settings import usual_settings
 
-_AFTERWARDS = 0x51735  # parts the stream of the sites that are drawn afterwards from the run's
 
-_call = jit(Closure.__call__)
+def errors(flaws: dict[str, Any]) -> contextlib.AbstractContextManager:
+    """Put errors about arguments in the terms of a model."""
+    return wording.errors_for("model", verdicts.blamed(flaws))
 
 
 class Posterior:
-    """`ties` are what `FlatModel.ties` found in an earlier run, or once finished, in this one."""
+    """The whole model, or a reduced form of it.
 
-    @usual_settings()
-    def __init__(self, call: Call, method: Any, starts: Any, ties: Any = (False, False)) -> None:
-        self.ties = ties
-        self._flaws = holding_nan("model_args", call.args) | holding_nan(
-            "model_kwargs", call.kwargs
-        )
-        with self.errors():
-            self.flat = flat = FlatModel(call, *ties)
-            starts = None if starts is None else flat.unconstrain(starts)
-            naming = Naming(sites=Closure.of(flat.values, flat.like).pruned(), flaws=self._flaws)
+    Attributes:
+        centred: the centred sites that it samples as they are written.
+        on_trial: it may hold a funnel, and other forms can be tried if it does badly.
+        ties: once it is finished, what `FlatModel.ties` found.
+    """
+
+    def __init__(
+        self,
+        whole: FlatModel,
+        reduced: Reduced | None,
+        centred: dict[str, Centred],
+        method: Method,
+        starts: Any,
+        flaws: dict[str, Any],
+        may_retry: bool,
+    ) -> None:
+        self._whole, self.reduced, self._method, self._flaws = whole, reduced, method, flaws
+        self._flat = flat = reduced.flat if reduced else whole
+        self.log_density = (reduced or whole).log_density
+        eased = {*reduced.integrated, *reduced.non_centred} if reduced else set()
+        self.centred = {name: site for name, site in centred.items() if name not in eased}
+        self.on_trial, self._could_retry = may_retry and bool(self.centred), may_retry
+        self.ties: Any = False, False
+
+        starts = None if starts is None else flat.unconstrain(starts)
         # A search can ignore what rounding makes of the far tails. A proof or a hull cannot.
-        guarantee = getattr(method, "guarantee", "empirical")
-        clipped = guarantee in ("assumed", "certified") and len(flat.constrained) > 0
-        self._box = flat.box(clipped, room_to_square=guarantee == "certified")
+        clipped = method.guarantee in ("assumed", "certified") and len(flat.constrained) > 0
+        box = flat.box(clipped, room_to_square=method.guarantee == "certified")
+        self._box = whole.box(False) if reduced else box
         if clipped and starts is not None:
             free, discrete = flat.split(starts)
-            starts = flat.join(free.clip(*self._box), discrete)
+            starts = flat.join(free.clip(*box), discrete)
         elif clipped and not flat.integers:
             starts = np.zeros(flat.dim)
-        where = flat.domain(self._box, circles=guarantee == "empirical")
-        self.keywords = where | {"starts": starts, "args": (without_gradient(naming),)}
+        self._where = flat.domain(box, circles=method.guarantee == "empirical") | {"starts": starts}
+        naming = Naming(sites=Closure.of(flat.values, flat.like).pruned(), flaws=flaws)
+        self.args = (without_gradient(naming),)
 
-    def errors(self) -> contextlib.AbstractContextManager:
-        return wording.errors_for("model", verdicts.blamed(self._flaws))
+    @usual_settings()
+    def target(self) -> Target:
+        return self._target(self.log_density, args=self.args, **self._where)
+
+    def _target(self, log_density: Any, **given: Any) -> Target:
+        given = dict.fromkeys(("lower", "upper", "dim", "starts")) | given
+        with errors(self._flaws):
+            return arguments.as_target(log_density, method=self._method, **given)
 
     @usual_settings()
     def finished(self, key: Array, result: Result) -> Result:
         """The result by sites, failed if what was presumed of the model does not hold."""
-        flat, draws, sampler = self.flat, result._draws, result.sampler
-        seed = _seed(key) if flat.left_out.names else None
-        view = View(
-            draws=draws,
+        flat, view = self._whole, View.of(result._draws)
+        if self.reduced:
+            where = flat.domain(self._box, circles=False) | {"most_dims": flat.size + 1}
+            result = self.reduced.finished(
+                key, result, self._target(flat.log_density, args=(), **where)
+            )
+            if self.reduced.finer:
+                return self._with_remarks(result)
+            view = result._view  # type: ignore[assignment]
+        seed, sampler = calls.seed_for(key, 0) if flat.left_out.names else None, result.sampler
+        view = view.replace(
             sites=Closure.of(flat.sites, (flat.like, seed)),
             seed=seed,
             observations=without_gradient(observations(flat)),
         )
-        result, draws = result.replace(samples=view.at(draws), _view=view), without_gradient(draws)
+        result = result.replace(samples=view.at(view.points), _view=view)
+        draws = without_gradient(view.points)
         if flat.presumes and len(jax.tree.leaves(draws)[0]):
-            self.ties = _call(without_gradient(Closure.of(flat.ties, draws)), draws)
+            self.ties = compiled_call(flat.ties, draws)
             status = jnp.where(self.ties.any(), int(Status.NOT_SEPARABLE), sampler.status)
             point = jnp.where(self.ties.any(), np.nan, sampler.failure_point)
             sampler = sampler.replace(status=status, failure_point=point)
-        measure = Closure.of(lambda x: lost_mass(flat, x, *self._box), draws)
-        lost, num_evals = _call(without_gradient(measure), draws)
-        return result._judged(
-            sampler.spend(num_evals).fail(lost > MAX_LOST_MASS, Status.LOW_PRECISION)
+        lost, num_evals = compiled_call(lambda x: lost_mass(flat, x, *self._box), draws)
+        sampler = sampler.spend(num_evals).fail(lost > MAX_LOST_MASS, Status.LOW_PRECISION)
+        return self._with_remarks(result._judged(sampler))
+
+    def _with_remarks(self, result: Result) -> Result:
+        latents, integrated = (
+            self._whole.joint.latents,
+            self.reduced.integrated if self.reduced else (),
         )
-
-
-@jax.jit
-def _seed(key: Array) -> Array:
-    return jax.random.bits(jax.random.fold_in(key, _AFTERWARDS), (2,), np.uint32)
+        on_shape = ""
+        if self.centred:
+            scales = sorted(set().union(*(site.scales for site in self.centred.values())))
+            sites = ([latents[name] for name in names] for names in (self.centred, scales))
+            on_shape = advice.on_funnel(*sites, self._could_retry)  # type: ignore[call-arg]
+        elif not is_traced(result.status) and (result.status != Status.OK or result.doubtful):
+            on_shape = advice.on_outlier(result.sampler, self._flat.owners)
+        on_groups = advice.on_groups([latents[name] for name in integrated])
+        remarks = verdicts.Remarks(integrated=integrated, on_groups=on_groups, on_shape=on_shape)
+        return result.replace(_remarks=remarks)

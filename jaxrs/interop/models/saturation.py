@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxrs.interop.models.flat import FlatModel
+from jaxrs.interop.models.flat import SMALL_DIM, FlatModel
 
 MAX_LOST_MASS = 2e-3
 _POINTS = 128  # on each line
@@ -28,6 +28,10 @@ def lost_mass(
     It is the mean of that share on the lines through a few draws along the coordinate.
     """
     axes, (draws, discrete) = model.constrained, model.split(points)
+    # Of the many entries of a site that has groups, a few stand for all.
+    names = np.array([model.owners[axis].name for axis in axes])
+    few = [axes[names == name] for name in dict.fromkeys(names)]
+    axes = np.concatenate([axes[:0], *(own[:: -(-len(own) // SMALL_DIM)] for own in few)])
     if not len(axes) or not len(draws):
         return jnp.zeros((), draws.dtype), jnp.zeros((), jnp.int32)
     affordable = len(draws) // (32 * _POINTS * len(axes))

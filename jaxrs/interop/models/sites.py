@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import traceback
 from typing import Any
 
 import jax
@@ -15,6 +16,8 @@ from jaxrs.interop.models import supports
 from jaxrs.interop.models.reading import Reading
 from jaxrs.interop.models.running import Call, Record, Scan
 from jaxrs.result.view import Axes
+
+_LIBRARIES = "contextlib", "functools", "jax", "jaxrs", "numpyro"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -34,6 +37,8 @@ class Latent:
     imputes: bool  # it is the latent copy that `obs_mask` makes
     drawable: bool  # its distribution can draw it
     masked: bool  # the entries that a mask hides are taken to be no part of the model
+    place: tuple[str, int] = "", 0  # the file and the line that make it
+    non_centred: bool = False  # its input is the z of `NonCentred`
     kept: np.ndarray | None = None  # the others, if they are known in advance
     ends: tuple[Any, Any] = None, None  # of a discrete site, unless other sites move them
 
@@ -68,8 +73,9 @@ def latent_sites(call: Call, flat_masks: bool) -> dict[str, Latent]:
     """With `flat_masks`, an entry that a mask hides has a flat prior, as in NumPyro's samplers."""
     found: dict[str, Latent] = {}
     seen: dict[str, tuple[int, Any, bool]] = {}  # as they are for one step of any scan
+    places: dict[str, tuple[str, int]] = {}
 
-    def survey(inputs: dict[str, Array]) -> dict[Any, Any]:
+    def outline(inputs: dict[str, Array]) -> dict[Any, Any]:
         """Bounds and masks. Whatever a latent site affects depends on the one input."""
 
         def stand_in(site: dict[str, Any], _: Any) -> tuple[Array, None]:
@@ -81,6 +87,7 @@ def latent_sites(call: Call, flat_masks: bool) -> dict[str, Latent]:
                 transform = supports.bijection(name, support)
                 value = transform(jnp.full(transform.inverse_shape(shape), inputs["zero"]))
             seen[name] = len(shape), transform, name.endswith("_unobserved") and _can_draw(fn)
+            places[name] = _users_line()
             return value, None
 
         record, results = call.run(stand_in, key=0), {}
@@ -94,10 +101,11 @@ def latent_sites(call: Call, flat_masks: bool) -> dict[str, Latent]:
                 results[name, "lower"], results[name, "upper"] = ends
         return results
 
-    reading = Reading(survey, {"zero": np.zeros((), jnp.result_type(float))})
+    reading = Reading(outline, {"zero": np.zeros((), jnp.result_type(float))})
     if not found:
         raise ValueError("The model has no latent site, so there is nothing to draw.")
     for name, site in found.items():
+        site = dataclasses.replace(site, place=places[name])
         if site.discrete:
             ends = reading.fixed((name, "lower")), reading.fixed((name, "upper"))
             site = dataclasses.replace(site, ends=ends)
@@ -154,6 +162,14 @@ def axes_of(record: Record, name: str, batch_shape: tuple[int, ...]) -> Axes:
     if axes and name in record.scans:
         axes[0] = record.scans[name].axis
     return tuple(axes)
+
+
+def _users_line() -> tuple[str, int]:
+    """The innermost place on the stack that is not in a library that runs models."""
+    for frame, line in traceback.walk_stack(None):
+        if frame.f_globals.get("__name__", "").split(".")[0] not in _LIBRARIES:
+            return frame.f_code.co_filename, line
+    return "", 0
 
 
 def _can_draw(fn: Any) -> bool:

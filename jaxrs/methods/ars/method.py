@@ -13,7 +13,7 @@ from jaxrs.core.flags import Flags
 from jaxrs.core.method import LARGEST_BLOCK, Method, Sampler, Trial
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.squeeze import fill_in
-from jaxrs.core.status import Status
+from jaxrs.core.status import USE_X64, Status
 from jaxrs.core.target import Target
 from jaxrs.methods.ars.hull import Hull, Knots, narrowed
 from jaxrs.methods.ars.start import audit, find_start
@@ -211,7 +211,7 @@ class ARS(Method):
 
     def hint(self, status: Status) -> str:
         if status == Status.NOT_LOG_CONCAVE:
-            return "If it is log-concave on paper, rounding is to blame: turn on x64."
+            return "If it is log-concave on paper, rounding is to blame: rescale x. " + USE_X64
         if self.knots and status in (Status.NOT_INTEGRABLE, Status.NO_MASS, Status.MAX_EVALS):
             return "Or the `knots` are to blame: put some on each side of the mode, close to it."
         return ""

@@ -144,7 +144,7 @@ def _recorded(
         state = with_worst(state.replace(score=score), x[:, worst], log_f[worst])
         sampler = sampler.replace(tail=tail.judged(log_share, counted.max()))
     bound = jnp.where(state.refitted, bound, jnp.maximum(bound, sampler.log_bound))
-    typical = resampled(jnp.where(drawn, log_share, -jnp.inf), 32)[0]
+    typical = resampled(jnp.where(drawn, log_share, -jnp.inf), 16)[0]
     batch = Batch(
         words=words,
         widened=widened,

@@ -1,0 +1,198 @@
+"""Find a model's groups, and the one that each term of its log density reads.
+
+Give each latent number a label. For each bit of the labels, move the numbers that have it set, and
+then those that do not. A term that reads one label changes exactly once for each bit, which spells
+that label out. So this takes a few dozen evaluations for any number of groups, and needs no
+derivative and no knowledge of how the model indexes its sites.
+"""
+
+import collections
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrs.core.pytree import is_traced
+from jaxrs.interop.models.joint import Sites
+from jaxrs.interop.models.sites import Latent
+from jaxrs.runtime.closure import Closure
+from jaxrs.runtime.jit import jit
+
+MAX_WIDTH = 3  # the most numbers in a group
+NONE, MANY = -1, -2  # in place of the label that a term reads
+# For each pair of points: how far the first lies from the origin, and the second from the first.
+_SCALES = np.array([[0.3, 0.3, 1, 1, 1, 1, 3, 3], [1, 1, 1, 3, 3, 10, 30, 30]])
+PAIRS = _SCALES.shape[1]
+
+
+class Block(NamedTuple):
+    """Where a site lies in the array z of all the groups, whose shape is `(width, groups)`."""
+
+    name: str
+    shape: tuple[int, ...]
+    inner: tuple[int, ...]  # the axes that lie within a group
+    row: int = 0
+    column: int = 0
+
+    @property
+    def outer(self) -> tuple[int, ...]:
+        return tuple(axis for axis in range(len(self.shape)) if axis not in self.inner)
+
+    @property
+    def width(self) -> int:
+        return math.prod(self.shape[axis] for axis in self.inner)
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.shape) // self.width
+
+    def taken(self, z: Any) -> Any:
+        """The site's own array."""
+        own = z[self.row : self.row + self.width, self.column : self.column + self.count]
+        order = self.inner + self.outer
+        return own.reshape([self.shape[axis] for axis in order]).transpose(np.argsort(order))
+
+
+def _labels_read(terms: Closure, pairs: tuple[Sites, Sites], labels: Sites, bits: int) -> Array:
+    """For each term: the one label that it reads, `NONE` or `MANY`.
+
+    Args:
+        terms: from the sites to a list of vectors.
+        pairs: two rows of points. Numbers move from the first to the second.
+        labels: of each number of each site; `NONE` for one that stays.
+    """
+
+    def evaluate(turn: Array) -> Array:
+        pair, move = divmod(turn, 2 * bits + 1)
+        point = {
+            name: jnp.where(
+                (own >= 0) & (move < 2 * bits) & (own >> move // 2 & 1 == move % 2),
+                pairs[1][name][pair],
+                pairs[0][name][pair],
+            )
+            for name, own in labels.items()
+        }
+        return jnp.concatenate(terms(point))
+
+    def spelled(changed: Array) -> Array:
+        changed = changed.any(0).reshape(bits, 2, -1)
+        label = (changed[:, 1] << jnp.arange(bits)[:, None]).sum(0, dtype=jnp.int32)
+        return jnp.where(changed.all(1).any(0), MANY, jnp.where(changed.any((0, 1)), label, NONE))
+
+    # One loop makes every value, so a term whose inputs stay has the very same bits.
+    values = lax.map(evaluate, np.arange(PAIRS * (2 * bits + 1), dtype=np.int32))
+    moved, still = jnp.split(values.reshape(PAIRS, 2 * bits + 1, -1), [2 * bits], 1)
+    finite = spelled((moved != still) & jnp.isfinite(moved - still))
+    # A constraint shows only as -inf. But one invalid value can also spoil a whole sum.
+    constraint = spelled(jnp.isfinite(moved) != jnp.isfinite(still))
+    return jnp.where(finite == NONE, jnp.maximum(constraint, NONE), finite)
+
+
+_compiled = jit(_labels_read, calls=1)
+
+
+class Reader:
+    """Asks which labels a model's terms read, at points that it chooses or is given."""
+
+    def __init__(self, terms: Closure, sites: list[Latent]) -> None:
+        self.terms, self.sites, rng = terms, sites, np.random.default_rng(0)
+        self._bits = max(sum(site.size for site in sites).bit_length(), 1)
+        self._pairs: tuple[dict, dict] = {}, {}
+        for site in sites:
+            shape, dtype = (PAIRS, *site.shape), jnp.result_type(int if site.discrete else float)
+            first = (rng.normal(size=shape).T * _SCALES[0]).T
+            second = first + (rng.uniform(-1, 1, shape).T * _SCALES[1]).T
+            if site.discrete:
+                ends = [None if is_traced(end) else end for end in site.ends]
+                first = second = np.clip(np.abs(first).round(), *ends)
+            for rows, x in zip(self._pairs, (first, second), strict=True):
+                rows[site.name] = x.astype(dtype)
+
+    def read(self, labels: dict[str, np.ndarray], terms: Any = None, pairs: Any = None) -> Any:
+        """As `_labels_read`. A site that has no labels stays, and so does a masked entry."""
+        every = {}
+        for site in self.sites:
+            own = np.array(np.broadcast_to(labels.get(site.name, NONE), site.shape), np.int32)
+            if site.kept is not None:
+                own[~site.kept] = NONE
+            every[site.name] = own
+        operands = terms or self.terms, pairs or self._pairs, every, self._bits
+        if is_traced(operands):
+            return _compiled(*operands)
+        with jax.core.eval_context():  # the answer decides shapes, also inside the user's jit
+            return np.asarray(_compiled(*operands))
+
+
+def find_groups(reader: Reader) -> tuple[Block, ...]:
+    """The grouping that holds the most numbers. Its sites all have equally many groups."""
+    # Traced data have no values yet. Made-up ones show the structure, which is checked later.
+    terms = jax.tree.map(functools.partial(_stand_in, np.random.default_rng(0)), reader.terms)
+    by_count = collections.defaultdict(list)
+    for site in reader.sites:
+        for block, owners in () if site.discrete else _groupings(site, reader, terms):
+            by_count[block.count].append((block, owners))
+
+    def merit(blocks: tuple[Block, ...]) -> tuple[int, int]:
+        return sum(math.prod(block.shape) for block in blocks), -extent(blocks)[0]
+
+    found = (_combined(options) for options in by_count.values())
+    return max((blocks for blocks in found if extent(blocks)[1] > 2), key=merit, default=())
+
+
+def extent(blocks: tuple[Block, ...]) -> tuple[int, int]:
+    """The shape of z."""
+    return max(b.row + b.width for b in blocks), max(b.column + b.count for b in blocks)
+
+
+def _stand_in(rng: np.random.Generator, leaf: Any) -> Any:
+    """Values that are valid for most uses: as a scale, a count, a chance or an index."""
+    if not is_traced(leaf):
+        return leaf
+    other = 0.5 if jnp.issubdtype(leaf.dtype, jnp.floating) else 0
+    ones = rng.random(leaf.shape) < 0.5
+    return np.where(ones | (leaf.size == 1), 1, other).astype(leaf.dtype)
+
+
+def _groupings(site: Latent, reader: Reader, terms: Closure) -> Iterator[tuple[Block, np.ndarray]]:
+    """Each way to split a site into groups, and the group that each term then reads."""
+    indices = np.indices(site.shape) if site.shape else [np.int32(0)]
+    read = [reader.read({site.name: index}, terms) for index in indices]
+    tied = tuple(axis for axis, labels in enumerate(read) if (labels == MANY).any())
+    more = (tuple(sorted({*tied, axis})) for axis in range(len(site.shape)))
+    for inner in dict.fromkeys([tied, *more]):
+        if (block := Block(site.name, site.shape, inner)).width <= MAX_WIDTH:
+            group = np.zeros_like(read[0])
+            for axis in block.outer:
+                group = group * site.shape[axis] + read[axis]
+            yield block, np.where(read[0] == NONE, NONE, group)
+
+
+def _combined(options: list[tuple[Block, np.ndarray]]) -> tuple[Block, ...]:
+    """Take sites in turn, while groups stay small. Sites that share a term share their groups."""
+    owners = np.full_like(options[0][1], NONE)
+    teams, members = owners.copy(), {}  # for each term, and the blocks of each team
+    # A shared scalar is read by many terms, so it comes after those that belong to one group.
+    ranked = sorted(options, key=lambda option: ((option[1] != NONE).sum(), -option[0].width))
+    for team, (block, own) in enumerate(ranked):
+        shared = (own != NONE) & (owners != NONE)
+        near = np.unique(teams[shared])
+        joined = [other for index in near for other in members[index]]
+        fits = block.width + sum(other.width for other in joined) <= MAX_WIDTH
+        new = all(other.name != block.name for blocks in members.values() for other in blocks)
+        if fits and new and (own == owners)[shared].all():
+            members = {i: blocks for i, blocks in members.items() if i not in near}
+            members[team] = [*joined, block]
+            teams[np.isin(teams, near) | (own != NONE)] = team
+            owners = np.maximum(owners, own)
+
+    placed = []
+    for index, blocks in enumerate(members.values()):
+        rows = np.cumsum([0] + [block.width for block in blocks]).tolist()
+        pairs = zip(blocks, rows, strict=False)
+        placed += [block._replace(row=row, column=index * block.count) for block, row in pairs]
+    return tuple(placed)

@@ -1,0 +1,79 @@
+"""Split a log density into the terms that it adds up.
+
+A model may sum over its groups early, with `to_event` or inside a `factor`. So each value in its
+code is followed together with parts that add up to it, from any sum on through linear operations.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import JaxprEqn
+
+from jaxrs.compiler import jaxprs
+from jaxrs.compiler.walker import apply, walk
+
+# These are linear in their first operand.
+_LINEAR = """
+    broadcast_in_dim convert_element_type copy div dynamic_slice neg reshape slice squeeze transpose
+""".split()
+_BILINEAR = "mul", "dot_general"  # and these in either
+
+
+class _Value(NamedTuple):
+    whole: Any
+    parts: tuple[Array, ...] = ()  # each has one more axis, and the sum over all of those is whole
+
+    def split(self, shape: tuple[int, ...]) -> list[Array]:
+        """The parts, or else the whole as the only part, broadcast to a shape."""
+        parts = self.parts or (jnp.expand_dims(self.whole, -1),)
+        return [jnp.broadcast_to(part, (*shape, part.shape[-1])) for part in parts]
+
+
+def summands(function: Callable[[Any], Array], x: Any) -> list[Array]:
+    """Vectors whose entries add up to the number `function(x)`."""
+    inputs = [_Value(leaf) for leaf in jax.tree.leaves(x)]
+
+    def enters(eqn: JaxprEqn, _: Any) -> bool:
+        return not jaxprs.has_own_derivative(eqn)
+
+    (total,) = walk(jax.make_jaxpr(function)(x), inputs, _step, lift=_Value, enters=enters)
+    return total.split(())
+
+
+def _step(eqn: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+    results = apply(eqn, *(operand.whole for operand in operands))
+    if len(results) != 1 or not jnp.issubdtype(results[0].dtype, jnp.floating):
+        return list(map(_Value, results))
+    return [_Value(results[0], tuple(_parts(eqn, operands, results[0].shape)))]
+
+
+def _parts(eqn: JaxprEqn, operands: list[_Value], shape: tuple[int, ...]) -> list[Array]:
+    name, wholes = eqn.primitive.name, [operand.whole for operand in operands]
+    if name == "reduce_sum":
+        axes, parts = eqn.params["axes"], operands[0].split(wholes[0].shape)
+        moved = (jnp.moveaxis(part, axes, range(-len(axes), 0)) for part in parts)
+        return [part.reshape(*shape, -1) for part in moved if part.size]
+    if name == "dot_general" and not shape and wholes[0].ndim == 1:
+        return [wholes[0] * wholes[1]]
+    holder = next((i for i, operand in enumerate(operands) if operand.parts), None)
+    if holder is None:
+        return []
+    if name in ("add", "sub"):
+        left, right = (operand.split(shape) for operand in operands)
+        return left + [part if name == "add" else -part for part in right]
+    if name == "select_n" and len(operands) == 3:
+        # Every part takes its share of the other case, so that a -inf there reaches them all.
+        parts, other = operands[holder].split(shape), jnp.expand_dims(wholes[3 - holder], -1)
+        kept = jnp.expand_dims(wholes[0] == holder - 1, -1)
+        count = sum(part.shape[-1] for part in parts)
+        return [jnp.where(kept, part, other / count) for part in parts]
+    if name in _BILINEAR or (name in _LINEAR and holder == 0):
+
+        def of_one(part: Array) -> Array:
+            return apply(eqn, *wholes[:holder], part, *wholes[holder + 1 :])[0]
+
+        return [jax.vmap(of_one, -1, -1)(part) for part in operands[holder].parts]
+    return []

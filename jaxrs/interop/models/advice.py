@@ -1,0 +1,53 @@
+"""Say which site of a model to change, and where it is written."""
+
+import linecache
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from jaxrs.core.pytree import is_traced
+from jaxrs.interop.models.sites import Latent
+
+
+def lines_of(sites: Iterable[Latent]) -> str:
+    """A line of text for each place in the source at which these sites are made."""
+    places = dict.fromkeys(site.place for site in sites)
+    return "".join(f"\n  {f}:{n}: {linecache.getline(f, n).strip()}" for f, n in list(places)[:3])
+
+
+def names_of(sites: Iterable[Latent]) -> str:
+    names = [repr(site.name) for site in sites]
+    return ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
+
+
+def on_groups(sites: list[Latent]) -> str:
+    return f"The groups are those of {names_of(sites)}:{lines_of(sites)}" if sites else ""
+
+
+def on_funnel(sites: list[Latent], scales: list[Latent], could_retry: bool) -> str:
+    """For centred sites that were sampled as they are written."""
+    eager = "" if could_retry else "A call outside jit, vmap and grad tries other forms itself. "
+    return (
+        f"The spread of {names_of(sites)} depends on {names_of(scales)}, which can make a funnel. "
+        f"{eager}Write it as location + scale * z, with z in a site of its own that depends on "
+        f"nothing, or give the scale a prior that keeps it from 0:{lines_of(sites)}"
+    )
+
+
+def on_outlier(sampler: Any, owners: list[Latent]) -> str:
+    """For the site that lay furthest from the main mode where a run met trouble.
+
+    `owners` has the site of each of the sampler's last coordinates.
+    """
+    if is_traced(sampler) or sampler.modes is None or not owners:
+        return ""
+    point, main = np.asarray(sampler.failure_point), sampler.modes.kept
+    point = np.where(np.isnan(point), getattr(sampler.state, "worst_point", np.nan), point)
+    with np.errstate(all="ignore"):
+        reach = np.abs(np.asarray(main.factors)[0]).sum(1)
+        distances = np.abs(point - np.asarray(main.peaks)[0]) / reach + 1e-6 * np.abs(point)
+    if np.isnan(distances := distances[-len(owners) :]).all():
+        return ""
+    site = owners[np.nanargmax(distances)]
+    return f"The site that lay furthest out there is {site.name!r}:{lines_of([site])}"

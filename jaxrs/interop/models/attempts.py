@@ -1,0 +1,110 @@
+"""Sample a model in one form after another, until one gives draws with no doubt."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrs.core.method import Method
+from jaxrs.core.pytree import is_traced
+from jaxrs.core.status import Status
+from jaxrs.derivatives.rule import without_gradient
+from jaxrs.domains.naming import holding_nan
+from jaxrs.interop.models import forms
+from jaxrs.interop.models.flat import SMALL_DIM, FlatModel
+from jaxrs.interop.models.posterior import Posterior, errors
+from jaxrs.interop.models.running import Call
+from jaxrs.methods.ers import ERS
+from jaxrs.result import Result
+from jaxrs.runtime.closure import Closure
+from jaxrs.runtime.settings import usual_settings
+
+Run = Callable[[Posterior, np.int32], Result]  # samples it within a budget, and raises nothing
+
+_TRIAL_BUDGET = 300_000, 50  # for a form that may hold a funnel: evaluations, and more a draw
+
+
+class Attempts:
+    """`first` is the posterior to begin with, and `latest` the last one that was run.
+
+    Args:
+        ties: what `FlatModel.ties` found in an earlier run.
+        key: that of the run, which may be traced.
+        many: it is one of many data sets, so a traced run that fails is made again eagerly.
+    """
+
+    @usual_settings()
+    def __init__(
+        self, call: Call, method: Method, starts: Any, ties: Any, key: Any, many: bool
+    ) -> None:
+        flaws = holding_nan("model_args", call.args) | holding_nan("model_kwargs", call.kwargs)
+        with errors(flaws):
+            whole, reducible = FlatModel.of(call, *ties), isinstance(method, ERS)
+            # Summing out marked sites comes before integrating others, and the caller tries that.
+            if not reducible or whole.left_out.ignores_marks:
+                whole.check_dimension()
+            centred = forms.centred_sites(whole) if reducible else {}
+            found: Iterable[Any] = [None]
+            may_retry = True
+            if reducible and (centred or whole.size > SMALL_DIM):
+                # Under jit, even a new array is traced.
+                inputs = key, Closure.of(whole.log_density, whole.like), jnp.zeros(())
+                traced = is_traced(without_gradient(inputs))
+                may_retry = many or not traced
+                found = forms.forms(whole, centred, traced == many, may_retry)
+            self._rest: Iterator[Posterior] = (
+                Posterior(whole, form, centred, method, starts, flaws, may_retry) for form in found
+            )
+            self.first = self.latest = next(self._rest)
+        self.first.on_trial &= not many
+
+    def trial_budget(self, posterior: Posterior, n: int, budget: int) -> np.int32:
+        """A funnel would spend any budget, so it gets a small one until other forms have failed."""
+        most = _TRIAL_BUDGET[0] + _TRIAL_BUDGET[1] * n
+        return np.int32(min(budget, most) if posterior.on_trial else budget)
+
+    def best(self, key: Array, first: Result, run: Run, n: int, budget: int) -> Result:
+        """The finished result of the first run, or of any later one that did better."""
+        result = self.first.finished(key, first)
+        if is_traced(result.status):
+            return result
+        spent, results, cut_short = 0, {}, []
+        while True:
+            posterior, spent = self.latest, spent + int(result.num_evals)
+            left, results[posterior] = budget - spent, result
+            if posterior.reduced and posterior.reduced.finer and left > 0:
+                posterior.reduced.refine()
+            elif _is_final(result) or left <= 0:
+                break
+            else:
+                if posterior.on_trial:
+                    cut_short.append(posterior)
+                with usual_settings():
+                    self.latest = next(self._rest, None) or self._again(cut_short, n, budget)
+                if self.latest is None:
+                    break
+            limit = self.trial_budget(self.latest, n, left)
+            result = self.latest.finished(key, run(self.latest, limit))
+        self.latest = min(results, key=lambda p: _rank(results[p]))
+        result = results[self.latest]
+        return result._judged(result.sampler.spend(spent - int(result.num_evals)))
+
+    def _again(self, cut_short: list[Posterior], n: int, budget: int) -> Any:
+        """The first form that had only a trial budget, now with all that is left."""
+        if not cut_short or self.trial_budget(cut_short[0], n, budget) == budget:
+            return None
+        cut_short[0].on_trial = False
+        return cut_short[0]
+
+
+def _is_final(result: Result) -> bool:
+    """Whether no other form could do better."""
+    if result.status == Status.OK:
+        return not result.doubtful
+    return result.status in (Status.NO_MASS, Status.NOT_SEPARABLE)
+
+
+def _rank(result: Result) -> tuple[bool, bool]:
+    return result.status != Status.OK, bool(result.doubtful)

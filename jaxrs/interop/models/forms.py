@@ -1,0 +1,81 @@
+"""The forms in which a model can be sampled, in the order in which to try them."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxrs.interop.groups import rules, structure
+from jaxrs.interop.models import noncentred
+from jaxrs.interop.models.flat import SMALL_DIM, FlatModel
+from jaxrs.interop.models.joint import Sites
+from jaxrs.interop.models.reading import Reading
+from jaxrs.interop.models.reduced import Reduced, reader_of
+
+
+class Centred(NamedTuple):
+    """A site whose spread depends on other continuous sites."""
+
+    scales: set[str]  # those sites
+    parents: set[str]  # all the sites that its distribution depends on
+    has_form: bool  # `NonCentred` takes it
+
+
+def centred_sites(flat: FlatModel) -> dict[str, Centred]:
+    """None, unless they hold three numbers or more: a funnel in fewer is no trouble."""
+    forms: dict[str, bool] = {}
+
+    def parameters(inputs: Sites) -> dict[Any, Any]:
+        trace, found = flat.joint.run(inputs).trace, {}
+        for site in flat.free:
+            fn, scale = trace[site.name]["fn"], trace[site.name]["scale"]
+            forms[site.name] = noncentred.has_form(fn) and scale is None
+            found[site.name, "spread"] = noncentred.spread_of(fn)
+            found[site.name, "all"] = jax.tree.leaves(fn)
+        return found
+
+    if len(flat.free) < 2 or flat.dim < 4:
+        return {}
+    reading, free = Reading(parameters, jax.eval_shape(flat.inputs, flat.like)), set(flat.names)
+    centred = {
+        site.name: Centred(scales, reading.sources((site.name, "all")), forms[site.name])
+        for site in flat.free
+        if (scales := reading.sources((site.name, "spread")) & free - {*flat.integers, site.name})
+    }
+    return centred if sum(flat.joint.latents[name].size for name in centred) > 2 else {}
+
+
+def forms(
+    whole: FlatModel, centred: dict[str, Centred], written_first: bool, may_retry: bool
+) -> Iterator[Reduced | None]:
+    """Those that fit in the limit on the dimension. None stands for the model as it was written.
+
+    A small model is usually quickest as it was written. If it cannot be tried again, as under
+    `jit`, its centred groups are integrated out all the same, since that suits any data.
+    """
+    small = whole.size <= SMALL_DIM
+    if small and written_first:
+        yield None
+    reader = reader_of(whole)
+    blocks = structure.find_groups(reader)
+    if small and not any(block.name in centred for block in blocks):
+        blocks = ()
+    grouped = {block.name for block in blocks}
+
+    def movable(without: set[str]) -> frozenset[str]:
+        sites = ((name, site) for name, site in centred.items() if site.has_form)
+        return frozenset(name for name, site in sites if without.isdisjoint({name, *site.parents}))
+
+    written: tuple[tuple[structure.Block, ...], frozenset[str]] = (), frozenset()
+    plain = [written, ((), movable(set()))]
+    options = [(blocks, movable(grouped)), (blocks, frozenset())] if blocks else []
+    options += plain if small or may_retry else plain[::-1]
+    fitting = [x for x in dict.fromkeys(options) if whole.without([b.name for b in x[0]]).fits]
+    if not fitting:
+        whole.without(grouped).check_dimension()
+    for blocks, moved in fitting:
+        if (blocks, moved) != written:
+            level = rules.first_level(structure.extent(blocks)[0], may_retry) if blocks else 0
+            yield Reduced(whole, reader, blocks, set(moved), level)
+        elif not (small and written_first):
+            yield None
