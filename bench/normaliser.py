@@ -1,5 +1,6 @@
 """The gradient of a log likelihood whose normaliser comes from `Distribution`, against a grid."""
 
+import functools
 import json
 import sys
 import time
@@ -15,6 +16,7 @@ from bench.timing import Row, row, take_turns
 
 DATA = np.random.default_rng(0).normal(size=200).astype(np.float32)
 THETA = np.array([0.3, 1.0, -0.2, -1.0], np.float32)
+COUNTS = np.random.default_rng(1).poisson(np.exp(0.3 + DATA[:100]))
 CALLS = 200
 
 
@@ -29,6 +31,24 @@ def by_distribution(theta: jax.Array) -> jax.Array:
 def by_grid(theta: jax.Array) -> jax.Array:
     log_total = jax.nn.logsumexp(quartic(jnp.linspace(-10, 10, 2001), theta)) + np.log(0.01).item()
     return (quartic(jnp.asarray(DATA), theta) - log_total).sum()
+
+
+def count(k: jax.Array, log_centre: jax.Array, nu: jax.Array) -> jax.Array:
+    """The Conway-Maxwell-Poisson distribution."""
+    return nu * (k * log_centre - jax.scipy.special.gammaln(k + 1))
+
+
+def regression(theta: jax.Array, by_hand: bool) -> jax.Array:
+    """A log likelihood with one such distribution for each row."""
+
+    def one(x: jax.Array, y: jax.Array) -> jax.Array:
+        args = theta[0] + theta[1] * x, jnp.exp(theta[2])
+        if by_hand:
+            return count(y, *args) - jax.nn.logsumexp(count(jnp.arange(200), *args))
+        law = jaxrs.Distribution(count, domain=jaxrs.domains.Integer(lower=0), args=args)
+        return law.log_prob(y)
+
+    return jax.vmap(one)(DATA[:100], COUNTS).sum()
 
 
 def _compile_seconds(job: str) -> float:
@@ -73,6 +93,17 @@ def normaliser() -> Iterator[Row]:
         detail = f"{np.median(ours):.0f} and {np.median(theirs):.0f} µs"
         ratio = float(np.median(ours / theirs))
         yield row(f"time of that gradient, {how}", "a 2,001-point grid", ratio, detail)
+    yield count_regression()
+
+
+def count_regression() -> Row:
+    jobs = (_calls(functools.partial(regression, by_hand=by_hand)) for by_hand in (False, True))
+    ours, theirs = take_turns(*jobs) / CALLS * 1e6
+    work, detail = (
+        "time of a count regression's gradient, 100 rows",
+        f"{np.median(ours):.0f} and {np.median(theirs):.0f} µs",
+    )
+    return row(work, "a 200-term sum written by hand", float(np.median(ours / theirs)), detail)
 
 
 if __name__ == "__main__":

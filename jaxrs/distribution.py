@@ -11,18 +11,24 @@ from jax.typing import ArrayLike
 
 from jaxrs.api import arguments
 from jaxrs.core.pytree import is_traced
-from jaxrs.core.status import SamplingError, Status
+from jaxrs.core.status import USE_X64, SamplingError, Status
 from jaxrs.core.travel import copied
+from jaxrs.derivatives import counts, integrals
 from jaxrs.derivatives.law import Law
-from jaxrs.derivatives.rule import attach
+from jaxrs.derivatives.rule import attach, without_gradient
 from jaxrs.domains.base import as_real, as_size
 from jaxrs.domains.integer import Integer
 from jaxrs.domains.real import Real
 from jaxrs.domains.space import Space
 from jaxrs.quadrature.table import Table
+from jaxrs.runtime.closure import Closure
 from jaxrs.runtime.settings import usual_settings
 
 _ONE_NUMBER = "A Distribution is of one real or integer number. For more, use jaxrs.sample."
+_BATCH = (
+    " For one distribution for each entry of an array in `args`, make a batch: "
+    "jax.vmap(lambda a: jaxrs.Distribution(logdensity_fn, args=(a,)))(array)."
+)
 _MESSAGES = {
     Status.MAX_EVALS: (
         "The density has more peaks, jumps or noise than the quadrature has room for. Narrow the "
@@ -84,6 +90,8 @@ class Distribution:
         except (IndexError, TypeError, ValueError) as error:
             if "`dim`" in " ".join([str(error), *getattr(error, "__notes__", ())]):
                 advice = f"logdensity_fn must take a scalar and return one. {_ONE_NUMBER}"
+                if any(map(np.ndim, jax.tree.leaves(args))):
+                    advice += _BATCH
                 raise ValueError(advice) from error
             raise
         # Known here, but not once the bounds are leaves under a transformation.
@@ -91,15 +99,57 @@ class Distribution:
             is_traced(end) or (end is not None and bool(np.isfinite(float(end)))) for end in ends
         )
         self._law = Law(space=Space.of(target), starts=target.starts[0])
-        self._table: Table | None = self._law.tabulate()
+        # Under a transformation, the probabilities of counts can usually do without a table.
+        spare = self._law.line.is_integer and is_traced(self._law)
+        self._table: Table | None = None if spare else self._law.tabulate()
 
     def log_prob(self, x: ArrayLike) -> Array:
         """The log of the normalised density, or of an integer's probability. Outside, -inf."""
+        if self._table is None and self._law.line.is_integer and is_traced(self._law):
+            return self._each(counts.log_prob, self._as_values(x), tabulated=False)
         return self._each(Law.log_prob, self._as_values(x))
 
     def cdf(self, x: ArrayLike) -> Array:
         """The probability of a value that is at most `x`."""
-        return self._each(Law.cdf, self._as_values(x))
+        return self._each(Law.tails, self._as_values(x))[0]
+
+    def sf(self, x: ArrayLike) -> Array:
+        """The probability of a value above `x`. Unlike `1 - cdf(x)`, it is accurate in the tail."""
+        return jnp.exp(self.log_sf(x))
+
+    def log_cdf(self, x: ArrayLike) -> Array:
+        """The log of `cdf`, accurate however far out `x` lies."""
+        return self._each(lambda *given: integrals.log_tail(*given, False), self._as_values(x))
+
+    def log_sf(self, x: ArrayLike) -> Array:
+        """The log of `sf`, accurate however far out `x` lies."""
+        return self._each(lambda *given: integrals.log_tail(*given, True), self._as_values(x))
+
+    @property
+    def mean(self) -> Array:
+        """As `expect` gives it: infinite or NaN if the tails are too heavy for one."""
+        return self.expect(lambda x: x)
+
+    @property
+    def variance(self) -> Array:
+        """Infinite if the tails are too heavy for one, and NaN if there is no mean either."""
+
+        def variance(law: Law, table: Table) -> Array:
+            # The variance is least about the mean, so that adds nothing to its derivative.
+            mean = without_gradient(_expected(law, table, lambda x: x))
+            return _expected(law, table, lambda x: (x - mean) ** 2)
+
+        return self._overall(variance)
+
+    def expect(self, fn: Callable[[Array], Any]) -> Any:
+        """The mean of `fn(x)`, by quadrature. `fn` maps one value to an array or a pytree of them.
+
+        It need not be smooth. A mean that diverges is infinite, or NaN if it does so both ways or
+        the quadrature cannot vouch for it. A batch's axes come first in the result.
+        """
+        if not callable(fn):
+            raise TypeError(f"fn must be a function of one value, not {type(fn).__name__}.")
+        return self._overall(lambda law, table: _expected(law, table, fn))
 
     def icdf(self, q: ArrayLike) -> Array:
         """The least value whose `cdf` is at least `q`. Outside [0, 1], NaN or the least integer."""
@@ -116,13 +166,21 @@ class Distribution:
         whole = self._law.line.is_integer and jnp.issubdtype(jnp.asarray(x).dtype, jnp.integer)
         return arguments.as_argument(x) if whole else as_real("x", x)
 
-    @usual_settings()
-    def _each(self, method: Callable[[Law, Table, Any], Array], x: Any) -> Array:
-        law, batch = self._law, self._law.batch_shape
-        table = self._table or _batched(Law.tabulate, batch)(law)
-        if not is_traced((law, table)):
+    def _checked_table(self) -> Table:
+        table = self._table or _batched(Law.tabulate, self._law.batch_shape)(self._law)
+        if not is_traced((self._law, table)):
             self._table = table
-            _check(law, table)
+            _check(self._law, table)
+        return table
+
+    @usual_settings()
+    def _overall(self, function: Callable[[Law, Table], Any]) -> Any:
+        return _batched(function, self._law.batch_shape)(self._law, self._checked_table())
+
+    @usual_settings()
+    def _each(self, method: Callable[[Law, Any, Any], Any], x: Any, tabulated: bool = True) -> Any:
+        law, batch = self._law, self._law.batch_shape
+        table = self._checked_table() if tabulated else None
         if batch:
             x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, batch))
             if x.shape[-len(batch) :] != batch:  # an axis of 1 is stretched
@@ -150,6 +208,19 @@ class Distribution:
         self = object.__new__(cls)
         self._law, self._closed, self._table = children[0], closed, None
         return self
+
+
+def _expected(law: Law, table: Table, fn: Callable[[Array], Any]) -> Any:
+    like = law.space.chart.like
+    shapes, tree = jax.tree.flatten(jax.eval_shape(fn, like))
+    args, method = (law.space, Closure.of(fn, like), np.int32(0)), arguments.as_method(None)
+    density = arguments.as_density(integrals.log_weighted, like, args, method)
+    ends = np.cumsum([shape.size for shape in shapes])
+    found = integrals.means(
+        law, table, law.replace(space=law.space.replace(density=density)), int(ends[-1])
+    )
+    parts = zip(jnp.split(found, ends[:-1]), shapes, strict=True)
+    return tree.unflatten(part.reshape(shape.shape) for part, shape in parts)
 
 
 def _refuse(*_: Any) -> None:
@@ -181,6 +252,8 @@ def _check(law: Law, table: Table) -> None:
     data = jax.tree.leaves(law.space.density)
     if any(jnp.issubdtype(x.dtype, jnp.floating) and np.isnan(x).any() for x in data):
         parts.insert(0, "`args`, or an array that the density closes over, holds NaN.")
+    if table.log_total.dtype == np.float64:
+        parts = [part.replace(f" {USE_X64}", "") for part in parts]
     if status not in (Status.NO_MASS, Status.BAD_DOMAIN):
         parts.append(f"This was seen at x = {law.line.value(jnp.asarray(table.point)):.7g}.")
     if index:

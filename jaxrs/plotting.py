@@ -1,5 +1,6 @@
 """Pictures of a run. Each function returns a Matplotlib figure."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -23,20 +24,28 @@ _LETTERS_AN_INCH = 10
 View = tuple[float, float]
 
 
-def plot(result: Result) -> Any:
+def plot(result: Result, variables: str | Sequence[str] | None = None) -> Any:
     """Draws against target and envelope in one or two dimensions, and a corner plot above that.
 
     The view leaves out the far ends of a heavy tail. Integers are drawn as bars. Several
     parameters that are not all real, a NumPyro model's sites and a pickled result get a corner
     plot. It has room for 12 coordinates, which the parameters share.
+
+    Args:
+        variables: the names of the parameters or sites to show, in order. By default it is all of
+            them but a model's deterministic sites.
     """
     pyplot, count = _begin(result, "jaxrs.plot")
     if count < 2:
         raise ValueError(f"There are {count} draws, too few to plot. The status says why.")
-    sites = result._valid_sites()
+    every = result._valid_sites()
+    sites = _chosen(
+        every, variables, result._view.observations.deterministic if result._view else ()
+    )
     names, whole, x = _columns(sites)
     views = [_view(column) for column in x.T]
-    parts = [] if result._view or result._notes else Space.of(result.sampler.target).chart.parts
+    plain = not (result._view or result._notes) and list(sites) == list(every)
+    parts = Space.of(result.sampler.target).chart.parts if plain else []
     if parts and len(names) == 1 and isinstance(parts[0], Integer):
         figure, axes = pyplot.subplots(figsize=(6.4, 4))
         _masses(axes, result, x[:, 0], views[0], names[0])
@@ -83,6 +92,15 @@ def _begin(result: Result, feature: str) -> tuple[Any, int]:
             "the lane's data, or plot its `to_arviz()`."
         )
     return require("matplotlib.pyplot", feature), result._single_count()
+
+
+def _chosen(sites: dict[str, Any], variables: Any, hidden: tuple[str, ...]) -> dict[str, Any]:
+    if variables is None:
+        variables = [name for name in sites if name not in hidden] or list(sites)
+    names = [variables] if isinstance(variables, str) else list(variables)
+    if not names or not set(names) <= set(sites):
+        raise ValueError(f"variables must be some of {list(sites)}, not {names}.")
+    return {name: sites[name] for name in names}
 
 
 def _columns(sites: dict[str, np.ndarray]) -> tuple[list[str], list[bool], np.ndarray]:

@@ -52,7 +52,7 @@ def test_every_notebook_has_the_same_cell():
 
 @pytest.mark.parametrize(
     ("file", "installed"),
-    [("jaxrs/jaxrs/api.py", "jaxrs"), ("jaxrs-0.1.0-py3-none-any.whl",) * 2],
+    [("jaxrs/jaxrs/py.typed", "jaxrs"), ("jaxrs-0.1.0-py3-none-any.whl",) * 2],
     ids=["a clone named jaxrs", "a wheel"],
 )
 def test_an_upload_is_found_and_installed(set_up, file, installed, capsys):
@@ -78,12 +78,12 @@ def test_with_no_source_it_says_what_it_needs(set_up):
     [("jax_cuda12_plugin", "cuda12"), ("jax-cuda13-plugin", "cuda13"), ("libtpu", "tpu")],
 )
 def test_the_plugin_moves_with_jax(set_up, plugin, extra):
-    make("jaxrs/jaxrs/api.py")
+    make("jaxrs/jaxrs/py.typed")
     assert set_up(packages=["numpy", plugin])[0][-1] == f"jax[{extra}]"
 
 
 def test_a_jax_upgraded_under_the_session_asks_for_a_restart(set_up, monkeypatch):
-    make("jaxrs/jaxrs/api.py")
+    make("jaxrs/jaxrs/py.typed")
     monkeypatch.setattr(importlib.metadata, "version", lambda name: "99")
     with pytest.raises(RuntimeError, match="Restart"):
         set_up()

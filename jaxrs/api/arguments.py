@@ -14,7 +14,7 @@ from jaxrs.core.method import Method, Sampler
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.target import Target
 from jaxrs.core.travel import LeftBehind
-from jaxrs.domains.base import Domain, as_real, numpy_for
+from jaxrs.domains.base import Domain, as_real, numpy_for, refuse_masked
 from jaxrs.domains.cut import opened
 from jaxrs.domains.periodic import Cut
 from jaxrs.domains.space import Chart, Space, is_domain
@@ -158,7 +158,7 @@ def as_target(
     starts = _as_starts(starts, point_shape, lower.dtype)
     _check_box(lower, upper, starts, method)
     point = jax.ShapeDtypeStruct(point_shape, lower.dtype)
-    density = _as_density(logdensity_fn, point, args, method)
+    density = as_density(logdensity_fn, point, args, method)
     return new_target(density, point_shape, lower, upper, starts, method)
 
 
@@ -175,11 +175,11 @@ def _on_domain(
     )
     _check_box(lower, upper, starts, method)
     with wording.errors_for("domain"):
-        density = _as_density(function, chart.like, args, method)
+        density = as_density(function, chart.like, args, method)
 
     def on(chart: Chart) -> Target:
         point, space = jax.ShapeDtypeStruct(shape, lower.dtype), Space(chart=chart, density=density)
-        flat = _as_density(Space.flat_density, point, (space,), method)
+        flat = as_density(Space.flat_density, point, (space,), method)
         target = new_target(flat, shape, *chart.box(), chart.placed(starts.T).T, method)
         return target.replace(integers=chart.integers)
 
@@ -247,8 +247,9 @@ def _as_chart(domain: Any, method: Method, most_dims: int) -> Chart:
     return chart
 
 
-def _as_density(logdensity_fn: Callable[..., Any], like: Any, args: Any, method: Method) -> Density:
+def as_density(logdensity_fn: Callable[..., Any], like: Any, args: Any, method: Method) -> Density:
     given = args if isinstance(args, tuple) else (args,)
+    refuse_masked("args", given)
     args = jax.tree.map(as_argument, given)
     program, constants = trace(logdensity_fn, like, args, given, method.reads_code)
     return Density(program=program, constants=constants, arguments=jax.tree.leaves(args))

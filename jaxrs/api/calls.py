@@ -26,6 +26,7 @@ from jaxrs.drawing import driver
 from jaxrs.drawing.buffers import Report
 from jaxrs.extras import require
 from jaxrs.result import Result
+from jaxrs.result.bits import Bits
 from jaxrs.result.completion import Completion
 from jaxrs.result.verdicts import NO_REMARKS, Signs
 from jaxrs.result.view import View
@@ -170,7 +171,11 @@ def checked(result: Result, logdensity_fn: Any = None, args: Any = ()) -> Result
     once as plain Python, at the point of most interest.
     """
     if is_traced(result.status):
-        return result
+        if not jax.config.jax_debug_nans:  # type: ignore[attr-defined]
+            return result
+        return result.replace(
+            **{n: Bits.of(vars(result)[n]) for n in ("sampler", "mass_above_bound")}
+        )
     if logdensity_fn and any(map(jax.config.values.get, ("jax_disable_jit", "jax_debug_nans"))):
         signs = Signs.of(result.sampler)
         rows = [(signs.places, row) for row in (1, 0) if signs.place(row)]

@@ -1,6 +1,7 @@
 """The entry points."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxrs.core.pytree import is_traced
 from jaxrs.core.status import Status
 from jaxrs.derivatives import results as rules
 from jaxrs.derivatives.rule import without_gradient
+from jaxrs.domains.naming import given_naming
 from jaxrs.domains.space import given_space
 from jaxrs.domains.spread import to_values
 from jaxrs.drawing import driver
@@ -29,6 +31,10 @@ from jaxrs.runtime.phases import one_program_if_traced
 from jaxrs.runtime.settings import usual_settings
 
 _STEP_PLAN = 2**17  # `step` makes blocks of the size that suits a run this long
+_UNCONSTRAINED = (
+    "This sampler came from a NumPyro model, so it draws flat vectors of unconstrained numbers, "
+    "and not the model's sites. For those, call result.draw(key, n)."
+)
 
 
 def sample(
@@ -122,7 +128,6 @@ def fit(
     return calls.checked(result, logdensity_fn, args).sampler
 
 
-@usual_settings()
 def draw(
     key: Array,
     sampler: Sampler,
@@ -141,9 +146,46 @@ def draw(
     The sampler of a run that ended with `MAX_EVALS` can be drawn from with a larger budget. If its
     envelope was not yet ready, an eager call builds that anew.
 
+    For more draws of a NumPyro model's sites, use `Result.draw`. Its sampler alone gives flat
+    unconstrained vectors, with a warning.
+
     With a `mesh`, each device makes an equal share from its own random stream, under one bound,
     and `samples` stays sharded along its first axis. Every process must make the same call.
     """
+    if given_naming(arguments.as_sampler(sampler).target):
+        warnings.warn(_UNCONSTRAINED, UserWarning, stacklevel=2)
+    return calls.checked(_drawn(key, sampler, n, max_evals, progress, mesh))
+
+
+def _draw_more(
+    first: Result,
+    key: Array,
+    n: int | float,
+    *,
+    max_evals: int | float | None = None,
+    progress: bool = False,
+    mesh: Mesh | None = None,
+) -> Result:
+    """`Result.draw`."""
+    result, view = _drawn(key, first.sampler, n, max_evals, progress, mesh), first._view
+    if view is not None:
+        with usual_settings():
+            result = calls.off_mesh(result, mesh)
+            seed = None if view.seed is None else calls.seed_for(arguments.as_key(key), 0)
+            view = view.replace(
+                draws=result._draws, whole=result._view and result._view.whole, seed=seed
+            )
+            result = calls.on_mesh(result.replace(samples=view.at(view.points), _view=view), mesh)
+    return calls.checked(result.replace(_remarks=first._remarks))
+
+
+Result._draw_more = _draw_more
+
+
+@usual_settings()
+def _drawn(
+    key: Array, sampler: Sampler, n: Any, max_evals: Any, progress: bool, mesh: Any
+) -> Result:
     n = arguments.as_num_draws(n)
     budget = arguments.as_max_evals(max_evals, n)
     mesh = arguments.as_mesh(mesh, n)
@@ -161,7 +203,7 @@ def draw(
         if completion is not None:
             result = calls.completed(key, calls.off_mesh(result, mesh), completion)
             result = calls.on_mesh(result, mesh)
-        return calls.checked(result)
+        return result
 
 
 def init(

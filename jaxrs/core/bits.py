@@ -25,7 +25,11 @@ _DOMAIN = np.array([0x6A617872, 0x73656564], np.uint32)
 def seed_from(key: Array) -> Array:
     """The two-word seed that stands for a JAX key."""
     data = jax.random.key_data(key)
-    return data ^ _DOMAIN if data.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+    return (
+        data ^ _DOMAIN
+        if data.shape == (2,)
+        else jax.random.bits(jax.random.clone(key), (2,), jnp.uint32)
+    )
 
 
 def threefry(seed: Array, first: Array, second: Array) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxrs.api import arguments
 from jaxrs.core.bits import random_words, seed_from
 from jaxrs.core.pytree import Pytree, is_traced, static
+from jaxrs.domains.base import refuse_masked
 from jaxrs.proposals.inversion import pick
 
 _BLOCK = 2**16
@@ -70,6 +71,7 @@ def share_words(mass: np.ndarray) -> Array:
 def as_finite(name: str, value: Any) -> np.ndarray:
     if is_traced(value):
         raise TypeError(f"{name} must be known: make the density outside jit and pass it in.")
+    refuse_masked(name, value)
     array = np.asarray(value, np.float64)
     if not array.size or not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite and not empty. Drop any NaN or infinite entries.")

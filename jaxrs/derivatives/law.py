@@ -53,23 +53,30 @@ class Law(Pytree):
 
     @compiled
     def log_prob(self, table: Table, x: Array) -> Array:
-        log_total = attach(table.log_total, Law._log_total, self, table)
-        return _vouched(self._log_density(table, x) - log_total, table, x)
+        return vouched(self.log_density(table.centre, x) - self.log_total(table), table.ok, x)
+
+    def log_total(self, table: Table) -> Array:
+        """The log normaliser, with its derivative."""
+        return attach(table.log_total, Law._log_total, self, table)
 
     @compiled
-    def cdf(self, table: Table, x: Array) -> Array:
+    def tails(self, table: Table, x: Array) -> tuple[Array, Array]:
+        """The probabilities of a value that is at most x, and of one that is more."""
         still, tails = without_gradient(self.line), Tails.of(table.in_order())
 
-        def cdf(y: Array) -> Array:
+        def both(y: Array) -> Array:
             tail, low = tails.nearer(still, y)
-            return jnp.clip(jnp.where(low, tail, 1 - tail), 0, 1)
+            pair = jnp.stack([tail, 1 - tail])
+            return jnp.clip(jnp.where(low, pair, pair[::-1]), 0, 1)
 
-        y = self._above(x).ravel()
-        found = _in_batches(cdf, without_gradient(y))
-        found = jnp.where(
-            without_gradient(y) <= still.bounds[0], 0, jnp.where(y >= still.bounds[1], 1, found)
-        )
-        return _vouched(attach(found, Law._cdf, (self, y), table).reshape(x.shape), table, x)
+        y = self.above(x).ravel()
+        fixed, ends = without_gradient(y), np.eye(2, dtype=y.dtype)[..., None]
+        found = _in_batches(both, fixed) if y.size else ends[0] * y
+        found = jnp.where(fixed >= still.bounds[1], ends[0], found)
+        found = jnp.where(fixed <= still.bounds[0], ends[1], found)
+        change = attach(jnp.zeros_like(fixed), Law._cdf, (self, y), table)
+        below, above = (side.reshape(x.shape) for side in (found[0] + change, found[1] - change))
+        return vouched(below, table.ok, x), vouched(above, table.ok, x)
 
     @compiled
     def icdf(self, table: Table, q: Array) -> Array:
@@ -91,10 +98,10 @@ class Law(Pytree):
             return blanked(k, ~table.ok | jnp.isnan(share)).reshape(shape)
         y = jnp.where(share == 0, jnp.where(low, *still.bounds), y)
         y = attach(y, Law._moved, (self, jnp.where(low, share, -share)), (table, y))
-        return _vouched(y, table, share).reshape(shape)
+        return vouched(y, table.ok, share).reshape(shape)
 
-    def _log_density(self, table: Table, x: Array) -> Array:
-        """At values, which may be outside the domain. No slope from there reaches the rest."""
+    def log_density(self, centre: Array, x: Array) -> Array:
+        """At values, which may be outside the domain. Those take their gradient at `centre`."""
         if self.line.is_integer:
             whole = without_gradient(x).astype(self.part.like.dtype)
             x, inside = whole, (whole == x) & self.part.contains(whole)
@@ -102,12 +109,12 @@ class Law(Pytree):
             inside = (self.part.lower <= x) & (x <= self.part.upper) & jnp.isfinite(x)
         if not x.size:
             return jnp.zeros(x.shape)
-        centre, x = without_gradient(self.line).value(table.centre), x.ravel()
+        centre, x = without_gradient(self.line).value(centre), x.ravel()
         live = inside.ravel() & (without_gradient(self.space).over(without_gradient(x)) > -np.inf)
         log_f = self.space.over(jnp.where(live, x, centre))
         return jnp.where(live, log_f, -np.inf).reshape(inside.shape)
 
-    def _above(self, x: Array) -> Array:
+    def above(self, x: Array) -> Array:
         """The flat point below which lie all values up to x."""
         if not self.line.is_integer:
             return x
@@ -135,7 +142,9 @@ class Law(Pytree):
         (law, y), still = live, without_gradient(live[1])
         found = jnp.zeros_like(still)
         if not law.line.is_integer:
-            density = jnp.exp(without_gradient(law)._log_density(table, still) - table.log_total)
+            density = jnp.exp(
+                without_gradient(law).log_density(table.centre, still) - table.log_total
+            )
             found = density * jnp.where(density > 0, y - still, 0)
         if any(jax.tree.leaves(moving[0])):
             lower, upper = without_gradient(law.line).bounds
@@ -151,7 +160,9 @@ class Law(Pytree):
         y = jnp.where(finite, y, table.centre)
         found = jnp.zeros_like(y)
         if moving[1]:
-            found = q * jnp.exp(table.log_total - without_gradient(law)._log_density(table, y))
+            found = q * jnp.exp(
+                table.log_total - without_gradient(law).log_density(table.centre, y)
+            )
         if any(jax.tree.leaves(moving[0])):
             found += law._frame(moving[0], table).quantiles(y)
         return first_order(jnp.where(finite, found, 0), live)
@@ -162,10 +173,12 @@ def _in_batches(function: Callable[[Any], Array], rows: Any) -> Array:
     if len(first) <= _BATCH:
         return function(rows) if len(first) else first
     padded = jax.tree.map(lambda row: jnp.pad(row, (0, -len(first) % _BATCH), "edge"), rows)
-    return in_batches(function, padded, len(first) + -len(first) % _BATCH, _BATCH)[: len(first)]
+    return in_batches(function, padded, len(first) + -len(first) % _BATCH, _BATCH)[
+        ..., : len(first)
+    ]
 
 
-def _vouched(value: Array, table: Table, given: Array) -> Array:
-    """NaN, and so is its derivative, if the table failed or what was given is NaN."""
-    failed = ~table.ok | jnp.isnan(given)
+def vouched(value: Array, ok: Array, given: Array) -> Array:
+    """NaN, and so is its derivative, unless the quadrature is `ok`, or if what was given is NaN."""
+    failed = ~ok | jnp.isnan(given)
     return spoiled(value, failed) + jnp.where(failed, np.nan, 0)

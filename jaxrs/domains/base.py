@@ -95,7 +95,19 @@ def numpy_for(*values: Any) -> Any:
     return jnp if is_traced(values) else np
 
 
+def refuse_masked(name: str, tree: Any) -> None:
+    """JAX would drop the mask, and use the hidden entries as data."""
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        if np.ma.is_masked(leaf):
+            raise TypeError(
+                f"{name}{jax.tree_util.keystr(path)} is a NumPy masked array, whose mask JAX "
+                "cannot keep. Pass `array.compressed()`, or pass `array.filled(0)` and the mask as "
+                "two arrays and leave the hidden entries out with jnp.where."
+            )
+
+
 def as_real(name: str, value: Any) -> Any:
+    refuse_masked(name, value)
     dtype = jnp.result_type(float)
     try:
         if is_traced(value):

@@ -34,7 +34,7 @@ def sample_numpyro(
     """Make `n` draws from the posterior of a model, whose latent sites may be discrete too.
 
     `samples` is a dict of the latent and deterministic sites, constrained, and `log_evidence` is
-    the model's marginal likelihood. `result.sampler` works on the flat unconstrained vector. Mass
+    the model's marginal likelihood. `result.draw(key, n)` makes more such draws. Mass
     nearer the edge of a site's support than floats can follow fails the run with `LOW_PRECISION`.
 
     The groups of a multilevel model are integrated out by quadrature, and drawn afterwards. A

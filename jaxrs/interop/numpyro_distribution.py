@@ -66,6 +66,17 @@ def _adapter() -> type:
         def cdf(self, value: Any) -> Array:
             return self.distribution.cdf(value)
 
+        def log_cdf(self, value: Any) -> Array:
+            return self.distribution.log_cdf(value)
+
+        @property
+        def mean(self) -> Array:
+            return self.distribution.mean
+
+        @property
+        def variance(self) -> Array:
+            return self.distribution.variance
+
         def icdf(self, q: Any) -> Array:
             return self.distribution.icdf(q)
 

@@ -3,9 +3,11 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxrs.core.pytree import is_traced
+from jaxrs.domains.base import refuse_masked
 
 TRACED = (
     "sample_many is eager, and has no derivative: its key, data and density cannot be traced. "
@@ -20,18 +22,19 @@ class LaneData:
         args = args if isinstance(args, tuple) else (args,)
         if is_traced(args):
             raise TypeError(TRACED)
+        refuse_masked(name, args)
         paths, self._form = jax.tree.flatten_with_path(args)
-        self._leaves, self._axes = [leaf for _, leaf in paths], _axes(args, in_axes, name)
+        self.leaves, self._axes = [leaf for _, leaf in paths], _axes(args, in_axes, name)
         own = {}
         for (path, leaf), axis in zip(paths, self._axes, strict=True):
-            label, array = name + jax.tree_util.keystr(path), np.asarray(leaf)
+            label, array = name + jax.tree_util.keystr(path), _on_host(leaf)
             if axis is not None and not -array.ndim <= axis < array.ndim:
                 raise ValueError(
                     f"{label} has shape {array.shape}, and so no axis {axis} of lanes. If all "
                     "lanes share it, give it None in `in_axes`."
                 )
             if axis is not None:
-                own[label] = np.moveaxis(array, axis, 0)
+                own[label] = (np if isinstance(array, np.ndarray) else jnp).moveaxis(array, axis, 0)
         if len({len(array) for array in own.values()}) > 1:
             told = ", ".join(f"{label} has {len(array):,}" for label, array in own.items())
             raise ValueError(
@@ -47,7 +50,7 @@ class LaneData:
 
     def args(self, own: list[Any]) -> tuple[Any, ...]:
         """Those of the lane that has these leaves."""
-        rest, pairs = iter(own), zip(self._leaves, self._axes, strict=True)
+        rest, pairs = iter(own), zip(self.leaves, self._axes, strict=True)
         leaves = [leaf if axis is None else next(rest) for leaf, axis in pairs]
         return jax.tree.unflatten(self._form, leaves)
 
@@ -57,6 +60,12 @@ class LaneData:
     def flaw(self, index: int) -> str:
         """The words to put before a failed lane's account, which begins with any NaN."""
         return "In this lane, " * any((rows[index] != rows[index]).any() for rows in self.own)
+
+
+def _on_host(leaf: Any) -> Any:
+    """NumPy cannot hold a random key, so that stays as it is."""
+    is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return leaf if is_key else np.asarray(leaf)
 
 
 def _axes(args: tuple[Any, ...], in_axes: Any, name: str) -> list[int | None]:

@@ -106,7 +106,8 @@ def sample_lanes(
     whole |= bool(budget < least)  # only a whole call can refuse a budget unspent
     hard: dict[int, Any] = dict.fromkeys(range(len(data))) if whole else {}
 
-    with placement.beside(key, mesh), _ledger(data, progress) as ledger:
+    with placement.beside((key, data.leaves), mesh), _ledger(data, progress) as ledger:
+        key = placement.gathered(key, mesh)
         tries = () if whole else _compiled(key, problem, program, n, data, first, budget, mesh)
         for chunk, (result, signs) in tries:
             ledger.enter(chunk, result)
@@ -126,7 +127,7 @@ def sample_lanes(
             ledger.enter(np.int32(lane), _bare(result) if result.sampler else result)
             ledger.remark(lane, text)
             ledger.advance(1)
-    return ledger.closed(method, mesh)
+        return ledger.closed(method, mesh)
 
 
 def _outline(problem: Problem, data: LaneData, method: Method, n: int) -> tuple[Program, int]:

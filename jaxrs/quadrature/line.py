@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrs.compiler import jaxprs
 from jaxrs.core.arrays import spacing
 from jaxrs.core.pytree import Pytree
 from jaxrs.domains.space import Space
@@ -83,6 +84,8 @@ class Line(Pytree):
         density = self.space.density
         data = [*density.constants, *density.arguments]
         x = self._leaf(y)
+        if self.is_integer:
+            return switches.read_on_integers(density.program.jaxpr, x, data)
         found = switches.read(density.program.jaxpr, [x], data, [False] * len(data))
         return [switch for switch in found if Tag.BARE not in switch.tag]
 
@@ -98,3 +101,10 @@ class Line(Pytree):
     def is_smooth(self) -> bool:
         """Whether the code has no switch, but for any at the origin."""
         return not (self.is_integer or jax.eval_shape(self._switches, np.zeros((), float)))
+
+    @property
+    def may_favour_multiples(self) -> bool:
+        """Whether the code takes a remainder, so that no integer speaks for its neighbours."""
+        calls = filter(jaxprs.is_call, jaxprs.equations(self.space.density.program.jaxpr.eqns))
+        names = (jaxprs.name_of(jaxprs.called(eqn)) for eqn in calls)
+        return self.is_integer and "remainder" in names

@@ -167,17 +167,29 @@ class Panels(Pytree):
         splits = (width > 2 * grain) & ~nodes.is_tail
         error = jnp.where(~splits & ~nodes.is_tail & (error > 0.01 * mass), mass, error)
         log_mass, log_error = top + jnp.log(mass), top + jnp.log(error)
-        infinite = (raw[1] == np.inf) & (raw[-2] == np.inf) & nodes.is_used & ~nodes.is_tail
+        infinite = (raw[1] == np.inf) & (raw[-2] == np.inf)
+        if line.is_integer:  # one of which has mass by itself
+            infinite = ((raw[1:-1] == np.inf) & (nodes.x < self.right)).any(0)
+        infinite &= nodes.is_used & ~nodes.is_tail
+        if line.may_favour_multiples:
+            log_error = jnp.where(self.is_summed(line), log_error, log_mass)
 
+        changes = np.zeros((len(log_f) - 1, 1), bool)
+        if not line.is_smooth:
+            cells = line.guides(padded.x)
+            changes = (cells[1:] != cells[:-1]).any(2)
         hidden = _hidden(log_f)
         if line.num_terms > 1:
             terms = line.terms(padded.x)
             terms = jnp.where(jnp.isfinite(terms), terms, -np.inf)
+            # Across a switch a term may become another, as in a table, which shows no peak.
+            for outer, inner in ((0, 1), (-1, -2)):
+                terms = terms.at[outer].set(
+                    jnp.where(changes[outer, :, None], terms[inner], terms[outer])
+                )
             hidden = jnp.maximum(hidden, _hidden(terms).max(-1))
         doubt = jnp.maximum(jnp.where(real, log_error, -np.inf), hidden + jnp.log(width))
-        if not line.is_smooth:
-            cells = line.guides(nodes.x)
-            doubt = jnp.where((cells[1:] != cells[:-1]).any((0, 2)), np.inf, doubt)
+        doubt = jnp.where(changes[1:-1].any(0), np.inf, doubt)
         splits &= jnp.logical_not(self.is_summed(line))
         log_error = jnp.where(infinite, np.inf, log_error)
         return Reading(log_mass, log_error, jnp.where(splits, doubt, -np.inf))

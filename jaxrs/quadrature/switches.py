@@ -37,9 +37,10 @@ class Tag(enum.IntFlag):
     STEP = 8  # its operation is not continuous
     KINK = 16  # it is, and its slope is bounded
     ENDLESS = 32  # it has more than two cells
+    WHOLE = 64  # x is an integer, so only comparisons and single values matter
 
 
-NONE, _INHERITED = Tag(0), Tag.X | Tag.MOVING
+NONE, _INHERITED = Tag(0), Tag.X | Tag.MOVING | Tag.WHOLE
 Tagged = tuple[Any, Tag]
 
 
@@ -80,6 +81,12 @@ def read(jaxpr: Any, x: Sequence[Any], data: Sequence[Any], moving: Sequence[boo
     return _read(jaxpr, inputs)[1]
 
 
+@jit
+def read_on_integers(jaxpr: Any, x: Any, data: Sequence[Any]) -> list[Switch]:
+    """The comparisons that depend on the integer `x`."""
+    return _read(jaxpr, [(x, Tag.X | Tag.WHOLE), *((leaf, NONE) for leaf in data)])[1]
+
+
 def _read(jaxpr: Any, inputs: list[Tagged]) -> tuple[list[Tagged], list[Switch]]:
     found: list[Switch] = []
     # A square touches zero where its root changes sign. It is kept, so that its id stays its own.
@@ -95,6 +102,10 @@ def _read(jaxpr: Any, inputs: list[Tagged]) -> tuple[list[Tagged], list[Switch]]
         if Tag.X in tag and jaxprs.is_call(eqn):
             if jaxprs.name_of(jaxprs.called(eqn)).strip("_") not in _SMOOTH:
                 found.extend(_read(jaxprs.called(eqn), pairs)[1])
+        elif Tag.WHOLE in tag:
+            if name in (*_COMPARING, "eq", "ne"):
+                gap = jnp.subtract(*(jnp.asarray(operand, float) for operand in operands))
+                found.extend(_switch(gap, jnp.sign(gap), tag | Tag.STEP))
         elif Tag.X in tag and _is_real(operands[0]):
             varying = [pair for pair in pairs if Tag.X in pair[1]]
             first, known = varying[0], roots.get(id(varying[0][0]))
@@ -106,7 +117,9 @@ def _read(jaxpr: Any, inputs: list[Tagged]) -> tuple[list[Tagged], list[Switch]]
             elif known and name in _SHARP_AT_ZERO and first is pairs[0]:
                 pairs = [known[0], *pairs[1:]]
             found.extend(_switches(eqn, pairs, results[0]))
-        return [(result, tag & Tag.X if name == "stop_gradient" else tag) for result in results]
+        return [
+            (result, tag & ~Tag.MOVING if name == "stop_gradient" else tag) for result in results
+        ]
 
     def enters(eqn: JaxprEqn, _: Any) -> bool:
         """Any rule for forward mode is kept, since that is how a switch's speed is found."""

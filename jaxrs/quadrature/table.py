@@ -20,6 +20,7 @@ BLOCK = 128  # panels that are read at once
 _PARTS = 4  # that a panel is split into
 _ARM = 32  # panels between an anchor and halfway to the next, its tail panel among them
 _EVERYDAY = 1e3  # on an open side, the inner arm is this long
+_MAX_SUMMED = 2**24  # from here, float32 skips integers
 _RARE = 1e-12  # panels with this share of the mass also have a relative error
 _RARE_ERRORS = {True: 1e-2, False: 1e-4}  # if the code is smooth, estimates are far too high
 
@@ -94,7 +95,8 @@ def tabulate(
         block = _panels(lax.dynamic_slice_in_dim(rows, done, BLOCK, 1))
         rows = lax.dynamic_update_slice(rows, jnp.stack(block.read(line)), (np.int32(3), done))
         done = jnp.minimum(done + BLOCK, count)
-        urgency, worst = lax.top_k(_urgency(line, Reading(*rows[3:]), limits), BLOCK // _PARTS)
+        urgency = _urgency(line, _panels(rows), Reading(*rows[3:]), limits, 4 * count < 3 * size)
+        urgency, worst = lax.top_k(urgency, BLOCK // _PARTS)
         wanted = (urgency > 0) & (done == count) & (count + 2 * BLOCK <= size)
         children = _children(line, _panels(take(rows, (slice(3), worst))), wanted)
         rows = lax.dynamic_update_slice(rows, children, (np.int32(0), count))
@@ -112,14 +114,21 @@ def _panels(rows: Array) -> Panels:
     return Panels(left=rows[0], right=rows[1], pivot=rows[2])
 
 
-def _urgency(line: Line, found: Reading, limits: Limits) -> Array:
-    """Positive for each panel that should be split."""
+def _urgency(line: Line, panels: Panels, found: Reading, limits: Limits, roomy: Array) -> Array:
+    """Positive for each panel that should be split. The table is `roomy` until it nearly fills."""
     top = jnp.maximum(found.mass.max(), jnp.finfo(found.mass.dtype).min)
     rare = jnp.maximum(found.mass - top, math.log(_RARE)) + math.log(_RARE_ERRORS[line.is_smooth])
     urgency = found.doubt - top - jnp.minimum(math.log(limits.aim), rare)
     # A change of cell that may hide nothing waits for errors that are known.
     known = jnp.fmax(found.error - top - math.log(limits.aim), 0.01)
-    return jnp.where(found.doubt == np.inf, known, jnp.minimum(urgency, 1e30)).astype(jnp.float32)
+    urgency = jnp.where(found.doubt == np.inf, known, jnp.minimum(urgency, 1e30))
+    if line.is_integer:  # while there is room, those with mass are summed one by one
+        wide = ~panels.is_summed(line) & ~panels.is_tail & (panels.right < _MAX_SUMMED)
+        by_mass = (found.mass - top - math.log(limits.aim)) / 100
+        urgency = jnp.fmax(
+            urgency, jnp.where(roomy & wide & (panels.left > -_MAX_SUMMED), by_mass, 0)
+        )
+    return urgency.astype(jnp.float32)
 
 
 def _children(line: Line, parents: Panels, wanted: Array) -> Array:
@@ -202,22 +211,31 @@ def _judged(line: Line, panels: Panels, found: Reading, count: Array, limits: Li
     # Past the last of the mass, did the density end, or did its arithmetic overflow?
     beyond = 1.1 * ends * outward
     inside = (ends > 0) & (line.bounds[0] < beyond) & (beyond < line.bounds[1])
-    lost = line.without_overflow(jnp.where(inside, beyond, 0)) + jnp.log(ends) - log_total
-    cut_short = inside & (lost > math.log(limits.allowed))
+    # And does a tail that seems endless only end further out, or further in, than panels reach?
+    leak = panels[leaks.argmax()]
+    onward = _onward(leak)
+    probes = jnp.append(jnp.where(inside, beyond, 0), onward)
+    lost, further = jnp.split(line.without_overflow(probes), [2])
+    cut_short = inside & (lost + jnp.log(ends) - log_total > math.log(limits.allowed))
+    further += jnp.log(jnp.abs(onward))
+    ends_later = (leak.is_far | (leak.pivot == 0)) & (further[-1] < further.max() - 2)
 
-    improper, inexact = endless > limits.aim * total, ~(error < limits.allowed)
+    leaking, inexact = endless > limits.aim * total, ~(error < limits.allowed)
+    overflows = too_large(top) & (top > 0) & (found.error == np.inf).any()
+    out_of_reach = leaking & ends_later & (not line.is_integer)
+    improper = (leaking & ~out_of_reach) | (overflows & ~leaking)
     faults = {
         Status.BAD_DOMAIN: ~jnp.less(*line.bounds),
         Status.NOT_INTEGRABLE: improper,
         Status.INFINITE_DENSITY: errors.max() == np.inf,
         Status.NO_MASS: top == -np.inf,
-        Status.LOW_PRECISION: cut_short.any() | too_large(top),
+        Status.LOW_PRECISION: cut_short.any() | too_large(top) | out_of_reach,
         Status.MAX_EVALS: inexact & (count + 2 * BLOCK > len(errors)),
     }
     status = jnp.where(inexact, int(Status.LOW_PRECISION), int(Status.OK)).astype(jnp.int32)
     for code, holds in reversed(faults.items()):
         status = jnp.where(holds, int(code), status)
-    point = panels.start[jnp.where(improper, leaks, errors).argmax()]
+    point = panels.start[jnp.where(leaking, leaks, errors).argmax()]
     return Table(
         panels=panels,
         log_mass=found.mass,
@@ -230,10 +248,19 @@ def _judged(line: Line, panels: Panels, found: Reading, count: Array, limits: Li
     )
 
 
+def _onward(tail: Panels) -> Array:
+    """Points from the start of a tail panel to near the largest float, or the smallest."""
+    info, start = jnp.finfo(tail.left.dtype), tail.start
+    last = jnp.where(tail.is_far, math.log(info.max / 16), math.log(info.tiny * 16))
+    first = jnp.log(jnp.maximum(jnp.abs(start), info.tiny))
+    return jnp.sign(start) * jnp.exp(
+        first + (last - first) * np.linspace(0, 1, 14, dtype=info.dtype)
+    )
+
+
 def _centre(line: Line, heaviest: Panels) -> Array:
     if not line.is_integer:
-        return jnp.where(heaviest.is_tail, heaviest.start, heaviest.left / 2 + heaviest.right / 2)[
-            0
-        ]
+        middle = heaviest.left / 2 + heaviest.right / 2
+        return jnp.where(heaviest.is_tail, heaviest.start, middle)[0]
     x = jnp.floor(heaviest.nodes(line).x[:, 0])
     return x[jnp.fmax(line.log_density(x), -np.inf).argmax()]

@@ -16,20 +16,30 @@ class _Group(NamedTuple):
     coords: dict[str, np.ndarray]
 
 
-def to_arviz(sites: dict[str, np.ndarray], view: View | None) -> Any:
-    """The data of one chain."""
+def to_arviz(
+    sites: dict[str, np.ndarray], view: View | None, coords: dict[str, Any], dims: dict[str, Any]
+) -> Any:
+    """The data of one chain. `coords` and `dims` are the user's, as ArviZ takes them."""
     arviz = require("arviz", "to_arviz")
     old, plates = arviz.__version__.startswith("0."), dict(view.observations.dims) if view else {}
     groups = {"posterior": _Group({name: x[None] for name, x in sites.items()}, plates, {})}
     if view and view.observations.rows:
         groups |= _data_groups(view)
+    if unknown := set(dims).difference(*(group.arrays for group in groups.values())):
+        raise ValueError(f"dims names {sorted(unknown)}, but the variables are {sorted(sites)}.")
 
     def converted(kind: str, group: _Group) -> Any:
-        named = [name for name in group.arrays if any(group.axes.get(name, ()))]
-        dims = {name: _dims(name, group.axes[name], set(group.arrays)) for name in named}
+        arrays, named = {_usable(name): x for name, x in group.arrays.items()}, {}
+        for name, array in group.arrays.items():
+            axes, rank = group.axes.get(name, ()), array.ndim - (kind != "observed_data") * 2
+            if name in dims and f"{_usable(name)}_entry" not in axes:
+                named[_usable(name)] = list(dims[name])[:rank]
+            elif any(axes):
+                named[_usable(name)] = _dims(name, axes, set(arrays))
+        given = {"dims": named, "coords": coords | group.coords}
         if old:
-            return arviz.from_dict(**{kind: group.arrays}, dims=dims, coords=group.coords)
-        return arviz.from_dict({kind: group.arrays}, dims=dims, coords=group.coords)
+            return arviz.from_dict(**{kind: arrays}, **given)
+        return arviz.from_dict({kind: arrays}, **given)
 
     data, *others = (converted(kind, group) for kind, group in groups.items() if group.arrays)
     for other in others:
@@ -49,8 +59,9 @@ def _data_groups(view: View) -> dict[str, _Group]:
     for name, rows in (seen.likelihood or {}).items():
         log_p = np.asarray(rows)[~np.asarray(is_blank(view.points))]
         # A masked entry is no datum, and `loo` would count it as one.
-        if name in seen.masked and log_p.ndim > 1 and not (counts := log_p.any(0)).all():
-            axis = f"{name}_entry"
+        counts = log_p.any(0) | np.asarray((seen.counted or {}).get(name, False))
+        if name in seen.masked and log_p.ndim > 1 and not counts.all():
+            axis = f"{_usable(name)}_entry"
             log_p, likelihood.axes[name] = log_p[:, counts], (axis,)
             coords[axis] = np.flatnonzero(counts)
             if name in data.arrays and data.arrays[name].shape[: counts.ndim] == counts.shape:
@@ -60,10 +71,17 @@ def _data_groups(view: View) -> dict[str, _Group]:
     return {"observed_data": data, "log_likelihood": likelihood}
 
 
+def _usable(name: str) -> str:
+    """ArviZ would drop a variable that has the name of one of its own axes, and refuse a slash."""
+    return name.replace("/", ".") + "_" * (name in ("chain", "draw"))
+
+
 def _dims(name: str, axes: Axes, taken: set[str]) -> list[str]:
     """A plate cannot name an axis if a variable, or an axis of ArviZ's own, has its name."""
-    taken = taken | {"chain", "draw"}
+    names = [plate and plate.replace("/", ".") for plate in axes]
     return [
-        f"{name}_dim_{i}" if plate is None else plate + "_dim" * (plate in taken)
-        for i, plate in enumerate(axes)
+        plate + "_dim" * (plate in {*taken, "chain", "draw"})
+        if plate
+        else f"{_usable(name)}_dim_{i}"
+        for i, plate in enumerate(names)
     ]

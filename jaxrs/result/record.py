@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jaxrs.derivatives import results as rules
 from jaxrs.domains.space import Space, blanked
 from jaxrs.drawing.run import Run
 from jaxrs.result import export, modes, verdicts
+from jaxrs.result.bits import Bits
 from jaxrs.result.verdicts import Notes, Signs, named
 from jaxrs.result.view import View
 from jaxrs.runtime.settings import usual_settings
@@ -82,6 +83,8 @@ class Result:
     _notes: Notes | None = None  # in place of the sampler
     _remarks: verdicts.Remarks = verdicts.NO_REMARKS
 
+    _draw_more: ClassVar[Callable[..., "Result"]]  # the entry points lie above, and supply it
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"_remarks": verdicts.NO_REMARKS} | state)
 
@@ -89,6 +92,8 @@ class Result:
     # `samples` is an operation. JAX and `replace` go round it.
     def __getattribute__(self, name: str) -> Any:
         value = object.__getattribute__(self, name)
+        if isinstance(value, Bits):
+            return value.restored()
         if name != "samples":
             return value
         return rules.refused(self._view.refused(value) if self._view else value, self.sampler)
@@ -157,8 +162,9 @@ class Result:
         if listed is None:
             return self._notes.modes if self._notes else None
         draws = jax.tree.map(lambda x: _valid_rows(x, count)[: modes.MOST_DRAWS], self._draws)
-        chart = Space.of(self.sampler.target).chart
-        return modes.found(listed, chart, draws, float(self.log_evidence))
+        with usual_settings(), jax.enable_x64(self.sampler.target.dtype == np.float64):
+            chart = Space.of(self.sampler.target).chart
+            return modes.found(listed, chart, draws, float(self.log_evidence))
 
     @property
     def doubtful(self) -> Any:
@@ -174,6 +180,16 @@ class Result:
         if self._notes:
             return self._notes.texts[np.asarray(self._notes.index)[lane]]
         return verdicts.account(*self._grounds(lane))
+
+    def draw(self, key: Array, n: int | float, **options: Any) -> "Result":
+        """Make `n` more draws, with no new fit. They are laid out like `samples`.
+
+        For a NumPyro model they are named and constrained, and include every site that this result
+        has. It works under `jit`. The options are those of `jaxrs.draw`.
+        """
+        if self.sampler is None:
+            raise ValueError("sample_many keeps no samplers. Call it again with a larger n.")
+        return Result._draw_more(self, key, n, **options)
 
     def expect(self, fn: Callable[[Any], Any]) -> Any:
         """The mean of `fn` over the valid draws. It maps one draw to an array or a pytree of them.
@@ -218,19 +234,26 @@ class Result:
                 verdicts.warn(text + which)
         return self
 
-    def to_arviz(self) -> Any:
-        """The valid draws as one chain of an ArviZ posterior, with the evidence in its `attrs`.
+    def to_arviz(self, *, coords: Any = None, dims: Any = None) -> Any:
+        """The valid draws as one ArviZ chain, with the evidence in its `posterior.attrs`.
 
         From `sample_numpyro` it also has the observed data and their pointwise log likelihood,
-        which `arviz.loo` needs, and the plates name the dimensions.
+        which `arviz.loo` needs, and the plates name the dimensions. A slash in a site's name
+        becomes a dot, and a site called `draw` or `chain` gets an underscore after it.
+
+        Args:
+            coords: the labels along each named dimension, as in `arviz.from_dict`.
+            dims: the names of each variable's dimensions, in place of its plates.
         """
-        data = export.to_arviz(self._valid_sites(), self._view)
+        data = export.to_arviz(self._valid_sites(), self._view, coords or {}, dims or {})
         figures = ("log_evidence", "log_evidence_se", "num_evals", "acceptance_rate")
         data.posterior.attrs.update(
             {name: np.asarray(getattr(self, name)).item() for name in figures},
             guarantee=self.guarantee,
             inference_library="jaxrs",
         )
+        if remark := self._remarks.on_evidence:
+            data.posterior.attrs["log_evidence_remark"] = remark
         return data
 
     def _valid_sites(self) -> dict[str, np.ndarray]:
@@ -311,6 +334,8 @@ class Result:
             ),
             "bound violations": span(self.num_violations, ","),
         }
+        if remark := self._remarks.on_evidence:
+            rows["log evidence"] += f" ({remark})"
         if sites := self._remarks.integrated:
             rows["guarantee"] = f"{self.guarantee} ({method}, and quadrature that was checked)"
             rows["integrated out"] = ", ".join(sites[:8]) + ", ..." * (len(sites) > 8)

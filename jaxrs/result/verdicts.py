@@ -86,6 +86,7 @@ class Remarks(Pytree):
     integrated: tuple[str, ...] = static()  # the sites that were integrated out
     on_groups: str = static()  # where those are written
     on_shape: str = static()  # which site to change, if the posterior's shape defeats the sampler
+    on_evidence: str = static("")  # why it cannot be used, if so
 
     def on(self, status: Status) -> str:
         if status in (Status.POOR_QUADRATURE, Status.TIED_GROUPS):
@@ -142,7 +143,6 @@ def _on_the_budget(run: Any, signs: Signs, cause: str) -> list[str]:
         ]
     evidence = " and the log evidence" * bool(np.isfinite(run.log_evidence))
     keeper, draws, evals = "error.result" if run.sampler else "It", run.num_draws, run.num_evals
-    # A model's sampler draws unconstrained vectors, which is not what was asked for.
     resumes = bool(run.sampler) and signs.problem != "model"
     return [
         cause,

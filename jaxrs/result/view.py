@@ -31,6 +31,8 @@ class Observations(Pytree):
     dims: tuple[tuple[str, Axes], ...] = static()  # of each site's values
     rows: tuple[tuple[str, Axes], ...] = static()  # of each site's likelihood
     masked: tuple[str, ...] = static()  # these sites' likelihoods are 0 where there is no datum
+    counted: Any = None  # for each of those sites, which rows hold a datum
+    deterministic: tuple[str, ...] = static(())  # the names of such sites
 
     def evaluated(self, draws: Any) -> "Observations":
         if not isinstance(self.data, Closure):
@@ -38,7 +40,9 @@ class Observations(Pytree):
         likelihood = self.likelihood and _each(self.likelihood, draws)
         # The data are the same for every draw, and there may be no draw.
         point = jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), draws)
-        return self.replace(data=self.data(point), likelihood=likelihood)
+        return self.replace(
+            data=self.data(point), likelihood=likelihood, counted=self.counted(point)
+        )
 
 
 class View(Pytree):

@@ -19,6 +19,8 @@ from jaxrs.core.pytree import is_traced
 from jaxrs.domains.naming import given_naming
 from jaxrs.domains.periodic import Cut
 from jaxrs.domains.space import Space, given_space
+from jaxrs.runtime.placement import uploaded
+from jaxrs.runtime.settings import usual_settings
 from jaxrs.storage import probes
 from jaxrs.storage.encoding import decode, encode, encode_if_known
 from jaxrs.storage.layout import METHODS, name_of, pack, settings, unpack
@@ -33,6 +35,7 @@ _PROBES = ("probes.points", "probes.log_f", "probes.log_masses")
 _BAD_HEADER = (AttributeError, LookupError, RecursionError, StopIteration, TypeError, ValueError)
 
 
+@usual_settings()
 def save(path: str | os.PathLike[str], sampler: Sampler) -> None:
     """Write a sampler, with its domain and `args`, to exactly this path. The density is not saved.
 
@@ -87,6 +90,7 @@ def save(path: str | os.PathLike[str], sampler: Sampler) -> None:
         temporary.unlink(missing_ok=True)
 
 
+@usual_settings()
 def load(
     path: str | os.PathLike[str],
     logdensity_fn: Callable[..., Any],
@@ -157,7 +161,7 @@ def load(
             f"The density has changed since {path} was saved: {change}. Pass the same density, "
             "or fit a new sampler."
         )
-    return sampler
+    return uploaded(sampler)
 
 
 def _read_arrays(file: Any) -> dict[str, np.ndarray]:

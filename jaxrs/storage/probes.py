@@ -10,6 +10,7 @@ from jaxrs.core.method import Sampler
 from jaxrs.domains.space import Space, given_space
 from jaxrs.methods.certified.base import Partitioned
 from jaxrs.runtime.jit import jit
+from jaxrs.search import rounding
 from jaxrs.search.scan import scan_points
 
 _COUNT = 512
@@ -37,6 +38,12 @@ def measure(sampler: Sampler, points: Array) -> tuple[Array, Array]:
     return log_f, log_masses
 
 
+@jit
+def _doubt(sampler: Sampler, points: Array) -> Array:
+    target = sampler.target
+    return rounding.doubt(target.raw(points), target.raw(points, None, rounding.several_opinions))
+
+
 def check_shapes(sampler: Sampler, points: Array, log_f: Array, log_masses: Array) -> None:
     """Raise TypeError or ValueError if a file's arrays do not make a sampler."""
     words = jax.ShapeDtypeStruct((sampler.proposal.num_words, 2 * _COUNT), jnp.uint32)
@@ -52,9 +59,13 @@ def difference(sampler: Sampler, points: Array, log_f: Array, log_masses: Array)
     old = np.asarray(log_f)
     with np.errstate(invalid="ignore"):
         tolerance = _ULPS * np.finfo(old.dtype).eps * (np.minimum(abs(old), abs(new_log_f)) + 16)
-        same = (old == new_log_f) | (abs(old - new_log_f) <= tolerance)
+        gap = abs(old - new_log_f)
+        same = (old == new_log_f) | (gap <= tolerance)
         changed = ~same & ~(np.maximum(old, new_log_f) < np.median(old[:_COUNT]) - _NEGLIGIBLE)
         risen = new_log_masses > np.asarray(log_masses) + 0.01
+    if changed.any() and not sampler.target.code.program.on_host:
+        # Where large terms cancel, another device's rounding moves the sum by more than that.
+        changed &= ~(gap <= tolerance + 4 * np.asarray(_doubt(sampler, points)))
     if changed.any():
         at = changed.argmax()
         x = Space.of(sampler.target).chart.from_flat(jnp.asarray(points)[:, at])[0]

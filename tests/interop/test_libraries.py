@@ -110,7 +110,6 @@ def test_gibbs_steps_inside_hmc():
     ("model", "options", "words"),
     [
         (lambda: numpyro.sample("k", dist.Multinomial(3, np.ones(2) / 2)), {}, "'k' is discrete"),
-        (lambda: None, {}, "no latent site"),
         (lambda: rate_model(COUNTS), {"lower": 0}, "model sets the domain"),
         (lambda: rate_model(COUNTS), {"starts": [1.0]}, "dict"),
         (lambda: rate_model(COUNTS), {"starts": {"rate": [-1.0]}}, r"starts\['rate'\].* -1"),

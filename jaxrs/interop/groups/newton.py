@@ -7,7 +7,6 @@ derivative of the model, passes over kinks, and gives the scale that a quadratur
 import itertools
 import math
 from collections.abc import Callable
-
 from typing import Any
 
 import jax

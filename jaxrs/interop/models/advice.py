@@ -1,19 +1,40 @@
 """Say which site of a model to change, and where it is written."""
 
 import linecache
+import re
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from jaxrs.core.pytree import is_traced
-from jaxrs.interop.models.sites import Latent
+from jaxrs.interop.models.sites import SMALL_DIM, Latent
+
+
+def statement(site: Latent) -> str:
+    """The source of the call that makes it, on one line. It is empty if Python has no source."""
+    (file, first), text = site.place, ""
+    for line in linecache.getlines(file)[first - 1 : first + 7]:
+        text = f"{text} {line.strip()}"
+        if text.count("(") <= text.count(")"):
+            break
+    return text.strip()
 
 
 def lines_of(sites: Iterable[Latent]) -> str:
     """A line of text for each place in the source at which these sites are made."""
-    places = dict.fromkeys(site.place for site in sites)
-    return "".join(f"\n  {f}:{n}: {linecache.getline(f, n).strip()}" for f, n in list(places)[:3])
+    places = list({site.place: site for site in sites}.values())[:3]
+    return "".join("\n  {}:{}: {}".format(*site.place, statement(site)) for site in places)
+
+
+def check_data(sites: Iterable[Latent]) -> None:
+    """Refuse a site with an `obs` that was left None, if it has too many numbers to be meant."""
+    for site in sites:
+        if site.size > SMALL_DIM and not site.imputes and re.search(r"\bobs ?=", statement(site)):
+            raise ValueError(
+                f"The site {site.name!r} has no data, so its {site.size:,} numbers would be drawn "
+                f"as parameters. Pass them in `model_args` or `model_kwargs`:{lines_of([site])}"
+            )
 
 
 def names_of(sites: Iterable[Latent]) -> str:
@@ -23,6 +44,10 @@ def names_of(sites: Iterable[Latent]) -> str:
 
 def on_groups(sites: list[Latent]) -> str:
     return f"The groups are those of {names_of(sites)}:{lines_of(sites)}" if sites else ""
+
+
+def on_improper(sites: list[Latent]) -> str:
+    return f"arbitrary, so of no use in a Bayes factor: {names_of(sites)} has an improper prior"
 
 
 def on_funnel(sites: list[Latent], scales: list[Latent], could_retry: bool) -> str:

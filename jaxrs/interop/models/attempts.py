@@ -11,11 +11,13 @@ from jaxrs.core.method import Method
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.status import Status
 from jaxrs.derivatives.rule import without_gradient
+from jaxrs.domains.base import refuse_masked
 from jaxrs.domains.naming import holding_nan
-from jaxrs.interop.models import forms
-from jaxrs.interop.models.flat import SMALL_DIM, FlatModel
+from jaxrs.interop.models import advice, forms
+from jaxrs.interop.models.flat import FlatModel
 from jaxrs.interop.models.posterior import Posterior, errors
 from jaxrs.interop.models.running import Call
+from jaxrs.interop.models.sites import SMALL_DIM
 from jaxrs.methods.ers import ERS
 from jaxrs.result import Result
 from jaxrs.runtime.closure import Closure
@@ -39,9 +41,12 @@ class Attempts:
     def __init__(
         self, call: Call, method: Method, starts: Any, ties: Any, key: Any, many: bool
     ) -> None:
+        refuse_masked("model_args", call.args)
+        refuse_masked("model_kwargs", call.kwargs)
         flaws = holding_nan("model_args", call.args) | holding_nan("model_kwargs", call.kwargs)
         with errors(flaws):
             whole, reducible = FlatModel.of(call, *ties), isinstance(method, ERS)
+            advice.check_data(whole.joint.latents[name] for name in whole.names)
             # Summing out marked sites comes before integrating others, and the caller tries that.
             if not reducible or whole.left_out.ignores_marks:
                 whole.check_dimension()

@@ -21,9 +21,8 @@ from jaxrs.interop.models.advice import lines_of
 from jaxrs.interop.models.enumeration import LeftOut
 from jaxrs.interop.models.joint import Joint, Sites, least_root
 from jaxrs.interop.models.running import Call
-from jaxrs.interop.models.sites import Latent, latent_sites
+from jaxrs.interop.models.sites import SMALL_DIM, Latent, latent_sites
 
-SMALL_DIM = 32  # more dimensions are only for smooth posteriors
 _TRIALS = 32  # of whether sites that were left out are tied to the rest
 
 
@@ -171,7 +170,8 @@ class FlatModel:
         return {
             name: jax.tree.map(jnp.asarray, site["value"])
             for name, site in record.trace.items()
-            if name in self.joint.latents or site["type"] == "deterministic"
+            if site["type"] == "deterministic"
+            or (site["type"] == "sample" and not site["is_observed"])
         }, score
 
     def unconstrain(self, starts: Any) -> Any:

@@ -7,10 +7,11 @@ import jax
 
 from jaxrs.interop.groups import rules, structure
 from jaxrs.interop.models import noncentred
-from jaxrs.interop.models.flat import SMALL_DIM, FlatModel
+from jaxrs.interop.models.flat import FlatModel
 from jaxrs.interop.models.joint import Sites
 from jaxrs.interop.models.reading import Reading
 from jaxrs.interop.models.reduced import Reduced, reader_of
+from jaxrs.interop.models.sites import SMALL_DIM
 
 
 class Centred(NamedTuple):

@@ -23,8 +23,9 @@ def observations(flat: FlatModel) -> Observations:
     dims: dict[str, Axes] = {}
     rows: dict[str, Axes] = {}
     masked: list[str] = []
+    deterministic: list[str] = []
 
-    def seen(point: Any) -> tuple[Sites, Sites]:
+    def seen(point: Any) -> tuple[Sites, Sites, Sites]:
         inputs = flat.inputs(point)
         record = flat.joint.run(inputs)
         data, factors = _observed(record)
@@ -33,15 +34,25 @@ def observations(flat: FlatModel) -> Observations:
         for name, site in record.trace.items():
             if site["type"] in ("sample", "deterministic") and hasattr(site["value"], "shape"):
                 shape, events = site["value"].shape, site["fn"].event_dim if "fn" in site else 0
-                dims[name] = axes_of(record, name, shape[: len(shape) - events]) + (None,) * events
+                named = (*site.get("infer", {}).get("event_dims", ()), *[None] * events)[:events]
+                dims[name] = axes_of(record, name, shape[: len(shape) - events]) + named
+            if site["type"] == "deterministic":
+                deterministic.append(name)
+        counted = {}
         for name in names:
-            axes = axes_of(record, name, jnp.shape(record.log_probs[name]))
+            fn, shape = record.trace[name]["fn"], jnp.shape(record.log_probs[name])
+            axes = axes_of(record, name, shape)
             rows[name] = tuple(filter(None, axes)) if name in summed else axes
-            if any(supports.masks(record.trace[name]["fn"])):
+            if any(supports.masks(fn)):
                 masked.append(name)
+                entries = fn.event_shape[: fn.event_dim - supports.support_of(fn).event_dim]
+                kept = supports.counted(fn, shape + entries).reshape(*shape, -1).any(-1)
+                counted[name] = kept.any(
+                    [i for i, axis in enumerate(axes) if name in summed and not axis]
+                )
         values = {name: record.trace[name]["value"] for name in data}
         values = {name: jnp.asarray(x) for name, x in values.items() if isinstance(x, _ARRAYS)}
-        return values, {name: summed.get(name, record.log_probs[name]) for name in names}
+        return values, {name: summed.get(name, record.log_probs[name]) for name in names}, counted
 
     both = Closure.of(seen, flat.like)
     reading = Reading(lambda inputs: both(inputs["point"])[0], {"point": flat.like})
@@ -52,6 +63,8 @@ def observations(flat: FlatModel) -> Observations:
         dims=tuple(dims.items()),
         rows=tuple(rows.items()),
         masked=tuple(masked),
+        counted=Closure.of(lambda x: both(x)[2], flat.like).pruned(),
+        deterministic=tuple(deterministic),
     )
 
 

@@ -101,6 +101,9 @@ class Posterior:
             observations=without_gradient(observations(flat)),
         )
         result = result.replace(samples=view.at(view.points), _view=view)
+        if flat.idle and not flat.integers:  # the density is a constant, and so is the evidence
+            exact = flat.log_density(jnp.full(1, 0.5))
+            result = result.replace(log_evidence=exact, log_evidence_se=jnp.zeros_like(exact))
         draws = without_gradient(view.points)
         if flat.presumes and len(jax.tree.leaves(draws)[0]):
             self.ties = compiled_call(flat.ties, draws)
@@ -125,4 +128,6 @@ class Posterior:
             on_shape = advice.on_outlier(result.sampler, self._flat.owners)
         on_groups = advice.on_groups([latents[name] for name in integrated])
         remarks = verdicts.Remarks(integrated=integrated, on_groups=on_groups, on_shape=on_shape)
+        if improper := [site for site in latents.values() if site.improper]:
+            remarks = remarks.replace(on_evidence=advice.on_improper(improper))
         return result.replace(_remarks=remarks)

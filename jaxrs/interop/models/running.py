@@ -4,12 +4,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro import handlers
 from numpyro.contrib.control_flow.scan import scan_wrapper
+from numpyro.distributions import Delta
 from numpyro.infer.util import compute_log_probs
 from numpyro.primitives import Messenger
+
+from jaxrs.interop.models import supports
 
 # From a latent site's message, and its step if it is in a scan, to its value and a side result.
 Fill = Callable[[dict[str, Any], Any], tuple[Array, Any]]
@@ -50,16 +54,31 @@ class Call(NamedTuple):
                 )
             if site["type"] != "sample" or site["is_observed"]:
                 return None
+            if isinstance(supports.unwrapped(fn := site["fn"]), Delta):  # it holds a value fixed
+                site["args"] = (None,)
+                shape = fn.shape(site["kwargs"]["sample_shape"])
+                return jnp.broadcast_to(supports.unwrapped(fn).v, shape)
             value, side = fill(site, site["infer"].get("_scan_current_index", watch.step))
             # A site with a value has no use for `args`, and scan and cond hand them out.
             site["args"] = (side,)
             return value
 
-        watch = _ScanWatch(self.model if key is None else handlers.seed(self.model, key))
+        model = _FixedKeys(self.model)
+        watch = _ScanWatch(model if key is None else handlers.seed(model, key))
         with handlers.block():
             filled = handlers.substitute(watch, substitute_fn=value_of)
             log_probs, trace = compute_log_probs(filled, self.args, self.kwargs, {}, False)
         return Record(trace, log_probs, watch.scans, watch.carried)
+
+
+class _FixedKeys(Messenger):
+    """Gives the same keys in every run to a model that asks for some, as a `param` may."""
+
+    count = 0
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "prng_key" and msg["value"] is None:
+            msg["value"], self.count = jax.random.key(self.count), self.count + 1
 
 
 class _ScanWatch(Messenger):

@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxrs.interop.models.flat import SMALL_DIM, FlatModel
+from jaxrs.interop.models.flat import FlatModel
+from jaxrs.interop.models.sites import SMALL_DIM
 
 MAX_LOST_MASS = 2e-3
 _POINTS = 128  # on each line

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import ImproperUniform, constraints
+from numpyro.distributions import ImproperUniform, Unit, constraints
 
 from jaxrs.core.pytree import is_traced
 from jaxrs.interop.models import supports
@@ -17,6 +17,7 @@ from jaxrs.interop.models.reading import Reading
 from jaxrs.interop.models.running import Call, Record, Scan
 from jaxrs.result.view import Axes
 
+SMALL_DIM = 32  # more dimensions are only for smooth posteriors
 _LIBRARIES = "contextlib", "functools", "jax", "jaxrs", "numpyro"
 
 
@@ -36,6 +37,7 @@ class Latent:
     marked: bool  # for enumeration
     imputes: bool  # it is the latent copy that `obs_mask` makes
     drawable: bool  # its distribution can draw it
+    improper: bool  # its prior has no normaliser
     masked: bool  # the entries that a mask hides are taken to be no part of the model
     place: tuple[str, int] = "", 0  # the file and the line that make it
     non_centred: bool = False  # its input is the z of `NonCentred`
@@ -85,6 +87,7 @@ def latent_sites(call: Call, flat_masks: bool) -> dict[str, Latent]:
                 value = jnp.full(shape, supports.ends(name, support)[0] + inputs["zero"], int)
             else:
                 transform = supports.bijection(name, support)
+                supports.check_transformed(name, fn)
                 value = transform(jnp.full(transform.inverse_shape(shape), inputs["zero"]))
             seen[name] = len(shape), transform, name.endswith("_unobserved") and _can_draw(fn)
             places[name] = _users_line()
@@ -102,8 +105,6 @@ def latent_sites(call: Call, flat_masks: bool) -> dict[str, Latent]:
         return results
 
     reading = Reading(outline, {"zero": np.zeros((), jnp.result_type(float))})
-    if not found:
-        raise ValueError("The model has no latent site, so there is nothing to draw.")
     for name, site in found.items():
         site = dataclasses.replace(site, place=places[name])
         if site.discrete:
@@ -131,6 +132,8 @@ def _described(
     imputes = comes_with("_unobserved", "_observed")
     # `.mask(False)` is how people write a site whose density comes later.
     partly = any(not isinstance(mask, bool) for mask, _ in supports.masks(fn))
+    factors = (isinstance(x.get("fn"), Unit) for x in record.trace.values())
+    flat = any(mask is False for mask, _ in supports.masks(fn)) and not any(factors)
     unwrapped = comes_with("_unwrapped", "_factor") and isinstance(
         supports.unwrapped(fn), ImproperUniform
     )
@@ -149,6 +152,7 @@ def _described(
         marked=transform is None and site["infer"].get("enumerate") == "parallel",
         imputes=imputes,
         drawable=drawable and site["scale"] is None,
+        improper=not unwrapped and (isinstance(supports.unwrapped(fn), ImproperUniform) or flat),
         masked=imputes or (partly and not flat_masks),
     )
 

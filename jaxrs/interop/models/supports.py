@@ -1,5 +1,6 @@
 """What NumPyro's distributions say of their supports and masks."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -56,6 +57,20 @@ def bijection(name: str, support: Any) -> Any:
             "Reparameterise the site; for a direction, use ProjectedNormalReparam."
         ) from None
     return Sticks() if isinstance(found, transforms.StickBreakingTransform) else found
+
+
+def check_transformed(name: str, fn: Any) -> None:
+    """Refuse a transformed distribution that claims more dimensions than its base fills."""
+    if not isinstance(fn := unwrapped(fn), distributions.TransformedDistribution):
+        return
+    laws = fn.base_dist, fn
+    base, own = (bijection(name, support_of(law)).inverse_shape(law.shape()) for law in laws)
+    if math.prod(base) < math.prod(own):
+        raise ValueError(
+            f"The latent site {name!r} lies on a surface, but NumPyro gives its support as "
+            f"{fn.support}. Sample its {type(unwrapped(fn.base_dist)).__name__} as a site of its "
+            "own, and make the transformed value a numpyro.deterministic."
+        )
 
 
 def first_step(transform: Any) -> type:

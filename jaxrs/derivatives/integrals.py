@@ -1,0 +1,80 @@
+"""Tail probabilities and means of a law, each as the normaliser of another law.
+
+That law gets a table of its own, so the result is as accurate far out in a tail as in the bulk, and
+has the same derivatives as any normaliser.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrs.core.status import Status
+from jaxrs.derivatives.law import Law, vouched
+from jaxrs.derivatives.rule import compiled, without_gradient
+from jaxrs.quadrature.table import Table
+
+_FAR = 1e-9  # a smaller tail is past where the law's own table is accurate
+
+
+@compiled
+def log_tail(law: Law, table: Table, x: Array, upper: bool) -> Array:
+    """The log probability of a value that is at most x, or if `upper`, more than x."""
+    shares = law.tails(table, x)
+    own, other = shares[::-1] if upper else shares
+    y, (least, most) = without_gradient(law.above(x)), without_gradient(law.line.bounds)
+    far = (own < _FAR) & (least < y) & (y < most)
+    near = jnp.where(
+        own < 0.5, jnp.log(jnp.where(own < _FAR, 1, own)), jnp.log1p(-other.clip(0, 0.6))
+    )
+
+    def one(row: tuple[Array, Array]) -> Array:
+        return lax.cond(row[1], lambda: _log_mass(law, row[0], upper), lambda: 0 * table.log_total)
+
+    if not x.size:
+        return near
+    log_masses = lax.map(one, (x.ravel(), far.ravel())).reshape(x.shape)
+    beyond = jnp.where(far, log_masses - law.log_total(table), -np.inf)
+    return vouched(jnp.where(own < _FAR, beyond, near), table.ok, x)
+
+
+def _log_mass(law: Law, x: Array, upper: bool) -> Array:
+    """Of the density on one side of x."""
+    part, starts = law.part, law.starts
+    if law.line.is_integer:
+        x = jnp.floor(without_gradient(x)).astype(part.like.dtype) + upper
+    cut = dataclasses.replace(part, **{"lower" if upper else "upper": x})
+    if law.line.is_integer:
+        starts += (part.origin - cut.origin).astype(starts.dtype)
+    law = Law(space=law.space.replace(chart=law.space.chart.replace(domain=cut)), starts=starts)
+    table = law.tabulate()
+    found = vouched(law.log_total(table), table.ok, x)
+    return jnp.where(table.status == int(Status.NO_MASS), -np.inf, found)
+
+
+def log_weighted(x: Array, space: Any, fn: Any, index: Array) -> Array:
+    """The log density times the positive part of one number of `fn(x)`, or of minus `fn(x)`."""
+    values = jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(fn(x))])
+    value = jnp.concatenate([values, -values])[index]
+    # The floor cancels between the two parts, and leaves neither without mass.
+    log_weight = jnp.log(jnp.maximum(value, 0) + 1e6 * jnp.finfo(value.dtype).tiny)
+    return space.at(x) + jnp.where(jnp.isnan(value), np.inf, log_weight)
+
+
+@compiled
+def means(law: Law, table: Table, weighted: Law, count: int) -> Array:
+    """Those of `count` numbers, where `weighted` has the density `log_weighted`."""
+    density, log_total = weighted.space.density, law.log_total(table)
+
+    def part(index: Array) -> Array:
+        chosen = density.replace(arguments=[*density.arguments[:-1], index])
+        own = weighted.replace(space=weighted.space.replace(density=chosen))
+        found = own.tabulate()
+        mean = vouched(jnp.exp(own.log_total(found) - log_total), found.ok, index)
+        return jnp.where(found.status == int(Status.NOT_INTEGRABLE), np.inf, mean)
+
+    positive, negative = lax.map(part, np.arange(2 * count, dtype=np.int32)).reshape(2, -1)
+    return vouched(positive - negative, table.ok, positive)
