@@ -83,8 +83,15 @@ def when(
     """
     if not is_traced(condition):
         return update(state, *operands) if condition or (likely and rehearsing.get()) else state
-    start: Any = condition, state
-    return lax.while_loop(lambda c: c[0], lambda c: (np.False_, update(c[1], *operands)), start)[1]
+    leaves, tree = jax.tree.flatten(operands)
+
+    def turn(carry: tuple[Any, T]) -> tuple[Any, T]:
+        # Tied to the loop's flag, or the compiler would move the work out and always do it.
+        tied = iter(lax.optimization_barrier((carry[0], *filter(is_traced, leaves)))[1:])
+        given = tree.unflatten(next(tied) if is_traced(leaf) else leaf for leaf in leaves)
+        return np.False_, update(carry[1], *given)
+
+    return lax.while_loop(lambda carry: carry[0], turn, (condition, state))[1]
 
 
 def iterate(

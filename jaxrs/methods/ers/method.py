@@ -113,8 +113,11 @@ class ERS(Method):
             sampler = sampler.replace(
                 tail=sampler.tail.extended(trial.log_f_over_g, trial.num_evals)
             )
-        restart = stopping.worth_a_restart(sampler, self.config(sampler.target))
-        return sampler.replace(ready=~restart), restart
+        config = self.config(sampler.target)
+        restart = stopping.worth_a_restart(sampler, config)
+        sampler = sampler.replace(ready=~restart)
+        # A bound that has risen with no round left would use up the budget that a retry needs.
+        return stopping.refused_if_hopeless(sampler, config) if config.quick else sampler, restart
 
     def replan(self, sampler: Sampler, n: Array, max_evals: Array) -> Sampler:
         return sampler if sampler.tail is None else _replanned(sampler, n, max_evals)

@@ -94,7 +94,9 @@ class Proposal(Pytree):
         rows = jnp.zeros((dim + 1 + (widened is not None), words.shape[1]), dtype)
         found = Drawn(rows[:dim], rows[dim:], rows[0] > 0)
         for flag, part in ((~self.use_flow, self.first), (self.use_flow, self.flow)):
-            found = when(flag, lambda _, part=part: part.points(words, widened, given), found)
+            found = when(
+                flag, lambda _, *own: Transformed.points(*own), found, part, words, widened, given
+            )
         return found
 
     def propose(self, words: Array) -> tuple[Array, Array]:

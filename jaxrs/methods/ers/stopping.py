@@ -126,11 +126,11 @@ def decide(
         near_rounds=state.near_rounds + flow_fit.is_near(state, config),
     )
     sampler = batch.find_fault(sampler.replace(state=state, ready=ready), seen)
-    sampler = _refused_if_hopeless(sampler, config)
+    sampler = refused_if_hopeless(sampler, config)
     return sampler, is_best, jnp.where(sampler.ok, step, Step.STOP.value)
 
 
-def _refused_if_hopeless(sampler: Sampler, config: Config) -> Sampler:
+def refused_if_hopeless(sampler: Sampler, config: Config) -> Sampler:
     """If the draws would run far past the budget, at a rate that no usual budget suits."""
     state, tail, rate = sampler.state, sampler.tail, config.stopping.hopeless_rate
     if config.quick:
