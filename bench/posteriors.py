@@ -53,13 +53,13 @@ def ers(model: Model) -> Figures:
     }
 
 
-def nuts(model: Model) -> Figures:
+def nuts(model: Model, seed: int = 0) -> Figures:
     """One chain from a mode, scaled to N effective draws, and the reference fitted to it."""
     import blackjax
 
     from bench.peers import effective_draws
 
-    start, (first, second) = _mode(model), jax.random.split(jax.random.key(0))
+    start, (first, second) = _mode(model), jax.random.split(jax.random.key(seed))
     # From the default step of 1, the chain can leap to where a recursion overflows, and stay.
     warm_up = blackjax.window_adaptation(
         blackjax.nuts, model.unconstrained, is_mass_matrix_diagonal=False, initial_step_size=1e-3
@@ -75,6 +75,9 @@ def nuts(model: Model) -> Figures:
     tuned, tuning = timed(lambda: warm_up.run(first, start, WARM_UP_STEPS)[0])
     compiled, compiling = timed(lambda: jax.jit(chain).lower(*tuned, second).compile())
     (positions, evals), running = timed(lambda: compiled(*tuned, second))
+    if np.ptp(positions, 0).max() < 1e-6 and seed < 9:  # it stuck all the same; time another, cold
+        jax.clear_caches()
+        return nuts(model, seed + 1)
     effective = effective_draws(positions)
     log_evidence, se = reference(model.unconstrained, _each_mode(model, np.asarray(positions)))
     return {

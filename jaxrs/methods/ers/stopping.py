@@ -55,9 +55,9 @@ def _worth_a_round(sampler: Sampler, stalls: Array, config: Config) -> Array:
     patience, least = (1 + 2.5 * cost, 2) if proposal.is_gaussian else (2 * cost - 1, 1)
     going = config.stopping.saving * draws * jnp.expm1(cost) > evals
     going &= stalls < jnp.clip(patience, least, 6)
+    going &= ~state.confirming | (state.score > state.best_score + _SURPRISE)
     if config.quick:  # which has no other family to turn to
         going |= cost > -math.log(config.stopping.hopeless_rate) - APART
-    going &= ~state.confirming | (state.score > state.best_score + _SURPRISE)
     return (going | (state.rounds + 1 < config.rounds[0])) & (state.rounds + 1 < config.rounds[1])
 
 
