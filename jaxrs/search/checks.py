@@ -21,6 +21,7 @@ from jaxrs.search.unbounded import log_jacobian
 
 _SUSPECTS = 8  # the heaviest peaks, each of which gets a line of points across it
 _LINE = np.linspace(-2, 2, 33)  # in widths of the peak, and with a point on it
+_DOUBTED = np.arange(len(_LINE)) % 6 == 1  # these get second opinions, of which each has several
 _ZOOMS = 8.0 ** np.arange(1, 5)  # noise traps an optimiser on a spike, so look at larger scales too
 _SMOOTH = 0.002  # nats of noise, or of a kink's fourth difference, that call for a closer look
 _LIGHT = 7.0  # this many nats under the top, noise does not matter
@@ -136,7 +137,9 @@ def _inspected(
     heavy = suspects.log_mass > modes.log_mass[0] - _LIGHT
     rough = kinked | (stepped & heavy) | (values == jnp.inf).any(1)
     far = tails.in_doubt(probes.with_values(raw[:first], modes.log_f[0]))
-    doubted = jnp.append(far | distrust, request.wanted[first:] & rough.any())
+    doubted = jnp.append(
+        far | distrust, request.wanted[first:] & np.tile(_DOUBTED, len(lines)) & rough.any()
+    )
     return _Lines(raw=lines, ripples=ripples, rough=rough), Request(request.points, doubted)
 
 
@@ -152,8 +155,10 @@ def _judged(
 ) -> tuple[Checked, Array]:
     """Also says which suspects may be poles."""
     first, modes, lined = probes.points.shape[1], state.modes, _lined(state.modes)
-    doubt = jnp.abs(opinions[0, first:].reshape(lines.raw.shape) - lines.raw)
-    doubt = jnp.where(jnp.isfinite(doubt) & (lines.raw > lined.log_f[:, None] - _LIGHT), doubt, 0)
+    values = lines.raw[:, _DOUBTED]
+    doubt = jnp.abs(opinions[:, first:].reshape(-1, *lines.raw.shape)[..., _DOUBTED] - values)
+    doubt = jnp.where(jnp.isfinite(doubt) & (values > lined.log_f[:, None] - _LIGHT), doubt, 0)
+    doubt = doubt.swapaxes(0, 1).reshape(len(values), -1)
     noise = jnp.minimum(_typical(lines.ripples), _typical(doubt / rounding.EXAGGERATION))
     noisy = (noise > rounding.MAX_NOISE) & (lined.log_mass > modes.log_mass[0] - _LIGHT)
     noisy &= lines.rough.any() & ~state.has_poles

@@ -61,7 +61,7 @@ class _Peaks(Pytree):
     used: Array
     rough: Array  # not measured by the gradient
     settled: Array
-    discounted: Array  # rounding may have made it
+    excess: Array  # what was taken off its height, since rounding may have added that
     num_evals: Array
 
 
@@ -286,7 +286,7 @@ def _taken(queue: _Queue, config: SearchConfig) -> tuple[_Queue, _Peaks, Any]:
         used=used,
         rough=used,
         settled=converged & used,
-        discounted=jnp.zeros_like(used),
+        excess=jnp.zeros_like(chosen.values),
         num_evals=jnp.zeros((), jnp.int32),
     )
     taken = (used & (best == np.arange(config.candidates)[:, None])).any(1)
@@ -344,7 +344,7 @@ def _discounted(peaks: _Peaks, target: Target, opinions: Array) -> _Peaks:
     return peaks.replace(
         starts=starts.replace(values=starts.values - excess),
         settled=peaks.settled & (excess == 0),
-        discounted=excess > 0,
+        excess=excess,
         num_evals=peaks.num_evals + peaks.used.sum(dtype=jnp.int32) * len(opinions),
     )
 
@@ -361,7 +361,9 @@ def _merged(queue: _Queue, peaks: _Peaks, target: Target, config: SearchConfig) 
     kept, new, dropped = search.modes.kept.merged(found, target)
     new &= found.settled & (found.log_f > kept.log_f[0] - config.depth)
     # Rounding makes high peaks by the dozen, which must not use up the patience for a real one.
-    flags = peaks.used & ~peaks.discounted, peaks.discounted, new, new & found.heavy_beside(kept)
+    tried, high = peaks.used & (peaks.excess == 0), log_f + 2 * peaks.excess
+    false = (peaks.excess > 0) & (high > kept.log_f[0] - NEGLIGIBLE)
+    flags = tried, false, new, new & found.heavy_beside(kept)
     search = search.replace(
         modes=ModeList(kept=kept, dropped=search.modes.dropped.extended(dropped)),
         progress=search.progress.after_pass(*flags),

@@ -35,7 +35,7 @@ class Progress(Pytree):
     in_vain: Array  # of those, since the last that found new mass
     found_mode: Array
     found_mass: Array
-    discounted: Array  # rounding has made some peak
+    discounted: Array  # rounding has made some peak that is high enough to matter
     crowded: Array  # there are so many separate modes that there may be more
     going: Array
     unfinished: Array  # it ended with reason to think that there are more modes
