@@ -23,6 +23,7 @@ from bench.lanes import lanes
 from bench.merge import merge
 from bench.normaliser import normaliser
 from bench.posteriors import posteriors
+from bench.slow import slow_likelihood
 from bench.timing import N, Row, row, take_turns
 from bench.traffic import traffic
 from jaxrs import densities
@@ -191,6 +192,7 @@ PARTS = {
         posteriors,
         lanes,
         groups,
+        slow_likelihood,
         hard,
         traffic,
         normaliser,

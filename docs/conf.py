@@ -9,8 +9,8 @@ SECTIONS = {
     "Start": "docs/tutorial",
     "Guides": """
         docs/guarantees docs/search docs/errors docs/methods docs/domains docs/many docs/interop
-        docs/multilevel docs/distribution docs/gradients docs/certified docs/saving docs/scale
-        docs/platforms
+        docs/multilevel docs/slow docs/distribution docs/gradients docs/certified docs/saving
+        docs/scale docs/platforms
     """,
     "Notebooks": "notebooks/*",
     "Reference": "docs/api docs/performance docs/papers",

@@ -220,7 +220,7 @@ def _expected(law: Law, table: Table, fn: Callable[[Array], Any]) -> Any:
         law, table, law.replace(space=law.space.replace(density=density)), int(ends[-1])
     )
     parts = zip(jnp.split(found, ends[:-1]), shapes, strict=True)
-    return tree.unflatten(part.reshape(shape.shape) for part, shape in parts)
+    return jax.tree.unflatten(tree, [part.reshape(shape.shape) for part, shape in parts])
 
 
 def _refuse(*_: Any) -> None:

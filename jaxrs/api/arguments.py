@@ -261,6 +261,7 @@ def new_target(
     target = Target(
         density=density,
         point_shape=shape,
+        slow=density.program.is_slow,
         lower=lower,
         upper=upper,
         core_lower=lower,

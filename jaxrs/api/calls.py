@@ -1,8 +1,9 @@
 """The steps that the entry points share, from checked arguments to a result."""
 
 import contextlib
+import functools
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -31,7 +32,23 @@ from jaxrs.result.completion import Completion
 from jaxrs.result.verdicts import NO_REMARKS, Signs
 from jaxrs.result.view import View
 from jaxrs.runtime import placement
+from jaxrs.runtime.program import listening
 from jaxrs.search import rounding
+
+
+def _without_repeats(run: Callable[..., Result]) -> Callable[..., Result]:
+    """Take off an eager run's count the points at which a slow function was not called again."""
+
+    @functools.wraps(run)
+    def counted(*args: Any, **kwargs: Any) -> Result:
+        repeats: list[int] = []
+        with listening(lambda _, count: repeats.append(count) if count else None):
+            result = run(*args, **kwargs)
+        if not repeats or not result.sampler.target.slow or is_traced(result.status):
+            return result
+        return result._judged(result.sampler.spend(-sum(repeats)))
+
+    return counted
 
 
 def sampled(
@@ -55,6 +72,7 @@ def sampled(
         return delivered(key, audited(Result._of(run)), target, mesh)
 
 
+@_without_repeats
 def from_scratch(
     key: Array,
     target: Target,
@@ -78,6 +96,15 @@ def from_scratch(
         if space := given_space(still):
             result = result._judged(reach.checked(result.sampler, space.chart))
         return delivered(key, result, target)
+
+
+@_without_repeats
+def from_sampler(
+    key: Array, sampler: Sampler, still: Sampler, n: int, budget: Any, mesh: Any, report: Any
+) -> Result:
+    """Make `n` draws from `still`, which is the sampler with no derivative and its counts reset."""
+    run = driver.run(driver.new_seeds(key), still, n, budget, fitted=True, mesh=mesh, report=report)
+    return delivered(key, audited(Result._of(run)), sampler.target, mesh)
 
 
 def afresh(sampler: Sampler) -> Target:
@@ -192,11 +219,23 @@ def progress_bar(wanted: bool, n: int) -> Iterator[Report | None]:
         yield None
         return
     tqdm = require("tqdm.auto", "progress=True").tqdm
-    with tqdm(total=n or None, unit=" draws", unit_scale=True) as bar:
+    with tqdm(
+        total=n or None, unit=" draws", unit_scale=True, miniters=0, postfix="searching"
+    ) as bar:
+        phase, calls = "searching", 0
 
         def report(sampler: Sampler, count: int) -> None:
+            nonlocal phase
             phase = "drawing" if count or sampler.ready else "adapting"
-            bar.set_postfix_str(f"{phase}, {int(sampler.num_evals):,} evaluations", refresh=False)
+            cost = f"{calls:,} calls" if calls else f"{int(sampler.num_evals):,} evaluations"
+            bar.set_postfix_str(f"{phase}, {cost}", refresh=False)
             bar.update(count - bar.n if count else 0)
 
-        yield report
+        def note(made: int, _: int) -> None:
+            nonlocal calls
+            calls += made
+            bar.set_postfix_str(f"{phase}, {calls:,} calls", refresh=calls == made)
+            bar.update(0)
+
+        with listening(note):
+            yield report

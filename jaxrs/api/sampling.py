@@ -193,13 +193,12 @@ def _drawn(
     completion, sampler = sampler.completion, sampler.replace(completion=None)
     with calls.beside(key, sampler, mesh), calls.progress_bar(progress, n) as report:
         key, sampler = placement.gathered((key, sampler), mesh)
-        seeds, still = driver.new_seeds(key), _new_call(without_gradient(sampler))
-        if not is_traced((seeds, still)) and int(still.status) == Status.MAX_EVALS:
+        still = _new_call(without_gradient(sampler))
+        if not is_traced((key, still)) and int(still.status) == Status.MAX_EVALS:
             target = calls.afresh(sampler)
             result = calls.sampled(key, target, sampler.method, n, budget, mesh, report)
         else:
-            run = driver.run(seeds, still, n, budget, fitted=True, mesh=mesh, report=report)
-            result = calls.delivered(key, calls.audited(Result._of(run)), sampler.target, mesh)
+            result = calls.from_sampler(key, sampler, still, n, budget, mesh, report)
         if completion is not None:
             result = calls.completed(key, calls.off_mesh(result, mesh), completion)
             result = calls.on_mesh(result, mesh)

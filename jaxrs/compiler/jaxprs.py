@@ -84,6 +84,11 @@ def name_of(jaxpr: Any) -> str:
     return getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_name
 
 
+def calls(jaxpr: Any, name: str) -> bool:
+    """Whether it calls a jitted function of this name, at any depth."""
+    return any(name_of(called(eqn)) == name for eqn in filter(is_call, equations(jaxpr.eqns)))
+
+
 def bodies(eqn: JaxprEqn) -> Iterator[Any]:
     """The jaxprs that an equation calls."""
     for value in _params(eqn).values():

@@ -20,6 +20,7 @@ class Target(Pytree):
 
     density: Density | None
     point_shape: tuple[int, ...] = static()
+    slow: bool = static(False)  # evaluations cost far more than any arithmetic of a method
     lower: Array  # (dim,)
     upper: Array  # (dim,)
     # Beyond this box, +inf is taken for overflow and counts as zero density. It is the whole

@@ -33,7 +33,7 @@ def log_prob(law: Law, _: None, x: Array) -> Array:
     return vouched(law.log_density(found.centre, x) - log_total, found.ok, x)
 
 
-def _along(moved: Any, at: list[Array], along: list[Array], _: Any) -> Array:
+def _along(moved: Any, at: list[Array], along: list[Array], _: Any) -> Any:
     return sum((part * tangent).sum() for part, tangent in zip(moved(*at), along, strict=True))
 
 
@@ -47,7 +47,9 @@ def _gradient(law: Law, moving: Law, quick: Series) -> list[Array]:
         def moved(values: list[Array]) -> Array:
             rest = iter(values)
             pairs = zip(leaves, flags, strict=True)
-            return function(tree.unflatten(next(rest) if flag else x for x, flag in pairs))
+            return function(
+                jax.tree.unflatten(tree, [next(rest) if flag else x for x, flag in pairs])
+            )
 
         return jax.grad(moved)([x for x, flag in zip(leaves, flags, strict=True) if flag])
 

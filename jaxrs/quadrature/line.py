@@ -105,6 +105,4 @@ class Line(Pytree):
     @property
     def may_favour_multiples(self) -> bool:
         """Whether the code takes a remainder, so that no integer speaks for its neighbours."""
-        calls = filter(jaxprs.is_call, jaxprs.equations(self.space.density.program.jaxpr.eqns))
-        names = (jaxprs.name_of(jaxprs.called(eqn)) for eqn in calls)
-        return self.is_integer and "remainder" in names
+        return self.is_integer and jaxprs.calls(self.space.density.program.jaxpr, "remainder")

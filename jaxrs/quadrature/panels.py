@@ -174,7 +174,7 @@ class Panels(Pytree):
         if line.may_favour_multiples:
             log_error = jnp.where(self.is_summed(line), log_error, log_mass)
 
-        changes = np.zeros((len(log_f) - 1, 1), bool)
+        changes: Any = np.zeros((len(log_f) - 1, 1), bool)
         if not line.is_smooth:
             cells = line.guides(padded.x)
             changes = (cells[1:] != cells[:-1]).any(2)

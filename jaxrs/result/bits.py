@@ -24,14 +24,16 @@ class Bits(Pytree):
     def of(cls, tree: Any) -> "Bits":
         target = getattr(tree, "target", None)
         leaves, form = jax.tree.flatten(tree if target is None else tree.replace(target=None))
-        dtypes = [jnp.result_type(x) for x in leaves]
+        dtypes: list[Any] = [jnp.result_type(x) for x in leaves]
         dtypes = [dtype if jnp.issubdtype(dtype, jnp.floating) else None for dtype in dtypes]
         types = [None if dtype is None else f"uint{8 * dtype.itemsize}" for dtype in dtypes]
-        return cls(tree=form.unflatten(_cast(leaves, types)), dtypes=tuple(dtypes), target=target)
+        return cls(
+            tree=jax.tree.unflatten(form, _cast(leaves, types)), dtypes=tuple(dtypes), target=target
+        )
 
     def restored(self) -> Any:
         leaves, form = jax.tree.flatten(self.tree)
-        tree = form.unflatten(_cast(leaves, self.dtypes))
+        tree = jax.tree.unflatten(form, _cast(leaves, self.dtypes))
         return tree if self.target is None else tree.replace(target=self.target)
 
 

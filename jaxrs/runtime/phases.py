@@ -88,7 +88,7 @@ def when(
     def turn(carry: tuple[Any, T]) -> tuple[Any, T]:
         # Tied to the loop's flag, or the compiler would move the work out and always do it.
         tied = iter(lax.optimization_barrier((carry[0], *filter(is_traced, leaves)))[1:])
-        given = tree.unflatten(next(tied) if is_traced(leaf) else leaf for leaf in leaves)
+        given = jax.tree.unflatten(tree, [next(tied) if is_traced(x) else x for x in leaves])
         return np.False_, update(carry[1], *given)
 
     return lax.while_loop(lambda carry: carry[0], turn, (condition, state))[1]

@@ -42,6 +42,11 @@ class Program:
         return may_hide_sums(self.jaxpr)
 
     @functools.cached_property
+    def is_slow(self) -> bool:
+        """Whether it calls a function that was marked `as_slow`."""
+        return self.on_host and jaxprs.calls(self.jaxpr, "_slow")
+
+    @functools.cached_property
     def has_while_loop(self) -> bool:
         return any(eqn.primitive.name == "while" for eqn in jaxprs.equations(self.jaxpr.eqns))
 
@@ -52,12 +57,38 @@ class Program:
 
 _programs: weakref.WeakValueDictionary[Any, Program] = weakref.WeakValueDictionary()
 _errors: list[BaseException] = []
+_listeners: list[Callable[[int, int], Any]] = []
 _unrounded: contextvars.ContextVar[Callable[[Any], Any]] = contextvars.ContextVar("unrounded")
 
 
 def unrounded(value: Any) -> Any:
     """For a leaf of `args` that is being traced, the array that the user gave, if it is known."""
     return _unrounded.get(lambda value: value)(value)
+
+
+def as_slow(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same function, under a name that tells a method to spare its evaluations."""
+
+    def _slow(*args: Any) -> Any:
+        return function(*args)
+
+    return jax.jit(_slow)
+
+
+def note_calls(made: int, repeats: int) -> None:
+    """Say at how many points a callback has run its function, and how many it knew already."""
+    for listener in _listeners:
+        listener(made, repeats)
+
+
+@contextlib.contextmanager
+def listening(listener: Callable[[int, int], Any]) -> Iterator[None]:
+    """Pass on what `note_calls` says. It is global, since a callback may run in any thread."""
+    _listeners.append(listener)
+    try:
+        yield
+    finally:
+        _listeners.remove(listener)
 
 
 def note_error(error: BaseException) -> None:

@@ -29,9 +29,9 @@ from jaxrs.search import rounding
 class Check(NamedTuple):
     """What a comparison with the finest rule showed."""
 
-    level: Array  # the lowest, from the one in use up, that integrates well enough
-    error: Array  # of that level, in the log density of the shared sites: a root mean square
-    draw_level: Array  # the lowest that draws well enough
+    level: Any  # the lowest, from the one in use up, that integrates well enough
+    error: Any  # of that level, in the log density of the shared sites: a root mean square
+    draw_level: Any  # the lowest that draws well enough
 
 
 class Groups(Pytree):
@@ -39,8 +39,8 @@ class Groups(Pytree):
 
     terms: Closure  # from all the sites to a list of vectors
     owners: Array  # the group that each entry of those reads, or `NONE` or `MANY`
-    used: Array  # (width, groups); the rest of z is padding, which is standard normal
-    level: Array  # of the rule
+    used: Any  # (width, groups); the rest of z is padding, which is standard normal
+    level: Any  # of the rule
     blocks: tuple[Block, ...] = static()
 
     @classmethod
@@ -99,7 +99,7 @@ class Groups(Pytree):
 
         def compare(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             level, errors = carry
-            gaps = jax.vmap(lambda *own: _integrals(*own, level)[0])(conditionals, frames) - best
+            gaps = jax.vmap(lambda f, at: _integrals(f, at, level)[0])(conditionals, frames) - best
             worst = jnp.where(level < rules.FIRST_TRAPEZOID, jnp.inf, jnp.abs(gaps).max())
             found = jnp.stack([jnp.sqrt((gaps.sum(1) ** 2).mean()), worst])
             return level + 1, errors.at[level].set(jnp.fmin(found, jnp.inf))

@@ -48,12 +48,12 @@ class Block(NamedTuple):
         return math.prod(self.shape[axis] for axis in self.inner)
 
     @property
-    def count(self) -> int:
+    def groups(self) -> int:
         return math.prod(self.shape) // self.width
 
     def taken(self, z: Any) -> Any:
         """The site's own array."""
-        own = z[self.row : self.row + self.width, self.column : self.column + self.count]
+        own = z[self.row : self.row + self.width, self.column : self.column + self.groups]
         order = self.inner + self.outer
         return own.reshape([self.shape[axis] for axis in order]).transpose(np.argsort(order))
 
@@ -135,7 +135,7 @@ def find_groups(reader: Reader) -> tuple[Block, ...]:
     by_count = collections.defaultdict(list)
     for site in reader.sites:
         for block, owners in () if site.discrete else _groupings(site, reader, terms):
-            by_count[block.count].append((block, owners))
+            by_count[block.groups].append((block, owners))
 
     def merit(blocks: tuple[Block, ...]) -> tuple[int, int]:
         return sum(math.prod(block.shape) for block in blocks), -extent(blocks)[0]
@@ -146,7 +146,7 @@ def find_groups(reader: Reader) -> tuple[Block, ...]:
 
 def extent(blocks: tuple[Block, ...]) -> tuple[int, int]:
     """The shape of z."""
-    return max(b.row + b.width for b in blocks), max(b.column + b.count for b in blocks)
+    return max(b.row + b.width for b in blocks), max(b.column + b.groups for b in blocks)
 
 
 def _stand_in(rng: np.random.Generator, leaf: Any) -> Any:
@@ -160,7 +160,7 @@ def _stand_in(rng: np.random.Generator, leaf: Any) -> Any:
 
 def _groupings(site: Latent, reader: Reader, terms: Closure) -> Iterator[tuple[Block, np.ndarray]]:
     """Each way to split a site into groups, and the group that each term then reads."""
-    indices = np.indices(site.shape) if site.shape else [np.int32(0)]
+    indices: Any = np.indices(site.shape) if site.shape else [np.int32(0)]
     read = [reader.read({site.name: index}, terms) for index in indices]
     tied = tuple(axis for axis, labels in enumerate(read) if (labels == MANY).any())
     more = (tuple(sorted({*tied, axis})) for axis in range(len(site.shape)))
@@ -175,24 +175,26 @@ def _groupings(site: Latent, reader: Reader, terms: Closure) -> Iterator[tuple[B
 def _combined(options: list[tuple[Block, np.ndarray]]) -> tuple[Block, ...]:
     """Take sites in turn, while groups stay small. Sites that share a term share their groups."""
     owners = np.full_like(options[0][1], NONE)
-    teams, members = owners.copy(), {}  # for each term, and the blocks of each team
+    # Sites that share their groups make a cluster. Each term reads one cluster at most.
+    clusters = owners.copy()
+    members: dict[int, list[Block]] = {}
     # A shared scalar is read by many terms, so it comes after those that belong to one group.
     ranked = sorted(options, key=lambda option: ((option[1] != NONE).sum(), -option[0].width))
-    for team, (block, own) in enumerate(ranked):
+    for cluster, (block, own) in enumerate(ranked):
         shared = (own != NONE) & (owners != NONE)
-        near = np.unique(teams[shared])
+        near = np.unique(clusters[shared])
         joined = [other for index in near for other in members[index]]
         fits = block.width + sum(other.width for other in joined) <= MAX_WIDTH
         new = all(other.name != block.name for blocks in members.values() for other in blocks)
         if fits and new and (own == owners)[shared].all():
             members = {i: blocks for i, blocks in members.items() if i not in near}
-            members[team] = [*joined, block]
-            teams[np.isin(teams, near) | (own != NONE)] = team
+            members[cluster] = [*joined, block]
+            clusters[np.isin(clusters, near) | (own != NONE)] = cluster
             owners = np.maximum(owners, own)
 
     placed = []
     for index, blocks in enumerate(members.values()):
         rows = np.cumsum([0] + [block.width for block in blocks]).tolist()
         pairs = zip(blocks, rows, strict=False)
-        placed += [block._replace(row=row, column=index * block.count) for block, row in pairs]
+        placed += [block._replace(row=row, column=index * block.groups) for block, row in pairs]
     return tuple(placed)

@@ -112,4 +112,4 @@ def _is_final(result: Result) -> bool:
 
 
 def _rank(result: Result) -> tuple[bool, bool]:
-    return result.status != Status.OK, bool(result.doubtful)
+    return bool(result.status != Status.OK), bool(result.doubtful)

@@ -122,8 +122,8 @@ class Posterior:
         on_shape = ""
         if self.centred:
             scales = sorted(set().union(*(site.scales for site in self.centred.values())))
-            sites = ([latents[name] for name in names] for names in (self.centred, scales))
-            on_shape = advice.on_funnel(*sites, self._could_retry)  # type: ignore[call-arg]
+            sites, parents = ([latents[name] for name in names] for names in (self.centred, scales))
+            on_shape = advice.on_funnel(sites, parents, self._could_retry)
         elif not is_traced(result.status) and (result.status != Status.OK or result.doubtful):
             on_shape = advice.on_outlier(result.sampler, self._flat.owners)
         on_groups = advice.on_groups([latents[name] for name in integrated])

@@ -1,6 +1,7 @@
 """The settings of ERS. An effort is only a choice of these."""
 
 import dataclasses
+from typing import Any
 
 from jaxrs.methods.ers.tuning import FlowFit, GaussianFit, Particles, Stopping, StudentFit
 from jaxrs.proposals.students import CHUNK
@@ -68,7 +69,7 @@ class Config:
             return cls(
                 search=search,
                 quick=True,
-                batch=1024 if dim <= 6 else 2048 if dim <= 16 else 4096,
+                batch=_small_batch(dim),
                 batches=1,
                 mode_points=64,
                 truncated=32,
@@ -100,7 +101,19 @@ class Config:
             refine_steps=refine_steps,
         )
 
+    def sparing(self, dim: int) -> "Config":
+        """For a slow density: smaller batches, and BFGS by differences, to fill a pool."""
+        if self.gaussians:
+            return self
+        sizes: dict[str, Any] = {"batch": 768, "candidates": 16, "width": 4, "min_batches": 1}
+        search = dataclasses.replace(self.search, gradient=True, differences=True, **sizes)
+        return dataclasses.replace(self, search=search, batch=_small_batch(dim), em_steps=12)
+
     @property
     def cached(self) -> int:
         """The points of past batches that are kept."""
         return self.batch * self.batches
+
+
+def _small_batch(dim: int) -> int:
+    return 1024 if dim <= 6 else 2048 if dim <= 16 else 4096

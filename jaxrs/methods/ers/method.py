@@ -88,7 +88,8 @@ class ERS(Method):
 
     def config(self, target: Target, on_host: bool = False) -> Config:
         """The settings for a target. Only those of the search depend on `on_host`."""
-        return Config.of(target.dim, on_host, self.effort, self.max_components, self.refine_steps)
+        config = Config.of(target.dim, on_host, self.effort, self.max_components, self.refine_steps)
+        return config.sparing(target.dim) if target.slow and self.effort == "normal" else config
 
     def planned_draws(self, n: int | None) -> Any:
         return np.int32(-1 if n is None else n)

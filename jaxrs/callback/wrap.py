@@ -1,8 +1,10 @@
 """Wrap a density that is not written in JAX."""
 
 import dataclasses
+import functools
 import inspect
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -11,12 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrs.callback.calls import Caller, SparingCaller
+from jaxrs.callback.checkpoint import Checkpoint
 from jaxrs.compiler.jaxprs import Identity, frozen
 from jaxrs.core.pytree import is_traced
-from jaxrs.runtime.program import note_error, unrounded
+from jaxrs.runtime.program import as_slow, note_error, unrounded
 
 
-def from_numpy(fn: Callable[..., Any], *, vectorized: bool = True) -> Callable[..., Array]:
+def from_numpy(
+    fn: Callable[..., Any],
+    *,
+    vectorized: bool = True,
+    pool: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Callable[..., Array]:
     """Make a NumPy or SciPy log density usable wherever a JAX one is.
 
     `fn(x, *args)` gets a float64 batch of shape `(count,) + x.shape` and returns `count` values.
@@ -28,6 +38,15 @@ def from_numpy(fn: Callable[..., Any], *, vectorized: bool = True) -> Callable[.
     gradients nor the density's code: all but `ARS`, `ERS.paper()` and automatic bounds. No finite
     differences are hidden anywhere: `num_evals` is the number of points that `fn` saw.
 
+    Args:
+        pool: anything with `map(fn, points)`, such as an executor from `concurrent.futures`, to
+            share the points among workers. It needs `vectorized=False`.
+        checkpoint: a file in which to keep every value. If a run is stopped, the same call reads
+            them back and goes on to the same draws. A file from another function is a `ValueError`.
+
+    With either of those, `fn` is taken to be slow. It is never called twice at one point, and the
+    default method searches and fits with fewer points.
+
     >>> import jax, jaxrs, scipy.stats
     >>> logdensity = jaxrs.from_numpy(scipy.stats.beta(2, 6).logpdf)
     >>> result = jaxrs.sample(
@@ -38,8 +57,17 @@ def from_numpy(fn: Callable[..., Any], *, vectorized: bool = True) -> Callable[.
     """
     if not callable(fn):
         raise TypeError(f"fn must be callable, not {type(fn).__name__}.")
+    if pool is not None and not callable(getattr(pool, "map", None)):
+        raise TypeError(f"pool must have a `map` method, as an executor does, but is {pool!r}.")
+    if pool is not None and vectorized:
+        raise ValueError("A pool calls fn on one point at a time, so pass vectorized=False too.")
+    caller, slow = Caller(fn, vectorized), pool is not None or checkpoint is not None
     # Equal objects may compute different things. A bound method compares by identity already.
-    identity = fn if inspect.ismethod(fn) else Identity(fn)
+    identity: Any = fn if inspect.ismethod(fn) else Identity(fn), vectorized
+    if slow:
+        file = None if checkpoint is None else Checkpoint(checkpoint)
+        caller = SparingCaller(fn, vectorized, pool, file)
+        identity = Identity(caller)
 
     def logdensity(x: Any, *args: Any) -> Array:
         leaves, structure = jax.tree.flatten(args)
@@ -47,9 +75,11 @@ def from_numpy(fn: Callable[..., Any], *, vectorized: bool = True) -> Callable[.
         leaves = [unrounded(leaf) for leaf in leaves]
         known = [None if is_traced(leaf) else np.array(leaf) for leaf in leaves]
         shapes, dtype = tuple(leaf.shape for leaf in jax.tree.leaves(x)), jnp.result_type(float)
-        call = _Call(fn, vectorized, shapes, dtype, structure, (identity, frozen(known)), known)
+        call = _Call(caller, shapes, dtype, structure, (identity, frozen(known)), known)
         result, traced = jax.ShapeDtypeStruct((), dtype), filter(is_traced, leaves)
-        return jax.pure_callback(call, result, x, *traced, vmap_method="expand_dims")
+        caller.begin()
+        value = functools.partial(jax.pure_callback, call, result, vmap_method="expand_dims")
+        return (as_slow(value) if slow else value)(x, *traced)
 
     return logdensity
 
@@ -58,12 +88,11 @@ def from_numpy(fn: Callable[..., Any], *, vectorized: bool = True) -> Callable[.
 class _Call:
     """The host's side. Equal calls compare equal, and so share compiled code."""
 
-    fn: Callable[..., Any] = dataclasses.field(compare=False)
-    vectorized: bool
+    caller: Caller = dataclasses.field(compare=False)
     shapes: tuple[tuple[int, ...], ...]  # of the leaves of one point
     dtype: Any
     structure: Any
-    digest: Any  # stands for `fn` and `known`
+    digest: Any  # stands for `caller` and `known`
     known: list[Any] = dataclasses.field(compare=False)  # None for each leaf that is traced
 
     def __call__(self, x: Any, *traced: Any) -> np.ndarray:
@@ -90,22 +119,6 @@ class _Call:
             rows = [x[part].reshape(math.prod(shape), *x.shape[depth:]).copy() for x in xs]
             points = jax.tree.unflatten(form, rows)
             leaves = [next(own)[lane] if leaf is None else leaf[()] for leaf in self.known]
-            values[part] = self._evaluate(points, self.structure.unflatten(leaves)).reshape(shape)
+            values[part] = self.caller(points, self.structure.unflatten(leaves)).reshape(shape)
         with np.errstate(over="ignore"):
             return values.astype(self.dtype)
-
-    def _evaluate(self, points: Any, args: tuple[Any, ...]) -> np.ndarray:
-        fn, (leaves, form) = self.fn, jax.tree.flatten(points)
-        count, each = (
-            len(leaves[0]),
-            (jax.tree.unflatten(form, x) for x in zip(*leaves, strict=True)),
-        )
-        with np.errstate(all="ignore"):  # the search goes far out, where overflow is harmless
-            values = fn(points, *args) if self.vectorized else [fn(x, *args) for x in each]
-        values = np.asarray(values, np.float64)
-        if values.size != count:
-            raise ValueError(
-                f"The NumPy density returned shape {values.shape} for {count} points. It "
-                "must return one value for each. If it takes one point, pass vectorized=False."
-            )
-        return values.ravel()

@@ -1,0 +1,122 @@
+"""Call a NumPy function on a batch of points: here or in a pool, and if it is slow, once each."""
+
+import contextlib
+import functools
+import hashlib
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrs.callback.checkpoint import Checkpoint
+from jaxrs.runtime.program import note_calls
+
+_PER_MAP = 512  # some pools give no value until they have them all, and a kill would lose those
+
+
+class Caller:
+    """Points are pytrees of arrays, with a row for each point."""
+
+    def __init__(self, fn: Callable[..., Any], vectorized: bool, pool: Any = None) -> None:
+        self._fn, self._vectorized, self._pool = fn, vectorized, pool
+
+    def begin(self) -> None:
+        """A new run is about to start."""
+
+    def __call__(self, points: Any, args: tuple[Any, ...]) -> np.ndarray:
+        return np.concatenate([np.zeros(0), *self._stream(points, args)])
+
+    def _stream(self, points: Any, args: tuple[Any, ...]) -> Iterator[np.ndarray]:
+        """The values in order, a few at a time, as they come back."""
+        (leaves, form), call = jax.tree.flatten(points), functools.partial(_called, self._fn, args)
+        if self._vectorized:
+            yield _counted(call(points), len(leaves[0]))
+            return
+        each = [jax.tree.unflatten(form, row) for row in zip(*leaves, strict=True)]
+        for first in range(0, len(each), _PER_MAP):
+            mapped = map if self._pool is None else self._pool.map
+            for value in mapped(call, each[first : first + _PER_MAP]):
+                yield _counted(value, 1)
+
+
+def _called(fn: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:
+    with np.errstate(all="ignore"):  # the search goes far out, where overflow is harmless
+        return fn(x, *args)
+
+
+def _counted(values: Any, count: int) -> np.ndarray:
+    if (values := np.asarray(values, np.float64)).size != count:
+        raise ValueError(
+            f"The NumPy density returned shape {values.shape} for {count} points. It "
+            "must return one value for each. If it takes one point, pass vectorized=False."
+        )
+    note_calls(count, 0)
+    return values.ravel()
+
+
+class SparingCaller(Caller):
+    """It remembers the values of a run, and reads and writes any checkpoint."""
+
+    def __init__(self, fn: Any, vectorized: bool, pool: Any, checkpoint: Checkpoint | None) -> None:
+        super().__init__(fn, vectorized, pool)
+        self._checkpoint = checkpoint
+        self.begin()
+
+    def begin(self) -> None:
+        self._known: dict[bytes, dict[bytes, float]] = {}  # by the digest of `args`, then by point
+        self._asked: set[tuple[bytes, bytes]] = set()
+
+    def __call__(self, points: Any, args: tuple[Any, ...]) -> np.ndarray:
+        rows = np.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(points)]).astype("<f8")
+        keys, digest = [row.tobytes() for row in rows], _digest(args)
+        if digest not in self._known:
+            self._known[digest] = self._stored(digest, len(keys[0]), points, args)
+        known, asked = self._known[digest], len(self._asked)
+        self._asked.update((digest, key) for key in keys)
+        # A value from the checkpoint still counts, so a run that resumes reports the same cost.
+        note_calls(0, len(keys) - (len(self._asked) - asked))
+        if new := [key for key in dict.fromkeys(keys) if key not in known]:
+            values = (
+                x for part in self._stream(_points_of(new, points), args) for x in part.tolist()
+            )
+            writing: Any = (
+                self._checkpoint.writing(digest) if self._checkpoint else contextlib.nullcontext()
+            )
+            with writing as store:
+                for key, value in zip(new, values, strict=True):
+                    known[key] = value
+                    if store:
+                        store(key, value)
+        return np.array([known[key] for key in keys])
+
+    def _stored(self, digest: bytes, size: int, like: Any, args: Any) -> dict[bytes, float]:
+        """What the checkpoint holds, once the function has given some of those values again."""
+        if self._checkpoint is None or not (stored := self._checkpoint.read(digest, size)):
+            return {}
+        ranked = sorted(
+            stored, key=lambda key: -stored[key] if math.isfinite(stored[key]) else math.inf
+        )
+        # From the highest down, ever more thinly.
+        keys = [ranked[rank - 1] for rank in np.unique(np.geomspace(1, len(ranked), 8).astype(int))]
+        for key, now in zip(keys, super().__call__(_points_of(keys, like), args), strict=True):
+            if not np.isclose(now, stored[key], rtol=1e-9, atol=1e-6, equal_nan=True):
+                x = np.frombuffer(key, "<f8")
+                raise self._checkpoint.mismatch(f"at {x} it has {stored[key]:.9g}, not {now:.9g}")
+        return stored
+
+
+def _points_of(keys: list[bytes], like: Any) -> Any:
+    """The points that these keys stand for, laid out like some others."""
+    rows, (leaves, form) = np.frombuffer(b"".join(keys), "<f8"), jax.tree.flatten(like)
+    parts = np.split(rows.reshape(len(keys), -1), np.cumsum([x[0].size for x in leaves])[:-1], 1)
+    pairs = zip(parts, leaves, strict=True)
+    return jax.tree.unflatten(form, [a.reshape(-1, *x.shape[1:]).astype(x.dtype) for a, x in pairs])
+
+
+def _digest(args: tuple[Any, ...]) -> bytes:
+    digest = hashlib.sha256()
+    for leaf in map(np.asarray, jax.tree.leaves(args)):
+        digest.update(f"{leaf.dtype.str}{leaf.shape}".encode() + leaf.tobytes())
+    return digest.digest()[:16]
