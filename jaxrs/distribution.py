@@ -45,7 +45,7 @@ class Distribution:
     """The distribution of one real or integer number, from its unnormalised log density.
 
     Adaptive quadrature finds the normaliser, so it takes no key and is smooth in `args`. The
-    methods broadcast, and work under `jit`, `vmap` and `grad`. Where they cannot vouch for a
+    methods broadcast, and work under `jit`, `vmap` and `grad`. Where they cannot be sure of a
     number, as with an improper density, they raise `SamplingError`; under a transformation they
     give NaN, or for an integer the least one.
 
@@ -145,7 +145,7 @@ class Distribution:
         """The mean of `fn(x)`, by quadrature. `fn` maps one value to an array or a pytree of them.
 
         It need not be smooth. A mean that diverges is infinite, or NaN if it does so both ways or
-        the quadrature cannot vouch for it. A batch's axes come first in the result.
+        the quadrature does not converge. A batch's axes come first in the result.
         """
         if not callable(fn):
             raise TypeError(f"fn must be a function of one value, not {type(fn).__name__}.")

@@ -69,7 +69,7 @@ _MESSAGES = {
         "`upper` close around the mass, or use ERS, the default method."
     ),
     Status.NEEDS_EFFORT: (
-        "The quick effort could not fit this density closely enough to vouch for its draws. Use "
+        "The quick effort could not fit this density closely enough to be sure of its draws. Use "
         'effort="normal", which will sample it or say what is wrong with it.'
     ),
     Status.NOT_SEPARABLE: (

@@ -108,7 +108,7 @@ class Frame(Pytree):
         return jnp.zeros_like(x) if self.motion is None else self.motion(x)
 
     def checked(self, value: Array) -> Array:
-        """`value`, with NaN for each derivative that cannot be vouched for."""
+        """`value`, with NaN for each derivative that may be inaccurate."""
         leaves = [x for x in jax.tree.leaves(self.line) if jnp.issubdtype(x.dtype, jnp.floating)]
         return value + self.unknown + poison(leaves, [~self.table.ok] * len(leaves))
 

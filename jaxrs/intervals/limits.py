@@ -1,4 +1,4 @@
-"""Refuse the programs, and the variants of an operation, that the rules do not speak for."""
+"""Refuse the programs, and the variants of an operation, that the rules do not cover."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Part `args` into what the lanes share and what each has of its own."""
+"""Split `args` into what the data sets share and what each has of its own."""
 
 from typing import Any
 

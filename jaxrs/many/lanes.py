@@ -1,7 +1,7 @@
-"""Cheap first, and more effort for each lane that asks for it.
+"""Sample one model on many data sets, which the code calls lanes.
 
-1. All lanes run one compiled program: by default, ERS at its quick effort.
-2. A lane that this cannot vouch for gets a whole eager call, which starts from what it saw.
+1. All of them run one compiled program: by default, ERS at its quick effort.
+2. One that fails or is doubtful is run again by itself, from the points where it had trouble.
 """
 
 import collections
@@ -61,18 +61,19 @@ def sample_many(
 ) -> Result:
     """Make `n` independent draws, and find the evidence, for each of many data sets.
 
-    Each data set is a lane, and every array of the result has the lanes on its first axis. A lane
-    that fails does not raise: it has its `status` and NaN, and one `RuntimeWarning` counts such
-    lanes and the `doubtful` ones. `result.explain(lane)` says why. No samplers are kept. The call
-    is eager, and has no derivative. Arguments are those of `sample`, but for these:
+    Every array of the result has the data sets on its first axis. Messages call each one a lane.
+    A data set that fails raises no error: it has its `status`, and NaN for its draws. One
+    `RuntimeWarning` counts those and the `doubtful` ones, and `result.explain(index)` says why. No
+    samplers are kept. The call cannot be jitted or differentiated. Arguments are those of `sample`,
+    except for these:
 
     Args:
-        in_axes: which axis of each of `args` holds the lanes, or None if they share it, as in
-            `jax.vmap`. The domain and `starts` are always shared.
-        method: by default each lane tries `ERS(effort="quick")`, and gets `ERS()` if that fails.
+        in_axes: which axis of each of `args` holds the data sets, or None if they share it, as
+            in `jax.vmap`. The domain and `starts` are always shared.
+        method: by default each tries `ERS(effort="quick")`, and gets `ERS()` if that fails.
             Any other method is the only one used.
-        max_evals: for each lane.
-        mesh: share the lanes among these devices. Every process must make the same call.
+        max_evals: for each data set.
+        mesh: share the data sets among these devices. Every process must make the same call.
     """
 
     def problem(args: tuple[Any, ...], method: Method) -> tuple[Target, Callable]:

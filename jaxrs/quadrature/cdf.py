@@ -13,7 +13,7 @@ from jaxrs.quadrature.line import Line
 from jaxrs.quadrature.panels import Panels, between_integers
 from jaxrs.quadrature.table import Table
 
-_NEGLIGIBLE = -69.0  # the log share of a node that is left out, since its slope may overflow
+_NEGLIGIBLE = -69.0  # the log share of a node that is left out, since its gradient may overflow
 _MAX_STEPS = 64
 
 Shift = Callable[[Array], Array]  # how far each point moves: zero, but not its derivative

@@ -104,5 +104,5 @@ class Line(Pytree):
 
     @property
     def may_favour_multiples(self) -> bool:
-        """Whether the code takes a remainder, so that no integer speaks for its neighbours."""
+        """Whether the code takes a remainder, so that neighbouring integers may differ greatly."""
         return self.is_integer and jaxprs.calls(self.space.density.program.jaxpr, "remainder")

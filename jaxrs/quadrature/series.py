@@ -1,7 +1,7 @@
 """Sum a density on the integers from its lower bound up, if its mass soon dies away.
 
 Most counts are like that, and this takes a few hundred evaluations where a table takes thousands.
-Whatever it cannot vouch for is left to the table.
+Any other density is left to the table.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Cover a line with panels, and split them until their sum can be vouched for."""
+"""Cover a line with panels, and split them until their sum is accurate."""
 
 import functools
 import math

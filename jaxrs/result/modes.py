@@ -30,7 +30,7 @@ class Modes(NamedTuple):
 def found(listed: ModeList, chart: Chart, draws: Any, log_evidence: float) -> Modes:
     """Share out the draws by the normal on each peak. A peak that gets under one is left out."""
     table = jax.tree.map(np.asarray, listed.kept)
-    # A climb that did not settle stopped on a ridge or a plateau, which is no mode of its own.
+    # An optimiser that did not converge stopped on a ridge or a plateau, which is not a mode.
     table = table[table.live & (table.settled | (not (table.live & table.settled).any()))]
     with np.errstate(all="ignore"):
         columns = map(lambda part, rows: part.to_flat(rows), chart.parts, jax.tree.leaves(draws))

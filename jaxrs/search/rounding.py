@@ -1,10 +1,10 @@
 """A second opinion on the density's value, to tell what rounding did from what was meant.
 
-Steps, noise and edges may all be written on purpose, so values alone cannot convict them. The
+Steps, noise and edges may all be written on purpose, so values alone cannot blame rounding. The
 density's program is run again with each inexact result moved by a unit in the last place, and
 with overflow and underflow held at the ends of the range. What that changes, rounding caused.
 
-A TPU errs by thousands of units, and may do so smoothly. There the second opinion alone convicts.
+A TPU errs by thousands of units, and may do so smoothly. There the second opinion alone decides.
 """
 
 import functools
@@ -122,7 +122,7 @@ def _check(sampler: Sampler) -> tuple[Sampler, Array]:
     # An error in a constant moves the evidence, and leaves the draws as they are.
     weights = jax.nn.softmax(jnp.fmax(log_f - log_g, -jnp.inf))
     errors = jnp.nan_to_num(other - log_f, posinf=0, neginf=0)
-    # The few points that rounding takes across an edge do not convict.
+    # The few points that rounding takes across an edge do not count.
     noisy = is_noisy(log_f, other - dot(weights, errors), log_g, most=1)
     sampler = sampler.spend(2 * count).fail(noisy, Status.LOW_PRECISION, points[:, log_f.argmax()])
     return sampler, jnp.nan_to_num(jnp.sqrt(dot(weights, errors**2))) / EXAGGERATION

@@ -30,7 +30,8 @@ def lines_of(sites: Iterable[Latent]) -> str:
 def check_data(sites: Iterable[Latent]) -> None:
     """Refuse a site with an `obs` that was left None, if it has too many numbers to be meant."""
     for site in sites:
-        if site.size > SMALL_DIM and not site.imputes and re.search(r"\bobs ?=", statement(site)):
+        meant = site.size <= SMALL_DIM or site.imputes or site.marked
+        if not meant and re.search(r"\bobs ?=", statement(site)):
             raise ValueError(
                 f"The site {site.name!r} has no data, so its {site.size:,} numbers would be drawn "
                 f"as parameters. Pass them in `model_args` or `model_kwargs`:{lines_of([site])}"
@@ -65,7 +66,7 @@ def on_outlier(sampler: Any, owners: list[Latent]) -> str:
 
     `owners` has the site of each of the sampler's last coordinates.
     """
-    if is_traced(sampler) or sampler.modes is None or not owners:
+    if is_traced(sampler) or sampler.modes is None or sampler.least_evals or not owners:
         return ""
     point, main = np.asarray(sampler.failure_point), sampler.modes.kept
     point = np.where(np.isnan(point), getattr(sampler.state, "worst_point", np.nan), point)
@@ -75,4 +76,7 @@ def on_outlier(sampler: Any, owners: list[Latent]) -> str:
     if np.isnan(distances := distances[-len(owners) :]).all():
         return ""
     site = owners[np.nanargmax(distances)]
-    return f"The site that lay furthest out there is {site.name!r}:{lines_of([site])}"
+    return (
+        f"Where the sampler had most trouble, the site furthest from its mode was {site.name!r}:"
+        + lines_of([site])
+    )

@@ -64,6 +64,7 @@ class Attempts:
             )
             self.first = self.latest = next(self._rest)
         self.first.on_trial &= not many
+        self._size = whole.size
 
     def trial_budget(self, posterior: Posterior, n: int, budget: int) -> np.int32:
         """A funnel would spend any budget, so it gets a small one until other forms have failed."""
@@ -81,7 +82,7 @@ class Attempts:
             left, results[posterior] = budget - spent, result
             if posterior.reduced and posterior.reduced.finer and left > 0:
                 posterior.reduced.refine()
-            elif _is_final(result) or left <= 0:
+            elif self._is_final(result) or left <= 0:
                 break
             else:
                 if posterior.on_trial:
@@ -103,12 +104,14 @@ class Attempts:
         cut_short[0].on_trial = False
         return cut_short[0]
 
-
-def _is_final(result: Result) -> bool:
-    """Whether no other form could do better."""
-    if result.status == Status.OK:
-        return not result.doubtful
-    return result.status in (Status.NO_MASS, Status.NOT_SEPARABLE)
+    def _is_final(self, result: Result) -> bool:
+        """Whether no other form should be tried."""
+        if result.status == Status.OK:
+            return not result.doubtful
+        # Groups that defeat quadrature may have peaks that a search in many dimensions would miss.
+        if result.status == Status.POOR_QUADRATURE:
+            return self._size > SMALL_DIM
+        return result.status in (Status.NO_MASS, Status.NOT_SEPARABLE)
 
 
 def _rank(result: Result) -> tuple[bool, bool]:

@@ -43,7 +43,7 @@ class ARS(Method):
     the squeeze become knots. Set-up is light enough for one draw in each lane of a `vmap`.
 
     Every point evaluated is checked for concavity, and the bulk and tails are probed. A breach is
-    a `NOT_LOG_CONCAVE` failure. Slopes come from automatic differentiation.
+    a `NOT_LOG_CONCAVE` failure. Derivatives come from automatic differentiation.
 
     Args:
         knots: fixed points of tangency, in place of the search and of all adaptation. An open

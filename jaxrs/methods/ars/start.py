@@ -12,7 +12,7 @@ from jaxrs.methods.ars.hull import DEPTH, Hull, Knots, rounding, tolerance
 
 _MAX_TRIES = 1024
 _MAX_STEPS = 400
-_NEAR_TOP = 0.3  # the climb stops when the density can rise by no more than this, in logs
+_NEAR_TOP = 0.3  # the search stops when the log density can rise by no more than this
 _SHOULDER = (0.4, 3.0)  # how far below the top the outer knots should be
 _OUTWARD = np.array([-1, 1], np.int8)
 

@@ -55,7 +55,7 @@ def _probe(sampler: Sampler, on_edge: Array, log_f: Array, share: Array, spread:
 
     vanished = (points == beyond).all(0) & ~(target.raw(points) > -jnp.inf)
     meant = jnp.minimum(target.raw(points, quantity=second_opinion), boxes.high)
-    # It takes two probes to convict: one may land on a slanting edge by chance.
+    # Two probes must agree, since one may land on a slanting edge by chance.
     heights, worst = lax.top_k(jnp.where(vanished & (meant > -jnp.inf), meant, -jnp.inf), 2)
     cut = _matters(heights[1], log_f, share)
     return sampler.spend(2 * _PROBES).fail(cut, Status.LOW_PRECISION, points[:, worst[0]])

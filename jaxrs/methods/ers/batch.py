@@ -45,7 +45,7 @@ class Batch(Pytree):
     log_g: Array  # the proposal's log density
     log_q: Array  # that of the batch as a whole
     drawn: Array  # False for a test point, and for a draw outside the box
-    log_share: Array  # of the mass, that each point speaks for
+    log_share: Array  # of the mass, that each point stands for
     counted: Array  # log f/g of own draws, and of other points with mass enough to change a draw
     typical: tuple[Array, Array]  # a few points that are picked by their shares, and log f at each
 
