@@ -79,7 +79,7 @@ def enumerated():
     scale = spread()
     with plate("schools", G):
         odd = sample("odd", dist.Bernoulli(0.2), infer={"enumerate": "parallel"})
-        sample("y", dist.Normal(sample("a", dist.Normal(3 * odd, scale))), obs=Y[:G])
+        sample("y", dist.Normal(sample("a", dist.Normal(3 * odd, 0.5 + scale))), obs=Y[:G])
 
 
 def regression():
@@ -315,6 +315,16 @@ def test_many_data_sets():
     assert result.guarantee == "approximate"
     for lane, school in enumerate([SCHOOL, DAY]):
         assert_intercepts(jax.tree.map(lambda x, lane=lane: x[lane], result), school, ys[lane])
+
+
+@slow
+def test_groups_with_an_enumerated_site():
+    result, scale = sample_numpyro(KEY, enumerated, N), np.arange(0.001, 4, 0.002)
+    each = stats.norm([[[0]], [[3]]], np.hypot(1, 0.5 + scale)[:, None]).pdf(Y[:G])
+    log_f = np.log(0.8 * each[0] + 0.2 * each[1]).sum(1) + stats.halfnorm.logpdf(scale)
+    assert_evidence(result, special.logsumexp(log_f, b=0.002))
+    share = special.softmax(log_f) @ (0.2 * each[1] / (0.8 * each[0] + 0.2 * each[1]))
+    assert_within(result.samples["odd"].mean(0), share, np.sqrt((share + 2 / N) / N))
 
 
 def squares(noise):

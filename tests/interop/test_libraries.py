@@ -115,7 +115,7 @@ def test_gibbs_steps_inside_hmc():
         (lambda: rate_model(COUNTS), {"starts": {"rate": [-1.0]}}, r"starts\['rate'\].* -1"),
         (lambda: rate_model(COUNTS), {"method": jaxrs.SRS()}, "made unbounded, so use"),
         (lambda: numpyro.sample("u", dist.ProjectedNormal(np.ones(2))), {}, "'u'.*Reparam"),
-        (lambda: numpyro.sample("z", dist.GaussianRandomWalk(1.0, 999)), {}, "'z' has 999"),
+        (lambda: numpyro.sample("z", dist.Normal(np.zeros(999))), {}, "'z' has 999"),
     ],
 )
 def test_models_that_cannot_work(model, options, words):

@@ -28,9 +28,9 @@ def lines_of(sites: Iterable[Latent]) -> str:
 
 
 def check_data(sites: Iterable[Latent]) -> None:
-    """Refuse a site with an `obs` that was left None, if it has too many numbers to be meant."""
+    """Refuse a model with no data, if a large site has an `obs` that was left None."""
     for site in sites:
-        meant = site.size <= SMALL_DIM or site.imputes or site.marked
+        meant = site.size <= SMALL_DIM or site.marked or not site.unobserved
         if not meant and re.search(r"\bobs ?=", statement(site)):
             raise ValueError(
                 f"The site {site.name!r} has no data, so its {site.size:,} numbers would be drawn "

@@ -46,9 +46,11 @@ class Attempts:
         flaws = holding_nan("model_args", call.args) | holding_nan("model_kwargs", call.kwargs)
         with errors(flaws):
             whole, reducible = FlatModel.of(call, *ties), isinstance(method, ERS)
-            advice.check_data(whole.joint.latents[name] for name in whole.names)
+            advice.check_data(reversed(whole.joint.latents.values()))
             # Summing out marked sites comes before integrating others, and the caller tries that.
-            if not reducible or whole.left_out.ignores_marks:
+            # A large model with no data at all is more likely a mistake than a set of groups.
+            no_data = any(site.unobserved for site in whole.free)
+            if not reducible or whole.left_out.ignores_marks or no_data:
                 whole.check_dimension()
             centred = forms.centred_sites(whole) if reducible else {}
             found: Iterable[Any] = [None]

@@ -24,6 +24,7 @@ from jaxrs.interop.models.joint import Sites
 from jaxrs.result import Result
 from jaxrs.result.completion import Completion
 from jaxrs.runtime.closure import Closure, compiled_call
+from jaxrs.runtime.placement import gathered
 
 _MAX_ERROR = 0.02  # of the quadrature, in the log density of the shared sites
 _CHECKED = 2 * structure.PAIRS  # draws at which the groups are checked
@@ -81,7 +82,7 @@ class Reduced:
         check = Check(np.int32(0), np.zeros((), sampler.target.dtype), np.int32(0))
         if groups is not None:
             # If the run made no draws, a poor rule may be why. Its main mode then stands in.
-            peak = Space.of(sampler.target).chart.values(sampler.modes.kept.peaks[:1])
+            peak = Space.of(sampler.target).chart.values(gathered(sampler.modes.kept.peaks)[:1])
             check = compiled_call(self._checked, (calls.seed_for(key, 2), groups, draws, peak))
             coarse, usable = check.level > groups.level, check.error <= _MAX_ERROR
             result = _failed(result, coarse | ~usable, Status.POOR_QUADRATURE)

@@ -38,6 +38,7 @@ class Latent:
     imputes: bool  # it is the latent copy that `obs_mask` makes
     drawable: bool  # its distribution can draw it
     improper: bool  # its prior has no normaliser
+    unobserved: bool  # no site of its model is observed, and there is no factor
     masked: bool  # the entries that a mask hides are taken to be no part of the model
     place: tuple[str, int] = "", 0  # the file and the line that make it
     non_centred: bool = False  # its input is the z of `NonCentred`
@@ -153,6 +154,7 @@ def _described(
         imputes=imputes,
         drawable=drawable and site["scale"] is None,
         improper=not unwrapped and (isinstance(supports.unwrapped(fn), ImproperUniform) or flat),
+        unobserved=not any(other.get("is_observed") for other in record.trace.values()),
         masked=imputes or (partly and not flat_masks),
     )
 
