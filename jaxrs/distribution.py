@@ -135,7 +135,7 @@ class Distribution:
         """Infinite if the tails are too heavy for one, and NaN if there is no mean either."""
 
         def variance(law: Law, table: Table) -> Array:
-            # The variance is least about the mean, so that adds nothing to its derivative.
+            # The variance is least about the mean, so that adds nothing to its first derivative.
             mean = without_gradient(_expected(law, table, lambda x: x))
             return _expected(law, table, lambda x: (x - mean) ** 2)
 

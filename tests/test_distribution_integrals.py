@@ -75,6 +75,15 @@ def test_expect_takes_pytrees_and_jumps_and_has_a_gradient():
     assert np.isnan(found["c"])
 
 
+@slow
+def test_the_variance_has_a_first_derivative_and_no_second():
+    def variance(rate):
+        return Distribution(lambda x: -rate * x, lower=0).variance
+
+    first, second = jax.jit(lambda rate: jax.jvp(jax.grad(variance), (rate,), (1.0,)))(2.0)
+    assert abs(first + 0.25) < 1e-4 and np.isnan(second)
+
+
 def heaped(k, rate, value, every):
     """A geometric count, with extra mass on one value and on some multiples."""
     usual = -k * rate + jnp.where(k % every == 0, 1.5, 0)

@@ -1,7 +1,8 @@
 """Tail probabilities and means of a law, each as the normaliser of another law.
 
 That law gets a table of its own, so the result is as accurate far out in a tail as in the bulk, and
-has the same derivatives as any normaliser.
+has the same first derivatives as any normaliser. Second derivatives are NaN, because reverse mode
+loses the normaliser's rule inside a loop.
 """
 
 import dataclasses
@@ -14,7 +15,7 @@ from jax import Array, lax
 
 from jaxrs.core.status import Status
 from jaxrs.derivatives.law import Law, vouched
-from jaxrs.derivatives.rule import compiled, without_gradient
+from jaxrs.derivatives.rule import compiled, first_order, without_gradient
 from jaxrs.quadrature.table import Table
 
 _FAR = 1e-9  # a smaller tail is past where the law's own table is accurate
@@ -38,7 +39,7 @@ def log_tail(law: Law, table: Table, x: Array, upper: bool) -> Array:
         return near
     log_masses = lax.map(one, (x.ravel(), far.ravel())).reshape(x.shape)
     beyond = jnp.where(far, log_masses - law.log_total(table), -np.inf)
-    return vouched(jnp.where(own < _FAR, beyond, near), table.ok, x)
+    return first_order(vouched(jnp.where(own < _FAR, beyond, near), table.ok, x), (law, x))
 
 
 def _log_mass(law: Law, x: Array, upper: bool) -> Array:
@@ -77,4 +78,4 @@ def means(law: Law, table: Table, weighted: Law, count: int) -> Array:
         return jnp.where(found.status == int(Status.NOT_INTEGRABLE), np.inf, mean)
 
     positive, negative = lax.map(part, np.arange(2 * count, dtype=np.int32)).reshape(2, -1)
-    return vouched(positive - negative, table.ok, positive)
+    return first_order(vouched(positive - negative, table.ok, positive), weighted)

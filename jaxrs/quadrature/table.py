@@ -219,6 +219,7 @@ def _judged(line: Line, panels: Panels, found: Reading, count: Array, limits: Li
     cut_short = inside & (lost + jnp.log(ends) - log_total > math.log(limits.allowed))
     further += jnp.log(jnp.abs(onward))
     ends_later = (leak.is_far | (leak.pivot == 0)) & (further[-1] < further.max() - 2)
+    ends_later &= (line.log_density(onward) < np.inf).all()  # or only overflow stopped its rise
 
     leaking, inexact = endless > limits.aim * total, ~(error < limits.allowed)
     overflows = too_large(top) & (top > 0) & (found.error == np.inf).any()
