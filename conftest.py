@@ -2,6 +2,7 @@
 
 import gc
 import os
+import re
 from pathlib import Path
 
 import jax
@@ -38,6 +39,19 @@ def gpus():
     """Two virtual devices that jaxrs takes for GPUs. The first is the default."""
     with standing_in(platform.GPU) as devices:
         yield devices
+
+
+@pytest.fixture
+def compiled(caplog):
+    """Run something, and list the names of the programs that it compiled."""
+
+    def names(job):
+        caplog.clear()
+        with jax.log_compiles():
+            job()
+        return re.findall(r"Compiling jit\((\S+)\)", caplog.text)
+
+    return names
 
 
 @pytest.fixture(autouse=True, scope="module")

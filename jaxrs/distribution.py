@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxrs.api import arguments
 from jaxrs.core.pytree import is_traced
-from jaxrs.core.status import USE_X64, SamplingError, Status
+from jaxrs.core.status import SamplingError, Status, for_precision
 from jaxrs.core.travel import copied
 from jaxrs.derivatives import counts, integrals
 from jaxrs.derivatives.law import Law
@@ -252,10 +252,8 @@ def _check(law: Law, table: Table) -> None:
     data = jax.tree.leaves(law.space.density)
     if any(jnp.issubdtype(x.dtype, jnp.floating) and np.isnan(x).any() for x in data):
         parts.insert(0, "`args`, or an array that the density closes over, holds NaN.")
-    if table.log_total.dtype == np.float64:
-        parts = [part.replace(f" {USE_X64}", "") for part in parts]
     if status not in (Status.NO_MASS, Status.BAD_DOMAIN):
         parts.append(f"This was seen at x = {law.line.value(jnp.asarray(table.point)):.7g}.")
     if index:
         parts.append(f"It is at index {', '.join(map(str, index))} of the batch.")
-    raise SamplingError(" ".join(parts))
+    raise SamplingError(for_precision(" ".join(parts), table.log_total.dtype))

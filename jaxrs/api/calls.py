@@ -37,7 +37,7 @@ from jaxrs.search import rounding
 
 
 def _without_repeats(run: Callable[..., Result]) -> Callable[..., Result]:
-    """Take off an eager run's count the points at which a slow function was not called again."""
+    """Lower an eager run's `num_evals` by the repeated points, whose values were remembered."""
 
     @functools.wraps(run)
     def counted(*args: Any, **kwargs: Any) -> Result:
@@ -149,7 +149,10 @@ def delivered(key: Array, result: Result, target: Target, mesh: Mesh | None = No
 
 @jax.jit
 def seed_for(key: Array, use: int) -> Array:
-    """For what is drawn after a run, from a stream that the run did not use."""
+    """A seed that the run did not use, for draws that are made after it.
+
+    `use` is 0 for enumerated and imputed sites, 1 for groups, and 2 for the check of the groups.
+    """
     return jax.random.bits(jax.random.fold_in(key, 0x51735 + use), (2,), np.uint32)
 
 

@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -82,6 +82,16 @@ def called(eqn: JaxprEqn) -> Any:
 def name_of(jaxpr: Any) -> str:
     """That of the function that it was traced from."""
     return getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_name
+
+
+def named(function: Callable[..., Any], name: str) -> Callable[..., Any]:
+    """The same function, jitted under a name by which its call can be found in a jaxpr."""
+
+    def call(*args: Any) -> Any:
+        return function(*args)
+
+    call.__name__ = name
+    return jax.jit(call)
 
 
 def calls(jaxpr: Any, name: str) -> bool:

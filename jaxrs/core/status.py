@@ -89,6 +89,11 @@ _MESSAGES = {
 }
 
 
+def for_precision(message: str, dtype: Any) -> str:
+    """The message, without its advice to turn on x64 if the run was already in float64."""
+    return message.replace(f" {USE_X64}", "") if dtype == "float64" else message
+
+
 class SamplingError(RuntimeError):
     """A run failed. `result` holds its status, and the valid draws so far followed by NaN."""
 

@@ -13,7 +13,7 @@ from jaxrs.compiler import platform
 from jaxrs.core.excess import MAX_CHANGED
 from jaxrs.core.method import Method, Sampler
 from jaxrs.core.pytree import Pytree, is_traced, static
-from jaxrs.core.status import USE_X64, Status
+from jaxrs.core.status import Status, for_precision
 from jaxrs.derivatives.rule import without_gradient
 from jaxrs.domains.naming import given_args, given_naming, holding_nan
 from jaxrs.domains.space import given_space
@@ -131,8 +131,7 @@ def account(run: Any, signs: Signs, cause: str = "") -> str:
     if status == Status.MAX_EVALS:
         parts += _on_the_budget(run, signs, cause)
     text = reworded(" ".join(filter(None, parts)), signs.problem)
-    if signs.points.dtype == np.float64:
-        text = text.replace(f" {USE_X64}", "")
+    text = for_precision(text, signs.points.dtype)
     return f"{text} {run._remarks.on(status)}".strip()
 
 
@@ -143,6 +142,7 @@ def _on_the_budget(run: Any, signs: Signs, cause: str) -> list[str]:
         ]
     evidence = " and the log evidence" * bool(np.isfinite(run.log_evidence))
     keeper, draws, evals = "error.result" if run.sampler else "It", run.num_draws, run.num_evals
+    # `jaxrs.draw` on a model's sampler gives unconstrained vectors, so it is no way to resume.
     resumes = bool(run.sampler) and signs.problem != "model"
     return [
         cause,

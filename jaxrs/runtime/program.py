@@ -67,12 +67,8 @@ def unrounded(value: Any) -> Any:
 
 
 def as_slow(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function, under a name that tells a method to spare its evaluations."""
-
-    def _slow(*args: Any) -> Any:
-        return function(*args)
-
-    return jax.jit(_slow)
+    """The same function, marked so that a method will evaluate it as seldom as it can."""
+    return jaxprs.named(function, "_slow")
 
 
 def note_calls(made: int, repeats: int) -> None:

@@ -56,11 +56,7 @@ def several_opinions(density: Density, point: Array) -> Array:
 
 def undisturbed(function: Callable[..., Any]) -> Callable[..., Any]:
     """The same function, which a second opinion runs as it is."""
-
-    def _undisturbed(*args: Any) -> Any:
-        return function(*args)
-
-    return jax.jit(_undisturbed)
+    return jaxprs.named(function, "_undisturbed")
 
 
 def doubt(raw: Array, opinions: Array) -> Array:

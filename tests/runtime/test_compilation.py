@@ -1,7 +1,6 @@
 """What a call compiles. These count compilations, and time nothing."""
 
 import dataclasses
-import re
 import sys
 from pathlib import Path
 
@@ -20,19 +19,6 @@ from tests.checks import assert_follows
 
 KEY = jax.random.key(0)
 BOX = {"lower": -6, "upper": 9, "method": jaxrs.SRS()}
-
-
-@pytest.fixture
-def compiled(caplog):
-    """Run something, and list the names of the programs that it compiled."""
-
-    def names(job):
-        caplog.clear()
-        with jax.log_compiles():
-            job()
-        return re.findall(r"Compiling jit\((\S+)\)", caplog.text)
-
-    return names
 
 
 def bowl(x):

@@ -1,11 +1,8 @@
 """An algorithm that is made of phases runs alike eagerly and under transformations."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import jaxrs
 from jaxrs.api import arguments
@@ -32,17 +29,6 @@ def as_target(logdensity, *args):
 
 
 INTERVALS = np.float32([[0, 1], [4, 2]])
-
-
-@pytest.fixture
-def compiled(caplog):
-    def names(job):
-        caplog.clear()
-        with jax.log_compiles():
-            job()
-        return re.findall(r"Compiling jit\((\S+)\)", caplog.text)
-
-    return names
 
 
 def test_eager_jitted_and_batched_runs_agree():

@@ -47,8 +47,9 @@ class Attempts:
         with errors(flaws):
             whole, reducible = FlatModel.of(call, *ties), isinstance(method, ERS)
             advice.check_data(reversed(whole.joint.latents.values()))
-            # Summing out marked sites comes before integrating others, and the caller tries that.
-            # A large model with no data at all is more likely a mistake than a set of groups.
+            # A model that is too large is refused here, before any groups are sought, if the method
+            # cannot integrate them, if the caller can retry with its discrete sites summed out, or
+            # if it has no data at all, which is probably a mistake.
             no_data = any(site.unobserved for site in whole.free)
             if not reducible or whole.left_out.ignores_marks or no_data:
                 whole.check_dimension()
@@ -69,7 +70,7 @@ class Attempts:
         self._size = whole.size
 
     def trial_budget(self, posterior: Posterior, n: int, budget: int) -> np.int32:
-        """A funnel would spend any budget, so it gets a small one until other forms have failed."""
+        """A form that may have a funnel gets a small budget, until the other forms have failed."""
         most = _TRIAL_BUDGET[0] + _TRIAL_BUDGET[1] * n
         return np.int32(min(budget, most) if posterior.on_trial else budget)
 

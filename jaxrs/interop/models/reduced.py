@@ -100,7 +100,7 @@ class Reduced:
         result = calls.completed(key, result, completion)
         if groups is None or not len(is_blank(draws)):
             return result
-        pairs = compiled_call(self._pairs, (draws, without_gradient(result._view.whole)))  # type: ignore[union-attr]
+        pairs = compiled_call(self._pairs, (draws, result._view.whole))  # type: ignore[union-attr]
         return _failed(result, groups.are_tied(self._reader, pairs), Status.TIED_GROUPS)
 
     def _checked(self, inputs: tuple[Array, Groups, Any, Any]) -> Check:
