@@ -1,8 +1,7 @@
 """Long jobs."""
 
 import itertools
-import signal
-import threading
+import re
 
 import jax
 import jax.numpy as jnp
@@ -41,18 +40,23 @@ def test_a_raised_bound_is_kept(sampler):
     assert blocks.num_violations > 0 and blocks.sampler.log_bound > -1e-3
 
 
-def test_ctrl_c_stops_a_run_that_would_take_minutes(sampler):
+def test_ctrl_c_stops_a_run_that_would_take_minutes(sampler, monkeypatch):
+    """Python handles Ctrl-C only between device calls, which is also when the bar is updated."""
+    hopeless = sampler.replace(log_bound=sampler.log_bound + 30)
+    spent = []
+
+    def interrupt_at_third_update(bar, text, refresh):
+        spent.append(int(re.sub(r"\D", "", text)))
+        if len(spent) == 3:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr("tqdm.auto.tqdm.set_postfix_str", interrupt_at_third_update)
+    with pytest.raises(KeyboardInterrupt):
+        jaxrs.draw(KEY, hopeless, BLOCK, max_evals=2e9, progress=True)
+    assert 0 < spent[-1] < 1e8
+
+
+def test_a_hopeless_run_stops_at_its_budget(sampler):
     hopeless = sampler.replace(log_bound=sampler.log_bound + 30)
     with pytest.raises(jaxrs.SamplingError, match="MAX_EVALS"):
         jaxrs.draw(KEY, hopeless, BLOCK, max_evals=1e4)
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    timer = threading.Timer(0.3, signal.raise_signal, [signal.SIGINT])
-    try:
-        with pytest.raises(KeyboardInterrupt) as caught:
-            timer.start()
-            jaxrs.draw(KEY, hopeless, BLOCK, max_evals=2e9)
-    finally:
-        timer.cancel()
-        signal.signal(signal.SIGINT, previous)
-    (loop,) = (entry for entry in caught.traceback if entry.name == "filling")
-    assert loop.locals["sampler"].num_evals < 1e9
