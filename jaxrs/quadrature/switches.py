@@ -38,9 +38,13 @@ class Tag(enum.IntFlag):
     KINK = 16  # it is, and its slope is bounded
     ENDLESS = 32  # it has more than two cells
     WHOLE = 64  # x is an integer, so only comparisons and single values matter
+    DIFFERENTIABLE = 128  # it depends on x by a path that has no `stop_gradient`
+    PARAMETER = 256  # as MOVING, but `stop_gradient` does not clear it
+    IGNORE_STOPS = 512  # `stop_gradient` is to be read as the identity
 
 
-NONE, _INHERITED = Tag(0), Tag.X | Tag.MOVING | Tag.WHOLE
+NONE = Tag(0)
+_INHERITED = Tag.X | Tag.MOVING | Tag.WHOLE | Tag.DIFFERENTIABLE | Tag.PARAMETER | Tag.IGNORE_STOPS
 Tagged = tuple[Any, Tag]
 
 
@@ -73,12 +77,23 @@ class Row(NamedTuple):
 
 @jit  # so that it is traced once, wherever it is called
 def read(jaxpr: Any, x: Sequence[Any], data: Sequence[Any], moving: Sequence[bool]) -> list[Switch]:
-    """The switches that depend on the real numbers in `x`, in the order of the code."""
-    inputs = [(leaf, Tag.X | Tag.BARE if _is_real(leaf) else NONE) for leaf in x]
+    """The switches that depend on the real numbers in `x`, in the order of the code.
+
+    A parameter under `stop_gradient` does not move a switch, unless `x` is under one as well. Code
+    such as JAX's `truncnorm` does that only to compute a mask, and its edges still move.
+    """
+    real = Tag.X | Tag.BARE | Tag.DIFFERENTIABLE
+    inputs = [(leaf, real if _is_real(leaf) else NONE) for leaf in x]
     inputs += [
-        (leaf, Tag.MOVING if flag else NONE) for leaf, flag in zip(data, moving, strict=True)
+        (leaf, Tag.MOVING | Tag.PARAMETER if flag else NONE)
+        for leaf, flag in zip(data, moving, strict=True)
     ]
-    return _read(jaxpr, inputs)[1]
+    found = _read(jaxpr, inputs)[1]
+    if all(Tag.DIFFERENTIABLE in switch.tag for switch in found):
+        return found
+    unstopped = _read(jaxpr, [(leaf, tag | Tag.IGNORE_STOPS) for leaf, tag in inputs])[1]
+    pairs = zip(found, unstopped, strict=True)
+    return [switch if Tag.DIFFERENTIABLE in switch.tag else other for switch, other in pairs]
 
 
 @jit
@@ -94,6 +109,9 @@ def _read(jaxpr: Any, inputs: list[Tagged]) -> tuple[list[Tagged], list[Switch]]
 
     def step(eqn: JaxprEqn, pairs: list[Tagged]) -> list[Tagged]:
         name, operands, tag = eqn.primitive.name, [x for x, _ in pairs], _union(pairs)
+        if name == "stop_gradient":
+            stopped = apply(eqn, *operands)[0], tag & ~(Tag.MOVING | Tag.DIFFERENTIABLE)
+            return [(operands[0], tag) if Tag.IGNORE_STOPS in tag else stopped]
         if Tag.X in tag and name in _CONTROL_FLOW:
             results, inner = _CONTROL_FLOW[name](eqn, pairs)
             found.extend(inner)
@@ -117,9 +135,7 @@ def _read(jaxpr: Any, inputs: list[Tagged]) -> tuple[list[Tagged], list[Switch]]
             elif known and name in _SHARP_AT_ZERO and first is pairs[0]:
                 pairs = [known[0], *pairs[1:]]
             found.extend(_switches(eqn, pairs, results[0]))
-        return [
-            (result, tag & ~Tag.MOVING if name == "stop_gradient" else tag) for result in results
-        ]
+        return [(result, tag) for result in results]
 
     def enters(eqn: JaxprEqn, _: Any) -> bool:
         """Any rule for forward mode is kept, since that is how a switch's speed is found."""
@@ -137,7 +153,7 @@ def _switches(eqn: JaxprEqn, pairs: list[Tagged], result: Any) -> list[Switch]:
     match name:
         case _ if name in _COMPARING:
             return _switch(a - b, result, tag | Tag.STEP)
-        case "eq" | "ne" if Tag.MOVING in tag:  # as in `maximum(x, t) == x`
+        case "eq" | "ne" if Tag.PARAMETER in tag:  # as in `maximum(x, t) == x`
             return _switch(a - b, result, tag)
         case "max" | "min":
             return signed(a - b, tag | Tag.KINK)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.lax import stop_gradient
 
 import jaxrs
 from jaxrs.api import arguments
@@ -50,6 +51,24 @@ def test_one_dimension(name):
     found = slopes(case.at, list(CASES).index(name), float(case.lower), float(case.upper), x)
     truth = np.r_[case.evidence_slope(), case.cdf_slope(x), case.draw_slope(x)]
     np.testing.assert_allclose(found, truth, rtol=1e-3, atol=5e-4)
+
+
+@pytest.mark.parametrize(
+    ("inside", "expected"),
+    [
+        (lambda x, t: stop_gradient(x) < stop_gradient(t), 1 / np.expm1(1.0)),
+        (lambda x, t: stop_gradient(x) < t, 1 / np.expm1(1.0)),
+        (lambda x, t: x < stop_gradient(t), 0.0),
+    ],
+    ids=["mask", "stopped x", "stopped parameter"],
+)
+@pytest.mark.slow
+def test_stop_gradient_holds_an_edge_still_only_if_it_leaves_x_alone(inside, expected):
+    def log_normaliser(t):
+        law = jaxrs.Distribution(lambda x: jnp.where(inside(x, t), -x, -np.inf), lower=0, upper=5)
+        return -law.log_prob(0.5)
+
+    np.testing.assert_allclose(jax.grad(log_normaliser)(1.0), expected, atol=1e-3)
 
 
 @pytest.mark.slow
