@@ -23,6 +23,7 @@ _KEPT = 48
 _CLIFF = 1.0  # nats; a walk that ends so far above every proposal has found what they cannot reach
 _CAUTION = 2.0  # how many times a particle counts, for each nat that it stands above the bound
 _COVERED = 1.0  # draws that the mass above a covering bound may change
+_PER_FINDING = 0.4  # draws; calibrated on a horseshoe and on Rosenbrock's ridge
 _FEWEST_POINTS = 100  # in effect, for an estimate of the evidence to be kept
 _MAX_ERROR = 0.1  # likewise
 _HEAVIEST = 0.999  # from an index of 1 the mean is infinite
@@ -73,14 +74,16 @@ class RatioTail(Pytree):
     ) -> "RatioTail":
         """`log_highest` is the largest ratio that was seen without walking.
 
-        Fitting goes on until a walk finds little, and a walk can miss. So if one has found much,
-        the last is no proof that there is less than it was allowed to find.
+        Fitting goes on until a walk finds little, and a walk can miss, so the last one understates
+        the mass. Each earlier walk that found a region out of the proposals' reach makes it
+        likelier that another such region is left, and so raises the least mass to report.
         """
         walked = jnp.stack([log_ratio - self.log_evidence, log_mass])
         tail = self.replace(walked=walked.astype(jnp.float32))
         steep = log_ratio.max() > log_highest + _CLIFF
         found = tail._walked_above(log_highest - self.log_evidence) * draws > _COVERED
-        return tail.replace(allowance=jnp.where(steep & found, _COVERED / draws, self.allowance))
+        raised = jnp.maximum(self.allowance + _PER_FINDING / draws, _COVERED / draws)
+        return tail.replace(allowance=jnp.where(steep & found, raised, self.allowance))
 
     def judged(self, log_weight: Array, log_highest: Array) -> "RatioTail":
         """With the error of an evidence that these weights gave, and that misses the walk's."""

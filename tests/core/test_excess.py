@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jaxrs.core.excess import WALKED, RatioTail
+from jaxrs.core.excess import MAX_CHANGED, WALKED, RatioTail
 
 PROPOSALS, RUNS = 20_000, 300
 
@@ -87,6 +87,14 @@ def test_what_walkers_find_is_reported_until_the_bound_covers_it():
         1e-4
     )
     assert jax.jit(walked)(0.01, np.log(1e-4), 1e4).mass_above(0.0) < 1e-5
+
+
+def test_a_fit_in_which_many_walks_found_new_mass_gives_a_warning():
+    tail, reported = walked(3.0, np.log(0.01), 1e4), []
+    for _ in range(7):
+        reported.append(1e4 * float(tail.mass_above(3.0)))
+        tail = tail.with_walk(*tail.walked, 0.0, 1e4)
+    assert reported == sorted(reported) and reported[3] < MAX_CHANGED < reported[-1]
 
 
 def test_an_evidence_is_kept_only_if_it_is_sound():
