@@ -10,12 +10,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrs.api import arguments
-from jaxrs.core.pytree import is_traced
+from jaxrs.core.pytree import is_traced, without_gradient
 from jaxrs.core.status import SamplingError, Status, for_precision
 from jaxrs.core.travel import copied
 from jaxrs.derivatives import counts, integrals
 from jaxrs.derivatives.law import Law
-from jaxrs.derivatives.rule import attach, without_gradient
+from jaxrs.derivatives.rule import attach
 from jaxrs.domains.base import as_real, as_size
 from jaxrs.domains.integer import Integer
 from jaxrs.domains.real import Real

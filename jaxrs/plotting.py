@@ -89,7 +89,7 @@ def _begin(result: Result, feature: str) -> tuple[Any, int]:
     if result.sampler is None:
         raise ValueError(
             f"{feature} needs the envelope, and sample_many keeps no samplers. Call `sample` on "
-            "the lane's data, or plot its `to_arviz()`."
+            "that data set, or plot its `to_arviz()`."
         )
     return require("matplotlib.pyplot", feature), result._single_count()
 

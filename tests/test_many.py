@@ -11,7 +11,7 @@ from scipy import special, stats
 import jaxrs
 from jaxrs import Status
 from jaxrs.domains import Integer, Real
-from jaxrs.many import chunks, lanes
+from jaxrs.many import chunks, sampling
 from tests.checks import (
     assert_evidence,
     assert_follows,
@@ -62,13 +62,13 @@ def test_each_lane_has_its_own_draws_and_evidence():
 
 
 @pytest.mark.slow
-def test_a_key_fixes_the_result_and_a_lane_does_not_depend_on_the_others():
+def test_a_key_fixes_the_result_and_a_data_set_does_not_depend_on_the_others():
     np.testing.assert_array_equal(run(CENTRES[:6]).samples, normals().samples[:6])
     assert (run(CENTRES[:2], key=jax.random.key(1)).samples != normals().samples[:2]).mean() > 0.99
 
 
 @pytest.mark.slow
-def test_equal_lanes_are_independent():
+def test_equal_data_sets_are_independent():
     assert_uniform(special.ndtr(np.float64(run(np.zeros(6)).samples[..., 0].T)))
 
 
@@ -88,7 +88,7 @@ def test_a_second_mode_in_one_lane():
 
 
 @pytest.mark.slow
-def test_a_lane_can_be_used_alone():
+def test_a_data_set_can_be_used_alone():
     one = lane(normals(), 20)
     assert_evidence(one, LOG_MASS)
     assert_within(one.expect(lambda x: x[0]), 50, N**-0.5)
@@ -98,22 +98,22 @@ def test_a_lane_can_be_used_alone():
 
 
 @pytest.mark.slow
-def test_a_lane_with_bad_data_fails_alone():
+def test_a_data_set_with_bad_data_fails_alone():
     centres = np.where(np.arange(21) == 4, np.nan, CENTRES)
-    with pytest.warns(RuntimeWarning, match="1 of 21 lanes failed.*1 with NO_MASS") as caught:
+    with pytest.warns(RuntimeWarning, match="1 of 21 data sets failed.*1 with NO_MASS") as caught:
         result = run(centres)
     assert len(caught) == 1 and caught[0].filename == __file__
     assert np.flatnonzero(result.status).tolist() == [4]
     assert np.isnan(result.samples[4]).all() and np.isnan(result.log_evidence[4])
     np.testing.assert_array_equal(result.samples[5:], normals().samples[5:])
-    assert result.explain(4).startswith("In this lane, args[0] holds NaN. NO_MASS")
+    assert result.explain(4).startswith("In this data set, args[0] holds NaN. NO_MASS")
     assert "OK in 20, NO_MASS in 1" in repr(result) and "nan" not in repr(result)
-    with pytest.raises(jaxrs.SamplingError, match=r"NO_MASS.*lane \[4\]"):
+    with pytest.raises(jaxrs.SamplingError, match=r"NO_MASS.*run \[4\]"):
         result.check()
 
 
 @pytest.mark.slow
-def test_the_budget_is_each_lanes():
+def test_the_budget_is_for_each_data_set():
     with pytest.warns(RuntimeWarning, match="2 with MAX_EVALS"):
         result = run(np.zeros(2), max_evals=1000)
     assert not result.num_evals.any() and "at least" in result.explain(0)
@@ -137,15 +137,15 @@ def test_a_hard_lane_gets_more_effort_unless_quick_is_asked_for():
 
 @pytest.mark.slow
 def test_a_doubt_is_kept_for_its_lane():
-    with pytest.warns(RuntimeWarning, match="1 of 3 lanes are doubtful.*NaN at x"):
+    with pytest.warns(RuntimeWarning, match="1 of 3 data sets are doubtful.*NaN at x"):
         result = run(np.zeros(3), edge=[-np.inf, -0.5, -np.inf])
     assert result.doubtful.tolist() == [False, True, False] and "1 doubtful" in repr(result)
-    with pytest.warns(RuntimeWarning, match=r"NaN at x.*lane \[1\]"):
+    with pytest.warns(RuntimeWarning, match=r"NaN at x.*run \[1\]"):
         result.check()
 
 
 @pytest.mark.slow
-def test_side_by_side_lanes_that_are_cut_short_go_again(gpus, monkeypatch):
+def test_vmapped_data_sets_that_are_cut_short_go_again(gpus, monkeypatch):
     sizes, in_chunks = [], chunks.in_chunks
 
     def counted(one, shared, own, waiting, *rest):
@@ -155,7 +155,7 @@ def test_side_by_side_lanes_that_are_cut_short_go_again(gpus, monkeypatch):
     second = np.arange(8) % 2 / 2
     whole = run(CENTRES[:8], second)
     monkeypatch.setattr(chunks, "in_chunks", counted)
-    monkeypatch.setattr(lanes, "_FIRST_BUDGET", (int(np.median(whole.num_evals)), 0))
+    monkeypatch.setattr(sampling, "_FIRST_BUDGET", (int(np.median(whole.num_evals)), 0))
     np.testing.assert_array_equal(run(CENTRES[:8], second).samples, whole.samples)
     assert len(sizes) == 2 and 0 < sizes[1] < 8
     assert_follows((whole.samples[::2] - CENTRES[:8:2, None, None]).reshape(-1, 2), special.ndtr)
@@ -205,7 +205,7 @@ def test_a_numpyro_model():
         numpyro.sample("counts", dist.Poisson(rate), obs=counts)
 
     counts = np.random.default_rng(0).poisson([[1], [0.1], [3], [200]], (4, 6))
-    with pytest.warns(RuntimeWarning, match=r"1 of 4 lanes failed.*model_args\[1\] holds NaN"):
+    with pytest.warns(RuntimeWarning, match=r"1 of 4 data sets failed.*model_args\[1\] holds NaN"):
         result = jaxrs.interop.sample_numpyro_many(KEY, model, N, (counts, np.r_[np.nan, 2, 2, 2]))
     rate, wait = (result.samples[name][1:] for name in ("rate", "wait"))
     assert_follows(rate.T, stats.gamma(2 + counts[1:].sum(1), scale=1 / 6.5).cdf)
@@ -218,11 +218,11 @@ def test_a_numpyro_model():
         ((np.zeros(3), np.zeros((4, 2))), 0, r"args\[0\] has 3, args\[1\] has 4"),
         ((np.zeros(3), 2.0), 0, r"args\[1\] has shape \(\).*None in `in_axes`"),
         ((np.zeros(3), 2.0), (0, None, 0), "does not match the 2 `args`"),
-        ((np.zeros(3), 2.0), None, "no lanes"),
-        ((np.zeros(0), 2.0), (0, None), "no lanes"),
+        ((np.zeros(3), 2.0), None, "no data sets"),
+        ((np.zeros(0), 2.0), (0, None), "no data sets"),
     ],
 )
-def test_lanes_that_do_not_match_are_refused_before_the_density_is_traced(args, in_axes, message):
+def test_mismatched_data_sets_are_refused_before_the_density_is_traced(args, in_axes, message):
     with pytest.raises(ValueError, match=message):
         jaxrs.sample_many(KEY, pytest.fail, N, args=args, in_axes=in_axes)
 

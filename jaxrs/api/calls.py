@@ -15,11 +15,10 @@ from jax.sharding import Mesh
 from jaxrs.api import arguments
 from jaxrs.compiler import platform
 from jaxrs.core.method import Method, Sampler
-from jaxrs.core.pytree import is_traced
+from jaxrs.core.pytree import is_traced, without_gradient
 from jaxrs.core.status import MAX_LOST_MASS, Status
 from jaxrs.core.target import Target
 from jaxrs.derivatives import results as rules
-from jaxrs.derivatives.rule import without_gradient
 from jaxrs.domains import reach
 from jaxrs.domains.space import given_space
 from jaxrs.domains.spread import to_values

@@ -14,10 +14,9 @@ from jax.sharding import Mesh
 from jaxrs.api import arguments, calls
 from jaxrs.core.bits import random_words
 from jaxrs.core.method import Method, Sampler
-from jaxrs.core.pytree import is_traced
+from jaxrs.core.pytree import is_traced, without_gradient
 from jaxrs.core.status import Status
 from jaxrs.derivatives import results as rules
-from jaxrs.derivatives.rule import without_gradient
 from jaxrs.domains.naming import given_naming
 from jaxrs.domains.space import given_space
 from jaxrs.domains.spread import to_values

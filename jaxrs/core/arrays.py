@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 Tree = TypeVar("Tree")
 
+LOG_ZERO = -1e30  # stands for -inf where that would give NaN, as in a difference or a gradient
 _SHORT = 4  # longer axes are not spelled out, or compiling would grow with the dimension
 _REDUCTIONS: dict[Any, Any] = {
     jnp.add: jnp.sum,

@@ -51,3 +51,8 @@ def loop(going: Callable[[T], Any], step: Callable[[T], T], carry: T) -> T:
         return going(carry), carry
 
     return jax.lax.while_loop(lambda flagged: flagged[0], body, (going(carry), carry))[1]
+
+
+def without_gradient(tree: T) -> T:
+    """`stop_gradient` on the traced leaves. Outside `jit` and `vmap`, that makes them concrete."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)

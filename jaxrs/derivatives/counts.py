@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrs.core.pytree import without_gradient
 from jaxrs.derivatives.law import Law, vouched
-from jaxrs.derivatives.rule import attach, compiled, without_gradient
+from jaxrs.derivatives.rule import attach, compiled
 from jaxrs.quadrature import series
 from jaxrs.quadrature.series import Series
 from jaxrs.runtime.phases import when

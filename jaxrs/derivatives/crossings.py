@@ -18,7 +18,7 @@ from jax.flatten_util import ravel_pytree
 from jaxrs.compiler import jaxprs
 from jaxrs.core.arrays import spacing
 from jaxrs.core.bits import scrambled, uniform
-from jaxrs.derivatives.rule import without_gradient
+from jaxrs.core.pytree import without_gradient
 from jaxrs.domains.space import Space
 from jaxrs.quadrature import switches
 from jaxrs.quadrature.switches import Row, Tag

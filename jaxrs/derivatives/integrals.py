@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrs.core.pytree import without_gradient
 from jaxrs.core.status import Status
 from jaxrs.derivatives.law import Law, vouched
-from jaxrs.derivatives.rule import compiled, first_order, without_gradient
+from jaxrs.derivatives.rule import compiled, first_order
 from jaxrs.quadrature.table import Table
 
 _FAR = 1e-9  # a smaller tail is past where the law's own table is accurate

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxrs.core.bits import uniform
-from jaxrs.core.pytree import Pytree
+from jaxrs.core.pytree import Pytree, without_gradient
 from jaxrs.derivatives.motion import Frame, Layout, second_order
-from jaxrs.derivatives.rule import attach, compiled, first_order, spoiled, without_gradient
+from jaxrs.derivatives.rule import attach, compiled, first_order, spoiled
 from jaxrs.domains.space import Space, blanked
 from jaxrs.quadrature.cdf import Tails
 from jaxrs.quadrature.line import Line

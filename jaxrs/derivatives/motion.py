@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrs.core.arrays import locate, spacing
-from jaxrs.core.pytree import Pytree, is_traced
+from jaxrs.core.pytree import Pytree, is_traced, without_gradient
 from jaxrs.core.status import Status
 from jaxrs.derivatives.crossings import Segments, Subject, cross
 from jaxrs.derivatives.probes import unaccounted
-from jaxrs.derivatives.rule import attach, compiled, poison, without_gradient
+from jaxrs.derivatives.rule import attach, compiled, poison
 from jaxrs.domains.space import Space
 from jaxrs.quadrature.cdf import Tails, shares
 from jaxrs.quadrature.line import Line

@@ -11,9 +11,10 @@ from jax.flatten_util import ravel_pytree
 
 from jaxrs.compiler import jaxprs
 from jaxrs.core.bits import scrambled, uniform
+from jaxrs.core.pytree import without_gradient
 from jaxrs.core.target import Target
 from jaxrs.derivatives.crossings import Segments, Subject, choose, cross
-from jaxrs.derivatives.rule import compiled, poison, without_gradient
+from jaxrs.derivatives.rule import compiled, poison
 from jaxrs.domains.space import Chart, Space
 from jaxrs.quadrature.switches import Tag
 from jaxrs.runtime.closure import Closure

@@ -18,17 +18,10 @@ from jax import Array, lax
 
 from jaxrs.core.bits import spread_words
 from jaxrs.core.method import Sampler
-from jaxrs.core.pytree import is_traced
+from jaxrs.core.pytree import is_traced, without_gradient
 from jaxrs.derivatives import probes, walls
 from jaxrs.derivatives.motion import Frame, Layout, may_move
-from jaxrs.derivatives.rule import (
-    attach,
-    compiled,
-    first_order,
-    spoiled,
-    undefined,
-    without_gradient,
-)
+from jaxrs.derivatives.rule import attach, compiled, first_order, spoiled, undefined
 from jaxrs.domains.real import Real
 from jaxrs.domains.space import Space, given_space, is_blank
 from jaxrs.quadrature.line import Line

@@ -7,12 +7,12 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxrs.core.pytree import is_traced
+from jaxrs.core.pytree import is_traced, without_gradient
 from jaxrs.runtime.jit import jit, without_collection
 from jaxrs.runtime.placement import copies, laid_out_as
 from jaxrs.runtime.settings import usual_settings
@@ -35,11 +35,6 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
             return jitted(*args)
 
     return call
-
-
-def without_gradient(tree: T) -> T:
-    """`stop_gradient` on the traced leaves. Outside `jit` and `vmap`, that makes them plain."""
-    return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
 def attach(

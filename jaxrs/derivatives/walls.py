@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrs.core.arrays import spacing
-from jaxrs.derivatives.rule import first_order, spoiled, without_gradient
+from jaxrs.core.pytree import without_gradient
+from jaxrs.derivatives.rule import first_order, spoiled
 from jaxrs.domains.base import Wall
 from jaxrs.domains.space import Space
+from jaxrs.search.tails import EDGE_RATIO, FLAT_POWER
 
 _MIN_DRAWS = 100
-_PROBE_RATIO = 16
-_MAX_POWER = 0.04  # a density that follows a steeper power of the distance has no value there
 _NEGLIGIBLE = 1e-3
 
 
@@ -63,10 +63,10 @@ def _gain(space: Space, index: int, wall: Wall, x: Any) -> Gain:
         log_unit = still.over(space.chart.join(rows))
         near, far = (
             jnp.where(finite, jnp.exp(jnp.fmax(still.over(at(d)) - log_unit, -np.inf)) * kernel, 0)
-            for d in (gap, _PROBE_RATIO * gap)
+            for d in (gap, EDGE_RATIO * gap)
         )
         size, further = jnp.abs(near).sum(), jnp.abs(far).sum()
-        level = jnp.abs(jnp.log(size / further)) < _MAX_POWER * np.log(_PROBE_RATIO).item()
+        level = jnp.abs(jnp.log(size / further)) < FLAT_POWER * np.log(EDGE_RATIO).item()
         known = (level | (size * width < _NEGLIGIBLE)) & (n >= _MIN_DRAWS)
         return at(gap), jnp.where(known, near, 1), known | ~finite
 

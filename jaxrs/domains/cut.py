@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.core.pytree import is_traced
+from jaxrs.core.pytree import is_traced, without_gradient
 from jaxrs.core.target import Target
-from jaxrs.derivatives.rule import without_gradient
 from jaxrs.domains.periodic import Cut
 from jaxrs.domains.space import Chart
 from jaxrs.methods.ers.config import GAUSSIAN_DIMS

@@ -13,8 +13,8 @@ from jaxrs.core.pytree import is_traced
 from jaxrs.core.status import SamplingError, Status
 from jaxrs.core.target import Target
 from jaxrs.extras import require
-from jaxrs.many.data import LaneData
-from jaxrs.many.lanes import sample_lanes
+from jaxrs.many.data import DataSets
+from jaxrs.many.sampling import sample_data_sets
 from jaxrs.result import Result
 from jaxrs.runtime.settings import usual_settings
 
@@ -95,8 +95,8 @@ def sample_numpyro_many(
     """`sample_numpyro` for each of many data sets, as in `sample_many`.
 
     Args:
-        in_axes: which axis of each of `model_args` holds the lanes, or None if they share it. All
-            lanes share `model_kwargs`.
+        in_axes: which axis of each of `model_args` holds the data sets, or None if they share it.
+            They all share `model_kwargs`.
     """
     starts = _starts_of("sample_numpyro_many", options)
 
@@ -114,8 +114,8 @@ def sample_numpyro_many(
 
         return attempts.first.target(), finish
 
-    data = LaneData(tuple(model_args), in_axes, "model_args")
-    return sample_lanes(key, problem, n, data, **options)
+    data = DataSets(tuple(model_args), in_axes, "model_args")
+    return sample_data_sets(key, problem, n, data, **options)
 
 
 def _starts_of(name: str, options: dict[str, Any]) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxrs.derivatives.rule import without_gradient
+from jaxrs.core.pytree import without_gradient
 from jaxrs.distribution import Distribution
 from jaxrs.extras import require
 

@@ -1,5 +1,5 @@
 """One model on many data sets."""
 
-from jaxrs.many.lanes import sample_many
+from jaxrs.many.sampling import sample_many
 
 __all__ = ["sample_many"]

@@ -1,7 +1,7 @@
-"""Run one traced function for many lanes, a chunk at a time.
+"""Run one traced function for many data sets, a chunk of them at a time.
 
-A CPU core takes the lanes of a chunk one after another, so that none waits for another, and each
-core has a chunk of its own. An accelerator takes a chunk's lanes side by side.
+Each CPU core has a chunk of its own, and runs it with `lax.map`, so that no data set waits for a
+slower one. An accelerator runs a chunk with `vmap`.
 """
 
 import functools
@@ -23,7 +23,7 @@ from jaxrs.runtime.jit import density_code
 from jaxrs.runtime.placement import spread, uploaded
 from jaxrs.runtime.program import Program
 
-_IN_TURN, _SIDE_BY_SIDE = 4, 1024  # the most lanes in one device's chunk
+_CPU_CHUNK, _VMAP_CHUNK = 4, 1024  # the most data sets in one device's chunk
 
 
 class _Code(NamedTuple):
@@ -34,13 +34,13 @@ class _Code(NamedTuple):
 def chunk_size(program: Program, count: int) -> int:
     """How many of a device's `count` data sets go in one chunk: a power of two.
 
-    Side by side they share the memory for the density, so each evaluates fewer points at a time.
+    Under `vmap` they share the memory for the density, so each evaluates fewer points at a time.
     There must be room for one gradient each.
     """
     if not platform.current().remote:
-        return _IN_TURN
+        return _CPU_CHUNK
     fitting = platform.current().chunk_numbers // (GRADIENT_MEMORY * program.footprint)
-    return min(_SIDE_BY_SIDE, 2 ** (count - 1).bit_length(), _power_of_two(fitting))
+    return min(_VMAP_CHUNK, 2 ** (count - 1).bit_length(), _power_of_two(fitting))
 
 
 def _power_of_two(most: int) -> int:
@@ -51,12 +51,12 @@ def in_chunks(
     one: Closure,
     shared: Any,
     own: list[np.ndarray],
-    lanes: np.ndarray,
+    indices: np.ndarray,
     mesh: Mesh | None,
     size: int,
     long: bool,
 ) -> Iterator[tuple[np.ndarray, Any]]:
-    """`one((shared, lane, its own rows))` for these lanes, as chunks of them with their results."""
+    """Call `one((shared, index, rows))` for each index. Yields chunks of indices with results."""
     together, devices = platform.current().remote, mesh.size if mesh else 1
     if together:  # the sampler's own arrays must fit too
         fitting = platform.current().chunk_numbers // jaxprs.footprint(one.code.jaxpr.eqns)
@@ -74,10 +74,10 @@ def in_chunks(
         found = jax.device_get(code.run(one, shared, spread(mesh, rows) if mesh else rows))
         return chunk, jax.tree.map(lambda rows: rows[: len(chunk)], found)
 
-    first, *rest = np.split(lanes, range(size, len(lanes), size))
+    first, *rest = np.split(indices, range(size, len(indices), size))
     yield run(first)  # which compiles
     workers = 1 if together or mesh else num_workers()
-    pool = ThreadPoolExecutor(workers, "jaxrs-lanes")
+    pool = ThreadPoolExecutor(workers, "jaxrs-many")
     try:
         yield from pool.map(with_settings(run), rest)
     finally:
@@ -85,10 +85,10 @@ def in_chunks(
 
 
 def _chunk(together: bool, one: Closure, shared: Any, rows: Any) -> Any:
-    def lane(row: tuple[Array, Any]) -> Any:
+    def run_one(row: tuple[Array, Any]) -> Any:
         return one((shared, *row))
 
-    return jax.vmap(lane)(rows) if together else lax.map(lane, rows)
+    return jax.vmap(run_one)(rows) if together else lax.map(run_one, rows)
 
 
 def _jitted(together: bool, mesh: Mesh | None, long: bool) -> Any:
@@ -98,7 +98,7 @@ def _jitted(together: bool, mesh: Mesh | None, long: bool) -> Any:
     same, sharded = PartitionSpec(), PartitionSpec(mesh.axis_names)
     specs: Any = {"in_specs": (same, same, sharded), "out_specs": same}
 
-    def gathered(*inputs: Any) -> Any:  # so that every host sees every lane's verdict
+    def gathered(*inputs: Any) -> Any:  # so that every host sees every data set's status
         return lax.all_gather(chunk(*inputs), mesh.axis_names, tiled=True)
 
     whole = jax.shard_map(gathered, mesh=mesh, check_vma=False, **specs)

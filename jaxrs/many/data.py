@@ -10,13 +10,13 @@ from jaxrs.core.pytree import is_traced
 from jaxrs.domains.base import refuse_masked
 
 TRACED = (
-    "sample_many is eager, and has no derivative: its key, data and density cannot be traced. "
+    "sample_many cannot be jitted or differentiated, but its key, data or density is traced. "
     'Under jit, vmap or grad, use jax.vmap over sample(..., method=jaxrs.ERS(effort="quick")).'
 )
 
 
-class LaneData:
-    """`own` holds the mapped leaves on the host, with their lanes first."""
+class DataSets:
+    """`own` holds the mapped leaves of `args` on the host, with the data sets on the first axis."""
 
     def __init__(self, args: Any, in_axes: Any, name: str) -> None:
         args = args if isinstance(args, tuple) else (args,)
@@ -30,36 +30,36 @@ class LaneData:
             label, array = name + jax.tree_util.keystr(path), _on_host(leaf)
             if axis is not None and not -array.ndim <= axis < array.ndim:
                 raise ValueError(
-                    f"{label} has shape {array.shape}, and so no axis {axis} of lanes. If all "
-                    "lanes share it, give it None in `in_axes`."
+                    f"{label} has shape {array.shape}, so it has no axis {axis} to map over. If "
+                    "all the data sets share it, give it None in `in_axes`."
                 )
             if axis is not None:
                 own[label] = (np if isinstance(array, np.ndarray) else jnp).moveaxis(array, axis, 0)
         if len({len(array) for array in own.values()}) > 1:
             told = ", ".join(f"{label} has {len(array):,}" for label, array in own.items())
             raise ValueError(
-                f"The numbers of lanes disagree: {told}. Make them equal, or give None in "
-                "`in_axes` for what all lanes share."
+                f"The numbers of data sets disagree: {told}. Make them equal, or give None in "
+                "`in_axes` for an argument that they all share."
             )
         self.own = list(own.values())
         if not self.own or not len(self):
-            raise ValueError(f"There are no lanes. Give `{name}` with a row for each data set.")
+            raise ValueError(f"There are no data sets. Give `{name}` with a row for each.")
 
     def __len__(self) -> int:
         return len(self.own[0])
 
     def args(self, own: list[Any]) -> tuple[Any, ...]:
-        """Those of the lane that has these leaves."""
+        """The `args` of the data set whose mapped leaves are `own`."""
         rest, pairs = iter(own), zip(self.leaves, self._axes, strict=True)
         leaves = [leaf if axis is None else next(rest) for leaf, axis in pairs]
         return jax.tree.unflatten(self._form, leaves)
 
-    def lane(self, index: int) -> tuple[Any, ...]:
+    def args_at(self, index: int) -> tuple[Any, ...]:
         return self.args([array[index] for array in self.own])
 
-    def flaw(self, index: int) -> str:
-        """The words to put before a failed lane's account, which begins with any NaN."""
-        return "In this lane, " * any((rows[index] != rows[index]).any() for rows in self.own)
+    def nan_prefix(self, index: int) -> str:
+        """Words to put before an error message that blames NaN, if this data set holds any."""
+        return "In this data set, " * any((rows[index] != rows[index]).any() for rows in self.own)
 
 
 def _on_host(leaf: Any) -> Any:
@@ -69,7 +69,7 @@ def _on_host(leaf: Any) -> Any:
 
 
 def _axes(args: tuple[Any, ...], in_axes: Any, name: str) -> list[int | None]:
-    """One for each leaf, as `jax.vmap` reads them."""
+    """The mapped axis of each leaf, as `jax.vmap` reads `in_axes`."""
     in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
     form: Any
     axes, form = jax.tree.flatten(in_axes, is_leaf=lambda axis: axis is None)

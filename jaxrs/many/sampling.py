@@ -1,4 +1,4 @@
-"""Sample one model on many data sets, which the code calls lanes.
+"""Sample one model on many data sets.
 
 1. All of them run one compiled program: by default, ERS at its quick effort.
 2. One that fails or is doubtful is run again by itself, from the points where it had trouble.
@@ -24,7 +24,7 @@ from jaxrs.core.target import Target
 from jaxrs.drawing.output import adoptable
 from jaxrs.extras import require
 from jaxrs.many import chunks
-from jaxrs.many.data import TRACED, LaneData
+from jaxrs.many.data import TRACED, DataSets
 from jaxrs.methods.ers import ERS
 from jaxrs.result import Result, verdicts
 from jaxrs.result.verdicts import Notes, Signs
@@ -33,13 +33,16 @@ from jaxrs.runtime.closure import Closure
 from jaxrs.runtime.program import Program
 from jaxrs.runtime.settings import usual_settings
 
-# One lane's `args` and a method give its target, and what puts a key's result in the user's terms.
+# Maps one data set's `args` and a method to its target, and to a function that converts a run's
+# result to the user's parameters.
 Problem = Callable[[tuple[Any, ...], Method], tuple[Target, Callable[[Array, Result], Result]]]
 
-_FIRST_BUDGET = 50_000, 20  # where lanes wait for the slowest: evaluations, and more for each draw
+# On an accelerator every data set waits for the slowest, so each first gets a small budget: this
+# many evaluations, and this many more for each draw.
+_FIRST_BUDGET = 50_000, 20
 _BUDGET_GROWTH = 4
-_MOST_QUICK = 50_000  # draws; more repay a closer fit, and could outrun the budget without one
-_LONG_WORK = 1.5e9  # draws, times the numbers that one evaluation touches
+_MAX_QUICK_DRAWS = 50_000  # a longer run needs a closer fit to stay within its budget
+_LONG_WORK = 1.5e9  # draws times the cost of an evaluation; more repays optimising the code
 
 
 def sample_many(
@@ -61,18 +64,17 @@ def sample_many(
 ) -> Result:
     """Make `n` independent draws, and find the evidence, for each of many data sets.
 
-    Every array of the result has the data sets on its first axis. Messages call each one a lane.
-    A data set that fails raises no error: it has its `status`, and NaN for its draws. One
-    `RuntimeWarning` counts those and the `doubtful` ones, and `result.explain(index)` says why. No
-    samplers are kept. The call cannot be jitted or differentiated. Arguments are those of `sample`,
-    except for these:
+    Every array of the result has the data sets on its first axis. A data set that fails raises no
+    error: it has its `status`, and NaN for its draws. One `RuntimeWarning` counts those and the
+    `doubtful` ones, and `result.explain(index)` says why. No samplers are kept. The call cannot be
+    jitted or differentiated. Arguments are those of `sample`, except for these:
 
     Args:
         in_axes: which axis of each of `args` holds the data sets, or None if they share it, as
             in `jax.vmap`. The domain and `starts` are always shared.
-        method: by default each tries `ERS(effort="quick")`, and gets `ERS()` if that fails.
-            Any other method is the only one used.
-        max_evals: for each data set.
+        method: by default each data set is tried with `ERS(effort="quick")`, and then with `ERS()`
+            if that fails. Any other method gets no second try.
+        max_evals: the budget of evaluations for each data set.
         mesh: share the data sets among these devices. Every process must make the same call.
     """
 
@@ -80,21 +82,22 @@ def sample_many(
         target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method, domain)
         return target, lambda key, result: result
 
-    data = LaneData(args, in_axes, "args")
-    return sample_lanes(key, problem, n, data, method, max_evals, progress, mesh)
+    data = DataSets(args, in_axes, "args")
+    return sample_data_sets(key, problem, n, data, method, max_evals, progress, mesh)
 
 
 @usual_settings()
-def sample_lanes(
+def sample_data_sets(
     key: Array,
     problem: Problem,
     n: Any,
-    data: LaneData,
+    data: DataSets,
     method: Method | None = None,
     max_evals: Any = None,
     progress: bool = False,
     mesh: Mesh | None = None,
 ) -> Result:
+    """`sample_many` for any `problem`: a plain density or a NumPyro model."""
     key, n, method = arguments.as_key(key), arguments.as_num_draws(n), arguments.as_method(method)
     budget, mesh = arguments.as_max_evals(max_evals, n), arguments.as_mesh(mesh, 0)
     if is_traced(key):
@@ -103,35 +106,37 @@ def sample_lanes(
     first = ERS(effort="quick") if effort == "normal" else method
     program, least = _outline(problem, data, first, n)
     # A density on the host keeps its float64 data only in an eager call.
-    whole = program.on_host or effort == "thorough" or (first is not method and n > _MOST_QUICK)
-    whole |= bool(budget < least)  # only a whole call can refuse a budget unspent
-    hard: dict[int, Any] = dict.fromkeys(range(len(data))) if whole else {}
+    eager = (
+        program.on_host or effort == "thorough" or (first is not method and n > _MAX_QUICK_DRAWS)
+    )
+    eager |= bool(budget < least)  # only an eager call can refuse a budget before spending any
+    retries: dict[int, Any] = dict.fromkeys(range(len(data))) if eager else {}
 
-    with placement.beside((key, data.leaves), mesh), _ledger(data, progress) as ledger:
+    with placement.beside((key, data.leaves), mesh), _collector(data, progress) as collector:
         key = placement.gathered(key, mesh)
-        tries = () if whole else _compiled(key, problem, program, n, data, first, budget, mesh)
+        tries = () if eager else _compiled(key, problem, program, n, data, first, budget, mesh)
         for chunk, (result, signs) in tries:
-            ledger.enter(chunk, result)
+            collector.write(chunk, result)
             failed, doubts = result.status != Status.OK, np.stack(_doubts(result, signs))
             final = (result.status == Status.MAX_EVALS) | (first is method)
             again = np.asarray((failed | doubts[1:].any(0)) & ~final)
-            ledger.advance(len(chunk) - int(again.sum()))
+            collector.advance(len(chunk) - int(again.sum()))
             for row in np.flatnonzero(failed | doubts.any(0)):
                 tried = _rows((result, signs), row)
                 if again[row]:
-                    hard[int(chunk[row])] = tried
+                    retries[int(chunk[row])] = tried
                 else:
-                    ledger.remark(chunk[row], verdicts.account(*tried))
-        for lane, tried in sorted(hard.items()):
-            own = jax.random.fold_in(jax.random.fold_in(key, lane), 1)
-            result, text = _eager(own, problem, n, data.lane(lane), method, budget, tried)
-            ledger.enter(np.int32(lane), _bare(result) if result.sampler else result)
-            ledger.remark(lane, text)
-            ledger.advance(1)
-        return ledger.closed(method, mesh)
+                    collector.remark(chunk[row], verdicts.account(*tried))
+        for index, tried in sorted(retries.items()):
+            own = jax.random.fold_in(jax.random.fold_in(key, index), 1)
+            result, text = _eager(own, problem, n, data.args_at(index), method, budget, tried)
+            collector.write(np.int32(index), _bare(result) if result.sampler else result)
+            collector.remark(index, text)
+            collector.advance(1)
+        return collector.finish(method, mesh)
 
 
-def _outline(problem: Problem, data: LaneData, method: Method, n: int) -> tuple[Program, int]:
+def _outline(problem: Problem, data: DataSets, method: Method, n: int) -> tuple[Program, int]:
     """The density's program and the least cost of set-up. This checks the arguments too."""
     found = []
 
@@ -157,51 +162,51 @@ def _compiled(
     problem: Problem,
     program: Program,
     n: int,
-    data: LaneData,
+    data: DataSets,
     method: Method,
     budget: np.int32,
     mesh: Mesh | None,
 ) -> Iterator[tuple[np.ndarray, tuple[Result, Signs]]]:
-    """Every lane once, in no fixed order: chunks of their numbers, with results on the host."""
+    """Run every data set in one program. Yields chunks of indices with their results, unordered."""
     long = len(data) * max(n, 1000) * program.work > _LONG_WORK
     size = chunks.chunk_size(program, -(-len(data) // (mesh.size if mesh else 1)))
     kind = jax.random.key_impl(key)
 
-    def one_lane(inputs: Any) -> tuple[Result, Signs]:
-        (words, limit), lane, own = inputs
+    def sample_one(inputs: Any) -> tuple[Result, Signs]:
+        (words, limit), index, own = inputs
         target, finish = problem(data.args(own), method)
-        own_key = jax.random.fold_in(jax.random.wrap_key_data(words, impl=kind), lane)
+        own_key = jax.random.fold_in(jax.random.wrap_key_data(words, impl=kind), index)
         result = finish(own_key, calls.sampled(own_key, target, method, n, limit))
         return _bare(result), Signs.of(result.sampler)
 
     own, words = list(map(arguments.as_argument, data.own)), jax.random.key_data(key)
     with platform.side_by_side(size if platform.current().remote else 1):
-        one = Closure.of(one_lane, ((words, budget), np.int32(0), [array[0] for array in own]))
+        one = Closure.of(sample_one, ((words, budget), np.int32(0), [array[0] for array in own]))
     if is_traced(one):
         raise TypeError(TRACED)
-    # Side by side, lanes stop early, and those that were cut short go again together. With the
-    # same key they retrace their steps, so no lane is chosen by how it went.
-    limit, lanes = int(budget), np.arange(len(data), dtype=np.int32)
+    # Data sets that exhaust a small budget are run again together with a larger one. They keep
+    # their keys and so repeat the same steps, which means that the retry does not bias the draws.
+    limit, indices = int(budget), np.arange(len(data), dtype=np.int32)
     if platform.current().remote:
         limit = min(_FIRST_BUDGET[0] + _FIRST_BUDGET[1] * n, limit)
-    while len(lanes):
+    while len(indices):
         waiting, shared = [], (words, np.int32(limit))
-        for chunk, found in chunks.in_chunks(one, shared, own, lanes, mesh, size, long):
+        for chunk, found in chunks.in_chunks(one, shared, own, indices, mesh, size, long):
             status, spent = found[0].status, found[0].num_evals
             cut = (status != Status.OK) & ((status == Status.MAX_EVALS) | (spent > limit // 2))
             cut &= limit < budget
             waiting.append(chunk[cut])
             yield _rows((chunk, found), ~cut) if cut.any() else (chunk, found)
-        limit, lanes = min(_BUDGET_GROWTH * limit, int(budget)), np.concatenate(waiting)
+        limit, indices = min(_BUDGET_GROWTH * limit, int(budget)), np.concatenate(waiting)
 
 
 def _eager(
     key: Array, problem: Problem, n: int, args: Any, method: Method, budget: np.int32, tried: Any
 ) -> tuple[Result, str]:
-    """A whole call, and its account. `tried` is the result and the signs of any first try."""
+    """Sample one data set eagerly, and explain the result. `tried` is any compiled first try."""
     try:
         (target, finish), spent = problem(args, method), 0
-    except ValueError as error:  # the model has seen this lane's values, and refuses them
+    except ValueError as error:  # the model rejects this data set's concrete values
         if tried is None:
             raise
         return tried[0], f"{error} {verdicts.account(*tried)}"
@@ -220,53 +225,57 @@ def _eager(
 
 
 def _bare(result: Result) -> Result:
+    """Without the sampler, which is too large to keep for each data set."""
     return result.replace(sampler=None, _view=None, status=jnp.asarray(result.status, jnp.int32))
 
 
-class _Ledger:
-    """The lanes' results, written in place as they come."""
+class _Collector:
+    """The results of all the data sets, in host arrays that are filled in as runs finish."""
 
-    def __init__(self, data: LaneData, advance: Callable[[int], Any]) -> None:
-        self._data, self.advance, self._index = data, advance, np.zeros(len(data), np.int32)
+    def __init__(self, data: DataSets, advance: Callable[[int], Any]) -> None:
+        self._data, self.advance, self._text_index = data, advance, np.zeros(len(data), np.int32)
         self._texts: dict[str, int] = {"": 0}
         self._all: Any = None
 
-    def enter(self, lanes: Any, result: Result) -> None:
-        """Write the result of one lane, or of an array of them."""
+    def write(self, indices: Any, result: Result) -> None:
+        """Write the result of one data set, or of an array of them."""
         leaves, form = jax.tree.flatten(result)
         if self._all is None:
-            shapes = [(len(self._index), *leaf.shape[lanes.ndim :]) for leaf in leaves]
+            shapes = [(len(self._text_index), *leaf.shape[indices.ndim :]) for leaf in leaves]
             self._all = jax.tree.unflatten(form, map(adoptable, shapes, (x.dtype for x in leaves)))
-        if result._remarks.integrated:  # which may be so of only some lanes
+        if result._remarks.integrated:  # which may be true of only some data sets
             self._all = self._all.replace(guarantee=result.guarantee, _remarks=result._remarks)
         for table, leaf in zip(jax.tree.leaves(self._all), leaves, strict=True):
-            table[lanes] = leaf
+            table[indices] = leaf
 
-    def remark(self, lane: int, text: str) -> None:
-        """Keep what `Result.explain` will say of a lane that has been entered."""
-        text = text if self._all.status[lane] == Status.OK else self._data.flaw(lane) + text
-        self._index[lane] = self._texts.setdefault(text, len(self._texts))
+    def remark(self, index: int, text: str) -> None:
+        """Keep what `Result.explain` will say of a data set whose result has been written."""
+        text = text if self._all.status[index] == Status.OK else self._data.nan_prefix(index) + text
+        self._text_index[index] = self._texts.setdefault(text, len(self._texts))
 
-    def closed(self, method: Method, mesh: Mesh | None) -> Result:
-        void = self._all.status > Status.MAX_EVALS
-        self._all.log_evidence[void] = self._all.log_evidence_se[void] = np.nan
-        notes = Notes(method=type(method).__name__, texts=tuple(self._texts), index=self._index)  # type: ignore[arg-type]
+    def finish(self, method: Method, mesh: Mesh | None) -> Result:
+        """The eager result on the device. It warns if any data set failed or is doubtful."""
+        invalid = self._all.status > Status.MAX_EVALS
+        self._all.log_evidence[invalid] = self._all.log_evidence_se[invalid] = np.nan
+        notes = Notes(
+            method=type(method).__name__, texts=tuple(self._texts), index=self._text_index
+        )
         result = self._all.replace(_notes=notes)
         if summary := _summary(result):
             verdicts.warn(summary)
-        if mesh is None or len(void) % mesh.size:
+        if mesh is None or len(invalid) % mesh.size:
             return jax.device_put(result)
         samples = placement.spread(mesh, result.samples)
         return jax.device_put(result.replace(samples=None)).replace(samples=samples)
 
 
 @contextlib.contextmanager
-def _ledger(data: LaneData, progress: bool) -> Iterator[_Ledger]:
+def _collector(data: DataSets, progress: bool) -> Iterator[_Collector]:
     if not progress:
-        yield _Ledger(data, lambda count: None)
+        yield _Collector(data, lambda count: None)
         return
-    with require("tqdm.auto", "progress=True").tqdm(total=len(data), unit=" lanes") as bar:
-        yield _Ledger(data, bar.update)
+    with require("tqdm.auto", "progress=True").tqdm(total=len(data), unit=" data sets") as bar:
+        yield _Collector(data, bar.update)
 
 
 def _summary(result: Result) -> str:
@@ -275,12 +284,12 @@ def _summary(result: Result) -> str:
     if len(failed):
         causes = collections.Counter(Status(code).name for code in status[failed])
         tally = ", ".join(f"{count:,} with {name}" for name, count in causes.most_common())
-        parts.append(f"{len(failed):,} of {len(status):,} lanes failed, and hold NaN: {tally}.")
+        parts.append(f"{len(failed):,} of {len(status):,} data sets failed: {tally}.")
     if len(doubtful):
-        parts.append(f"{len(doubtful):,} of {len(status):,} lanes are doubtful.")
-    for lane in np.r_[failed, doubtful][:1].tolist():
+        parts.append(f"{len(doubtful):,} of {len(status):,} data sets are doubtful.")
+    for index in np.r_[failed, doubtful][:1].tolist():
         parts.append(
-            f"Find them by result.status and result.doubtful. result.explain({lane}) says: "
-            f"{result.explain(lane)}"
+            f"result.status and result.doubtful show which. result.explain({index}) says: "
+            f"{result.explain(index)}"
         )
     return " ".join(parts)

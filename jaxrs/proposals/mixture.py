@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import fold_rows, invert_lower, take, unfused
+from jaxrs.core.arrays import LOG_ZERO, fold_rows, invert_lower, take, unfused
 from jaxrs.core.pytree import Pytree
 from jaxrs.proposals.tails import HeavyTails
 from jaxrs.proposals.truncated_normal import TruncatedNormal
@@ -26,7 +26,6 @@ from jaxrs.proposals.truncated_normal import TruncatedNormal
 Carry = TypeVar("Carry")
 
 CHUNK = 4  # components handled at once; a capacity is a multiple of this
-LOG_NOTHING = -1e30  # stands for -inf where two of them would be subtracted
 _MIN_WEIGHT = 1e-8
 _FAR = 1e4  # a standardised distance at which a Gaussian is long since zero
 
@@ -131,7 +130,7 @@ class Mixture(Pytree):
         components = Components(
             mean=gaussians.mean,
             whiten=invert_lower(gaussians.factor),
-            log_height=jnp.where(counts > 0, log_height, LOG_NOTHING),
+            log_height=jnp.where(counts > 0, log_height, LOG_ZERO),
         )
         return cls(
             gaussians=gaussians,
@@ -183,7 +182,7 @@ class Mixture(Pytree):
         return lax.fori_loop(np.int32(0), chunks, one_chunk, start)
 
     def log_tail(self, y: Array) -> Array:
-        return jnp.maximum(self.log_tail_share + self.tails.log_density(y), LOG_NOTHING)
+        return jnp.maximum(self.log_tail_share + self.tails.log_density(y), LOG_ZERO)
 
     def log_density(self, y: Array) -> Array:
         def add(_: Array, chunk: Components, total: Array) -> Array:

@@ -9,9 +9,8 @@ from jax import Array
 
 from jaxrs.compiler import jaxprs, platform
 from jaxrs.core.bits import random_words
-from jaxrs.core.pytree import Pytree, static
+from jaxrs.core.pytree import Pytree, static, without_gradient
 from jaxrs.core.target import Target
-from jaxrs.derivatives.rule import without_gradient
 from jaxrs.domains.space import blanked, is_blank
 from jaxrs.runtime.batches import in_batches
 from jaxrs.runtime.closure import Closure

@@ -18,7 +18,7 @@ from jaxrs.core.travel import LeftBehind, copied
 from jaxrs.derivatives import results as rules
 from jaxrs.domains.space import Space, blanked
 from jaxrs.drawing.run import Run
-from jaxrs.result import export, modes, verdicts
+from jaxrs.result import export, modes, printing, verdicts
 from jaxrs.result.bits import Bits
 from jaxrs.result.verdicts import Notes, Signs, named
 from jaxrs.result.view import View
@@ -36,12 +36,14 @@ class Batch(Pytree):
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
-    """Draws, and how they were made. From `sample_many` or `vmap`, lanes are on the first axis.
+    """Draws, and how they were made.
+
+    From `sample_many` or `vmap` it is a batch of runs, and every array has a leading axis of runs.
 
     Attributes:
         samples: shape `(n,) + x.shape`, independent and in random order; with a domain, a
             pytree of such arrays. After a failure, the slots past `num_draws` are NaN, or for
-            integers the least of their type.
+            integers the smallest value of their dtype.
         status: a `Status`; under `jit` or `vmap`, an integer array of its codes.
         num_draws: how many of `samples` are valid: `n` unless the run failed.
         num_evals: every point at which this call evaluated the density, set-up included.
@@ -53,7 +55,8 @@ class Result:
         log_evidence_bounds: a proved lower and upper bound on the log evidence;
             infinite unless certified.
         num_bound_evals: boxes over which a certified method bounded the density.
-        num_violations: blocks in which a ratio rose above the bound. Each was corrected for.
+        num_violations: how many batches of proposals had a point above the envelope. Each time the
+            envelope was raised, and the earlier draws were corrected.
         guarantee: "certified" (bound proved), "assumed" (exact if the method's assumption holds),
             "empirical" (bound found by search) or "approximate", as when a model's groups were
             integrated out by quadrature.
@@ -63,7 +66,7 @@ class Result:
             the mass that the envelope leaves out. It is 0 if the bound is certified or assumed,
             and NaN where it is not estimated.
         modes: the peaks that the search found, as `places` and their `shares` of the mass.
-        doubtful: whether the run made its draws, but with a doubt that `check` warns of.
+        doubtful: whether the run made all its draws, but `check` would give a warning.
     """
 
     samples: Any
@@ -83,13 +86,13 @@ class Result:
     _notes: Notes | None = None  # in place of the sampler
     _remarks: verdicts.Remarks = verdicts.NO_REMARKS
 
-    _draw_more: ClassVar[Callable[..., "Result"]]  # the entry points lie above, and supply it
+    _draw_more: ClassVar[Callable[..., "Result"]]  # set by `api`, which imports this module
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"_remarks": verdicts.NO_REMARKS} | state)
 
-    # Only a reader of integer draws can be told that they have no derivative, so reading
-    # `samples` is an operation. JAX and `replace` go round it.
+    # Integer draws have no NaN to give as a derivative, so reading `samples` under `grad` must
+    # raise instead. Flattening and `replace` use `vars`, and so do not come through here.
     def __getattribute__(self, name: str) -> Any:
         value = object.__getattribute__(self, name)
         if isinstance(value, Bits):
@@ -110,12 +113,12 @@ class Result:
             raise TypeError("pickle needs the result's values: call it outside jit and vmap.")
         if self._notes:
             return vars(self)
-        index, texts = np.zeros(np.shape(self.status), np.int32), {"": 0}
-        for lane in map(tuple, np.argwhere((np.asarray(self.status) != 0) | self.doubtful)):
-            index[lane] = texts.setdefault(self.explain(*lane), len(texts))
-        method, found = type(self.sampler.method).__name__, None if index.ndim else self.modes
-        view = self._view and self._view.without_code(index.ndim)
-        notes = Notes(method=method, texts=tuple(texts), index=index, modes=found)  # type: ignore[arg-type]
+        text_of, texts = np.zeros(np.shape(self.status), np.int32), {"": 0}
+        for index in map(tuple, np.argwhere((np.asarray(self.status) != 0) | self.doubtful)):
+            text_of[index] = texts.setdefault(self.explain(*index), len(texts))
+        method, found = type(self.sampler.method).__name__, None if text_of.ndim else self.modes
+        view = self._view and self._view.without_code(text_of.ndim)
+        notes = Notes(method=method, texts=tuple(texts), index=text_of, modes=found)
         return vars(self) | {"sampler": LeftBehind(), "_view": view, "_notes": notes}
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], str]:
@@ -157,7 +160,7 @@ class Result:
         return found._replace(places=self._view.at(places))
 
     def _modes(self) -> Any:
-        """With places as the sampler's density takes them, unless it has been left behind."""
+        """The modes in the sampler's coordinates, or for an unpickled result in the user's."""
         count, listed = self._single_count(), None if self._notes else self.sampler.modes
         if listed is None:
             return self._notes.modes if self._notes else None
@@ -171,15 +174,17 @@ class Result:
         flags = [self._notes.index > 0] if self._notes else self._doubts
         return functools.reduce(operator.or_, flags) & (self.status == int(Status.OK))
 
-    def explain(self, *lane: int) -> str:
-        """Why the run, or this lane of it, failed or is doubtful. It is empty if neither."""
+    def explain(self, *index: int) -> str:
+        """Why the run failed or is doubtful, or "" if neither. For a batch, give a run's index."""
         if is_traced(self.status):
             raise TypeError("explain() needs the result's values: call it outside jit and vmap.")
-        if len(lane) != np.ndim(self.status):
-            raise ValueError(f"Name a lane of this result, whose shape is {np.shape(self.status)}.")
+        if len(index) != np.ndim(self.status):
+            raise ValueError(
+                f"Give the index of one run. This result's shape is {np.shape(self.status)}."
+            )
         if self._notes:
-            return self._notes.texts[np.asarray(self._notes.index)[lane]]
-        return verdicts.account(*self._grounds(lane))
+            return self._notes.texts[np.asarray(self._notes.index)[index]]
+        return verdicts.account(*self._diagnosis(index))
 
     def draw(self, key: Array, n: int | float, **options: Any) -> "Result":
         """Make `n` more draws, with no new fit. They are laid out like `samples`.
@@ -215,22 +220,23 @@ class Result:
             return rules.mean(fn, sampler, self._draws)
 
     def check(self) -> "Result":
-        """Raise `SamplingError` if the run, or any lane of it, failed; else return the result.
+        """Raise `SamplingError` if the run, or any run of a batch, failed.
 
-        Eager calls do this themselves. Call it on a result that came out of `jit` or `vmap`.
+        Otherwise it gives any warnings, and returns the result. A call outside `jit` does this
+        itself. Call it on a result that came out of `jit` or `vmap`.
         """
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("check() needs the status's value: call it outside jit and vmap.")
         if len(failed := np.argwhere(np.asarray(self.status) != Status.OK).tolist()):
-            which = f" This is lane {failed[0]}; {len(failed)} failed in all." * bool(failed[0])
+            which = f" This is run {failed[0]}; {len(failed)} failed in all." * bool(failed[0])
             raise SamplingError(self.explain(*failed[0]) + which, self)
         for kind, flags in enumerate([self.doubtful] if self._notes else self._doubts):
-            for lane in np.argwhere(flags).tolist()[:1]:
+            for index in np.argwhere(flags).tolist()[:1]:
                 if self._notes:
-                    text = self.explain(*lane)
+                    text = self.explain(*index)
                 else:
-                    text = verdicts.warnings_of(*self._grounds(tuple(lane)))[kind]
-                which = f" This is lane {lane}; {np.sum(flags)} are doubtful in all." * bool(lane)
+                    text = verdicts.warnings_of(*self._diagnosis(tuple(index)))[kind]
+                which = f" This is run {index}; {np.sum(flags)} are doubtful in all." * bool(index)
                 verdicts.warn(text + which)
         return self
 
@@ -267,15 +273,15 @@ class Result:
         return vars(self)["samples"] if self._view is None else self._view.draws
 
     def _judged(self, sampler: Sampler) -> "Result":
-        """Take on the cost and the verdict of a check that was made after the run."""
+        """With the status and the evaluation count of a sampler that was checked after the run."""
         result, status = self, sampler.status
         if is_traced(status) or int(status) != self.status:
-            void = status != self.status
+            invalid = status != self.status
             result = self.replace(
-                samples=blanked(vars(self)["samples"], void),
-                _view=self._view and self._view.blanked(void),
+                samples=blanked(vars(self)["samples"], invalid),
+                _view=self._view and self._view.blanked(invalid),
                 status=status if is_traced(status) else Status(int(status)),
-                num_draws=jnp.where(void, 0, self.num_draws),
+                num_draws=jnp.where(invalid, 0, self.num_draws),
             )
         rate = _rate(result.num_draws, sampler.num_evals)
         return result.replace(sampler=sampler, num_evals=sampler.num_evals, acceptance_rate=rate)
@@ -287,9 +293,9 @@ class Result:
         return verdicts.doubts(*(figures if is_traced(figures) else map(np.asarray, figures)))
 
     @usual_settings()
-    def _grounds(self, lane: tuple[int, ...]) -> tuple["Result", Signs, str]:
-        """One lane's result, its signs, and what its method saw that kept the rate low."""
-        one = jax.tree.map(lambda x: x[lane], self) if lane else self
+    def _diagnosis(self, index: tuple[int, ...]) -> tuple["Result", Signs, str]:
+        """For one run: its result, its `Signs`, and the method's reason for a low rate."""
+        one = jax.tree.map(lambda x: x[index], self) if index else self
 
         def place(point: Any) -> str:
             return verdicts.place(verdicts.in_user_terms(one.sampler, point[None]), 0)
@@ -297,14 +303,14 @@ class Result:
         return one, Signs.of(one.sampler), one.sampler.method.cause(one.sampler, place)
 
     def _single_count(self) -> int:
-        """`num_draws`, for whatever takes one run and not a batch."""
+        """`num_draws`. It raises an error for a batch of runs."""
         self._check_single()
         return int(self.num_draws)
 
     def _check_single(self) -> None:
         if np.ndim(self.num_draws):
             raise ValueError(
-                "This result is a batch. Take lane i with jax.tree.map(lambda a: a[i], result), "
+                "This result is a batch. Take run i with jax.tree.map(lambda a: a[i], result), "
                 "or use jax.vmap over it."
             )
 
@@ -313,47 +319,11 @@ class Result:
             self.num_evals, jax.core.Tracer
         ):
             return f"Result(samples={vars(self)['samples']!r}, guarantee={self.guarantee!r})"
-        status = np.asarray(self.status)
-        tally = {Status(code).name: (status == code).sum() for code in np.unique(status)}
-        shown = (status == Status.OK) | ("OK" not in tally)  # failed lanes would blur the rest
-        method = self._notes.method if self._notes else type(self.sampler.method).__name__
-
-        def span(values: Any, spec: str) -> str:
-            return _span(np.broadcast_to(values, status.shape)[shown], spec)
-
-        rows = {
-            "samples": _layout(vars(self)["samples"]),
-            "status": ", ".join(
-                name + f" in {count:,}" * (status.ndim > 0) for name, count in tally.items()
-            ),
-            "guarantee": f"{self.guarantee} ({method})",
-            "acceptance rate": span(self.acceptance_rate, ".1%"),
-            "evaluations": span(self.num_evals, ","),
-            "log evidence": (
-                f"{span(self.log_evidence, '.5f')} +/- {span(self.log_evidence_se, '.2g')}"
-            ),
-            "bound violations": span(self.num_violations, ","),
-        }
-        if remark := self._remarks.on_evidence:
-            rows["log evidence"] += f" ({remark})"
-        if sites := self._remarks.integrated:
-            rows["guarantee"] = f"{self.guarantee} ({method}, and quadrature that was checked)"
-            rows["integrated out"] = ", ".join(sites[:8]) + ", ..." * (len(sites) > 8)
-        if status.ndim and (doubtful := np.sum(self.doubtful)):
-            rows["status"] += f"; {doubtful:,} doubtful"
-        if not np.ndim(self.num_draws) and (found := self._modes()) and len(found.shares):
-            rows["modes"] = f"{'more than ' * (not found.complete)}{len(found.shares)}"
-        if (np.broadcast_to(self.mass_above_bound, status.shape)[shown] > 0).all():
-            rows["mass above bound"] = span(self.mass_above_bound, ".1g")
-        if np.isfinite(np.asarray(self.log_evidence_bounds)[shown]).all():
-            low, high = np.moveaxis(np.asarray(self.log_evidence_bounds), -1, 0)
-            rows["proved bracket"] = f"[{span(low, '.5f')}, {span(high, '.5f')}]"
-            rows["boxes bounded"] = span(self.num_bound_evals, ",")
-        return "\n".join(["Result", *(f"  {name:17}{text}" for name, text in rows.items())])
+        return printing.summary(self)
 
 
 def _valid_rows(samples: Any, count: int) -> np.ndarray:
-    """On a mesh, each shard may end in blank slots of its own."""
+    """The `count` valid draws. On a mesh, each shard may end in unfilled slots of its own."""
     x = np.asarray(samples)
     if count == len(x):
         return x
@@ -365,15 +335,3 @@ def _valid_rows(samples: Any, count: int) -> np.ndarray:
 @jax.jit
 def _rate(num_draws: Array, num_evals: Array) -> Array:
     return num_draws.astype(float) / jnp.maximum(num_evals, 1)
-
-
-def _layout(samples: Any) -> str:
-    if hasattr(samples, "dtype"):
-        return f"{samples.dtype}{list(samples.shape)}"
-    return ", ".join(f"{name}: {_layout(site)}" for name, site in named(samples).items())
-
-
-def _span(values: Any, spec: str) -> str:
-    """One value, or the range over the lanes of a vmapped result."""
-    low, high = (format(end(np.asarray(values)).item(), spec) for end in (np.min, np.max))
-    return low if low == high else f"{low} to {high}"

@@ -12,9 +12,8 @@ from jax import Array
 from jaxrs.compiler import platform
 from jaxrs.core.excess import MAX_CHANGED
 from jaxrs.core.method import Method, Sampler
-from jaxrs.core.pytree import Pytree, is_traced, static
+from jaxrs.core.pytree import Pytree, is_traced, static, without_gradient
 from jaxrs.core.status import Status, for_precision
-from jaxrs.derivatives.rule import without_gradient
 from jaxrs.domains.naming import given_args, given_naming, holding_nan
 from jaxrs.domains.space import given_space
 from jaxrs.result.wording import reworded
@@ -72,11 +71,11 @@ class Signs(Pytree):
 
 
 class Notes(Pytree):
-    """What a result that keeps no samplers has to say of each lane."""
+    """What a result that keeps no samplers has to say of each run."""
 
     method: str = static()
     texts: tuple[str, ...] = static()  # the first is empty
-    index: Array
+    index: Any  # into `texts`, for each run
     modes: Any = None
 
 
@@ -98,7 +97,7 @@ NO_REMARKS = Remarks(integrated=(), on_groups="", on_shape="")
 
 
 def doubts(nan_point: Any, unfinished: Any, mass_above: Any, num_draws: Any) -> list[Any]:
-    """Flags for a NaN next to mass, an unfinished search and mass above the bound, in each lane."""
+    """Flags for a NaN next to mass, an unfinished search and mass above the bound, in each run."""
     return [(nan_point == nan_point).any(-1), unfinished, mass_above * num_draws > MAX_CHANGED]
 
 

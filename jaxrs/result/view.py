@@ -10,9 +10,9 @@ from jax import Array, lax
 
 from jaxrs.compiler import jaxprs
 from jaxrs.core.method import Sampler
-from jaxrs.core.pytree import Pytree, is_traced, static
+from jaxrs.core.pytree import Pytree, is_traced, static, without_gradient
 from jaxrs.derivatives import results as rules
-from jaxrs.derivatives.rule import attach, without_gradient
+from jaxrs.derivatives.rule import attach
 from jaxrs.domains.space import blanked, is_blank
 from jaxrs.runtime.closure import Closure
 from jaxrs.runtime.jit import jit
@@ -74,13 +74,13 @@ class View(Pytree):
         """The sites for each row."""
         return _sites(self.sites, draws, self.seed)
 
-    def without_code(self, lanes: int) -> "View":
-        """What can be pickled, for a view with so many leading axes of lanes."""
+    def without_code(self, batch_ndim: int) -> "View":
+        """What can be pickled, for a view with this many leading batch axes."""
 
         def evaluated(view: View) -> Observations:
             return view.observations.evaluated(view.points)
 
-        for _ in range(lanes):
+        for _ in range(batch_ndim):
             evaluated = jax.vmap(evaluated)
         view, sizes = self, jax.tree.leaves(jax.eval_shape(evaluated, self).likelihood)
         if sum(array.size for array in sizes) > _MOST_PICKLED:

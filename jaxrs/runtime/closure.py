@@ -8,7 +8,7 @@ import jax
 from jax.extend.core import Jaxpr
 
 from jaxrs.compiler import jaxprs
-from jaxrs.core.pytree import Pytree, is_traced, static
+from jaxrs.core.pytree import Pytree, static, without_gradient
 from jaxrs.runtime.jit import jit
 
 
@@ -68,8 +68,4 @@ _compiled = jit(Closure.__call__, calls=30)
 
 def compiled_call(function: Callable[[Any], Any], x: Any) -> Any:
     """`function(x)` with no derivative, by code that is shared among functions of one structure."""
-    closure, x = jax.tree.map(
-        lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf,
-        (Closure.of(function, x), x),
-    )
-    return _compiled(closure, x)
+    return _compiled(*without_gradient((Closure.of(function, x), x)))

@@ -67,7 +67,7 @@ def unrounded(value: Any) -> Any:
 
 
 def as_slow(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function, marked so that a method will evaluate it as seldom as it can."""
+    """The same function, marked so that a method will evaluate it at as few points as it can."""
     return jaxprs.named(function, "_slow")
 
 

@@ -13,14 +13,14 @@ from jaxrs.search.rounding import possible_excess
 
 # Probes lie 2^octave peak widths out, on a logistic scale that also closes in on a finite bound.
 _OCTAVES = (-2, -1, 0, 1, 2, 3, 4, 5, 6, 8, 11, 16, 23, 32, 45, 58, 80, 110, 160, 260, 520, 2100)
-_EDGE_RATIO = 16.0  # two more probes hug a finite bound, this many times as far from it
+EDGE_RATIO = 16.0  # two more probes hug a finite bound, this many times as far from it
 _REACHED = (4, 33)  # the range of those that lie beyond the bulk, but within reach of proposals
 _POWER_LAW = (6, 11)  # the octaves between which a tail's exponent is measured
 _SAME_POWER = 1.25  # exponents within this factor of one another belong to one tail
 _MAX_LOST_MASS = 4.4e-4  # the share that may lie beyond the last float
 _LAST_STRETCH = 100.0  # a tail is about to overflow this many times nearer than its last probe
 _NEAREST_OVERFLOW = 1e9  # a tail that ends nearer was cut on purpose; x ** 4 overflows past here
-_LEVEL = 0.04  # a density that follows a weaker power law up to a bound ends level there
+FLAT_POWER = 0.04  # a density that follows a weaker power law up to a bound ends level there
 _MIN_DECAY = 0.005  # mass that falls more slowly than this, per e-fold of distance, does not fall
 
 
@@ -140,7 +140,7 @@ def judge(target: Target, probes: Probes, raw: Array, opinions: Array, peak_valu
         walled=(probes.at(0) == -jnp.inf).any(0),
         improper=improper.any((0, 2)),
         out_of_range=out_of_range.any((0, 2)),
-        wall_heights=jnp.where(finite & (jnp.abs(power) < _LEVEL), edge, jnp.nan)[..., 0],
+        wall_heights=jnp.where(finite & (jnp.abs(power) < FLAT_POWER), edge, jnp.nan)[..., 0],
         limits=limits[..., 0],
         overflow_at=probes.centre + _outward(target) * overflow,
         points=probes.points,
@@ -166,7 +166,7 @@ def probes_from(target: Target, peak: Array, width: Array) -> Probes:
     along = jnp.where(odds < 0, centre + outward * near, end - outward * near)
     # Not at the very last float, where x * x or x / scale in the density would underflow.
     edge_gap = jnp.maximum(jnp.abs(end - bound), jnp.minimum(1e-17, 1e-8 * width))
-    edge = bound - outward * edge_gap * np.array([1.0, _EDGE_RATIO], target.dtype)
+    edge = bound - outward * edge_gap * np.array([1.0, EDGE_RATIO], target.dtype)
     place = jnp.concatenate([along, jnp.where(finite, edge, centre)], -1)
     place = jnp.clip(place, least[:, None], greatest[:, None])
 
@@ -210,7 +210,7 @@ def _last_live(probes: Probes) -> _LastLive:
 def _at_the_bound(probes: Probes) -> tuple[Array, Array]:
     """The power law that the two closest probes follow, and the mass it has at the last float."""
     closest, log_gap = probes.edge_height[..., :1], jnp.log(probes.edge_gap)
-    power = (closest - probes.edge_height[..., 1:]) / math.log(_EDGE_RATIO)
+    power = (closest - probes.edge_height[..., 1:]) / math.log(EDGE_RATIO)
     further = jnp.maximum(1 - power, 0.0) * (jnp.log(jnp.abs(probes.end - probes.bound)) - log_gap)
     return power, closest + log_gap - jnp.log(probes.width) + further
 
@@ -236,7 +236,7 @@ def _cut_short(probes: Probes, last: _LastLive, second: Probes, log_total: Array
 def _has_pole(probes: Probes, power: Array) -> Array:
     by_the_bound = jnp.abs(probes.bound - probes.place) < 0.1 * probes.room
     steep = (by_the_bound & (probes.height > 2.5)).any(-1, keepdims=True)
-    rising = (power > _LEVEL) & jnp.isfinite(power) & (probes.edge_height[..., :1] > -30)
+    rising = (power > FLAT_POWER) & jnp.isfinite(power) & (probes.edge_height[..., :1] > -30)
     return probes.finite & (steep | rising)
 
 

@@ -118,7 +118,7 @@ def test_under_jit_and_vmap_a_bad_lane_spoils_no_other():
             assert own.status == case.answer and np.isnan(own.samples).all()
         else:
             case.verify(own.check())
-    with pytest.raises(jaxrs.SamplingError, match=rf"lane \[0\]; {len(FAILING)} failed"):
+    with pytest.raises(jaxrs.SamplingError, match=rf"run \[0\]; {len(FAILING)} failed"):
         result.check()
 
 
@@ -137,5 +137,5 @@ def test_under_jit_and_vmap_a_spent_budget_spoils_no_other_lane():
     assert count < 20_000 and np.isnan(result.samples[0, count:]).all()
     assert_follows(result.samples[0, :count], HARD["step"].answer)
     assert_follows(result.samples[1], HARD["step"].answer)
-    with pytest.raises(jaxrs.SamplingError, match=r"MAX_EVALS.*lane \[0\]; 1 failed"):
+    with pytest.raises(jaxrs.SamplingError, match=r"MAX_EVALS.*run \[0\]; 1 failed"):
         result.check()

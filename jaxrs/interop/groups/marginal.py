@@ -16,8 +16,8 @@ from jax import Array, lax
 
 from jaxrs.compiler import jaxprs
 from jaxrs.core.bits import random_words, uniform
-from jaxrs.core.pytree import Pytree, loop, static
-from jaxrs.derivatives.rule import attach, without_gradient
+from jaxrs.core.pytree import Pytree, loop, static, without_gradient
+from jaxrs.derivatives.rule import attach
 from jaxrs.interop.groups import newton, rules
 from jaxrs.interop.groups.newton import Frame
 from jaxrs.interop.groups.structure import MANY, NONE, Block, Reader, extent

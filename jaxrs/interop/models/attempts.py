@@ -8,9 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxrs.core.method import Method
-from jaxrs.core.pytree import is_traced
+from jaxrs.core.pytree import is_traced, without_gradient
 from jaxrs.core.status import Status
-from jaxrs.derivatives.rule import without_gradient
 from jaxrs.domains.base import refuse_masked
 from jaxrs.domains.naming import holding_nan
 from jaxrs.interop.models import advice, forms

@@ -15,13 +15,14 @@ import numpy as np
 from jax import Array
 from jax.nn import logsumexp
 
+from jaxrs.core.arrays import LOG_ZERO
 from jaxrs.core.pytree import is_traced
 from jaxrs.interop.models import tables
 from jaxrs.interop.models.joint import Joint, Sites, differ, nothing
 from jaxrs.interop.models.reading import Reading
 from jaxrs.interop.models.running import Record
 from jaxrs.interop.models.sites import Axes, Latent, axes_of
-from jaxrs.interop.models.tables import FLOOR, MOST_CELLS, Axis, Table, TiedError, Variable
+from jaxrs.interop.models.tables import MOST_CELLS, Axis, Table, TiedError, Variable
 
 _DEEPEST = 60.0  # nats under its best value at which a likelihood can still be divided by
 
@@ -129,7 +130,7 @@ class LeftOut:
         """A term in the order of its steps, with every axis that is in no plate summed."""
         loose = [i for i, axis in enumerate(self._axes[name]) if axis is None]
         term = record.in_turn(name, term).sum(loose)
-        return jnp.where(term > FLOOR, term, FLOOR)
+        return jnp.where(term > LOG_ZERO, term, LOG_ZERO)
 
     def _tabulated(self, inputs: Sites) -> tuple[dict[str, Table], Array]:
         """The tables of the terms that have variables, and the sum of the other terms."""
@@ -180,7 +181,7 @@ class LeftOut:
         if not found:
             return rest
         total = self._log_sum(found)
-        return jnp.where(total > FLOOR / 2, total + rest, -np.inf)
+        return jnp.where(total > LOG_ZERO / 2, total + rest, -np.inf)
 
     def drawn(self, inputs: Sites, seed: Array | None) -> tuple[Record, Any]:
         """A run with these sites drawn, and the part of their log chance that has a score."""

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from jaxrs.core.pytree import is_traced
-from jaxrs.derivatives.rule import spoiled, without_gradient
+from jaxrs.core.pytree import is_traced, without_gradient
+from jaxrs.derivatives.rule import spoiled
 from jaxrs.domains.base import float_info
 from jaxrs.domains.integer import blank
 from jaxrs.interop.models import supports

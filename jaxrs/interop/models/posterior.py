@@ -10,10 +10,9 @@ from jax import Array
 
 from jaxrs.api import arguments, calls
 from jaxrs.core.method import Method
-from jaxrs.core.pytree import is_traced
+from jaxrs.core.pytree import is_traced, without_gradient
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
-from jaxrs.derivatives.rule import without_gradient
 from jaxrs.domains.naming import Naming
 from jaxrs.interop.models import advice
 from jaxrs.interop.models.flat import FlatModel

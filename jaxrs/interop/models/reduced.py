@@ -10,10 +10,9 @@ from jax import Array
 
 from jaxrs.api import calls
 from jaxrs.core.bits import random_words
-from jaxrs.core.pytree import is_traced
+from jaxrs.core.pytree import is_traced, without_gradient
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
-from jaxrs.derivatives.rule import without_gradient
 from jaxrs.domains.space import Space, is_blank
 from jaxrs.interop.groups import newton, structure
 from jaxrs.interop.groups.marginal import Check, Groups

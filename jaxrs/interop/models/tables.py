@@ -16,7 +16,6 @@ from jax import Array, lax
 from jax.nn import logsumexp
 
 MOST_CELLS = 2**12  # in the table of one row
-FLOOR = -1e30  # stands for -inf, whose sums have no gradient
 
 Axis = str | tuple[str, int]  # a plate or a scan; or a variable, so many steps ago
 

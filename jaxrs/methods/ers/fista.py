@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrs.core.arrays import LOG_ZERO
 from jaxrs.core.pytree import loop
 from jaxrs.core.target import Target
 from jaxrs.runtime.density import Density
@@ -21,7 +22,6 @@ _MAX_HALVINGS = 10
 _MAX_TRIES = 1000
 _SAME_MODE = 0.1  # the paper's epsilon, as a distance
 _DROP = 5.0  # the spread is measured this many nats below the mode
-_NO_MASS = -1e30  # stands for -inf in a loss
 
 Start = tuple[Array, Array, Array, Array]
 
@@ -47,7 +47,7 @@ def _from_modes(box_rule: Start, seed: Array, target: Target) -> Start:
 
     def retry(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x = jnp.where(carry[2] == 0, origin, around(origin, carry[2] + 2, 1)[0])
-        return x, _log_f(target, x[None])[0] > _NO_MASS, carry[2] + 1
+        return x, _log_f(target, x[None])[0] > LOG_ZERO, carry[2] + 1
 
     given = jnp.nan_to_num(target.starts[:, 0]) if target.starts.size else 0.0
     origin = jnp.clip(given, least, greatest)
@@ -73,7 +73,7 @@ def _from_modes(box_rule: Start, seed: Array, target: Target) -> Start:
 
 
 def _log_f(target: Target, points: Array) -> Array:
-    return jnp.nan_to_num(target.log_density(points.T), neginf=_NO_MASS)
+    return jnp.nan_to_num(target.log_density(points.T), neginf=LOG_ZERO)
 
 
 def _minimise(loss: Callable[[Array], Array], points: Array, target: Target) -> tuple[Array, Array]:

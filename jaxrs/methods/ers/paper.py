@@ -34,13 +34,28 @@ from jaxrs.search.modes import Modes
 _BLOCK = 512
 _CACHE_BLOCKS = 512
 _PART_BLOCKS = 8  # of the cache, whose ratios are found at once
-_SAMPLE = 1024  # points of the cache that a fit sees, for each dimension up to 4
-_WORST = 16  # of them are those of highest ratio; many more would skew the loss
-_STRATUM = 32  # each of the others stands for this many neighbours
-_EM_STEPS = 20
-_REFINE_STEPS = 800
-_LEARNING_RATE = 0.1
 _REACH = 3.0  # a mode this many standard deviations from every first component has been missed
+
+
+@dataclasses.dataclass(frozen=True)
+class _Fit:
+    """The settings for fitting a new mixture.
+
+    Attributes:
+        sample: how many cached points a fit uses, for each dimension up to 4.
+        worst: how many of those are the points of highest ratio. Many more would skew the loss.
+        stratum: each of the other points represents this many cached neighbours.
+        em_steps: the steps of EM that start the fit.
+        refine_steps: the steps of AdaBelief that follow, as in the paper.
+        learning_rate: that of AdaBelief, as in the paper.
+    """
+
+    sample: int = 1024
+    worst: int = 16
+    stratum: int = 32
+    em_steps: int = 20
+    refine_steps: int = 800
+    learning_rate: float = 0.1
 
 
 class Constants(Pytree):
@@ -213,10 +228,10 @@ def _improve(
     """Lines 16 to 24: refine the mixture, and with `refit` a new one, and keep the lowest bound."""
     old, cache = current[0], state.cache
 
-    even = _even_sample(state, _SAMPLE * min(len(cache.y), 4) - _WORST)
-    index = jnp.concatenate([even, worst_of_groups(_log_ratios(state, old), _WORST)[0]])
+    even = _even_sample(state, _Fit.sample * min(len(cache.y), 4) - _Fit.worst)
+    index = jnp.concatenate([even, worst_of_groups(_log_ratios(state, old), _Fit.worst)[0]])
     sample = jax.tree.map(lambda array: array[..., index], cache)
-    weights = jnp.pad(jax.nn.softmax(sample.log_weight[: len(even)]), (0, _WORST))
+    weights = jnp.pad(jax.nn.softmax(sample.log_weight[: len(even)]), (0, _Fit.worst))
 
     def em_step(_: Array, gaussians: Gaussians) -> Gaussians:
         gaussians = keep_in_range(gaussians.weighted(gaussians.weights), *old.box)
@@ -225,11 +240,13 @@ def _improve(
         return maximise(mixture, *split_moments(sums), shear=False)
 
     def refitted() -> Gaussians:
-        return lax.fori_loop(0, _EM_STEPS, em_step, _seeded(seed, old, sample.y, weights, state))
+        return lax.fori_loop(
+            0, _Fit.em_steps, em_step, _seeded(seed, old, sample.y, weights, state)
+        )
 
     def try_candidate(which: Array, best: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
         start = lax.cond(which == 0, lambda: old.gaussians, refitted)
-        gaussians = refine_diagonal(start, *old.box, sample, _REFINE_STEPS, _LEARNING_RATE)
+        gaussians = refine_diagonal(start, *old.box, sample, _Fit.refine_steps, _Fit.learning_rate)
         mixture = Mixture.of(gaussians, *old.box)
         bound = _log_ratios(state, mixture).max()
         return branch(bound <= best[1], (mixture, bound), best)
@@ -255,8 +272,10 @@ def _even_sample(state: State, size: int) -> Array:
     """Indices of cached points at even quantiles of the first coordinate, for a less noisy loss."""
     y = state.cache.y
     filled = jnp.minimum(state.blocks * _BLOCK, y.shape[1]).astype(y.dtype)
-    pool = (jnp.linspace(0, 1, size * _STRATUM, False, dtype=y.dtype) * filled).astype(jnp.int32)
-    return pool[jnp.argsort(y[0, pool])[_STRATUM // 2 :: _STRATUM]]
+    pool = (jnp.linspace(0, 1, size * _Fit.stratum, False, dtype=y.dtype) * filled).astype(
+        jnp.int32
+    )
+    return pool[jnp.argsort(y[0, pool])[_Fit.stratum // 2 :: _Fit.stratum]]
 
 
 def _seeded(seed: Array, old: Mixture, y: Array, weights: Array, state: State) -> Gaussians:

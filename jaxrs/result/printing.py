@@ -1,0 +1,61 @@
+"""The table that a printed result shows."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxrs.core.status import Status
+from jaxrs.result.verdicts import named
+
+
+def summary(result: Any) -> str:
+    """For a concrete `Result`. A batch of runs shows the range of each figure."""
+    status = np.asarray(result.status)
+    tally = {Status(code).name: (status == code).sum() for code in np.unique(status)}
+    shown = (status == Status.OK) | ("OK" not in tally)  # failed runs would distort the ranges
+    method = result._notes.method if result._notes else type(result.sampler.method).__name__
+
+    def span(values: Any, spec: str) -> str:
+        return _span(np.broadcast_to(values, status.shape)[shown], spec)
+
+    rows = {
+        "samples": _layout(vars(result)["samples"]),
+        "status": ", ".join(
+            name + f" in {count:,}" * (status.ndim > 0) for name, count in tally.items()
+        ),
+        "guarantee": f"{result.guarantee} ({method})",
+        "acceptance rate": span(result.acceptance_rate, ".1%"),
+        "evaluations": span(result.num_evals, ","),
+        "log evidence": (
+            f"{span(result.log_evidence, '.5f')} +/- {span(result.log_evidence_se, '.2g')}"
+        ),
+        "bound violations": span(result.num_violations, ","),
+    }
+    if remark := result._remarks.on_evidence:
+        rows["log evidence"] += f" ({remark})"
+    if sites := result._remarks.integrated:
+        rows["guarantee"] = f"{result.guarantee} ({method}, and quadrature that was checked)"
+        rows["integrated out"] = ", ".join(sites[:8]) + ", ..." * (len(sites) > 8)
+    if status.ndim and (doubtful := np.sum(result.doubtful)):
+        rows["status"] += f"; {doubtful:,} doubtful"
+    if not np.ndim(result.num_draws) and (found := result._modes()) and len(found.shares):
+        rows["modes"] = f"{'more than ' * (not found.complete)}{len(found.shares)}"
+    if (np.broadcast_to(result.mass_above_bound, status.shape)[shown] > 0).all():
+        rows["mass above bound"] = span(result.mass_above_bound, ".1g")
+    if np.isfinite(np.asarray(result.log_evidence_bounds)[shown]).all():
+        low, high = np.moveaxis(np.asarray(result.log_evidence_bounds), -1, 0)
+        rows["proved bracket"] = f"[{span(low, '.5f')}, {span(high, '.5f')}]"
+        rows["boxes bounded"] = span(result.num_bound_evals, ",")
+    return "\n".join(["Result", *(f"  {name:17}{text}" for name, text in rows.items())])
+
+
+def _layout(samples: Any) -> str:
+    if hasattr(samples, "dtype"):
+        return f"{samples.dtype}{list(samples.shape)}"
+    return ", ".join(f"{name}: {_layout(site)}" for name, site in named(samples).items())
+
+
+def _span(values: Any, spec: str) -> str:
+    """One value, or the range over a batch of runs."""
+    low, high = (format(end(np.asarray(values)).item(), spec) for end in (np.min, np.max))
+    return low if low == high else f"{low} to {high}"
