@@ -1,4 +1,4 @@
-"""Shares of the mass, tails and quantiles, from a table of panels."""
+"""Compute probabilities of intervals, tail probabilities and quantiles from a table of panels."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,19 +13,24 @@ from jaxrs.quadrature.line import Line
 from jaxrs.quadrature.panels import Panels, between_integers
 from jaxrs.quadrature.table import Table
 
-_NEGLIGIBLE = -69.0  # the log share of a node that is left out, since its gradient may overflow
-_MAX_STEPS = 64
+# A node whose log share of the mass is below this is not differentiated, because its gradient may
+# overflow.
+_NEGLIGIBLE = -69.0
+_MAX_STEPS = 64  # the most iterations of root finding for a quantile
 
-Shift = Callable[[Array], Array]  # how far each point moves: zero, but not its derivative
+# Maps points to their displacements. Its value is zero, and its derivative is their velocity.
+Shift = Callable[[Array], Array]
 
 
 def shares(line: Line, table: Table, panels: Panels, shift: Shift | None = None) -> Array:
-    """The share of the mass in each panel.
+    """Return the share of the table's total mass that lies in each of a vector of panels.
 
-    With `shift` it can be differentiated, by the density's data and by where the panels go.
+    With `shift`, the panels move with the parameters, and the result is differentiable with respect
+    to both the density's data and that motion.
     """
     nodes, growth = panels.nodes(line), 1.0
-    # Rounding may put a node on an edge inside it once, and outside the next time.
+    # A node on an edge of the support may round to the inside in one evaluation and to the outside
+    # in the next. So it is differentiated only if the density is positive on both sides.
     beside = [0] if shift is None or line.is_smooth or line.is_integer else [0, -2, 2]
     x = nodes.x + np.array(beside, nodes.x.dtype)[:, None, None] * spacing(nodes.x)
     around = between_integers(lax.stop_gradient(line), x)
@@ -36,20 +41,20 @@ def shares(line: Line, table: Table, panels: Panels, shift: Shift | None = None)
         rigid = nodes.is_tail | ~nodes.is_used
         left, right = (jnp.where(rigid, nodes.x[0], end) for end in (panels.left, panels.right))
         first, last = shift(jnp.stack([left, right]))
-        slope = (last - first) / jnp.where(rigid, 1, right - left)
-        moved, growth = nodes.x + first + slope * jnp.where(rigid, 0, nodes.x - left), 1 + slope
+        stretch = (last - first) / jnp.where(rigid, 1, right - left)
+        moved, growth = nodes.x + first + stretch * jnp.where(rigid, 0, nodes.x - left), 1 + stretch
         log_f = jnp.where(safe, between_integers(line, jnp.where(safe, moved, table.centre)), log_f)
     top, mass, _ = panels.integrate(line, nodes, unfused(log_f - table.log_total))
     return jnp.exp(top) * mass * growth
 
 
 class Tails(NamedTuple):
-    """A table in order, with the share of the mass before and after each panel."""
+    """A sorted table with its cumulative probabilities. The arrays have one entry for each slot."""
 
     table: Table
-    masses: Array
-    before: Array
-    after: Array
+    masses: Array  # the share of the mass in each panel
+    before: Array  # the share to the left of each panel
+    after: Array  # the share to the right of each panel
 
     @classmethod
     def of(cls, table: Table, masses: Array | None = None) -> "Tails":
@@ -58,23 +63,24 @@ class Tails(NamedTuple):
         return cls(table, masses, before, jnp.pad(lax.cumsum(masses, reverse=True)[1:], (0, 1)))
 
     def nearer(self, line: Line, x: Array, shift: Shift | None = None) -> tuple[Array, Array]:
-        """The share on one side of each point, and whether that is the side below.
+        """Return the probability on one side of each point, and whether that side is below it.
 
-        Each counts from its nearer end, or a far tail would be lost in rounding.
+        It is usually the side with less mass, so that a small tail is not lost to rounding.
         """
         table = self.table
         index = jnp.minimum(locate(table.panels.left, x), table.count - 1)
         panels, before, after = table.panels[index], self.before[index], self.after[index]
         low, x = lax.stop_gradient(before <= after), jnp.clip(x, panels.left, panels.right)
-        # A tail panel is known only from its limit.
+        # A tail panel can be integrated only from its limit, which is its pivot or infinity.
         low = jnp.where(panels.is_tail, panels.start == panels.right, low)
         part = shares(line, table, _part(panels, x, low), shift)
         return (jnp.where(low, before, after) + part) / self.masses.sum(), low
 
     def quantiles(self, line: Line, share: Array, low: Array) -> Array:
-        """The points with a share of the mass below them, or if not `low`, above.
+        """Find the points that have probability `share` below them, or above them where not `low`.
 
-        For integers, the least k whose CDF is at least what is asked for.
+        `share`, `low` and the result are vectors. Reals use Newton's method, safeguarded by
+        bisection. Integers use bisection, and give the least k whose CDF reaches the level.
         """
         table, share = self.table, share * self.masses.sum()
         rising = jnp.searchsorted(self.before, share, "left") - 1
@@ -89,10 +95,10 @@ class Tails(NamedTuple):
             return jnp.exp(jnp.fmax(line.log_density(x) - table.log_total, -np.inf))
 
         def step(carry: tuple) -> tuple:
-            turn, x, least, most, going = carry
+            iteration, x, least, most, going = carry
             excess = shares(line, table, _part(panels, x, low)) - wanted
             excess = jnp.where(low, excess, -excess)
-            if line.is_integer:  # a tie that rounding broke is a tie
+            if line.is_integer:  # allow for rounding, so that an exact tie still counts as one
                 excess += 8 * spacing(share)
             least, most = jnp.where(excess < 0, x, least), jnp.where(excess < 0, most, x)
             after = least + (most - least) / 2
@@ -101,18 +107,19 @@ class Tails(NamedTuple):
                 done = (after == least) | (after == most)
             else:
                 newton = x - excess / density(x)
-                sound = (least <= newton) & (newton <= most)
+                bracketed = (least <= newton) & (newton <= most)
                 close = jnp.abs(excess) <= jnp.finfo(x.dtype).eps ** 0.6 * wanted
-                after = jnp.where(sound, newton, jnp.where(close, x, after))
+                after = jnp.where(bracketed, newton, jnp.where(close, x, after))
                 done = close | (jnp.abs(after - x) <= spacing(x))
-            return turn + 1, jnp.where(going, after, x), least, most, going & ~done
+            return iteration + 1, jnp.where(going, after, x), least, most, going & ~done
 
         x = jnp.clip(panels.at(across), panels.left, panels.right)
         x = jnp.floor(panels.left / 2 + panels.right / 2) if line.is_integer else x
         start = 0, x, panels.left, panels.right, ~panels.is_tail
         x = lax.while_loop(lambda c: (c[0] < _MAX_STEPS) & c[4].any(), step, start)[1]
 
-        # In a tail panel, the mass towards the limit is a power of the distance.
+        # In a tail panel, the mass up to the limit is a power of the distance from the pivot, which
+        # is inverted in closed form.
         arm = panels.start - panels.pivot
         power = density(panels.start) * jnp.abs(arm) / mass
         rest = jnp.where(low == (panels.start == panels.right), wanted, mass - wanted) / mass
@@ -121,5 +128,6 @@ class Tails(NamedTuple):
 
 
 def _part(panels: Panels, x: Array, low: Array) -> Panels:
+    """Return the part of each panel that lies below `x`, or above it where not `low`."""
     ends = jax.tree.map(lambda *pair: jnp.where(low, *pair), (panels.left, x), (x, panels.right))
     return panels.replace(left=ends[0], right=ends[1])

@@ -1,4 +1,4 @@
-"""A density of one real or integer number, as the quadrature sees it."""
+"""Evaluate a density of one real or integer number, and its switches, for the quadrature."""
 
 import functools
 from collections.abc import Callable
@@ -18,11 +18,16 @@ from jaxrs.quadrature.switches import Row, Tag
 from jaxrs.runtime.batches import in_batches
 from jaxrs.search.rounding import second_opinion
 
-_MAX_GUIDES = 256  # more switches than this are taken to run over data
+# An equation with more switches than this is assumed to run over a data set, and its switches do
+# not guide the splitting of panels.
+_MAX_GUIDES = 256
 
 
 class Line(Pytree):
-    """Points are the space's flat coordinate. An integer owns the unit above it."""
+    """A one-dimensional density, as a function of its space's flat coordinate.
+
+    For an `Integer` domain, each integer occupies the unit interval above its flat coordinate.
+    """
 
     space: Space
 
@@ -36,19 +41,25 @@ class Line(Pytree):
         return jnp.asarray(lower[0]), jnp.asarray(upper[0])
 
     def value(self, y: Array) -> Any:
+        """Convert one flat point to a value of the user's domain."""
         return self.space.chart.from_flat(y)[0]
 
     def confine(self, y: Array) -> Array:
-        """The nearest points at which the density may be called. Its derivative is 1."""
+        """Clip points to where the density may be evaluated. Inside, the derivative is 1."""
         lower, upper = jax.lax.stop_gradient(self.bounds)
         margin = [jnp.where(jnp.isfinite(end), spacing(end), 0) for end in (lower, upper)]
         least, most = (lower, upper) if self.is_integer else (lower + margin[0], upper - margin[1])
         return jnp.where(y < least, least, jnp.where(y > most, most, y))
 
     def each(self, function: Callable[[Array], Array], y: Array, load: int = 1) -> Array:
-        """A function at every point, in bounded memory, also in reverse mode."""
+        """Apply a function of one point to every entry of `y`, after confining it.
+
+        The result has shape `y.shape` followed by the function's own shape. Memory is bounded, in
+        reverse mode too. `load` is how many times more memory the function needs than the density.
+        """
         chunk = max(self.space.density.chunk // load, 1)
-        if y.size <= chunk:  # a reshape would keep XLA from using vector instructions
+        # Nested vmaps avoid a reshape, which would keep XLA from using vector instructions.
+        if y.size <= chunk:
             return functools.reduce(lambda f, _: jax.vmap(f), y.shape, function)(self.confine(y))
         rows = in_batches(
             jax.vmap(jax.checkpoint(function)), self.confine(y).ravel(), y.size, chunk, 0
@@ -56,12 +67,12 @@ class Line(Pytree):
         return rows.reshape(y.shape + rows.shape[1:])
 
     def log_density(self, y: Array) -> Array:
-        """As the user wrote it, NaN and +inf included."""
+        """Evaluate the log density at each entry of `y`, keeping any NaN or +inf."""
         log_f = self.each(lambda y: Space.flat_density(y, self.space), y)
         return jnp.where(y < self.bounds[1], log_f, -np.inf) if self.is_integer else log_f
 
     def without_overflow(self, y: Array) -> Array:
-        """The same, with overflow and underflow held at the ends of the range."""
+        """Evaluate the log density with overflow and underflow clamped to the range of floats."""
         return self.each(lambda y: second_opinion(self.space.density, self._leaf(y)), y)
 
     @property
@@ -69,7 +80,7 @@ class Line(Pytree):
         return self.space.density.num_terms
 
     def terms(self, y: Array) -> Array:
-        """The log of each term of a sum, on a new last axis."""
+        """Evaluate the log of each summand of the density, with shape `(*y.shape, num_terms)`."""
         density = self.space.density
 
         def logs(y: Array) -> Array:
@@ -81,6 +92,7 @@ class Line(Pytree):
         return jax.tree.leaves(self.value(y))[0]
 
     def _switches(self, y: Array) -> list[switches.Switch]:
+        """Read the switches at one point, except those of a real x that change at the origin."""
         density = self.space.density
         data = [*density.constants, *density.arguments]
         x = self._leaf(y)
@@ -94,12 +106,16 @@ class Line(Pytree):
         return Row.of([s for s in few if Tag.ENDLESS not in s.tag]).cells
 
     def guides(self, y: Array) -> Array:
-        """On a new last axis, the cells of those switches whose every change is worth finding."""
+        """Return the cells of the switches that guide splitting, with shape `(*y.shape, count)`.
+
+        A panel is split wherever one of these changes. Switches with more than two cells are left
+        out, as are those of an equation that makes more than `_MAX_GUIDES`.
+        """
         return self.each(self._guides, y)
 
     @functools.cached_property
     def is_smooth(self) -> bool:
-        """Whether the code has no switch, but for any at the origin."""
+        """Whether x is real and the code has no switch, other than at the origin."""
         return not (self.is_integer or jax.eval_shape(self._switches, np.zeros((), float)))
 
     @property

@@ -1,7 +1,7 @@
-"""Sum a density on the integers from its lower bound up, if its mass soon dies away.
+"""Sum a density on the integers upwards from its lower bound, if its mass decays quickly.
 
-Most counts are like that, and this takes a few hundred evaluations where a table takes thousands.
-Any other density is left to the table.
+That holds for most distributions of counts, and takes a few hundred evaluations where a table takes
+thousands. For any other density the sum reports failure, and the caller builds a table.
 """
 
 import math
@@ -17,25 +17,26 @@ from jaxrs.quadrature.line import Line
 from jaxrs.quadrature.table import BLOCK, Limits
 from jaxrs.search.design import too_large
 
-_MAX_BLOCKS = 32
+_MAX_BLOCKS = 32  # the most blocks of `BLOCK` integers that are summed
 
 
 class Series(Pytree):
-    """The sum over the first `blocks` blocks of integers."""
+    """A partial sum of the density. All fields are scalars."""
 
-    log_total: Array
-    blocks: Array
-    centre: Array  # the point with the most mass
-    ok: Array
+    log_total: Array  # the log of the sum
+    blocks: Array  # the number of blocks of `BLOCK` integers that were summed
+    centre: Array  # the flat point with the most mass
+    ok: Array  # whether the sum can be used as the normaliser
 
 
 def block_of(line: Line, index: Any) -> Array:
-    """The points of one block. If the line has no lower bound, they mean nothing."""
+    """Return the `BLOCK` flat points of one block. They are meaningless without a lower bound."""
     first = jnp.maximum(lax.stop_gradient(line.bounds[0]), -(2.0**20))
     return first + (index * BLOCK + np.arange(BLOCK, dtype=np.int32)).astype(first.dtype)
 
 
 def summed(line: Line) -> Series:
+    """Add blocks of integers until the terms are negligible, and check that they stay so."""
     lower, upper = line.bounds
     log_aim = math.log(Limits.of(lower.dtype).aim / 1000)
 
@@ -48,13 +49,13 @@ def summed(line: Line) -> Series:
         log_total = higher + jnp.log(
             jnp.exp(series.log_total - higher) + jnp.exp(log_f - higher).sum()
         )
-        # A zero inside the bounds may be overflow, which only the table looks into.
-        sound = jnp.isfinite(raw) | (points >= upper) | ((points == lower) & (raw < jnp.inf))
+        # A zero inside the bounds may be due to overflow, which only the table checks for.
+        valid = jnp.isfinite(raw) | (points >= upper) | ((points == lower) & (raw < jnp.inf))
         series = Series(
             log_total=log_total,
             blocks=series.blocks + 1,
             centre=jnp.where(higher > top, points[log_f.argmax()], series.centre),
-            ok=series.ok & sound.all(),
+            ok=series.ok & valid.all(),
         )
         return series, higher, ~(log_f[-8:].max() < log_total + log_aim)
 
@@ -74,14 +75,17 @@ def summed(line: Line) -> Series:
 
 
 def _has_ended(line: Line, series: Series, log_aim: float) -> Array:
-    """Whether nothing rises again beyond the sum: not the density, a term of it or a switch."""
+    """Whether the mass beyond the sum is negligible, judged at geometrically spaced points.
+
+    Neither the density nor any of its terms may rise there, and no switch may change.
+    """
     last = block_of(line, series.blocks)[0] - 1
     distances = np.r_[0, np.geomspace(BLOCK, 2**30, 31).round()].astype(last.dtype)
     points = last + distances
-    hills = line.log_density(points)[:, None]
-    light = ~(hills[:, 0] + np.log1p(distances) > series.log_total + log_aim)
+    log_values = line.log_density(points)[:, None]
+    negligible = ~(log_values[:, 0] + np.log1p(distances) > series.log_total + log_aim)
     if line.num_terms > 1:
-        hills = jnp.hstack([hills, line.terms(points)])
+        log_values = jnp.hstack([log_values, line.terms(points)])
     cells = line.guides(points)
-    calm = ~(hills[1:] > hills[:-1]).any(1) & (cells[1:] == cells[:-1]).all(1)
-    return light.all() & (calm | (points[:-1] >= line.bounds[1] - 1)).all()
+    decaying = ~(log_values[1:] > log_values[:-1]).any(1) & (cells[1:] == cells[:-1]).all(1)
+    return negligible.all() & (decaying | (points[:-1] >= line.bounds[1] - 1)).all()

@@ -1,8 +1,9 @@
-"""Read from a function's code where it may not be smooth.
+"""Find, from a function's jaxpr, the places where it may not be smooth.
 
-A switch is a number that the code computes, such as `a - b` in `a < b`, with the cell that it
-lies in. Wherever no switch changes cell, the function is smooth. Whether a change is a jump, a
-kink or nothing at all is for the function's values to say.
+A switch is an intermediate value that selects between smooth pieces, such as `a - b` in `a < b`.
+Its cell is the piece that it selects, such as the result of that comparison. The function is smooth
+wherever no switch changes cell. Only the function's values can show whether a change is a jump, a
+kink or harmless.
 """
 
 import enum
@@ -21,21 +22,21 @@ from jaxrs.compiler.walker import apply, walk
 from jaxrs.core.pytree import Pytree, static
 from jaxrs.runtime.jit import jit
 
-MAX_TRIPS = 128  # that are read of a loop whose length is data
+MAX_TRIPS = 128  # the number of iterations of a `while_loop` whose switches are read
 
 _COMPARING = {"lt", "le", "gt", "ge", "lt_to", "le_to"}
 _SHARP_AT_ZERO = {"sqrt", "rsqrt", "cbrt", "log", "pow", "lgamma"}
-_SMOOTH = {"logaddexp", "logaddexp2"}  # though written with switches
+_SMOOTH = {"logaddexp", "logaddexp2"}  # smooth functions whose code contains switches
 
 
 class Tag(enum.IntFlag):
-    """What a value depends on, and what kind of switch it makes."""
+    """Flags for what a value depends on, and for the kind of switch that it makes."""
 
-    X = 1
-    MOVING = 2  # a parameter that the derivative is by
+    X = 1  # it depends on x
+    MOVING = 2  # it depends on a parameter that is being differentiated
     BARE = 4  # it is x itself, so it can change sign only at the origin
-    STEP = 8  # its operation is not continuous
-    KINK = 16  # it is, and its slope is bounded
+    STEP = 8  # its operation is discontinuous
+    KINK = 16  # its operation is continuous, with a bounded derivative
     ENDLESS = 32  # it has more than two cells
     WHOLE = 64  # x is an integer, so only comparisons and single values matter
     DIFFERENTIABLE = 128  # it depends on x by a path that has no `stop_gradient`
@@ -49,20 +50,20 @@ Tagged = tuple[Any, Tag]
 
 
 class Switch(Pytree):
-    """All that one equation makes, in a row. A cell of NaN means that they could not be read."""
+    """The switches that one equation makes, flattened to vectors of equal length."""
 
-    values: Array
-    cells: Array
+    values: Array  # the intermediate values, such as `a - b`
+    cells: Array  # the cell of each, or NaN if a loop ran too long to be read
     tag: Tag = static()
 
 
 class Row(NamedTuple):
-    """Switches end to end."""
+    """The switches of several equations, concatenated. Each field has shape `(switches,)`."""
 
     values: Array
     cells: Array
     tags: np.ndarray
-    sizes: np.ndarray  # of the equation that each comes from
+    sizes: np.ndarray  # for each switch, the number of switches that its equation makes
 
     @classmethod
     def of(cls, switches: list[Switch]) -> "Row":
@@ -75,9 +76,11 @@ class Row(NamedTuple):
         )
 
 
-@jit  # so that it is traced once, wherever it is called
+@jit  # Jitted so that it is traced only once, however many places call it.
 def read(jaxpr: Any, x: Sequence[Any], data: Sequence[Any], moving: Sequence[bool]) -> list[Switch]:
-    """The switches that depend on the real numbers in `x`, in the order of the code.
+    """Evaluate the switches that depend on the real leaves of `x`, in the order of the code.
+
+    The jaxpr takes `(*x, *data)`, and `moving` flags the data that are being differentiated.
 
     A parameter under `stop_gradient` does not move a switch, unless `x` is under one as well. Code
     such as JAX's `truncnorm` does that only to compute a mask, and its edges still move.
@@ -98,13 +101,16 @@ def read(jaxpr: Any, x: Sequence[Any], data: Sequence[Any], moving: Sequence[boo
 
 @jit
 def read_on_integers(jaxpr: Any, x: Any, data: Sequence[Any]) -> list[Switch]:
-    """The comparisons that depend on the integer `x`."""
+    """Evaluate the switches of the comparisons that depend on the integer `x`."""
     return _read(jaxpr, [(x, Tag.X | Tag.WHOLE), *((leaf, NONE) for leaf in data)])[1]
 
 
 def _read(jaxpr: Any, inputs: list[Tagged]) -> tuple[list[Tagged], list[Switch]]:
+    """Interpret a jaxpr on tagged inputs, and return its tagged outputs and its switches."""
     found: list[Switch] = []
-    # A square touches zero where its root changes sign. It is kept, so that its id stays its own.
+    # A square reaches zero without changing sign, so a log or a root of it takes the base as its
+    # switch. This maps the id of a square to its base and to the square itself, which is kept alive
+    # so that Python cannot reuse the id.
     roots: dict[int, tuple[Tagged, Any]] = {}
 
     def step(eqn: JaxprEqn, pairs: list[Tagged]) -> list[Tagged]:
@@ -138,13 +144,14 @@ def _read(jaxpr: Any, inputs: list[Tagged]) -> tuple[list[Tagged], list[Switch]]
         return [(result, tag) for result in results]
 
     def enters(eqn: JaxprEqn, _: Any) -> bool:
-        """Any rule for forward mode is kept, since that is how a switch's speed is found."""
+        """Skip calls with a custom JVP, whose rule is needed to find how fast a switch moves."""
         return not jaxprs.has_own_derivative(eqn) or "vjp" in eqn.primitive.name
 
     return walk(jaxpr, inputs, step, lift=lambda value: (value, NONE), enters=enters), found
 
 
 def _switches(eqn: JaxprEqn, pairs: list[Tagged], result: Any) -> list[Switch]:
+    """Return the switches of one equation on real operands. A smooth primitive has none."""
     name, (a, first), b, tag = eqn.primitive.name, pairs[0], pairs[-1][0], _union(pairs)
 
     def signed(values: Any, tag: Tag) -> list[Switch]:
@@ -196,12 +203,16 @@ def _switches(eqn: JaxprEqn, pairs: list[Tagged], result: Any) -> list[Switch]:
 
 
 def _gaps(rows: Array, count: int) -> tuple[Array, Array]:
-    """Between the highest of each row, signed to pass through zero where two change places."""
+    """Return the gaps between the `count` largest entries on the last axis, and their order.
+
+    The gaps are signed so that each passes through zero where two entries change places.
+    """
     values, order = lax.top_k(rows, min(count, rows.shape[-1]))
     return jnp.diff(values) * jnp.sign(jnp.diff(order)), order[..., :-1]
 
 
 def _switch(values: Any, cells: Any, tag: Tag) -> list[Switch]:
+    """Return a list of one `Switch`, or an empty list if it would be empty or independent of x."""
     if Tag.X not in tag or not jnp.size(values):
         return []
     values, cells = (jnp.ravel(row).astype(float) for row in jnp.broadcast_arrays(values, cells))
@@ -209,7 +220,7 @@ def _switch(values: Any, cells: Any, tag: Tag) -> list[Switch]:
 
 
 def _cond(eqn: JaxprEqn, pairs: list[Tagged]) -> tuple[list[Any], list[Switch]]:
-    """Every branch is read. The switches of those not taken are all zero."""
+    """Interpret a `cond`. Every branch is read, and the switches of those not taken are zero."""
     index, outcomes, found = pairs[0][0], [], []
     for number, branch in enumerate(eqn.params["branches"]):
         results, switches = _read(branch, pairs[1:])
@@ -219,6 +230,7 @@ def _cond(eqn: JaxprEqn, pairs: list[Tagged]) -> tuple[list[Any], list[Switch]]:
 
 
 def _scan(eqn: JaxprEqn, pairs: list[Tagged]) -> tuple[list[Any], list[Switch]]:
+    """Interpret a `scan`, and collect the switches of every iteration."""
     body, tag = eqn.params["jaxpr"], _union(pairs)
     opened, constants = jaxprs.opened(body)
 
@@ -229,29 +241,33 @@ def _scan(eqn: JaxprEqn, pairs: list[Tagged]) -> tuple[list[Any], list[Switch]]:
     carried = unstacked(eqn.outvars, opened.outvars)
     fixed, tags = pairs[: last - carried], [tag] * carried + [_union([p]) for p in pairs[last:]]
 
-    def turn(carry: list[Any], rows: list[Any]) -> tuple[list[Any], Any]:
+    def step(carry: list[Any], rows: list[Any]) -> tuple[list[Any], Any]:
         results, switches = _read(body, [*fixed, *zip(carry + rows, tags, strict=True)])
         values = [value for value, _ in results]
         return values[:carried], (values[carried:], switches)
 
     values = [value for value, _ in pairs]
     options = {name: eqn.params[name] for name in ("length", "reverse")}
-    carry, (rows, found) = lax.scan(turn, values[last - carried : last], values[last:], **options)
+    carry, (rows, found) = lax.scan(step, values[last - carried : last], values[last:], **options)
     return carry + rows, jax.tree.map(jnp.ravel, found)
 
 
 def _while(eqn: JaxprEqn, pairs: list[Tagged]) -> tuple[list[Any], list[Switch]]:
+    """Interpret a `while_loop`, and collect the switches of its first `MAX_TRIPS` iterations.
+
+    If the loop is still running at the last of those, all their cells are NaN.
+    """
     first, tag = eqn.params["cond_nconsts"], _union(pairs)
     last = first + eqn.params["body_nconsts"]
 
-    def turn(carry: list[Any], _: None) -> tuple[list[Any], Any]:
+    def step(carry: list[Any], _: None) -> tuple[list[Any], Any]:
         tagged = [(value, tag) for value in carry]
         ((going, _tag),), tests = _read(eqn.params["cond_jaxpr"], pairs[:first] + tagged)
         results, switches = _read(eqn.params["body_jaxpr"], pairs[first:last] + tagged)
         carry = [jnp.where(going, new, old) for (new, _), old in zip(results, carry, strict=True)]
         return carry, (going, tests + _masked(going, switches))
 
-    _, (going, found) = lax.scan(turn, [value for value, _ in pairs[last:]], length=MAX_TRIPS)
+    _, (going, found) = lax.scan(step, [value for value, _ in pairs[last:]], length=MAX_TRIPS)
     found = [s.replace(cells=jnp.where(going[-1], np.nan, s.cells)) for s in found]
     return apply(eqn, *(value for value, _ in pairs)), jax.tree.map(jnp.ravel, found)
 
@@ -264,6 +280,7 @@ def _masked(kept: Any, switches: list[Switch]) -> list[Switch]:
 
 
 def _union(pairs: list[Tagged]) -> Tag:
+    """Return the flags that a result inherits from its operands."""
     return functools.reduce(Tag.__or__, (tag for _, tag in pairs), NONE) & _INHERITED
 
 

@@ -1,4 +1,10 @@
-"""Cover a line with panels, and split them until their sum is accurate."""
+"""Cover a line with panels, and split them adaptively until their sum is accurate.
+
+An anchor is a point that may be a pole: a bound, the origin, or a point that the caller gives. An
+arm is the sequence of panels from an anchor to halfway to the next, which become narrower towards
+the anchor. An unbounded side has an inner arm, next to its anchor, and an outer arm, which extends
+to infinity. A knot is any further point at which the first panels are cut.
+"""
 
 import functools
 import math
@@ -16,23 +22,27 @@ from jaxrs.quadrature.line import Line
 from jaxrs.quadrature.panels import Panels, Reading
 from jaxrs.search.design import too_large
 
-BLOCK = 128  # panels that are read at once
-_PARTS = 4  # that a panel is split into
-_ARM = 32  # panels between an anchor and halfway to the next, its tail panel among them
-_EVERYDAY = 1e3  # on an open side, the inner arm is this long
-_MAX_SUMMED = 2**24  # from here, float32 skips integers
-_RARE = 1e-12  # panels with this share of the mass also have a relative error
-_RARE_ERRORS = {True: 1e-2, False: 1e-4}  # if the code is smooth, estimates are far too high
+BLOCK = 128  # the number of panels that are evaluated at once
+_PARTS = 4  # the number of parts that a panel is split into
+_ARM = 32  # the number of panels in an arm, including its tail panel
+_INNER_LENGTH = 1e3  # the least length of the inner arm on an unbounded side, in units of x
+_MAX_SUMMED = 2**24  # float32 cannot represent every integer beyond this
+_RARE = 1e-12  # a panel with at least this share of the mass must also meet a relative tolerance
+# That relative tolerance, by whether the density's code is smooth. If it is, the error estimates
+# are far too high, so the tolerance can be looser.
+_RELATIVE_TOLS = {True: 1e-2, False: 1e-4}
 
 
 class Limits(NamedTuple):
-    """What a type of float can do."""
+    """The range and the tolerances of the quadrature for one floating-point type."""
 
-    nearest: float  # to the origin and
-    farthest: float  # from it that is evaluated: x * x neither underflows nor overflows
-    gap: int  # floats between any other anchor and the nearest node
-    aim: float  # for each panel's error, as a share of all the mass
-    allowed: float  # for their sum
+    # The least and greatest distances from the origin that are evaluated. Between them, x * x
+    # neither underflows nor overflows.
+    nearest: float
+    farthest: float
+    gap: int  # the number of floats between any other anchor and its nearest node
+    aim: float  # the target for each panel's error, as a share of the total mass
+    allowed: float  # the largest acceptable sum of the errors, as a share of the total mass
 
     @classmethod
     def of(cls, dtype: Any) -> "Limits":
@@ -42,23 +52,27 @@ class Limits(NamedTuple):
 
 
 class Table(Pytree):
-    """Panels that tile a line, in no order. Spare slots are empty panels with no mass."""
+    """Panels that tile a line, in no particular order, with their masses.
+
+    `panels`, `log_mass` and `log_error` have one entry for each slot. Spare slots are empty panels
+    with no mass. The other fields are scalars.
+    """
 
     panels: Panels
     log_mass: Array
-    log_error: Array
-    count: Array  # of the slots that are in use
-    log_total: Array
-    status: Array
-    point: Array  # where the fault was seen
-    centre: Array  # a point with much mass
+    log_error: Array  # the log of the estimated absolute error of each panel's mass
+    count: Array  # the number of slots in use
+    log_total: Array  # the log normaliser
+    status: Array  # a `Status` code
+    point: Array  # the flat point at which a failure was seen
+    centre: Array  # a flat point in the panel with the most mass
 
     @property
     def ok(self) -> Array:
         return self.status == int(Status.OK)
 
     def in_order(self) -> "Table":
-        """From left to right, with the empty panels last."""
+        """Sort the panels from left to right, with the empty ones last."""
         used = self.panels.left < self.panels.right
         upper = jnp.where(used, self.panels.right, -np.inf).max()
         left, right = (jnp.where(used, end, upper) for end in (self.panels.left, self.panels.right))
@@ -74,13 +88,13 @@ class Table(Pytree):
 def tabulate(
     line: Line, anchors: Array, knots: Array, least_gap: Any = 0.0, size: int | None = None
 ) -> Table:
-    """Integrate a density.
+    """Integrate a density by adaptive quadrature. A failure is recorded in the table's `status`.
 
     Args:
-        anchors: besides the bounds and the origin, points that may be poles.
-        knots: points where there may be mass.
+        anchors: a vector of points that may be poles, besides the bounds and the origin.
+        knots: a vector of points near which there may be mass.
         least_gap: the least width of the tail panel beside an anchor.
-        size: the number of slots.
+        size: the number of slots. The default leaves more room if the density is not smooth.
     """
     first = _first_panels(line, anchors, knots, least_gap)
     limits, count = Limits.of(first.left.dtype), len(first.left)
@@ -88,16 +102,17 @@ def tabulate(
 
     blank = np.array([0, 0, 1, *[-np.inf] * len(Reading._fields)], first.left.dtype)[:, None]
 
-    # One array holds it all, and one loop reads the first panels and the later ones, because
-    # each kernel and each copy of the density costs time to compile.
-    def turn(carry: tuple) -> tuple:
+    # Each kernel and each copy of the density adds to the compile time. So one array holds the
+    # three fields of `Panels` and the three of `Reading`, and one loop evaluates both the first
+    # panels and those made by splitting.
+    def refine(carry: tuple) -> tuple:
         rows, done, count = carry
         block = _panels(lax.dynamic_slice_in_dim(rows, done, BLOCK, 1))
         rows = lax.dynamic_update_slice(rows, jnp.stack(block.read(line)), (np.int32(3), done))
         done = jnp.minimum(done + BLOCK, count)
-        urgency = _urgency(line, _panels(rows), Reading(*rows[3:]), limits, 4 * count < 3 * size)
-        urgency, worst = lax.top_k(urgency, BLOCK // _PARTS)
-        wanted = (urgency > 0) & (done == count) & (count + 2 * BLOCK <= size)
+        priority = _priority(line, _panels(rows), Reading(*rows[3:]), limits, 4 * count < 3 * size)
+        priority, worst = lax.top_k(priority, BLOCK // _PARTS)
+        wanted = (priority > 0) & (done == count) & (count + 2 * BLOCK <= size)
         children = _children(line, _panels(take(rows, (slice(3), worst))), wanted)
         rows = lax.dynamic_update_slice(rows, children, (np.int32(0), count))
         rows = rows.at[:, jnp.where(wanted, worst, size)].set(blank, mode="drop")
@@ -106,7 +121,7 @@ def tabulate(
     rows = jnp.broadcast_to(blank, (len(blank), size))
     rows = lax.dynamic_update_slice(rows, jnp.stack(jax.tree.leaves(first)), (0, 0))
     start: Any = rows, np.int32(0), np.int32(count)
-    rows, _, used = lax.while_loop(lambda carry: carry[1] < carry[2], turn, start)
+    rows, _, used = lax.while_loop(lambda carry: carry[1] < carry[2], refine, start)
     return _judged(line, _panels(rows), Reading(*rows[3:]), used, limits)
 
 
@@ -114,25 +129,33 @@ def _panels(rows: Array) -> Panels:
     return Panels(left=rows[0], right=rows[1], pivot=rows[2])
 
 
-def _urgency(line: Line, panels: Panels, found: Reading, limits: Limits, roomy: Array) -> Array:
-    """Positive for each panel that should be split. The table is `roomy` until it nearly fills."""
+def _priority(line: Line, panels: Panels, found: Reading, limits: Limits, has_room: Array) -> Array:
+    """Return each panel's priority for splitting, which is positive if it should be split.
+
+    `has_room` is true until the table is nearly full.
+    """
     top = jnp.maximum(found.mass.max(), jnp.finfo(found.mass.dtype).min)
-    rare = jnp.maximum(found.mass - top, math.log(_RARE)) + math.log(_RARE_ERRORS[line.is_smooth])
+    rare = jnp.maximum(found.mass - top, math.log(_RARE)) + math.log(_RELATIVE_TOLS[line.is_smooth])
     urgency = found.doubt - top - jnp.minimum(math.log(limits.aim), rare)
-    # A change of cell that may hide nothing waits for errors that are known.
+    # A change in a switch may be harmless, so such a panel is ranked by its estimated error, with a
+    # small positive floor.
     known = jnp.fmax(found.error - top - math.log(limits.aim), 0.01)
     urgency = jnp.where(found.doubt == np.inf, known, jnp.minimum(urgency, 1e30))
-    if line.is_integer:  # while there is room, those with mass are summed one by one
+    # While there is room, split the panels that have mass until they are summed exactly.
+    if line.is_integer:
         wide = ~panels.is_summed(line) & ~panels.is_tail & (panels.right < _MAX_SUMMED)
         by_mass = (found.mass - top - math.log(limits.aim)) / 100
         urgency = jnp.fmax(
-            urgency, jnp.where(roomy & wide & (panels.left > -_MAX_SUMMED), by_mass, 0)
+            urgency, jnp.where(has_room & wide & (panels.left > -_MAX_SUMMED), by_mass, 0)
         )
     return urgency.astype(jnp.float32)
 
 
 def _children(line: Line, parents: Panels, wanted: Array) -> Array:
-    """Rows for the parts of each panel, side by side."""
+    """Split the wanted panels, giving rows of left, right and pivot: `(3, parents * _PARTS)`.
+
+    The parts of the other panels are empty.
+    """
     parents, wanted = parents[:, None], wanted[:, None]
     edges = jnp.clip(parents.at(np.arange(_PARTS + 1) / _PARTS), parents.left, parents.right)
     edges = jnp.where(wanted, jnp.round(edges) if line.is_integer else edges, 0)
@@ -142,8 +165,11 @@ def _children(line: Line, parents: Panels, wanted: Array) -> Array:
 
 
 @functools.cache
-def _ladders(limits: Limits) -> np.ndarray:
-    """Distances along an arm, over its length: for a closed, an inner and an outer one."""
+def _arm_edges(limits: Limits) -> np.ndarray:
+    """Return the panel edges of an arm, as multiples of its length, with shape `(3, _ARM)`.
+
+    The rows are for an arm between two finite anchors, an inner arm and an outer arm.
+    """
     near, far = np.log10([limits.nearest, limits.farthest])
     tiny = 10 ** np.array([-np.inf, near * 0.6, near * 0.35 - 2, -7.0, -5.5])
     closed = np.r_[tiny, np.logspace(-4.5, -1.5, 7), np.linspace(0.05, 1, 20)]
@@ -153,7 +179,7 @@ def _ladders(limits: Limits) -> np.ndarray:
 
 
 def _first_panels(line: Line, anchors: Array, knots: Array, least_gap: Any) -> Panels:
-    """Two arms between each pair of anchors. Each is finer towards its own."""
+    """Build the initial panels: two arms between neighbouring anchors, cut at the knots."""
     lower, upper = line.bounds
     limits, whole = Limits.of(lower.dtype), line.is_integer
     inner = jnp.clip(jnp.append(anchors, 0), lower, upper)
@@ -164,10 +190,12 @@ def _first_panels(line: Line, anchors: Array, knots: Array, least_gap: Any) -> P
     outer, open_ = jnp.isinf(own), jnp.isinf(own) | jnp.isinf(other)
     base = jnp.where(outer, other, own)
     sign = jnp.where(outer, -1, 1) * (1 - 2 * (arm % 2)).astype(lower.dtype)
-    length = jnp.where(open_, jnp.maximum(_EVERYDAY, jnp.abs(base)), jnp.abs(other / 2 - own / 2))
+    length = jnp.where(
+        open_, jnp.maximum(_INNER_LENGTH, jnp.abs(base)), jnp.abs(other / 2 - own / 2)
+    )
     meeting = jnp.where(open_, base + sign * length, own / 2 + other / 2)
 
-    closed, rising, falling = _ladders(limits).astype(lower.dtype)
+    closed, rising, falling = _arm_edges(limits).astype(lower.dtype)
     distance = length * jnp.where(outer, falling, jnp.where(open_, rising, closed))
     nearest = jnp.maximum(limits.gap * spacing(base), jnp.maximum(limits.nearest, least_gap))
     farthest = jnp.iinfo(jnp.result_type(int)).max / 4 if whole else limits.farthest
@@ -183,7 +211,11 @@ def _first_panels(line: Line, anchors: Array, knots: Array, least_gap: Any) -> P
 
 
 def cut(panels: Panels, knots: Array) -> Panels:
-    """The same line, cut at each knot that is not in a tail panel. The first panel is leftmost."""
+    """Cut the panels at each knot that is not in a tail panel, and sort them from left to right.
+
+    The first of the given panels must be the leftmost. Each knot adds one panel, which is empty if
+    the knot cuts nothing.
+    """
     inside = (panels.left < knots[:, None]) & (knots[:, None] < panels.right) & ~panels.is_tail
     parents = panels[inside.argmax(1)]
     left = jnp.concatenate([panels.left, jnp.where(inside.any(1), knots, panels.left[0])])
@@ -195,36 +227,39 @@ def cut(panels: Panels, knots: Array) -> Panels:
 
 
 def _judged(line: Line, panels: Panels, found: Reading, count: Array, limits: Limits) -> Table:
+    """Sum the panels into a `Table`, and diagnose any failure."""
     top, outward = found.mass.max(), np.array([-1, 1], found.mass.dtype)
     heavy = found.mass > top + math.log(limits.aim / 1000)
     ends = jnp.where(heavy, jnp.stack([-panels.left, panels.right]), -np.inf).max(1)
 
-    # Far from the mass, +inf is overflow and counts as zero density.
+    # Far from the mass, +inf is assumed to be overflow and counts as zero density.
     reach = jnp.fmax(ends + 16 * spacing(ends), ends)
     near = ((-panels.right <= reach[0]) & (panels.left <= reach[1])) | (top == -np.inf)
     errors = jnp.maximum(found.error, jnp.where(found.doubt == np.inf, -np.inf, found.doubt))
     errors = jnp.where((errors < np.inf) | (near & ~panels.is_tail), errors, -np.inf)
-    leaks = jnp.where(panels.is_tail & (found.error == np.inf), found.mass, -np.inf)
-    total, error, endless = jnp.exp(jnp.stack([found.mass, errors, leaks]) - top).sum(1)
+    log_tails = jnp.where(panels.is_tail & (found.error == np.inf), found.mass, -np.inf)
+    total, error, divergent = jnp.exp(jnp.stack([found.mass, errors, log_tails]) - top).sum(1)
     log_total, error = top + jnp.log(total), error / total
 
-    # Past the last of the mass, did the density end, or did its arithmetic overflow?
+    # Test just beyond the mass, to tell a density that ends from one whose arithmetic overflows.
     beyond = 1.1 * ends * outward
     inside = (ends > 0) & (line.bounds[0] < beyond) & (beyond < line.bounds[1])
-    # And does a tail that seems endless only end further out, or further in, than panels reach?
-    leak = panels[leaks.argmax()]
-    onward = _onward(leak)
+    # A tail that seems to diverge may only decay further out, or nearer the origin, than the panels
+    # reach. Test that too.
+    worst_tail = panels[log_tails.argmax()]
+    onward = _tail_probes(worst_tail)
     probes = jnp.append(jnp.where(inside, beyond, 0), onward)
     lost, further = jnp.split(line.without_overflow(probes), [2])
     cut_short = inside & (lost + jnp.log(ends) - log_total > math.log(limits.allowed))
     further += jnp.log(jnp.abs(onward))
-    ends_later = (leak.is_far | (leak.pivot == 0)) & (further[-1] < further.max() - 2)
-    ends_later &= (line.log_density(onward) < np.inf).all()  # or only overflow stopped its rise
+    ends_later = (worst_tail.is_far | (worst_tail.pivot == 0)) & (further[-1] < further.max() - 2)
+    # If the density reaches +inf, only overflow stopped it from rising.
+    ends_later &= (line.log_density(onward) < np.inf).all()
 
-    leaking, inexact = endless > limits.aim * total, ~(error < limits.allowed)
+    diverges, inexact = divergent > limits.aim * total, ~(error < limits.allowed)
     overflows = too_large(top) & (top > 0) & (found.error == np.inf).any()
-    out_of_reach = leaking & ends_later & (not line.is_integer)
-    improper = (leaking & ~out_of_reach) | (overflows & ~leaking)
+    out_of_reach = diverges & ends_later & (not line.is_integer)
+    improper = (diverges & ~out_of_reach) | (overflows & ~diverges)
     faults = {
         Status.BAD_DOMAIN: ~jnp.less(*line.bounds),
         Status.NOT_INTEGRABLE: improper,
@@ -236,7 +271,7 @@ def _judged(line: Line, panels: Panels, found: Reading, count: Array, limits: Li
     status = jnp.where(inexact, int(Status.LOW_PRECISION), int(Status.OK)).astype(jnp.int32)
     for code, holds in reversed(faults.items()):
         status = jnp.where(holds, int(code), status)
-    point = panels.start[jnp.where(leaking, leaks, errors).argmax()]
+    point = panels.start[jnp.where(diverges, log_tails, errors).argmax()]
     return Table(
         panels=panels,
         log_mass=found.mass,
@@ -249,8 +284,8 @@ def _judged(line: Line, panels: Panels, found: Reading, count: Array, limits: Li
     )
 
 
-def _onward(tail: Panels) -> Array:
-    """Points from the start of a tail panel to near the largest float, or the smallest."""
+def _tail_probes(tail: Panels) -> Array:
+    """Return log-spaced points from a tail panel's start to near the largest or smallest float."""
     info, start = jnp.finfo(tail.left.dtype), tail.start
     last = jnp.where(tail.is_far, math.log(info.max / 16), math.log(info.tiny * 16))
     first = jnp.log(jnp.maximum(jnp.abs(start), info.tiny))
@@ -260,6 +295,7 @@ def _onward(tail: Panels) -> Array:
 
 
 def _centre(line: Line, heaviest: Panels) -> Array:
+    """Return a point of high density in `heaviest`, which holds one panel."""
     if not line.is_integer:
         middle = heaviest.left / 2 + heaviest.right / 2
         return jnp.where(heaviest.is_tail, heaviest.start, middle)[0]
