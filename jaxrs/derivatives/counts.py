@@ -1,7 +1,8 @@
-"""The log normaliser of a density on the integers, with no table unless the series fails.
+"""Log probabilities of integers, normalised by a direct sum, or by a table if that fails.
 
-The table is built inside a loop of at most one turn, which `vmap` skips if no element needs it.
-Reverse mode cannot pass through such a loop, so the gradient is computed there as a value.
+The table is built inside a loop of at most one iteration, which `vmap` skips if no batch element
+needs it. Reverse mode cannot pass through such a loop, so the gradient is computed explicitly and
+returned from the loop as a value.
 """
 
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrs.core.pytree import without_gradient
-from jaxrs.derivatives.law import Law, vouched
+from jaxrs.derivatives.law import Law, nan_unless_ok
 from jaxrs.derivatives.rule import attach, compiled
 from jaxrs.quadrature import series
 from jaxrs.quadrature.series import Series
@@ -21,26 +22,30 @@ from jaxrs.runtime.phases import when
 
 @compiled
 def log_prob(law: Law, _: None, x: Array) -> Array:
-    """As `Law.log_prob`, for a law of integers."""
-    still = without_gradient(law)
-    quick = series.summed(still.line)
+    """Compute `Law.log_prob` for a distribution on the integers, without being given a table."""
+    frozen = without_gradient(law)
+    direct = series.summed(frozen.line)
 
-    def by_table(_: Series, still: Law) -> Series:
-        table = still.tabulate()
-        return quick.replace(log_total=table.log_total, centre=table.centre, ok=table.ok)
+    def by_table(_: Series, frozen: Law) -> Series:
+        table = frozen.tabulate()
+        return direct.replace(log_total=table.log_total, centre=table.centre, ok=table.ok)
 
-    found = when(~quick.ok, by_table, quick, still)
-    log_total = attach(found.log_total, _gradient, law, quick, _along)
-    return vouched(law.log_density(found.centre, x) - log_total, found.ok, x)
+    found = when(~direct.ok, by_table, direct, frozen)
+    log_total = attach(found.log_total, _gradient, law, direct, _along)
+    return nan_unless_ok(law.log_density(found.centre, x) - log_total, found.ok, x)
 
 
 def _along(moved: Any, at: list[Array], along: list[Array], _: Any) -> Any:
+    """Compute a JVP for `attach`, when the surrogate returns the gradient itself."""
     return sum((part * tangent).sum() for part, tangent in zip(moved(*at), along, strict=True))
 
 
-def _gradient(law: Law, moving: Law, quick: Series) -> list[Array]:
-    """Of the log normaliser, by each leaf that moves. Its own derivative comes from the table."""
-    flags, still = jax.tree.leaves(moving), without_gradient(law)
+def _gradient(law: Law, moving: Law, direct: Series) -> list[Array]:
+    """Compute the gradient of the log normaliser, as one array for each moving leaf of `law`.
+
+    The derivative of this gradient always comes from the table.
+    """
+    flags, frozen = jax.tree.leaves(moving), without_gradient(law)
 
     def gradient_of(function: Any, law: Law) -> list[Array]:
         leaves, tree = jax.tree.flatten(law)
@@ -59,15 +64,15 @@ def _gradient(law: Law, moving: Law, quick: Series) -> list[Array]:
 
     def add(index: Array, total: list[Array]) -> list[Array]:
         def share(law: Law) -> Array:
-            points = series.block_of(still.line, index)
-            # Where there is no mass to speak of, a gradient may overflow.
-            live = still.line.log_density(points) > quick.log_total - 69
-            log_f = law.line.log_density(jnp.where(live, points, quick.centre))
-            return jnp.where(live, jnp.exp(log_f - quick.log_total), 0).sum()
+            points = series.block_of(frozen.line, index)
+            # Points with negligible mass are left out, because their gradients may overflow.
+            live = frozen.line.log_density(points) > direct.log_total - 69
+            log_f = law.line.log_density(jnp.where(live, points, direct.centre))
+            return jnp.where(live, jnp.exp(log_f - direct.log_total), 0).sum()
 
-        return jax.tree.map(jnp.add, total, gradient_of(share, still))
+        return jax.tree.map(jnp.add, total, gradient_of(share, frozen))
 
-    leaves = zip(jax.tree.leaves(still), flags, strict=True)
+    leaves = zip(jax.tree.leaves(frozen), flags, strict=True)
     zeros = [jnp.zeros_like(x) for x, flag in leaves if flag]
-    gradient = lax.fori_loop(np.int32(0), quick.blocks, add, zeros)
-    return attach(when(~quick.ok, lambda _, law: by_table(law), gradient, still), by_table, law)
+    gradient = lax.fori_loop(np.int32(0), direct.blocks, add, zeros)
+    return attach(when(~direct.ok, lambda _, law: by_table(law), gradient, frozen), by_table, law)

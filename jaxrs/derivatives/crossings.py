@@ -1,8 +1,10 @@
 """Find where a function jumps, and how fast each jump moves with the parameters.
 
-Automatic differentiation follows one branch, so it misses the mass that a moving jump hands from
-one side to the other. Along a segment whose ends differ in a switch, bisection finds where it
-changes. The values on both sides then tell a jump from a kink, which does no harm.
+Automatic differentiation follows one branch, so it misses the mass that a moving jump transfers
+from one side to the other. A crossing is a point at which a switch changes cell, in the terms of
+`jaxrs.quadrature.switches`. It is found by bisection along a segment whose ends are in different
+cells. The values on both sides then show whether it is sharp, which means a jump or a rise as steep
+as a root's, or only a kink, which does not affect a first derivative.
 """
 
 import math
@@ -23,93 +25,101 @@ from jaxrs.domains.space import Space
 from jaxrs.quadrature import switches
 from jaxrs.quadrature.switches import Row, Tag
 
-_STEPS = np.array([1, 1.1, 1.2, 1.3, 2, 16])  # from a crossing, at which values are compared
-_FINE = 2.0**-20  # the first of those, as a share of the scale
-_SLACK = 1.5  # a power of the distance under 0.85 is sharp: its slope has no variance to speak of
-_LEAST_JUMP = 1e-4
-_NEGLIGIBLE = -8.0  # the log density at a crossing, less that where the mass is
-_CLIFF = 50  # a fall in log density that is as good as an edge
-_MAX_HALVINGS = 64
+# The distances from a crossing at which values are compared, as multiples of the smallest.
+_STEPS = np.array([1, 1.1, 1.2, 1.3, 2, 16])
+_SMALLEST_STEP = 2.0**-20  # the smallest of those distances, as a fraction of the segment's scale
+# The factor by which the change near a crossing may exceed a linear one. It makes a power of the
+# distance sharp if its exponent is below 0.85; the score of such a density has infinite variance.
+_SLACK = 1.5
+_LEAST_JUMP = 1e-4  # the smallest relative jump in the derivative that counts as a kink
+_NEGLIGIBLE = -8.0  # a crossing matters if its log density, less the typical one, is above this
+_CLIFF = 50  # a fall of this many nats in the log density is treated as an edge of the support
+_MAX_HALVINGS = 64  # the most iterations of bisection
 
 
 class Subject(NamedTuple):
-    """A function of a flat point, and the data that it is differentiated by."""
+    """A function of a flat point that is searched for jumps, with the data that it depends on."""
 
-    jaxpr: Any  # (*leaves of x, *data)
-    leaves: Callable[[Array], list[Array]]  # of x, at a flat point
+    jaxpr: Any  # takes `(*leaves of x, *data)`
+    leaves: Callable[[Array], list[Array]]  # maps a flat point to the leaves of x
     data: list[Any]
-    moving: list[bool]
-    value: Callable[[Array], Array]  # with the data held still
-    is_log: bool  # the value is a log density
+    moving: list[bool]  # whether each entry of `data` is being differentiated
+    value: Callable[[Array], Array]  # the function at a flat point, with the data as constants
+    is_log: bool  # whether `value` is a log density
 
     @classmethod
     def of(cls, space: Space, moving: Space) -> "Subject":
-        still = without_gradient(space)
+        frozen = without_gradient(space)
         data, flags = ([*s.density.constants, *s.density.arguments] for s in (space, moving))
         return cls(
             space.density.program.jaxpr,
-            lambda y: jax.tree.leaves(still.chart.from_flat(y)[0]),
+            lambda y: jax.tree.leaves(frozen.chart.from_flat(y)[0]),
             data,
             flags,
-            lambda y: Space.flat_density(y, still),
+            lambda y: Space.flat_density(y, frozen),
             is_log=True,
         )
 
     @property
     def parameters(self) -> list[Array]:
+        """The entries of `data` that are being differentiated."""
         return [leaf for leaf, moves in zip(self.data, self.moving, strict=True) if moves]
 
     def row(self, y: Array, parameters: list[Array] | None = None) -> Row:
+        """Evaluate the switches at `y`. They are differentiable in `parameters`, if given."""
         given = iter(without_gradient(self.parameters) if parameters is None else parameters)
         pairs = zip(without_gradient(self.data), self.moving, strict=True)
         data = [next(given) if moves else leaf for leaf, moves in pairs]
         return Row.of(switches.read(self.jaxpr, self.leaves(y), data, self.moving))
 
     def kinds(self, dim: int) -> tuple[np.ndarray, np.ndarray]:
-        """The `tags` and `sizes` of any row."""
+        """Return the `tags` and `sizes` of the switches, which are the same at every point."""
         found: list[Any] = []
         jax.eval_shape(lambda y: found.extend(self.row(y)[2:]), np.zeros(dim, float))
         return found[0], found[1]
 
     def may_jump(self, dim: int, order: int = 1) -> bool:
-        """Whether a switch depends on the parameters. Kinks alone spoil no first derivative."""
+        """Whether a switch depends on the parameters. Kinks count only if `order` is above 1."""
         tags = self.kinds(dim)[0]
         return bool(((tags & Tag.MOVING > 0) & ((tags & Tag.KINK == 0) | (order > 1))).any())
 
 
 class Segments(NamedTuple):
-    """Each runs along one axis, through a base point."""
+    """Line segments, each parallel to an axis. Fields other than `base` have shape `(count,)`."""
 
-    base: Array
-    axis: Array
-    left: Array
-    right: Array
+    base: Array  # (count, dim); a flat point that gives the other coordinates
+    axis: Array  # the coordinate that varies
+    left: Array  # its least value
+    right: Array  # its greatest value
     scale: Array  # the length over which the function is expected to change
-    level: Array  # the log density where the mass is
+    level: Array  # a typical log density, against which the height of a crossing is measured
 
 
 class Crossings(NamedTuple):
-    """One change of cell on each segment."""
+    """At most one crossing on each segment. Fields other than `speeds` have shape `(count,)`."""
 
-    place: Array
-    sharp: Array  # the function jumps there, or rises as steeply as a root
-    height: Array  # the log density beside it, less the level
-    matters: Array  # it is high enough to show in a mean
-    crowded: Array  # it is sharp, and its segment holds other changes that may be so too
-    speeds: Any  # a list, by each parameter, if it is sharp; NaN where that cannot be told
+    place: Array  # its coordinate along the segment's axis, or +inf if there is none
+    sharp: Array  # whether the function jumps there, or rises as steeply as a root
+    height: Array  # the log density beside it, minus the segment's `level`
+    matters: Array  # whether the density there is high enough to affect a mean
+    crowded: Array  # whether it is sharp, and its segment has other crossings that may be too
+    # The derivative of `place`, as a list with shape `(count, *parameter.shape)` for each
+    # parameter. It is zero unless the crossing is sharp, and NaN where it cannot be determined.
+    speeds: Any
 
 
 def cross(subject: Subject, segments: Segments, order: int = 1, follow: bool = False) -> Crossings:
-    """Look into each segment.
+    """Locate and classify one crossing on each segment whose ends differ in a switch.
 
     Args:
-        order: with 2, a jump in the slope is sharp too.
-        follow: look for those that cannot move too, and those far out in a tail.
+        order: with 2, a jump in the derivative also counts as sharp.
+        follow: also find the crossings that do not depend on the parameters, and those at which the
+            density is negligible.
     """
     flat, unflatten = ravel_pytree(without_gradient(subject.parameters))
     tags, sizes = subject.kinds(segments.base.shape[1])
 
-    def look(index: Array, segment: Segments) -> Crossings:
+    def examine(index: Array, segment: Segments) -> Crossings:
         def point(t: Array) -> Array:
             return segment.base.at[segment.axis].set(t)
 
@@ -129,18 +139,18 @@ def cross(subject: Subject, segments: Segments, order: int = 1, follow: bool = F
             chosen = choose(index, differ, sizes)
 
             def halve(carry: tuple) -> tuple:
-                turn, left, right = carry
+                count, left, right = carry
                 middle = left + (right - left) / 2
                 same = row(middle).cells[chosen] == cells[0][chosen]
-                return turn + 1, jnp.where(same, middle, left), jnp.where(same, right, middle)
+                return count + 1, jnp.where(same, middle, left), jnp.where(same, right, middle)
 
             def going(carry: tuple) -> Array:
-                turn, left, right = carry
+                count, left, right = carry
                 middle = left + (right - left) / 2
-                return (turn < _MAX_HALVINGS) & (left < middle) & (middle < right) & differ.any()
+                return (count < _MAX_HALVINGS) & (left < middle) & (middle < right) & differ.any()
 
             _, left, right = lax.while_loop(going, halve, (0, segment.left, segment.right))
-            step = jnp.maximum(_FINE * segment.scale, 16 * spacing(left))
+            step = jnp.maximum(_SMALLEST_STEP * segment.scale, 16 * spacing(left))
             ts = left + step * np.stack([-_STEPS, _STEPS]).astype(left.dtype)
             sharp, height, matters = _is_sharp(subject, point, ts, segment, order)
             sharp &= matters | follow
@@ -151,7 +161,8 @@ def cross(subject: Subject, segments: Segments, order: int = 1, follow: bool = F
             others = ((around[2] != cells[0]) & (near[2] > segment.left)) | (
                 (around[3] != cells[1]) & (near[3] < segment.right)
             )
-            # A switch that jumps is only following an earlier one.
+            # A switch whose own value jumps here is only the effect of an earlier one, so it is not
+            # a cause of the crossing.
             smooth = jnp.abs(values[3] - values[2]) < jnp.abs(values[5] - values[4]) / 2
             causes = (around[2] != around[3]) & smooth
             steps = causes & (tags & Tag.STEP > 0)
@@ -174,13 +185,17 @@ def cross(subject: Subject, segments: Segments, order: int = 1, follow: bool = F
         return lax.cond(differ.any(), bisect, lambda: nothing)
 
     found = lax.map(
-        lambda pair: look(*pair), (np.arange(len(segments.left)), without_gradient(segments))
+        lambda pair: examine(*pair), (np.arange(len(segments.left)), without_gradient(segments))
     )
     return found._replace(speeds=jax.vmap(unflatten)(found.speeds))
 
 
 def choose(index: Array, among: Array, sizes: np.ndarray) -> Array:
-    """A switch, by lot. Each equation has an equal chance, however many switches it makes."""
+    """Return the index of a switch chosen at random from those flagged in `among`.
+
+    `index` seeds the choice. The weights are `1 / sizes`, so that an equation is not favoured for
+    making many switches.
+    """
     words = scrambled(jnp.zeros(2, jnp.uint32), index, len(sizes))
     return jnp.where(among, jnp.log(uniform(words, float)) * sizes, -np.inf).argmax()
 
@@ -188,7 +203,10 @@ def choose(index: Array, among: Array, sizes: np.ndarray) -> Array:
 def _is_sharp(
     subject: Subject, point: Callable[[Array], Array], ts: Array, segment: Segments, order: int
 ) -> tuple[Array, Array, Array]:
-    """From points on both sides of a crossing, `(2, steps)`. Also its height, and if it matters."""
+    """Return whether a crossing is sharp, its height, and whether it matters, as in `Crossings`.
+
+    `ts` has shape `(2, len(_STEPS))`, and holds coordinates on the two sides of the crossing.
+    """
 
     def value(t: Array) -> Array:
         return subject.value(point(t))
@@ -201,8 +219,9 @@ def _is_sharp(
         top = log_f[:, 0].max()
         weight = profile = jnp.exp(jnp.minimum(log_f - top, 30))
         rounding, height = 16 * spacing(jnp.abs(top) + 1), top - segment.level
-        # At an edge, a power of the distance is small however much it matters.
-        bonus = jnp.where((log_f > top - _CLIFF).all(), 0, -order * math.log(_FINE))
+        # Beside an edge of the support, a power of the distance is tiny even if the edge matters,
+        # so the threshold is lowered there.
+        bonus = jnp.where((log_f > top - _CLIFF).all(), 0, -order * math.log(_SMALLEST_STEP))
         matters = height + bonus > _NEGLIGIBLE
     else:
         profile, rounding, matters = (
@@ -210,18 +229,21 @@ def _is_sharp(
             16 * spacing(size) / size,
             jnp.array(True),
         )
-    sharp = _breaks(profile, rounding)
+    sharp = _has_break(profile, rounding)
     if order > 1:
         equations = jaxprs.equations(subject.jaxpr.eqns)
-        slope = jax.grad if any("vjp" in e.primitive.name for e in equations) else jax.jacfwd
-        slopes = jax.vmap(slope(value))(ts.ravel()).reshape(ts.shape) * segment.scale
-        slopes = jnp.where(live & jnp.isfinite(slopes), slopes * weight, 0)
-        sharp |= _breaks(slopes / (jnp.abs(slopes[:, 0]).max() + 1), rounding + _LEAST_JUMP)
+        grad = jax.grad if any("vjp" in e.primitive.name for e in equations) else jax.jacfwd
+        grads = jax.vmap(grad(value))(ts.ravel()).reshape(ts.shape) * segment.scale
+        grads = jnp.where(live & jnp.isfinite(grads), grads * weight, 0)
+        sharp |= _has_break(grads / (jnp.abs(grads[:, 0]).max() + 1), rounding + _LEAST_JUMP)
     return sharp, height, matters
 
 
-def _breaks(profile: Array, rounding: Array) -> Array:
-    """Whether values change more near the crossing than their change further out explains."""
+def _has_break(profile: Array, rounding: Array) -> Array:
+    """Whether values change more near the crossing than a linear trend from further out explains.
+
+    `profile` has shape `(2, len(_STEPS))`, and `rounding` is the absolute error to allow for.
+    """
     noise = 4 * jnp.abs(jnp.diff(profile[:, :4], 2)).max() + rounding
     across = jnp.abs(profile[1] - profile[0])
     beside = jnp.abs(profile[:, -2:] - profile[:, :1]) / (_STEPS[-2:] - 1).astype(profile.dtype)
@@ -230,16 +252,19 @@ def _breaks(profile: Array, rounding: Array) -> Array:
 
 
 def _speeds(each: Callable[..., Any], ts: Array, flat: Array, causes: Array) -> Array:
-    """By each number in `flat`. The points lie on both sides of the crossing, and further off.
+    """Differentiate a crossing's position with respect to each entry of the parameters `flat`.
 
-    This is forward mode, since in reverse a NaN in any other switch would spoil these.
+    `ts` holds a point on each side of the crossing and one further away. The result is NaN unless
+    the switches flagged in `causes` agree to 1%. This uses forward mode, because in reverse mode a
+    NaN in any other switch would contaminate the result.
     """
-    slopes = jax.jvp(lambda ts: each(ts)[0], (ts,), (jnp.ones_like(ts),))[1]
+    derivatives = jax.jvp(lambda ts: each(ts)[0], (ts,), (jnp.ones_like(ts),))[1]
 
-    def by(index: Array) -> Array:
+    def speed_for(index: Array) -> Array:
         along = (jnp.arange(len(flat)) == index).astype(flat.dtype)
-        speeds = -jax.jvp(lambda flat: each(ts, flat)[0], (flat,), (along,))[1] / slopes
-        # One that grows with the distance is none: x / scale > 0 stays where it is.
+        speeds = -jax.jvp(lambda flat: each(ts, flat)[0], (flat,), (along,))[1] / derivatives
+        # A speed that grows with the distance from the crossing is zero at the crossing itself. For
+        # example, the boundary of `x / scale > 0` does not move with `scale`.
         speeds = jnp.where(4 * jnp.abs(speeds[:2]) < jnp.abs(speeds[2]), 0, speeds[:2])
         known = causes & jnp.isfinite(speeds)
         least, most = (
@@ -249,4 +274,4 @@ def _speeds(each: Callable[..., Any], ts: Array, flat: Array, causes: Array) -> 
         agreed = known.any() & (most - least <= 0.01 * jnp.abs(most))
         return jnp.where(agreed, most, np.nan).astype(flat.dtype)
 
-    return lax.map(by, jnp.arange(len(flat)), batch_size=8 if len(flat) > 64 else None)
+    return lax.map(speed_for, jnp.arange(len(flat)), batch_size=8 if len(flat) > 64 else None)

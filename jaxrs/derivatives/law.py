@@ -1,4 +1,7 @@
-"""The log density, CDF and quantiles of one number: values from a table, derivatives by rule."""
+"""The log density, CDF and quantiles of one number, as used by `Distribution`.
+
+Values come from a quadrature table, and derivatives from custom rules.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,15 +21,18 @@ from jaxrs.quadrature.line import Line
 from jaxrs.quadrature.table import Table, tabulate
 from jaxrs.runtime.batches import in_batches
 
-_ANCHORS = 8  # so many starts may be poles
-_BATCH = 4096  # points that are integrated up to at once
+_ANCHORS = 8  # the first this many starts are treated as possible poles, and the rest as knots
+_BATCH = 4096  # the number of points whose CDF or quantile is computed at once
 
 
 class Law(Pytree):
-    """A density of one number. Methods take the table that it gives, and an array of any shape."""
+    """The distribution of one real or integer number.
+
+    Most methods take the table that `tabulate` returns, and an array of any shape.
+    """
 
     space: Space
-    starts: Array  # flat
+    starts: Array  # (*batch_shape, count), in flat coordinates
 
     @property
     def line(self) -> Line:
@@ -34,6 +40,7 @@ class Law(Pytree):
 
     @property
     def part(self) -> Any:
+        """The domain, which is a `Real` or an `Integer`."""
         return self.space.chart.parts[0]
 
     @property
@@ -42,6 +49,7 @@ class Law(Pytree):
 
     @property
     def _marks(self) -> tuple[Array, Array]:
+        """The anchors and the knots for `tabulate`."""
         return self.starts[:_ANCHORS], self.starts[_ANCHORS:]
 
     def tabulate(self) -> Table:
@@ -53,30 +61,30 @@ class Law(Pytree):
 
     @compiled
     def log_prob(self, table: Table, x: Array) -> Array:
-        return vouched(self.log_density(table.centre, x) - self.log_total(table), table.ok, x)
+        return nan_unless_ok(self.log_density(table.centre, x) - self.log_total(table), table.ok, x)
 
     def log_total(self, table: Table) -> Array:
-        """The log normaliser, with its derivative."""
+        """Return the table's log normaliser, with its derivative attached."""
         return attach(table.log_total, Law._log_total, self, table)
 
     @compiled
     def tails(self, table: Table, x: Array) -> tuple[Array, Array]:
-        """The probabilities of a value that is at most x, and of one that is more."""
-        still, tails = without_gradient(self.line), Tails.of(table.in_order())
+        """Compute P(X <= x) and P(X > x), each with the shape of `x`."""
+        frozen, tails = without_gradient(self.line), Tails.of(table.in_order())
 
         def both(y: Array) -> Array:
-            tail, low = tails.nearer(still, y)
+            tail, low = tails.nearer(frozen, y)
             pair = jnp.stack([tail, 1 - tail])
             return jnp.clip(jnp.where(low, pair, pair[::-1]), 0, 1)
 
         y = self.above(x).ravel()
         fixed, ends = without_gradient(y), np.eye(2, dtype=y.dtype)[..., None]
         found = _in_batches(both, fixed) if y.size else ends[0] * y
-        found = jnp.where(fixed >= still.bounds[1], ends[0], found)
-        found = jnp.where(fixed <= still.bounds[0], ends[1], found)
+        found = jnp.where(fixed >= frozen.bounds[1], ends[0], found)
+        found = jnp.where(fixed <= frozen.bounds[0], ends[1], found)
         change = attach(jnp.zeros_like(fixed), Law._cdf, (self, y), table)
         below, above = (side.reshape(x.shape) for side in (found[0] + change, found[1] - change))
-        return vouched(below, table.ok, x), vouched(above, table.ok, x)
+        return nan_unless_ok(below, table.ok, x), nan_unless_ok(above, table.ok, x)
 
     @compiled
     def icdf(self, table: Table, q: Array) -> Array:
@@ -85,23 +93,31 @@ class Law(Pytree):
 
     @compiled
     def draws(self, table: Table, words: Array) -> Array:
-        """One bit picks the side, so that both tails are as finely resolved."""
+        """Turn each random uint32 word into a draw, by inverting the CDF.
+
+        The lowest bit chooses the tail to count from, so that both tails have the same resolution.
+        """
         return self._quantiles(table, uniform(words | 1, float) / 2, words & 1 == 1)
 
     def _quantiles(self, table: Table, share: Array, low: Array) -> Array:
-        still, tails, shape = without_gradient(self.line), Tails.of(table.in_order()), share.shape
+        """Find the values with probability `share` below them, or above them where not `low`."""
+        frozen, tails, shape = without_gradient(self.line), Tails.of(table.in_order()), share.shape
         share, low = share.ravel(), low.ravel()
-        y = _in_batches(lambda pair: tails.quantiles(still, *pair), (without_gradient(share), low))
-        if still.is_integer:
+        y = _in_batches(lambda pair: tails.quantiles(frozen, *pair), (without_gradient(share), low))
+        if frozen.is_integer:
             least, most = self.part._ends()
-            k = jnp.where(share == 0, jnp.where(low, least, most), jax.vmap(still.value)(y))
+            k = jnp.where(share == 0, jnp.where(low, least, most), jax.vmap(frozen.value)(y))
             return blanked(k, ~table.ok | jnp.isnan(share)).reshape(shape)
-        y = jnp.where(share == 0, jnp.where(low, *still.bounds), y)
+        y = jnp.where(share == 0, jnp.where(low, *frozen.bounds), y)
         y = attach(y, Law._moved, (self, jnp.where(low, share, -share)), (table, y))
-        return vouched(y, table.ok, share).reshape(shape)
+        return nan_unless_ok(y, table.ok, share).reshape(shape)
 
     def log_density(self, centre: Array, x: Array) -> Array:
-        """At values, which may be outside the domain. Those take their gradient at `centre`."""
+        """Evaluate the unnormalised log density at values `x`, giving -inf outside the support.
+
+        Such values are replaced by the flat point `centre` before the density is differentiated, so
+        that they cannot make the gradient NaN.
+        """
         if self.line.is_integer:
             whole = without_gradient(x).astype(self.part.like.dtype)
             x, inside = whole, (whole == x) & self.part.contains(whole)
@@ -115,16 +131,16 @@ class Law(Pytree):
         return jnp.where(live, log_f, -np.inf).reshape(inside.shape)
 
     def above(self, x: Array) -> Array:
-        """The flat point below which lie all values up to x."""
+        """Return the flat point that separates the values up to `x` from those above it."""
         if not self.line.is_integer:
             return x
         origin, rough = self.part.origin, without_gradient(x).astype(float)
         if jnp.issubdtype(x.dtype, jnp.floating):
             return jnp.floor(rough) - origin + 1
-        near = jnp.abs(rough - origin) < 2**30  # where the exact difference cannot wrap around
+        near = jnp.abs(rough - origin) < 2**30  # here the integer difference cannot overflow
         return jnp.where(near, (x.astype(origin.dtype) - origin).astype(float), rough - origin) + 1
 
-    # The rules. Each is right in its derivative, and only up to a constant in its value.
+    # The surrogates follow. Each has the right derivative, but its value only up to a constant.
 
     def _frame(self, moving: "Law", table: Table) -> Frame:
         layout = Layout.of(self.space, moving.space, table, *without_gradient(self._marks))
@@ -139,22 +155,27 @@ class Law(Pytree):
 
     @staticmethod
     def _cdf(live: Any, moving: Any, table: Table) -> Array:
-        (law, y), still = live, without_gradient(live[1])
-        found = jnp.zeros_like(still)
+        """The surrogate for the CDF, where `live` is the law and a vector of flat points."""
+        (law, y), fixed_y = live, without_gradient(live[1])
+        found = jnp.zeros_like(fixed_y)
         if not law.line.is_integer:
             density = jnp.exp(
-                without_gradient(law).log_density(table.centre, still) - table.log_total
+                without_gradient(law).log_density(table.centre, fixed_y) - table.log_total
             )
-            found = density * jnp.where(density > 0, y - still, 0)
+            found = density * jnp.where(density > 0, y - fixed_y, 0)
         if any(jax.tree.leaves(moving[0])):
             lower, upper = without_gradient(law.line).bounds
-            inside = (lower < still) & (still < upper)
-            moved = law._frame(moving[0], table).cdf(jnp.where(inside, still, table.centre))
+            inside = (lower < fixed_y) & (fixed_y < upper)
+            moved = law._frame(moving[0], table).cdf(jnp.where(inside, fixed_y, table.centre))
             found += jnp.where(inside, moved, 0)
         return first_order(found, live)
 
     @staticmethod
     def _moved(live: Any, moving: Any, fixed: Any) -> Array:
+        """The surrogate for the quantiles `y`.
+
+        `live` is the law and the CDF levels, up to a constant. `fixed` is the table and `y`.
+        """
         (law, q), (table, y) = live, fixed
         finite = jnp.isfinite(y)
         y = jnp.where(finite, y, table.centre)
@@ -169,6 +190,7 @@ class Law(Pytree):
 
 
 def _in_batches(function: Callable[[Any], Array], rows: Any) -> Array:
+    """Apply a vectorised function to `_BATCH` rows at a time, joining results on the last axis."""
     first = jax.tree.leaves(rows)[0]
     if len(first) <= _BATCH:
         return function(rows) if len(first) else first
@@ -178,7 +200,7 @@ def _in_batches(function: Callable[[Any], Array], rows: Any) -> Array:
     ]
 
 
-def vouched(value: Array, ok: Array, given: Array) -> Array:
-    """NaN, and so is its derivative, unless the quadrature is `ok`, or if what was given is NaN."""
+def nan_unless_ok(value: Array, ok: Array, given: Array) -> Array:
+    """Return `value`, but with NaN for it and its derivative where not `ok` or `given` is NaN."""
     failed = ~ok | jnp.isnan(given)
     return spoiled(value, failed) + jnp.where(failed, np.nan, 0)

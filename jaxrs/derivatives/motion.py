@@ -1,7 +1,10 @@
 """Derivatives by quadrature in one dimension, where bounds, edges and jumps may move.
 
-The panels near each such place move with it. In their frame the density is smooth in the
-parameters, even at a pole, so automatic differentiation of the sum is right.
+The panels near each bound or sharp place (see `crossings`) move with it. After this change of
+variables the integrand is smooth in the parameters, even at a pole, so automatic differentiation of
+the quadrature sum is correct.
+
+The scale of a density is the exponential of its entropy, and the typical density is one over that.
 """
 
 import math
@@ -16,7 +19,7 @@ from jaxrs.core.arrays import locate, spacing
 from jaxrs.core.pytree import Pytree, is_traced, without_gradient
 from jaxrs.core.status import Status
 from jaxrs.derivatives.crossings import Segments, Subject, cross
-from jaxrs.derivatives.probes import unaccounted
+from jaxrs.derivatives.probes import nan_if_crossings_move
 from jaxrs.derivatives.rule import attach, compiled, poison
 from jaxrs.domains.space import Space
 from jaxrs.quadrature.cdf import Tails, shares
@@ -24,23 +27,26 @@ from jaxrs.quadrature.line import Line
 from jaxrs.quadrature.table import BLOCK, Table, cut, tabulate
 from jaxrs.runtime.phases import when
 
-_MAX_JUMPS = 256
-_POLES = 4  # of those, the highest are treated as poles
-_POLE_HEIGHT = 30  # over the usual density
-_REACH = 0.01  # how far from a jump the panels follow it, as a share of the scale
-_MAX_MISSED = 1e-3  # the sum of the jumps that are left out, over the usual density
-_CELLS = 2048
+_MAX_JUMPS = 256  # the most jumps that are followed
+_POLES = 4  # how many of those jumps, the highest first, are treated as possible poles
+_POLE_HEIGHT = 30  # a density above this multiple of the typical one indicates a pole
+_REACH = 0.01  # panels within this fraction of the scale from a jump move fully with it
+_MAX_MISSED = 1e-3  # the largest total height of ignored jumps, relative to the typical density
+_CELLS = 2048  # the number of quantiles at which the panels are cut to compute a mean
 
 
 class Motion(Pytree):
-    """Places in order, and how far each moves: zero, but not its derivative."""
+    """A displacement of the line, interpolated from those of the bounds and sharp places."""
 
-    places: Array  # the spare ones are +inf
-    shifts: Array
-    reach: Array
+    places: Array  # (count,), in ascending order; unused entries are +inf
+    shifts: Array  # (count,); the value is zero, and the derivative is each place's velocity
+    reach: Array  # the displacement fades to zero between one and two times this distance
 
     def __call__(self, x: Array) -> Array:
-        """Level near each place, straight between two, and zero far from all."""
+        """Return the displacement at each point.
+
+        It is constant near each place, linear between two close ones, and zero far from all.
+        """
         places = jnp.pad(self.places, 1, constant_values=(-np.inf, np.inf))
         index = locate(places[:-1], x)
         behind, ahead = (jnp.fmin(d, np.inf) for d in (x - places[index], places[index + 1] - x))
@@ -52,24 +58,28 @@ class Motion(Pytree):
 
 
 class Layout(Pytree):
-    """A table that suits a derivative, and the sharp places in it. It has no derivative itself."""
+    """A quadrature table prepared for differentiation, and the sharp places of its density.
+
+    All its fields are constants under differentiation.
+    """
 
     table: Table
-    places: Any = None  # the spare ones are +inf; None if nothing moves
-    speeds: Any = None  # of each place, by each parameter
-    lost: Any = None  # for each parameter, whether it moves something that was not followed
-    moves: Any = False
+    places: Any = None  # (_MAX_JUMPS,), with +inf in unused entries; None if nothing moves
+    speeds: Any = None  # the derivatives of the places, as in `Crossings.speeds`
+    lost: Any = None  # for each parameter, which entries move a jump that was not followed
+    moves: Any = False  # whether a bound or a sharp place moves; a Python bool unless it is traced
 
     @classmethod
     def of(cls, space: Space, moving: Space, table: Table, *marks: Array) -> "Layout":
-        """From a table, and the anchors and knots that it was made with.
+        """Find the sharp places in a table, and rebuild it around any poles if that is needed.
 
-        Called on values, it compiles only the steps that it takes.
+        `marks` are the anchors and knots that the table was built with. With concrete arguments,
+        only the steps that are needed get compiled.
         """
         if not may_move(space, moving):
             return cls(table=table)
         space = without_gradient(space)
-        layout, poles = _look(space, moving, table)
+        layout, poles = _find_sharp_places(space, moving, table)
         if is_traced(layout):
             again = when(poles.wanted, _again, table, space, poles, *marks)
             return layout.replace(table=again)
@@ -80,12 +90,15 @@ class Layout(Pytree):
 
 
 class Frame(Pytree):
-    """A table, and how its panels move."""
+    """A table whose panels move with the parameters.
 
-    line: Line
+    `log_total`, `cdf`, `quantiles` and `means` are surrogates: only their derivatives are right.
+    """
+
+    line: Line  # the density, through which derivatives flow
     table: Table
-    motion: Motion | None
-    unknown: Any  # zero, with NaN for its derivative by what moves a jump that was not followed
+    motion: Motion | None  # None if nothing moves
+    unknown: Any  # zero, with a NaN derivative for whatever moves a jump that was not followed
 
     @classmethod
     def of(cls, space: Space, moving: Space, layout: Layout) -> "Frame":
@@ -108,12 +121,12 @@ class Frame(Pytree):
         return jnp.zeros_like(x) if self.motion is None else self.motion(x)
 
     def checked(self, value: Array) -> Array:
-        """`value`, with NaN for each derivative that may be inaccurate."""
+        """Return `value`, with NaN for each derivative that may be inaccurate."""
         leaves = [x for x in jax.tree.leaves(self.line) if jnp.issubdtype(x.dtype, jnp.floating)]
         return value + self.unknown + poison(leaves, [~self.table.ok] * len(leaves))
 
     def log_total(self) -> Array:
-        """Of the mass, up to a constant. Only the blocks of panels that are in use cost time."""
+        """The surrogate for the log normaliser. Only the blocks of panels in use are evaluated."""
         zero = jnp.zeros_like(self.table.log_total)
         return self.checked(
             attach(
@@ -122,7 +135,10 @@ class Frame(Pytree):
         )
 
     def tails(self, x: Array) -> tuple[Array, Array]:
-        """Up to a constant, the CDF at points that move with the frame. And the density there."""
+        """Return the CDF, up to a constant, and the normalised log density at each point.
+
+        The points move with the panels.
+        """
         table = self.table.in_order()
         masses = shares(self.line, table, table.panels, self.shift)
         tail, low = Tails.of(table, masses).nearer(self.line, x, self.shift)
@@ -130,33 +146,34 @@ class Frame(Pytree):
         return jnp.where(low, tail, -tail), log_p
 
     def cdf(self, x: Array) -> Array:
-        """Up to a constant, at points that stay still."""
+        """The surrogate for the CDF at fixed points."""
         tail, log_p = self.tails(x)
         return self.checked(tail - jnp.where(log_p < np.inf, jnp.exp(log_p), 0) * self.shift(x))
 
     def quantiles(self, x: Array) -> Array:
-        """Up to a constant, where each point goes so as to keep its CDF."""
+        """The surrogate for the positions of points that move so as to keep their CDF."""
         tail, log_p = self.tails(x)
         return self.checked(self.shift(x) - tail * jnp.where(log_p > -np.inf, jnp.exp(-log_p), 0))
 
     def means(self, fn: Any) -> list[Array]:
-        """Up to a constant, the means of arrays that `fn` gives for each of a row of points.
+        """The surrogates for the means of `fn`, which maps a vector of points to a list of arrays.
 
-        It need not be smooth: its slope is taken across cells that hold little mass each.
+        Each array has the points on axis 0. `fn` need not be smooth, because its derivative is
+        replaced by finite differences across intervals that each hold little mass.
         """
-        still, table = without_gradient(self.line), self.table.in_order()
+        frozen, table = without_gradient(self.line), self.table.in_order()
         levels = np.sin(np.arange(1, _CELLS // 2 + 1) * np.pi / (2 * _CELLS)) ** 2
         levels, low = (
             np.tile(levels, 2).astype(table.log_total.dtype),
             np.arange(_CELLS) < _CELLS / 2,
         )
         cells = cut(
-            table.panels, Tails.of(table).quantiles(still, *map(jnp.asarray, (levels, low)))
+            table.panels, Tails.of(table).quantiles(frozen, *map(jnp.asarray, (levels, low)))
         )
         masses = shares(self.line, table, cells, self.shift)
         masses, live = masses / masses.sum(), without_gradient(masses) > 0
         ends = jnp.stack([cells.left, cells.right])
-        ends = still.confine(jnp.where(jnp.isfinite(ends), ends, cells.start))
+        ends = frozen.confine(jnp.where(jnp.isfinite(ends), ends, cells.start))
         ends = jnp.where(live, ends, table.centre)
         width = ends[1] - ends[0]
         flow = (
@@ -177,12 +194,16 @@ class Frame(Pytree):
 
 
 def _block_share(frame: Frame, _: Any, table: Table, *, first: Array) -> Array:
+    """Return the share of the mass in the `BLOCK` panels that begin at slot `first`."""
     panels = jax.tree.map(lambda row: lax.dynamic_slice_in_dim(row, first, BLOCK), table.panels)
     return shares(frame.line, table, panels, frame.shift).sum()
 
 
 def _by_blocks(moved: Any, at: list[Array], along: list[Array], table: Table) -> Array:
-    """For the log of the blocks' sum. The loop adds up the gradient, and so keeps nothing."""
+    """Compute the JVP of the log of the sum of `_block_share` over all blocks, for `attach`.
+
+    The loop accumulates the gradient itself, so reverse mode stores no residuals for the blocks.
+    """
 
     def add(total: Any, first: Array) -> tuple[Any, None]:
         def more() -> Any:
@@ -192,30 +213,30 @@ def _by_blocks(moved: Any, at: list[Array], along: list[Array], table: Table) ->
         return lax.cond(first < table.count, more, lambda: total), None
 
     firsts = jnp.arange(0, len(table.log_mass), BLOCK, dtype=np.int32)
-    mass, slopes = lax.scan(add, jax.tree.map(jnp.zeros_like, (table.log_total, at)), firsts)[0]
-    products = ((slope * tangent).sum() for slope, tangent in zip(slopes, along, strict=True))
+    mass, grads = lax.scan(add, jax.tree.map(jnp.zeros_like, (table.log_total, at)), firsts)[0]
+    products = ((grad * tangent).sum() for grad, tangent in zip(grads, along, strict=True))
     return sum(products, jnp.zeros_like(mass)) / mass
 
 
 def may_move(space: Space, moving: Space) -> bool:
-    """Whether a bound or a switch depends on what the derivative is by."""
+    """Whether a bound or a possible jump depends on an input that is being differentiated."""
     if space.chart.has_integers:
         return False
     return any(jax.tree.leaves(moving.chart)) or Subject.of(space, moving).may_jump(1)
 
 
 def second_order(space: Space, moving: Space, table: Table) -> Array:
-    """Zero, with NaN for its derivative by whatever moves a jump or a kink."""
+    """Return zero, with a NaN derivative for any input that moves a jump or a kink."""
     subject = Subject.of(space, moving)
     if not subject.may_jump(1, order=2):
         return jnp.zeros(())
-    return unaccounted(
+    return nan_if_crossings_move(
         subject, _segments(Line(space=without_gradient(space)), subject, table)[0], order=2
     )
 
 
 def _scale(table: Table) -> Array:
-    """The length of a uniform distribution with the same entropy."""
+    """Return the length of the uniform distribution that has the same entropy as the table."""
     panels, log_share = table.panels, table.log_mass - table.log_total
     used = (log_share > -np.inf) & ~panels.is_far
     terms = jnp.exp(log_share) * (jnp.log(panels.right - panels.left) - log_share)
@@ -223,7 +244,11 @@ def _scale(table: Table) -> Array:
 
 
 def _segments(line: Line, subject: Subject, table: Table) -> tuple[Segments, Array]:
-    """The roughest panels whose ends differ in a switch, and the jumps that the rest may hold."""
+    """Make segments of the panels whose ends differ in a switch, up to `_MAX_JUMPS` of them.
+
+    A panel's error over its width estimates the height of its jump, and the highest are kept. Also
+    returns the total height of those left out, relative to the typical density.
+    """
     panels, scale = table.panels, _scale(table)
     ends = line.confine(jnp.stack([panels.left, panels.right]))
     used = (panels.left < panels.right) & ~panels.is_far
@@ -251,14 +276,16 @@ def _segments(line: Line, subject: Subject, table: Table) -> tuple[Segments, Arr
 
 
 class _Poles(NamedTuple):
-    places: Array
-    steep: Array  # one of them, or a bound, moves and is a pole indeed
-    wanted: Array
+    """The possible poles of a density, and whether its table must be rebuilt around them."""
+
+    places: Array  # (_POLES,); the highest sharp places, with 0 in unused entries
+    steep: Array  # whether one of them, or a bound, both moves and is a pole
+    wanted: Array  # whether to rebuild the table
 
 
 @compiled
-def _look(space: Space, moving: Space, table: Table) -> tuple[Layout, _Poles]:
-    """Find the sharp places, and how fast each moves."""
+def _find_sharp_places(space: Space, moving: Space, table: Table) -> tuple[Layout, _Poles]:
+    """Find the sharp places, how fast each moves, and which of them may be poles."""
     subject = Subject.of(space, moving)
     segments, missed = _segments(Line(space=space), subject, table)
     found = cross(subject, segments, follow=True)
@@ -269,16 +296,16 @@ def _look(space: Space, moving: Space, table: Table) -> tuple[Layout, _Poles]:
         for rows in found.speeds
     ]
     flags = [(rows != 0).reshape(len(rows), -1).any(1) for rows in found.speeds]
-    going = jnp.stack([jnp.zeros_like(found.sharp), *flags]).any(0)
-    walls = jnp.array(jax.tree.leaves(moving.chart.parts[0]))  # lower, then upper
-    places, moves = jnp.where(found.sharp, found.place, np.inf), going.any() | walls.any()
+    shifting = jnp.stack([jnp.zeros_like(found.sharp), *flags]).any(0)
+    bounds = jnp.array(jax.tree.leaves(moving.chart.parts[0]))  # lower, then upper
+    places, moves = (jnp.where(found.sharp, found.place, np.inf), shifting.any() | bounds.any())
     layout = Layout(table=table, places=places, speeds=found.speeds, lost=lost, moves=moves)
 
     highest = lax.top_k(heights.astype(jnp.float32), _POLES)[1]
-    suspects = jnp.append(places[highest], jnp.stack(Line(space=space).bounds))
-    suspects = jnp.where(jnp.append(going[highest], walls), suspects, np.nan)[:, None]
+    movers = jnp.append(places[highest], jnp.stack(Line(space=space).bounds))
+    movers = jnp.where(jnp.append(shifting[highest], bounds), movers, np.nan)[:, None]
     panels, scale = table.panels, _scale(table)
-    near = jnp.abs(panels.start - suspects) < _REACH * scale + 16 * spacing(suspects)
+    near = jnp.abs(panels.start - movers) < _REACH * scale + 16 * spacing(movers)
     log_heights = table.log_mass - table.log_total - jnp.log((panels.right - panels.left) / scale)
     steep = (near & (log_heights > math.log(_POLE_HEIGHT))).any()
     poles = jnp.where(found.sharp[highest], places[highest], 0)
@@ -287,10 +314,10 @@ def _look(space: Space, moving: Space, table: Table) -> tuple[Layout, _Poles]:
 
 @compiled
 def _again(table: Table, space: Space, poles: _Poles, anchors: Array, knots: Array) -> Table:
-    """A table that knows where the poles are.
+    """Rebuild a table with the possible poles as anchors.
 
-    Beside one that moves, two huge slopes cancel. So its tail panel is widened to leave them out,
-    and if it still holds much of the mass, floats are too coarse.
+    Beside a moving pole, two very large derivatives cancel. The tail panels are therefore widened
+    to cover that region. If they then hold too much of the mass, the status is `LOW_PRECISION`.
     """
     tails = Tails.of(table.in_order())
     low, high = tails.table.panels.start[locate(tails.before, jnp.array([0.05, 0.95]))]

@@ -1,4 +1,8 @@
-"""Where a moving jump cannot be followed, look for one among the draws, and give NaN."""
+"""Detect jumps that move with the parameters, and make the affected derivatives NaN.
+
+This is for cases in which quadrature cannot follow the jump, such as several dimensions. The jumps
+are sought along segments that start at draws.
+"""
 
 import math
 from typing import Any
@@ -19,17 +23,20 @@ from jaxrs.domains.space import Chart, Space
 from jaxrs.quadrature.switches import Tag
 from jaxrs.runtime.closure import Closure
 
-_PROBES = 1024
-_REACH = 8  # of a segment, in units of the draws' spread
+_PROBES = 1024  # the number of segments
+_REACH = 8  # the greatest length of a segment, in units of the draws' spread
+# Each Newton step is lengthened by the first factor, so that it passes the crossing. The second
+# number limits the steps.
 _OVERSHOOT, _MAX_STEPS = 1.1, 16
 
 
 def of_density(space: Space, moving: Space, target: Target, x: Any, order: int = 1) -> Array:
-    """Zero, with NaN for its derivative by whatever moves a jump of the density.
+    """Return zero, with a NaN derivative for any input that moves a jump of the density.
 
-    With `order` 2, a kink counts too.
+    `x` holds the draws. With `order=2`, a kink counts too.
     """
-    chart = Chart(domain=without_gradient(space.chart).domain)  # in the parts' own coordinates
+    # Without the cut, the chart uses the parts' own flat coordinates, as `to_flat` does.
+    chart = Chart(domain=without_gradient(space.chart).domain)
     subject = Subject.of(space.replace(chart=chart), moving)
     if not subject.may_jump(chart.dim, order):
         return jnp.zeros(())
@@ -37,12 +44,12 @@ def of_density(space: Space, moving: Space, target: Target, x: Any, order: int =
     flat = [jnp.asarray(part.to_flat(leaf[:_PROBES]), float) for part, leaf in pairs]
     target = target.replace(**dict(zip(("lower", "upper"), chart.box(), strict=True)))
     points, axes = target.confine(jnp.concatenate(flat, 1).T).T, (~chart.integers).nonzero()[0]
-    return unaccounted(subject, _around(subject, points, axes, target.interior()), order)
+    return nan_if_crossings_move(subject, _around(subject, points, axes, target.interior()), order)
 
 
 @compiled
 def of_function(fn: Closure, moving: Closure, x: Any) -> Array:
-    """The same for a function whose mean is taken."""
+    """Return zero, with a NaN derivative for any closed-over value that moves a jump of `fn`."""
     leaves, tree = jax.tree.flatten(x)
     sizes = [math.prod(leaf.shape[1:]) for leaf in leaves]
     real = np.repeat([jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves], sizes)
@@ -55,7 +62,8 @@ def of_function(fn: Closure, moving: Closure, x: Any) -> Array:
         row = ravel_pytree(without_gradient(fn)(jax.tree.unflatten(tree, split(y))))[0].real.astype(
             y.dtype
         )
-        return (row * jnp.cos(jnp.arange(len(row)))).sum()  # so that no two jumps cancel
+        # Unequal weights keep the jumps of different outputs from cancelling.
+        return (row * jnp.cos(jnp.arange(len(row)))).sum()
 
     jaxpr, first = fn.code.jaxpr, len(fn.constants)
     inputs = [*jaxpr.invars[first:], *jaxpr.invars[:first]]
@@ -65,19 +73,23 @@ def of_function(fn: Closure, moving: Closure, x: Any) -> Array:
         return jnp.zeros(())
     points = jnp.concatenate([leaf.astype(float).reshape(len(leaf), -1) for leaf in leaves], 1)
     box = jnp.nanmin(points, 0), jnp.nanmax(points, 0)
-    return unaccounted(subject, _around(subject, points, real.nonzero()[0], box))
+    return nan_if_crossings_move(subject, _around(subject, points, real.nonzero()[0], box))
 
 
-def unaccounted(subject: Subject, segments: Segments, order: int = 1) -> Array:
-    """Zero, with NaN for its derivative by each parameter that moves something sharp."""
+def nan_if_crossings_move(subject: Subject, segments: Segments, order: int = 1) -> Array:
+    """Return zero, with a NaN derivative for each parameter entry that moves a sharp crossing."""
     speeds = cross(subject, segments, order).speeds
     return poison(subject.parameters, [(rows != 0).any(0) for rows in speeds])
 
 
 def _around(subject: Subject, points: Array, axes: np.ndarray, box: Any) -> Segments:
-    """Segments from draws, which are rows of flat points. Half are aimed, and half end by lot."""
+    """Build `_PROBES` segments that start at the flat `points`, of shape `(n, dim)`.
+
+    Each runs along one of `axes` and stays in `box`. About half are aimed across a nearby switch.
+    The others, and those that find no switch, have random lengths.
+    """
     words = scrambled(jnp.zeros(2, jnp.uint32), 0, 3 * _PROBES)
-    length, size, lot = uniform(words, points.dtype).reshape(3, -1)
+    length, size, coin = uniform(words, points.dtype).reshape(3, -1)
     index, points = np.arange(_PROBES), points[:_PROBES]
     base, axis = points[index % len(points)], jnp.asarray(axes[index // 2 % len(axes)])
     own = base[index, axis]
@@ -86,33 +98,34 @@ def _around(subject: Subject, points: Array, axes: np.ndarray, box: Any) -> Segm
     else:
         scale = (1 + jnp.abs(own)) * 2 ** (20 * size - 14)
     end = own + (1 - 2 * (index % 2)).astype(own.dtype) * _REACH * scale / 32**length
-    aimed = _aim(subject, base, axis, jnp.where(lot < 0.5, _REACH * scale, 0))
+    aimed = _aim(subject, base, axis, jnp.where(coin < 0.5, _REACH * scale, 0))
     end = jnp.clip(jnp.where(jnp.isnan(aimed), end, aimed), *(side[axis] for side in box))
     level = lax.map(subject.value, base) if subject.is_log else jnp.zeros_like(own)
     return Segments(base, axis, jnp.minimum(own, end), jnp.maximum(own, end), scale, level)
 
 
 def _aim(subject: Subject, bases: Array, axes: Array, reaches: Array) -> Array:
-    """From each base, a place across a switch that moves, by Newton's method; or NaN.
+    """From each base, find a coordinate just across a moving switch by Newton's method.
 
-    An end drawn by lot would rarely fall in a thin hole, such as `abs(x[0] - x[1]) < r`.
+    The result is NaN where none is found within reach. A random end point would rarely fall in a
+    thin region such as `abs(x[0] - x[1]) < r`.
     """
     tags, sizes = subject.kinds(bases.shape[1])
     sought = (tags & Tag.MOVING > 0) & (tags & Tag.ENDLESS == 0)
 
     def aim(index: Array, base: Array, axis: Array, reach: Array) -> Array:
         def step(carry: tuple) -> tuple:
-            turn, t, chosen, first, _ = carry
-            (values, cells), (slopes, _) = jax.jvp(
+            iteration, t, chosen, first, _ = carry
+            (values, cells), (derivatives, _) = jax.jvp(
                 lambda t: subject.row(base.at[axis].set(t))[:2], (t,), (jnp.ones_like(t),)
             )
-            steps = -_OVERSHOOT * values / slopes
+            steps = -_OVERSHOOT * values / derivatives
             near = sought & (jnp.abs(t + steps - base[axis]) < reach)
-            chosen = jnp.where(turn == 0, choose(index, near, sizes), chosen)
-            first = jnp.where(turn == 0, cells[chosen], first)
+            chosen = jnp.where(iteration == 0, choose(index, near, sizes), chosen)
+            first = jnp.where(iteration == 0, cells[chosen], first)
             across = cells[chosen] != first
             t = jnp.where(across, t, jnp.where(near[chosen], t + steps[chosen], np.nan))
-            return turn + 1, t, chosen, first, across
+            return iteration + 1, t, chosen, first, across
 
         def going(carry: tuple) -> Array:
             return (carry[0] < _MAX_STEPS) & ~jnp.isnan(carry[1]) & ~carry[4] & (reach > 0)

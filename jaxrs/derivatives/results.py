@@ -1,9 +1,12 @@
-"""The derivatives of the evidence, of a mean, and of each draw.
+"""The derivatives of the log evidence, of a mean over the draws, and of each draw.
 
-With the draws held still, a change in the density reweighs them by f(new) / f(old). The evidence
-and any mean are differentiated through those weights, which gives E[∂ log f] and Cov(fn, ∂ log f).
-A draw of one real number moves so as to keep its quantile: by -∂F(x) / p(x). Weights cannot show a
-jump that moves. In one dimension quadrature then takes over, and in more the derivative is NaN.
+With the draws treated as constants, a change in the density gives them the importance weights
+f(new) / f(old). The evidence and any mean are differentiated through those weights, which gives
+E[∂ log f] and Cov(fn, ∂ log f). A draw of one real number moves so as to keep its quantile, at the
+rate -∂F(x) / p(x).
+
+The weights do not account for a jump that moves with the parameters. In one dimension quadrature is
+then used instead, and in more the derivative is NaN.
 
 Reference: Figurnov, Mohamed and Mnih, "Implicit Reparameterization Gradients", 2018.
 """
@@ -28,23 +31,23 @@ from jaxrs.quadrature.line import Line
 from jaxrs.quadrature.table import Table, tabulate
 from jaxrs.runtime.closure import Closure
 
-_KNOTS = 256  # from the envelope, and at most as many from the draws
+_KNOTS = 256  # the number of quadrature knots from the proposal, and the most from the draws
 
 
 def evidence(log_evidence: Array, sampler: Sampler, x: Any) -> Array:
-    """The log evidence of a run with the draws `x`, made differentiable."""
+    """Attach its derivative to the log evidence of a run whose draws are `x`."""
     return _attach(log_evidence, _evidence, sampler, x)
 
 
 def draws(sampler: Sampler, x: Any) -> Any:
-    """The draws, with their derivative if they are real scalars and with NaN for one if not."""
+    """Attach derivatives to the draws: implicit ones for real scalars, and NaN otherwise."""
     if _is_scalar(Space.of(sampler.target)):
         return _attach(x, _draws, sampler, x)
     return unknown(x, sampler)
 
 
 def unknown(tree: Any, sampler: Sampler) -> Any:
-    """Floats that depend on the density in a way that has no rule: their derivative is NaN."""
+    """Give every float in `tree` a NaN derivative with respect to the density and its bounds."""
 
     def mark(leaf: Array) -> Array:
         return undefined(leaf, _live(sampler)) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
@@ -53,12 +56,15 @@ def unknown(tree: Any, sampler: Sampler) -> Any:
 
 
 def refused(samples: Any, sampler: Sampler) -> Any:
-    """Integer draws have no NaN to give for a derivative, so to ask for one is an error."""
+    """Make differentiating `samples` raise `TypeError` if the domain has an `Integer`.
+
+    An integer has no NaN with which to mark an undefined derivative.
+    """
 
     def refuse(*_: Any) -> None:
         raise TypeError(
             "Integer draws have no derivative. Use result.expect(fn) for a mean over them, or "
-            "jax.lax.stop_gradient(result).samples to hold them still."
+            "jax.lax.stop_gradient(result).samples to treat them as constants."
         )
 
     space = given_space(sampler.target) if is_traced(sampler) else None
@@ -68,10 +74,14 @@ def refused(samples: Any, sampler: Sampler) -> Any:
 
 
 def mean(fn: Callable[[Any], Any], sampler: Sampler | None, x: Any) -> Any:
-    """The mean of `fn` over the draws that are not blank, made differentiable."""
+    """Compute the mean of `fn` over the valid draws in `x`, with its derivative.
+
+    Without a sampler, the derivative covers only the values that `fn` closes over.
+    """
     x = without_gradient(x)
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), x)
-    # What `fn` closes over becomes data, which a rule may use after this trace has ended.
+    # The values that `fn` closes over become data, so that a rule can use them after this trace has
+    # ended.
     closure, valid = Closure.of(fn, one), ~is_blank(x)
     means = [
         (jnp.where(valid, rows.T, 0).sum(-1) / valid.sum(dtype=rows.dtype)).T
@@ -85,11 +95,12 @@ def mean(fn: Callable[[Any], Any], sampler: Sampler | None, x: Any) -> Any:
 
 
 def unless_jumps_move(fn: Closure, x: Any) -> Any:
-    """Zero, whose derivative is NaN by whatever moves a jump of `fn` among the draws."""
+    """Return zero, with a NaN derivative for any input that moves a jump of `fn` near the draws."""
     return attach(np.zeros((), jnp.result_type(float)), probes.of_function, fn, x)
 
 
 def _values(fn: Closure, x: Any) -> list[Array]:
+    """Evaluate `fn` at each draw, and return its leaves as floats with the draws on axis 0."""
     rows = jax.tree.leaves(jax.vmap(fn)(x))
     return [leaf.astype(jnp.promote_types(leaf.dtype, jnp.result_type(float))) for leaf in rows]
 
@@ -103,6 +114,10 @@ def _is_scalar(space: Space) -> bool:
 
 
 def _attach(value: Any, rule: Callable[..., Any], sampler: Sampler, x: Any, more: Any = ()) -> Any:
+    """Give `value` the derivative of `rule(space, moving, sampler, x, layout, more)`.
+
+    `layout` is None unless quadrature may be needed. With no draws, the derivative is NaN.
+    """
     if not len(jax.tree.leaves(x)[0]):
         return unknown(value, sampler)
 
@@ -132,6 +147,12 @@ def _attach(value: Any, rule: Callable[..., Any], sampler: Sampler, x: Any, more
 def _apply(
     rule: Callable[..., Any], space: Space, moving: Space, sampler: Sampler, x: Any, *more: Any
 ) -> Any:
+    """Evaluate a rule, with NaN for the derivatives that it cannot give.
+
+    Those are all derivatives of a failed run, and second derivatives with respect to a bound or to
+    anything that moves a jump or a kink.
+    """
+
     def checked(value: Array) -> Array:
         value = first_order(spoiled(value, ~sampler.ok), space.chart)
         return first_order(
@@ -142,7 +163,10 @@ def _apply(
 
 
 def _unless_kinks_move(live: Any) -> Any:
-    """One. A kink is a jump of the slope, so it does to a second derivative what a jump does."""
+    """Return 1, with a NaN derivative for any input that moves a jump or a kink.
+
+    A kink is a jump in the gradient, so it affects a second derivative as a jump affects a first.
+    """
 
     def surrogate(space: Space, moving: Space, run: Any) -> Array:
         return probes.of_density(space, moving, run[0], run[1], order=2)
@@ -152,7 +176,10 @@ def _unless_kinks_move(live: Any) -> Any:
 
 @compiled
 def _tabulated(space: Space, sampler: Sampler, x: Any) -> tuple[Table, Array, Array]:
-    """A table, with no anchors, and with knots where the envelope and the draws have their mass."""
+    """Build a quadrature table with knots at proposals and draws, where the mass should be.
+
+    Returns the table, its anchors (an empty array) and its knots.
+    """
     draws, target = jax.tree.leaves(x)[0].ravel(), sampler.target
     words = spread_words(jnp.zeros(2, jnp.uint32), sampler.proposal.num_words, _KNOTS)
     proposals = target.confine(sampler.method.propose(words, sampler)[0])[0]
@@ -170,6 +197,10 @@ def _either(
     x: Any,
     layout: Layout | None,
 ) -> Any:
+    """Use quadrature if a bound or a jump of a real scalar moves, and the weights otherwise.
+
+    On any other domain, a derivative with respect to something that moves a jump is NaN.
+    """
     if not _is_scalar(space):
         unknown = probes.of_density(space, moving, sampler.target, x)
         return jax.tree.map(lambda value: value + unknown, by_weights())
@@ -181,8 +212,11 @@ def _either(
     return lax.cond(layout.moves, lambda: by_quadrature(frame), by_weights)
 
 
-def _reweighed(space: Space, moving: Space, sampler: Sampler, x: Any) -> tuple[Array, Any, Array]:
-    """How much each draw's weight grows, what the walls gain, and the new total: 0, 0 and 1."""
+def _reweighted(space: Space, moving: Space, sampler: Sampler, x: Any) -> tuple[Array, Any, Array]:
+    """Return the changes in the draws' weights, the gains at the bounds, and the total weight.
+
+    The first has shape `(n,)`. Their values are 0, 0 and 1: only their derivatives matter.
+    """
     growth = jnp.zeros(len(jax.tree.leaves(x)[0]), sampler.target.dtype)
     if any(jax.tree.leaves(moving.density)):
         log_f = space.over(x)
@@ -192,8 +226,10 @@ def _reweighed(space: Space, moving: Space, sampler: Sampler, x: Any) -> tuple[A
 
 
 def _evidence(space: Space, moving: Space, sampler: Sampler, x: Any, layout: Any, _: Any) -> Array:
+    """The surrogate for the log evidence."""
+
     def by_weights() -> Array:
-        return jnp.log(_reweighed(space, moving, sampler, x)[2])
+        return jnp.log(_reweighted(space, moving, sampler, x)[2])
 
     return _either(by_weights, Frame.log_total, space, moving, sampler, x, layout)
 
@@ -201,17 +237,17 @@ def _evidence(space: Space, moving: Space, sampler: Sampler, x: Any, layout: Any
 def _shifts(
     space: Space, moving: Space, sampler: Sampler, x: Any, layout: Any, fn: Closure
 ) -> list[Array]:
-    """How far the new density moves each mean."""
+    """The surrogate for the change that the density and its bounds make in each mean of `fn`."""
 
     def by_weights() -> list[Array]:
-        growth, gains, total = _reweighed(space, moving, sampler, x)
-        on_walls, shifts = [_values(fn, gain.points) for gain in gains], []
+        growth, gains, total = _reweighted(space, moving, sampler, x)
+        on_bounds, shifts = [_values(fn, gain.points) for gain in gains], []
         for index, rows in enumerate(_values(fn, x)):
             centre = rows.mean(0)
             shift = (growth * (rows - centre).T).sum(-1) / max(len(growth) - 1, 1)
-            for gain, found in zip(gains, on_walls, strict=True):
+            for gain, found in zip(gains, on_bounds, strict=True):
                 shift += (gain.shares * (found[index] - centre).T).sum(-1)
-            if len(growth) == 1:  # which has no covariance
+            if len(growth) == 1:  # a single draw gives no estimate of the covariance
                 shift = undefined(shift, space)
             shifts.append(shift.T / total)
         return shifts
@@ -225,6 +261,7 @@ def _shifts(
 def _draws(
     space: Space, moving: Space, sampler: Sampler, samples: Any, layout: Layout, _: Any
 ) -> Any:
+    """The surrogate for draws of a real scalar, each of which keeps its quantile."""
     (leaf,) = jax.tree.leaves(samples)
     moved = Frame.of(space, moving, layout).quantiles(leaf.ravel())
     return space.chart.join([first_order(moved, space).reshape(leaf.shape)])

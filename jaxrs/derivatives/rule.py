@@ -1,4 +1,7 @@
-"""Give a finished value the derivative of another function, which runs only on demand."""
+"""Attach custom derivatives to computed values, and mark derivatives as undefined with NaN.
+
+A rule runs only when a derivative is requested, so it costs nothing otherwise.
+"""
 
 import functools
 from collections.abc import Callable
@@ -21,7 +24,7 @@ T = TypeVar("T")
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """A function or a method, jitted. On a mesh, each device works on whole arrays."""
+    """Jit a function or a method. On a mesh, its arguments are replicated on every device."""
 
     @functools.wraps(function)
     def on_copies(*args: Any) -> T:
@@ -44,10 +47,15 @@ def attach(
     fixed: Any = (),
     jvp: Callable[..., Any] = lambda moved, at, along, fixed: jax.jvp(moved, at, along)[1],
 ) -> T:
-    """`value`, with the derivative by `live` of `surrogate(live, moving, fixed)`.
+    """Return `value`, with the derivative of a surrogate with respect to `live`.
 
-    `moving` is `live` with a bool for each leaf: whether the derivative is by that one. The
-    surrogate must close over no traced value. `jvp` may pass it keywords.
+    Args:
+        surrogate: called as `surrogate(live, moving, fixed)`, where `moving` has a bool for each
+            leaf of `live`, true if it is being differentiated. It must close over no tracer.
+        fixed: further data for the surrogate, which are treated as constants.
+        jvp: called as `jvp(function, primals, tangents, fixed)` to compute the output tangent.
+            `function` is the surrogate as a function of the moving leaves alone, and passes any
+            keyword arguments on to it.
     """
     if not is_traced(live):
         return value
@@ -80,7 +88,7 @@ def _moves(tangent: Any) -> bool:
 
 
 def undefined(value: T, live: Any) -> T:
-    """`value`, with a derivative that is NaN wherever it is used."""
+    """Return `value`, with a derivative with respect to `live` that is NaN wherever it is used."""
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)), value)
 
     def surrogate(live: Any, moving: Any, _: Any) -> Any:
@@ -92,7 +100,7 @@ def undefined(value: T, live: Any) -> T:
 
 
 def poison(leaves: list[Array], flags: list[Array]) -> Array:
-    """Zero, with a derivative that is NaN by each flagged entry of the leaves."""
+    """Return zero, with a NaN derivative with respect to each flagged, finite entry of `leaves`."""
     terms = (
         jnp.where(flag & jnp.isfinite(leaf), spoiled(leaf, flag) - without_gradient(leaf), 0).sum()
         for leaf, flag in zip(leaves, flags, strict=True)
@@ -101,9 +109,10 @@ def poison(leaves: list[Array], flags: list[Array]) -> Array:
 
 
 def first_order(value: Array, live: Any, one: Callable[[Any], Any] | None = None) -> Array:
-    """`value`, with NaN for any second derivative that involves `live`.
+    """Return `value`, with NaN for any second derivative that involves `live`.
 
-    With `one`, only for those by which `one(live)`, which is 1, has NaN for its first.
+    `one`, if given, restricts this. `one(live)` must equal 1, and second derivatives are NaN only
+    with respect to the inputs for which its first derivative is NaN.
     """
     if not is_traced(live):
         return value
@@ -122,8 +131,9 @@ def first_order(value: Array, live: Any, one: Callable[[Any], Any] | None = None
     return once(value, live)
 
 
-# Times NaN where a flag is set, but for zero. Reverse mode hands zeros to outputs that nobody
-# used, and a plain product would let those spoil every other derivative.
+# This primitive turns a tangent into NaN where a flag is set, unless the tangent is zero. Reverse
+# mode gives zero cotangents to unused outputs, and multiplying those by NaN would make every other
+# derivative NaN too.
 _spoil = Primitive("spoil")
 
 
@@ -152,7 +162,7 @@ ad.primitive_transposes[_spoil] = lambda cotangent, _, when: [
 
 @jax.custom_jvp
 def spoiled(value: Array, when: Any) -> Array:
-    """`value`, with a derivative that is NaN where `when` holds, if it is used and not zero."""
+    """Return `value`, with any non-zero tangent or cotangent made NaN where `when` is true."""
     return value
 
 

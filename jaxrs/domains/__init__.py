@@ -1,4 +1,4 @@
-"""What a parameter may be. Pass one of these, or any pytree of them, as `domain=`.
+"""The sets of values that parameters may take. Pass one, or any pytree of them, as `domain=`.
 
 >>> import jax, jaxrs
 >>> from jaxrs.domains import Integer, Real

@@ -1,4 +1,8 @@
-"""What a kind of parameter must tell the library: a map from a box of floats onto its values."""
+"""The interface of a domain, and the argument checks that domains share.
+
+A domain maps a box of floats onto the values of a parameter. The coordinates of that box are called
+flat coordinates, and they are all that a sampling method sees.
+"""
 
 import abc
 import dataclasses
@@ -13,22 +17,23 @@ from jax import Array
 
 from jaxrs.core.pytree import is_traced
 
-NUM_PROBES = 32
+NUM_PROBES = 32  # the number of test points in each direction that `Domain.probes` returns
 
 
-class Wall(NamedTuple):
-    """A bound on some entries of a value, which takes in or gives up mass as it moves."""
+class Boundary(NamedTuple):
+    """A bound on some entries of a value. Moving it changes the total mass."""
 
     entries: np.ndarray  # indices into the flattened value
-    bound: str  # the field that holds it, one number for each entry
-    inward: int
+    bound: str  # "lower" or "upper": the domain's field, which has one number for each entry
+    inward: int  # the direction into the domain: 1 from a lower bound, and -1 from an upper
 
 
 @dataclass_transform(frozen_default=True)
 class Domain(abc.ABC):
-    """Subclasses are frozen dataclasses, and pytrees whose leaves are their bounds.
+    """The set of values that one parameter may take.
 
-    The methods after `checked` need the copy that it returns.
+    Subclasses are frozen dataclasses, and pytrees whose leaves are their bounds. Call the other
+    methods only on the copy that `checked` returns.
     """
 
     def __init_subclass__(cls) -> None:
@@ -39,9 +44,10 @@ class Domain(abc.ABC):
 
     @abc.abstractmethod
     def checked(self, finite_box: bool) -> Self:
-        """A copy with arrays for bounds, in a finite box if one is wanted and there is a choice.
+        """Validate the domain, and return a copy whose bounds are arrays.
 
-        Raises TypeError or ValueError for whatever is known to be wrong.
+        With `finite_box`, a domain that has a choice of flat coordinates uses bounded ones. Raises
+        `TypeError` or `ValueError` for invalid fields; the values of traced bounds are not checked.
         """
 
     @property
@@ -51,38 +57,43 @@ class Domain(abc.ABC):
 
     @property
     def dim(self) -> int:
-        """How many flat coordinates it takes."""
+        """The number of flat coordinates."""
         return math.prod(self.like.shape)
 
     @abc.abstractmethod
     def box(self) -> tuple[Any, Any]:
-        """The range of the flat coordinates: two arrays of shape `(dim,)`."""
+        """Return the lower and upper bounds of the flat coordinates, each of shape `(dim,)`."""
 
     @abc.abstractmethod
     def from_flat(self, y: Array) -> tuple[Array, Any]:
-        """The value, which is always in the domain, and the log Jacobian."""
+        """Map a flat point, shape `(dim,)`, to a value in the domain and the log Jacobian."""
 
     @abc.abstractmethod
     def to_flat(self, value: Any) -> Any:
-        """The inverse, for any leading axes. A value not in the domain is NaN or off the box."""
+        """Map values with any leading axes to flat points, with shape `(..., dim)`.
+
+        A value outside the domain gives NaN or a point outside the box.
+        """
 
     @property
     def wraps(self) -> np.ndarray:
-        """Which flat coordinates have two ends that are the same point."""
+        """Whether each flat coordinate is periodic, with shape `(dim,)`."""
         return np.zeros(self.dim, bool)
 
-    def walls(self) -> list[Wall]:
+    def walls(self) -> list[Boundary]:
+        """List the bounds that results can be differentiated with respect to."""
         return []
 
     def probes(self) -> np.ndarray | None:
-        """Places that lead out to where the type runs out of values, `(2, NUM_PROBES)`.
+        """Return flat test coordinates that extend past the values that the dtype can represent.
 
-        Along each row, the mass of a power law falls geometrically.
+        The shape is `(2, NUM_PROBES)`, with a row for each direction. They are spaced so that the
+        mass of a power law falls geometrically along a row. None means that no test is needed.
         """
         return None
 
     def holds(self, y: Array) -> Array:
-        """Whether the type has a value for this point."""
+        """Whether the dtype can represent the value at this flat point."""
         return jnp.asarray(True)
 
 
@@ -91,12 +102,15 @@ def float_info() -> Any:
 
 
 def numpy_for(*values: Any) -> Any:
-    """Known values stay in NumPy, where they can be checked under jit and cost no compile."""
+    """Return `jax.numpy` if any value is traced, and otherwise `numpy`.
+
+    Concrete values then stay concrete under `jit`, so they can be checked, and compile nothing.
+    """
     return jnp if is_traced(values) else np
 
 
 def refuse_masked(name: str, tree: Any) -> None:
-    """JAX would drop the mask, and use the hidden entries as data."""
+    """Raise `TypeError` for an array with masked entries, which JAX would use as data."""
     for path, leaf in jax.tree.leaves_with_path(tree):
         if np.ma.is_masked(leaf):
             raise TypeError(
@@ -107,6 +121,7 @@ def refuse_masked(name: str, tree: Any) -> None:
 
 
 def as_real(name: str, value: Any) -> Any:
+    """Convert an argument to the default float type, as a NumPy array unless it is traced."""
     refuse_masked(name, value)
     dtype = jnp.result_type(float)
     try:
@@ -131,7 +146,7 @@ def as_size(name: str, value: Any, least: int) -> int:
 
 
 def broadcast(lower: Any, upper: Any, shape: Any) -> tuple[Any, Any, tuple[int, ...]]:
-    """Bounds of the value's shape, which array bounds imply if none is given."""
+    """Broadcast the bounds to `shape`, or to each other if it is empty. Also return the shape."""
     sizes = shape if isinstance(shape, tuple | list) else [shape]
     given = tuple(as_size("Each size in shape", size, 1) for size in sizes)
     try:

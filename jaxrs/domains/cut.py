@@ -1,7 +1,8 @@
-"""Choose where to cut each circle open.
+"""Choose where to cut each periodic coordinate, to open its circle into an interval.
 
-Methods see a box. A peak across the seam of d circles would be 2^d peaks in its corners, so a few
-local optimisers go round the circles first, and each cut is put far from where they end.
+Methods see a box, in which a peak across the ends of d periodic coordinates would become 2^d peaks
+in the corners. So a few local optimisations first look for peaks on the circles, and each cut is
+placed far from those that they find.
 """
 
 import jax
@@ -19,15 +20,20 @@ from jaxrs.search import gradient
 from jaxrs.search.scan import scan_points
 from jaxrs.search.unbounded import height
 
+# The number of local optimisations, and the number of scanned points from which each takes the best
+# as its start.
 _STARTS, _POINTS_EACH = 16, 32
-_TURNS = np.linspace(-0.5, 0.5, 64, endpoint=False)  # the places to choose from, about the seam
-_SHARPNESS = 8.0  # of the bump that each peak is taken to be
-_FAR_SIDE = np.linspace(-1, 1, 5) / 6  # in turns from the cut
-_LOW = 2.0  # nats under the peak
+_TURNS = np.linspace(-0.5, 0.5, 64, endpoint=False)  # candidate cuts, in periods from `lower`
+_SHARPNESS = 8.0  # the concentration of the von Mises kernel that is placed on each peak
+_FAR_SIDE = np.linspace(-1, 1, 5) / 6  # test points around the cut, in periods from it
+_LOW = 2.0  # a circle is squeezed only if those points are this many nats below the peak
 
 
 def opened(chart: Chart, target: Target) -> Chart:
-    """The chart with its cuts chosen. The target's density must go on round the circles."""
+    """Return the chart with its cuts chosen.
+
+    The target's density must wrap its periodic coordinates, since the search leaves the box.
+    """
     on_host = target.code.program.on_host
     found = _far_from_peaks(without_gradient(target), chart.wraps, on_host)
     return chart.replace(cut=found if is_traced(found) else jax.device_get(found))
@@ -35,16 +41,18 @@ def opened(chart: Chart, target: Target) -> Chart:
 
 @jit
 def _far_from_peaks(target: Target, wraps: Array, on_host: bool) -> Cut:
+    """Search for peaks, and cut each circle where a kernel estimate of their density is least."""
     points = scan_points(jnp.zeros(2, jnp.uint32), target, _STARTS * _POINTS_EACH)[0]
     heights = height(target, points, target.raw(points)).reshape(-1, _STARTS)
     best = heights.argmax(0) * _STARTS + np.arange(_STARTS)
     starts = jnp.concatenate([points[:, best], target.starts[:, :_STARTS]], 1)
     lower, upper = jnp.where(wraps, -np.inf, target.lower), jnp.where(wraps, np.inf, target.upper)
-    endless = target.replace(lower=lower, upper=upper, core_lower=lower, core_upper=upper)
+    unbounded = target.replace(lower=lower, upper=upper, core_lower=lower, core_upper=upper)
     wanted, starts = np.ones(starts.shape[1], bool), target.confine(starts)
-    ends, cost = gradient.ascend(endless, starts, wanted, target.max_evals, on_host)
+    ends, cost = gradient.ascend(unbounded, starts, wanted, target.max_evals, on_host)
 
-    # With no gradient to follow, the best points of the scan stand in for the peaks.
+    # If no optimisation gave a finite value, as without a gradient, the best points of the scan are
+    # used as the peaks.
     ascended = jnp.isfinite(ends.values).any()
     peaks = jnp.where(ascended, ends.points, starts)
     scanned = jnp.full_like(ends.values, -np.inf).at[:_STARTS].set(heights.max(0))
@@ -58,7 +66,8 @@ def _far_from_peaks(target: Target, wraps: Array, on_host: bool) -> Cut:
     if target.dim <= GAUSSIAN_DIMS:
         return Cut(lower=cut, num_evals=num_evals)
 
-    # From the top peak, go along each circle in turn. It is squeezed if its whole far side is low.
+    # Test the far side of each circle, with the other coordinates at the highest peak. A circle is
+    # squeezed if the density is low across that side and no other peak is near it.
     top, axes = peaks[:, log_weights.argmax()], np.eye(target.dim, dtype=bool)[..., None]
     far_side = cut[:, None, None] + period[:, None, None] * _FAR_SIDE.astype(target.dtype)
     probes = jnp.where(axes & wraps[:, None, None], far_side, top[:, None, None])

@@ -1,4 +1,4 @@
-"""Integer parameters. Each integer owns one unit of a flat coordinate."""
+"""The domain of integer parameters. Each integer occupies a unit interval of a flat coordinate."""
 
 from typing import Any, Self
 
@@ -14,15 +14,15 @@ from jaxrs.domains.base import NUM_PROBES, Domain, as_real, broadcast, float_inf
 class Integer(Domain):
     """Integers from `lower` to `upper`, both included. Array bounds imply the shape.
 
-    Values have JAX's default integer type. Its least number is in no domain: it fills the slots
-    of a failed run, as NaN does for floats.
+    Values have JAX's default integer type. The least number of that type is in no domain: it fills
+    the slots of a failed run, as NaN does for floats.
     """
 
     lower: Any = -np.inf
     upper: Any = np.inf
     shape: tuple[int, ...] = ()
 
-    # Once checked, the bounds are integers too, and that least number marks an open side.
+    # After `checked`, the bounds are integers too, and that least number marks an unbounded side.
 
     def checked(self, finite_box: bool) -> Self:
         ends = _as_bound("lower", self.lower, -np.inf), _as_bound("upper", self.upper, np.inf)
@@ -39,6 +39,7 @@ class Integer(Domain):
         return jax.ShapeDtypeStruct(self.shape, jnp.result_type(int))
 
     def _ends(self) -> tuple[Any, Any]:
+        """Return the least and greatest values, which on an unbounded side are the dtype's."""
         xp, most = numpy_for(self.lower, self.upper), jnp.iinfo(self.like.dtype).max
         return xp.maximum(self.lower, -most), xp.where(self.upper == blank(), most, self.upper)
 
@@ -51,7 +52,7 @@ class Integer(Domain):
         xp, dtype = numpy_for(self.lower, self.upper), jnp.result_type(float)
         least, most = self._ends()
         lower, upper = ((end - self.origin).astype(dtype) for end in (least, most))
-        # An open side stays open, so that the search looks on every scale.
+        # An unbounded side stays infinite, so that the mode search covers every scale.
         lower = numpy_for(self.lower).where(self.lower == blank(), -np.inf, 0) + lower
         upper = xp.where(self.upper == blank(), np.inf, xp.where(least <= most, upper + 1, lower))
         return lower.astype(dtype).ravel(), upper.astype(dtype).ravel()
@@ -62,12 +63,16 @@ class Integer(Domain):
         return value, jnp.where(self.holds(y), 0.0, -jnp.inf)
 
     def _offset(self, y: Array) -> Array:
-        """Where floats are too sparse to reach every integer, each takes low bits of its own.
+        """Convert a flat point to integer offsets from the origin.
 
-        Otherwise a density would be seen at even numbers alone. `spread` reaches the rest.
+        Where floats are too sparse to reach every integer, the low bits are varied from one float
+        to the next, or the density would be evaluated only at even numbers. The `spread` module
+        reaches the remaining integers.
         """
         y, dtype, step = y.reshape(self.shape), self.like.dtype, _widest_step()
-        last = float(2 ** _bits() - 256 * step)  # in the last block, with room for bounds on sums
+        # This is inside the last block of `spread`, and far enough from the dtype's limit that
+        # interval bounds on sums do not overflow.
+        last = float(2 ** _bits() - 256 * step)
         whole = jnp.floor(jnp.clip(y, -last, last)).astype(dtype)
         low_bits = lax.rem(whole, dtype.type(step - 1)) - lax.rem(whole, dtype.type(step))
         return whole + jnp.where(jnp.abs(y) < 2.0 ** (jnp.finfo(y.dtype).nmant + 1), 0, low_bits)
@@ -95,7 +100,7 @@ class Integer(Domain):
 
 
 def blank() -> int:
-    """What an integer holds where a float would be NaN."""
+    """Return the integer that marks a missing value, as NaN does for floats."""
     return int(jnp.iinfo(jnp.result_type(int)).min)
 
 
@@ -104,11 +109,15 @@ def _bits() -> int:
 
 
 def _widest_step() -> int:
-    """The gap between floats at the largest integer."""
+    """Return the spacing of floats at the largest integer."""
     return 2 ** (_bits() - float_info().nmant - 1)
 
 
 def _as_bound(name: str, value: Any, open_side: float) -> Any:
+    """Convert a bound to integers, with `blank()` where it equals the infinite `open_side`.
+
+    A traced float is rounded inwards. A concrete one must be a whole number.
+    """
     dtype, value = jnp.result_type(int), open_side if value is None else value
     rounded = as_real(name, value)
     if is_traced(value):
@@ -116,7 +125,7 @@ def _as_bound(name: str, value: Any, open_side: float) -> Any:
         if jnp.issubdtype(value.dtype, jnp.integer):
             return value.astype(dtype)
         inward = jnp.ceil(rounded) if open_side < 0 else jnp.floor(rounded)
-        # NaN goes to the wrong end, which leaves no box.
+        # A NaN bound is sent to the opposite end of the range, which makes the box empty.
         inward = jnp.where(jnp.isnan(rounded), -open_side, inward).astype(dtype)
         return jnp.where(rounded == open_side, blank(), jnp.maximum(inward, blank() + 1))
     exact = np.array(value, object)

@@ -1,4 +1,4 @@
-"""What a flat point and the data are called in the model that a density was made from."""
+"""Names for a density's parameters and data, taken from the model that it was made from."""
 
 from typing import Any
 
@@ -13,14 +13,17 @@ from jaxrs.runtime.closure import Closure
 
 
 class Naming(Pytree):
-    """It is the density's one argument, so a sampler carries it as it does a domain."""
+    """The names of a NumPyro model's sites and data, for use in messages.
 
-    sites: Closure  # from the density's point to the constrained latent sites
-    flaws: dict[str, Any]  # as from `holding_nan`
+    It is the density's only extra argument, so a sampler carries it as it carries a domain.
+    """
+
+    sites: Closure  # maps the density's point to the constrained latent sites
+    flaws: dict[str, Any]  # the data that may hold NaN, as `holding_nan` returns them
 
 
 def given_args(target: Target) -> tuple[Any, ...]:
-    """Those of the density as it was passed in."""
+    """Return the `args` of the density as it was passed in, before any domain was applied."""
     space = given_space(target)
     return (space.density if space else target.code).args
 
@@ -31,7 +34,10 @@ def given_naming(target: Target) -> Naming | None:
 
 
 def holding_nan(name: str, tree: Any) -> dict[str, Any]:
-    """The leaves that hold NaN, or are traced and may, with a flag for each, by their labels."""
+    """Map the label of each float leaf that holds NaN, or is traced, to whether it holds NaN.
+
+    A label is `name` followed by the leaf's path.
+    """
     flags = {
         name + jax.tree_util.keystr(path): _has_nan(leaf)
         for path, leaf in jax.tree.leaves_with_path(tree)
@@ -42,5 +48,5 @@ def holding_nan(name: str, tree: Any) -> dict[str, Any]:
 
 def _has_nan(leaf: Any) -> Any:
     # The host can read only its own part of an array that is spread over several processes.
-    near = not is_traced(leaf) and getattr(leaf, "is_fully_addressable", True)
-    return np.isnan(np.asarray(leaf)).any() if near else jnp.isnan(leaf).any()
+    readable = not is_traced(leaf) and getattr(leaf, "is_fully_addressable", True)
+    return np.isnan(np.asarray(leaf)).any() if readable else jnp.isnan(leaf).any()

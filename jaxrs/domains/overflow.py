@@ -1,8 +1,9 @@
-"""Run a density so that arithmetic on its integer parameters does not wrap around.
+"""Evaluate a density so that arithmetic on its integer parameters does not wrap around.
 
-The search tries integers of every size, and in int32 `k * k` turns negative at 46,341. So each
-integer result is shadowed by the same calculation in floats. Where the shadow nears the end of
-the type, it stands in when the result is compared or becomes a float.
+The mode search tries integers of every size, and in int32 `k * k` becomes negative at 46,341. So
+each integer result has a shadow, which is the same calculation done in floats. When the shadow is
+near or beyond the limit of the integer type, it replaces the result in comparisons and in
+conversions to float.
 """
 
 from collections.abc import Sequence
@@ -15,7 +16,9 @@ from jax.extend.core import JaxprEqn
 from jaxrs.compiler import jaxprs
 from jaxrs.compiler.walker import apply, walk
 
+# Primitives whose result can overflow.
 _GROWING = set("add sub mul integer_pow square reduce_sum reduce_prod cumsum cumprod".split())
+# Primitives that only pass on an operand's overflow, and so must be applied to its shadow too.
 _PASSING = set(
     "abs neg sign div max min reduce_max reduce_min select_n broadcast_in_dim concatenate "
     "reshape rev slice squeeze stack transpose".split()
@@ -24,33 +27,38 @@ _COMPARING = {"eq", "ne", "lt", "le", "gt", "ge"}
 
 
 def run(jaxpr: Any, values: Sequence[Any], data: Sequence[Any]) -> Any:
-    """`jaxprs.run` on the parameters' values, and then the data."""
+    """Evaluate a jaxpr on `(*values, *data)` and return its first output.
+
+    Only the signed integers in `values` are guarded against overflow.
+    """
     if not any(map(_is_signed, values)):
         return jaxprs.run(jaxpr, *values, *data)[0]
     pairs = [(x, _EXACT if _is_signed(x) else None) for x in values] + [(x, None) for x in data]
     return walk(jaxpr, pairs, _step, lift=lambda value: (value, None), enters=_enters)[0][0]
 
 
-_EXACT = object()  # in place of the shadow of a parameter, which is right as it is
-Shadowed = tuple[Any, Any]  # a value and its shadow: None if no integer parameter reaches it
+_EXACT = object()  # marks an integer that needs no shadow, such as a parameter itself
+# A value and its shadow, which is None if the value depends on no integer parameter.
+Shadowed = tuple[Any, Any]
 
 
 def _enters(eqn: JaxprEqn, pairs: list[Shadowed]) -> bool:
-    return _may_wrap(eqn, [shade for _, shade in pairs]) and not jaxprs.has_own_derivative(eqn)
+    return _may_wrap(eqn, [shadow for _, shadow in pairs]) and not jaxprs.has_own_derivative(eqn)
 
 
 def _step(eqn: JaxprEqn, pairs: list[Shadowed]) -> list[Shadowed]:
-    operands, shades = [x for x, _ in pairs], [shade for _, shade in pairs]
-    reached = any(shade is not None for shade in shades)
+    operands, shadows = [x for x, _ in pairs], [shadow for _, shadow in pairs]
+    reached = any(shadow is not None for shadow in shadows)
     results = [(x, _EXACT if reached and _is_signed(x) else None) for x in apply(eqn, *operands)]
-    if len(results) == 1 and _may_wrap(eqn, shades):
-        return [_widened(eqn, operands, shades, *results[0])]
+    if len(results) == 1 and _may_wrap(eqn, shadows):
+        return [_widened(eqn, operands, shadows, *results[0])]
     return results
 
 
-def _may_wrap(eqn: JaxprEqn, shades: list[Any]) -> bool:
-    reaching = [shade for shade in shades if shade is not None]
-    if any(shade is not _EXACT for shade in reaching):
+def _may_wrap(eqn: JaxprEqn, shadows: list[Any]) -> bool:
+    """Whether an operand may already have overflowed, or the equation may overflow one."""
+    reaching = [shadow for shadow in shadows if shadow is not None]
+    if any(shadow is not _EXACT for shadow in reaching):
         return True
     return bool(reaching) and any(map(_grows, jaxprs.equations([eqn])))
 
@@ -60,12 +68,14 @@ def _grows(eqn: Any) -> bool:
     return (products or eqn.primitive.name in _GROWING) and _is_signed(eqn.outvars[0].aval)
 
 
-def _widened(eqn: Any, operands: list[Any], shades: list[Any], result: Any, shadow: Any) -> Any:
-    """The equation's result, and its shadow."""
+def _widened(
+    eqn: Any, operands: list[Any], operand_shadows: list[Any], result: Any, shadow: Any
+) -> Any:
+    """Return an equation's result and its shadow, using the operands' shadows where needed."""
     name, real = eqn.primitive.name, jnp.result_type(float)
     floats = [
-        lax.convert_element_type(x, real) if shade is None or shade is _EXACT else shade
-        for x, shade in zip(operands, shades, strict=True)
+        lax.convert_element_type(x, real) if other is None or other is _EXACT else other
+        for x, other in zip(operands, operand_shadows, strict=True)
     ]
     if name == "select_n":
         floats[0] = operands[0]

@@ -1,8 +1,8 @@
-"""Measure the mass that lies where a parameter's type has no values.
+"""Estimate the mass at values that a parameter's dtype cannot represent.
 
-An integer ends at 2^31 in int32, a weight underflows, and ordered values come closer than floats
-do. The density is followed out to there along each coordinate, through a few typical points, and
-its fall is extrapolated.
+Integers end at 2^31 in int32, weights underflow, and ordered values can be closer together than
+floats. The density is evaluated out to those limits along each coordinate, on lines through a few
+typical points, and its decay is extrapolated beyond them.
 """
 
 from typing import Any
@@ -20,14 +20,14 @@ from jaxrs.domains.integer import Integer
 from jaxrs.domains.space import Chart
 from jaxrs.runtime.jit import jit
 
-_PROPOSALS = 256
-_LINES = 4
-_MIN_FALL = 0.003  # nats from probe to probe; mass that falls more slowly does not fall
-_BASELINE = 3  # probes over which the fall is measured
+_PROPOSALS = 256  # the number of proposals from which the typical points are resampled
+_LINES = 4  # the number of typical points, in more than one dimension
+_MIN_FALL = 0.003  # mass that falls by fewer nats than this between probes is taken not to decay
+_BASELINE = 3  # the number of intervals between probes over which the decay is measured
 
 
 def checked(sampler: Sampler, chart: Chart) -> Sampler:
-    """Fail a sampler that would leave out too much, and charge it for the chart."""
+    """Fail the sampler if too much mass is unrepresentable, and count the cut's evaluations."""
     if chart.cut is not None and chart.cut.num_evals is not None:
         sampler = sampler.spend(chart.cut.num_evals)
 
@@ -42,6 +42,10 @@ def checked(sampler: Sampler, chart: Chart) -> Sampler:
 
 @jit
 def _check(sampler: Sampler, chart: Chart, wanted: tuple[bool, ...]) -> Sampler:
+    """Probe the parts flagged in `wanted`, and fail if more than `MAX_LOST_MASS` is out of range.
+
+    The status is `NOT_INTEGRABLE` if the mass does not decay on any line, else `LOW_PRECISION`.
+    """
     target, dtype = sampler.target, sampler.target.dtype
     lines_of_probes = [
         (axis, part.probes())
@@ -52,35 +56,35 @@ def _check(sampler: Sampler, chart: Chart, wanted: tuple[bool, ...]) -> Sampler:
     on_axis = (np.arange(chart.dim)[:, None] == axes)[:, None, :, None, None]
     centres, log_centres = _typical_points(sampler, _LINES if chart.dim > 1 else 1)
 
-    # Arrays have shape (lines, axes, sides, probes), after the coordinate if there is one.
+    # Arrays have shape (lines, axes, sides, probes). Points have an extra first axis of size dim.
     points = jnp.where(on_axis, probes.astype(dtype), centres[..., None, None, None])
     flat, shape = points.reshape(chart.dim, -1), points.shape[1:]
     inside = ((flat > target.lower[:, None]) & (flat < target.upper[:, None])).all(0).reshape(shape)
     flat = target.confine(flat)
     pairs = zip(chart.parts, chart.spans, strict=True)
-    held = jnp.stack([jax.vmap(part.holds, 1)(flat[span]) for part, span in pairs]).all(0)
-    held, log_f = held.reshape(shape), target.raw(flat).reshape(shape)
+    representable = jnp.stack([jax.vmap(part.holds, 1)(flat[span]) for part, span in pairs]).all(0)
+    representable, log_f = representable.reshape(shape), target.raw(flat).reshape(shape)
     log_widths = np.log(abs(np.gradient(probes, axis=-1))).astype(dtype)
-    log_mass = jnp.where(inside & held & jnp.isfinite(log_f), log_f + log_widths, -jnp.inf)
+    log_mass = jnp.where(inside & representable & jnp.isfinite(log_f), log_f + log_widths, -jnp.inf)
 
-    last = jnp.maximum(jnp.cumprod(held, -1).sum(-1, keepdims=True) - 1, 0)
+    last = jnp.maximum(jnp.cumprod(representable, -1).sum(-1, keepdims=True) - 1, 0)
     near, far = (
         jnp.take_along_axis(log_mass, jnp.maximum(last - i, 0), -1) for i in (_BASELINE, 0)
     )
     fall = jnp.fmax((near - far) / _BASELINE, _MIN_FALL)
-    cut = (inside & ~held)[..., -1:] & held[..., :1]
+    cut = (inside & ~representable)[..., -1:] & representable[..., :1]
     log_lost = jax.nn.logsumexp(jnp.where(cut, far - jnp.log(jnp.expm1(fall)), -jnp.inf), (2, 3))
-    # The centre stands in for a peak that falls between the probes.
+    # The density at the typical point accounts for a peak that falls between the probes.
     log_kept = jnp.maximum(jax.nn.logsumexp(log_mass, (2, 3)), log_centres[:, None])
     lost = jnp.nan_to_num(jax.nn.sigmoid(log_lost - log_kept)).mean(0).max()
     sampler = sampler.spend(_PROPOSALS + log_f.size)
-    endless = (cut & (fall == _MIN_FALL) & (far > log_kept[..., None, None] - 8)).any((1, 2, 3))
-    status = jnp.where(endless.all(), int(Status.NOT_INTEGRABLE), int(Status.LOW_PRECISION))
+    diverges = (cut & (fall == _MIN_FALL) & (far > log_kept[..., None, None] - 8)).any((1, 2, 3))
+    status = jnp.where(diverges.all(), int(Status.NOT_INTEGRABLE), int(Status.LOW_PRECISION))
     return sampler.fail(lost > MAX_LOST_MASS, status)
 
 
 def _typical_points(sampler: Sampler, count: int) -> tuple[Array, Array]:
-    """Proposals, resampled by weight, and the log density at each."""
+    """Resample proposals by weight, and return points `(dim, count)` and their log densities."""
     words = spread_words(jnp.zeros(2, jnp.uint32), sampler.proposal.num_words, _PROPOSALS)
     points, log_g = sampler.method.propose(words, sampler)
     points = sampler.target.confine(points)

@@ -1,4 +1,4 @@
-"""Real parameters: in a box, in order, or summing to one."""
+"""Domains of real parameters: a box, an increasing sequence and a simplex."""
 
 from typing import Any, Self
 
@@ -10,8 +10,8 @@ from jax import Array
 from jaxrs.core.pytree import is_traced
 from jaxrs.domains.base import (
     NUM_PROBES,
+    Boundary,
     Domain,
-    Wall,
     as_real,
     as_size,
     broadcast,
@@ -45,8 +45,11 @@ class Real(Domain):
     def to_flat(self, value: Any) -> Any:
         return value.reshape(*value.shape[: value.ndim - len(self.shape)], self.dim)
 
-    def walls(self) -> list[Wall]:
-        return [Wall(np.arange(self.dim), "lower", 1), Wall(np.arange(self.dim), "upper", -1)]
+    def walls(self) -> list[Boundary]:
+        return [
+            Boundary(np.arange(self.dim), "lower", 1),
+            Boundary(np.arange(self.dim), "upper", -1),
+        ]
 
 
 class Ordered(Domain):
@@ -56,8 +59,8 @@ class Ordered(Domain):
     lower: Any = -np.inf
     upper: Any = np.inf
 
-    # The flat coordinates are the first value and then the logs of the gaps. Under a finite
-    # `upper`, they are the log odds of each gap as a share of the room that is left.
+    # The flat coordinates are the first value and then the logs of the gaps. If `upper` is finite,
+    # each gap instead uses the log odds of its share of the distance that remains to `upper`.
 
     def checked(self, finite_box: bool) -> Any:
         lower, upper = _as_bounds(self.lower, self.upper)
@@ -76,27 +79,28 @@ class Ordered(Domain):
         return self._box(-np.inf, np.inf)
 
     def _box(self, *gap: float) -> Any:
+        """Return the box, given the lower and upper bounds of a gap's flat coordinate."""
         first, pairs = np.arange(self.size) == 0, zip((self.lower, self.upper), gap, strict=True)
         return tuple(numpy_for(bound).where(first, bound, end) for bound, end in pairs)
 
     def from_flat(self, y: Array) -> tuple[Array, Any]:
         values, log_jacobian = [y[0]], jnp.zeros((), y.dtype)
         for index in range(1, self.size):
-            gap, log_slope = self._gap(y[index], values[-1])
+            gap, log_derivative = self._gap(y[index], values[-1])
             gap = jnp.maximum(gap, _least_gap(values[-1]))
             values.append(jnp.minimum(values[-1] + gap, self.upper))
-            log_jacobian += log_slope
+            log_jacobian += log_derivative
         return jnp.stack(values), log_jacobian
 
     def _gap(self, y: Array, before: Array) -> tuple[Array, Array]:
-        """The gap after a value, and the log of its slope."""
+        """Map a flat coordinate to the gap after the value `before`, and the log Jacobian."""
         closed = self.upper < np.inf
         log_room = jnp.log(jnp.where(closed, self.upper - before, 1))
         log_gap = log_room + jnp.where(closed, -jax.nn.softplus(-y), y)
-        log_slope = log_gap - jnp.where(closed, jax.nn.softplus(y), 0)
+        log_jacobian = log_gap - jnp.where(closed, jax.nn.softplus(y), 0)
         widest = -np.log(_least_weight()).item() - 4
         return jnp.exp(jnp.minimum(log_gap, widest)), jnp.where(
-            log_gap < widest, log_slope, -np.inf
+            log_gap < widest, log_jacobian, -np.inf
         )
 
     def to_flat(self, value: Any) -> Any:
@@ -105,22 +109,26 @@ class Ordered(Domain):
         return xp.concatenate([value[..., :1], self._break(later - value[..., :-1], rest)], -1)
 
     def _break(self, piece: Any, rest: Any) -> Any:
+        """Return the flat coordinate of a gap `piece` that leaves the distance `rest`."""
         return _log_odds(piece, rest)
 
-    def walls(self) -> list[Wall]:
-        return [Wall(np.array([0]), "lower", 1), Wall(np.array([self.size - 1]), "upper", -1)]
+    def walls(self) -> list[Boundary]:
+        return [
+            Boundary(np.array([0]), "lower", 1),
+            Boundary(np.array([self.size - 1]), "upper", -1),
+        ]
 
     def probes(self) -> np.ndarray | None:
         return _log_probes()
 
     def holds(self, y: Array) -> Array:
         before = self.from_flat(y)[0][:-1]
-        gaps, log_slopes = self._gap(y[1:], before)
-        return ((gaps >= _least_gap(before)) & (log_slopes > -np.inf)).all()
+        gaps, log_jacobians = self._gap(y[1:], before)
+        return ((gaps >= _least_gap(before)) & (log_jacobians > -np.inf)).all()
 
 
 class _BoxedOrdered(Ordered):
-    """Each gap as a plain share, for methods that need a finite box."""
+    """An `Ordered` for methods that need a finite box: each gap is a share of what remains."""
 
     def box(self) -> tuple[Any, Any]:
         return self._box(0.0, 1.0)
@@ -140,8 +148,8 @@ class Simplex(Domain):
 
     size: int
 
-    # A stick is broken `size - 1` times. The flat coordinates are the log odds of each break, from
-    # which both pieces come out to full precision, however small.
+    # This is the stick-breaking construction, with `size - 1` breaks. The flat coordinates are the
+    # log odds of each break, which give both pieces to full precision, however small they are.
 
     def checked(self, finite_box: bool) -> Any:
         return (_BoxedSimplex if finite_box else Simplex)(as_size("size", self.size, 2))
@@ -169,9 +177,11 @@ class Simplex(Domain):
         return xp.where(whole, self._break(value[..., :-1], rest[..., 1:]), np.nan)
 
     def _break(self, piece: Any, rest: Any) -> Any:
+        """Return the flat coordinate of a break that takes `piece` and leaves `rest`."""
         return _log_odds(piece, rest)
 
     def _log_weights(self, log_taken: Array, log_left: Array) -> Array:
+        """Return the `size` log weights, from the log shares that each break takes and leaves."""
         logs, log_rest = [], jnp.zeros((), log_left.dtype)
         for index in range(self.dim):
             logs.append(log_rest + log_taken[index])
@@ -186,7 +196,7 @@ class Simplex(Domain):
 
 
 class _BoxedSimplex(Simplex):
-    """The share taken at each break, for methods that need a finite box."""
+    """A `Simplex` for methods that need a finite box: each coordinate is a break's share."""
 
     def box(self) -> tuple[Any, Any]:
         return np.zeros(self.dim, self.like.dtype), np.ones(self.dim, self.like.dtype)
@@ -215,6 +225,7 @@ def _log_odds(piece: Any, rest: Any) -> Any:
 
 
 def _log_probes() -> np.ndarray:
+    """Return `Domain.probes` for a log coordinate, ending just past where weights underflow."""
     outwards = (np.arange(NUM_PROBES) + 0.5) / (NUM_PROBES - 2) * -np.log(_least_weight())
     return np.stack([-outwards, outwards])
 
@@ -224,7 +235,7 @@ def _weights(logs: Array) -> Array:
 
 
 def _least_gap(value: Array) -> Array:
-    """Enough to reach the next float."""
+    """Return a gap that is large enough to reach the next float after `value`."""
     return jnp.abs(value) * jnp.finfo(value.dtype).eps + _least_weight()
 
 

@@ -1,7 +1,8 @@
-"""A density on a domain, and the density on a flat box that stands for it.
+"""A density on a domain, and the equivalent density on a flat box.
 
-Methods see only the flat one, `Space.flat_density`, whose one argument is the space itself. So a
-sampler carries its domain as data, and `Space.of` finds it again.
+A chart is the map from the flat box to the user's values, and a space is a chart together with the
+user's density. Methods see only `Space.flat_density`, whose one extra argument is the space itself.
+A sampler therefore carries its domain as data, and `Space.of` recovers it.
 """
 
 import itertools
@@ -24,17 +25,17 @@ from jaxrs.runtime.density import Density
 
 
 class Chart(Pytree):
-    """A pytree of checked domains, with their flat coordinates end to end."""
+    """A pytree of checked domains, called parts, whose flat coordinates are concatenated."""
 
-    domain: Any
-    cut: Cut | None = None  # if the circles are cut open elsewhere than at their seams
+    domain: Any  # the parts, in the user's structure
+    cut: Cut | None = None  # how periodic coordinates are laid out; None uses their own bounds
 
     @property
     def parts(self) -> list[Domain]:
         return jax.tree.leaves(self.domain, is_leaf=is_domain)
 
     def join(self, leaves: Any) -> Any:
-        """One leaf for each part, in the user's structure."""
+        """Arrange one leaf for each part in the user's structure."""
         return jax.tree.unflatten(jax.tree.structure(self.domain, is_leaf=is_domain), leaves)
 
     @property
@@ -43,7 +44,7 @@ class Chart(Pytree):
 
     @property
     def spans(self) -> list[slice]:
-        """The flat coordinates of each part."""
+        """The slice of the flat coordinates that belongs to each part."""
         ends = [0, *itertools.accumulate(part.dim for part in self.parts)]
         return [slice(*pair) for pair in itertools.pairwise(ends)]
 
@@ -65,6 +66,7 @@ class Chart(Pytree):
         return np.concatenate([part.wraps for part in self.parts])
 
     def box(self) -> tuple[Any, Any]:
+        """Return the bounds of the flat box, each of shape `(dim,)`, allowing for the cut."""
         lower, upper = zip(*(part.box() for part in self.parts), strict=True)
         lower, upper = numpy_for(lower).concatenate(lower), numpy_for(upper).concatenate(upper)
         if self.cut is None:
@@ -73,7 +75,7 @@ class Chart(Pytree):
         return numpy_for(cut, lower).where(self.wraps, cut, lower), upper + (cut - seam)
 
     def wrapped(self, y: Any) -> Any:
-        """Flat points, on the last axis, turned by whole periods until they are in the box."""
+        """Shift flat points, shape `(..., dim)`, by whole periods so that they lie in the box."""
         if not self.wraps.any():
             return y
         xp = numpy_for(y, self.box())
@@ -82,22 +84,22 @@ class Chart(Pytree):
         return xp.where(self.wraps, xp.clip(turned, lower, upper), y)
 
     def placed(self, y: Any) -> Any:
-        """Where in the box the parts' own flat points, on the last axis, are to be found."""
+        """Map points in the parts' own flat coordinates, shape `(..., dim)`, to the chart's."""
         y = self.wrapped(y)
         return y if self.cut is None else self.cut.squeezing(y, *self.box())
 
     def from_flat(self, y: Array) -> tuple[Any, Any]:
-        """The value at one flat point, and the log Jacobian."""
-        log_slope: Any = 0.0
+        """Map one flat point to its value and the log Jacobian."""
+        log_jacobian: Any = 0.0
         if self.cut is not None:
-            y, log_slope = self.cut.stretching(y.ravel(), *self.box())
+            y, log_jacobian = self.cut.stretching(y.ravel(), *self.box())
             y = self.replace(cut=None).wrapped(y)
         pairs = zip(self.parts, self.spans, strict=True)
         values, logs = zip(*(part.from_flat(y.ravel()[span]) for part, span in pairs), strict=True)
-        return self.join(values), sum(logs, log_slope)
+        return self.join(values), sum(logs, log_jacobian)
 
     def values(self, points: Array) -> Any:
-        """The value at each row. A row of NaN, which is a failed slot, gives a blank."""
+        """Map each row of flat points to its value. A row of NaN, a failed slot, is `blanked`."""
 
         def value(y: Array) -> Any:
             return blanked(self.from_flat(y)[0], jnp.isnan(y.ravel()[0]))
@@ -106,14 +108,14 @@ class Chart(Pytree):
 
 
 class Space(Pytree):
-    """The user's density, which takes the values of a chart."""
+    """The user's density, and the chart that maps flat points to its argument."""
 
     chart: Chart
     density: Density
 
     @classmethod
     def of(cls, target: Target) -> "Space":
-        """The space behind any target. A plain box is one `Real`."""
+        """Return the space of any target. A plain box is treated as one `Real`."""
         if space := given_space(target):
             return space
         shape = target.point_shape
@@ -121,24 +123,25 @@ class Space(Pytree):
         return cls(chart=Chart(domain=box), density=target.code)
 
     def at(self, x: Any) -> Array:
-        """The log density at one value."""
+        """Evaluate the log density at one value, guarding against integer overflow."""
         data = *self.density.constants, *self.density.arguments
         return overflow.run(self.density.program.jaxpr, jax.tree.leaves(x), data)
 
     def over(self, x: Any) -> Array:
-        """The same for each row, in bounded memory, also in reverse mode."""
+        """Evaluate the log density at each row of `x`, in bounded memory even in reverse mode."""
         count, chunk = len(jax.tree.leaves(x)[0]), self.density.chunk
         at = self.at if count <= chunk else jax.checkpoint(self.at)
         return in_batches(jax.vmap(at), x, count, chunk, 0)
 
     @staticmethod
     def flat_density(y: Array, space: "Space") -> Array:
+        """Evaluate the log density at one flat point, including the log Jacobian."""
         x, log_jacobian = space.chart.from_flat(y)
         return jnp.where(log_jacobian == -np.inf, -np.inf, space.at(x) + log_jacobian)
 
 
 def given_space(target: Target) -> Space | None:
-    """The space, if the user gave a domain."""
+    """Return the target's space if the user gave a domain, and otherwise None."""
     args = target.code.args
     return args[0] if args and isinstance(args[0], Space) else None
 
@@ -148,7 +151,7 @@ def is_domain(node: Any) -> bool:
 
 
 def blanked(x: Any, when: Any) -> Any:
-    """NaN in every float and `blank` in every integer, if the condition holds."""
+    """Where `when` is true, replace floats by NaN and default-type integers by `blank()`."""
 
     def leaf(value: Array) -> Array:
         if jnp.issubdtype(value.dtype, jnp.inexact):
@@ -159,7 +162,7 @@ def blanked(x: Any, when: Any) -> Any:
 
 
 def is_blank(x: Any) -> Array:
-    """Which rows are failed slots."""
+    """Return whether each row of the draws is a failed slot, with shape `(n,)`."""
     leaf = jax.tree.leaves(x)[0]
     failed = jnp.isnan(leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf == blank()
     return failed.any(tuple(range(1, leaf.ndim)))

@@ -1,10 +1,13 @@
-"""Turn flat draws into values, and reach the integers that floats cannot tell apart.
+"""Convert flat draws to values, including the integers that floats cannot tell apart.
 
-Far from the origin an integer owns few floats or none, so rounding favours some over their
-neighbours. Blocks of about a thousand floats get their right share. Within its block, each such
-draw takes one Metropolis step to an integer picked by fresh random bits. That step keeps the true
-distribution, and for a density that is level across the block it is always taken. One that
-is not level, where floats are sparsest, cannot be trusted to have weighed its blocks rightly.
+Far from the origin, an integer's unit interval contains few floats or none, so rounding favours
+some integers over their neighbours. A block of about a thousand floats still has the right
+probability. So each such draw takes one Metropolis step to a uniformly random integer in its block.
+The step preserves the target distribution, and is always accepted if the density is flat across the
+block.
+
+If the density is far from flat where floats are sparsest, even the probabilities of the blocks are
+unreliable, and the run fails with `LOW_PRECISION`.
 """
 
 from typing import Any
@@ -24,19 +27,20 @@ from jaxrs.domains.integer import Integer, blank
 from jaxrs.domains.space import Chart, Space
 from jaxrs.runtime.jit import jit
 
-_BLOCK_BITS = 10
-_CHUNK = 256
-_SPARSE_BITS = _BLOCK_BITS - 3  # in blocks this large, an integer has eight floats at most
-_LEVEL = 0.5  # nats
-_MAX_UNEVEN = 0.1  # of the draws
+_BLOCK_BITS = 10  # log2 of the number of floats in a block
+_CHUNK = 256  # the most draws whose Metropolis steps are computed at once
+_SPARSE_BITS = _BLOCK_BITS - 3  # with this many free bits or more, an integer has at most 8 floats
+_MAX_LOG_CHANGE = 0.5  # a step is uneven if the log density changes by more than this many nats
+_MAX_UNEVEN = 0.1  # the largest share of the draws that may be in sparse blocks with uneven steps
 
 
 def to_values(
     seed: Array, sampler: Sampler, points: Array, mesh: Mesh | None = None, drawn: Any = None
 ) -> tuple[Any, Sampler]:
-    """The values of rows of flat points, and the sampler with the cost and the verdict.
+    """Convert flat points, one in each row, to values in the domain's structure.
 
-    `drawn` says which rows are draws, if not all are.
+    Also returns the sampler, updated with the evaluations spent and any failure. `drawn` flags the
+    rows that are accepted draws, if not all are.
     """
     space = Space.of(sampler.target)
     x, far = _values(space.chart, points, mesh)
@@ -47,7 +51,10 @@ def to_values(
 
 
 def _on_shards(mesh: Mesh | None, function: Any, shared: Any, rows: Any) -> tuple[Any, Array]:
-    """`function(shared, rows, shard)` gives new rows, and counts to add up."""
+    """Call `function(shared, rows, shard_index)` on each shard of the rows.
+
+    It returns new rows, which stay sharded, and counts, which are summed over the shards.
+    """
     if mesh is None:
         return function(shared, rows, 0)
 
@@ -61,6 +68,8 @@ def _on_shards(mesh: Mesh | None, function: Any, shared: Any, rows: Any) -> tupl
 
 
 def _values_and_reach(chart: Chart, points: Array, mesh: Mesh | None) -> tuple[Any, Array]:
+    """Return the values, and a count that is non-zero if any integer needs a Metropolis step."""
+
     def convert(chart: Chart, points: Array, _: Any) -> tuple[Any, Array]:
         rows, far = points.reshape(len(points), chart.dim), jnp.asarray(False)
         for part, span in zip(chart.parts, chart.spans, strict=True):
@@ -72,20 +81,28 @@ def _values_and_reach(chart: Chart, points: Array, mesh: Mesh | None) -> tuple[A
 
 
 def _fine_bits() -> int:
-    """Under 2 to this power, an integer is a block of its own."""
+    """Return log2 of the offset below which each integer is a block by itself."""
     return float_info().nmant + 1 - _BLOCK_BITS
 
 
 def _free_bits(part: Integer, values: Array) -> Array:
-    """How many low bits of each offset make its block. No step within one changes this."""
+    """Return how many low bits of each value's offset vary within its block.
+
+    A step within a block leaves the block's size unchanged, so the proposal is symmetric.
+    """
     offset = values - part.origin
     length = offset.dtype.itemsize * 8 - lax.clz(jnp.where(offset < 0, ~offset, offset))
-    # Near the origin, a wide proposal is no finer than it is elsewhere.
+    # A wide proposal is as coarse near the origin as elsewhere, so no offset is treated as shorter
+    # than the mean over the draws.
     length = jnp.maximum(length, length.mean(0, jnp.float32).astype(length.dtype))
     return jnp.where(values == blank(), 0, jnp.maximum(length - _fine_bits(), 0))
 
 
 def _step(shared: tuple[Array, Space], rows: Any, shard: Any) -> tuple[Any, Any]:
+    """Take the Metropolis step for each draw of one shard that needs it.
+
+    Returns the new values, and the numbers of evaluations, of uneven steps and of draws.
+    """
     seed, space, (x, drawn) = fold(~shared[0], shard), shared[1], rows
     parts, leaves = space.chart.parts, jax.tree.leaves(x)
     free = {i: _free_bits(p, leaves[i]) for i, p in enumerate(parts) if isinstance(p, Integer)}
@@ -104,17 +121,20 @@ def _step(shared: tuple[Array, Space], rows: Any, shard: Any) -> tuple[Any, Any]
         before, after = jax.vmap(space.at)(jax.tree.map(lambda *two: jnp.stack(two), old, new))
         taken = inside & (jnp.log(uniform(spare[0], after.dtype)) <= after - before)
         sparse = jnp.stack([bits.max() for bits in free.values()]).max() >= _SPARSE_BITS
-        uneven = sparse & inside & (jnp.abs(after - before) > _LEVEL)
+        uneven = sparse & inside & (jnp.abs(after - before) > _MAX_LOG_CHANGE)
         return {i: jnp.where(taken, new[i], old[i]) for i in free}, uneven
 
-    def lanes_last(tree: Any) -> Any:
+    def rows_last(tree: Any) -> Any:
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)
 
     wanted = jnp.hstack([bits.reshape(count, -1) for bits in free.values()]).any(1)
     wanted, total = (wanted, count) if drawn is None else (wanted & drawn, drawn.sum())
-    inputs = lanes_last((lax.iota(jnp.uint32, count), leaves, free))
+    inputs = rows_last((lax.iota(jnp.uint32, count), leaves, free))
     known = {i: inputs[1][i] for i in free}, jnp.zeros(count, bool)
-    work, chunk = jax.vmap(lambda lane: one(*lane), -1, -1), min(_CHUNK, space.density.chunk, count)
+    work, chunk = (
+        jax.vmap(lambda each: one(*each), -1, -1),
+        min(_CHUNK, space.density.chunk, count),
+    )
     (moved, uneven), done = fill_in(work, inputs, known, wanted, chunk)
     leaves = [jnp.moveaxis(moved[i], -1, 0) if i in free else v for i, v in enumerate(leaves)]
     return space.chart.join(leaves), (2 * done, (uneven & wanted).sum(), jnp.asarray(total))

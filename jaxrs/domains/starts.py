@@ -1,4 +1,4 @@
-"""Turn `starts` in a domain's structure into flat points."""
+"""Convert `starts` from a domain's structure to flat points."""
 
 from typing import Any
 
@@ -11,6 +11,10 @@ from jaxrs.domains.space import Chart
 
 
 def as_flat_starts(starts: Any, chart: Chart, lower: Any, upper: Any) -> Any:
+    """Validate `starts`, and return them in the parts' flat coordinates, with shape `(k, dim)`.
+
+    Each leaf is one value or `k` rows of values. `lower` and `upper` are the flat box.
+    """
     structure: Any = jax.tree.structure(chart.like)
     try:
         leaves = structure.flatten_up_to(starts)
