@@ -1,4 +1,4 @@
-"""Tests of whether draws follow a density, or other draws. They run on the host."""
+"""Goodness-of-fit tests of draws against a density or other draws. They run on the host."""
 
 import dataclasses
 from collections.abc import Callable
@@ -17,14 +17,14 @@ from jaxrs.runtime.jit import jit
 
 __all__ = ["Verdict", "cramer_test", "ks_test", "quadrature_test"]
 
-_NODES = {1: 4096, 2: 256}  # in each of the parts that make up an axis of the quadrature
-_GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
-_BLOCK = 2**15
+_NODES = {1: 4096, 2: 256}  # by dimension, the most grid edges in each section of an axis
+_GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)  # the two-point Gauss nodes on [0, 1]
+_BLOCK = 2**15  # the number of points at which the density is evaluated at once
 
 
 @dataclasses.dataclass(frozen=True)
 class Verdict:
-    """A small `pvalue` is evidence of a difference."""
+    """The result of a test. A small `pvalue` is evidence that the distributions differ."""
 
     statistic: float
     pvalue: float
@@ -40,10 +40,10 @@ def quadrature_test(
 ) -> Verdict:
     """Test draws in one or two dimensions against the density's own CDF, found by quadrature.
 
-    The grid is finest among the draws and runs out to the bounds, so it shows a missed mode, but
+    The grid is finest among the draws and runs out to the bounds, so it detects a missed mode, but
     not a spike that is narrower than its cells. The statistic is the Kolmogorov-Smirnov distance.
-    In 2-D it is the larger of those for x_0 and for x_1 given x_0, and a test of their
-    independence joins in the p-value.
+    In 2-D it is the larger of those for x_0 and for x_1 given x_0, and the p-value also includes a
+    chi-squared test of their independence.
 
     >>> import jax, jaxrs
     >>> draws = jax.random.normal(jax.random.key(0), (10_000,))
@@ -81,10 +81,10 @@ def ks_test(first: Any, second: Any) -> Verdict:
 def cramer_test(
     key: Array, first: Any, second: Any, *, max_points: int = 1000, permutations: int = 999
 ) -> Verdict:
-    """The two-sample Cramér test of Baringhaus and Franz, which sees the joint distribution.
+    """The two-sample Cramér test of Baringhaus and Franz, which compares joint distributions.
 
-    It uses `max_points` of each sample, chosen at random, since it costs their square. The p-value
-    comes from permutations, so it is never under 1 / (permutations + 1).
+    Its cost is quadratic, so it uses at most `max_points` of each sample, chosen at random. The
+    p-value comes from permutations, so it is never under 1 / (permutations + 1).
     """
     max_points = arguments.as_count("max_points", max_points, 2, 10_000)
     permutations = arguments.as_count("permutations", permutations, 1, 100_000)
@@ -98,6 +98,7 @@ def cramer_test(
 
 
 def _least(pvalues: Any) -> float:
+    """Combine p-values by Bonferroni's correction."""
     return float(min(np.min(pvalues) * len(pvalues), 1))
 
 
@@ -121,7 +122,10 @@ def _as_pair(first: Any, second: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _axis(x: np.ndarray, least: float, greatest: float, count: int) -> np.ndarray:
-    """Cell edges: among the draws, outwards from them, and closing in on each end."""
+    """Return the grid edges of one axis: dense among the draws `x`, and geometric beyond them.
+
+    They also become finer towards the bounds, `least` and `greatest`.
+    """
     low, high = x.min(), x.max()
     levels = np.r_[np.linspace(0, 1, count), special.expit(np.linspace(-14, 14, count // 2))]
     near, far = np.geomspace(1e-3, 1e3, count // 2), np.geomspace(1e3, 1e30, count // 4)
@@ -132,7 +136,7 @@ def _axis(x: np.ndarray, least: float, greatest: float, count: int) -> np.ndarra
 
 
 def _cell_masses(target: Target, axes: list[np.ndarray]) -> np.ndarray:
-    """By the two-point Gauss rule along each axis, up to a common factor."""
+    """Integrate the density over each grid cell by two-point Gauss rules, up to a common factor."""
     nodes = [(axis[:-1, None] + np.diff(axis)[:, None] * _GAUSS).ravel() for axis in axes]
     points = np.stack(np.meshgrid(*nodes, indexing="ij")).reshape(len(axes), -1)
     count = points.shape[1]
@@ -151,7 +155,10 @@ _evaluate = jit(Target.raw)
 
 
 def _to_uniform(x: np.ndarray, axes: list[np.ndarray], mass: np.ndarray) -> np.ndarray:
-    """The Rosenblatt transform of the density that is constant on each cell."""
+    """Apply the Rosenblatt transform of the piecewise-constant density to `x`, shape `(n, dim)`.
+
+    If the draws follow that density, the result is uniform on the unit cube.
+    """
     rows, row, columns = mass.reshape(len(mass), -1).sum(1)[None], np.zeros(len(x), int), []
     for axis, column in zip(axes, x.T, strict=True):
         cell = np.clip(np.searchsorted(axis, column) - 1, 0, len(axis) - 2)

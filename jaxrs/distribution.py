@@ -24,7 +24,7 @@ from jaxrs.quadrature.table import Table
 from jaxrs.runtime.closure import Closure
 from jaxrs.runtime.settings import usual_settings
 
-_ONE_NUMBER = "A Distribution is of one real or integer number. For more, use jaxrs.sample."
+_ONE_NUMBER = "A Distribution describes one real or integer number. For more, use jaxrs.sample."
 _BATCH = (
     " For one distribution for each entry of an array in `args`, make a batch: "
     "jax.vmap(lambda a: jaxrs.Distribution(logdensity_fn, args=(a,)))(array)."
@@ -45,17 +45,18 @@ class Distribution:
     """The distribution of one real or integer number, from its unnormalised log density.
 
     Adaptive quadrature finds the normaliser, so it takes no key and is smooth in `args`. The
-    methods broadcast, and work under `jit`, `vmap` and `grad`. Where they cannot be sure of a
-    number, as with an improper density, they raise `SamplingError`; under a transformation they
-    give NaN, or for an integer the least one.
+    methods broadcast, and work under `jit`, `vmap` and `grad`. If they cannot compute a result
+    accurately, as with an improper density, they raise `SamplingError`. Under a transformation
+    they return NaN instead, or the least integer if the result is an integer.
 
-    It is a pytree. One that `vmap` returns is a batch, whose axes broadcast with the last of `x`.
+    It is a pytree, so `vmap` can return a batch of distributions. The batch's axes broadcast with
+    the last axes of `x`.
 
     Args:
         logdensity_fn: `logdensity_fn(x, *args)`, up to a constant. NaN counts as zero density.
         lower: the least value. The density may have a pole there.
-        upper: the greatest.
-        args: arrays, or pytrees of them.
+        upper: the greatest value. The density may have a pole there too.
+        args: further arguments of `logdensity_fn`, which are arrays or pytrees of them.
         starts: places that the quadrature must not miss: narrow peaks, or poles between the bounds.
         domain: in place of the bounds, a `Real` or an `Integer` from `jaxrs.domains`.
 
@@ -94,17 +95,19 @@ class Distribution:
                     advice += _BATCH
                 raise ValueError(advice) from error
             raise
-        # Known here, but not once the bounds are leaves under a transformation.
+        # Record which bounds are finite now, because they become tracers when the distribution is
+        # passed through a transformation.
         self._closed = tuple(
             is_traced(end) or (end is not None and bool(np.isfinite(float(end)))) for end in ends
         )
         self._law = Law(space=Space.of(target), starts=target.starts[0])
-        # Under a transformation, the probabilities of counts can usually do without a table.
-        spare = self._law.line.is_integer and is_traced(self._law)
-        self._table: Table | None = None if spare else self._law.tabulate()
+        # Under a transformation, `log_prob` of integers usually needs no table, so it is built only
+        # on demand.
+        deferred = self._law.line.is_integer and is_traced(self._law)
+        self._table: Table | None = None if deferred else self._law.tabulate()
 
     def log_prob(self, x: ArrayLike) -> Array:
-        """The log of the normalised density, or of an integer's probability. Outside, -inf."""
+        """The normalised log density, or an integer's log probability; -inf outside the support."""
         if self._table is None and self._law.line.is_integer and is_traced(self._law):
             return self._each(counts.log_prob, self._as_values(x), tabulated=False)
         return self._each(Law.log_prob, self._as_values(x))
@@ -127,15 +130,16 @@ class Distribution:
 
     @property
     def mean(self) -> Array:
-        """As `expect` gives it: infinite or NaN if the tails are too heavy for one."""
+        """The mean, as computed by `expect`. It is infinite or NaN if the tails are too heavy."""
         return self.expect(lambda x: x)
 
     @property
     def variance(self) -> Array:
-        """Infinite if the tails are too heavy for one, and NaN if there is no mean either."""
+        """The variance. It is infinite if the tails are too heavy, and NaN if there is no mean."""
 
         def variance(law: Law, table: Table) -> Array:
-            # The variance is least about the mean, so that adds nothing to its first derivative.
+            # The mean minimises the expected squared deviation, so treating it as a constant does
+            # not change the first derivative.
             mean = without_gradient(_expected(law, table, lambda x: x))
             return _expected(law, table, lambda x: (x - mean) ** 2)
 
@@ -144,19 +148,25 @@ class Distribution:
     def expect(self, fn: Callable[[Array], Any]) -> Any:
         """The mean of `fn(x)`, by quadrature. `fn` maps one value to an array or a pytree of them.
 
-        It need not be smooth. A mean that diverges is infinite, or NaN if it does so both ways or
-        the quadrature does not converge. A batch's axes come first in the result.
+        `fn` need not be smooth. A mean that diverges is infinite. It is NaN if it diverges in both
+        directions, or if the quadrature does not converge. A batch's axes come first in the result.
         """
         if not callable(fn):
             raise TypeError(f"fn must be a function of one value, not {type(fn).__name__}.")
         return self._overall(lambda law, table: _expected(law, table, fn))
 
     def icdf(self, q: ArrayLike) -> Array:
-        """The least value whose `cdf` is at least `q`. Outside [0, 1], NaN or the least integer."""
+        """The quantile function: the least value whose `cdf` is at least `q`.
+
+        For `q` outside [0, 1] the result is NaN, or the least integer on an integer domain.
+        """
         return self._each(Law.icdf, as_real("q", q))
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
-        """Independent draws, by inverting the CDF. Under `grad`, a real one keeps its quantile."""
+        """Independent draws, made by inverting the CDF, with shape `shape` and then the batch's.
+
+        Under `grad`, each real draw moves so as to keep its quantile.
+        """
         sizes = shape if isinstance(shape, tuple | list) else (shape,)
         shape = *(as_size("Each size in shape", size, 0) for size in sizes), *self._law.batch_shape
         draws = self._each(Law.draws, jax.random.bits(arguments.as_key(key), shape, jnp.uint32))
@@ -167,6 +177,7 @@ class Distribution:
         return arguments.as_argument(x) if whole else as_real("x", x)
 
     def _checked_table(self) -> Table:
+        """Return the table, building it if needed. Unless it is traced, raise on any failure."""
         table = self._table or _batched(Law.tabulate, self._law.batch_shape)(self._law)
         if not is_traced((self._law, table)):
             self._table = table
@@ -175,15 +186,20 @@ class Distribution:
 
     @usual_settings()
     def _overall(self, function: Callable[[Law, Table], Any]) -> Any:
+        """Call `function(law, table)` for each distribution in the batch."""
         return _batched(function, self._law.batch_shape)(self._law, self._checked_table())
 
     @usual_settings()
     def _each(self, method: Callable[[Law, Any, Any], Any], x: Any, tabulated: bool = True) -> Any:
+        """Call `method(law, table, x)` for each distribution, broadcasting `x` with the batch.
+
+        If not `tabulated`, the method gets None for the table.
+        """
         law, batch = self._law, self._law.batch_shape
         table = self._checked_table() if tabulated else None
         if batch:
             x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, batch))
-            if x.shape[-len(batch) :] != batch:  # an axis of 1 is stretched
+            if x.shape[-len(batch) :] != batch:  # a batch axis of size 1 must be broadcast too
                 law, table = jax.tree.map(lambda a: _stretched(a, batch, x.shape), (law, table))
         return _batched(method, batch, -len(batch))(law, table, x)
 
@@ -200,7 +216,7 @@ class Distribution:
         )
 
     def tree_flatten(self) -> tuple[tuple[Law], tuple[bool, ...]]:
-        # Without the table, which would go stale if someone changed the leaves.
+        # The table is left out, because it would be stale if the leaves were changed.
         return (self._law,), self._closed
 
     @classmethod
@@ -211,6 +227,7 @@ class Distribution:
 
 
 def _expected(law: Law, table: Table, fn: Callable[[Array], Any]) -> Any:
+    """Compute the mean of `fn` under one distribution, in the structure of `fn`'s result."""
     like = law.space.chart.like
     shapes, tree = jax.tree.flatten(jax.eval_shape(fn, like))
     args, method = (law.space, Closure.of(fn, like), np.int32(0)), arguments.as_method(None)
@@ -225,23 +242,29 @@ def _expected(law: Law, table: Table, fn: Callable[[Array], Any]) -> Any:
 
 def _refuse(*_: Any) -> None:
     raise TypeError(
-        "Integer draws have no derivative. Differentiate log_prob or cdf, or hold the draws still "
-        "with jax.lax.stop_gradient(distribution).sample(key)."
+        "Integer draws have no derivative. Differentiate log_prob or cdf, or treat the draws as "
+        "constants with jax.lax.stop_gradient(distribution).sample(key)."
     )
 
 
 def _batched(function: Callable, batch: tuple[int, ...], on_x: int | None = None) -> Callable:
-    """Mapped over the first axes of a law and its table, and the last of x and of the result."""
+    """Vectorise a function over the batch axes, which come first in a law and its table.
+
+    If `on_x` is not None, the function also takes `x`, and the batch axes come last in `x` and in
+    the result.
+    """
     for axis in range(-1, -len(batch) - 1, -1):
         function = jax.vmap(function, *((0,) if on_x is None else ((0, 0, axis), axis)))
     return function
 
 
 def _stretched(leaf: Array, batch: tuple[int, ...], shape: tuple[int, ...]) -> Array:
+    """Broadcast the leading batch axes of a leaf to the last axes of `shape`."""
     return jnp.broadcast_to(leaf, shape[-len(batch) :] + leaf.shape[len(batch) :])
 
 
 def _check(law: Law, table: Table) -> None:
+    """Raise `SamplingError` for the first distribution in the batch whose quadrature failed."""
     codes = np.asarray(table.status)
     if not codes.any():
         return

@@ -1,4 +1,4 @@
-"""Pictures of a run. Each function returns a Matplotlib figure."""
+"""Plots of a run. Each public function returns a Matplotlib figure."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,25 +15,25 @@ from jaxrs.extras import require
 from jaxrs.result import Result
 from jaxrs.runtime.jit import jit
 
-_DRAWS, _TARGET, _ENVELOPE = "#9ecae1", "#08306b", "#e6550d"
-_NUM_PROPOSALS = 2**14
-_MAX_COLUMNS = 12
-_MAX_BARS = 120
-_LETTERS_AN_INCH = 10
+_DRAWS, _TARGET, _ENVELOPE = "#9ecae1", "#08306b", "#e6550d"  # colours
+_NUM_PROPOSALS = 2**14  # the number of proposals at which the envelope is evaluated
+_MAX_COLUMNS = 12  # the most coordinates in a corner plot
+_MAX_BARS = 120  # the most bars in a histogram of integers
+_LETTERS_PER_INCH = 10  # axis labels are rotated if they have more characters per inch of subplot
 
-View = tuple[float, float]
+View = tuple[float, float]  # the limits of a plot along one axis
 
 
 def plot(result: Result, variables: str | Sequence[str] | None = None) -> Any:
-    """Draws against target and envelope in one or two dimensions, and a corner plot above that.
+    """Plot the draws against the target and envelope, or as a corner plot above two dimensions.
 
-    The view leaves out the far ends of a heavy tail. Integers are drawn as bars. Several
-    parameters that are not all real, a NumPyro model's sites and a pickled result get a corner
-    plot. It has room for 12 coordinates, which the parameters share.
+    The axes leave out the far ends of a heavy tail. Integers are drawn as bars. A corner plot is
+    also used for several parameters that are not all real, for a NumPyro model's sites and for a
+    pickled result. It shows at most 12 coordinates, shared among the parameters.
 
     Args:
-        variables: the names of the parameters or sites to show, in order. By default it is all of
-            them but a model's deterministic sites.
+        variables: the names of the parameters or sites to show, in order. The default is all of
+            them except a model's deterministic sites.
     """
     pyplot, count = _begin(result, "jaxrs.plot")
     if count < 2:
@@ -51,7 +51,7 @@ def plot(result: Result, variables: str | Sequence[str] | None = None) -> Any:
         _masses(axes, result, x[:, 0], views[0], names[0])
     elif parts and len(names) <= 2 and all(isinstance(part, Real | Periodic) for part in parts):
         figure, axes = pyplot.subplots(figsize=(6.4, 4 if len(names) == 1 else 5.6))
-        # Draws are named in the order of the flat coordinates, which for reals are the values.
+        # The columns are in the order of the flat coordinates, which for reals equal the values.
         (_curves if len(names) == 1 else _contours)(axes, result, x, views, names)
     else:
         figure = _corner(pyplot, names, whole, x, views)
@@ -65,7 +65,7 @@ def plot(result: Result, variables: str | Sequence[str] | None = None) -> Any:
 
 
 def plot_adaptation(result: Result) -> Any:
-    """The bound after each round of adaptation, and the share of proposals it would accept."""
+    """Plot the bound after each round of adaptation, and the acceptance rate that it implies."""
     pyplot, _ = _begin(result, "jaxrs.plot_adaptation")
     history = np.asarray(result.sampler.history, np.float64)
     history = history[~np.isnan(history)]
@@ -84,6 +84,7 @@ def plot_adaptation(result: Result) -> Any:
 
 
 def _begin(result: Result, feature: str) -> tuple[Any, int]:
+    """Check that a result can be plotted, and return `pyplot` and the number of draws."""
     if not isinstance(result, Result):
         raise TypeError(f"{feature} takes what `sample` or `draw` returns, not {type(result)}.")
     if result.sampler is None:
@@ -95,6 +96,7 @@ def _begin(result: Result, feature: str) -> tuple[Any, int]:
 
 
 def _chosen(sites: dict[str, Any], variables: Any, hidden: tuple[str, ...]) -> dict[str, Any]:
+    """Select the sites named in `variables`, or by default those that are not `hidden`."""
     if variables is None:
         variables = [name for name in sites if name not in hidden] or list(sites)
     names = [variables] if isinstance(variables, str) else list(variables)
@@ -104,7 +106,7 @@ def _chosen(sites: dict[str, Any], variables: Any, hidden: tuple[str, ...]) -> d
 
 
 def _columns(sites: dict[str, np.ndarray]) -> tuple[list[str], list[bool], np.ndarray]:
-    """Each shown coordinate's name, whether it is an integer, and its draws."""
+    """Return the shown coordinates' names, whether each is an integer, and draws `(n, shown)`."""
     names = [
         f"{name}{list(index) or ''}"
         for name, values in sites.items()
@@ -112,13 +114,14 @@ def _columns(sites: dict[str, np.ndarray]) -> tuple[list[str], list[bool], np.nd
     ]
     whole = [x.dtype.kind in "iub" for x in sites.values() for _ in range(x[0].size)]
     draws = np.hstack([x.astype(float).reshape(len(x), -1) for x in sites.values()])
-    # The sites take turns, so that a long vector does not crowd out the rest.
-    turns = np.concatenate([np.arange(x[0].size) for x in sites.values()])
-    shown = np.sort(turns.argsort(kind="stable")[:_MAX_COLUMNS])
+    # Take coordinates from the sites in rotation, so that a long vector does not displace the rest.
+    ranks = np.concatenate([np.arange(x[0].size) for x in sites.values()])
+    shown = np.sort(ranks.argsort(kind="stable")[:_MAX_COLUMNS])
     return [names[i] for i in shown], [whole[i] for i in shown], draws[:, shown]
 
 
 def _view(column: np.ndarray) -> View:
+    """Choose axis limits that cover the draws, except for the far ends of a heavy tail."""
     least, low, high, most = np.quantile(column, [1e-4, 0.05, 0.95, 1 - 1e-4])
     least, most = max(least, low - 2 * (high - low)), min(most, high + 2 * (high - low))
     margin = 0.03 * (most - least) or 0.5
@@ -132,7 +135,7 @@ def _proposals(sampler: Sampler) -> tuple[Array, Array]:
 
 
 def _envelope(result: Result) -> tuple[np.ndarray, np.ndarray]:
-    """Points, and the envelope's height there, on the scale of the normalised density."""
+    """Return proposals `(dim, count)` and the envelope at each, divided by the evidence."""
     sampler = result.sampler
     points, log_g = (np.asarray(part, np.float64) for part in _proposals(sampler))
     live, shift = np.isfinite(log_g), float(result.sampler.log_bound) - float(result.log_evidence)
@@ -149,6 +152,7 @@ _over = jit(Space.over)
 
 
 def _density(result: Result, points: np.ndarray) -> np.ndarray:
+    """Evaluate the normalised density at points `(dim, count)`, giving zero outside the bounds."""
     target = result.sampler.target
     chart = Space.of(target).chart
     lower, upper = map(np.asarray, chart.replace(cut=None).box())
@@ -159,7 +163,7 @@ def _density(result: Result, points: np.ndarray) -> np.ndarray:
 
 
 def _edges(column: np.ndarray, view: View, whole: bool) -> np.ndarray:
-    """Bins across a view. Those of integers each hold equally many."""
+    """Return bin edges across a view. If `whole`, every bin holds equally many integers."""
     if not whole:
         # A bin that straddled the edge of the support would show a dip that is not there.
         ends = np.clip(view, column.min(), column.max()) if np.ptp(column) else view
@@ -177,6 +181,7 @@ def _bars(axes: Any, column: np.ndarray, edges: np.ndarray) -> None:
 
 
 def _masses(axes: Any, result: Result, column: np.ndarray, view: View, name: str) -> None:
+    """Plot draws of one integer as bars, with the target's probabilities as points."""
     edges, space = _edges(column, view, True), Space.of(result.sampler.target)
     _bars(axes, column, edges)
     part: Any = space.chart.parts[0]
@@ -190,6 +195,7 @@ def _masses(axes: Any, result: Result, column: np.ndarray, view: View, name: str
 
 
 def _curves(axes: Any, result: Result, x: np.ndarray, views: list[View], names: list[str]) -> None:
+    """Plot a histogram of one real coordinate, with curves for the target and the envelope."""
     counts, edges = np.histogram(x, int(np.clip(len(x) ** 0.5, 10, 200)), views[0])
     heights = counts / len(x) / np.diff(edges)
     axes.stairs(heights, edges, fill=True, color=_DRAWS, label="draws")
@@ -207,9 +213,10 @@ def _curves(axes: Any, result: Result, x: np.ndarray, views: list[View], names: 
 def _contours(
     axes: Any, result: Result, x: np.ndarray, views: list[View], names: list[str]
 ) -> None:
+    """Plot draws of two real coordinates, with contours of the target and the envelope."""
     grid = np.stack(np.meshgrid(*(np.linspace(*view, 300) for view in views)))
     density = _density(result, grid.reshape(2, -1)).reshape(grid.shape[1:])
-    # Each level has a fixed share of the draws above it. A flat density has just one.
+    # Each contour encloses a fixed share of the draws. A flat density has only one contour.
     levels = np.unique(0.999 * np.quantile(_density(result, x[:2000].T), [0.02, 0.2, 0.6]))
     axes.scatter(*x[:10_000].T, s=3, color=_DRAWS, linewidths=0, label="draws")
     axes.contour(*grid, density, levels, colors=_TARGET, linewidths=1)
@@ -231,9 +238,11 @@ def _contours(
 def _corner(
     pyplot: Any, names: list[str], whole: list[bool], x: np.ndarray, views: list[View]
 ) -> Any:
+    """Make a corner plot, with 1-D histograms on the diagonal and 2-D histograms below it."""
     size, edges = len(names), list(map(_edges, x.T, views, whole))
-    inches = np.clip(1.5 * size, 5, 11)  # a screen shrinks anything wider, and its text too
-    crowded = max(map(len, names)) > _LETTERS_AN_INCH * inches / size
+    # A wider figure would be scaled down to fit a screen, making its text too small.
+    inches = np.clip(1.5 * size, 5, 11)
+    crowded = max(map(len, names)) > _LETTERS_PER_INCH * inches / size
     figure, grid = pyplot.subplots(size, size, figsize=(inches, inches), squeeze=False)
     for (row, column), axes in np.ndenumerate(grid):
         if column > row:

@@ -1,4 +1,4 @@
-"""Check jaxrs on the device that it finds, and print a report to paste into a bug report.
+"""Check jaxrs on the default device, and print a summary to paste into a bug report.
 
 python -m jaxrs.selftest
 """
@@ -27,10 +27,12 @@ from jaxrs.runtime.program import full_precision
 
 __all__: list[str] = []
 
-_DRAWS, _TIMED_DRAWS = 100_000, 2**22
-_FALSE_ALARM = 1e-6  # of each test of the draws; five standard errors of the evidence match it
-_LEAST_MATMUL_BITS = 20
-# Each function, the same in float64, and the range of the sizes of its arguments.
+_DRAWS, _TIMED_DRAWS = 100_000, 2**22  # the numbers of draws to test and to time
+# The significance level of each test of the draws. The evidence is allowed five standard errors,
+# which gives about the same rate of false alarms.
+_FALSE_ALARM = 1e-6
+_LEAST_MATMUL_BITS = 20  # the precision required of a matrix product inside a density
+# For each name: the JAX function, a float64 reference, and the least and greatest argument to test.
 _FUNCTIONS: dict[str, tuple[Callable, Callable, float, float]] = {
     "log": (jnp.log, np.log, 1e-3, 1e3),
     "log1p": (jnp.log1p, np.log1p, 1e-3, 1e3),
@@ -45,24 +47,29 @@ _FUNCTIONS: dict[str, tuple[Callable, Callable, float, float]] = {
 
 
 class _Line(NamedTuple):
+    """One line of the report."""
+
     name: str
     finding: str
     passed: bool = True
 
 
 class _Case(NamedTuple):
-    run: Callable[[jax.Array], Result]
-    to_uniform: Callable[[np.ndarray], np.ndarray]
-    log_evidence: float
+    """A sampling problem with a known answer."""
+
+    run: Callable[[jax.Array], Result]  # samples it, given a key
+    to_uniform: Callable[[np.ndarray], np.ndarray]  # maps exact draws to uniform variates
+    log_evidence: float  # the true value
 
 
 def _setting() -> Iterator[_Line]:
+    """Report the versions, the device, and the platform that jaxrs identifies it as."""
     device = platform.device()
     names = "jaxrs", "jax", "jaxlib", "numpy"
     yield _Line("versions", ", ".join(f"{name} {_version(name)}" for name in names))
     yield _Line("Python", f"{system.python_version()} on {system.system()} {system.machine()}")
     yield _Line("device", f"{device.device_kind}, one of {jax.device_count()}")
-    yield _Line("taken for", f"{platform.current().name}, in {jnp.result_type(float)}")
+    yield _Line("treated as", f"{platform.current().name}, in {jnp.result_type(float)}")
 
 
 def _version(package: str) -> str:
@@ -73,7 +80,7 @@ def _version(package: str) -> str:
 
 
 def _rounding() -> Iterator[_Line]:
-    """The device's largest errors in float32, and whether interval bounds allow for them."""
+    """Report the device's largest float32 errors, and check that interval bounds cover them."""
     for name, (function, exact, least, greatest) in _FUNCTIONS.items():
         x = np.geomspace(least, greatest, 2**14, dtype=np.float32)
         with jax.enable_x64(False):
@@ -106,7 +113,7 @@ def _cases() -> dict[str, _Case]:
     def case(density: Callable, cdf: Callable, log_evidence: float, **problem: Any) -> _Case:
         return _Case(lambda key: sample(key, density, _DRAWS, **problem), cdf, log_evidence)
 
-    # Data far from zero leave a regression no bits to spare.
+    # With data far from zero, the regression needs the full precision of its matrix product.
     design = np.random.default_rng(0).normal(size=(200, 3)).astype(np.float32)
     root = np.linalg.cholesky(design.T.astype(float) @ design)
     y, log_mass = design.sum(1) * 100, 1.5 * np.log(2 * np.pi) - np.log(np.diag(root)).sum()
@@ -129,19 +136,22 @@ def _cases() -> dict[str, _Case]:
 
 
 def _draws() -> Iterator[_Line]:
+    """Run each case, and report whether its draws and evidence match the known answer."""
     for name, case in _cases().items():
         began = time.perf_counter()
         try:
             finding, passed = _judged(case.run(jax.random.key(0)).check(), case)
         except SamplingError as error:
             status = Status(int(error.result.status))
-            # A device that is known to round coarsely is right to refuse the sharp density.
+            # On a device that is known to round coarsely, refusing the narrow beta density is
+            # correct.
             passed = bool(platform.current().ulps) and "beta" in name
             finding = f"refused with {status.name}"
         yield _Line(name, f"{finding}; {time.perf_counter() - began:.1f} s", passed)
 
 
 def _judged(result: Result, case: _Case) -> tuple[str, bool]:
+    """Test a result against its case, and return a summary and whether it passed."""
     u = case.to_uniform(np.asarray(result.samples, float)).reshape(_DRAWS, -1)
     pvalue = min(u.shape[1] * min(stats.kstest(column, "uniform").pvalue for column in u.T), 1)
     error = float(result.log_evidence) - case.log_evidence
@@ -152,12 +162,13 @@ def _judged(result: Result, case: _Case) -> tuple[str, bool]:
 
 
 def _speed() -> Iterator[_Line]:
+    """Report the draws per second of a fitted sampler and of `jax.random.normal`."""
     sampler = fit(jax.random.key(0), lambda x: -x * x / 2)
-    rivals: dict[str, Callable] = {
+    jobs: dict[str, Callable] = {
         "draw from a fitted normal": lambda key: draw(key, sampler, _TIMED_DRAWS).samples,
         "jax.random.normal": jax.jit(lambda key: jax.random.normal(key, (_TIMED_DRAWS,))),
     }
-    for name, job in rivals.items():
+    for name, job in jobs.items():
         seconds = []
         for key in jax.random.split(jax.random.key(1), 4):
             began = time.perf_counter()
@@ -187,7 +198,7 @@ def _main() -> int:
 
 
 def _guarded(section: Callable[[], Iterator[_Line]]) -> Iterator[_Line]:
-    """Its lines, then any warning or crash, so that the rest of the report is still made."""
+    """Yield a section's lines, then any exception or warning, so that the report can continue."""
     with warnings.catch_warnings(record=True) as caught:
         try:
             yield from section()

@@ -1,4 +1,7 @@
-"""What the densities made from data share: a weighted choice, a box and a direct sampler."""
+"""The base class and argument checks for densities that are built from data.
+
+Each such density is a mixture, so it can be sampled directly by choosing a component.
+"""
 
 import abc
 import functools
@@ -16,15 +19,15 @@ from jaxrs.core.pytree import Pytree, is_traced, static
 from jaxrs.domains.base import refuse_masked
 from jaxrs.proposals.inversion import pick
 
-_BLOCK = 2**16
+_BLOCK = 2**16  # the most draws that are made at once
 
 
 class Density(Pytree):
     """A normalised log density: call it on one point. `lower` and `upper` bound its support."""
 
-    lower: Array  # x.shape
+    lower: Array  # has the shape of one point, as does `upper`
     upper: Array
-    firsts: Array  # the first random word that picks each component
+    firsts: Array  # (components,); the least uint32 random word that selects each component
     point_shape: tuple[int, ...] = static()
 
     def __call__(self, x: ArrayLike) -> Array:
@@ -37,16 +40,16 @@ class Density(Pytree):
         return self._log_density(x.ravel())
 
     def sample(self, key: Array, n: int | float) -> Array:
-        """`n` independent draws, made directly, with no rejection."""
+        """Return `n` independent draws, made directly and without rejection."""
         return _sample(arguments.as_key(key), self, arguments.as_num_draws(n))
 
     @abc.abstractmethod
     def _log_density(self, x: Array) -> Array:
-        """At one point of shape `(dim,)`."""
+        """Evaluate the log density at one point of shape `(dim,)`."""
 
     @abc.abstractmethod
     def _draw(self, component: Array, words: Array) -> Array:
-        """Points `(dim, count)` from the given components and `(2, dim, count)` words."""
+        """Draw points `(dim, count)` from the given components, using `(2, dim, count)` words."""
 
 
 @functools.partial(jax.jit, static_argnames="n")
@@ -62,7 +65,7 @@ def _sample(key: Array, density: Density, n: int) -> Array:
 
 
 def share_words(mass: np.ndarray) -> Array:
-    """`firsts` for these masses, summed in float64 so that long tables stay accurate."""
+    """Compute `Density.firsts` from the masses, in float64 so that long sums stay accurate."""
     running = np.cumsum(mass.ravel())
     words = np.concatenate([[0], running[:-1]]) / running[-1] * 2.0**32
     return jnp.asarray(np.minimum(words, 2**32 - 1).astype(np.uint32))
@@ -70,7 +73,7 @@ def share_words(mass: np.ndarray) -> Array:
 
 def as_finite(name: str, value: Any) -> np.ndarray:
     if is_traced(value):
-        raise TypeError(f"{name} must be known: make the density outside jit and pass it in.")
+        raise TypeError(f"{name} is traced. Make the density outside jit and pass it in.")
     refuse_masked(name, value)
     array = np.asarray(value, np.float64)
     if not array.size or not np.isfinite(array).all():
@@ -79,7 +82,7 @@ def as_finite(name: str, value: Any) -> np.ndarray:
 
 
 def as_weights(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """Weights that sum to 1; equal ones if none are given."""
+    """Validate weights and normalise them to sum to 1. None gives equal weights."""
     weights = np.ones(shape) if value is None else as_finite(name, value)
     if weights.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, not {weights.shape}.")
@@ -90,7 +93,7 @@ def as_weights(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def as_data(data: Any) -> tuple[np.ndarray, tuple[int, ...]]:
-    """Rows of coordinates, and the shape of one point."""
+    """Validate data, and return them with shape `(count, dim)`, and the shape of one point."""
     data = as_finite("data", data)
     if data.ndim not in (1, 2) or data[0].size > arguments.MAX_DIM:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""The targets on which the papers compare samplers."""
+"""The benchmark densities on which the papers compare samplers."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +18,8 @@ def clutter(x: ArrayLike) -> Array:
     """
     x = jnp.ravel(jnp.asarray(x))
     noise = -len(x) * ((_CLUTTER_DATA / _CLUTTER_NOISE_SD) ** 2 / 2 + np.log(_CLUTTER_NOISE_SD))
-    data = _CLUTTER_DATA.copy()  # JAX remembers what it made of an array, even if x64 is switched
+    # JAX caches its conversion of a NumPy array even when x64 is switched, so use a fresh copy.
+    data = _CLUTTER_DATA.copy()
     signal = -sum((coordinate - data) ** 2 for coordinate in x) / 2
     log_prior = -sum(coordinate**2 for coordinate in x) / (2 * _CLUTTER_PRIOR_SD**2)
     return log_prior + jnp.logaddexp(signal, noise).sum()

@@ -14,11 +14,13 @@ from jaxrs.densities.base import Density, as_data, as_finite, as_weights, share_
 
 
 class _OnGrid(Density):
-    axes: tuple[Array, ...]
-    log_values: Array
+    """A density on a rectangular grid."""
+
+    axes: tuple[Array, ...]  # the increasing grid coordinates along each axis
+    log_values: Array  # the normalised log density in each cell, or at each node
 
     def _cell(self, x: Array) -> tuple[list[Array], Array]:
-        """The index of the cell that holds x, and whether any does."""
+        """Return the index on each axis of the cell nearest x, and whether x is inside the grid."""
         index = [
             jnp.clip(jnp.searchsorted(axis, at, side="right") - 1, 0, len(axis) - 2)
             for axis, at in zip(self.axes, x, strict=True)
@@ -27,6 +29,8 @@ class _OnGrid(Density):
 
 
 class Histogram(_OnGrid):
+    """A mixture of uniform densities, one on each cell."""
+
     def _log_density(self, x: Array) -> Array:
         index, inside = self._cell(x)
         return jnp.where(inside, self.log_values[tuple(index)], -jnp.inf)
@@ -42,7 +46,7 @@ class Histogram(_OnGrid):
 
 
 class Tabulated(_OnGrid):
-    """A sum of tent functions, one on each node."""
+    """A multilinear interpolant, which is a mixture of tent functions, one on each node."""
 
     def _log_density(self, x: Array) -> Array:
         index, inside = self._cell(x)
@@ -76,9 +80,9 @@ def histogram(data: Any, bins: Any = None, *, weights: Any = None) -> Density:
 
     Args:
         data: shape `(count,)` for a scalar x, or `(count, dim)`.
-        bins: a number of bins a side, an array of edges for a scalar x, or one of either for each
-            coordinate. By default there are about 2 count^(1 / (dim + 2)) a side.
-        weights: one for each point.
+        bins: the number of bins on each axis, an array of edges for a scalar x, or one of either
+            for each coordinate. By default each axis has about 2 count^(1 / (dim + 2)).
+        weights: a weight for each data point.
 
     >>> import jax, jaxrs
     >>> density = jaxrs.densities.histogram([0.5, 1.5, 1.6, 1.7], bins=[0, 1, 2])
@@ -100,7 +104,7 @@ def tabulated(grid: Any, values: Any) -> Density:
     """The density that is linear, along each axis, between values on a grid, and zero off it.
 
     Args:
-        grid: rising nodes for a scalar x, or one array of them for each coordinate.
+        grid: increasing nodes for a scalar x, or one array of them for each coordinate.
         values: the density, not its log, at each node. It need not be normalised.
 
     >>> import jax, jaxrs
@@ -117,7 +121,10 @@ def tabulated(grid: Any, values: Any) -> Density:
 
 
 def _as_axes(name: str, axes: Sequence[Any]) -> list[np.ndarray]:
-    """The axes as they will be stored, so that masses are those of the rounded cells."""
+    """Validate the axes and round them to the default float type, returning them in float64.
+
+    The masses are then computed for the cells as they will be stored.
+    """
     dtype = jnp.result_type(float)
     rounded = [as_finite(name, axis).astype(dtype).astype(np.float64) for axis in axes]
     if any(axis.ndim != 1 or len(axis) < 2 or (np.diff(axis) <= 0).any() for axis in rounded):
@@ -139,6 +146,7 @@ def _on_grid(
     volume: np.ndarray,
     point_shape: tuple[int, ...],
 ) -> Density:
+    """Build a density from the unnormalised mass and the volume of each component."""
     with np.errstate(divide="ignore"):
         log_values = np.log(mass / mass.sum() / volume)
     lower, upper = (np.reshape([axis[end] for axis in axes], point_shape) for end in (0, -1))

@@ -11,14 +11,17 @@ from jaxrs.core.bits import uniform
 from jaxrs.densities.base import Density, as_data, as_finite, as_weights, share_words
 from jaxrs.proposals.truncated_normal import upper_quantile
 
-_CHUNK = 256  # kernels summed at once, so that memory is not kernels times proposals
-_REACH = 8.0  # bandwidths from the data to the box, which leaves out under 1e-14 of the mass
+_CHUNK = 256  # the number of kernels summed at once, which bounds the memory for each point
+# The distance from the data to the bounds, in bandwidths. Under 1e-14 of the mass lies beyond.
+_REACH = 8.0
 
 
 class KernelEstimate(Density):
+    """A mixture of Gaussians with one diagonal covariance, stored in chunks of equal size."""
+
     centres: Array  # (chunks, dim, chunk)
-    log_heights: Array  # (chunks, chunk)
-    bandwidth: Array  # (dim, 1)
+    log_heights: Array  # (chunks, chunk); each weighted kernel's log peak, or -inf for padding
+    bandwidth: Array  # (dim, 1); the standard deviations
 
     def _log_density(self, x: Array) -> Array:
         def add(total: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
@@ -36,13 +39,14 @@ class KernelEstimate(Density):
 
 
 def kde(data: Any, bandwidth: Any = None, *, weights: Any = None) -> Density:
-    """A Gaussian kernel on each data point. `lower` and `upper` lie 8 bandwidths past the data.
+    """The Gaussian kernel density estimate. `lower` and `upper` lie 8 bandwidths past the data.
 
     Args:
         data: shape `(count,)` for a scalar x, or `(count, dim)`.
         bandwidth: the kernels' standard deviation, one number or one for each coordinate. By
-            default it is Scott's: the data's, times count^(-1 / (dim + 4)).
-        weights: one for each point.
+            default it follows Scott's rule: the data's standard deviation times
+            count^(-1 / (dim + 4)).
+        weights: a weight for each data point.
 
     >>> import jax, jaxrs
     >>> density = jaxrs.densities.kde([-3.0, 3.0], bandwidth=4.0)
@@ -60,8 +64,8 @@ def kde(data: Any, bandwidth: Any = None, *, weights: Any = None) -> Density:
     bandwidth = as_finite("bandwidth", bandwidth).ravel()
     if len(bandwidth) not in (1, dim) or (bandwidth <= 0).any():
         raise ValueError(
-            f"bandwidth must be one positive number, or {dim}, not {bandwidth}. Data that do not "
-            "vary need one to be given."
+            f"bandwidth must be one positive number, or {dim}, not {bandwidth}. If the data do "
+            "not vary, pass a bandwidth."
         )
     bandwidth = np.broadcast_to(bandwidth, dim)
 
