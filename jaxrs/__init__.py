@@ -52,13 +52,14 @@ __all__ = [
     "stream",
 ]
 
-# Results that were pickled by earlier releases name these two modules.
+# Results pickled by earlier releases refer to these two modules by their old paths.
 sys.modules.update(
     {f"jaxrs.{name}": sys.modules[f"jaxrs.result.{name}"] for name in ("modes", "verdicts")}
 )
 
 
 def __getattr__(name: str) -> Any:
+    """Import the optional subpackages on first use."""
     if name in ("densities", "diagnostics", "domains", "interop"):
         return importlib.import_module(f"jaxrs.{name}")
     raise AttributeError(f"module 'jaxrs' has no attribute {name!r}")

@@ -1,4 +1,8 @@
-"""Turn arguments as people type them into arrays, or say at once what is wrong with them."""
+"""Check the arguments of the entry points, and convert them to their internal forms.
+
+Each `as_*` function returns the converted value, or raises `TypeError` or `ValueError` with the
+cause and a remedy.
+"""
 
 import numbers
 from collections.abc import Callable
@@ -28,18 +32,19 @@ from jaxrs.runtime.program import is_ref, trace
 
 MAX_DIM = 128
 MAX_STARTS = 1024
-_TOO_MANY = "Beyond that, use MCMC."
-_MOST_NAMED = 6
+_USE_MCMC = "Beyond that, use MCMC."
+# The number of parameters that a `DimensionError` lists by name.
+_MAX_NAMES_LISTED = 6
 MAX_DRAWS = 10**9
-MAX_EVALS = 2 * 10**9  # counters are int32, which every backend has
+MAX_EVALS = 2 * 10**9  # Counters are int32, which every backend supports.
 
 
 class DimensionError(ValueError):
-    """A problem has too many coordinates."""
+    """The problem has more dimensions than the limit allows."""
 
 
 def as_key(key: Any) -> Array:
-    """A single typed key, from a typed or an old-style one."""
+    """Return one typed PRNG key, given either a typed key or a legacy uint32 key."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
         typed = key
@@ -55,7 +60,7 @@ def as_key(key: Any) -> Array:
 
 
 def as_count(name: str, value: Any, least: int, most: int, advice: str = "") -> int:
-    """A whole number within limits. Floats such as 1e5 are welcome."""
+    """Return `value` as an int from `least` to `most`. Whole floats such as 1e5 are accepted."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(f"{name} must be a Python number: under jit, list it in static_argnames.")
     if isinstance(value, np.ndarray | Array) and value.shape == ():
@@ -75,7 +80,7 @@ def as_num_draws(n: Any, name: str = "n") -> int:
 
 
 def as_max_evals(max_evals: Any, n: int) -> np.int32:
-    """The evaluation budget: by default ten million, and 200 more for each draw."""
+    """Return the budget of density evaluations for `n` draws. The default is 10^7 + 200 n."""
     if max_evals is None:
         return np.int32(min(10**7 + 200 * n, MAX_EVALS))
     return np.int32(as_count("max_evals", max_evals, 1, MAX_EVALS))
@@ -88,6 +93,7 @@ def as_method(method: Any) -> Method:
 
 
 def as_sampler(sampler: Any) -> Sampler:
+    """Check that `sampler` is a single `Sampler` that can be used at the current precision."""
     if isinstance(sampler, LeftBehind):
         sampler.refuse()
     if not isinstance(sampler, Sampler):
@@ -106,6 +112,7 @@ def as_sampler(sampler: Any) -> Sampler:
 
 
 def as_mesh(mesh: Any, n: int) -> Mesh | None:
+    """Check that `mesh` is None, or a mesh whose devices can share `n` draws equally."""
     if mesh is None:
         return None
     if not isinstance(mesh, Mesh):
@@ -133,7 +140,12 @@ def as_target(
     cut: Cut | None = None,
     most_dims: int = MAX_DIM,
 ) -> Target:
-    """Check a problem and trace its density. `cut` is that of its `Chart`, if already chosen."""
+    """Check the arguments that define a problem, trace its density, and return the `Target`.
+
+    Most arguments are those of `sample`. `cut` says where periodic coordinates are cut open, if
+    that has already been chosen, as it has for a saved sampler. `most_dims` is the limit on the
+    dimension.
+    """
     method = as_method(method)
     if not callable(logdensity_fn):
         raise TypeError(f"logdensity_fn must be callable, not {type(logdensity_fn).__name__}.")
@@ -165,7 +177,7 @@ def as_target(
 def _on_domain(
     function: Callable[..., Any], chart: Chart, args: Any, starts: Any, method: Method, cut: Any
 ) -> Target:
-    """The target on a flat box that stands for a density on a domain."""
+    """Return the target for a density on a domain, expressed in the chart's flat coordinates."""
     lower, upper = chart.box()
     if starts is not None:
         starts = as_flat_starts(starts, chart, lower, upper)
@@ -183,7 +195,8 @@ def _on_domain(
         target = new_target(flat, shape, *chart.box(), chart.placed(starts.T).T, method)
         return target.replace(integers=chart.integers)
 
-    # A method that makes no search for modes has its settings in terms of the bounds as given.
+    # Only a method that searches for modes may move the cut of a periodic coordinate. The settings
+    # of the other methods refer to the bounds as the user gave them.
     if not chart.wraps.any() or method.guarantee != "empirical":
         return on(chart)
     if cut is not None and cut.lower.shape == lower.shape:
@@ -194,18 +207,21 @@ def _on_domain(
 def check_dimension(
     what: str, sizes: dict[str, int], advice: str = "", most: int = MAX_DIM
 ) -> None:
-    """Refuse too many coordinates, and name the parts that have the most."""
+    """Raise `DimensionError` if `sizes` add up to more than `most`, naming the largest parts."""
     if (total := sum(sizes.values())) > most:
         names = sorted(filter(sizes.get, sizes), key=lambda name: -sizes[name])
-        told = ", ".join(f"{name} has {sizes[name]:,}" for name in names[:_MOST_NAMED])
-        rest = f", and so on for {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+        told = ", ".join(f"{name} has {sizes[name]:,}" for name in names[:_MAX_NAMES_LISTED])
+        rest = f", and so on for {len(names) - _MAX_NAMES_LISTED} more" * (
+            len(names) > _MAX_NAMES_LISTED
+        )
         raise DimensionError(
             f"The dimension of {what} is {total:,}, past the limit of {most}: {told}{rest}. "
-            + (advice or _TOO_MANY)
+            + (advice or _USE_MCMC)
         )
 
 
 def _as_chart(domain: Any, method: Method, most_dims: int) -> Chart:
+    """Check a pytree of domains, and that `method` can sample on it. Return its `Chart`."""
     sizes: dict[str, int] = {}
 
     def checked(path: Any, part: Any) -> Domain:
@@ -248,6 +264,7 @@ def _as_chart(domain: Any, method: Method, most_dims: int) -> Chart:
 
 
 def as_density(logdensity_fn: Callable[..., Any], like: Any, args: Any, method: Method) -> Density:
+    """Trace `logdensity_fn(x, *args)`, where `x` has the shapes and dtypes of `like`."""
     given = args if isinstance(args, tuple) else (args,)
     refuse_masked("args", given)
     args = jax.tree.map(as_argument, given)
@@ -258,6 +275,10 @@ def as_density(logdensity_fn: Callable[..., Any], like: Any, args: Any, method: 
 def new_target(
     density: Density, shape: tuple[int, ...], lower: Any, upper: Any, starts: Any, method: Method
 ) -> Target:
+    """Build a `Target` from checked arguments, and let `method` reject it if it is unsuitable.
+
+    `lower` and `upper` have shape `(dim,)`, and `starts` has shape `(dim, count)`.
+    """
     target = Target(
         density=density,
         point_shape=shape,
@@ -275,12 +296,13 @@ def new_target(
 
 
 def _point_shape(lower: Array, upper: Array, dim: Any, most: int) -> tuple[int, ...]:
-    sizes = {} if dim is None else {"dim": as_count("dim", dim, 1, most, _TOO_MANY)}
+    """Return the shape of one point, `()` or `(dim,)`, as implied by the bounds and `dim`."""
+    sizes = {} if dim is None else {"dim": as_count("dim", dim, 1, most, _USE_MCMC)}
     for name, bound in (("lower", lower), ("upper", upper)):
         if bound.ndim > 1:
             raise ValueError(f"{name} must be a scalar or a vector, not of shape {bound.shape}.")
         if bound.ndim:
-            sizes[name] = as_count(f"The dimension of {name}", len(bound), 1, most, _TOO_MANY)
+            sizes[name] = as_count(f"The dimension of {name}", len(bound), 1, most, _USE_MCMC)
     if len(set(sizes.values())) > 1:
         told = ", ".join(f"{name} says {size}" for name, size in sizes.items())
         raise ValueError(f"The shapes disagree on the dimension: {told}. Make them equal.")
@@ -288,6 +310,7 @@ def _point_shape(lower: Array, upper: Array, dim: Any, most: int) -> tuple[int, 
 
 
 def _as_starts(starts: Any, point_shape: tuple[int, ...], dtype: Any) -> Any:
+    """Convert starting points from one row each to an array of shape `(dim, count)`."""
     dim = point_shape[0] if point_shape else 1
     if starts is None:
         return np.zeros((dim, 0), dtype)
@@ -302,7 +325,7 @@ def _as_starts(starts: Any, point_shape: tuple[int, ...], dtype: Any) -> Any:
 
 
 def _check_box(lower: Any, upper: Any, starts: Any, method: Method) -> None:
-    """Check whatever is known now. Traced bounds are checked on the device."""
+    """Check the bounds and starts that are concrete. Traced bounds are checked on the device."""
     known = [bound for bound in (lower, upper) if not is_traced(bound)]
     if any(np.isnan(bound).any() for bound in known):
         raise ValueError("lower and upper must not be NaN. Use -inf or inf for an open side.")
@@ -328,6 +351,7 @@ def _check_box(lower: Any, upper: Any, starts: Any, method: Method) -> None:
 
 
 def as_argument(leaf: Any) -> Any:
+    """Convert one leaf of `args` to a numeric array whose dtype is canonical and not weak."""
     leaf = leaf[...] if is_ref(leaf) else leaf
     if isinstance(leaf, Array):
         return leaf.astype(leaf.dtype) if jax.typeof(leaf).weak_type else leaf
@@ -339,5 +363,5 @@ def as_argument(leaf: Any) -> Any:
         )
     dtype = jax.dtypes.canonicalize_dtype(array.dtype)
     if dtype.kind in "iu" and (array.astype(dtype) != array).any():
-        dtype = jnp.result_type(float)  # 10**12 would wrap around in int32
+        dtype = jnp.result_type(float)  # An integer such as 10**12 would overflow int32.
     return array.astype(dtype)

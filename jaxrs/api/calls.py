@@ -1,4 +1,8 @@
-"""The steps that the entry points share, from checked arguments to a result."""
+"""The steps that the entry points share, from checked arguments to a `Result`.
+
+A run works on a copy of the target under `stop_gradient`. Derivatives are attached to its results
+afterwards, by `delivered`.
+"""
 
 import contextlib
 import functools
@@ -36,7 +40,10 @@ from jaxrs.search import rounding
 
 
 def _without_repeats(run: Callable[..., Result]) -> Callable[..., Result]:
-    """Lower an eager run's `num_evals` by the repeated points, whose values were remembered."""
+    """Wrap `run` so that an eager call's `num_evals` omits points that were served from a cache.
+
+    Only a slow `from_numpy` density has such a cache.
+    """
 
     @functools.wraps(run)
     def counted(*args: Any, **kwargs: Any) -> Result:
@@ -59,7 +66,11 @@ def sampled(
     mesh: Mesh | None = None,
     report: Report | None = None,
 ) -> Result:
-    """`sample`, from checked arguments to a result that is not yet checked."""
+    """Do the work of `sample` on checked arguments. A failed run is returned with its status.
+
+    With a mesh, the envelope is fitted on one device first, and a failed eager fit raises
+    `SamplingError`.
+    """
     if mesh is None:
         return from_scratch(key, target, method, n, n, budget, report)
     with placement.beside((), mesh):
@@ -81,7 +92,10 @@ def from_scratch(
     budget: np.int32,
     report: Report | None = None,
 ) -> Result:
-    """Build an envelope that suits a run of `planned` draws, and make `n`."""
+    """Build an envelope that suits a run of `planned` draws, and make `n` draws from it.
+
+    If `planned` is None, the method chooses the length of run to plan for.
+    """
     still = without_gradient(target)
     with placement.beside((key, still), on_host=target.code.program.on_host):
         key, still = placement.gathered((key, still))
@@ -101,13 +115,17 @@ def from_scratch(
 def from_sampler(
     key: Array, sampler: Sampler, still: Sampler, n: int, budget: Any, mesh: Any, report: Any
 ) -> Result:
-    """Make `n` draws from `still`, which is the sampler with no derivative and its counts reset."""
+    """Make `n` draws from a fitted sampler.
+
+    The run uses `still`, a copy of `sampler` under `stop_gradient` with its counters reset.
+    Derivatives are taken through the target of `sampler` itself.
+    """
     run = driver.run(driver.new_seeds(key), still, n, budget, fitted=True, mesh=mesh, report=report)
     return delivered(key, audited(Result._of(run)), sampler.target, mesh)
 
 
 def afresh(sampler: Sampler) -> Target:
-    """The target that a sampler was begun on."""
+    """Rebuild the target as it was before the sampler's set-up changed it."""
     old, space = sampler.target, given_space(sampler.target)
     target = arguments.new_target(
         old.code, old.point_shape, old.lower, old.upper, old.starts, sampler.method
@@ -116,11 +134,16 @@ def afresh(sampler: Sampler) -> Target:
 
 
 def beside(key: Array, sampler: Sampler, mesh: Mesh | None = None) -> Any:
+    """Return a context that runs the work on the device that holds the key and the sampler."""
     return placement.beside((key, sampler), mesh, sampler.target.code.program.on_host)
 
 
 def audited(result: Result) -> Result:
-    """Allow for a device that rounds worse than a CPU, or in a way that is not known."""
+    """Adjust a result for a device whose rounding is unknown, or worse than a CPU's.
+
+    A certified guarantee becomes an assumed one. Known rounding errors are added to
+    `log_evidence_se`, and fail the run if they could affect the draws.
+    """
     if result.guarantee == "certified" and not platform.current().proves:
         result = result.replace(guarantee="assumed")
     if not platform.current().ulps:
@@ -130,7 +153,7 @@ def audited(result: Result) -> Result:
 
 
 def delivered(key: Array, result: Result, target: Target, mesh: Mesh | None = None) -> Result:
-    """Put a run's flat draws in the user's terms, and tie its results to the target's data."""
+    """Map a run's flat draws to the user's domain, and attach derivatives by the target's data."""
     if given_space(result.sampler.target):
         x, sampler = to_values(driver.new_seeds(key).init, result.sampler, result._draws, mesh)
         result = result.replace(samples=x)._judged(sampler)
@@ -148,15 +171,20 @@ def delivered(key: Array, result: Result, target: Target, mesh: Mesh | None = No
 
 @jax.jit
 def seed_for(key: Array, use: int) -> Array:
-    """A seed that the run did not use, for draws that are made after it.
+    """Derive a seed for draws that are made after the run, independent of the run's own seeds.
 
-    `use` is 0 for enumerated and imputed sites, 1 for groups, and 2 for the check of the groups.
+    `use` is 0 for enumerated and imputed sites, 1 for groups, and 2 for the check of the
+    quadrature.
     """
     return jax.random.bits(jax.random.fold_in(key, 0x51735 + use), (2,), np.uint32)
 
 
 def completed(key: Array, result: Result, completion: Completion) -> Result:
-    """For a model that was sampled in easier coordinates, the result for the model as written."""
+    """Convert the result for a reduced form of a model into the result for the whole model.
+
+    The quadrature's error is added to `log_evidence_se`. The run fails with `LOW_PRECISION` if too
+    much mass lies where a group's conditional is too narrow for floating point.
+    """
     draws, sampler = result._draws, result.sampler.replace(completion=completion)
     whole, lost = completion(seed_for(key, 1), draws)
     live, error = sampler.as_written, jnp.hypot(result.log_evidence_se, completion.error)
@@ -173,20 +201,21 @@ def completed(key: Array, result: Result, completion: Completion) -> Result:
 
 
 def off_mesh(result: Result, mesh: Mesh | None) -> Result:
-    """With its samples on one device, for work that `on_mesh` then shares out again."""
+    """Gather an eager result's samples from the mesh, for work that needs them on one device."""
     if mesh is None or is_traced(result):
         return result
     return result.replace(samples=placement.gathered(result.samples))
 
 
 def on_mesh(result: Result, mesh: Mesh | None) -> Result:
+    """Shard an eager result's samples over the mesh, along their first axis."""
     if mesh is None or is_traced(result):
         return result
     return result.replace(samples=placement.spread(mesh, result.samples))
 
 
 def following(sampler: Sampler, target: Target) -> Sampler:
-    """Give back the density and bounds that were held still, with their derivatives."""
+    """Put the differentiable density and bounds of `target` back into a sampler after a run."""
     if not is_traced(target):
         return sampler
     live = {name: getattr(target, name) for name in ("density", "lower", "upper")}
@@ -194,10 +223,14 @@ def following(sampler: Sampler, target: Target) -> Sampler:
 
 
 def checked(result: Result, logdensity_fn: Any = None, args: Any = ()) -> Result:
-    """Raise or warn after an eager run.
+    """Raise the error or give the warnings of an eager run, and return the result.
 
-    The run itself is always compiled. For someone who is debugging, the density is then called
-    once as plain Python, at the point of most interest.
+    The run itself is always compiled. So under `jax.disable_jit` or `jax.debug_nans`, the density
+    is first called once as plain Python: where it was NaN, or else where the run failed, or else at
+    the first draw.
+
+    A traced result cannot be checked. Under `jax.debug_nans`, its fields that may hold NaN by
+    design are wrapped in `Bits`.
     """
     if is_traced(result.status):
         if not jax.config.jax_debug_nans:  # type: ignore[attr-defined]
@@ -217,6 +250,7 @@ def checked(result: Result, logdensity_fn: Any = None, args: Any = ()) -> Result
 
 @contextlib.contextmanager
 def progress_bar(wanted: bool, n: int) -> Iterator[Report | None]:
+    """Show a tqdm bar for `n` draws, and yield the callback that updates it, or else None."""
     if not wanted:
         yield None
         return

@@ -1,4 +1,4 @@
-"""The entry points."""
+"""The entry points for one density: `sample`, `fit`, `draw`, `init` and `step`."""
 
 import functools
 import warnings
@@ -29,7 +29,7 @@ from jaxrs.runtime.jit import jit
 from jaxrs.runtime.phases import one_program_if_traced
 from jaxrs.runtime.settings import usual_settings
 
-_STEP_PLAN = 2**17  # `step` makes blocks of the size that suits a run this long
+_STEP_PLAN = 2**17  # `step` uses the block size that suits a run of this many draws.
 _UNCONSTRAINED = (
     "This sampler came from a NumPyro model, so it draws flat vectors of unconstrained numbers, "
     "and not the model's sites. For those, call result.draw(key, n)."
@@ -52,35 +52,47 @@ def sample(
     progress: bool = False,
     mesh: Mesh | None = None,
 ) -> Result:
-    """Make `n` independent draws from a density.
+    """Make `n` independent draws from a density, and estimate its normalising constant.
+
+    This fits an envelope, which is a proposal distribution times a bound, and then draws by
+    rejection sampling. The bounds, `args` and `starts` are treated as data: new values cause no
+    recompilation, and `vmap` can map over them.
+
+    `result.log_evidence`, `result.expect(fn)` and the draws of a real scalar can be differentiated
+    with respect to `args`, the bounds and any arrays that the density closes over. If these move a
+    discontinuity or a boundary of the support, the derivative is correct in one dimension, and NaN
+    in more.
 
     Args:
         key: a JAX random key.
-        logdensity_fn: maps one point `x`, and `*args`, to its log density, which need not be
-            normalised. -inf and NaN mean zero density. It is never called outside the bounds.
+        logdensity_fn: a function `(x, *args)` that returns the log density at one point `x`. It
+            need not be normalised. -inf and NaN both mean zero density. It is never called outside
+            the bounds.
         n: the number of draws, at most 10^9.
-        lower, upper: the box to sample in. Scalars apply to every coordinate.
-        dim: the length of `x`, at most 128. Vector bounds imply it. With neither, `x` is a scalar.
-        domain: in place of those three, one of `jaxrs.domains` or any pytree of them. `x`,
-            `starts` and `samples` then have its structure.
-        args: a tuple of further arguments, each an array or a pytree of arrays.
-        starts: points near which there is mass, shape `(k,) + x.shape`.
-        method: how to build the envelope. The default is `ERS()`.
-        max_evals: the most density evaluations to spend: by default 10^7 + 200 n, and never more
-            than 2 * 10^9. Set-up can pass it, up to about twice. A budget that is too small to
-            begin on is refused unspent.
-        progress: show a progress bar in an eager call. Needs tqdm.
-        mesh: fit once, then share the draws among these devices, as in `draw`.
+        lower, upper: the bounds of the box to sample in. A scalar applies to every coordinate.
+        dim: the length of `x`, at most 128. It can be omitted if a bound is a vector. With no `dim`
+            and scalar bounds, `x` is a scalar.
+        domain: an alternative to `lower`, `upper` and `dim`, for named, integer or constrained
+            parameters. It is a domain from `jaxrs.domains`, or any pytree of them. `x`, `starts`
+            and `result.samples` then have the same structure.
+        args: a tuple of further arguments to `logdensity_fn`, each an array or a pytree of arrays.
+        starts: starting points that are known to lie near the mass, of shape `(k,) + x.shape`.
+        method: the algorithm that builds the envelope. The default is `ERS()`.
+        max_evals: the budget of density evaluations. It is 10^7 + 200 n by default, and at most
+            2 * 10^9. Set-up may exceed it by up to a factor of about two. If it is too small for
+            set-up to begin, the run fails without spending any of it.
+        progress: whether to show a progress bar, in a call outside `jit`. It needs tqdm.
+        mesh: a `jax.sharding.Mesh`. The envelope is fitted once, and the draws are then divided
+            among the devices, as in `draw`.
 
-    Bounds, `args` and `starts` are data: new values do not recompile, and `vmap` runs over them.
-
-    `log_evidence`, `result.expect(fn)` and each draw of a real scalar can be differentiated by
-    `args`, bounds and whatever the density closes over. If they move a jump or an edge of the
-    support, the derivative is right in one dimension, and NaN in more.
+    Returns:
+        A `Result`. Its `samples` have shape `(n,) + x.shape`, and its `log_evidence` estimates the
+        log of the density's integral.
 
     Raises:
-        SamplingError: if an eager run fails. Under `jit` or `vmap`, the result has a non-zero
-            `status` and NaN draws instead, and `result.check()` raises.
+        SamplingError: if the run fails. Under `jit` or `vmap` nothing is raised: the result has a
+            non-zero `status` and NaN for the missing draws, and `result.check()` raises the error
+            afterwards.
 
     >>> import jax, jax.numpy as jnp, jaxrs
     >>> def logdensity(x, shape):
@@ -113,9 +125,16 @@ def fit(
     max_evals: int | float | None = None,
     progress: bool = False,
 ) -> Sampler:
-    """Adapt an envelope once, to `draw` from often. The arguments are those of `sample`.
+    """Fit an envelope to a density once, so that `draw` can use it many times.
 
-    Under `jit` or `vmap`, a failure shows in `sampler.status` and in every later `draw`.
+    The arguments are those of `sample`.
+
+    Returns:
+        A `Sampler`, to pass to `draw`, `stream` or `save`.
+
+    Raises:
+        SamplingError: if the fit fails. Under `jit` or `vmap` nothing is raised: the failure shows
+            in `sampler.status`, and in the status of every later `draw`.
     """
     with usual_settings():
         key, method = arguments.as_key(key), arguments.as_method(method)
@@ -136,20 +155,32 @@ def draw(
     progress: bool = False,
     mesh: Mesh | None = None,
 ) -> Result:
-    """Make `n` draws from a fitted sampler.
+    """Make `n` independent draws from a fitted sampler.
 
-    If a proposal shows the bound to be too low, the bound is raised and this call's draws are
-    corrected; pass on `result.sampler` to keep the new bound. An eager call may also adapt the
-    proposal again. Under `jit` or `vmap` it stays as it is, which keeps the program small.
+    If a proposed point shows that the bound is too low, the bound is raised and this call's draws
+    are corrected. To keep the new bound, pass `result.sampler` to the next call. A call outside
+    `jit` and `vmap` may also refit the proposal. Under them the proposal is fixed, which keeps the
+    compiled program small.
 
-    The sampler of a run that ended with `MAX_EVALS` can be drawn from with a larger budget. If its
-    envelope was not yet ready, an eager call builds that anew.
+    To resume a run that ended with `MAX_EVALS`, draw from its sampler with a larger budget. If its
+    envelope was not finished, a call outside `jit` builds it again from the start.
 
-    For more draws of a NumPyro model's sites, use `Result.draw`. Its sampler alone gives flat
-    unconstrained vectors, with a warning.
+    For more draws of a NumPyro model's sites, use `Result.draw`. Given such a model's sampler, this
+    function warns and returns flat vectors of unconstrained values.
 
-    With a `mesh`, each device makes an equal share from its own random stream, under one bound,
-    and `samples` stays sharded along its first axis. Every process must make the same call.
+    Args:
+        key: a JAX random key.
+        sampler: a `Sampler` from `fit`, `load` or `result.sampler`.
+        n, max_evals, progress: as in `sample`.
+        mesh: a `jax.sharding.Mesh` whose number of devices divides `n`. Each device makes an equal
+            share of the draws from its own random stream, under a common bound, and `samples` stays
+            sharded along its first axis. Every process must make the same call.
+
+    Returns:
+        A `Result`, as from `sample`. Its `num_evals` counts this call's evaluations only.
+
+    Raises:
+        SamplingError: if the run fails, as in `sample`.
     """
     if given_naming(arguments.as_sampler(sampler).target):
         warnings.warn(_UNCONSTRAINED, UserWarning, stacklevel=2)
@@ -165,7 +196,7 @@ def _draw_more(
     progress: bool = False,
     mesh: Mesh | None = None,
 ) -> Result:
-    """`Result.draw`."""
+    """Implement `Result.draw`: draw from the sampler of `first`, and map the draws to its sites."""
     result, view = _drawn(key, first.sampler, n, max_evals, progress, mesh), first._view
     if view is not None:
         with usual_settings():
@@ -185,6 +216,7 @@ Result._draw_more = _draw_more
 def _drawn(
     key: Array, sampler: Sampler, n: Any, max_evals: Any, progress: bool, mesh: Any
 ) -> Result:
+    """Do the work of `draw`, without its warnings and without raising for a failed status."""
     n = arguments.as_num_draws(n)
     budget = arguments.as_max_evals(max_evals, n)
     mesh = arguments.as_mesh(mesh, n)
@@ -216,7 +248,10 @@ def init(
     starts: Any = None,
     method: Method | None = None,
 ) -> Sampler:
-    """Build the first envelope that is fit to draw from, for `step`. See `sample` for arguments."""
+    """Build an initial envelope that is ready to draw from, and return its `Sampler` for `step`.
+
+    The arguments are those of `sample`, and failures are reported as in `fit`.
+    """
     with usual_settings():
         key, method = arguments.as_key(key), arguments.as_method(method)
         target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method, domain)
@@ -226,11 +261,19 @@ def init(
 
 @usual_settings()
 def step(key: Array, sampler: Sampler) -> tuple[Sampler, Batch]:
-    """Propose and test one block, adapting as the method sees fit. Made for `lax.scan`.
+    """Propose one block of points, and accept or reject each. It is designed for `lax.scan`.
 
-    A step cannot take back earlier blocks. If `sampler.num_violations` has grown, they were made
-    under a bound since found too low; `sample` and `draw` correct for that themselves. A sampler
-    whose `status` is not OK accepts nothing.
+    The method may also adapt its envelope. A step cannot correct earlier blocks: if
+    `sampler.num_violations` has increased, they were drawn under a bound that has since proved too
+    low. `sample` and `draw` make that correction themselves. A sampler whose `status` is not OK
+    accepts no points.
+
+    Args:
+        key: a JAX random key.
+        sampler: a `Sampler` from `init`, `fit` or the previous step.
+
+    Returns:
+        The updated `Sampler`, and a `Batch` whose accepted proposals are the draws.
 
     >>> import jax, jax.numpy as jnp, jaxrs
     >>> key = jax.random.key(0)
@@ -258,11 +301,13 @@ def step(key: Array, sampler: Sampler) -> tuple[Sampler, Batch]:
 
 @one_program_if_traced
 def _step(seeds: driver.Seeds, sampler: Sampler) -> tuple[Sampler, Batch]:
+    """Adapt the envelope until it is ready, and then run one block."""
     return _block(*driver.adapt(seeds, sampler, np.int32(arguments.MAX_EVALS)))
 
 
 @functools.partial(jit, calls=1)
 def _block(seeds: driver.Seeds, sampler: Sampler) -> tuple[Sampler, Batch]:
+    """Propose one block of points and apply the accept/reject test."""
     block = block_size(sampler.method, sampler.target.dim, _STEP_PLAN, arguments.MAX_EVALS)
     words = random_words(seeds.fill, 0, words_shape(sampler, block))
     sampler, outcome = accept_reject(words, sampler.method.trial(words, sampler), sampler, True)
@@ -273,7 +318,11 @@ def _block(seeds: driver.Seeds, sampler: Sampler) -> tuple[Sampler, Batch]:
 
 
 def _new_call(sampler: Sampler) -> Sampler:
-    """Reset what describes one call. A spent budget says nothing against a ready envelope."""
+    """Reset the counters and diagnostics that describe a single call.
+
+    A `MAX_EVALS` status is cleared too if the envelope is ready, since that envelope is still
+    valid.
+    """
     status, zero, nowhere = _reset(sampler.status, sampler.ready, sampler.nan_point)
     return sampler.replace(
         status=status,

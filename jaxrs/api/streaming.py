@@ -1,4 +1,4 @@
-"""An endless supply of draws in constant memory."""
+"""An infinite iterator over blocks of draws, which uses constant memory."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -13,7 +13,7 @@ from jaxrs.core.pytree import is_traced
 
 
 class Stream(Iterator[Any]):
-    """Blocks of draws. The counters are Python integers, so they never overflow."""
+    """The iterator that `stream` returns. Its counters are Python ints, so they cannot overflow."""
 
     def __init__(self, key: Array, sampler: Sampler, block: int, mesh: Any) -> None:
         self.sampler = sampler
@@ -32,15 +32,25 @@ class Stream(Iterator[Any]):
 
 @jax.jit
 def _key_for(key: Array, high: int, low: int) -> Array:
+    """Return the key for block number `high * 2**31 + low`, which may not fit in an int32."""
     return jax.random.fold_in(jax.random.fold_in(key, high), low)
 
 
 def stream(key: Array, sampler: Sampler, block: int | float, *, mesh: Any = None) -> Stream:
-    """Yield the `samples` of `block` draws for ever. `mesh` is as in `draw`.
+    """Return an infinite iterator over blocks of independent draws from a fitted sampler.
 
-    The iterator keeps running totals in `num_draws`, `num_evals` and `num_violations`, and the
-    latest envelope in `sampler`. A raised bound corrects the block in hand and all later ones,
-    but cannot recall those already yielded.
+    If the bound has to be raised, the current block and all later ones are correct under the new
+    bound. Blocks that were already yielded cannot be corrected. It cannot be used under `jit`.
+
+    Args:
+        key: a JAX random key.
+        sampler: a `Sampler`, as for `draw`.
+        block: the number of draws in each block.
+        mesh: as in `draw`.
+
+    Returns:
+        An iterator whose items are laid out like `Result.samples`. Its attributes `num_draws`,
+        `num_evals` and `num_violations` are running totals, and `sampler` has the latest envelope.
 
     >>> import itertools, jax, jaxrs
     >>> sampler = jaxrs.fit(jax.random.key(0), lambda x: -x, lower=0, method=jaxrs.ARS())
