@@ -1,4 +1,4 @@
-"""What the entry points return."""
+"""The results that the entry points return, with their errors, warnings and printed form."""
 
 from jaxrs.result.record import Batch, Result
 

@@ -1,6 +1,7 @@
-"""Let a sound result leave `jit` under `jax.debug_nans`, which looks at every output.
+"""Let a valid result be returned from `jit` under `jax.debug_nans`, which checks every output.
 
-A sampler holds NaN wherever it has nothing to record, so its floats leave as integers.
+A sampler uses NaN to mean "nothing recorded". To hide those NaNs from the check, its floats are
+bitcast to unsigned integers, and cast back when they are read.
 """
 
 from typing import Any
@@ -14,11 +15,12 @@ from jaxrs.runtime.settings import usual_settings
 
 
 class Bits(Pytree):
-    """A pytree whose floats are held as their bits."""
+    """A pytree whose floats are stored as unsigned integers with the same bits."""
 
     tree: Any
-    dtypes: tuple[Any, ...] = static()  # of each leaf; None for one that is as it was
-    target: Any  # a sampler's is kept as it is, for its derivatives
+    # The original dtype of each leaf, or None if it was not cast.
+    dtypes: tuple[Any, ...] = static()
+    target: Any  # A sampler's target, which is not cast, so that it stays differentiable.
 
     @classmethod
     def of(cls, tree: Any) -> "Bits":

@@ -1,4 +1,8 @@
-"""From the draws of a model in easier coordinates, back to those of the model as it was written."""
+"""Map the draws of a reduced model back to draws of the model as it was written.
+
+In a reduced model, some sites are integrated out or are in non-centred form. See
+`interop/models/reduced.py`.
+"""
 
 import functools
 from typing import Any
@@ -18,18 +22,29 @@ from jaxrs.runtime.jit import jit
 
 
 class Completion(Pytree):
-    """It draws the sites that were integrated out, and undoes any change of coordinates."""
+    """A function that draws the sites that were integrated out, and undoes any non-centring.
 
-    # From a draw, a seed and a level, to the whole continuous vector, and whether some conditional
-    # is within a factor of 4 of being too narrow for floats.
+    Attributes:
+        one: maps `(draw, seed, level)` to the whole model's vector of continuous coordinates, and a
+            flag for whether some group's conditional is within a factor of 4 of being too narrow
+            for floating point.
+        level: the index of the quadrature rule that is used to draw the groups.
+        error: the measured error of the quadrature, in the log evidence.
+        target: the whole model's target, through which derivatives by the data are taken.
+        integrated: the names of the sites that were integrated out.
+    """
+
     one: Closure
-    level: Array  # of the quadrature rule that draws
-    error: Array  # of the quadrature, in the log evidence
-    target: Target  # the whole model, through which derivatives by the data go
+    level: Array
+    error: Array
+    target: Target
     integrated: tuple[str, ...] = static()
 
     def __call__(self, seed: Array, draws: Any) -> tuple[Any, Array]:
-        """The whole draws, and the share of the mass that was cut off as too narrow."""
+        """Return the completed draws, and the estimated fraction of the mass that was cut off.
+
+        Mass is cut off where a group's conditional is too narrow for floating point.
+        """
         return _completed(self.one, self.level, seed, without_gradient(draws))
 
 
@@ -41,6 +56,7 @@ def _completed(one: Closure, level: Array, seed: Array, draws: Any) -> tuple[Any
     fitting = platform.current().chunk_numbers // (16 * jaxprs.footprint(one.code.jaxpr.eqns))
     rows = in_batches(batched, inputs, count, max(fitting, 1), 0) if count else batched(inputs)
     free = blanked(rows[:, :-1], failed[:, None])
-    # A scale's density is flat near 0, so a third as much lies under the cut as just above it.
+    # Flagged draws have a scale between the cut-off c and 4c. A scale's density is about flat near
+    # 0, so the mass below c is a third of theirs.
     lost = (jnp.where(failed, 0, rows[:, -1]).sum() - 1) / max(3 * count, 1)
     return draws | {"free": free} if isinstance(draws, dict) else free, lost

@@ -1,4 +1,4 @@
-"""Hand a result to ArviZ."""
+"""Convert a result to ArviZ's data structure."""
 
 from typing import Any, NamedTuple
 
@@ -11,6 +11,14 @@ from jaxrs.result.view import Axes, View
 
 
 class _Group(NamedTuple):
+    """The contents of one ArviZ group, such as "posterior" or "observed_data".
+
+    Attributes:
+        arrays: the values of each variable.
+        axes: the plate or scan that each axis of a variable belongs to.
+        coords: the labels along named axes.
+    """
+
     arrays: dict[str, np.ndarray]
     axes: dict[str, Axes]
     coords: dict[str, np.ndarray]
@@ -19,7 +27,10 @@ class _Group(NamedTuple):
 def to_arviz(
     sites: dict[str, np.ndarray], view: View | None, coords: dict[str, Any], dims: dict[str, Any]
 ) -> Any:
-    """The data of one chain. `coords` and `dims` are the user's, as ArviZ takes them."""
+    """Return `sites` as one ArviZ chain, with a model's data and log likelihood if there are any.
+
+    `coords` and `dims` come from the user, in the form that `arviz.from_dict` takes.
+    """
     arviz = require("arviz", "to_arviz")
     old, plates = arviz.__version__.startswith("0."), dict(view.observations.dims) if view else {}
     groups = {"posterior": _Group({name: x[None] for name, x in sites.items()}, plates, {})}
@@ -48,6 +59,7 @@ def to_arviz(
 
 
 def _data_groups(view: View) -> dict[str, _Group]:
+    """Build the "observed_data" and "log_likelihood" groups, leaving out masked entries."""
     seen, coords = view.observations.evaluated(view.points), {}  # type: ignore[var-annotated]
     data = _Group({n: np.asarray(x) for n, x in seen.data.items()}, dict(seen.dims), coords)
     likelihood = _Group({}, dict(seen.rows), coords)
@@ -58,7 +70,7 @@ def _data_groups(view: View) -> dict[str, _Group]:
         )
     for name, rows in (seen.likelihood or {}).items():
         log_p = np.asarray(rows)[~np.asarray(is_blank(view.points))]
-        # A masked entry is no datum, and `loo` would count it as one.
+        # A masked entry is not an observation, but `arviz.loo` would count it as one.
         counts = log_p.any(0) | np.asarray((seen.counted or {}).get(name, False))
         if name in seen.masked and log_p.ndim > 1 and not counts.all():
             axis = f"{_usable(name)}_entry"
@@ -72,12 +84,15 @@ def _data_groups(view: View) -> dict[str, _Group]:
 
 
 def _usable(name: str) -> str:
-    """ArviZ would drop a variable that has the name of one of its own axes, and refuse a slash."""
+    """Adapt a name for ArviZ, which rejects slashes and drops variables called chain or draw."""
     return name.replace("/", ".") + "_" * (name in ("chain", "draw"))
 
 
 def _dims(name: str, axes: Axes, taken: set[str]) -> list[str]:
-    """A plate cannot name an axis if a variable, or an axis of ArviZ's own, has its name."""
+    """Name each axis of a variable after its plate, or by its position if it has no plate.
+
+    A plate's name gets the suffix "_dim" if a variable or one of ArviZ's own axes has that name.
+    """
     names = [plate and plate.replace("/", ".") for plate in axes]
     return [
         plate + "_dim" * (plate in {*taken, "chain", "draw"})

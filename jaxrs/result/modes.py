@@ -1,4 +1,4 @@
-"""The modes that a run found, in the user's terms."""
+"""Report the modes that a run found in the user's coordinates, with the mass around each."""
 
 from typing import Any, NamedTuple
 
@@ -10,16 +10,17 @@ from scipy import special
 from jaxrs.domains.space import Chart
 from jaxrs.search.modes import ModeList
 
-MOST_DRAWS = 4096  # that are shared out among the modes
+MOST_DRAWS = 4096  # The most draws that are used to estimate the modes' shares of the mass.
 
 
 class Modes(NamedTuple):
-    """Peaks of the density, heaviest first.
+    """The modes of the density, in decreasing order of mass.
 
     Attributes:
-        places: laid out like `samples`, with one row for each mode.
-        shares: the estimated share of the mass around each.
-        complete: False if there were more than the search keeps. The shares then fall short of 1.
+        places: the locations of the modes, laid out like `samples` with one row for each mode.
+        shares: the estimated fraction of the mass around each mode.
+        complete: False if the search found more modes than it can keep. The shares then add up to
+            less than 1.
     """
 
     places: Any
@@ -28,7 +29,12 @@ class Modes(NamedTuple):
 
 
 def found(listed: ModeList, chart: Chart, draws: Any, log_evidence: float) -> Modes:
-    """Share out the draws by the normal on each peak. A peak that gets under one is left out."""
+    """Return the modes in `listed`, each with its share of the mass.
+
+    If the list is complete, each draw is divided among the modes in proportion to their Laplace
+    approximations, and modes with a negligible share are dropped. If it is not, or there are no
+    draws, the shares are the masses of those approximations relative to the evidence.
+    """
     table = jax.tree.map(np.asarray, listed.kept)
     # An optimiser that did not converge stopped on a ridge or a plateau, which is not a mode.
     table = table[table.live & (table.settled | (not (table.live & table.settled).any()))]
@@ -42,7 +48,7 @@ def found(listed: ModeList, chart: Chart, draws: Any, log_evidence: float) -> Mo
         shares = special.softmax(table.log_f[:, None] - (z**2).sum(2) / 2, 0).mean(1)
     else:
         shares = np.exp(table.log_mass - np.fmax(log_evidence, special.logsumexp(table.log_mass)))
-    # A pole is held as several normals in one place.
+    # A pole is stored as several normals at the same location, so their shares are merged.
     peaks, owner = np.unique(table.peaks, axis=0, return_inverse=True)
     shares = np.bincount(owner.ravel(), shares, len(peaks))
     order = np.argsort(-shares)[: (shares >= complete / max(len(points), MOST_DRAWS)).sum()]

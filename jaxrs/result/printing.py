@@ -1,4 +1,4 @@
-"""The table that a printed result shows."""
+"""Format a result as the table that `print` shows."""
 
 from typing import Any
 
@@ -9,10 +9,11 @@ from jaxrs.result.verdicts import named
 
 
 def summary(result: Any) -> str:
-    """For a concrete `Result`. A batch of runs shows the range of each figure."""
+    """Return the table for a concrete `Result`. For a batch of runs it shows each value's range."""
     status = np.asarray(result.status)
     tally = {Status(code).name: (status == code).sum() for code in np.unique(status)}
-    shown = (status == Status.OK) | ("OK" not in tally)  # failed runs would distort the ranges
+    # Failed runs would distort the ranges, so they are left out unless all failed.
+    shown = (status == Status.OK) | ("OK" not in tally)
     method = result._notes.method if result._notes else type(result.sampler.method).__name__
 
     def span(values: Any, spec: str) -> str:
@@ -50,12 +51,13 @@ def summary(result: Any) -> str:
 
 
 def _layout(samples: Any) -> str:
+    """Describe the dtype and shape of each array in `samples`."""
     if hasattr(samples, "dtype"):
         return f"{samples.dtype}{list(samples.shape)}"
     return ", ".join(f"{name}: {_layout(site)}" for name, site in named(samples).items())
 
 
 def _span(values: Any, spec: str) -> str:
-    """One value, or the range over a batch of runs."""
+    """Format one value, or the range of values over a batch of runs."""
     low, high = (format(end(np.asarray(values)).item(), spec) for end in (np.min, np.max))
     return low if low == high else f"{low} to {high}"

@@ -1,4 +1,4 @@
-"""The result of a run, and one block of a step."""
+"""The `Result` of a run, and the `Batch` that `step` returns."""
 
 import dataclasses
 import functools
@@ -26,7 +26,14 @@ from jaxrs.runtime.settings import usual_settings
 
 
 class Batch(Pytree):
-    """One block from `step`. `proposals[accepted]` are draws; `log_ratio` is log f/(Mg)."""
+    """One block of proposals from `step`. The draws are `proposals[accepted]`.
+
+    Attributes:
+        proposals: the proposed points, one in each row. With a domain it is a pytree of arrays.
+        accepted: a boolean for each proposal.
+        log_ratio: log(f / (M g)) at each proposal, for the density f, the proposal density g and
+            the bound M.
+    """
 
     proposals: Any
     accepted: Array
@@ -36,36 +43,41 @@ class Batch(Pytree):
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
-    """Draws, and how they were made.
+    """The draws of a run, with its estimate of the evidence and its diagnostics.
 
-    From `sample_many` or `vmap` it is a batch of runs, and every array has a leading axis of runs.
+    A result from `sample_many` or `vmap` is a batch of runs, and every array then has a leading
+    axis with one entry for each run.
 
     Attributes:
-        samples: shape `(n,) + x.shape`, independent and in random order; with a domain, a
-            pytree of such arrays. After a failure, the slots past `num_draws` are NaN, or for
-            integers the smallest value of their dtype.
-        status: a `Status`; under `jit` or `vmap`, an integer array of its codes.
-        num_draws: how many of `samples` are valid: `n` unless the run failed.
-        num_evals: every point at which this call evaluated the density, set-up included.
-        acceptance_rate: `num_draws / num_evals`.
-        log_evidence: log of the density's integral over the domain. It is a random estimate, whose
-            gradient suits stochastic descent. For a likelihood's normaliser, as under NUTS, use
-            `jaxrs.Distribution`.
+        samples: the draws, of shape `(n,) + x.shape`, independent and in random order. With a
+            domain it is a pytree of such arrays. If the run failed, the entries after the first
+            `num_draws` are NaN, or for integers the smallest value of their dtype.
+        status: how the run ended, as a `Status`. Under `jit` or `vmap` it is an integer array of
+            `Status` codes.
+        num_draws: the number of valid draws in `samples`. It is `n` unless the run failed.
+        num_evals: the number of points at which this call evaluated the density, including set-up.
+        acceptance_rate: `num_draws / num_evals`, which includes the cost of set-up.
+        log_evidence: an estimate of the log of the density's integral over the domain. For a
+            likelihood times a normalised prior, that is the log marginal likelihood. The estimate
+            is random, so its gradient suits stochastic gradient descent. To normalise a likelihood,
+            as under NUTS, use `jaxrs.Distribution` instead.
         log_evidence_se: the standard error of `log_evidence`.
-        log_evidence_bounds: a proved lower and upper bound on the log evidence;
-            infinite unless certified.
-        num_bound_evals: boxes over which a certified method bounded the density.
-        num_violations: how many batches of proposals had a point above the envelope. Each time the
-            envelope was raised, and the earlier draws were corrected.
-        guarantee: "certified" (bound proved), "assumed" (exact if the method's assumption holds),
-            "empirical" (bound found by search) or "approximate", as when a model's groups were
-            integrated out by quadrature.
-        sampler: the adapted envelope, ready for `draw`; None from `sample_many`. It is the one
-            part that `pickle` leaves behind: `save` writes it to a file.
-        mass_above_bound: where the bound is the largest ratio seen, an estimate of the share of
-            the mass that the envelope leaves out. It is 0 if the bound is certified or assumed,
-            and NaN where it is not estimated.
-        modes: the peaks that the search found, as `places` and their `shares` of the mass.
+        log_evidence_bounds: a proved lower and upper bound on the log evidence. They are infinite
+            unless the method is certified.
+        num_bound_evals: the number of boxes over which a certified method bounded the density.
+        num_violations: the number of batches of proposals that had a point above the envelope. Each
+            time, the envelope was raised and the earlier draws were corrected.
+        guarantee: the condition under which the draws are exact. "certified" means that the bound
+            is proved. "assumed" means that they are exact if the method's assumption holds.
+            "empirical" means that the bound was found by a search. "approximate" means that they
+            are not exact, as when a model's groups were integrated out by quadrature.
+        sampler: the fitted envelope, which can be passed to `draw`. It is None for `sample_many`.
+            It is the only field that `pickle` omits, so use `save` to write it to a file.
+        mass_above_bound: an estimate of the fraction of the mass that lies above the envelope, when
+            the bound is the largest ratio of density to proposal that was seen. It is 0 if the
+            bound is certified or assumed, and NaN if it is not estimated.
+        modes: the modes that the search found, with their locations in `modes.places` and their
+            fractions of the mass in `modes.shares`.
         doubtful: whether the run made all its draws, but `check` would give a warning.
     """
 
@@ -82,17 +94,19 @@ class Result:
     guarantee: str
     sampler: Sampler
     mass_above_bound: Any = np.nan
-    _view: View | None = None  # where `samples` are a function of the draws
-    _notes: Notes | None = None  # in place of the sampler
+    _view: View | None = None  # Set if `samples` are a function of the sampler's draws.
+    # Set if there is no sampler: after pickling, or from `sample_many`.
+    _notes: Notes | None = None
     _remarks: verdicts.Remarks = verdicts.NO_REMARKS
 
-    _draw_more: ClassVar[Callable[..., "Result"]]  # set by `api`, which imports this module
+    # This is assigned by `api/sampling.py`, which cannot be imported here without a cycle.
+    _draw_more: ClassVar[Callable[..., "Result"]]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"_remarks": verdicts.NO_REMARKS} | state)
 
-    # Integer draws have no NaN to give as a derivative, so reading `samples` under `grad` must
-    # raise instead. Flattening and `replace` use `vars`, and so do not come through here.
+    # Integer draws cannot have NaN as a derivative, so reading `samples` under `grad` must raise an
+    # error instead. Flattening and `replace` use `vars`, which bypasses this method.
     def __getattribute__(self, name: str) -> Any:
         value = object.__getattribute__(self, name)
         if isinstance(value, Bits):
@@ -108,7 +122,7 @@ class Result:
         return copied(self, memo)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Traced code cannot be pickled, so whatever needs it is worked out now."""
+        """Replace the sampler, whose traced code cannot be pickled, by what is computed from it."""
         if is_traced(self):
             raise TypeError("pickle needs the result's values: call it outside jit and vmap.")
         if self._notes:
@@ -144,12 +158,15 @@ class Result:
         )
 
     def replace(self, **changes: Any) -> "Result":
-        """A copy with some fields changed."""
+        """Return a copy with the given fields changed."""
         return Result(**vars(self) | changes)
 
     @property
     def modes(self) -> modes.Modes | None:
-        """None if the method makes no search for modes. It is worked out on the host when read."""
+        """The modes that the search found, or None if the method does not search for modes.
+
+        They are computed on the host each time this is read, so read it outside `jit` and `vmap`.
+        """
         if is_traced(self):
             raise TypeError("modes needs the result's values: read it outside jit and vmap.")
         found = self._modes()
@@ -160,7 +177,7 @@ class Result:
         return found._replace(places=self._view.at(places))
 
     def _modes(self) -> Any:
-        """The modes in the sampler's coordinates, or for an unpickled result in the user's."""
+        """Return the modes in the sampler's coordinates, or in the user's after unpickling."""
         count, listed = self._single_count(), None if self._notes else self.sampler.modes
         if listed is None:
             return self._notes.modes if self._notes else None
@@ -175,7 +192,11 @@ class Result:
         return functools.reduce(operator.or_, flags) & (self.status == int(Status.OK))
 
     def explain(self, *index: int) -> str:
-        """Why the run failed or is doubtful, or "" if neither. For a batch, give a run's index."""
+        """Return a message that says why the run failed or is doubtful, or "" if it is neither.
+
+        Args:
+            index: for a batch of runs, the index of one run.
+        """
         if is_traced(self.status):
             raise TypeError("explain() needs the result's values: call it outside jit and vmap.")
         if len(index) != np.ndim(self.status):
@@ -187,20 +208,25 @@ class Result:
         return verdicts.account(*self._diagnosis(index))
 
     def draw(self, key: Array, n: int | float, **options: Any) -> "Result":
-        """Make `n` more draws, with no new fit. They are laid out like `samples`.
+        """Make `n` more draws from the fitted sampler, and return them as a new `Result`.
 
-        For a NumPyro model they are named and constrained, and include every site that this result
-        has. It works under `jit`. The options are those of `jaxrs.draw`.
+        They are laid out like `samples`. For a NumPyro model they are therefore named and
+        constrained, and include every site that this result has. It works under `jit`. The options
+        are those of `jaxrs.draw`.
         """
         if self.sampler is None:
             raise ValueError("sample_many keeps no samplers. Call it again with a larger n.")
         return Result._draw_more(self, key, n, **options)
 
     def expect(self, fn: Callable[[Any], Any]) -> Any:
-        """The mean of `fn` over the valid draws. It maps one draw to an array or a pytree of them.
+        """Estimate the expectation of `fn` by its mean over the valid draws.
 
-        Its derivative allows for how the draws depend on the density, in any dimension and for
-        integers too, and `fn` need not be smooth.
+        The estimate can be differentiated. Its derivative accounts for how the distribution of the
+        draws depends on the density's parameters. That holds in any dimension and for integer draws
+        too, and `fn` need not be smooth.
+
+        Args:
+            fn: a function that maps one draw to an array or a pytree of arrays.
 
         >>> import jax, jaxrs
         >>> def tail(rate):
@@ -222,8 +248,8 @@ class Result:
     def check(self) -> "Result":
         """Raise `SamplingError` if the run, or any run of a batch, failed.
 
-        Otherwise it gives any warnings, and returns the result. A call outside `jit` does this
-        itself. Call it on a result that came out of `jit` or `vmap`.
+        Otherwise give any warnings, and return the result. `sample` and `draw` do this themselves
+        outside `jit` and `vmap`, so call it on a result that came out of one of those.
         """
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("check() needs the status's value: call it outside jit and vmap.")
@@ -241,15 +267,16 @@ class Result:
         return self
 
     def to_arviz(self, *, coords: Any = None, dims: Any = None) -> Any:
-        """The valid draws as one ArviZ chain, with the evidence in its `posterior.attrs`.
+        """Return the valid draws as one ArviZ chain, with the log evidence in `posterior.attrs`.
 
-        From `sample_numpyro` it also has the observed data and their pointwise log likelihood,
-        which `arviz.loo` needs, and the plates name the dimensions. A slash in a site's name
-        becomes a dot, and a site called `draw` or `chain` gets an underscore after it.
+        For a result of `sample_numpyro` it also includes the observed data and their pointwise log
+        likelihood, which `arviz.loo` needs, and the dimensions are named after the plates. A slash
+        in a site's name becomes a dot, and a site called `draw` or `chain` gets a trailing
+        underscore.
 
         Args:
             coords: the labels along each named dimension, as in `arviz.from_dict`.
-            dims: the names of each variable's dimensions, in place of its plates.
+            dims: the names of each variable's dimensions, to use instead of its plates' names.
         """
         data = export.to_arviz(self._valid_sites(), self._view, coords or {}, dims or {})
         figures = ("log_evidence", "log_evidence_se", "num_evals", "acceptance_rate")
@@ -263,17 +290,20 @@ class Result:
         return data
 
     def _valid_sites(self) -> dict[str, np.ndarray]:
-        """The valid draws by name, on the host. A plain array is called x."""
+        """Return the valid draws as a dict of NumPy arrays. An unnamed array is called x."""
         count = self._single_count()
         return {name: _valid_rows(x, count) for name, x in named(self.samples).items()}
 
     @property
     def _draws(self) -> Any:
-        """The draws as the sampler's density takes them."""
+        """The draws in the coordinates of the sampler's density."""
         return vars(self)["samples"] if self._view is None else self._view.draws
 
     def _judged(self, sampler: Sampler) -> "Result":
-        """With the status and the evaluation count of a sampler that was checked after the run."""
+        """Return a copy with the status and evaluation count of `sampler`, after a later check.
+
+        If the check changed the status, all the draws are marked as invalid.
+        """
         result, status = self, sampler.status
         if is_traced(status) or int(status) != self.status:
             invalid = status != self.status
@@ -294,7 +324,7 @@ class Result:
 
     @usual_settings()
     def _diagnosis(self, index: tuple[int, ...]) -> tuple["Result", Signs, str]:
-        """For one run: its result, its `Signs`, and the method's reason for a low rate."""
+        """Return one run's result, its `Signs`, and the method's account of any poor fit."""
         one = jax.tree.map(lambda x: x[index], self) if index else self
 
         def place(point: Any) -> str:
@@ -303,7 +333,7 @@ class Result:
         return one, Signs.of(one.sampler), one.sampler.method.cause(one.sampler, place)
 
     def _single_count(self) -> int:
-        """`num_draws`. It raises an error for a batch of runs."""
+        """Return `num_draws` as an int, or raise `ValueError` for a batch of runs."""
         self._check_single()
         return int(self.num_draws)
 
@@ -323,7 +353,7 @@ class Result:
 
 
 def _valid_rows(samples: Any, count: int) -> np.ndarray:
-    """The `count` valid draws. On a mesh, each shard may end in unfilled slots of its own."""
+    """Return the `count` valid draws. On a mesh, each shard may end in its own unfilled rows."""
     x = np.asarray(samples)
     if count == len(x):
         return x

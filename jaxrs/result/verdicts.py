@@ -1,4 +1,7 @@
-"""Put a run's failure or doubts into words."""
+"""Write the error message of a failed run, and the warnings of a doubtful one.
+
+A run is doubtful if it made all its draws, but they may be wrong. `doubts` lists the reasons.
+"""
 
 import inspect
 import warnings
@@ -33,18 +36,34 @@ _ON_CPU = (
     "This device rounds logs and exponentials far worse than a CPU does, so first run on that, "
     'inside `with jax.default_device(jax.devices("cpu")[0])`.'
 )
-_RESUME = "An eager draw on error.result.sampler, with a larger max_evals, takes the run up again."
-_MOST_BLAMED = 3
+_RESUME = (
+    "To resume the run, call jaxrs.draw on error.result.sampler, outside jit and with a larger "
+    "max_evals."
+)
+# The number of arguments containing NaN that a message lists by name.
+_MAX_NAMES_LISTED = 3
 
 
 class Signs(Pytree):
-    """All that a message needs of one run's sampler."""
+    """The diagnostics of one run's sampler that its messages need.
+
+    Attributes:
+        method: the method that was run.
+        problem: how the user stated the problem: "box", "domain" or "model".
+        flaws: a flag for each labelled leaf of the data, which is true if it contains NaN.
+        points: shape `(3, dim)`. The rows are where the run failed, where the density was NaN, and
+            where the bound was last raised. A row is NaN if that did not happen.
+        places: the same three points in the user's coordinates.
+        unfinished: whether the mode search ended with signs that there are more modes.
+        overflowed: whether the search found more modes than it can keep.
+        least_evals: the smallest usable budget if the call's was too small to start, or else None.
+    """
 
     method: Method = static()
-    problem: str = static()  # "box", "domain" or "model"
-    flaws: dict[str, Any]  # whether each piece of the data holds NaN
-    points: Array  # (3, dim): where it failed, was NaN, and last raised its bound; or NaN
-    places: Any  # the same in the user's terms
+    problem: str = static()
+    flaws: dict[str, Any]
+    points: Array
+    places: Any
     unfinished: Array
     overflowed: Any
     least_evals: Any
@@ -66,28 +85,44 @@ class Signs(Pytree):
         )
 
     def place(self, row: int) -> str | None:
+        """Format one of the three points for a message, or return None if it was not recorded."""
         seen = not np.isnan(np.asarray(self.points)[row]).any()
         return place(self.places, row) if seen else None
 
 
 class Notes(Pytree):
-    """What a result that keeps no samplers has to say of each run."""
+    """The messages and modes of a result that has no sampler to compute them from.
+
+    Attributes:
+        method: the name of the method's class.
+        texts: the distinct messages of `Result.explain`. The first is empty.
+        index: the index into `texts` for each run.
+        modes: the `Modes` of a single run, or None.
+    """
 
     method: str = static()
-    texts: tuple[str, ...] = static()  # the first is empty
-    index: Any  # into `texts`, for each run
+    texts: tuple[str, ...] = static()
+    index: Any
     modes: Any = None
 
 
 class Remarks(Pytree):
-    """What a result has to say of the model that it came from."""
+    """Text about a NumPyro model, to add to its result's messages and printed form.
 
-    integrated: tuple[str, ...] = static()  # the sites that were integrated out
-    on_groups: str = static()  # where those are written
-    on_shape: str = static()  # which site to change, if the posterior's shape defeats the sampler
-    on_evidence: str = static("")  # why it cannot be used, if so
+    Attributes:
+        integrated: the names of the sites that were integrated out.
+        on_groups: where those sites are in the model's source.
+        on_shape: which site to change if the shape of the posterior causes trouble.
+        on_evidence: why the evidence cannot be used, or "" if it can.
+    """
+
+    integrated: tuple[str, ...] = static()
+    on_groups: str = static()
+    on_shape: str = static()
+    on_evidence: str = static("")
 
     def on(self, status: Status) -> str:
+        """Return the remark that is relevant to a failure with this status."""
         if status in (Status.POOR_QUADRATURE, Status.TIED_GROUPS):
             return self.on_groups
         return self.on_shape * (status not in (Status.NO_MASS, Status.NOT_SEPARABLE))
@@ -97,12 +132,16 @@ NO_REMARKS = Remarks(integrated=(), on_groups="", on_shape="")
 
 
 def doubts(nan_point: Any, unfinished: Any, mass_above: Any, num_draws: Any) -> list[Any]:
-    """Flags for a NaN next to mass, an unfinished search and mass above the bound, in each run."""
+    """Return three flags for each run, one for each reason to doubt its draws.
+
+    The reasons are a NaN density next to the mass, an unfinished mode search, and too much mass
+    above the bound.
+    """
     return [(nan_point == nan_point).any(-1), unfinished, mass_above * num_draws > MAX_CHANGED]
 
 
 def warnings_of(run: Any, signs: Signs, cause: str = "") -> list[str]:
-    """For one run's result, in the order of `doubts`. One that does not hold is empty."""
+    """Return one run's three warnings in the order of `doubts`, with "" for any that is not due."""
     texts = [
         f"{blamed(signs.flaws)}The log density is NaN at {signs.place(1)}, next to its mass. NaN "
         "counts as zero density. If that is meant, return -inf there or set `lower` and `upper`.",
@@ -118,7 +157,7 @@ def warnings_of(run: Any, signs: Signs, cause: str = "") -> list[str]:
 
 
 def account(run: Any, signs: Signs, cause: str = "") -> str:
-    """Why one run failed, or else all that it would warn of."""
+    """Return the error message of one run if it failed, or else all its warnings as one string."""
     status = Status(int(run.status))
     if status == Status.OK:
         return " ".join(filter(None, warnings_of(run, signs, cause)))
@@ -135,13 +174,14 @@ def account(run: Any, signs: Signs, cause: str = "") -> str:
 
 
 def _on_the_budget(run: Any, signs: Signs, cause: str) -> list[str]:
+    """Return the sentences that a `MAX_EVALS` message adds: what was kept, and how to resume."""
     if signs.least_evals is not None:
         return [
             f"This call was refused: it needs a max_evals of at least {int(signs.least_evals):,}."
         ]
     evidence = " and the log evidence" * bool(np.isfinite(run.log_evidence))
     keeper, draws, evals = "error.result" if run.sampler else "It", run.num_draws, run.num_evals
-    # `jaxrs.draw` on a model's sampler gives unconstrained vectors, so it is no way to resume.
+    # `jaxrs.draw` on a model's sampler gives unconstrained vectors, so it is not suggested there.
     resumes = bool(run.sampler) and signs.problem != "model"
     return [
         cause,
@@ -151,14 +191,14 @@ def _on_the_budget(run: Any, signs: Signs, cause: str) -> list[str]:
 
 
 def blamed(flaws: dict[str, Any]) -> str:
-    """A first sentence on the data that hold NaN, if any are known to."""
+    """Return an opening sentence that names the data known to contain NaN, or "" if none do."""
     labels = [label for label, flag in flaws.items() if not is_traced(flag) and flag]
-    told = " and ".join(labels[:_MOST_BLAMED] + ["others"] * (len(labels) > _MOST_BLAMED))
+    told = " and ".join(labels[:_MAX_NAMES_LISTED] + ["others"] * (len(labels) > _MAX_NAMES_LISTED))
     return f"{told} hold{'s' * (len(labels) == 1)} NaN. " if labels else ""
 
 
 def in_user_terms(sampler: Sampler, points: Array) -> Any:
-    """The values that rows of flat points stand for."""
+    """Map flat points of shape `(count, dim)` to the user's parameters or the model's sites."""
     target = without_gradient(sampler.target)
     space, naming = given_space(target), given_naming(target)
     x = space.chart.values(points) if space else points.reshape(len(points), *target.point_shape)
@@ -166,11 +206,15 @@ def in_user_terms(sampler: Sampler, points: Array) -> Any:
 
 
 def place(values: Any, row: int) -> str:
+    """Format one row of a pytree of values as "name = value" pairs."""
     return ", ".join(f"{name} = {_point(np.asarray(x)[row])}" for name, x in named(values).items())
 
 
 def named(samples: Any) -> dict[str, Any]:
-    """Each leaf under its path, as in `group.rate`. Where no name leads the path, x does."""
+    """Flatten a pytree to a dict keyed by dotted paths, such as `group.rate`.
+
+    A bare array is called x, and a path that starts with an index gets the prefix `x.`.
+    """
     leaves = {}
     for path, leaf in jax.tree.leaves_with_path(samples):
         name = jax.tree_util.keystr(path, simple=True, separator=".")
@@ -185,7 +229,7 @@ def _point(point: np.ndarray) -> str:
 
 
 def warn(message: str) -> None:
-    # Point at the first frame outside the package: the user's own call.
+    # Attribute the warning to the first frame outside this package, which is the user's call.
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("jaxrs.", "contextlib")):
         frame, level = frame.f_back, level + 1

@@ -1,9 +1,13 @@
-"""Advice is written for a density on a box. This makes it fit a domain, or a NumPyro model."""
+"""Reword messages for a density on a domain, or for a NumPyro model.
+
+Messages are written for a density on a box. They refer to arguments such as `lower` and `upper`,
+which the other two kinds of problem do not have.
+"""
 
 import contextlib
 from collections.abc import Iterator
 
-# What each phrase becomes for a domain, and for a model. None leaves it as it is.
+# Each phrase's replacements for a domain and for a model. None leaves the phrase unchanged.
 _REWORDED = {
     "or `lower` and `upper` around it. For counts, use `domain=Integer()`": (
         "or bound the domain around it. For counts, use `Integer`",
@@ -29,7 +33,7 @@ _REWORDED = {
 
 
 def reworded(text: str, problem: str) -> str:
-    """`problem` is "box", "domain" or "model"."""
+    """Adapt `text` to a kind of problem, which is "box", "domain" or "model"."""
     for phrase, (for_domain, for_model) in _REWORDED.items():
         instead = {"domain": for_domain, "model": for_model}.get(problem)
         text = text if instead is None else text.replace(phrase, instead)
@@ -38,7 +42,7 @@ def reworded(text: str, problem: str) -> str:
 
 @contextlib.contextmanager
 def errors_for(problem: str, first: str = "") -> Iterator[None]:
-    """Reword any error about the arguments, and put a sentence before it."""
+    """Reword any argument error raised inside this context, and prefix it with `first`."""
     try:
         yield
     except (IndexError, TypeError, ValueError) as error:
