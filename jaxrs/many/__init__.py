@@ -1,4 +1,4 @@
-"""One model on many data sets."""
+"""Sample one model on many data sets."""
 
 from jaxrs.many.sampling import sample_many
 

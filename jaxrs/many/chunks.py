@@ -1,7 +1,7 @@
-"""Run one traced function for many data sets, a chunk of them at a time.
+"""Run one traced function on many data sets, in chunks of a fixed size.
 
-Each CPU core has a chunk of its own, and runs it with `lax.map`, so that no data set waits for a
-slower one. An accelerator runs a chunk with `vmap`.
+On a CPU, each core takes its own chunk and runs it with `lax.map`, so that the data sets need not
+run in lockstep with the slowest. An accelerator runs a chunk with `vmap`.
 """
 
 import functools
@@ -23,19 +23,22 @@ from jaxrs.runtime.jit import density_code
 from jaxrs.runtime.placement import spread, uploaded
 from jaxrs.runtime.program import Program
 
-_CPU_CHUNK, _VMAP_CHUNK = 4, 1024  # the most data sets in one device's chunk
+# The most data sets in one device's chunk, on a CPU and on an accelerator.
+_CPU_CHUNK, _VMAP_CHUNK = 4, 1024
 
 
 class _Code(NamedTuple):
+    """An entry of the cache of compiled code: the jitted function, and the size of its jaxpr."""
+
     run: Any
     size: int
 
 
 def chunk_size(program: Program, count: int) -> int:
-    """How many of a device's `count` data sets go in one chunk: a power of two.
+    """Return how many of a device's `count` data sets to put in one chunk, as a power of two.
 
-    Under `vmap` they share the memory for the density, so each evaluates fewer points at a time.
-    There must be room for one gradient each.
+    Under `vmap` the data sets share the memory for evaluating the density, so each evaluates fewer
+    points at a time. The chunk must leave room for one gradient for each data set.
     """
     if not platform.current().remote:
         return _CPU_CHUNK
@@ -44,6 +47,7 @@ def chunk_size(program: Program, count: int) -> int:
 
 
 def _power_of_two(most: int) -> int:
+    """Round down to a power of two, but not below 1."""
     return 2 ** max(most.bit_length() - 1, 0)
 
 
@@ -56,9 +60,19 @@ def in_chunks(
     size: int,
     long: bool,
 ) -> Iterator[tuple[np.ndarray, Any]]:
-    """Call `one((shared, index, rows))` for each index. Yields chunks of indices with results."""
+    """Call `one((shared, index, rows))` for each index, and yield `(indices, results)` by chunk.
+
+    Args:
+        one: the function for a single data set.
+        shared: the inputs that are the same for every data set.
+        own: arrays with the data sets on their first axis. `rows` has one row of each.
+        indices: the data sets to run.
+        mesh: the devices that share each chunk, or None.
+        size: the most data sets in one device's chunk.
+        long: whether there is enough work to repay a slower, optimising compilation.
+    """
     together, devices = platform.current().remote, mesh.size if mesh else 1
-    if together:  # the sampler's own arrays must fit too
+    if together:  # The sampler's own arrays must fit in memory too.
         fitting = platform.current().chunk_numbers // jaxprs.footprint(one.code.jaxpr.eqns)
         size = min(size, _power_of_two(fitting))
     size *= devices
@@ -75,7 +89,7 @@ def in_chunks(
         return chunk, jax.tree.map(lambda rows: rows[: len(chunk)], found)
 
     first, *rest = np.split(indices, range(size, len(indices), size))
-    yield run(first)  # which compiles
+    yield run(first)  # The first chunk runs alone, because it compiles the code.
     workers = 1 if together or mesh else num_workers()
     pool = ThreadPoolExecutor(workers, "jaxrs-many")
     try:
@@ -85,6 +99,8 @@ def in_chunks(
 
 
 def _chunk(together: bool, one: Closure, shared: Any, rows: Any) -> Any:
+    """Run one chunk, with `vmap` if `together` and with `lax.map` otherwise."""
+
     def run_one(row: tuple[Array, Any]) -> Any:
         return one((shared, *row))
 
@@ -92,13 +108,14 @@ def _chunk(together: bool, one: Closure, shared: Any, rows: Any) -> Any:
 
 
 def _jitted(together: bool, mesh: Mesh | None, long: bool) -> Any:
+    """Return `_chunk` jitted, with its data sets sharded over the mesh if there is one."""
     chunk: Any = functools.partial(_chunk, together)
     if mesh is None:
         return jax.jit(chunk, compiler_options=for_data_sets(long))
     same, sharded = PartitionSpec(), PartitionSpec(mesh.axis_names)
     specs: Any = {"in_specs": (same, same, sharded), "out_specs": same}
 
-    def gathered(*inputs: Any) -> Any:  # so that every host sees every data set's status
+    def gathered(*inputs: Any) -> Any:  # Every host needs to see the status of every data set.
         return lax.all_gather(chunk(*inputs), mesh.axis_names, tiled=True)
 
     whole = jax.shard_map(gathered, mesh=mesh, check_vma=False, **specs)

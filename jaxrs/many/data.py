@@ -1,4 +1,4 @@
-"""Split `args` into what the data sets share and what each has of its own."""
+"""Split `args` into the leaves that all data sets share and those that are mapped over."""
 
 from typing import Any
 
@@ -16,7 +16,14 @@ TRACED = (
 
 
 class DataSets:
-    """`own` holds the mapped leaves of `args` on the host, with the data sets on the first axis."""
+    """The `args` of many data sets, checked against `in_axes`.
+
+    `name` is what error messages call the arguments.
+
+    Attributes:
+        leaves: all the leaves of `args`, as they were given.
+        own: the mapped leaves, on the host, with the data sets on their first axis.
+    """
 
     def __init__(self, args: Any, in_axes: Any, name: str) -> None:
         args = args if isinstance(args, tuple) else (args,)
@@ -49,7 +56,7 @@ class DataSets:
         return len(self.own[0])
 
     def args(self, own: list[Any]) -> tuple[Any, ...]:
-        """The `args` of the data set whose mapped leaves are `own`."""
+        """Rebuild the `args` of one data set from its rows of the mapped leaves."""
         rest, pairs = iter(own), zip(self.leaves, self._axes, strict=True)
         leaves = [leaf if axis is None else next(rest) for leaf, axis in pairs]
         return jax.tree.unflatten(self._form, leaves)
@@ -58,18 +65,18 @@ class DataSets:
         return self.args([array[index] for array in self.own])
 
     def nan_prefix(self, index: int) -> str:
-        """Words to put before an error message that blames NaN, if this data set holds any."""
+        """Return a prefix for this data set's error message if its own data contain NaN, or ""."""
         return "In this data set, " * any((rows[index] != rows[index]).any() for rows in self.own)
 
 
 def _on_host(leaf: Any) -> Any:
-    """NumPy cannot hold a random key, so that stays as it is."""
+    """Convert a leaf to a NumPy array, unless it is a PRNG key, which NumPy cannot represent."""
     is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
     return leaf if is_key else np.asarray(leaf)
 
 
 def _axes(args: tuple[Any, ...], in_axes: Any, name: str) -> list[int | None]:
-    """The mapped axis of each leaf, as `jax.vmap` reads `in_axes`."""
+    """Return the mapped axis of each leaf of `args`, interpreting `in_axes` as `jax.vmap` does."""
     in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
     form: Any
     axes, form = jax.tree.flatten(in_axes, is_leaf=lambda axis: axis is None)

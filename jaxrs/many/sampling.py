@@ -1,7 +1,8 @@
-"""Sample one model on many data sets.
+"""Sample one model on many data sets, in two passes.
 
-1. All of them run one compiled program: by default, ERS at its quick effort.
-2. One that fails or is doubtful is run again by itself, from the points where it had trouble.
+1. Every data set is run by one compiled program. By default that is ERS at its quick effort.
+2. A data set that fails or is doubtful is run again alone and eagerly, with the points where it had
+   trouble as extra starting points.
 """
 
 import collections
@@ -37,12 +38,15 @@ from jaxrs.runtime.settings import usual_settings
 # result to the user's parameters.
 Problem = Callable[[tuple[Any, ...], Method], tuple[Target, Callable[[Array, Result], Result]]]
 
-# On an accelerator every data set waits for the slowest, so each first gets a small budget: this
-# many evaluations, and this many more for each draw.
+# On an accelerator every data set waits for the slowest, so each starts with a small budget: a
+# fixed number of evaluations, and a number for each draw.
 _FIRST_BUDGET = 50_000, 20
+# The factor by which the budget grows for the data sets that exhaust it.
 _BUDGET_GROWTH = 4
-_MAX_QUICK_DRAWS = 50_000  # a longer run needs a closer fit to stay within its budget
-_LONG_WORK = 1.5e9  # draws times the cost of an evaluation; more repays optimising the code
+# The most draws for the quick effort. A longer run needs a closer fit to stay within its budget.
+_MAX_QUICK_DRAWS = 50_000
+# The work, in draws times the cost of an evaluation, above which optimising the code pays off.
+_LONG_WORK = 1.5e9
 
 
 def sample_many(
@@ -62,20 +66,28 @@ def sample_many(
     progress: bool = False,
     mesh: Mesh | None = None,
 ) -> Result:
-    """Make `n` independent draws, and find the evidence, for each of many data sets.
+    """Make `n` independent draws, and estimate the evidence, for each of many data sets.
 
-    Every array of the result has the data sets on its first axis. A data set that fails raises no
-    error: it has its `status`, and NaN for its draws. One `RuntimeWarning` counts those and the
-    `doubtful` ones, and `result.explain(index)` says why. No samplers are kept. The call cannot be
-    jitted or differentiated. Arguments are those of `sample`, except for these:
+    `logdensity_fn` is written for one data set, and is mapped over an axis of `args`. The call
+    cannot be jitted or differentiated.
+
+    A data set that fails does not raise an error. It has a non-zero `status`, and NaN for its
+    missing draws. A single `RuntimeWarning` counts the failed and the `doubtful` data sets, and
+    `result.explain(index)` gives the reason for each.
+
+    The arguments are those of `sample`, with the following differences.
 
     Args:
-        in_axes: which axis of each of `args` holds the data sets, or None if they share it, as
-            in `jax.vmap`. The domain and `starts` are always shared.
-        method: by default each data set is tried with `ERS(effort="quick")`, and then with `ERS()`
-            if that fails. Any other method gets no second try.
-        max_evals: the budget of evaluations for each data set.
-        mesh: share the data sets among these devices. Every process must make the same call.
+        in_axes: the axis of each of `args` that indexes the data sets, or None for an argument that
+            they all share, as in `jax.vmap`. The domain and `starts` are always shared.
+        method: by default, each data set is tried with `ERS(effort="quick")`, and then with `ERS()`
+            if that run fails or is doubtful. With any other method there is no second attempt.
+        max_evals: the budget of density evaluations for each data set.
+        mesh: a `jax.sharding.Mesh` whose devices share the data sets. Every process must make the
+            same call.
+
+    Returns:
+        A `Result` in which every array has the data sets on its first axis. Its `sampler` is None.
     """
 
     def problem(args: tuple[Any, ...], method: Method) -> tuple[Target, Callable]:
@@ -97,7 +109,7 @@ def sample_data_sets(
     progress: bool = False,
     mesh: Mesh | None = None,
 ) -> Result:
-    """`sample_many` for any `problem`: a plain density or a NumPyro model."""
+    """Implement `sample_many` for any `problem`, which may be a density or a NumPyro model."""
     key, n, method = arguments.as_key(key), arguments.as_num_draws(n), arguments.as_method(method)
     budget, mesh = arguments.as_max_evals(max_evals, n), arguments.as_mesh(mesh, 0)
     if is_traced(key):
@@ -137,7 +149,10 @@ def sample_data_sets(
 
 
 def _outline(problem: Problem, data: DataSets, method: Method, n: int) -> tuple[Program, int]:
-    """The density's program and the least cost of set-up. This checks the arguments too."""
+    """Trace the problem for one data set, which also checks the arguments.
+
+    Returns the density's program, and the fewest evaluations that set-up will spend.
+    """
     found = []
 
     def trace(own: list[Any]) -> None:
@@ -149,6 +164,7 @@ def _outline(problem: Problem, data: DataSets, method: Method, n: int) -> tuple[
 
 
 def _doubts(result: Result, signs: Signs) -> list[Any]:
+    """Return the flags of `verdicts.doubts` for a chunk of runs."""
     figures = signs.unfinished, result.mass_above_bound, result.num_draws
     return verdicts.doubts(signs.points[:, 1], *figures)
 
@@ -167,7 +183,7 @@ def _compiled(
     budget: np.int32,
     mesh: Mesh | None,
 ) -> Iterator[tuple[np.ndarray, tuple[Result, Signs]]]:
-    """Run every data set in one program. Yields chunks of indices with their results, unordered."""
+    """Run the first pass. Yield `(indices, (results, signs))` by chunk, in no particular order."""
     long = len(data) * max(n, 1000) * program.work > _LONG_WORK
     size = chunks.chunk_size(program, -(-len(data) // (mesh.size if mesh else 1)))
     kind = jax.random.key_impl(key)
@@ -203,10 +219,13 @@ def _compiled(
 def _eager(
     key: Array, problem: Problem, n: int, args: Any, method: Method, budget: np.int32, tried: Any
 ) -> tuple[Result, str]:
-    """Sample one data set eagerly, and explain the result. `tried` is any compiled first try."""
+    """Sample one data set eagerly, and return its result and the text of `Result.explain`.
+
+    `tried` is the `(result, signs)` of its first pass, or None if there was no first pass.
+    """
     try:
         (target, finish), spent = problem(args, method), 0
-    except ValueError as error:  # the model rejects this data set's concrete values
+    except ValueError as error:  # The model rejects this data set's concrete values.
         if tried is None:
             raise
         return tried[0], f"{error} {verdicts.account(*tried)}"
@@ -214,7 +233,7 @@ def _eager(
         raise TypeError(TRACED)
     if tried is not None:
         spent, points = int(tried[0].num_evals), tried[1].points[::2]
-        # A model whose masks are now known may have fewer coordinates than it had.
+        # With its masks now concrete, a model may have fewer coordinates than in the first pass.
         points = points[np.isfinite(points).all(1) & (points.shape[1] == target.dim)]
         starts = np.concatenate([target.starts, points.reshape(-1, target.dim).T], 1)
         target = target.replace(starts=starts[:, : arguments.MAX_STARTS])
@@ -225,7 +244,7 @@ def _eager(
 
 
 def _bare(result: Result) -> Result:
-    """Without the sampler, which is too large to keep for each data set."""
+    """Drop a result's sampler and view. The sampler is too large to keep for each data set."""
     return result.replace(sampler=None, _view=None, status=jnp.asarray(result.status, jnp.int32))
 
 
@@ -238,23 +257,23 @@ class _Collector:
         self._all: Any = None
 
     def write(self, indices: Any, result: Result) -> None:
-        """Write the result of one data set, or of an array of them."""
+        """Store the result of one data set, or the results of an array of them."""
         leaves, form = jax.tree.flatten(result)
         if self._all is None:
             shapes = [(len(self._text_index), *leaf.shape[indices.ndim :]) for leaf in leaves]
             self._all = jax.tree.unflatten(form, map(adoptable, shapes, (x.dtype for x in leaves)))
-        if result._remarks.integrated:  # which may be true of only some data sets
+        if result._remarks.integrated:  # This may be true of only some of the data sets.
             self._all = self._all.replace(guarantee=result.guarantee, _remarks=result._remarks)
         for table, leaf in zip(jax.tree.leaves(self._all), leaves, strict=True):
             table[indices] = leaf
 
     def remark(self, index: int, text: str) -> None:
-        """Keep what `Result.explain` will say of a data set whose result has been written."""
+        """Store the text of `Result.explain` for a data set. Call it after `write`."""
         text = text if self._all.status[index] == Status.OK else self._data.nan_prefix(index) + text
         self._text_index[index] = self._texts.setdefault(text, len(self._texts))
 
     def finish(self, method: Method, mesh: Mesh | None) -> Result:
-        """The eager result on the device. It warns if any data set failed or is doubtful."""
+        """Return the combined result on the device. Warn if any data set failed or is doubtful."""
         invalid = self._all.status > Status.MAX_EVALS
         self._all.log_evidence[invalid] = self._all.log_evidence_se[invalid] = np.nan
         notes = Notes(
@@ -271,6 +290,7 @@ class _Collector:
 
 @contextlib.contextmanager
 def _collector(data: DataSets, progress: bool) -> Iterator[_Collector]:
+    """Yield a `_Collector`, with a progress bar if `progress` is true."""
     if not progress:
         yield _Collector(data, lambda count: None)
         return
@@ -279,6 +299,7 @@ def _collector(data: DataSets, progress: bool) -> Iterator[_Collector]:
 
 
 def _summary(result: Result) -> str:
+    """Return the warning that counts the failed and doubtful data sets, or "" if there are none."""
     status, doubtful = np.asarray(result.status), np.flatnonzero(result.doubtful)
     failed, parts = np.flatnonzero(status), []
     if len(failed):
