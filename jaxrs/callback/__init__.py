@@ -1,4 +1,4 @@
-"""Densities that are not written in JAX."""
+"""Support for densities that are written in NumPy or SciPy, and so run on the host."""
 
 from jaxrs.callback.wrap import from_numpy
 

@@ -1,4 +1,7 @@
-"""Call a NumPy function on a batch of points: here or in a pool, and if it is slow, once each."""
+"""Evaluate a NumPy density on a batch of points, directly or through a pool of workers.
+
+A batch of points is a pytree of arrays, each with one row for each point.
+"""
 
 import contextlib
 import functools
@@ -13,40 +16,44 @@ import numpy as np
 from jaxrs.callback.checkpoint import Checkpoint
 from jaxrs.runtime.program import note_calls
 
-_PER_MAP = 512  # some pools give no value until they have them all, and a kill would lose those
+# The most points in one call of `pool.map`. Some pools return no value until all are ready, and
+# those values would be lost if the process were killed.
+_POINTS_PER_MAP = 512
 
 
 class Caller:
-    """Points are pytrees of arrays, with a row for each point."""
+    """A callable that evaluates `fn` on a batch of points, and returns a float64 vector."""
 
     def __init__(self, fn: Callable[..., Any], vectorized: bool, pool: Any = None) -> None:
         self._fn, self._vectorized, self._pool = fn, vectorized, pool
 
     def begin(self) -> None:
-        """A new run is about to start."""
+        """Reset any state at the start of a run."""
 
     def __call__(self, points: Any, args: tuple[Any, ...]) -> np.ndarray:
         return np.concatenate([np.zeros(0), *self._stream(points, args)])
 
     def _stream(self, points: Any, args: tuple[Any, ...]) -> Iterator[np.ndarray]:
-        """The values in order, a few at a time, as they come back."""
+        """Yield arrays of values in the order of the points, as they become available."""
         (leaves, form), call = jax.tree.flatten(points), functools.partial(_called, self._fn, args)
         if self._vectorized:
-            yield _counted(call(points), len(leaves[0]))
+            yield _checked_values(call(points), len(leaves[0]))
             return
         each = [jax.tree.unflatten(form, row) for row in zip(*leaves, strict=True)]
-        for first in range(0, len(each), _PER_MAP):
+        for first in range(0, len(each), _POINTS_PER_MAP):
             mapped = map if self._pool is None else self._pool.map
-            for value in mapped(call, each[first : first + _PER_MAP]):
-                yield _counted(value, 1)
+            for value in mapped(call, each[first : first + _POINTS_PER_MAP]):
+                yield _checked_values(value, 1)
 
 
 def _called(fn: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:
-    with np.errstate(all="ignore"):  # the search goes far out, where overflow is harmless
+    # The mode search evaluates extreme points, where overflow is harmless.
+    with np.errstate(all="ignore"):
         return fn(x, *args)
 
 
-def _counted(values: Any, count: int) -> np.ndarray:
+def _checked_values(values: Any, count: int) -> np.ndarray:
+    """Check that `fn` returned `count` values, report the calls, and return a flat array."""
     if (values := np.asarray(values, np.float64)).size != count:
         raise ValueError(
             f"The NumPy density returned shape {values.shape} for {count} points. It "
@@ -57,7 +64,7 @@ def _counted(values: Any, count: int) -> np.ndarray:
 
 
 class SparingCaller(Caller):
-    """It remembers the values of a run, and reads and writes any checkpoint."""
+    """A `Caller` for a slow density, which caches a run's values and uses any checkpoint."""
 
     def __init__(self, fn: Any, vectorized: bool, pool: Any, checkpoint: Checkpoint | None) -> None:
         super().__init__(fn, vectorized, pool)
@@ -65,7 +72,9 @@ class SparingCaller(Caller):
         self.begin()
 
     def begin(self) -> None:
-        self._known: dict[bytes, dict[bytes, float]] = {}  # by the digest of `args`, then by point
+        # The cached values, keyed by the digest of `args` and then by the bytes of the point.
+        self._known: dict[bytes, dict[bytes, float]] = {}
+        # The (digest, point) pairs that this run has requested, from which repeats are counted.
         self._asked: set[tuple[bytes, bytes]] = set()
 
     def __call__(self, points: Any, args: tuple[Any, ...]) -> np.ndarray:
@@ -75,7 +84,7 @@ class SparingCaller(Caller):
             self._known[digest] = self._stored(digest, len(keys[0]), points, args)
         known, asked = self._known[digest], len(self._asked)
         self._asked.update((digest, key) for key in keys)
-        # A value from the checkpoint still counts, so a run that resumes reports the same cost.
+        # A value from the checkpoint is not a repeat, so a resumed run reports the same cost.
         note_calls(0, len(keys) - (len(self._asked) - asked))
         if new := [key for key in dict.fromkeys(keys) if key not in known]:
             values = (
@@ -92,13 +101,13 @@ class SparingCaller(Caller):
         return np.array([known[key] for key in keys])
 
     def _stored(self, digest: bytes, size: int, like: Any, args: Any) -> dict[bytes, float]:
-        """What the checkpoint holds, once the function has given some of those values again."""
+        """Return the checkpoint's values for `args`, after checking up to eight against `fn`."""
         if self._checkpoint is None or not (stored := self._checkpoint.read(digest, size)):
             return {}
         ranked = sorted(
             stored, key=lambda key: -stored[key] if math.isfinite(stored[key]) else math.inf
         )
-        # From the highest down, ever more thinly.
+        # Check points at geometrically spaced ranks, starting from the highest value.
         keys = [ranked[rank - 1] for rank in np.unique(np.geomspace(1, len(ranked), 8).astype(int))]
         for key, now in zip(keys, super().__call__(_points_of(keys, like), args), strict=True):
             if not np.isclose(now, stored[key], rtol=1e-9, atol=1e-6, equal_nan=True):
@@ -108,7 +117,7 @@ class SparingCaller(Caller):
 
 
 def _points_of(keys: list[bytes], like: Any) -> Any:
-    """The points that these keys stand for, laid out like some others."""
+    """Decode cache keys into a batch of points with the structure and dtypes of `like`."""
     rows, (leaves, form) = np.frombuffer(b"".join(keys), "<f8"), jax.tree.flatten(like)
     parts = np.split(rows.reshape(len(keys), -1), np.cumsum([x[0].size for x in leaves])[:-1], 1)
     pairs = zip(parts, leaves, strict=True)
@@ -116,6 +125,7 @@ def _points_of(keys: list[bytes], like: Any) -> Any:
 
 
 def _digest(args: tuple[Any, ...]) -> bytes:
+    """Return a 16-byte hash of the dtypes, shapes and values in `args`."""
     digest = hashlib.sha256()
     for leaf in map(np.asarray, jax.tree.leaves(args)):
         digest.update(f"{leaf.dtype.str}{leaf.shape}".encode() + leaf.tobytes())

@@ -1,4 +1,4 @@
-"""A file of the values that a function has returned: an SQLite database with one table.
+"""Store the values that a slow density has returned, in an SQLite database with one table.
 
 A row holds a digest of the function's `args`, the point as little-endian float64 numbers, and the
 value, which is NULL for NaN.
@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 VERSION = 1
+# SQLite's `application_id`, which marks a file as a jaxrs checkpoint.
 _APPLICATION = int.from_bytes(b"jxrs")
 _SCHEMA = f"""
     BEGIN;
@@ -24,7 +25,7 @@ _SCHEMA = f"""
 
 
 class Checkpoint:
-    """Each use opens the file anew, since JAX may call back from any thread."""
+    """A checkpoint file. Each use opens it again, because JAX may call back from any thread."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser().resolve()
@@ -37,6 +38,7 @@ class Checkpoint:
 
     @contextlib.contextmanager
     def _opened(self) -> Iterator[sqlite3.Connection]:
+        """Open the database and check its type and version. An empty file is given the schema."""
         foreign = f"{self.path} is not a jaxrs checkpoint, or is damaged. Give another path."
         if self.path.is_dir():
             raise ValueError(foreign)
@@ -44,7 +46,8 @@ class Checkpoint:
             try:
                 pragmas = "page_count", "application_id", "user_version"
                 pages, owner, version = (file.execute(f"PRAGMA {x}").fetchone()[0] for x in pragmas)
-            except sqlite3.OperationalError:  # such as a lock, which is no fault of the file's
+            except sqlite3.OperationalError:
+                # An error such as a lock does not mean that the file is damaged.
                 raise
             except sqlite3.DatabaseError:
                 raise ValueError(foreign) from None
@@ -60,7 +63,7 @@ class Checkpoint:
             yield file
 
     def read(self, args: bytes, size: int) -> dict[bytes, float]:
-        """The values for these `args`, by their points, which must be `size` bytes long."""
+        """Return the values for the digest `args`, keyed by points, which must be `size` bytes."""
         with self._opened() as file:
             if file.execute("SELECT length(point) FROM calls").fetchone() not in (None, (size,)):
                 raise self.mismatch("its points have another size")
@@ -68,6 +71,7 @@ class Checkpoint:
             return {point: math.nan if value is None else value for point, value in rows}
 
     def mismatch(self, sign: str) -> ValueError:
+        """Return the error for a file from another function. `sign` says what differed."""
         return ValueError(
             f"The checkpoint {self.path} holds the values of another function: {sign}. Give a new "
             "path, or delete that file. A function with a checkpoint must be deterministic."
@@ -75,7 +79,10 @@ class Checkpoint:
 
     @contextlib.contextmanager
     def writing(self, args: bytes) -> Iterator[Callable[[bytes, float], None]]:
-        """Gives a function that stores a value. A kill loses a second's work, or 128 values."""
+        """Yield a function `store(point, value)` that saves values under the digest `args`.
+
+        It commits after 128 values or about a second, so a killed process loses little work.
+        """
         rows: list[tuple[bytes, bytes, float]] = []
         due = time.monotonic() + 1
 

@@ -1,4 +1,4 @@
-"""Wrap a density that is not written in JAX."""
+"""Wrap a NumPy or SciPy density as a JAX function, with `jax.pure_callback`."""
 
 import dataclasses
 import functools
@@ -27,25 +27,31 @@ def from_numpy(
     pool: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Callable[..., Array]:
-    """Make a NumPy or SciPy log density usable wherever a JAX one is.
+    """Wrap a NumPy or SciPy log density, so that it can be used in place of a JAX one.
 
-    `fn(x, *args)` gets a float64 batch of shape `(count,) + x.shape` and returns `count` values.
-    With a domain it gets a pytree of such batches, and integers stay integers.
-    With `vectorized=False` it gets one point and returns one value. It must be deterministic.
-    `args` reach it as they were given, float64 included, unless a transformation traces them.
+    The function runs on the host, so it cannot be exported with `jax.export`. It works with every
+    method that needs neither gradients nor the density's code. That excludes `ARS`, `ERS.paper()`,
+    and the automatic bounds of `OSStar` and `AStar`. Gradients are never approximated by hidden
+    finite differences, so `num_evals` is the number of points that `fn` received.
 
-    It runs on the host, so it cannot be exported, and serves the methods that need neither
-    gradients nor the density's code: all but `ARS`, `ERS.paper()` and automatic bounds. No finite
-    differences are hidden anywhere: `num_evals` is the number of points that `fn` saw.
+    With a `pool` or a `checkpoint`, `fn` is assumed to be slow. It is then never called twice at
+    the same point, and the default method uses fewer points to search for modes and to fit.
 
     Args:
-        pool: anything with `map(fn, points)`, such as an executor from `concurrent.futures`, to
-            share the points among workers. It needs `vectorized=False`.
-        checkpoint: a file in which to keep every value. If a run is stopped, the same call reads
-            them back and goes on to the same draws. A file from another function is a `ValueError`.
+        fn: a deterministic function `(x, *args)`. `x` is a float64 batch of points on a leading
+            axis of length `count`, and `fn` returns `count` log densities. With a domain, `x` is a
+            pytree of such batches, in which integers stay integers. `args` arrive as they were
+            given, including float64 arrays, unless a JAX transformation traces them.
+        vectorized: if False, `fn` takes a single point and returns a single value.
+        pool: an object with a method `map(fn, points)`, such as an executor from
+            `concurrent.futures`, which divides the points among its workers. It needs
+            `vectorized=False`.
+        checkpoint: the path of a file in which to store every value. If a run is interrupted, the
+            same call reads the values back, continues, and gives the same draws. A file that was
+            written for another function causes a `ValueError`.
 
-    With either of those, `fn` is taken to be slow. It is never called twice at one point, and the
-    default method searches and fits with fewer points.
+    Returns:
+        A log density to pass to `sample` or any other entry point.
 
     >>> import jax, jaxrs, scipy.stats
     >>> logdensity = jaxrs.from_numpy(scipy.stats.beta(2, 6).logpdf)
@@ -62,7 +68,8 @@ def from_numpy(
     if pool is not None and vectorized:
         raise ValueError("A pool calls fn on one point at a time, so pass vectorized=False too.")
     caller, slow = Caller(fn, vectorized), pool is not None or checkpoint is not None
-    # Equal objects may compute different things. A bound method compares by identity already.
+    # Callables that compare equal may compute different things, so they are compared by identity. A
+    # bound method already compares by the identity of its object.
     identity: Any = fn if inspect.ismethod(fn) else Identity(fn), vectorized
     if slow:
         file = None if checkpoint is None else Checkpoint(checkpoint)
@@ -71,7 +78,7 @@ def from_numpy(
 
     def logdensity(x: Any, *args: Any) -> Array:
         leaves, structure = jax.tree.flatten(args)
-        # Whatever is known stays on the host, where JAX can neither round nor wait for it.
+        # Concrete arguments stay on the host, so JAX neither rounds them nor has to transfer them.
         leaves = [unrounded(leaf) for leaf in leaves]
         known = [None if is_traced(leaf) else np.array(leaf) for leaf in leaves]
         shapes, dtype = tuple(leaf.shape for leaf in jax.tree.leaves(x)), jnp.result_type(float)
@@ -86,14 +93,23 @@ def from_numpy(
 
 @dataclasses.dataclass(frozen=True)
 class _Call:
-    """The host's side. Equal calls compare equal, and so share compiled code."""
+    """The callback that runs on the host. Instances that compare equal share compiled code.
+
+    Attributes:
+        caller: evaluates the user's function.
+        shapes: the shape of each leaf of one point.
+        dtype: the dtype of the values to return.
+        structure: the pytree structure of `args`.
+        digest: a hashable value that is compared in place of `caller` and `known`.
+        known: the concrete leaves of `args`, with None for each leaf that is traced.
+    """
 
     caller: Caller = dataclasses.field(compare=False)
-    shapes: tuple[tuple[int, ...], ...]  # of the leaves of one point
+    shapes: tuple[tuple[int, ...], ...]
     dtype: Any
     structure: Any
-    digest: Any  # stands for `caller` and `known`
-    known: list[Any] = dataclasses.field(compare=False)  # None for each leaf that is traced
+    digest: Any
+    known: list[Any] = dataclasses.field(compare=False)
 
     def __call__(self, x: Any, *traced: Any) -> np.ndarray:
         try:
@@ -103,7 +119,8 @@ class _Call:
             raise
 
     def _over_batch_axes(self, x: Any, *traced: Any) -> np.ndarray:
-        # Each vmap adds a leading axis, of length 1 in whatever it does not map over.
+        """Evaluate the points, calling `caller` once for each batch element of traced `args`."""
+        # Each vmap adds a leading axis, which has length 1 in the inputs that it does not map over.
         (xs, form), arrays = jax.tree.flatten(x), [np.asarray(leaf) for leaf in traced]
         xs = [np.asarray(x, np.int64 if x.dtype.kind == "i" else np.float64) for x in xs]
         depth = xs[0].ndim - len(self.shapes[0])
