@@ -1,4 +1,7 @@
-"""Turn a tree of plain containers and arrays into JSON and arrays, and back. Nothing is pickled."""
+"""Convert a tree of plain containers and arrays to JSON and named arrays, and back.
+
+Nothing is pickled. `docs/saving.md` describes the JSON form.
+"""
 
 from typing import Any
 
@@ -21,11 +24,11 @@ _DOMAINS = {
 
 
 class UnknownTypeError(TypeError):
-    """A value that the format cannot hold."""
+    """A value has a type that the file format cannot store."""
 
 
 def encode(value: Any, arrays: dict[str, np.ndarray], prefix: str) -> Any:
-    """The JSON form of `value`. Its arrays are added to `arrays`."""
+    """Return the JSON form of `value`, and add its arrays to `arrays` under `prefix`."""
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         if not jnp.issubdtype(value.dtype, jnp.number) and value.dtype != bool:
             raise UnknownTypeError(f"an array of {value.dtype}")
@@ -33,7 +36,8 @@ def encode(value: Any, arrays: dict[str, np.ndarray], prefix: str) -> Any:
         if array.dtype.isbuiltin == 1:
             arrays[name] = array
             return {"array": name}
-        arrays[name] = array.view(f"u{array.itemsize}")  # NumPy's format lacks bfloat16 and its kin
+        # NumPy's file format lacks bfloat16 and similar dtypes, so their bits are stored.
+        arrays[name] = array.view(f"u{array.itemsize}")
         return {"bits": [name, array.dtype.name]}
     if value is None or isinstance(value, bool | int | float | str):
         return value
@@ -48,7 +52,7 @@ def encode(value: Any, arrays: dict[str, np.ndarray], prefix: str) -> Any:
 
 
 def encode_if_known(value: Any, arrays: dict[str, np.ndarray], prefix: str) -> Any:
-    """`encode`, or None and no arrays for a value that the format cannot hold."""
+    """Call `encode`, but return None and add no arrays if the value cannot be stored."""
     own: dict[str, np.ndarray] = {}
     try:
         node = encode(value, own, prefix)
@@ -59,6 +63,7 @@ def encode_if_known(value: Any, arrays: dict[str, np.ndarray], prefix: str) -> A
 
 
 def decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """Rebuild a value from its JSON form and the file's arrays. This inverts `encode`."""
     if not isinstance(node, dict):
         return node
     ((kind, content),) = node.items()

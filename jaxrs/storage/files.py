@@ -1,4 +1,4 @@
-"""The file: a NumPy .npz archive of a JSON header and the arrays that it names."""
+"""Write and read a sampler's file: a NumPy .npz archive with a JSON header and named arrays."""
 
 import json
 import math
@@ -28,19 +28,24 @@ from jaxrs.storage.migrations import Contents, from_version_1, from_version_2, f
 
 FORMAT = "jaxrs sampler"
 VERSION = 4
-MAX_BYTES = 2**34  # of all the arrays together, once unpacked
-_MAX_DEFLATION = 1040  # no deflate stream shrinks its contents by more
+MAX_BYTES = 2**34  # The limit on the total uncompressed size of a file's arrays.
+_MAX_DEFLATION = 1040  # An upper bound on the compression ratio of any deflate stream.
 _BOX = ("lower", "upper", "core_lower", "core_upper")
 _PROBES = ("probes.points", "probes.log_f", "probes.log_masses")
+# The exceptions that a malformed header, or arrays that do not match it, can cause.
 _BAD_HEADER = (AttributeError, LookupError, RecursionError, StopIteration, TypeError, ValueError)
 
 
 @usual_settings()
 def save(path: str | os.PathLike[str], sampler: Sampler) -> None:
-    """Write a sampler, with its domain and `args`, to exactly this path. The density is not saved.
+    """Write a sampler to a file, with its domain and `args`.
 
-    An existing file keeps its permissions and is replaced in one step, so a failed save leaves it
-    whole.
+    The density is not saved, so it must be passed to `load`. An existing file keeps its permissions
+    and is replaced atomically, so a failed save leaves it intact.
+
+    Args:
+        path: the file to write. No extension is added.
+        sampler: a `Sampler` from `fit` or `result.sampler`.
     """
     path, sampler = Path(path).expanduser(), arguments.as_sampler(sampler)
     if is_traced(sampler):
@@ -67,15 +72,18 @@ def save(path: str | os.PathLike[str], sampler: Sampler) -> None:
         header["domain"] = encode_if_known(space.chart.domain, arrays, "domain")
     if space and space.chart.cut and space.chart.cut.squeezed is not None:
         arrays["box.squeezed"] = space.chart.cut.squeezed
-    if not sampler.ready:  # `draw` may have to search again
+    if not sampler.ready:  # `draw` may have to repeat the search, which needs the starts.
         arrays["box.starts"] = target.starts
     arrays |= pack(sampler)
     arrays |= {f"box.{name}": getattr(target, name) for name in _BOX}
     arrays |= zip(_PROBES, (points, *probes.measure(sampler, points)), strict=True)
     if sum(array.nbytes for array in arrays.values()) > MAX_BYTES:
-        raise ValueError(f"A file holds {MAX_BYTES:,} bytes at most. Close over large data.")
+        raise ValueError(
+            f"The sampler is too large to save: a file holds {MAX_BYTES:,} bytes at most. Let the "
+            "density close over large data, instead of passing them in `args`."
+        )
 
-    path = path.resolve()  # a link keeps pointing at the file
+    path = path.resolve()  # Replace the target of a symbolic link, and not the link itself.
     temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("xb") as file:
@@ -99,16 +107,26 @@ def load(
     domain: Any = None,
     method: Method | None = None,
 ) -> Sampler:
-    """Read a sampler, and check that `logdensity_fn` is the density it was fitted to.
+    """Read a sampler from a file, and check that `logdensity_fn` is the density it was fitted to.
+
+    The check compares the log density with values that were stored at 1,024 points, so it cannot
+    detect a change that affects none of them.
 
     Args:
-        args: needed only if the saved ones held more than arrays, tuples, lists and dicts.
-        domain: needed only if the saved one held other containers than those.
-        method: needed only if the saved one held functions, such as a proposal for `SRS`.
+        path: a file that `save` wrote.
+        logdensity_fn: the log density that the sampler was fitted to.
+        args: the density's arguments. They are needed only if the original ones could not be saved,
+            as when they held containers other than tuples, lists and dicts.
+        domain: the domain. It is needed only if the original could not be saved, for that reason.
+        method: the method. It is needed only if the original held functions, such as a proposal for
+            `SRS`.
+
+    Returns:
+        A `Sampler` that gives the same draws as the saved one for the same key.
 
     Raises:
-        ValueError: naming the cause, for a changed density, a damaged or foreign file, a newer
-            format or another precision.
+        ValueError: if the density has changed, or if the file is damaged, is not a saved sampler,
+            has a newer format or was saved at another precision. The message says which.
     """
     path = Path(path).expanduser()
     header, arrays = _read(path)
@@ -122,7 +140,8 @@ def load(
             header, arrays = from_version_3(header, arrays)
         name, shape = header["method"], tuple(header["point_shape"])
         saved_args, saved_settings = (decode(header[key], arrays) for key in ("args", "settings"))
-        saved_settings = settings(METHODS[name]()) | saved_settings  # some came later
+        # A setting that an older file lacks takes its default.
+        saved_settings = settings(METHODS[name]()) | saved_settings
         saved_domain = decode(header.get("domain"), arrays)
         if method is None and "function" not in saved_settings.values():
             method = METHODS[name](**saved_settings)
@@ -165,7 +184,7 @@ def load(
 
 
 def _read_arrays(file: Any) -> dict[str, np.ndarray]:
-    """Every member, once its size is known to be true and within the limit."""
+    """Read every array of the archive, checking each one's declared size before allocating it."""
     arrays, room, npy = {}, MAX_BYTES, np.lib.format
     with zipfile.ZipFile(file) as archive:
         members = archive.infolist() if "header.npy" in archive.namelist() else []
@@ -187,6 +206,7 @@ def _read_arrays(file: Any) -> dict[str, np.ndarray]:
 
 
 def _read(path: Path) -> Contents:
+    """Return a file's header and arrays, after checking its format, version and precision."""
     foreign = ValueError(f"{path} is not a saved sampler. Load a file that jaxrs.save wrote.")
     with path.open("rb") as file:
         if not b"PK\x03\x04".startswith(file.read(4)):
@@ -196,7 +216,8 @@ def _read(path: Path) -> Contents:
             arrays = _read_arrays(file)
         except MemoryError as error:
             raise ValueError(f"{path} is damaged, or too large for this machine.") from error
-        except Exception as error:  # zipfile and NumPy raise a dozen kinds on a spoiled archive
+        except Exception as error:
+            # zipfile and NumPy raise many kinds of exception for a corrupt archive.
             raise ValueError(
                 f"{path} is truncated or damaged. Copy it again, or fit and save a new sampler."
             ) from error

@@ -1,7 +1,7 @@
-"""The names under which a file holds each method's arrays.
+"""The names under which a file stores each method's arrays.
 
-The names are the format's own. When a class or a field is renamed, only this table changes:
-`"name=field"` keeps the file's name for it.
+The names belong to the file format, and must not change. When a class or a field is renamed, update
+only these tables: an entry `"name=field"` stores the attribute `field` under `name`.
 """
 
 import dataclasses
@@ -52,7 +52,14 @@ METHODS: dict[str, type[Method]] = {
 
 
 class Part:
-    """A class, the arrays that it is made of, and its parts. A name ending in ? may be absent."""
+    """A description of how to store the instances of one class as named arrays.
+
+    Args:
+        kind: the class.
+        arrays: the names of its array fields, separated by spaces. A name that ends in ? is
+            optional.
+        parts: a `Part` for each field that holds a nested object.
+    """
 
     def __init__(self, kind: type, arrays: str = "", **parts: "Part") -> None:
         self._kind, self._parts = kind, parts
@@ -62,6 +69,7 @@ class Part:
         return isinstance(value, self._kind)
 
     def pack(self, value: Any, prefix: str = "") -> dict[str, np.ndarray]:
+        """Return the arrays of `value` and of its nested parts, under dotted names."""
         arrays = {
             prefix + name.rstrip("?"): np.asarray(array)
             for name, field in self._arrays
@@ -73,11 +81,12 @@ class Part:
         return arrays
 
     def unpack(self, arrays: dict[str, np.ndarray], prefix: str = "", **given: Any) -> Any:
+        """Rebuild an instance from `arrays`. `given` supplies the fields that are not stored."""
         for name, field in self._arrays:
             if not name.endswith("?") or prefix + name[:-1] in arrays:
                 given[field.rstrip("?")] = jnp.asarray(arrays[prefix + name.rstrip("?")])
         for name, part in self._parts.items():
-            # A part whose field has a default may be absent as a whole.
+            # A nested part may be missing altogether if its field has a default.
             if not hasattr(self._kind, name) or any(
                 k.startswith(f"{prefix}{name}.") for k in arrays
             ):
@@ -95,7 +104,7 @@ _PIECES = Part(
 )
 _CACHE = Part(Points, "y log_f log_weight")
 _GAUSSIANS = Part(mixture.Gaussians, "mean factor weights count tail_share tail_centre tail_scale")
-# The tables are kept: made again on another device, they could round otherwise.
+# The mixture's derived tables are stored too, since another device could round them differently.
 _MIXTURE = Part(
     mixture.Mixture,
     "log_tail_share thresholds lower upper",
@@ -176,11 +185,12 @@ _SHARED = """
 
 
 def name_of(method: Any) -> str | None:
+    """Return the file format's name for a method, or None if it is not one of jaxrs's own."""
     return next((name for name, kind in METHODS.items() if type(method) is kind), None)
 
 
 def pack(sampler: Sampler) -> dict[str, np.ndarray]:
-    """The arrays of a sampler, without its target."""
+    """Return a sampler's arrays by name, leaving out its target."""
     if not isinstance(sampler.method, ERS):
         return _layout(sampler.method).pack(sampler)
     first, state = sampler.proposal.first, sampler.state
@@ -194,6 +204,7 @@ def pack(sampler: Sampler) -> dict[str, np.ndarray]:
 
 
 def unpack(arrays: dict[str, np.ndarray], method: Method, target: Target) -> Sampler:
+    """Rebuild a sampler from its arrays, its method and its target. This inverts `pack`."""
     given: dict[str, Any] = {"method": method, "target": target}
     if not isinstance(method, ERS):
         return _layout(method).unpack(arrays, **given)
@@ -202,7 +213,8 @@ def unpack(arrays: dict[str, np.ndarray], method: Method, target: Target) -> Sam
     family = _FAMILIES[name].unpack(arrays, f"proposal.{name}.", **static)
     first = Transformed(bijector=_BIJECTOR.unpack(arrays, "proposal.bijector."), family=family)
     proposal = _WITH_FLOW.unpack(arrays, "proposal.", first=first, num_words=family.num_words)
-    # The cache and the rest of adaptation's state are not saved. They fill again if it resumes.
+    # The cache of points and most other adaptation state are not saved. They are rebuilt if
+    # adaptation resumes.
     known = _ERS_STATE.unpack(arrays, "state.") | {"eval_cost": eval_cost(target)}
     state = State.at_first(target, proposal, method.config(target), **known)
     state = state.replace(refitted=~jnp.isfinite(arrays["log_bound"]))
@@ -212,6 +224,7 @@ def unpack(arrays: dict[str, np.ndarray], method: Method, target: Target) -> Sam
 
 
 def _layout(method: Method) -> Part:
+    """Return the `Part` for a sampler of any method other than `ERS`."""
     proposal, state = _PROPOSAL_AND_STATE[str(name_of(method))]
     if isinstance(method, srs.SRS) and method.proposal_sample_fn is not None:
         proposal = Part(srs.Keys)
@@ -219,7 +232,7 @@ def _layout(method: Method) -> Part:
 
 
 def settings(method: Method) -> dict[str, Any]:
-    """A method's public arguments as plain values, with a marker in place of each function."""
+    """Return a method's arguments as plain values, with "function" in place of each callable."""
 
     def plain(value: Any) -> Any:
         if callable(value):

@@ -1,4 +1,4 @@
-"""Bring the contents of an older file up to the present format."""
+"""Convert the contents of an older file to the current format, one version at a time."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from jaxrs.storage.encoding import decode, encode
 
 Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
 
+# Prefixes of array names in version 3, and their replacements in version 4.
 _VERSION_3_NAMES = {
     "census.modes.": "modes.kept.",
     "census.spilt.": "modes.dropped.",
@@ -24,7 +25,7 @@ _VERSION_3_NAMES = {
 
 
 def from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
-    """Version 1 held trees of classes, named by module, over numbered arrays."""
+    """Convert version 1 to 2. It stored trees of classes, named by module, over numbered arrays."""
     named: dict[str, np.ndarray] = {}
 
     def gather(node: Any, path: str) -> None:
@@ -35,7 +36,7 @@ def from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Con
                 gather(child, f"{path}{name}.")
 
     def with_bfloat16(node: Any) -> Any:
-        """It was written as two raw bytes."""
+        """Mark the bfloat16 arrays, which version 1 stored as raw two-byte values."""
         if isinstance(node, list):
             return list(map(with_bfloat16, node))
         if not isinstance(node, dict):
@@ -62,7 +63,11 @@ def from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Con
 
 
 def from_version_2(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Version 2 had no particles, and a flag that chose between the transport and the mixture."""
+    """Convert version 2 to 3.
+
+    Version 2 had no particles for estimating the mass above the bound, and used a flag to choose
+    between the transport and the mixture.
+    """
     if "state.flow.draws" not in arrays:
         return arrays
     flowing, zero = arrays.get("proposal.flowing", True), np.zeros_like(arrays["log_bound"])
@@ -77,7 +82,11 @@ def from_version_2(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def from_version_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
-    """Version 3 held every family of ERS and all its state, and the quick effort was a method."""
+    """Convert version 3 to 4.
+
+    Version 3 stored every proposal family of ERS and all its state, and had the quick effort as a
+    separate method.
+    """
     arrays = _renamed(arrays, _VERSION_3_NAMES)
     if header["method"] not in ("ERS", "ERS.quick"):
         return header, arrays
@@ -94,13 +103,15 @@ def from_version_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Con
     arrays = {f"state.{name}": np.asarray(x) for name, x in defaults.items()} | arrays
     if header["method"] == "ERS.quick":
         students = "proposal.students."
-        for name in ("centres", "factors", "whiten", "shares"):  # the defence came last
+        # Move the defensive component from last to first.
+        for name in ("centres", "factors", "whiten", "shares"):
             arrays[f"{students}components.{name}"] = np.roll(arrays[students + name], 1, 0)
         arrays[students + "lower"], arrays[students + "upper"] = arrays["proposal.box"].T
         arrays[students + "count"] = arrays["proposal.freedom"] = np.asarray(8, np.int32)
         return header | {"method": "ERS", "settings": encode({"effort": "quick"}, {}, "")}, arrays
 
-    # The kinds were a mixture, a transport and a flow. The bijector of the one in use came first.
+    # Kinds 0, 1 and 2 are a mixture, a transport and a flow. "proposal.bijector." held the bijector
+    # of the family in use.
     kind, own = int(arrays.get("proposal.kind", 0)), "proposal.bijector."
     unused = ("proposal.mixture.",) if kind else ("proposal.transport.", "proposal.flow.", "tail.")
     arrays = {name: x for name, x in arrays.items() if not name.startswith(unused)}
@@ -113,6 +124,8 @@ def from_version_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Con
 
 
 def _renamed(arrays: dict[str, np.ndarray], prefixes: dict[str, str]) -> dict[str, np.ndarray]:
+    """Return the arrays with each old prefix of their names replaced by its new one."""
+
     def renamed(name: str) -> str:
         old = next(filter(name.startswith, prefixes), "")
         return prefixes.get(old, "") + name.removeprefix(old)

@@ -1,4 +1,7 @@
-"""Values that tell whether a density is still the one that a sampler was fitted to."""
+"""Detect whether a density has changed since its sampler was saved.
+
+A file stores the log density at some test points, called probes, and `load` evaluates them again.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +16,18 @@ from jaxrs.runtime.jit import jit
 from jaxrs.search import rounding
 from jaxrs.search.scan import scan_points
 
+# The number of test points of each kind: from the proposal, and from all over the domain.
 _COUNT = 512
-_NEGLIGIBLE = 40.0  # this many nats under the top, rounding may differ freely between devices
+# Differences are ignored this many nats below the typical log density or the log evidence, since
+# rounding there may differ freely between devices.
+_NEGLIGIBLE = 40.0
+# The tolerance on a log density, in units in the last place.
 _ULPS = 32
 
 
 @jit
 def choose_points(sampler: Sampler) -> Array:
-    """Points from the proposal, then from all over the domain."""
+    """Return `(dim, 2 * _COUNT)` test points: from the proposal, then from all over the domain."""
     seed = jnp.zeros(2, jnp.uint32)
     words = random_words(seed, 1, (sampler.proposal.num_words, _COUNT))
     parts = sampler.method.propose(words, sampler)[0], scan_points(seed, sampler.target, _COUNT)[0]
@@ -29,7 +36,10 @@ def choose_points(sampler: Sampler) -> Array:
 
 @jit
 def measure(sampler: Sampler, points: Array) -> tuple[Array, Array]:
-    """The log density at the points and, where bounds are proved, the bound on each box's mass."""
+    """Return the log density at the points, and the log upper bound on the mass of each box.
+
+    The second array is empty unless the method proves bounds on a partition into boxes.
+    """
     log_f, log_masses = sampler.target.log_density(points), jnp.zeros(0)
     if isinstance(sampler.method, Partitioned):
         boxes = sampler.state.boxes
@@ -40,12 +50,13 @@ def measure(sampler: Sampler, points: Array) -> tuple[Array, Array]:
 
 @jit
 def _doubt(sampler: Sampler, points: Array) -> Array:
+    """Estimate the rounding error of the log density at each point."""
     target = sampler.target
     return rounding.doubt(target.raw(points), target.raw(points, None, rounding.several_opinions))
 
 
 def check_shapes(sampler: Sampler, points: Array, log_f: Array, log_masses: Array) -> None:
-    """Raise TypeError or ValueError if a file's arrays do not make a sampler."""
+    """Raise `TypeError` or `ValueError` if the shapes of a file's arrays are inconsistent."""
     words = jax.ShapeDtypeStruct((sampler.proposal.num_words, 2 * _COUNT), jnp.uint32)
     proposed, log_g = jax.eval_shape(sampler.method.propose, words, sampler)
     found = proposed.shape, log_g.shape, sampler.log_bound.shape, sampler.status.shape
@@ -54,7 +65,10 @@ def check_shapes(sampler: Sampler, points: Array, log_f: Array, log_masses: Arra
 
 
 def difference(sampler: Sampler, points: Array, log_f: Array, log_masses: Array) -> str | None:
-    """How the sampler's density differs from the one that `measure` gave these values for."""
+    """Describe how the sampler's density differs from stored results of `measure`.
+
+    Returns None if they agree to within rounding.
+    """
     new_log_f, new_log_masses = map(np.asarray, measure(sampler, points))
     old = np.asarray(log_f)
     with np.errstate(invalid="ignore"):
@@ -64,7 +78,7 @@ def difference(sampler: Sampler, points: Array, log_f: Array, log_masses: Array)
         changed = ~same & ~(np.maximum(old, new_log_f) < np.median(old[:_COUNT]) - _NEGLIGIBLE)
         risen = new_log_masses > np.asarray(log_masses) + 0.01
     if changed.any() and not sampler.target.code.program.on_host:
-        # Where large terms cancel, another device's rounding moves the sum by more than that.
+        # Where large terms cancel, another device's rounding can exceed the usual tolerance.
         changed &= ~(gap <= tolerance + 4 * np.asarray(_doubt(sampler, points)))
     if changed.any():
         at = changed.argmax()

@@ -1,8 +1,10 @@
-"""A proposal that files of formats 2 and 3 may hold. It can be drawn from, but is never fitted.
+"""A proposal that files of versions 2 and 3 may hold. It can be drawn from, but is never fitted.
 
-On each mode, a normal with one of several scales is carried by a flow. Each of the flow's layers
-shifts and scales every coordinate by a small network of those before it, bends its tails by a
-sinh-arcsinh, and reverses their order. A few more scales pass the flow by.
+It is a mixture with one component for each mode. A component draws from a normal with one of
+several scales, passes that through a normalising flow, and applies an affine map. Each layer of the
+flow shifts and scales every coordinate by a small network of the earlier coordinates, reshapes its
+tails by a sinh-arcsinh transform, and reverses the order of the coordinates. A few more scales,
+called bare, bypass the flow.
 """
 
 import math
@@ -18,32 +20,49 @@ from jaxrs.core.bits import uniform
 from jaxrs.core.pytree import Pytree
 from jaxrs.proposals.truncated_normal import normal_of
 
-_INDEX = np.arange(-5, 13)  # of the scales that the flow carries; 0 is for a scale of 1
-_LEAST = np.where(_INDEX > 0, 0.01 * 0.7 ** (_INDEX - 1.0), 1e-4)  # the least share of each
+# The indices of the scales that pass through the flow. Index 0 is a scale of 1.
+_INDEX = np.arange(-5, 13)
+# The minimum mixture weight of each of those scales.
+_LEAST = np.where(_INDEX > 0, 0.01 * 0.7 ** (_INDEX - 1.0), 1e-4)
+# The log scales that bypass the flow, and their fixed mixture weights.
 _BARE_LOG_SCALES = np.array([0.4, 1.0, 1.7, 2.6, 3.8, 5.3, 7.0])
 _BARE_SHARES = 0.01 * np.array([0.3, 0.25, 0.2, 0.1, 0.07, 0.05, 0.03])
 _MAX_LOG_SCALE, _MAX_LOG_POWER = 10.0, 1.5
-_FAR = 1e9  # the flow ends here, where the square of a coordinate is still a float
+_FAR = 1e9  # The largest coordinate in the flow, chosen so that its square does not overflow.
 
 
 class Map(Pytree):
-    """One mode's part, or all of theirs on a leading axis."""
+    """The parameters of one mode's component, or of all of them stacked on a leading axis.
 
-    centre: Array  # (dim,)
-    factor: Array  # (dim, dim), lower triangular
-    whiten: Array  # its inverse
-    weights: Array  # the flow's
-    logits: Array  # of the scales
+    Attributes:
+        centre: the shift of the affine map, of shape `(dim,)`.
+        factor: its lower triangular matrix, of shape `(dim, dim)`.
+        whiten: the inverse of `factor`.
+        weights: the parameters of the flow, with one row for each layer.
+        logits: the logits of the scales that pass through the flow.
+        log_share: the unnormalised log weight of this component in the mixture.
+    """
+
+    centre: Array
+    factor: Array
+    whiten: Array
+    weights: Array
+    logits: Array
     log_share: Array
 
     @property
     def scale_shares(self) -> Array:
+        """The mixture weight of each scale: those that use the flow, and then the bare ones."""
         carried = jax.nn.softmax(self.logits.astype(float)) * (1 - _LEAST.sum()) + _LEAST
         return jnp.append(carried * (1 - _BARE_SHARES.sum()), _BARE_SHARES).astype(float)
 
 
 class Transport(Pytree):
-    """The first `count` maps are live. It serves as its own widened copy."""
+    """The mixture over modes, of which only the first `count` maps are in use.
+
+    ERS also asks a proposal for a widened version of itself. This one serves as its own, so
+    `sample` ignores `widened`, and `log_prob` repeats its row if `both` is true.
+    """
 
     maps: Map
     count: Array
@@ -63,6 +82,7 @@ class Transport(Pytree):
         return jax.tree.map(lambda leaf: leaf[index], self.maps)
 
     def sample(self, words: Array, widened: Any = None) -> Array:
+        """Map random words of shape `(num_words, count)` to points of shape `(dim, count)`."""
         mode, dtype = jnp.minimum(_pick(self.shares, words[0]), self.count - 1), self.lower.dtype
         normal = normal_of(words[2:], dtype)
 
@@ -76,6 +96,7 @@ class Transport(Pytree):
         return lax.fori_loop(np.int32(0), self.count, add, normal)
 
     def log_prob(self, y: Array, both: bool = False) -> Array:
+        """Return the log density at points `(dim, count)`, with shape `(1 + both, count)`."""
         dim, log_units = len(y), jnp.log(jnp.diagonal(self.maps.factor, 0, 1, 2)).sum(1)
         log_scales = _log_scales(dim)[:, None].astype(y.dtype)
         carried = np.arange(len(log_scales))[:, None] < len(_INDEX)
@@ -90,14 +111,18 @@ class Transport(Pytree):
             shares = (one.scale_shares * self.shares[index])[:, None]
             return jnp.logaddexp(total, jax.nn.logsumexp(terms, 0, shares))
 
-        # Far out, rounding can leave a flow's own point with a density so low that the least f
-        # would make a huge ratio.
+        # The density has a floor. Far in the tails, rounding can give one of the flow's own draws
+        # so low a density that even a tiny f would make the ratio f/g huge.
         least = jnp.full((1 + both, y.shape[1]), -50.0 * dim - log_units[0], y.dtype)
         return lax.fori_loop(np.int32(0), self.count, add, least)
 
 
 def _log_scales(dim: int) -> np.ndarray:
-    """Near 1, scales are as close as the shells of a normal are thick. Then they spread out."""
+    """Return the logs of all the scales, with the bare ones last.
+
+    Near a scale of 1 their spacing is about the relative spread of a normal's radius, 1 /
+    sqrt(dim). It grows further out.
+    """
     even = _INDEX * min(dim**-0.5, 0.35)
     spread = (7 - even[-1]) * (np.maximum(_INDEX, 0) / _INDEX[-1]) ** 3
     spread += (-2 - even[0]) * (np.minimum(_INDEX, 0) / _INDEX[0]) ** 3
@@ -105,18 +130,32 @@ def _log_scales(dim: int) -> np.ndarray:
 
 
 def _pick(shares: Array, words: Array) -> Array:
+    """Draw one category for each random word, with the probabilities `shares`."""
     return (uniform(words, shares.dtype) > jnp.cumsum(shares)[:-1, None]).sum(0, jnp.int32)
 
 
 class _Layer(NamedTuple):
-    inner: Array  # (dim, units, dim + 1): hidden units, grouped by how many inputs they see
-    outer: Array  # (2, dim, features): each coordinate's shift and log scale
-    skew: Array  # (dim, 1)
-    powers: Array  # (2, dim, 1), of the lower and the upper tail
+    """The parameters of one layer of the flow.
+
+    Attributes:
+        inner: shape `(dim, units, dim + 1)`. The weights of the hidden units, which are grouped by
+            how many inputs they depend on.
+        outer: shape `(2, dim, features)`. The weights of each coordinate's shift and log scale.
+        skew: shape `(dim, 1)`. The skew of the sinh-arcsinh transform.
+        powers: shape `(2, dim, 1)`. Its exponents in the lower and the upper tail.
+    """
+
+    inner: Array
+    outer: Array
+    skew: Array
+    powers: Array
 
 
 def _masks(dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """Which weights may be used. Features are a constant, the coordinates, and the hidden units."""
+    """Return the masks on `inner` and `outer` that make a layer autoregressive.
+
+    The features are a constant, the coordinates, and the hidden units, in that order.
+    """
     units, turn = max(40 // dim, 2), np.arange(dim)[:, None, None]
     known_at = np.r_[np.arange(dim + 1), np.repeat(np.maximum(np.arange(dim), 1), units)]
     allowed = known_at <= turn
@@ -124,6 +163,7 @@ def _masks(dim: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _layer(weights: Array, dim: int) -> _Layer:
+    """Unpack one layer's flat vector of weights, and apply its masks."""
     masks = _masks(dim)
     inner, outer, skew, powers = jnp.split(weights, np.cumsum([*map(np.size, masks), dim]))
     damping = masks[1] / np.sqrt(masks[1].cumsum(2))
@@ -136,7 +176,7 @@ def _layer(weights: Array, dim: int) -> _Layer:
 
 
 def _to_base(weights: Array, u: Array) -> tuple[Array, Array]:
-    """Map points `(dim, count)`. Returns the log determinant of the Jacobian too."""
+    """Map points `(dim, count)` to the flow's base space. Return them and the log Jacobians."""
     dim = len(u)
 
     def through(carry: tuple[Array, Array], weights: Array) -> tuple[tuple[Array, Array], None]:
@@ -157,7 +197,7 @@ def _to_base(weights: Array, u: Array) -> tuple[Array, Array]:
 
 
 def _from_base(weights: Array, z: Array) -> Array:
-    """The inverse of `_to_base`, one coordinate after another. NaN where the flow ends."""
+    """Invert `_to_base`, one coordinate at a time. A point beyond the flow's range becomes NaN."""
     dim, count = z.shape
 
     def back(z: Array, weights: Array) -> tuple[Array, None]:
@@ -185,22 +225,23 @@ def _within_reach(x: Array) -> Array:
 
 
 def _ramp(x: Array) -> Array:
-    """Like softplus, at the price of a square root, and 0 at 0."""
+    """An activation like softplus, which is 0 at 0 and costs only a square root."""
     return x + jnp.sqrt(1 + x * x) - 1
 
 
 def _softly_within(x: Array, limit: float) -> Array:
+    """Clip `x` smoothly to the interval (-limit, limit)."""
     return x * lax.rsqrt(1 + (x * (1 / limit)) ** 2)
 
 
 def _asinh(x: Array) -> tuple[Array, Array]:
-    """It comes with its cosh."""
+    """Return asinh(x) and its cosh."""
     sign, cosh = jnp.copysign(1, x), jnp.sqrt(1 + x * x)
     return sign * jnp.log(sign * x + cosh), cosh
 
 
 def _sinh(angle: Array) -> tuple[Array, Array]:
-    """It comes with its cosh."""
+    """Return the sinh and the cosh of `angle`, limited in size so that they cannot overflow."""
     limit = math.log(_FAR)
     grown = jnp.exp(jnp.where(jnp.abs(angle) < limit, angle, limit))
     shrunk = 1 / grown
