@@ -1,4 +1,4 @@
-"""A sampler as a BlackJAX algorithm."""
+"""Wrap a fitted sampler as a BlackJAX sampling algorithm."""
 
 from typing import Any, NamedTuple
 
@@ -14,21 +14,31 @@ from jaxrs.extras import require
 
 
 class State(NamedTuple):
+    """The state of the algorithm. `position` is the latest draw."""
+
     position: Any
 
 
 class Info(NamedTuple):
+    """The diagnostics of one step, with the same meanings as in `Result`."""
+
     status: Array
     num_evals: Array
     num_violations: Array
 
 
 def as_blackjax(sampler: Sampler) -> Any:
-    """A `blackjax.base.SamplingAlgorithm` whose every step is an independent draw.
+    """Wrap a fitted sampler as a BlackJAX algorithm in which every step is an independent draw.
 
-    The state has `position`; the info has `status`, `num_evals` and `num_violations`. A failed
-    step gives NaN. Each step spends a whole block on one draw, so `draw` is far faster where
-    BlackJAX's interface is not needed.
+    Each step evaluates a whole block of proposals to make one draw. So `draw` is much faster, if
+    you do not need BlackJAX's interface.
+
+    Args:
+        sampler: a `Sampler` from `fit`, `load` or `result.sampler`.
+
+    Returns:
+        A `blackjax.base.SamplingAlgorithm`. Its state has the field `position`, and its info has
+        `status`, `num_evals` and `num_violations`. A failed step gives a position of NaN.
     """
     blackjax, sampler = require("blackjax", "as_blackjax"), arguments.as_sampler(sampler)
     like = Space.of(sampler.as_written.target).chart.like

@@ -31,22 +31,35 @@ def sample_numpyro(
     model_kwargs: dict[str, Any] | None = None,
     **options: Any,
 ) -> Result:
-    """Make `n` draws from the posterior of a model, whose latent sites may be discrete too.
+    """Make `n` independent draws from a NumPyro model's posterior, and estimate its evidence.
 
-    `samples` is a dict of the latent and deterministic sites, constrained, and `log_evidence` is
-    the model's marginal likelihood. `result.draw(key, n)` makes more such draws. Mass
-    nearer the edge of a site's support than floats can follow fails the run with `LOW_PRECISION`.
+    Latent sites may be continuous or discrete. Three kinds are removed from the density that is
+    sampled, and are drawn afterwards conditional on the other sites:
 
-    The groups of a multilevel model are integrated out by quadrature, and drawn afterwards. A
+    - The groups of a multilevel model are integrated out by quadrature, where that is needed.
+    - Discrete sites marked `infer={"enumerate": "parallel"}` are summed out.
+    - Values that `obs_mask` marks as missing are left out, if no other site depends on them.
+
+    The remaining sites may have up to 128 dimensions in total, or 32 if any of them is discrete. A
     centred site with a latent scale is sampled in non-centred form where that is needed.
 
-    Sites marked `infer={"enumerate": "parallel"}` are summed out, and drawn afterwards. So are the
-    values that `obs_mask` leaves missing, if no other site reads them. The rest may be 128
-    numbers, or 32 if any of them is discrete.
-
     Args:
-        options: `method`, `max_evals`, `progress` and `mesh` as in `sample`, and `starts` as a
-            dict with a row of constrained values for each start, for each of the rest.
+        key: a JAX random key.
+        model: a NumPyro model.
+        n: the number of draws.
+        model_args, model_kwargs: the arguments to call the model with, such as its data.
+        options: `method`, `max_evals`, `progress` and `mesh`, as in `sample`, and `starts`.
+            `starts` is a dict with an entry for each of the remaining sites, which has one row of
+            constrained values for each starting point.
+
+    Returns:
+        A `Result`. Its `samples` are a dict of the latent and deterministic sites, with constrained
+        values, and its `log_evidence` is the log marginal likelihood. `result.draw(key, n)` makes
+        more draws of the same sites.
+
+    Raises:
+        SamplingError: if the run fails, as in `sample`. The status is `LOW_PRECISION` if too much
+            mass lies closer to the boundary of a site's support than floating point can resolve.
     """
     starts = _starts_of("sample_numpyro", options)
     key, n = arguments.as_key(key), arguments.as_num_draws(n)
@@ -61,17 +74,20 @@ def sample_numpyro(
         try:
             with usual_settings(), calls.progress_bar(options.get("progress", False), n) as report:
                 result = calls.sampled(key, posterior.target(), method, n, budget, mesh, report)
-        except SamplingError as error:  # on a mesh, the fit is checked before the draws
+        except SamplingError as error:
+            # With a mesh, a failed fit raises before any draws are made.
             return error.result
         return calls.off_mesh(result, mesh)
 
     def best(ties: Any) -> tuple[Result, Any]:
+        """Try the model's forms. `ties` is `(ignore_marks, flat_masks)` for `FlatModel.of`."""
         attempts = _attempts(model, model_args, model_kwargs, method, starts, ties, key, False)
         first = run(attempts.first, attempts.trial_budget(attempts.first, n, int(budget)))
         return attempts.best(key, first, run, n, int(budget)), attempts.latest
 
-    # A traced run cannot be made again, so it trusts no mark that the model can do without. The
-    # quick effort is too light to do without.
+    # A traced run cannot be repeated if enumeration proves invalid. So it samples the marked sites
+    # with the others, unless that exceeds the limit on the dimension. The quick effort is too weak
+    # for that, and enumerates them as usual.
     try:
         result, posterior = best((traced and getattr(method, "effort", None) != "quick", False))
     except arguments.DimensionError:
@@ -92,11 +108,14 @@ def sample_numpyro_many(
     in_axes: Any = 0,
     **options: Any,
 ) -> Result:
-    """`sample_numpyro` for each of many data sets, as in `sample_many`.
+    """Run `sample_numpyro` on each of many data sets.
+
+    The result, and the handling of data sets that fail, are as in `sample_many`. The other
+    arguments are those of `sample_numpyro`.
 
     Args:
-        in_axes: which axis of each of `model_args` holds the data sets, or None if they share it.
-            They all share `model_kwargs`.
+        in_axes: the axis of each of `model_args` that indexes the data sets, or None for an
+            argument that they all share, as in `jax.vmap`. `model_kwargs` are always shared.
     """
     starts = _starts_of("sample_numpyro_many", options)
 
@@ -119,7 +138,7 @@ def sample_numpyro_many(
 
 
 def _starts_of(name: str, options: dict[str, Any]) -> Any:
-    """Check the options, and take `starts` out of them."""
+    """Check the options given to the function `name`, and remove and return `starts`."""
     require("numpyro", name)
     if unknown := set(options) - _OPTIONS:
         raise TypeError(
@@ -130,6 +149,7 @@ def _starts_of(name: str, options: dict[str, Any]) -> Any:
 
 
 def _attempts(model: Callable[..., Any], args: Any, kwargs: Any, *rest: Any) -> Any:
+    """Build an `Attempts`. Its modules import NumPyro, so they are imported only here."""
     from jaxrs.interop.models.attempts import Attempts
     from jaxrs.interop.models.running import Call
 
@@ -142,11 +162,14 @@ def numpyro_gibbs_fn(
     model_kwargs: dict[str, Any] | None = None,
     **options: Any,
 ) -> Callable[[Array, Sites, Sites], Sites]:
-    """A `gibbs_fn` for `HMCGibbs`: one joint draw of the Gibbs sites, given the others.
+    """Make a `gibbs_fn` for NumPyro's `HMCGibbs`, which draws the Gibbs sites by rejection.
 
-    Every step builds a new envelope, so pass a method with a light set-up where one applies:
-    `ARS()` for one log-concave site, or `AStar()`. A failed step makes the Gibbs sites NaN,
-    or for integers the least of their type.
+    Each step makes one joint draw of the Gibbs sites, conditional on the other sites. It builds a
+    new envelope every time, so pass a method with a cheap set-up if one applies: `ARS()` for a
+    single log-concave site, or `AStar()`. A failed step sets the Gibbs sites to NaN, or for
+    integers to the smallest value of their dtype.
+
+    The arguments are those of `sample_numpyro`.
     """
     numpyro = require("numpyro", "numpyro_gibbs_fn")
 

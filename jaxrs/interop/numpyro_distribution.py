@@ -1,4 +1,4 @@
-"""A `Distribution`, in the form that NumPyro models use."""
+"""Wrap a `jaxrs.Distribution` as a NumPyro distribution."""
 
 import functools
 from typing import Any
@@ -11,13 +11,15 @@ from jaxrs.extras import require
 
 
 def as_numpyro(distribution: Distribution) -> Any:
-    """A NumPyro distribution, for an observed or a latent site.
+    """Wrap a `jaxrs.Distribution` as a NumPyro distribution, for an observed or a latent site.
 
-    Its support is the bounds. A side whose bound is traced counts as closed, so leave an open side
-    unset. A batch from `vmap` gives its `batch_shape`.
+    Its support is given by the distribution's bounds. A traced bound is assumed to be finite, so
+    omit the bound on a side that is unbounded. If the distribution was built under `vmap`, the
+    mapped axes become the `batch_shape`.
 
     Args:
-        distribution: build it inside the model if its `args` are other sites.
+        distribution: a `jaxrs.Distribution`. Build it inside the model if its `args` depend on
+            other sites.
     """
     if not isinstance(distribution, Distribution):
         raise TypeError(
@@ -29,6 +31,7 @@ def as_numpyro(distribution: Distribution) -> Any:
 
 @functools.cache
 def _adapter() -> type:
+    """Define the adapter class on first use, so that NumPyro is imported only when it is needed."""
     numpyro = require("numpyro.distributions", "as_numpyro")
     constraints = numpyro.constraints
 

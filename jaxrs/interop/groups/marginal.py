@@ -1,10 +1,12 @@
-"""Integrate the groups out, draw them given the shared sites, and measure the error of both.
+"""Integrate out the groups, draw them given the shared sites, and measure the error of both.
 
-One evaluation of the model gives the log density of every group, so each node of a rule costs one.
+One evaluation of the model gives the log density of every group, so a quadrature rule costs one
+evaluation for each node.
 
-To draw a group, shift a trapezoid rule at random, and pick one node by its weight. The result has
-the conditional's density, divided by that shifted rule's estimate of its integral. So the draws are
-as accurate as the quadrature, and one check covers both.
+To draw a group, a trapezoid rule is shifted at random, and one node is chosen with probability
+proportional to its weight. The density of that draw is the unnormalised conditional, divided by the
+shifted rule's estimate of its integral. So the draws are as accurate as the quadrature, and one
+check covers both.
 """
 
 from typing import Any, NamedTuple
@@ -27,20 +29,35 @@ from jaxrs.search import rounding
 
 
 class Check(NamedTuple):
-    """What a comparison with the finest rule showed."""
+    """The outcome of comparing the quadrature rules with the finest one.
 
-    level: Any  # the lowest, from the one in use up, that integrates well enough
-    error: Any  # of that level, in the log density of the shared sites: a root mean square
-    draw_level: Any  # the lowest that draws well enough
+    Attributes:
+        level: the lowest level, no lower than the one in use, that integrates accurately enough.
+        error: the root mean square error of that level, in the log density of the shared sites.
+        draw_level: the lowest level that is accurate enough to draw the groups.
+    """
+
+    level: Any
+    error: Any
+    draw_level: Any
 
 
 class Groups(Pytree):
-    """A model's log density as a sum over groups."""
+    """A model's log density, arranged as a sum over groups.
 
-    terms: Closure  # from all the sites to a list of vectors
-    owners: Array  # the group that each entry of those reads, or `NONE` or `MANY`
-    used: Any  # (width, groups); the rest of z is padding, which is standard normal
-    level: Any  # of the rule
+    Attributes:
+        terms: maps the inputs of all the sites to a list of vectors, whose entries are the terms.
+        owners: the group that each term depends on, or `NONE` or `MANY`.
+        used: a boolean array of shape `(width, groups)`, which marks the entries of z that belong
+            to a site. The others are padding, and are given a standard normal density.
+        level: the index of the quadrature rule in use.
+        blocks: the position of each grouped site in z.
+    """
+
+    terms: Closure
+    owners: Array
+    used: Any
+    level: Any
     blocks: tuple[Block, ...] = static()
 
     @classmethod
@@ -55,19 +72,26 @@ class Groups(Pytree):
         )
 
     def are_tied(self, reader: Reader, pairs: tuple[Sites, Sites]) -> Array:
-        """Whether, between these points, some term reads a group that is not its own."""
+        """Return whether any term depends on a group not its own, between these pairs of points."""
         seen = reader.read(_labels(self.blocks), pairs=pairs)
         return ((self.owners == MANY) | ((seen != NONE) & (seen != self.owners))).any()
 
     def log_density(self, shared: Sites) -> Array:
-        """That of the shared sites: -inf where a conditional is too narrow for floats."""
-        # One evaluation shows what rounding does. The loops would only compile slowly.
+        """Return the marginal log density of the shared sites.
+
+        It is -inf where some group's conditional is too narrow for floating point.
+        """
+        # The rounding check sees only the one evaluation at the centres. That is enough to show the
+        # effect of rounding, and perturbing the loops too would be slow to compile.
         centre, rest = rounding.undisturbed(Groups._integrated)(self, shared)
         value = sum(part.sum() for part in self.terms(shared | self._sites(centre))) + rest
         return jnp.where(rest == -jnp.inf, -jnp.inf, value)
 
     def _integrated(self, shared: Sites) -> tuple[Array, Array]:
-        """The centre of each group, and the log of the integral over the density there."""
+        """Return the groups' centres, and the log ratio of the integral to the density there.
+
+        The centres have shape `(width, groups)`. The log ratio is summed over the groups.
+        """
         conditionals = self._conditionals(shared)
         frame = newton.fit(without_gradient(conditionals), self.used.shape)
         logs = _integrals(without_gradient(conditionals), frame, self.level)[0]
@@ -77,15 +101,20 @@ class Groups(Pytree):
         return frame.centre, jnp.where(frame.is_void, -jnp.inf, value)
 
     def drawn(self, shared: Sites, seed: Array, level: Array) -> tuple[Sites, Array]:
-        """One draw of the grouped sites, and the fewest floats in any standard deviation."""
+        """Draw the grouped sites once, conditional on the shared sites.
+
+        The second result is the minimum of `Frame.floats` over the groups.
+        """
         conditionals = self._conditionals(shared)
         frame = newton.fit(conditionals, self.used.shape)
         return self._sites(_integrals(conditionals, frame, level, seed)[1]), frame.floats.min()
 
     def checked(self, rows: Sites, seeds: Array, tolerance: Any, draw_tolerance: Any) -> Check:
-        """Go up through the rules until they match the finest, at these values of the shared sites.
+        """Try successive rules until they match the finest, at each row of shared sites.
 
-        The finest is shifted at random, so over all groups it sees even a narrow, distant peak.
+        `tolerance` limits the root mean square error of the total log integral, and
+        `draw_tolerance` the largest error for any one group. The finest rule is shifted at random,
+        so that across all the groups it can detect even a narrow, distant mode.
         """
         last = rules.finest(len(self.used))
 
@@ -109,7 +138,7 @@ class Groups(Pytree):
 
         start = jnp.asarray(self.level), jnp.full((len(levels), 2), jnp.inf, best.dtype)
         errors = loop(going, compare, start)[1]
-        # Where rounding sets a floor, a finer rule would cost more and gain nothing.
+        # If rounding puts a floor under the error, a finer rule would cost more and gain nothing.
         enough = errors <= jnp.maximum(wanted, 1.5 * errors.min(0))
         level, draw_level = enough.argmax(0).astype(jnp.int32)
         draw_level = jnp.maximum(draw_level, rules.FIRST_TRAPEZOID)
@@ -119,7 +148,10 @@ class Groups(Pytree):
         return {block.name: block.taken(z) for block in self.blocks}
 
     def _conditionals(self, shared: Sites) -> Closure:
-        """From z to each group's log density, with all work that needs no z done already."""
+        """Return a function from z to each group's unnormalised conditional log density.
+
+        Work that does not depend on z is done once, here, and not in every call.
+        """
         like = jax.ShapeDtypeStruct(self.used.shape, jnp.result_type(float))
         terms = Closure.of(lambda z: self.terms(shared | self._sites(z)), like)
         jaxpr, count = terms.code.jaxpr, self.used.shape[1]
@@ -138,11 +170,12 @@ class Groups(Pytree):
 
 
 def _labels(blocks: tuple[Block, ...]) -> dict[str, np.ndarray]:
+    """Label each scalar of each grouped site with the index of its group."""
     return {block.name: block.taken(np.indices(extent(blocks))[1]) for block in blocks}
 
 
-def _weighed(conditionals: Closure, frame: Frame, *node: Array) -> tuple[Array, Array]:
-    """One node of each group, and its log weight in the units of the frame."""
+def _weighted_node(conditionals: Closure, frame: Frame, *node: Array) -> tuple[Array, Array]:
+    """Return one node for each group, and its log weight times density, relative to the frame."""
     place, log_weight = rules.node(*node)
     z = frame.at(place)
     return z, conditionals(z) - frame.top + log_weight
@@ -155,22 +188,27 @@ def _num_nodes(frame: Frame, level: Array) -> Array:
 def _integrals(
     conditionals: Closure, frame: Frame, level: Any, seed: Array | None = None
 ) -> tuple[Array, Array]:
-    """Each group's log integral in the units of its frame, and with a seed, a draw of z."""
+    """Return each group's log integral, and a draw of z if there is a seed.
+
+    The integrals are relative to the frame: they omit `frame.top` and `frame.log_volume`. Without a
+    seed the rule is not shifted, and the second result is the frame's centre.
+    """
     (width, count), dtype = frame.centre.shape, frame.centre.dtype
     shifts = jnp.full((width, 1), 0.5, dtype)
     if seed is not None:
         shifts = uniform(random_words(seed, 0, (width, count)), dtype)
 
     def add(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        z, log_weight = _weighed(conditionals, frame, level, index, shifts)
+        z, log_weight = _weighted_node(conditionals, frame, level, index, shifts)
         total, unit, chosen = carry
-        # The unit follows the largest weight, since another peak may stand far above the centre.
+        # The sum is rescaled by the largest weight so far, because another mode may be far higher
+        # than the centre.
         higher = jnp.maximum(unit, log_weight)
         weight = jnp.exp(log_weight - higher)
         total = total * jnp.exp(unit - higher) + weight
         if seed is not None:
-            lot = uniform(random_words(seed, index + 1, (count,)), dtype)
-            chosen = jnp.where(lot * total <= weight, z, chosen)
+            variate = uniform(random_words(seed, index + 1, (count,)), dtype)
+            chosen = jnp.where(variate * total <= weight, z, chosen)
         return total, higher, chosen
 
     start = jnp.zeros(count, dtype), jnp.zeros(count, dtype), frame.centre
@@ -179,18 +217,20 @@ def _integrals(
 
 
 def _surrogate(conditionals: Closure, moving: Closure, fixed: tuple[Frame, Array, Array]) -> Array:
-    """It has the gradient of the log integrals, which reverse mode cannot take through their loop.
+    """Return a scalar with the same gradient as the sum of the log integrals.
 
-    That is the mean gradient of the conditionals, over the nodes and by their weights.
+    Reverse mode cannot differentiate the loop in `_integrals`, whose length is traced. The gradient
+    is the mean of the conditionals' gradients over the nodes, under their normalised weights.
     """
     (frame, level, logs), still = fixed, without_gradient(conditionals)
     wanted = [i for i, moves in enumerate(moving.constants) if moves]
     shifts = jnp.full((len(frame.centre), 1), 0.5, logs.dtype)
 
     def add(index: Array, total: list[Array]) -> list[Array]:
-        z, log_weight = _weighed(still, frame, level, index, shifts)
+        z, log_weight = _weighted_node(still, frame, level, index, shifts)
         share = jnp.exp(log_weight - logs)
-        z = jnp.where(share > 1e-12, z, frame.centre)  # further out, a gradient may overflow
+        # Nodes of negligible weight move to the centre, because their gradients may overflow.
+        z = jnp.where(share > 1e-12, z, frame.centre)
 
         def weighted(values: list[Array]) -> Array:
             constants = dict(enumerate(still.constants)) | dict(zip(wanted, values, strict=True))

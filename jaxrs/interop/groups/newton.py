@@ -1,7 +1,7 @@
-"""Locate and scale the conditional of every group at once, by Newton's method.
+"""Find the location and scale of every group's conditional at once, by Newton's method.
 
-Gradients and Hessians come from differences over about one standard deviation. That needs no
-derivative of the model, passes over kinks, and gives the scale that a quadrature rule wants.
+Gradients and Hessians are finite differences over about one standard deviation. That needs no
+derivative of the model, smooths over kinks, and gives the scale that a quadrature rule needs.
 """
 
 import itertools
@@ -17,45 +17,70 @@ from jax import Array
 from jaxrs.core.arrays import fold_rows, spacing
 from jaxrs.core.pytree import Pytree, loop, select
 
-Conditionals = Callable[[Array], Array]  # from z, `(width, groups)`, to each group's log density
+# A function from z, of shape `(width, groups)`, to the log density of each group.
+Conditionals = Callable[[Array], Array]
 
-MIN_FLOATS = 64  # in one standard deviation, or rounding would spoil the integral
+# The fewest floats that one standard deviation may span. With fewer, rounding would spoil the
+# integral.
+MIN_FLOATS = 64
+# The most iterations in total, and the most before a group must have found a non-zero density.
 _MAX_STEPS, _MAX_BLIND_STEPS = 32, 6
 
 
 class Frame(Pytree):
-    """A normal approximation to each conditional. Groups lie on the last axis."""
+    """A normal approximation to each group's conditional. The last axis indexes the groups.
 
-    centre: Array  # (width, groups)
-    axes: Array  # (axis, width, groups), each one standard deviation long
-    log_volume: Array  # of the box that those span
-    top: Array  # the log density near the centre; NaN if the search did not converge
+    Attributes:
+        centre: the mean, of shape `(width, groups)`.
+        axes: shape `(width, width, groups)`. `axes[i]` is the i-th direction, with a length of one
+            standard deviation.
+        log_volume: the log volume of the parallelepiped that the axes span.
+        top: the log density near the centre, or NaN if the iteration did not converge.
+    """
+
+    centre: Array
+    axes: Array
+    log_volume: Array
+    top: Array
 
     def at(self, units: Array) -> Array:
-        """The points that lie so many units along each axis. `units` broadcasts to `centre`."""
+        """Map standardised coordinates `units`, which broadcast against `centre`, to z."""
         return self.centre + fold_rows(jnp.add, self.axes * units[:, None])
 
     @property
     def is_void(self) -> Array:
-        """Whether some group has no density, or is too narrow for floats."""
+        """Whether some group has zero density, or is too narrow for floating point."""
         return ((self.top == -jnp.inf) | (self.floats < MIN_FLOATS)).any()
 
     @property
     def floats(self) -> Array:
-        """How many floats the shortest axis spans."""
+        """For each group, the number of floats that its shortest axis spans."""
         return (jnp.abs(self.axes) / spacing(self.centre)).max(1).min(0)
 
 
 class _Search(Pytree):
-    frame: Frame  # at the last point that was accepted
-    move: Array  # from there to the point to try next
-    length: Array  # of that move, in standard deviations
+    """The state of Newton's method for all the groups.
+
+    Attributes:
+        frame: the approximation at the last accepted point.
+        move: the step from that point to the next one to try, of shape `(width, groups)`.
+        length: the length of that step, in standard deviations.
+        going: whether each group is still iterating.
+        steps: the number of iterations so far.
+    """
+
+    frame: Frame
+    move: Array
+    length: Array
     going: Array
     steps: Array
 
 
 def fit(conditionals: Conditionals, shape: tuple[int, int]) -> Frame:
-    """Start from the origin. A normal conditional takes two steps: one to find it, one to check."""
+    """Fit a `Frame` to the conditionals, starting from z = 0. `shape` is `(width, groups)`.
+
+    A normal conditional takes two iterations: one to find it, and one to confirm it.
+    """
     (width, count), zeros = shape, jnp.zeros(shape)
     eye, eps = np.eye(width, dtype=zeros.dtype), jnp.finfo(zeros.dtype).eps
     pairs = list(itertools.combinations(range(width), 2))
@@ -63,7 +88,8 @@ def fit(conditionals: Conditionals, shape: tuple[int, int]) -> Frame:
 
     def step(search: _Search) -> _Search:
         old, found = search.frame, search.frame.top > -jnp.inf
-        # Where values are large, differences must be too, or rounding would swamp them.
+        # The stencil is widened where the log density is large, or rounding would dominate the
+        # differences.
         noise = eps * jnp.where(found, jnp.abs(old.top), 0)
         stretch, trial = jnp.sqrt(1 + 1e3 * noise), old.replace(centre=old.centre + search.move)
         points = jax.vmap(trial.at)(stencil * stretch)
@@ -75,15 +101,16 @@ def fit(conditionals: Conditionals, shape: tuple[int, int]) -> Frame:
             hessian[i, j] = hessian[j, i] = ahead[i] + ahead[j] - rise
         new, move, length, rescaling = _newton(trial, (ahead - behind) * stretch / 2, hessian)
 
-        # A long move must gain, or it could leap to and fro across a peak.
+        # A long step must increase the density, or the iteration could oscillate across a mode.
         accepted = values[0] > old.top + (search.length - 0.5) / 20 - 8 * noise
-        # The tolerance widens, since at a kink the steps may go on for ever.
+        # The tolerance grows with each iteration, because at a kink the steps may never shrink.
         done = accepted & (jnp.maximum(length, rescaling) < 0.5 + search.steps / 16)
         done |= (
             accepted & (new.floats < MIN_FLOATS) & (abs(move) < 1e3 * spacing(new.centre)).all(0)
         )
         new = new.replace(centre=new.centre + jnp.where(done, move, 0), top=values[0])
-        # With no density at any centre so far, go to the best point seen, and look further out.
+        # If every centre so far had zero density, move to the best point of the stencil. If that
+        # has zero density too, widen the stencil.
         best = jnp.where(values == values.max(0), 1 + np.arange(len(values))[:, None], 0)
         best = jnp.where((best == best.max(0))[:, None], points, 0).sum(0)
         wider = old.replace(axes=8 * old.axes, log_volume=old.log_volume + width * math.log(8))
@@ -103,7 +130,11 @@ def fit(conditionals: Conditionals, shape: tuple[int, int]) -> Frame:
 
 
 def _is_going(search: _Search) -> Array:
-    """One group with no density, or too narrow for floats, leaves the others nothing to add."""
+    """Return whether to iterate again.
+
+    It stops early if one group has zero density or is too narrow for floating point, because the
+    marginal density is then zero whatever the other groups do.
+    """
     frame = search.frame
     lost = (frame.top == -jnp.inf) & (search.steps >= _MAX_BLIND_STEPS)
     lost |= ~search.going & (frame.floats < MIN_FLOATS)
@@ -111,10 +142,14 @@ def _is_going(search: _Search) -> Array:
 
 
 def _newton(frame: Frame, gradient: Array, hessian: dict) -> tuple[Any, ...]:
-    """The frame in which minus the Hessian is the identity, the Newton step, and their sizes.
+    """Compute one Newton step, and the frame in which the negative Hessian is the identity.
 
-    The arguments are in the units of the old frame. Where the density is convex or flat, the step
-    still goes uphill. The sizes are the longest step and the largest log of a rescaling.
+    `gradient` has shape `(width, groups)`, and `hessian` maps `(i, j)` to that entry of the
+    negative Hessian. Both are in the units of `frame`. Where the log density is convex or flat, the
+    step still goes uphill.
+
+    Returns the new frame, the step in z, the step's largest component in the new units, and the
+    largest absolute log of the factors by which the axes were rescaled.
     """
     width = len(gradient)
     bases: list[Array] = []
@@ -129,7 +164,7 @@ def _newton(frame: Frame, gradient: Array, hessian: dict) -> tuple[Any, ...]:
         log_scales.append(-jnp.log(jnp.maximum(jnp.abs(curvature), 1 / 256)) / 2)
         bases.append(basis * jnp.exp(log_scales[-1]))
         length = fold_rows(jnp.add, bases[-1] * gradient)
-        # The bottom of a valley between two peaks is level too, and must be left.
+        # The gradient also vanishes at a minimum between two modes, so a step away is forced.
         away = jnp.copysign(jnp.maximum(jnp.abs(length), 3), length)
         lengths.append(jnp.where(curvature < -1 / 256, away, length))
     axes = jnp.stack([fold_rows(jnp.add, frame.axes * basis[:, None]) for basis in bases])

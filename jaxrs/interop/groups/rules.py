@@ -1,9 +1,9 @@
-"""Quadrature rules along one standardised axis, from the cheapest to the finest.
+"""Quadrature rules along one standardised axis, indexed by a level from cheapest to finest.
 
 The first few are Gauss-Hermite rules, which suit a conditional that is nearly normal. The rest are
-trapezoid rules in t, where u = knee * sinh(t / knee). Each is finer than the last and reaches
-further, so they converge on skewed, heavy-tailed and multimodal conditionals too. A group of
-several numbers takes the product of one rule along each axis.
+trapezoid rules in t, where u = knee * sinh(t / knee). Each has more nodes than the one before and
+reaches at least as far, so they converge for skewed, heavy-tailed and multimodal conditionals too.
+A group of several scalars uses the product of one rule along each axis.
 """
 
 import jax.numpy as jnp
@@ -13,7 +13,8 @@ from jax import Array
 from jaxrs.core.arrays import take
 
 _HERMITE = [np.polynomial.hermite_e.hermegauss(count) for count in (2, 3, 5, 7)]
-# The number of nodes, the knee, and the reach in standard deviations.
+# Each row has the number of nodes, the knee, and the half-width of the range in standard
+# deviations.
 _TRAPEZOIDS = np.array(
     [
         (9, 8, 5.8),
@@ -26,25 +27,33 @@ _TRAPEZOIDS = np.array(
         (1023, 2, 1e5),
     ]
 )
+# The number of nodes along one axis at each level.
 COUNTS = np.r_[[len(nodes) for nodes, _ in _HERMITE], _TRAPEZOIDS[:, 0]].astype(np.int32)
 FIRST_TRAPEZOID = len(_HERMITE)
 
 
 def finest(width: int, most_nodes: int = 4096) -> int:
-    """The last level with so many nodes in all. There is always one more, to check it against."""
+    """Return the highest level whose product rule has at most `most_nodes` nodes.
+
+    It is never the last level, so there is always a finer rule to check it against.
+    """
     return int((COUNTS[:-1].astype(int) ** width <= most_nodes).sum()) - 1
 
 
 def first_level(width: int, may_refine: bool) -> int:
-    """A run that cannot be made again must start on a rule that suits most conditionals."""
+    """Return the level to start with.
+
+    It is a cheap rule if the run can be repeated with a finer one. Otherwise it is a rule that is
+    fine enough for most conditionals.
+    """
     return finest(width, max(7, 3**width) if may_refine else 125)
 
 
 def node(level: Array, index: Array, shifts: Array) -> tuple[Array, Array]:
-    """The place `(width, ...)` and the log weight of one node of a product rule.
+    """Return the position and the log weight of node `index` of a product rule.
 
-    `shifts` has shape `(width, ...)`. It moves a trapezoid rule along each axis, by a share of its
-    step: 1/2 is symmetric.
+    `shifts` has shape `(width, groups)` or `(width, 1)`, and so does the position. It offsets a
+    trapezoid rule along each axis by a fraction of its step, where 1/2 gives the symmetric rule.
     """
     count, dtype = take(jnp.asarray(COUNTS), level), shifts.dtype
     digits = (index // count ** np.arange(len(shifts), dtype=np.int32) % count)[:, None]

@@ -1,9 +1,10 @@
-"""Find a model's groups, and the one that each term of its log density reads.
+"""Find a model's groups, and the group that each term of its log density depends on.
 
-Give each latent number a label. For each bit of the labels, move the numbers that have it set, and
-then those that do not. A term that reads one label changes exactly once for each bit, which spells
-that label out. So this takes a few dozen evaluations for any number of groups, and needs no
-derivative and no knowledge of how the model indexes its sites.
+Each latent scalar is given an integer label. For each bit of the labels, the scalars that have the
+bit set are perturbed, and then those that do not. A term that depends on a single label changes in
+exactly one of the two cases for each bit, which gives that label in binary. The number of
+evaluations thus grows only with the log of the number of groups. This needs no derivatives, and no
+knowledge of how the model indexes its sites.
 """
 
 import collections
@@ -23,19 +24,27 @@ from jaxrs.interop.models.sites import Latent
 from jaxrs.runtime.closure import Closure
 from jaxrs.runtime.jit import jit
 
-MAX_WIDTH = 3  # the most numbers in a group
-NONE, MANY = -1, -2  # in place of the label that a term reads
-# For each pair of points: how far the first lies from the origin, and the second from the first.
+MAX_WIDTH = 3  # The most scalars in a group.
+NONE, MANY = -1, -2  # The labels for a term that depends on no label, and on more than one.
+# Each column is for one pair of test points. The rows are the scale of the first point, and the
+# scale of the second point's offset from it.
 _SCALES = np.array([[0.3, 0.3, 1, 1, 1, 1, 3, 3], [1, 1, 1, 3, 3, 10, 30, 30]])
 PAIRS = _SCALES.shape[1]
 
 
 class Block(NamedTuple):
-    """Where a site lies in the array z of all the groups, whose shape is `(width, groups)`."""
+    """The position of one site in the array z of all the groups, of shape `(width, groups)`.
+
+    Attributes:
+        name: the site's name.
+        shape: the shape of its input.
+        inner: its axes that lie within a group. The other axes, `outer`, index the groups.
+        row, column: the first row and column of z that it occupies.
+    """
 
     name: str
     shape: tuple[int, ...]
-    inner: tuple[int, ...]  # the axes that lie within a group
+    inner: tuple[int, ...]
     row: int = 0
     column: int = 0
 
@@ -52,19 +61,21 @@ class Block(NamedTuple):
         return math.prod(self.shape) // self.width
 
     def taken(self, z: Any) -> Any:
-        """The site's own array."""
+        """Extract the site's array from z."""
         own = z[self.row : self.row + self.width, self.column : self.column + self.groups]
         order = self.inner + self.outer
         return own.reshape([self.shape[axis] for axis in order]).transpose(np.argsort(order))
 
 
 def _labels_read(terms: Closure, pairs: tuple[Sites, Sites], labels: Sites, bits: int) -> Array:
-    """For each term: the one label that it reads, `NONE` or `MANY`.
+    """Return, for each term, the single label that it depends on, or `NONE` or `MANY`.
 
     Args:
-        terms: from the sites to a list of vectors.
-        pairs: two rows of points. Numbers move from the first to the second.
-        labels: of each number of each site; `NONE` for one that stays.
+        terms: maps the sites' inputs to a list of vectors, whose entries are the terms.
+        pairs: two batches of `PAIRS` points. A scalar is perturbed by taking its value from the
+            second batch instead of the first.
+        labels: the label of each scalar of each site, or `NONE` for one that is not perturbed.
+        bits: the number of bits in a label.
     """
 
     def evaluate(turn: Array) -> Array:
@@ -84,11 +95,12 @@ def _labels_read(terms: Closure, pairs: tuple[Sites, Sites], labels: Sites, bits
         label = (changed[:, 1] << jnp.arange(bits)[:, None]).sum(0, dtype=jnp.int32)
         return jnp.where(changed.all(1).any(0), MANY, jnp.where(changed.any((0, 1)), label, NONE))
 
-    # One loop makes every value, so a term whose inputs stay has the very same bits.
+    # One loop computes every value, so a term whose inputs are unchanged is bitwise identical.
     values = lax.map(evaluate, np.arange(PAIRS * (2 * bits + 1), dtype=np.int32))
     moved, still = jnp.split(values.reshape(PAIRS, 2 * bits + 1, -1), [2 * bits], 1)
     finite = spelled((moved != still) & jnp.isfinite(moved - still))
-    # A constraint shows only as -inf. But one invalid value can also spoil a whole sum.
+    # A hard constraint shows only as a change to or from -inf. But one invalid value can also make
+    # a whole sum non-finite, so such changes count only if they point to a single label.
     constraint = spelled(jnp.isfinite(moved) != jnp.isfinite(still))
     return jnp.where(finite == NONE, jnp.maximum(constraint, NONE), finite)
 
@@ -97,7 +109,7 @@ _compiled = jit(_labels_read, calls=1)
 
 
 class Reader:
-    """Asks which labels a model's terms read, at points that it chooses or is given."""
+    """A test of which labels a model's terms depend on, at random points or at given ones."""
 
     def __init__(self, terms: Closure, sites: list[Latent]) -> None:
         self.terms, self.sites, rng = terms, sites, np.random.default_rng(0)
@@ -114,7 +126,7 @@ class Reader:
                 rows[site.name] = x.astype(dtype)
 
     def read(self, labels: dict[str, np.ndarray], terms: Any = None, pairs: Any = None) -> Any:
-        """As `_labels_read`. A site that has no labels stays, and so does a masked entry."""
+        """Call `_labels_read`. Masked entries and sites without labels are not perturbed."""
         every = {}
         for site in self.sites:
             own = np.array(np.broadcast_to(labels.get(site.name, NONE), site.shape), np.int32)
@@ -124,13 +136,18 @@ class Reader:
         operands = terms or self.terms, pairs or self._pairs, every, self._bits
         if is_traced(operands):
             return _compiled(*operands)
-        with jax.core.eval_context():  # the answer decides shapes, also inside the user's jit
+        # The answer determines shapes, so it must be concrete even inside the user's jit.
+        with jax.core.eval_context():
             return np.asarray(_compiled(*operands))
 
 
 def find_groups(reader: Reader) -> tuple[Block, ...]:
-    """The grouping that holds the most numbers. Its sites all have equally many groups."""
-    # Traced data have no values yet. Made-up ones show the structure, which is checked later.
+    """Return the blocks of the grouping that covers the most scalars, or () if there is none.
+
+    All its sites have the same number of groups, and z must have at least three columns.
+    """
+    # Traced data have no values yet, so placeholders are used to find the structure.
+    # `Groups.are_tied` checks it after the run.
     terms = jax.tree.map(functools.partial(_stand_in, np.random.default_rng(0)), reader.terms)
     by_count = collections.defaultdict(list)
     for site in reader.sites:
@@ -145,12 +162,12 @@ def find_groups(reader: Reader) -> tuple[Block, ...]:
 
 
 def extent(blocks: tuple[Block, ...]) -> tuple[int, int]:
-    """The shape of z."""
+    """Return the shape of z, `(width, groups)`."""
     return max(b.row + b.width for b in blocks), max(b.column + b.groups for b in blocks)
 
 
 def _stand_in(rng: np.random.Generator, leaf: Any) -> Any:
-    """Values that are valid for most uses: as a scale, a count, a chance or an index."""
+    """Replace a traced leaf by values that are valid as a scale, count, probability or index."""
     if not is_traced(leaf):
         return leaf
     other = 0.5 if jnp.issubdtype(leaf.dtype, jnp.floating) else 0
@@ -159,7 +176,7 @@ def _stand_in(rng: np.random.Generator, leaf: Any) -> Any:
 
 
 def _groupings(site: Latent, reader: Reader, terms: Closure) -> Iterator[tuple[Block, np.ndarray]]:
-    """Each way to split a site into groups, and the group that each term then reads."""
+    """Yield each way to split a site into groups, with the group that each term then depends on."""
     indices: Any = np.indices(site.shape) if site.shape else [np.int32(0)]
     read = [reader.read({site.name: index}, terms) for index in indices]
     tied = tuple(axis for axis, labels in enumerate(read) if (labels == MANY).any())
@@ -173,12 +190,17 @@ def _groupings(site: Latent, reader: Reader, terms: Closure) -> Iterator[tuple[B
 
 
 def _combined(options: list[tuple[Block, np.ndarray]]) -> tuple[Block, ...]:
-    """Take sites in turn, while groups stay small. Sites that share a term share their groups."""
+    """Choose among sites with equally many groups, and lay the chosen ones out in z.
+
+    Sites that share a term must share their groups. They are added greedily, as long as no group
+    becomes wider than `MAX_WIDTH`.
+    """
     owners = np.full_like(options[0][1], NONE)
-    # Sites that share their groups make a cluster. Each term reads one cluster at most.
+    # Sites that share their groups form a cluster. Each term depends on at most one cluster.
     clusters = owners.copy()
     members: dict[int, list[Block]] = {}
-    # A shared scalar is read by many terms, so it comes after those that belong to one group.
+    # Many terms depend on a shared scalar, so it is ranked after the sites that belong to one
+    # group.
     ranked = sorted(options, key=lambda option: ((option[1] != NONE).sum(), -option[0].width))
     for cluster, (block, own) in enumerate(ranked):
         shared = (own != NONE) & (owners != NONE)

@@ -1,7 +1,8 @@
-"""Split a log density into the terms that it adds up.
+"""Split a log density into its additive terms.
 
-A model may sum over its groups early, with `to_event` or inside a `factor`. So each value in its
-code is followed together with parts that add up to it, from any sum on through linear operations.
+A model may sum over its groups early, with `to_event` or inside a `factor`. So this interprets its
+jaxpr, and tracks with each value a set of parts that add up to it. Parts start at a sum, and are
+propagated through linear operations.
 """
 
 from collections.abc import Callable
@@ -15,25 +16,33 @@ from jax.extend.core import JaxprEqn
 from jaxrs.compiler import jaxprs
 from jaxrs.compiler.walker import apply, walk
 
-# These are linear in their first operand.
+# These primitives are linear in their first operand.
 _LINEAR = """
     broadcast_in_dim convert_element_type copy div dynamic_slice neg reshape slice squeeze transpose
 """.split()
-_BILINEAR = "mul", "dot_general"  # and these in either
+_BILINEAR = "mul", "dot_general"  # These are linear in either operand.
 
 
 class _Value(NamedTuple):
+    """A value in the jaxpr, with its decomposition into a sum.
+
+    Attributes:
+        whole: the value.
+        parts: arrays with one extra trailing axis. Summing each over that axis and adding the
+            results gives `whole`. It is empty if no decomposition is known.
+    """
+
     whole: Any
-    parts: tuple[Array, ...] = ()  # each has one more axis, and the sum over all of those is whole
+    parts: tuple[Array, ...] = ()
 
     def split(self, shape: tuple[int, ...]) -> list[Array]:
-        """The parts, or else the whole as the only part, broadcast to a shape."""
+        """Return the parts broadcast to `shape`. With no parts, the whole value is the only one."""
         parts = self.parts or (jnp.expand_dims(self.whole, -1),)
         return [jnp.broadcast_to(part, (*shape, part.shape[-1])) for part in parts]
 
 
 def summands(function: Callable[[Any], Array], x: Any) -> list[Array]:
-    """Vectors whose entries add up to the number `function(x)`."""
+    """Return a list of vectors whose entries add up to the scalar `function(x)`."""
     inputs = [_Value(leaf) for leaf in jax.tree.leaves(x)]
 
     def enters(eqn: JaxprEqn, _: Any) -> bool:
@@ -51,6 +60,7 @@ def _step(eqn: JaxprEqn, operands: list[_Value]) -> list[_Value]:
 
 
 def _parts(eqn: JaxprEqn, operands: list[_Value], shape: tuple[int, ...]) -> list[Array]:
+    """Return the parts of an equation's output of this shape, or [] if it cannot be split."""
     name, wholes = eqn.primitive.name, [operand.whole for operand in operands]
     if name == "reduce_sum":
         axes, parts = eqn.params["axes"], operands[0].split(wholes[0].shape)
@@ -65,7 +75,8 @@ def _parts(eqn: JaxprEqn, operands: list[_Value], shape: tuple[int, ...]) -> lis
         left, right = (operand.split(shape) for operand in operands)
         return left + [part if name == "add" else -part for part in right]
     if name == "select_n" and len(operands) == 3:
-        # Every part takes its share of the other case, so that a -inf there reaches them all.
+        # The other branch is divided equally among the parts, so that a -inf there reaches them
+        # all.
         parts, other = operands[holder].split(shape), jnp.expand_dims(wholes[3 - holder], -1)
         kept = jnp.expand_dims(wholes[0] == holder - 1, -1)
         count = sum(part.shape[-1] for part in parts)

@@ -1,4 +1,4 @@
-"""Say which site of a model to change, and where it is written."""
+"""Write the parts of messages that say which site of a model to change, and where it is."""
 
 import linecache
 import re
@@ -12,7 +12,7 @@ from jaxrs.interop.models.sites import SMALL_DIM, Latent
 
 
 def statement(site: Latent) -> str:
-    """The source of the call that makes it, on one line. It is empty if Python has no source."""
+    """Return the source of a site's `sample` statement on one line, or "" if it is unavailable."""
     (file, first), text = site.place, ""
     for line in linecache.getlines(file)[first - 1 : first + 7]:
         text = f"{text} {line.strip()}"
@@ -22,13 +22,13 @@ def statement(site: Latent) -> str:
 
 
 def lines_of(sites: Iterable[Latent]) -> str:
-    """A line of text for each place in the source at which these sites are made."""
+    """Return "file:line: source" for each of up to three statements that make these sites."""
     places = list({site.place: site for site in sites}.values())[:3]
     return "".join("\n  {}:{}: {}".format(*site.place, statement(site)) for site in places)
 
 
 def check_data(sites: Iterable[Latent]) -> None:
-    """Refuse a model with no data, if a large site has an `obs` that was left None."""
+    """Raise `ValueError` if a model has no data, and a large site has an `obs` that is None."""
     for site in sites:
         meant = site.size <= SMALL_DIM or site.marked or not site.unobserved
         if not meant and re.search(r"\bobs ?=", statement(site)):
@@ -52,7 +52,7 @@ def on_improper(sites: list[Latent]) -> str:
 
 
 def on_funnel(sites: list[Latent], scales: list[Latent], could_retry: bool) -> str:
-    """For centred sites that were sampled as they are written."""
+    """Return advice for centred sites that were sampled as written, with `scales` as parents."""
     eager = "" if could_retry else "A call outside jit, vmap and grad tries other forms itself. "
     return (
         f"The spread of {names_of(sites)} depends on {names_of(scales)}, which can make a funnel. "
@@ -62,9 +62,10 @@ def on_funnel(sites: list[Latent], scales: list[Latent], could_retry: bool) -> s
 
 
 def on_outlier(sampler: Any, owners: list[Latent]) -> str:
-    """For the site that lay furthest from the main mode where a run met trouble.
+    """Name the site that was furthest from the main mode at the point where a run had trouble.
 
-    `owners` has the site of each of the sampler's last coordinates.
+    `owners` gives the site of each continuous coordinate. Those are the sampler's last coordinates.
+    Returns "" if there is no such point or mode.
     """
     if is_traced(sampler) or sampler.modes is None or sampler.least_evals or not owners:
         return ""

@@ -1,4 +1,4 @@
-"""Sample a model in one form after another, until one gives draws with no doubt."""
+"""Sample a model in one form after another, until a run neither fails nor is doubtful."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -22,18 +22,29 @@ from jaxrs.result import Result
 from jaxrs.runtime.closure import Closure
 from jaxrs.runtime.settings import usual_settings
 
-Run = Callable[[Posterior, np.int32], Result]  # samples it within a budget, and raises nothing
+# A function that samples a posterior within a budget, and returns a failed run without raising.
+Run = Callable[[Posterior, np.int32], Result]
 
-_TRIAL_BUDGET = 300_000, 50  # for a form that may hold a funnel: evaluations, and more a draw
+# The first budget of a form that may have a funnel: a fixed number of evaluations, and a number for
+# each draw.
+_TRIAL_BUDGET = 300_000, 50
 
 
 class Attempts:
-    """`first` is the posterior to begin with, and `latest` the last one that was run.
+    """The sequence of forms in which to try sampling one model.
 
     Args:
-        ties: what `FlatModel.ties` found in an earlier run.
-        key: that of the run, which may be traced.
-        many: it is one of many data sets, so a traced run that fails is made again eagerly.
+        call: the model and its data.
+        method, starts: as in `sample_numpyro`.
+        ties: the flags `(ignore_marks, flat_masks)` for `FlatModel.of`, such as `FlatModel.ties`
+            returned for an earlier run.
+        key: the run's key. It is used only to tell whether the run is traced.
+        many: whether this is one of many data sets, so that a failed traced run is repeated
+            eagerly.
+
+    Attributes:
+        first: the posterior to sample first.
+        latest: the posterior that was run last, or after `best` the one whose result was chosen.
     """
 
     @usual_settings()
@@ -56,7 +67,7 @@ class Attempts:
             found: Iterable[Any] = [None]
             may_retry = True
             if reducible and (centred or whole.size > SMALL_DIM):
-                # Under jit, even a new array is traced.
+                # The new array detects an enclosing jit, under which even that is traced.
                 inputs = key, Closure.of(whole.log_density, whole.like), jnp.zeros(())
                 traced = is_traced(without_gradient(inputs))
                 may_retry = many or not traced
@@ -69,12 +80,16 @@ class Attempts:
         self._size = whole.size
 
     def trial_budget(self, posterior: Posterior, n: int, budget: int) -> np.int32:
-        """A form that may have a funnel gets a small budget, until the other forms have failed."""
+        """Return a run's budget, which is capped while the posterior is `on_trial`."""
         most = _TRIAL_BUDGET[0] + _TRIAL_BUDGET[1] * n
         return np.int32(min(budget, most) if posterior.on_trial else budget)
 
     def best(self, key: Array, first: Result, run: Run, n: int, budget: int) -> Result:
-        """The finished result of the first run, or of any later one that did better."""
+        """Finish the first run, try other forms if need be, and return the best result.
+
+        A run whose quadrature was too coarse is repeated with a finer rule. All the runs share
+        `budget`, and the result's `num_evals` is their total. A traced run is never repeated.
+        """
         result = self.first.finished(key, first)
         if is_traced(result.status):
             return result
@@ -100,21 +115,23 @@ class Attempts:
         return result._judged(result.sampler.spend(spent - int(result.num_evals)))
 
     def _again(self, cut_short: list[Posterior], n: int, budget: int) -> Any:
-        """The first form that had only a trial budget, now with all that is left."""
+        """Return the first form that had only a trial budget, with that cap lifted, or None."""
         if not cut_short or self.trial_budget(cut_short[0], n, budget) == budget:
             return None
         cut_short[0].on_trial = False
         return cut_short[0]
 
     def _is_final(self, result: Result) -> bool:
-        """Whether no other form should be tried."""
+        """Return whether to stop at this result, without trying another form."""
         if result.status == Status.OK:
             return not result.doubtful
-        # Groups that defeat quadrature may have peaks that a search in many dimensions would miss.
+        # Groups that quadrature cannot integrate may have modes that a search in many dimensions
+        # would miss.
         if result.status == Status.POOR_QUADRATURE:
             return self._size > SMALL_DIM
         return result.status in (Status.NO_MASS, Status.NOT_SEPARABLE)
 
 
 def _rank(result: Result) -> tuple[bool, bool]:
+    """Return a sort key that puts successful runs first, and among those the undoubted ones."""
     return bool(result.status != Status.OK), bool(result.doubtful)

@@ -1,8 +1,12 @@
-"""Tabulate a model over the values of its enumerated sites.
+"""Sum out a model's enumerated sites by tabulating its terms, and draw them afterwards.
 
-The model is run as written, on ordinary values. Since rows do not read each other's values, one run
-can try a value in every row at once. Sites that share no factor try theirs in the same run too, and
-a scan's states repeat with a short period, so that each step meets every recent history.
+The model is run as it is written, on values of the usual shapes. The rows of a plate do not depend
+on each other's values, so one run can try a value in every row at once. Sites that share no term
+try their values in the same run too. In a scan, the states repeat with a short period, so that over
+all the runs each step sees every combination of recent states.
+
+The runs form a batch with several axes, called slots. Each slot ranges over the values of the
+variables that are assigned to it.
 """
 
 import itertools
@@ -24,17 +28,21 @@ from jaxrs.interop.models.running import Record
 from jaxrs.interop.models.sites import Axes, Latent, axes_of
 from jaxrs.interop.models.tables import MOST_CELLS, Axis, Table, TiedError, Variable
 
-_DEEPEST = 60.0  # nats under its best value at which a likelihood can still be divided by
+# A row's log likelihood is floored at this many nats below its maximum, so that it is safe to
+# divide by the likelihood.
+_DEEPEST = 60.0
 
 
 class LeftOut:
-    """The latent sites that are no coordinates, but are drawn afterwards given those that are.
+    """The latent sites that the sampler does not draw, which are drawn afterwards given the rest.
+
+    With `ignore_marks`, no site is enumerated.
 
     Attributes:
-        imputed: the copies made by `obs_mask` that no other site depends on.
-        variables: the enumerated sites that can be summed out.
-        tied: those that cannot.
-        ignores_marks: some site is marked for enumeration, and that was not tried.
+        imputed: the names of the latent copies made by `obs_mask` that no other site depends on.
+        variables: the marked sites that can be summed out, by name.
+        tied: the names of the marked sites that cannot.
+        ignores_marks: whether some site is marked for enumeration, but the marks were ignored.
     """
 
     def __init__(self, joint: Joint, ignore_marks: bool) -> None:
@@ -49,10 +57,12 @@ class LeftOut:
             if all(site.name not in read for n, read in self._sources.items() if n != site.name)
         )
         marked = [site for site in marked if site.name not in self.imputed]
-        self.variables = {s.name: _variable(s, s.name in carried) for s in marked if _finite(s)}
+        self.variables = {
+            s.name: _variable(s, s.name in carried) for s in marked if _is_enumerable(s)
+        }
         while True:
             try:
-                self._order, self._slots = self._planned(), self._coloured()
+                self._order, self._slots = self._planned(), self._assign_slots()
                 break
             except TiedError as error:
                 self.variables = {n: v for n, v in self.variables.items() if n not in error.args}
@@ -63,7 +73,11 @@ class LeftOut:
         return {*self.imputed, *self.variables}
 
     def _read(self, sites: list[Latent]) -> tuple[dict[str, set[str]], dict[str, Axes], set[str]]:
-        """Which of these sites each term depends on, its axes, and the sites that scans carry."""
+        """Find how the model's terms depend on `sites`.
+
+        Returns the sites that each term depends on, the axes of each term, and the sites that a
+        scan carries from one step to the next.
+        """
         axes: dict[str, Axes] = {}
 
         def everything(inputs: Sites) -> dict[Any, Any]:
@@ -85,7 +99,7 @@ class LeftOut:
 
     @property
     def _scopes(self) -> dict[str, list[Variable]]:
-        """The variables of each term that has any."""
+        """The variables that each term depends on, for the terms that depend on any."""
         scopes = {
             name: [v for v in self.variables.values() if v.name in {name, *read}]
             for name, read in self._sources.items()
@@ -97,8 +111,12 @@ class LeftOut:
         scopes = [(set(held), set(filter(None, self._axes[n]))) for n, held in self._scopes.items()]
         return tables.plan(list(self.variables.values()), scopes)
 
-    def _coloured(self) -> dict[str, list[int]]:
-        """The axes of the batch of runs along which each variable changes, one for each phase."""
+    def _assign_slots(self) -> dict[str, list[int]]:
+        """Assign slots to each variable, one for each phase of its period, by greedy colouring.
+
+        Variables that share a term get different slots. Raises `TiedError` if too many runs would
+        be needed.
+        """
         slots: dict[str, list[int]] = {}
         scopes = self._scopes.values()
         for v in self.variables.values():
@@ -111,6 +129,7 @@ class LeftOut:
         return slots
 
     def _sizes(self, slots: dict[str, list[int]]) -> list[int]:
+        """Return the length of each slot, which is the largest size among its variables."""
         count = len({slot for own in slots.values() for slot in own})
         return [
             max(self.variables[name].size for name in slots if slot in slots[name])
@@ -118,7 +137,7 @@ class LeftOut:
         ]
 
     def _values(self, indices: dict[str, Table]) -> Sites:
-        """The sites' values. In a table, a scan's axis runs in the order of its steps."""
+        """Convert tables of zero-based indices, with any scan in step order, to site values."""
         values = {}
         for name, index in indices.items():
             site = self._joint.latents[name]
@@ -127,13 +146,13 @@ class LeftOut:
         return values
 
     def _pointwise(self, record: Record, name: str, term: Array) -> Array:
-        """A term in the order of its steps, with every axis that is in no plate summed."""
+        """Put a term in step order, sum its axes outside plates and scans, and floor it."""
         loose = [i for i, axis in enumerate(self._axes[name]) if axis is None]
         term = record.in_turn(name, term).sum(loose)
         return jnp.where(term > LOG_ZERO, term, LOG_ZERO)
 
     def _tabulated(self, inputs: Sites) -> tuple[dict[str, Table], Array]:
-        """The tables of the terms that have variables, and the sum of the other terms."""
+        """Return a table for each term that has variables, and the sum of the other terms."""
         scopes, sizes = self._scopes, self._sizes(self._slots)
 
         def run(*digits: Array) -> tuple[Sites, Array]:
@@ -156,12 +175,13 @@ class LeftOut:
         return found, rest[(0,) * len(sizes)]
 
     def _table(self, name: str, scope: list[Variable], term: Array, count: int) -> Table:
+        """Convert one term's values over the `count` slots to a table over its own variables."""
         owners = {slot: (v, i) for v in scope for i, slot in enumerate(self._slots[v.name])}
         term = term[tuple(slice(owners[s][0].size) if s in owners else 0 for s in range(count))]
         plates = tuple(filter(None, self._axes[name]))
 
         def at_phase(phase: int) -> Table:
-            """At this phase of the cycle, which slot holds the value from how many steps ago."""
+            """Label each slot with the variable and lag that it holds at this phase."""
             pairs = (owners[slot] for slot in sorted(owners))
             return Table((*((v.name, (phase - i) % (v.lags + 1)) for v, i in pairs), *plates), term)
 
@@ -176,7 +196,7 @@ class LeftOut:
         return tables.summed(self._order, list(found.values()))[0]
 
     def log_density(self, inputs: Sites) -> Array:
-        """That of the other sites."""
+        """Return the marginal log density of the inputs, with these sites summed or left out."""
         found, rest = self._tabulated(inputs)
         if not found:
             return rest
@@ -184,7 +204,10 @@ class LeftOut:
         return jnp.where(total > LOG_ZERO / 2, total + rest, -np.inf)
 
     def drawn(self, inputs: Sites, seed: Array | None) -> tuple[Record, Any]:
-        """A run with these sites drawn, and the part of their log chance that has a score."""
+        """Draw these sites given the inputs, and return the record of the model's run with them.
+
+        The second result is the log probability of the draws, whose gradient is their score.
+        """
         if seed is None:
             return self._joint.run(inputs), 0.0
         first, second = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"))
@@ -192,16 +215,17 @@ class LeftOut:
         if self.variables:
             found = list(self._tabulated(inputs)[0].values())
             total, joints = tables.summed(self._order, found)
-            chosen = tables.drawn(first, self._order, list(map(_still, joints)))
+            chosen = tables.drawn(first, self._order, list(map(_without_gradient, joints)))
             score = sum(table.at(chosen).values.sum() for table in found) - total
             inputs = inputs | self._values({name: chosen[name, 0] for name in self.variables})
         record = self._joint.run(inputs, self.imputed, second)
         return record, score + sum(jnp.sum(record.side_result(name)) for name in self.imputed)
 
     def left_one_out(self, inputs: Sites, names: list[str], record: Record) -> Sites:
-        """For the sites that read variables, the log density of each row given all other data.
+        """Return each row's log density given all other data, for the sites that use variables.
 
-        That is one over the posterior mean of one over the row's likelihood.
+        Only the sites in `names` are considered. That density is the reciprocal of the posterior
+        mean of the reciprocal of the row's likelihood.
         """
         found, results = self._tabulated(inputs)[0] if self.variables else {}, {}
         for name in filter(found.__contains__, names):
@@ -217,7 +241,10 @@ class LeftOut:
         return results
 
     def trial(self, inputs: Sites, key: Array) -> tuple[Sites, Array]:
-        """The inputs with random values for the variables, and whether a table is wrong there."""
+        """Compare the tables with a direct run of the model, at random values of the variables.
+
+        Returns the inputs with those values added, and whether any table disagrees with the run.
+        """
         indices = {}
         chosen: dict[Axis, Table] = {}
         for number, v in enumerate(self.variables.values()):
@@ -234,13 +261,17 @@ class LeftOut:
         return whole, wrong
 
 
-def _still(table: Table) -> Table:
-    """The score accounts for how a pick moves, so its own jumps must not seem to."""
+def _without_gradient(table: Table) -> Table:
+    """Stop a table's gradient before it is used to draw.
+
+    The score already accounts for how the draw depends on the table. Without this, the draw's jumps
+    would be mistaken for discontinuities that move.
+    """
     return Table(table.axes, jax.lax.stop_gradient(table.values))
 
 
-def _finite(site: Latent) -> bool:
-    """Whether each entry is in a row of its own, and has a few values that are known now."""
+def _is_enumerable(site: Latent) -> bool:
+    """Return whether each entry is in its own row, and has a small range that is known now."""
     known = all(end is not None and not is_traced(end) for end in site.ends)
     plated = len(site.axes) == len(site.shape) and all(
         axis or size == 1 for axis, size in zip(site.axes, site.shape, strict=True)

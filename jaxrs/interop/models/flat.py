@@ -23,14 +23,28 @@ from jaxrs.interop.models.joint import Joint, Sites, least_root
 from jaxrs.interop.models.running import Call
 from jaxrs.interop.models.sites import SMALL_DIM, Latent, latent_sites
 
-_TRIALS = 32  # of whether sites that were left out are tied to the rest
+_TRIALS = 32  # The number of random points at which `FlatModel.ties` tests the model.
 
 
 class FlatModel:
-    """The continuous latent sites lie end to end, in the order of their names.
+    """A model's log density as a function of a point that the sampler can draw.
 
-    That vector is the point. With discrete sites, the point is a dict: the vector under "free",
-    and those sites under "discrete". Enumerated sites and masked entries are in neither.
+    The unconstrained continuous sites are concatenated in the order of their names, and that vector
+    is the point. If there are discrete sites, the point is a dict with the vector under "free" and
+    those sites under "discrete". The point omits the sites in `left_out` and `without`, and entries
+    that are known to be masked.
+
+    Attributes:
+        joint: the joint density of all the sites.
+        left_out: the enumerated and imputed sites.
+        names: the names of the sites in the point.
+        size: their total number of dimensions.
+        free: the continuous sites in the point.
+        integers: the `Integer` domain of each discrete site in the point.
+        owners: the site of each coordinate of the vector.
+        idle: whether the vector is just one dummy coordinate, which the density ignores.
+        dim: the length of the vector.
+        constrained: the indices of the coordinates whose bijector is not the identity.
     """
 
     def __init__(self, joint: Joint, left_out: LeftOut, without: Iterable[str] = ()) -> None:
@@ -41,7 +55,8 @@ class FlatModel:
         self.free = [site for site in sites if not site.discrete]
         self.integers = {site.name: _integers(site) for site in sites if site.discrete}
         self.owners = [site for site in self.free for _ in range(site.size)]
-        # There must be something to draw, and whatever is drawn afterwards needs a real to seed it.
+        # A dummy coordinate is needed if there is nothing else to sample, or if sites are drawn
+        # afterwards and there is no real coordinate to derive their seed from.
         self.idle = not self.free and bool(self.left_out.names or not self.integers)
         self.dim = len(self.owners) + self.idle
         self.constrained = np.flatnonzero(
@@ -50,11 +65,12 @@ class FlatModel:
 
     @classmethod
     def of(cls, call: Call, ignore_marks: bool = False, flat_masks: bool = False) -> "FlatModel":
+        """Trace a model. The flags are those of `LeftOut` and `latent_sites`."""
         joint = Joint(call, latent_sites(call, flat_masks))
         return cls(joint, LeftOut(joint, ignore_marks))
 
     def without(self, names: Iterable[str]) -> "FlatModel":
-        """Its points lack these sites, so its own `log_density` means nothing."""
+        """Return a model whose points omit these sites. Its own `log_density` is meaningless."""
         return FlatModel(self.joint, self.left_out, names)
 
     @property
@@ -66,13 +82,17 @@ class FlatModel:
         return self.size <= self._limit
 
     def check_dimension(self) -> None:
+        """Raise `DimensionError`, with advice on one site, if the model has too many dimensions."""
         if not self.fits:
             sizes = {f"the site {site.name!r}": site.size for site in self._sites}
             site, text = self._advice(sorted(self._sites, key=lambda site: -site.size))
             arguments.check_dimension("the model", sizes, text + lines_of([site]), self._limit)
 
     def _advice(self, sites: list[Latent]) -> tuple[Latent, str]:
-        """The site to change, and how. They come largest first."""
+        """Choose the site to change in a model that is too large, and say how to change it.
+
+        `sites` must be in decreasing order of size.
+        """
         if tied := [site for site in sites if site.name in self.left_out.tied]:
             return tied[0], (
                 f"{tied[0].name!r} cannot be summed out. It needs a few values that are known in "
@@ -92,9 +112,13 @@ class FlatModel:
         )
 
     def domain(self, box: tuple[np.ndarray, np.ndarray], circles: bool) -> dict[str, Any]:
-        """The keywords that tell `sample` where the points lie."""
+        """Return the keyword arguments of `sample` that describe the space of points.
+
+        `box` bounds the vector. If `circles` is true, angles may be treated as periodic.
+        """
         angles = tuple(site.angle for site in self.owners)
-        # On a line, a peak across the seam is only two peaks, and its draws have a derivative.
+        # A single angle is not treated as periodic. In one dimension a mode that is split by the
+        # cut is just two modes, and the draws of a real scalar have a derivative.
         if circles and any(angles) and (self.dim > 1 or self.integers):
             return {"domain": self.join(Unconstrained(angles), self.integers)}
         if not self.integers:
@@ -102,7 +126,12 @@ class FlatModel:
         return {"domain": self.join(Real(*box), self.integers)}
 
     def box(self, clipped: bool, room_to_square: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """If `clipped`, the corners within which the usual transforms neither clip nor overflow."""
+        """Return the lower and upper bounds of the vector, each of shape `(dim,)`.
+
+        If `clipped`, they enclose the range in which the common transforms neither saturate nor
+        overflow. `room_to_square` narrows that range, so that the values can be squared too.
+        Otherwise they are infinite. A dummy coordinate always lies in [0, 1].
+        """
         info = jnp.finfo(jnp.result_type(float))
         reach = (-math.log(info.tiny) - 1) / (2 if room_to_square else 1)
         limits: dict[Any, Any] = {
@@ -116,6 +145,7 @@ class FlatModel:
         return lower, upper
 
     def join(self, free: Any, discrete: Any) -> Any:
+        """Combine the vector and the discrete sites into a point. This inverts `split`."""
         if not self.integers:
             return free
         return {"discrete": discrete} | ({"free": free} if self.dim else {})
@@ -127,12 +157,13 @@ class FlatModel:
 
     @property
     def like(self) -> Any:
-        """The shapes of a point."""
+        """The shapes and dtypes of a point."""
         whole = jnp.result_type(int)
         discrete = {n: jax.ShapeDtypeStruct(x.shape, whole) for n, x in self.integers.items()}
         return self.join(jax.ShapeDtypeStruct((self.dim,), jnp.result_type(float)), discrete)
 
     def inputs(self, point: Any) -> Sites:
+        """Unpack a point into the input of each site, as `Joint` takes them."""
         x, discrete = self.split(point)
         found = {
             name: self.joint.latents[name].unpacked(k, blank()) for name, k in discrete.items()
@@ -146,25 +177,32 @@ class FlatModel:
         return self.guarded(point, self.left_out.log_density(self.inputs(point)))
 
     def guarded(self, point: Any, log_f: Array) -> Array:
-        """The search looks on every scale, and z / norm(z) is infinite where squares underflow."""
+        """Return `log_f`, with -inf in place of +inf or NaN if a coordinate is almost zero.
+
+        The mode search tries points at every scale, and an expression such as z / norm(z) is
+        infinite where the squares underflow.
+        """
         if self.dim < 2:
             return log_f
         tiny = (abs(self.split(point)[0]) < least_root()).any()
         return jnp.where(tiny & ~(log_f < np.inf), -np.inf, log_f)
 
     def vector(self, inputs: Sites) -> Array:
-        """The continuous part of the point that has these inputs."""
+        """Return the continuous part of the point that has these inputs."""
         free = [site.packed(inputs[site.name]).ravel() for site in self.free]
         return jnp.concatenate([*free, jnp.full(int(self.idle), 0.5)])
 
     def values(self, point: Any) -> Sites:
-        """Those of the sites that the point stands for."""
+        """Return the constrained values of the sites in a point."""
         inputs = self.inputs(point)
         trace = self.joint.run(inputs).trace
         return {name: trace[name]["value"] for name in inputs}
 
     def sites(self, point_and_seed: tuple[Any, Array | None]) -> tuple[Sites, Any]:
-        """All the latent and deterministic sites, and the score of those that were drawn here."""
+        """Return all the latent and deterministic sites at a point, drawing those left out.
+
+        The second result is the log probability of those draws, as from `LeftOut.drawn`.
+        """
         point, seed = point_and_seed
         record, score = self.left_out.drawn(self.inputs(point), seed)
         return {
@@ -175,7 +213,7 @@ class FlatModel:
         }, score
 
     def unconstrain(self, starts: Any) -> Any:
-        """A point for each row of values of the latent sites."""
+        """Convert a dict of constrained values, with one row for each start, to rows of points."""
         names = self.names
         if not isinstance(starts, dict) or not set(names) <= set(starts) <= set(self.joint.latents):
             raise ValueError(f"starts must be a dict with the keys {names}.")
@@ -199,18 +237,23 @@ class FlatModel:
 
     @property
     def presumes(self) -> bool:
-        """Whether anything was left out on trust, which `ties` can test."""
+        """Whether the density makes assumptions about enumeration or masks, which `ties` tests."""
         masks = (site.masked and not site.imputes for site in self.joint.latents.values())
         return bool(self.left_out.variables) or any(masks)
 
     def ties(self, draws: Any) -> Array:
-        """Whether enumerated sites, and whether masked entries, are read where they must not be."""
+        """Test those assumptions at some draws, and return two flags that are true if one fails.
+
+        The first says that an enumerated site is used outside its own row or its scan's history.
+        The second says that the density depends on a masked entry.
+        """
         count = len(jax.tree.leaves(draws)[0])
 
         def one(row: tuple[Any, Array]) -> Array:
             first, second, third = jax.random.split(row[1], 3)
             x, discrete = self.split(row[0])
-            # A run that failed has left no draws to try, and a tie may be why it failed.
+            # A broken assumption may have made the run fail and leave no draws, so invalid draws
+            # are replaced by arbitrary points.
             x = jnp.where(jnp.isnan(x), jax.random.normal(third, x.shape), x)
             discrete = {name: jnp.where(k == blank(), 1, k) for name, k in discrete.items()}
             inputs, wrong = self.left_out.trial(self.inputs(self.join(x, discrete)), first)
@@ -221,6 +264,7 @@ class FlatModel:
 
 
 def _integers(site: Latent) -> Integer:
+    """Return the `Integer` domain of a discrete site's entries that are kept."""
     if site.kept is None:
         return Integer(*site.ends, site.shape)
 

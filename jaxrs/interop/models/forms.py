@@ -1,4 +1,4 @@
-"""The forms in which a model can be sampled, in the order in which to try them."""
+"""List the forms in which a model can be sampled, in the order in which to try them."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -15,15 +15,25 @@ from jaxrs.interop.models.sites import SMALL_DIM
 
 
 class Centred(NamedTuple):
-    """A site whose spread depends on other continuous sites."""
+    """A site whose spread depends on other continuous sites.
 
-    scales: set[str]  # those sites
-    parents: set[str]  # all the sites that its distribution depends on
-    has_form: bool  # `NonCentred` takes it
+    Attributes:
+        scales: the names of those sites.
+        parents: the names of all the sites that its distribution depends on.
+        has_form: whether `NonCentred` can reparameterise it.
+    """
+
+    scales: set[str]
+    parents: set[str]
+    has_form: bool
 
 
 def centred_sites(flat: FlatModel) -> dict[str, Centred]:
-    """None, unless they hold three numbers or more: a funnel in fewer is no trouble."""
+    """Find a model's centred sites, by name.
+
+    The result is empty if they have fewer than three dimensions in total, because so small a funnel
+    is easy to sample.
+    """
     forms: dict[str, bool] = {}
 
     def parameters(inputs: Sites) -> dict[Any, Any]:
@@ -49,10 +59,11 @@ def centred_sites(flat: FlatModel) -> dict[str, Centred]:
 def forms(
     whole: FlatModel, centred: dict[str, Centred], written_first: bool, may_retry: bool
 ) -> Iterator[Reduced | None]:
-    """Those that fit in the limit on the dimension. None stands for the model as it was written.
+    """Yield the forms that are within the limit on the dimension. None is the model as written.
 
-    A small model is usually quickest as it was written. If it cannot be tried again, as under
-    `jit`, its centred groups are integrated out all the same, since that suits any data.
+    A small model is usually quickest as it is written, and `written_first` puts that form first. If
+    the run cannot be repeated, as under `jit`, its centred groups are integrated out instead,
+    because that works for any data. `may_retry` says whether a run can be repeated.
     """
     small = whole.size <= SMALL_DIM
     if small and written_first:
@@ -64,6 +75,7 @@ def forms(
     grouped = {block.name for block in blocks}
 
     def movable(without: set[str]) -> frozenset[str]:
+        """Return the sites that can be non-centred if the sites in `without` are integrated out."""
         sites = ((name, site) for name, site in centred.items() if site.has_form)
         return frozenset(name for name, site in sites if without.isdisjoint({name, *site.parents}))
 

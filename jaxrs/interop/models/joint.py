@@ -1,4 +1,4 @@
-"""The joint density of all a model's sites, term by term."""
+"""The joint log density of a model's sites, as one term for each site."""
 
 import math
 from typing import Any, NamedTuple
@@ -22,23 +22,30 @@ Sites = dict[str, Array]
 
 
 class Joint(NamedTuple):
-    """Inputs are discrete values and unconstrained continuous ones, of each `Latent.shape`."""
+    """A model as a function of its latent sites' inputs.
+
+    An input is a discrete value or an unconstrained continuous one, with the shape `Latent.shape`.
+    """
 
     call: Call
     latents: dict[str, Latent]
 
     def run(self, inputs: Sites, drawn: tuple[str, ...] = (), key: Any = None) -> Record:
-        """A site with no input gets some feasible value, or one from its prior if it is `drawn`.
+        """Run the model at these inputs.
 
-        Side results are log Jacobians, for a drawn site the score of its draw, and for a
-        non-centred one the log density of its input.
+        A site in `drawn` is drawn from its prior with `key`. Any other site that has no input gets
+        an arbitrary value in its support.
+
+        A continuous site's side result is its log Jacobian, or the log density of its input if it
+        is non-centred. A drawn site's is the log probability of its draw.
         """
 
         def fill(message: dict[str, Any], step: Any) -> tuple[Array, Any]:
             site, fn = self.latents[message["name"]], message["fn"]
             if site.name in drawn:
                 value = without_gradient(fn.sample(message["kwargs"]["rng_key"]))
-                # A score cannot show an edge that moves.
+                # The score misses a boundary of the support that moves, so the derivative is then
+                # NaN.
                 return value, spoiled(
                     fn.log_prob(value), is_traced(fn.support) and not site.discrete
                 )
@@ -48,7 +55,8 @@ class Joint(NamedTuple):
                 least = supports.ends(site.name, supports.support_of(fn))[0]
                 may_lack = site.kept is not None or site.name not in inputs
                 return jnp.where(x == blank(), least, x).astype(int) if may_lack else x, None
-            if site.direction:  # its length would underflow, where there is no mass to speak of
+            # Keep the norm from underflowing. The mass that is this near 0 is negligible.
+            if site.direction:
                 x = jnp.where(abs(x) < least_root(), least_root(), x)
             value = (transform := self._bijection(site, fn))(x)
             if site.non_centred:
@@ -58,7 +66,7 @@ class Joint(NamedTuple):
         return self.call.run(fill, key)
 
     def inputs_at(self, values: Sites) -> Sites:
-        """The inputs that give some sites these values."""
+        """Return the inputs at which the sites in `values` take those constrained values."""
 
         def fill(message: dict[str, Any], step: Any) -> tuple[Array, Any]:
             site, fn = self.latents[message["name"]], message["fn"]
@@ -80,7 +88,10 @@ class Joint(NamedTuple):
         }
 
     def terms(self, inputs: Sites) -> tuple[Sites, Record]:
-        """Each sample site's share of the log density of the inputs, entry by entry."""
+        """Return each sample site's term in the log density of the inputs, and the run's record.
+
+        The terms include log Jacobians, and are not summed over their batch axes.
+        """
         record = self.run(inputs)
         terms = dict(record.log_probs)
         for name, site in self.latents.items():
@@ -89,25 +100,32 @@ class Joint(NamedTuple):
                 batch = jnp.shape(terms[name])
                 terms[name] = record.side_result(name).reshape(*batch, -1).sum(-1)
                 continue
-            if not site.discrete:  # no prior is infinite inside its support, but by overflow
+            # Inside its support, a prior can be infinite only through overflow.
+            if not site.discrete:
                 terms[name] = jnp.where(terms[name] == np.inf, np.nan, terms[name])
-            if site.discrete:  # a support may depend on other sites
+            if site.discrete:  # The value may be outside a support that depends on other sites.
                 own = jnp.where(supports.support_of(fn)(value), 0.0, -np.inf)
             elif site.first_step is supports.IDENTITY and not site.masked:
                 continue
             else:
                 own = record.side_result(name)
             if site.masked and site.kept is not None:
-                own = jnp.where(site.kept, own, _pinned(site, fn, value) if site.discrete else 0)
+                own = jnp.where(
+                    site.kept, own, _log_point_mass(site, fn, value) if site.discrete else 0
+                )
             elif site.masked:
-                spare = own + _halving(site, fn, value) if site.discrete else _bell(site, inputs)
+                spare = (
+                    own + _log_geometric(site, fn, value)
+                    if site.discrete
+                    else _log_standard_normal(site, inputs)
+                )
                 own = jnp.where(supports.counted(fn, site.entries), own, spare)
             batch = site.entries[: jnp.ndim(value) - fn.event_dim]
             terms[name] += jnp.broadcast_to(own, site.entries).reshape(*batch, -1).sum(-1)
         return terms, record
 
     def leans_on_masked(self, inputs: Sites, key: Array) -> Array:
-        """Whether the density changes when masked entries do."""
+        """Return whether any log probability changes when the masked entries take random values."""
         sites = [s for s in self.latents.values() if s.masked and not s.imputes]
         if not sites:
             return jnp.asarray(False)
@@ -124,6 +142,7 @@ class Joint(NamedTuple):
         return jnp.stack([differ(x, after[name]) for name, x in before.log_probs.items()]).any()
 
     def _this_step(self, site: Latent, x: Array, step: Any) -> Array:
+        """Return the part of a site's input that belongs to the current step of its scan."""
         if not site.stacked:
             return x
         return (site.in_turn(x) if _in_trace_order(site) else x)[step]
@@ -136,37 +155,43 @@ class Joint(NamedTuple):
 
 
 def nothing(site: Latent) -> Array:
-    """An input that stands for some feasible value."""
+    """Return a placeholder input, which `Joint.run` maps to some value in the site's support."""
     return jnp.full(site.shape, blank(), int) if site.discrete else jnp.zeros(site.shape)
 
 
 def least_root() -> float:
-    """The square of a smaller number may underflow."""
+    """Return a threshold below which the square of a number may underflow."""
     return 2 * math.sqrt(float_info().tiny)
 
 
 def differ(one: Array, other: Array) -> Array:
-    """Whether two arrays of log densities differ anywhere by more than rounding can explain."""
+    """Return whether two arrays of log densities differ anywhere by more than rounding explains."""
     return (abs(one - other) > 0.01 + 1e-4 * jnp.minimum(abs(one), abs(other))).any()
 
 
 def _in_trace_order(site: Latent) -> bool:
-    """NumPyro lays the unconstrained inputs of a reversed scan out by step."""
+    """Return whether a site's input is in the trace's order, and not in that of the scan's steps.
+
+    NumPyro orders the unconstrained inputs of a reversed scan by step.
+    """
     return site.discrete or site.masked
 
 
-# A masked entry that cannot be dropped gets one of these densities, which integrate to 1.
+# A masked entry that cannot be dropped gets one of these log densities. Each is normalised, so the
+# evidence is unchanged.
 
 
-def _pinned(site: Latent, fn: Any, value: Array) -> Array:
+def _log_point_mass(site: Latent, fn: Any, value: Array) -> Array:
+    """Put all the mass on the lower bound of a discrete site."""
     return jnp.where(value == supports.ends(site.name, supports.support_of(fn))[0], 0, -np.inf)
 
 
-def _bell(site: Latent, inputs: Sites) -> Array:
+def _log_standard_normal(site: Latent, inputs: Sites) -> Array:
     x = inputs.get(site.name, nothing(site))
     return jax.scipy.stats.norm.logpdf(x).reshape(*site.entries, -1).sum(-1)
 
 
-def _halving(site: Latent, fn: Any, value: Array) -> Array:
+def _log_geometric(site: Latent, fn: Any, value: Array) -> Array:
+    """Give a discrete site a geometric distribution with ratio 1/2, truncated to its support."""
     least, most = supports.ends(site.name, supports.support_of(fn))
     return -math.log(2) * (value - least + 1.0) - jnp.log1p(-jnp.exp2(least - most - 1.0))

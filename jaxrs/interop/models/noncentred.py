@@ -1,7 +1,7 @@
-"""Sites whose scale depends on other sites, and their non-centred forms.
+"""Non-centred forms for sites whose scale depends on other sites.
 
-Where the data allow such a scale to be near zero, the posterior is a funnel. It goes away if the
-site is drawn as location + scale * z, with z from a distribution that depends on nothing.
+If the data allow such a scale to be near zero, the posterior is a funnel. The funnel disappears if
+the site is written as location + scale * z, where the distribution of z does not depend on them.
 """
 
 from typing import Any
@@ -26,7 +26,7 @@ _CORRELATED = dist.GaussianRandomWalk, dist.MultivariateNormal
 
 
 def _base_of(fn: Any) -> tuple[Any, list[Any]]:
-    """A distribution with no wrappers, and the transforms that lead from it to this one."""
+    """Return the unwrapped base distribution of `fn`, and the transforms from that to `fn`."""
     if isinstance(fn := supports.unwrapped(fn), dist.TransformedDistribution):
         base, transforms = _base_of(fn.base_dist)
         return base, [*transforms, *fn.transforms]
@@ -34,19 +34,19 @@ def _base_of(fn: Any) -> tuple[Any, list[Any]]:
 
 
 def has_form(fn: Any) -> bool:
-    """Whether `NonCentred` takes it."""
+    """Return whether `NonCentred` supports this distribution."""
     known = type(_base_of(fn)[0]) in (*_LOCATION_SCALE, *_CORRELATED)
     return known and not any(supports.masks(fn))
 
 
 def spread_of(fn: Any) -> list[Any]:
-    """Its parameters other than a location."""
+    """Return a distribution's parameters other than its location."""
     locations = [getattr(law, "loc", None) for law in (supports.unwrapped(fn), _base_of(fn)[0])]
     return [x for x in jax.tree.leaves(fn) if not any(x is location for location in locations)]
 
 
 class NonCentred:
-    """The map from z to a site's value."""
+    """The bijector from the standardised variable z to a value of the distribution `fn`."""
 
     def __init__(self, fn: Any) -> None:
         self._base, self._transforms = _base_of(fn)
@@ -74,7 +74,11 @@ class NonCentred:
         return (x - base.loc) / base.scale
 
     def log_prob(self, z: Array) -> Array:
-        """That of each entry of z. The site's own would lose z to rounding at a small scale."""
+        """Return the log density of each entry of z.
+
+        It is computed from z directly, because the site's value loses z to rounding when the scale
+        is small.
+        """
         if isinstance(self._base, _CORRELATED):
             return dist.Normal().log_prob(z)
         shape = {"df": self._base.df} if isinstance(self._base, dist.StudentT) else {}

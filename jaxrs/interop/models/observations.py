@@ -1,4 +1,4 @@
-"""What ArviZ wants to know of a model: its data, their likelihood, and the names of its axes."""
+"""Extract what ArviZ needs from a model: its data, their log likelihood and its axes' names."""
 
 from typing import Any
 
@@ -20,12 +20,21 @@ _ARRAYS = jax.Array, np.ndarray, np.generic, int, float
 
 
 def observations(flat: FlatModel) -> Observations:
+    """Trace a model, and return its data and pointwise log likelihood as functions of a point.
+
+    If the model has no observed site, its factors are used as the likelihood. Observed values that
+    depend on a latent site are not counted as data.
+    """
     dims: dict[str, Axes] = {}
     rows: dict[str, Axes] = {}
     masked: list[str] = []
     deterministic: list[str] = []
 
     def seen(point: Any) -> tuple[Sites, Sites, Sites]:
+        """Return the observed values, their log likelihoods, and the unmasked rows, by site.
+
+        Tracing this also fills in `dims`, `rows`, `masked` and `deterministic`.
+        """
         inputs = flat.inputs(point)
         record = flat.joint.run(inputs)
         data, factors = _observed(record)
@@ -69,7 +78,7 @@ def observations(flat: FlatModel) -> Observations:
 
 
 def _observed(record: Record) -> tuple[list[str], list[str]]:
-    """The sites that hold data, and the factors."""
+    """Return the names of the observed sites, and separately those of the `factor` sites."""
     names = [name for name in record.log_probs if record.trace[name]["is_observed"]]
     factors = [n for n in names if isinstance(supports.unwrapped(record.trace[n]["fn"]), Unit)]
     return [name for name in names if name not in factors], factors

@@ -1,4 +1,4 @@
-"""One form of a model as a problem for `sample`, and that call's result in the model's terms."""
+"""Express one form of a model as a target, and convert a run's result to the model's sites."""
 
 import contextlib
 from typing import Any
@@ -27,17 +27,21 @@ from jaxrs.runtime.settings import usual_settings
 
 
 def errors(flaws: dict[str, Any]) -> contextlib.AbstractContextManager:
-    """Put errors about arguments in the terms of a model."""
+    """Return a context that rewords argument errors for a model, and names any data with NaN."""
     return wording.errors_for("model", verdicts.blamed(flaws))
 
 
 class Posterior:
-    """The whole model, or a reduced form of it.
+    """The sampling problem for a model, either as it is written or in a reduced form.
 
     Attributes:
-        centred: the centred sites that it samples as they are written.
-        on_trial: it may hold a funnel, and other forms can be tried if it does badly.
-        ties: once it is finished, what `FlatModel.ties` found.
+        reduced: the reduced form, or None for the model as it is written.
+        log_density: the log density of a point.
+        args: the arguments of `log_density`. They hold a `Naming`, which messages use.
+        centred: the centred sites that this form samples as they are written.
+        on_trial: whether this form may have a funnel, and other forms can be tried if it does
+            badly.
+        ties: the flags from `FlatModel.ties`, once `finished` has been called.
     """
 
     def __init__(
@@ -59,7 +63,8 @@ class Posterior:
         self.ties: Any = False, False
 
         starts = None if starts is None else flat.unconstrain(starts)
-        # A search can ignore what rounding makes of the far tails. A proof or a hull cannot.
+        # A method that searches can ignore rounding errors in the far tails. One that proves a
+        # bound or builds a hull cannot, so its box excludes the range where transforms saturate.
         clipped = method.guarantee in ("assumed", "certified") and len(flat.constrained) > 0
         box = flat.box(clipped, room_to_square=method.guarantee == "certified")
         self._box = whole.box(False) if reduced else box
@@ -83,7 +88,11 @@ class Posterior:
 
     @usual_settings()
     def finished(self, key: Array, result: Result) -> Result:
-        """The result by sites, failed if what was presumed of the model does not hold."""
+        """Convert a run's result to the model's sites, and make the checks that need its draws.
+
+        The result fails if the quadrature is poor, if an assumption about groups, enumeration or
+        masks is false, or if too much mass is lost where a transform saturates.
+        """
         flat, view = self._whole, View.of(result._draws)
         if self.reduced:
             where = flat.domain(self._box, circles=False) | {"most_dims": flat.size + 1}
@@ -100,7 +109,8 @@ class Posterior:
             observations=without_gradient(observations(flat)),
         )
         result = result.replace(samples=view.at(view.points), _view=view)
-        if flat.idle and not flat.integers:  # the density is a constant, and so is the evidence
+        # With only a dummy coordinate, the density is constant and equals the evidence.
+        if flat.idle and not flat.integers:
             exact = flat.log_density(jnp.full(1, 0.5))
             result = result.replace(log_evidence=exact, log_evidence_se=jnp.zeros_like(exact))
         draws = without_gradient(view.points)
@@ -114,6 +124,7 @@ class Posterior:
         return self._with_remarks(result._judged(sampler))
 
     def _with_remarks(self, result: Result) -> Result:
+        """Attach the advice about this model's sites that the result's messages may need."""
         latents, integrated = (
             self._whole.joint.latents,
             self.reduced.integrated if self.reduced else (),

@@ -1,4 +1,4 @@
-"""Learn from a function's jaxpr what its results depend on."""
+"""Find which inputs each output of a function depends on, by dead code elimination."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +12,11 @@ from jaxrs.core.pytree import is_traced
 
 
 class Reading:
-    """Of a function from a dict of arrays to a dict of pytrees."""
+    """The dependencies of a traced function from a dict of arrays to a dict of pytrees.
+
+    Attributes:
+        outputs: the key in the returned dict of each output leaf.
+    """
 
     def __init__(self, function: Callable[[dict], dict], inputs: dict[str, Any]) -> None:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(inputs)
@@ -20,18 +24,18 @@ class Reading:
         self._inputs, self.outputs = _keys(inputs), _keys(shapes)
 
     def _slice(self, output: Any) -> tuple[Any, list[Any], set[str]]:
-        """The code for one result, and the constants and inputs that it reads."""
+        """Return the jaxpr for one output, with the constants and input names that it uses."""
         jaxpr, used = dce_jaxpr(self._jaxpr, [name == output for name in self.outputs])
         constants = [value for value, flag in zip(self._constants, used, strict=False) if flag]
         inputs = zip(self._inputs, used[len(self._constants) :], strict=True)
         return jaxpr, constants, {name for name, flag in inputs if flag}
 
     def sources(self, output: Any) -> set[str]:
-        """The inputs that a result may depend on."""
+        """Return the names of the inputs that an output may depend on."""
         return self._slice(output)[2]
 
     def fixed(self, output: Any) -> Any:
-        """A result that is one array, or None if an input may change it."""
+        """Evaluate an output that is one array, or return None if it may depend on an input."""
         jaxpr, constants, inputs = self._slice(output)
         if inputs:
             return None
@@ -42,5 +46,5 @@ class Reading:
 
 
 def _keys(tree: dict) -> list[Any]:
-    """The one that each leaf is under."""
+    """Return the top-level key of each leaf."""
     return [path[0].key for path, _ in jax.tree.leaves_with_path(tree)]

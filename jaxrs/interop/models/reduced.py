@@ -1,4 +1,4 @@
-"""A model in easier coordinates: some sites integrated out, and some in non-centred form."""
+"""A reduced form of a model, with some sites integrated out or in non-centred form."""
 
 import dataclasses
 from typing import Any
@@ -25,23 +25,35 @@ from jaxrs.result.completion import Completion
 from jaxrs.runtime.closure import Closure, compiled_call
 from jaxrs.runtime.placement import gathered
 
-_MAX_ERROR = 0.02  # of the quadrature, in the log density of the shared sites
-_CHECKED = 2 * structure.PAIRS  # draws at which the groups are checked
+# The largest acceptable error of the quadrature, in the log density of the shared sites.
+_MAX_ERROR = 0.02
+_CHECKED = 2 * structure.PAIRS  # The number of draws at which the groups are checked.
 
 
 def reader_of(flat: FlatModel) -> structure.Reader:
-    """For the terms of a model's log density, once its enumerated sites are summed out."""
+    """Return a `Reader` for the terms of the log density, with enumerated sites summed out."""
     like = jax.eval_shape(flat.inputs, flat.like)
     terms = Closure.of(lambda inputs: summands(flat.left_out.log_density, inputs), like)
     return structure.Reader(without_gradient(terms.pruned()), [flat.joint.latents[n] for n in like])
 
 
 class Reduced:
-    """Its density has no derivative by the data. That comes from the whole model.
+    """A form of a model that is easier to sample, with the means to map its draws back.
+
+    Its density has no derivative by the data. Those derivatives are taken through the whole model.
+
+    Args:
+        whole: the model as it is written.
+        reader: `reader_of(whole)`.
+        blocks: the grouped sites to integrate out, if any.
+        non_centred: the names of the sites to sample in non-centred form.
+        level: the index of the quadrature rule to start with.
 
     Attributes:
-        flat: the sites that are left to sample.
-        finer: once `finished` has found the rule too coarse, the level of one that will do.
+        flat: the model of the sites that remain to be sampled.
+        integrated: the names of the sites that are integrated out.
+        finer: the level of an adequate rule if `finished` found the current one too coarse, and
+            otherwise 0.
     """
 
     def __init__(
@@ -66,7 +78,7 @@ class Reduced:
         self._groups = Groups.of(self._reader, blocks, level) if blocks else None
 
     def refine(self) -> None:
-        """Take the `finer` rule. That compiles nothing new."""
+        """Switch to the `finer` rule. The level is data, so nothing is recompiled."""
         assert self._groups is not None
         self._groups, self.finer = self._groups.replace(level=np.int32(self.finer)), 0
 
@@ -76,11 +88,17 @@ class Reduced:
         return self.flat.guarded(point, self._groups.log_density(self.flat.inputs(point)))
 
     def finished(self, key: Array, result: Result, target: Target) -> Result:
-        """The result with draws of the whole model, which is `target`. It may now have failed."""
+        """Check the quadrature, and complete the draws to those of the whole model, `target`.
+
+        The result may now fail with `POOR_QUADRATURE`, `TIED_GROUPS` or `LOW_PRECISION`. If an
+        eager run only needs a finer rule, this sets `finer` and returns the failed result
+        uncompleted.
+        """
         sampler, groups, draws = result.sampler, self._groups, without_gradient(result._draws)
         check = Check(np.int32(0), np.zeros((), sampler.target.dtype), np.int32(0))
         if groups is not None:
-            # If the run made no draws, a poor rule may be why. Its main mode then stands in.
+            # A poor rule may be the reason that a run made no draws, so it is then checked at the
+            # main mode.
             peak = Space.of(sampler.target).chart.values(gathered(sampler.modes.kept.peaks)[:1])
             check = compiled_call(self._checked, (calls.seed_for(key, 2), groups, draws, peak))
             coarse, usable = check.level > groups.level, check.error <= _MAX_ERROR
@@ -103,24 +121,27 @@ class Reduced:
         return _failed(result, groups.are_tied(self._reader, pairs), Status.TIED_GROUPS)
 
     def _checked(self, inputs: tuple[Array, Groups, Any, Any]) -> Check:
+        """Measure the quadrature's error at some valid draws, or at the mode if there are none."""
         seed, groups, draws, peak = inputs
         count, valid = len(is_blank(draws)), (~is_blank(draws)).sum()
         index = jnp.where(valid > 0, np.arange(_CHECKED) % jnp.maximum(valid, 1), count)
         rows = jax.tree.map(lambda *both: jnp.concatenate(both)[index], draws, peak)
-        # An error of e in the log density moves a mean by up to e standard deviations.
+        # An error of e in the log density moves a mean by up to e standard deviations, so the
+        # tolerance follows the Monte Carlo error of the run.
         share = 1 / max(count, 1)
         tolerances = np.clip(share**0.5 / 2, 2e-3, 0.01), np.clip(share, 1e-4, 1e-3)
         seeds = random_words(seed, 0, (_CHECKED, 2))
         return groups.checked(jax.vmap(self.flat.inputs)(rows), seeds, *tolerances)
 
     def _pairs(self, both: tuple[Any, Any]) -> tuple[Sites, Sites]:
-        """Two rows of draws of all the sites, in the coordinates that the groups' terms take."""
+        """Return two batches of draws of all sites, in the coordinates of the groups' terms."""
         index = np.arange(_CHECKED) % len(is_blank(both[0]))
         draws, whole = jax.tree.map(lambda x: x[index], both)
         rows = jax.vmap(self.whole.inputs)(whole) | jax.vmap(self.flat.inputs)(draws)
         return {n: x[::2] for n, x in rows.items()}, {n: x[1::2] for n, x in rows.items()}
 
     def _completed(self, row: tuple[Any, Array, Array]) -> tuple[Array, Any]:
+        """Map one `(point, seed, level)` to the whole model's vector. This is `Completion.one`."""
         point, seed, level = row
         inputs, narrow = self.flat.inputs(point), jnp.zeros((), bool)
         if self._groups is not None:
@@ -134,7 +155,10 @@ class Reduced:
 
 
 def _failed(result: Result, when: Any, status: Status) -> Result:
-    """This overrides a spent budget too, whose draws would still be handed out."""
+    """Fail a result with `status` if `when` holds.
+
+    This also replaces `MAX_EVALS`, because the draws of such a run would be returned as valid.
+    """
     old = result.sampler.status
     new = jnp.where(when & (old <= int(Status.MAX_EVALS)), int(status), old)
     return result._judged(result.sampler.replace(status=new))

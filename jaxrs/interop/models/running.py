@@ -1,4 +1,4 @@
-"""Run a model once, with values of our choosing, also inside its `scan` and `cond`."""
+"""Run a model once with given latent values, including those inside its `scan` and `cond`."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,27 +15,45 @@ from numpyro.primitives import Messenger
 
 from jaxrs.interop.models import supports
 
-# From a latent site's message, and its step if it is in a scan, to its value and a side result.
+# A function from a latent site's message, and its step if it is in a scan, to the site's value and
+# a side result. The side result can be read back with `Record.side_result`.
 Fill = Callable[[dict[str, Any], Any], tuple[Array, Any]]
 
 
 class Scan(NamedTuple):
-    axis: str  # stands for its steps as a plate's name does for rows
+    """The settings of one of a model's scans.
+
+    Attributes:
+        axis: a name for its axis of steps, which is used like the name of a plate.
+        history: the `history` argument of NumPyro's `scan`.
+        reverse: whether it runs from the last row to the first.
+    """
+
+    axis: str
     history: int
     reverse: bool
 
 
 class Record(NamedTuple):
+    """The outcome of one run of a model.
+
+    Attributes:
+        trace: NumPyro's trace.
+        log_probs: the log probability of each sample site, not summed over its batch axes.
+        scans: the scan of each site that is in one.
+        carried: each scan's carry after every step, keyed by `Scan.axis`.
+    """
+
     trace: dict[str, dict[str, Any]]
-    log_probs: dict[str, Array]  # of each sample site, entry by entry
-    scans: dict[str, Scan]  # of each site that is in one
-    carried: dict[str, Any]  # all that each scan handed from step to step
+    log_probs: dict[str, Array]
+    scans: dict[str, Scan]
+    carried: dict[str, Any]
 
     def side_result(self, name: str) -> Any:
         return self.trace[name]["args"][0]
 
     def in_turn(self, name: str, array: Array) -> Array:
-        """From the order of the trace to that of a scan's steps, or back."""
+        """Reorder a site's array from the trace's order to that of its scan's steps, or back."""
         return array[::-1] if name in self.scans and self.scans[name].reverse else array
 
 
@@ -47,6 +65,8 @@ class Call(NamedTuple):
     kwargs: dict[str, Any]
 
     def run(self, fill: Fill, key: Any = None) -> Record:
+        """Run the model with each latent site's value supplied by `fill`. `key` seeds any draws."""
+
         def value_of(site: dict[str, Any]) -> Array | None:
             if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
                 raise ValueError(
@@ -54,12 +74,14 @@ class Call(NamedTuple):
                 )
             if site["type"] != "sample" or site["is_observed"]:
                 return None
-            if isinstance(supports.unwrapped(fn := site["fn"]), Delta):  # it holds a value fixed
+            # A Delta site has a fixed value, so it is not treated as latent.
+            if isinstance(supports.unwrapped(fn := site["fn"]), Delta):
                 site["args"] = (None,)
                 shape = fn.shape(site["kwargs"]["sample_shape"])
                 return jnp.broadcast_to(supports.unwrapped(fn).v, shape)
             value, side = fill(site, site["infer"].get("_scan_current_index", watch.step))
-            # A site with a value has no use for `args`, and scan and cond hand them out.
+            # The side result is stored in `args`. A site that has a value does not use them, and
+            # scan and cond include them in the traces that they return.
             site["args"] = (side,)
             return value
 
@@ -72,7 +94,7 @@ class Call(NamedTuple):
 
 
 class _FixedKeys(Messenger):
-    """Gives the same keys in every run to a model that asks for some, as a `param` may."""
+    """A handler that gives the same keys in every run to a model that asks, as a `param` may."""
 
     count = 0
 
@@ -82,7 +104,7 @@ class _FixedKeys(Messenger):
 
 
 class _ScanWatch(Messenger):
-    """Knows which step a scan is at, which sites it holds and what it carries."""
+    """A handler that records the current step of a scan, and each scan's sites and carries."""
 
     def __init__(self, model: Callable[..., Any]) -> None:
         super().__init__(model)

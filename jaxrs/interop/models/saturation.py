@@ -1,8 +1,9 @@
-"""Measure the mass that a model loses where its transforms stop moving.
+"""Estimate the mass that a model loses where its constraining transforms saturate.
 
-Far enough out a sigmoid is clipped, or an exponential underflows, and a site keeps one value
-however x goes on. The density computed there is not the model's. Near the edge of a support the
-model's is a power of the distance, which is an exponential tail in x, and can be extrapolated.
+Far enough along an unconstrained coordinate x, a sigmoid is clipped or an exponential underflows,
+and the site's value stops changing. The density computed there is not the model's. Near the
+boundary of a support, the model's density is a power of the distance to it. That is an exponential
+tail in x, which can be extrapolated.
 """
 
 from typing import Any
@@ -16,20 +17,23 @@ from jax.flatten_util import ravel_pytree
 from jaxrs.interop.models.flat import FlatModel
 from jaxrs.interop.models.sites import SMALL_DIM
 
+# A run fails with `LOW_PRECISION` if it loses a larger fraction of the mass than this.
 MAX_LOST_MASS = 2e-3
-_POINTS = 128  # on each line
-_MIN_DECAY = 0.01  # of a tail, in nats for each unit of x
+_POINTS = 128  # The number of evaluations on each line.
+_MIN_DECAY = 0.01  # The slowest decay that a tail is assumed to have, in nats for each unit of x.
 
 
 def lost_mass(
     model: FlatModel, points: Any, lower: np.ndarray, upper: np.ndarray
 ) -> tuple[Array, Array]:
-    """The share of the mass past the last value in the worst coordinate, and the evaluations spent.
+    """Return the largest fraction of the mass lost in any coordinate, and the evaluations spent.
 
-    It is the mean of that share on the lines through a few draws along the coordinate.
+    For each constrained coordinate, the density is evaluated along lines in that direction through
+    a few of the draws in `points`. The fraction beyond saturation is averaged over those lines.
+    `lower` and `upper` are the bounds of the unconstrained vector.
     """
     axes, (draws, discrete) = model.constrained, model.split(points)
-    # Of the many entries of a site that has groups, a few stand for all.
+    # A large site, such as one with groups, is checked at only a few evenly spaced entries.
     names = np.array([model.owners[axis].name for axis in axes])
     few = [axes[names == name] for name in dict.fromkeys(names)]
     axes = np.concatenate([axes[:0], *(own[:: -(-len(own) // SMALL_DIM)] for own in few)])
@@ -51,7 +55,7 @@ def lost_mass(
         log_f, values = jax.vmap(lambda x: at(model.join(x, given)))(points)
         log_f = jnp.where(jnp.isfinite(log_f), log_f, -jnp.inf)
         moves = ((values[1:-1] != values[:-2]) & ~jnp.isnan(values[1:-1] + values[:-2])).any(1)
-        # The draw stands in for a peak that is narrower than the grid.
+        # The draw itself is included, to represent a peak that is narrower than the grid's spacing.
         held = jax.nn.logsumexp(log_f + np.log(np.r_[np.gradient(grid), 0.5]).astype(grid.dtype))
         tails = (_log_tail(grid, log_f[:-1][::step], moves[::step]) for step in (1, -1))
         return jnp.nan_to_num(jax.nn.sigmoid(jnp.logaddexp(*tails) - held))
@@ -63,9 +67,13 @@ def lost_mass(
 
 
 def _log_tail(grid: np.ndarray, log_f: Array, moves: Array) -> Array:
-    """The log mass past the last step of the grid that moves a site, if the grid goes further."""
+    """Extrapolate the log mass beyond the last step of the grid at which a site's value changes.
+
+    `moves` flags the steps at which one does. Returns -inf if the values do not saturate on the
+    grid.
+    """
     x, last = jnp.asarray(grid), len(moves) - 1 - moves[::-1].argmax()
-    # Rounding is worst at the last value, so the slope is taken further in.
+    # Rounding is worst at the last value, so the rate of decay is measured further in.
     decay = (log_f[last - 3] - log_f[last - 1]) / (x[last - 1] - x[last - 3])
     decay = jnp.fmax(decay, _MIN_DECAY)
     log_mass = log_f[last] - decay * (x[last + 1] - x[last]) / 2 - jnp.log(decay)

@@ -1,4 +1,4 @@
-"""Find a model's sites, and what is known of each before any is drawn."""
+"""Find a model's latent sites, and the properties of each that are known before sampling."""
 
 import dataclasses
 import math
@@ -17,33 +17,60 @@ from jaxrs.interop.models.reading import Reading
 from jaxrs.interop.models.running import Call, Record, Scan
 from jaxrs.result.view import Axes
 
-SMALL_DIM = 32  # more dimensions are only for smooth posteriors
+# The most dimensions of a small model. Only smooth posteriors can be sampled in more.
+SMALL_DIM = 32
+# The packages whose stack frames are skipped to find the user's own line.
 _LIBRARIES = "contextlib", "functools", "jax", "jaxrs", "numpyro"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Latent:
-    """A latent site. Shapes are those of all its steps, if it is in a scan."""
+    """The static description of a latent site. In a scan, its shapes cover all the steps.
+
+    Attributes:
+        name: the site's name.
+        shape: the shape of its input, which is a discrete value or an unconstrained continuous one.
+        entries: the leading part of `shape`, over which a mask may vary.
+        axes: the plate or scan of each axis of its log probability.
+        scan: the scan that it is in, if any.
+        stacked: whether its first axis indexes the steps of a scan.
+        first_step: the type of the first transform in the bijector onto its support, or None if it
+            is discrete.
+        angle: whether its support is a circle.
+        direction: whether only its direction from the origin matters, as under
+            `ProjectedNormalReparam`.
+        marked: whether it is marked for enumeration.
+        imputes: whether it is the latent copy of an observed site that `obs_mask` creates.
+        drawable: for such a copy, whether it is unscaled and its distribution implements `sample`.
+        improper: whether its prior is improper.
+        unobserved: whether the whole model has no observed site and no factor.
+        masked: whether it has a mask whose hidden entries are treated as not part of the model.
+        place: the file and line of its `sample` statement.
+        non_centred: whether its input is the z of `NonCentred`.
+        kept: a flag for each entry that is not hidden, or None unless the mask is known in advance.
+        ends: the lower and upper bound of a discrete site. Each is None if it depends on other
+            sites.
+    """
 
     name: str
-    shape: tuple[int, ...]  # of its input: a discrete value, or a continuous one unconstrained
-    entries: tuple[int, ...]  # the leading part of that, over which a mask may differ
-    axes: Axes  # the plate or scan of each axis of its log probability
+    shape: tuple[int, ...]
+    entries: tuple[int, ...]
+    axes: Axes
     scan: Scan | None
-    stacked: bool  # its first axis counts steps
-    first_step: type | None  # of the map onto a continuous support
+    stacked: bool
+    first_step: type | None
     angle: bool
-    direction: bool  # only its direction from the origin matters
-    marked: bool  # for enumeration
-    imputes: bool  # it is the latent copy that `obs_mask` makes
-    drawable: bool  # its distribution can draw it
-    improper: bool  # its prior has no normaliser
-    unobserved: bool  # no site of its model is observed, and there is no factor
-    masked: bool  # the entries that a mask hides are taken to be no part of the model
-    place: tuple[str, int] = "", 0  # the file and the line that make it
-    non_centred: bool = False  # its input is the z of `NonCentred`
-    kept: np.ndarray | None = None  # the others, if they are known in advance
-    ends: tuple[Any, Any] = None, None  # of a discrete site, unless other sites move them
+    direction: bool
+    marked: bool
+    imputes: bool
+    drawable: bool
+    improper: bool
+    unobserved: bool
+    masked: bool
+    place: tuple[str, int] = "", 0
+    non_centred: bool = False
+    kept: np.ndarray | None = None
+    ends: tuple[Any, Any] = None, None
 
     @property
     def discrete(self) -> bool:
@@ -51,6 +78,7 @@ class Latent:
 
     @property
     def kept_shape(self) -> tuple[int, ...]:
+        """The shape of the input once the entries that are known to be hidden are dropped."""
         if self.kept is None:
             return self.shape
         return int(self.kept.sum()), *self.shape[len(self.entries) :]
@@ -63,23 +91,33 @@ class Latent:
         return whole if self.kept is None else whole[self.kept]
 
     def unpacked(self, packed: Array, filler: Any) -> Array:
+        """Expand an array of `kept_shape` to `shape`, with `filler` in the hidden entries."""
         if self.kept is None:
             return packed
         return jnp.full(self.shape, filler, packed.dtype).at[self.kept].set(packed)
 
     def in_turn(self, whole: Any) -> Any:
-        """From the order of the trace to that of the steps, or back."""
+        """Reorder an array from the trace's order to that of the scan's steps, or back."""
         return whole[::-1] if self.scan and self.scan.reverse else whole
 
 
 def latent_sites(call: Call, flat_masks: bool) -> dict[str, Latent]:
-    """With `flat_masks`, an entry that a mask hides has a flat prior, as in NumPyro's samplers."""
+    """Trace a model, and return the description of each latent site by name.
+
+    With `flat_masks`, an entry that a mask hides has a flat prior, as in NumPyro's samplers.
+    Otherwise it is treated as not part of the model.
+    """
     found: dict[str, Latent] = {}
-    seen: dict[str, tuple[int, Any, bool]] = {}  # as they are for one step of any scan
+    # Each site's rank, bijector and `drawable` flag, as they are within one step of any scan.
+    seen: dict[str, tuple[int, Any, bool]] = {}
     places: dict[str, tuple[str, int]] = {}
 
     def outline(inputs: dict[str, Array]) -> dict[Any, Any]:
-        """Bounds and masks. Whatever a latent site affects depends on the one input."""
+        """Run the model, and return the sites' masks and the discrete sites' bounds.
+
+        Every latent value is computed from the input "zero". So an output depends on that input if
+        it depends on any latent site.
+        """
 
         def stand_in(site: dict[str, Any], _: Any) -> tuple[Array, None]:
             name, fn, transform = site["name"], site["fn"], None
@@ -120,6 +158,7 @@ def latent_sites(call: Call, flat_masks: bool) -> dict[str, Latent]:
 def _described(
     record: Record, name: str, rank: int, transform: Any, drawable: bool, flat_masks: bool
 ) -> Latent:
+    """Build a site's `Latent` from a run, leaving `place`, `kept` and `ends` to the caller."""
     site = record.trace[name]
     fn, shape = site["fn"], jnp.shape(site["value"])
     support = supports.support_of(fn)
@@ -127,11 +166,12 @@ def _described(
         raise ValueError(f"The site {name!r} is in nested scans, which NumPyro cannot run.")
 
     def comes_with(suffix: str, partner: str) -> bool:
-        """NumPyro tells the sites that it makes only by their names."""
+        """Test for a site that NumPyro generated, which only its name and its partner reveal."""
         return name.endswith(suffix) and name.removesuffix(suffix) + partner in record.trace
 
     imputes = comes_with("_unobserved", "_observed")
-    # `.mask(False)` is how people write a site whose density comes later.
+    # `.mask(False)` is the idiom for a site whose density is added later, so a mask that is a plain
+    # bool hides no entries.
     partly = any(not isinstance(mask, bool) for mask, _ in supports.masks(fn))
     factors = (isinstance(x.get("fn"), Unit) for x in record.trace.values())
     flat = any(mask is False for mask, _ in supports.masks(fn)) and not any(factors)
@@ -160,7 +200,7 @@ def _described(
 
 
 def axes_of(record: Record, name: str, batch_shape: tuple[int, ...]) -> Axes:
-    """The plate or scan that each batch axis of a site belongs to, if any."""
+    """Return the name of the plate or scan of each batch axis of a site, or None for neither."""
     axes: list[str | None] = [None] * len(batch_shape)
     for frame in record.trace[name].get("cond_indep_stack", ()):
         if -frame.dim <= len(axes) and batch_shape[frame.dim] == frame.size:
@@ -171,7 +211,7 @@ def axes_of(record: Record, name: str, batch_shape: tuple[int, ...]) -> Axes:
 
 
 def _users_line() -> tuple[str, int]:
-    """The innermost place on the stack that is not in a library that runs models."""
+    """Return the file and line of the innermost stack frame that is outside `_LIBRARIES`."""
     for frame, line in traceback.walk_stack(None):
         if frame.f_globals.get("__name__", "").split(".")[0] not in _LIBRARIES:
             return frame.f_code.co_filename, line

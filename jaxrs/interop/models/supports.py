@@ -1,4 +1,4 @@
-"""What NumPyro's distributions say of their supports and masks."""
+"""Read the supports, bijectors and masks of NumPyro's distributions."""
 
 import math
 from collections.abc import Iterator
@@ -21,9 +21,10 @@ _WRAPPERS = (
 
 
 class Sticks(transforms.StickBreakingTransform):
-    """NumPyro's coordinates with the arithmetic of `Simplex`.
+    """NumPyro's stick-breaking transform, computed with the arithmetic of `Simplex`.
 
-    NumPyro takes the Jacobian from clipped weights, which makes the density flat far out.
+    NumPyro computes the Jacobian from clipped weights, which makes the density flat in the far
+    tails.
     """
 
     def __call__(self, x: Array) -> Array:
@@ -34,13 +35,17 @@ class Sticks(transforms.StickBreakingTransform):
         return self._broken(x)[1]
 
     def _broken(self, x: Array) -> tuple[Array, Array]:
+        """Return the weights and the log Jacobian."""
         count = x.shape[-1]
         odds = x - np.log(np.arange(count, 0, -1)).astype(x.dtype)
         return jnp.vectorize(Simplex(count + 1).from_flat, signature="(m)->(n),()")(odds)
 
 
 def support_of(fn: Any) -> Any:
-    """That of one entry: a number, or whatever the constraint ties together."""
+    """Return the support of one entry of a distribution, without `independent` wrappers.
+
+    An entry is a scalar, or an array that is constrained jointly, such as a simplex.
+    """
     support = fn.support
     while isinstance(support, constraints.independent):
         support = support.base_constraint
@@ -48,7 +53,7 @@ def support_of(fn: Any) -> Any:
 
 
 def bijection(name: str, support: Any) -> Any:
-    """From unconstrained numbers onto a continuous support."""
+    """Return the bijector from unconstrained values onto the continuous support of a site."""
     try:
         found = distributions.biject_to(support)
     except NotImplementedError:
@@ -60,7 +65,7 @@ def bijection(name: str, support: Any) -> Any:
 
 
 def check_transformed(name: str, fn: Any) -> None:
-    """Refuse a transformed distribution that claims more dimensions than its base fills."""
+    """Reject a transformed distribution whose stated support has more dimensions than its base."""
     if not isinstance(fn := unwrapped(fn), distributions.TransformedDistribution):
         return
     laws = fn.base_dist, fn
@@ -74,6 +79,7 @@ def check_transformed(name: str, fn: Any) -> None:
 
 
 def first_step(transform: Any) -> type:
+    """Return the type of the first elementary transform that a composite transform applies."""
     if hasattr(transform, "parts"):
         return first_step(transform.parts[0])
     if hasattr(transform, "base_transform"):
@@ -82,7 +88,7 @@ def first_step(transform: Any) -> type:
 
 
 def ends(name: str, support: Any) -> tuple[Any, Any]:
-    """The least and greatest values of a discrete site."""
+    """Return the inclusive lower and upper bounds of a discrete site's support."""
     if isinstance(support, type(constraints.boolean)):
         return 0, 1
     if support.event_dim or not hasattr(support, "lower_bound"):
@@ -98,7 +104,7 @@ def unwrapped(fn: Any) -> Any:
 
 
 def masks(fn: Any) -> Iterator[tuple[Any, int]]:
-    """Each mask on a distribution, a bool or an array, and how many axes come after its own."""
+    """Yield each mask on a distribution, a bool or an array, with the event rank at its level."""
     while isinstance(fn, _WRAPPERS):
         if isinstance(fn, distributions.MaskedDistribution):
             yield fn._mask, fn.event_dim
@@ -106,7 +112,7 @@ def masks(fn: Any) -> Iterator[tuple[Any, int]]:
 
 
 def counted(fn: Any, entries: tuple[int, ...]) -> Array:
-    """Which entries no mask hides."""
+    """Return a boolean array of shape `entries`, which is true where no mask hides the entry."""
     found = jnp.ones(entries, bool)
     for mask, events in masks(fn):
         found &= jnp.asarray(mask)[..., *[None] * (events - support_of(fn).event_dim)]

@@ -1,7 +1,8 @@
 """Sum discrete variables out of a product of factors, and draw them afterwards.
 
-Variables in a plate are summed row by row, the deepest plates first, and those that a scan carries
-from step to step by the forward algorithm. Drawing undoes the sums in reverse.
+A factor is stored as a table of log values with named axes. Variables in a plate are summed out row
+by row, starting with the most deeply nested plates. Those that a scan carries from step to step are
+summed out by the forward algorithm. They are then drawn in the reverse order.
 
 Reference: Obermeyer et al., "Tensor Variable Elimination for Plated Factor Graphs", 2019.
 """
@@ -15,41 +16,57 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import logsumexp
 
-MOST_CELLS = 2**12  # in the table of one row
+MOST_CELLS = 2**12  # The most joint values in the table of one row.
 
-Axis = str | tuple[str, int]  # a plate or a scan; or a variable, so many steps ago
+# The name of a plate or a scan, or `(variable, lag)` for a variable's value `lag` steps earlier.
+Axis = str | tuple[str, int]
 
 
 class Variable(NamedTuple):
+    """An enumerated site.
+
+    Attributes:
+        name: the site's name.
+        size: the number of values that each entry can take.
+        plates: the names of its plates, and of its scan if it is in one.
+        scan: the name of that scan's axis, or None.
+        lags: the number of later steps that may depend on it.
+    """
+
     name: str
     size: int
-    plates: frozenset[str]  # with its scan, if it is in one
+    plates: frozenset[str]
     scan: str | None
-    lags: int  # how many later steps may read it
+    lags: int
 
     @property
     def cells(self) -> int:
         return self.size ** (self.lags + 1)
 
 
-Group = tuple[Variable, ...]  # one variable, or all that a scan carries in the same plates
+# Variables that are summed out together: a single one, or all that a scan carries in the same
+# plates.
+Group = tuple[Variable, ...]
 
 
 class TiedError(Exception):
-    """Its arguments name variables that cannot be summed out."""
+    """Some variables cannot be summed out. The exception's arguments are their names."""
 
 
 class Table(NamedTuple):
+    """An array with a label for each axis."""
+
     axes: tuple[Axis, ...]
     values: Array
 
     def on(self, axes: Sequence[Axis]) -> Array:
-        """The values along these axes, with length 1 on those that the table lacks."""
+        """Return the values arranged along `axes`, with length 1 on those that the table lacks."""
         order = [self.axes.index(axis) for axis in axes if axis in self.axes]
         new = [i for i, axis in enumerate(axes) if axis not in self.axes]
         return jnp.expand_dims(self.values.transpose(order), new)
 
     def without(self, gone: Iterable[Axis], reduce: Any = jnp.sum) -> "Table":
+        """Return the table with the axes in `gone` removed by `reduce`."""
         places = tuple(self.axes.index(axis) for axis in gone)
         rest = tuple(axis for i, axis in enumerate(self.axes) if i not in places)
         return Table(rest, reduce(self.values, places)) if places else self
@@ -59,7 +76,7 @@ class Table(NamedTuple):
         return [axis for axis in self.axes if isinstance(axis, str)]
 
     def at(self, chosen: dict[Axis, "Table"]) -> "Table":
-        """With the variables that are chosen filled in."""
+        """Index the table at the chosen values of variables, which removes their axes."""
         table = self
         for axis in filter(chosen.__contains__, self.axes):
             place, index = table.axes.index(axis), chosen[axis].on(table.axes)
@@ -69,7 +86,10 @@ class Table(NamedTuple):
 
 
 def choice(variable: Variable, index: Table) -> dict[Axis, Table]:
-    """What each step sees of a variable. No step reads the values that roll round the end."""
+    """Return a variable's chosen indices at each lag, in the form that `Table.at` takes.
+
+    The lagged indices wrap around the end of the scan, but no step depends on those values.
+    """
     time = index.axes.index(variable.scan) if variable.scan else None
     return {
         (variable.name, lag): Table(index.axes, jnp.roll(index.values, lag, time)) if lag else index
@@ -80,7 +100,10 @@ def choice(variable: Variable, index: Table) -> dict[Axis, Table]:
 def plan(
     variables: Sequence[Variable], scopes: list[tuple[set[Variable], set[str]]]
 ) -> list[Group]:
-    """An order of summing, for factors that have these variables and plates."""
+    """Choose an order of elimination, or raise `TiedError` for variables that have none.
+
+    `scopes` has the variables and the plates of each factor.
+    """
     left, order = list(variables), []
 
     def near(group: Iterable[Variable]) -> set[Variable]:
@@ -105,7 +128,10 @@ def plan(
 
 
 def summed(order: list[Group], tables: list[Table]) -> tuple[Array, list[Table]]:
-    """The log of the whole sum, and the table that each group was summed out of."""
+    """Sum out the groups in order. Return the log of the total, and each group's joint table.
+
+    A group's joint table is the product of the factors that it was summed out of.
+    """
     joints = []
     for group in order:
         own, first = {(v.name, 0) for v in group}, group[0]
@@ -121,7 +147,7 @@ def summed(order: list[Group], tables: list[Table]) -> tuple[Array, list[Table]]
 
 
 def drawn(key: Array, order: list[Group], joints: list[Table]) -> dict[Axis, Table]:
-    """One exact draw of all the variables."""
+    """Make one exact joint draw of all the variables, from the joint tables of `summed`."""
     chosen: dict[Axis, Table] = {}
     steps = zip(order, joints, jax.random.split(key, len(order)), strict=True)
     for group, joint, own in reversed(list(steps)):
@@ -137,7 +163,11 @@ def drawn(key: Array, order: list[Group], joints: list[Table]) -> dict[Axis, Tab
 
 
 class _Chain:
-    """A group as one state. A window is the states of the last `lags` steps, as one number."""
+    """A group of variables in a scan, treated as the state of one Markov chain.
+
+    A window is the states of the last `lags` steps, encoded as one integer. `steps` holds the log
+    weights of the transitions, with shape `(length, windows, states, *batch)`.
+    """
 
     def __init__(self, group: Group, joint: Table) -> None:
         self.group, lags, self.time = group, group[0].lags, str(group[0].scan)
@@ -150,7 +180,11 @@ class _Chain:
         self.steps = values.reshape(len(values), self.windows, self.states, *self.batch)
 
     def _forward(self) -> tuple[Array, Array, Array]:
-        """The last window's log weights; and by step, their scale and those before the sum."""
+        """Run the forward algorithm.
+
+        Returns the log weights of the last window, the log scale that was removed at each step, and
+        each step's log weights before its oldest state was summed out.
+        """
 
         def step(weights: Array, table: Array) -> tuple[Array, Any]:
             both = (weights[:, None] + table).reshape(self.states, self.windows, *self.batch)
@@ -158,16 +192,19 @@ class _Chain:
             top = lax.stop_gradient(weights.max(0))
             return weights - top, (top, both)
 
-        # The first steps do not read the states before them, so any weights that sum to 1 do.
+        # The first steps do not depend on earlier states, so any normalised weights will do.
         start = jnp.full((self.windows, *self.batch), -math.log(self.windows), self.steps.dtype)
         last, (tops, both) = lax.scan(step, start, self.steps)
         return last, tops, both
 
     def total(self) -> Table:
+        """Return the log of the sum over all paths, as a table over the remaining axes."""
         last, tops, _ = self._forward()
         return Table(self.rest, tops.sum(0) + logsumexp(last, 0))
 
     def drawn(self, key: Array) -> list[Table]:
+        """Draw a path by backward sampling, and return a table of indices for each variable."""
+
         def step(window: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
             weights = jnp.take_along_axis(row[1], window[None, None], 1)[:, 0]
             oldest = jax.random.categorical(row[0], weights, 0)
