@@ -1,4 +1,7 @@
-"""Rules for arithmetic and the other functions of two floats. Operands have one shape."""
+"""Interval rules for arithmetic and the other functions of two floats.
+
+The operands of a rule have already been broadcast to one shape.
+"""
 
 import functools
 import itertools
@@ -31,7 +34,7 @@ from jaxrs.intervals.enclosure import (
     unbound,
 )
 
-_POWER_ULPS = 16
+_POWER_ULPS = 16  # the relative rounding error allowed in `pow`, in units of eps
 
 
 def constant(value: float, like: Enclosure) -> Enclosure:
@@ -53,7 +56,10 @@ def add(a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def without_nan(sums: Span) -> Span:
-    """A sum of lower ends is NaN only if one term is always +inf, and then so is the sum."""
+    """Replace NaN in a sum of lower ends by +inf, and in a sum of upper ends by -inf.
+
+    A sum of lower ends is NaN only if one term is always +inf or NaN, and then so is the sum.
+    """
     low, high = sums
     return jnp.where(jnp.isnan(low), np.inf, low), jnp.where(jnp.isnan(high), -np.inf, high)
 
@@ -80,7 +86,7 @@ def divide(a: Enclosure, b: Enclosure) -> Enclosure:
     centre = a.centre / b.centre
     if b.fixed:
         return linear(span, nan, centre, a.slopes / b.centre[None], a.error / abs(b.centre), 3)
-    in_b = first_order(b, (-centre / b.low, -centre / b.high))  # the exact secant's range
+    in_b = first_order(b, (-centre / b.low, -centre / b.high))  # the exact range of secant slopes
     if a.fixed:
         return mean_value(span, nan, centre, [in_b], ulps)
     in_a = first_order(a, (1 / b.low, 1 / b.high))
@@ -88,7 +94,7 @@ def divide(a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def changes_sign(a: Enclosure) -> Array:
-    """Whether both signs occur, counting those of zeros."""
+    """Whether each range holds both signs, where -0.0 is negative and 0.0 is positive."""
     return jnp.signbit(a.low) != jnp.signbit(a.high)
 
 
@@ -109,7 +115,8 @@ def minimum(a: Enclosure, b: Enclosure) -> Enclosure:
 
 def logaddexp(a: Enclosure, b: Enclosure) -> Enclosure:
     span = pad((jnp.logaddexp(a.low, b.low), jnp.logaddexp(a.high, b.high)), 2)
-    # The term log1p(exp(-|a - b|)) has an error in proportion to itself, and at most a few eps.
+    # The error of the term log1p(exp(-|a - b|)) is proportional to that term, and so is at most a
+    # few eps.
     gap = jnp.maximum(jnp.maximum(a.low - b.high, b.low - a.high), 0)
     slack = 16 * jnp.finfo(a.dtype).eps * jnp.where(gap > 0, jnp.exp(-gap), 1)
     span = blank(a.void | b.void, (span[0] - slack, span[1] + slack))
@@ -139,6 +146,7 @@ def power(a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def _fixed_power(a: Enclosure, p: Array) -> Enclosure:
+    """Bound `a ** p` for an exponent that does not depend on x."""
     whole = p == jnp.floor(p)
     # A negative number has no fractional power, except for -inf.
     low = jnp.where(whole | (a.low > 0) | (a.low == -np.inf), a.low, 0)
@@ -155,6 +163,7 @@ def _fixed_power(a: Enclosure, p: Array) -> Enclosure:
 
 
 def _varying_power(a: Enclosure, b: Enclosure) -> Enclosure:
+    """Bound `a ** b` for an exponent that depends on x. It is unbounded if `a` may be negative."""
     unknown = jnp.signbit(a.low) | a.nan | b.nan
     span = unbound(unknown, pad(extremes(x**p for x in a.ends for p in b.ends), _POWER_ULPS))
     in_a = _products(span, _products(b.ends, [1 / x for x in a.ends]))
@@ -164,21 +173,22 @@ def _varying_power(a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def polynomial(x: Enclosure, *coefficients: Enclosure) -> Enclosure:
-    """Horner's rule, as JAX computes it. The constant term comes first."""
+    """Bound a polynomial by Horner's rule, as JAX computes it. The constant term comes first."""
     total = coefficients[-1]
     for coefficient in reversed(coefficients[:-1]):
         total = unfused(add(multiply(total, x), coefficient))
-    # A long polynomial starts from 0 * x, which is NaN unless x is finite.
+    # JAX starts a long polynomial from 0 * x, which is NaN unless x is finite.
     return total.replace(nan=total.nan | x.nan | _infinite(x))
 
 
 def remainder(a: Enclosure, b: Enclosure) -> Enclosure:
-    """The remainder with the sign of `a`, which is exact."""
+    """Bound `lax.rem(a, b)`, which has the sign of `a` and no rounding error."""
     period, shortest = magnitude(b.span), least_magnitude(b)
     low = lax.rem(a.low, jnp.where(a.low < 0, shortest, period))
     high = lax.rem(a.high, jnp.where(a.high > 0, shortest, period))
     inside = magnitude(a.span) < shortest
-    # If a / b moves by less than 1 over the box, a jump would leave the ends out of order.
+    # If a / b changes by less than 1 over the box, a jump in the remainder would leave `low` above
+    # `high`. So ends that are in order show that there is no jump.
     stretch = jnp.where(b.low == b.high, 0, 1 - shortest / period + 2 * jnp.finfo(low.dtype).eps)
     travel = a.high - a.low + magnitude(a.span) * stretch
     unbroken = (travel < shortest / 2) & (low <= high) & ~changes_sign(a)
@@ -201,10 +211,13 @@ def atan2(a: Enclosure, b: Enclosure) -> Enclosure:
 def by_corners(
     op: Op, operands: Sequence[Enclosure], inside: Array, ulps: Any, floor: Any = 0.0
 ) -> Enclosure:
-    """The result of a function that is monotone in each operand wherever `inside` holds."""
+    """Bound a function that is monotone in each operand, from its values at the corners.
+
+    Where `inside` is false the function may not be monotone, and the result is unbounded.
+    """
     corners = zip(*itertools.product(*(operand.ends for operand in operands)), strict=True)
-    # One call on all the corners, since these functions are slow to compile.
-    # Outside they can take millions of turns of a loop, to no purpose.
+    # These functions are slow to compile, so one call takes all the corners. Arguments that are not
+    # `inside` are replaced by 1, since they can take millions of iterations and are not used.
     values = jax.vmap(op)(*(jnp.where(inside[None], jnp.stack(ends), 1) for ends in corners))
     unknown = functools.reduce(operator.or_, (operand.nan for operand in operands))
     unknown |= jnp.isnan(values).any(0) | ~inside
@@ -212,16 +225,18 @@ def by_corners(
 
 
 def _terms(*pairs: tuple[Enclosure, Span]) -> list[tuple[Array, Array]]:
+    """Return the `first_order` term of each (operand, derivative range) pair that depends on x."""
     varying = [pair for pair in pairs if not pair[0].fixed]
     return [first_order(operand, slope) for operand, slope in varying or pairs]
 
 
 def _products(first: tuple | list, second: tuple | list) -> Span:
+    """Return the range of the products of two sets of endpoints."""
     return extremes(_or_zero(x * y) for x in first for y in second)
 
 
 def _or_zero(corner: Array) -> Array:
-    """A corner such as 0 * inf is NaN. The numbers beside it lie between 0 and another corner."""
+    """Replace a NaN corner, such as 0 * inf, by 0. Nearby values lie between 0 and another one."""
     return jnp.where(jnp.isnan(corner), 0, corner)
 
 
@@ -239,6 +254,7 @@ def _as_float(a: Enclosure, dtype: np.dtype) -> Enclosure:
 
 
 def _plain(function: Callable[..., Enclosure]) -> Rule:
+    """Make a rule from a function that does not need the `Op`."""
     return lambda op, *operands: function(*operands)
 
 

@@ -1,4 +1,4 @@
-"""Rules that move, reduce and contract arrays."""
+"""Interval rules for operations that rearrange, index, reduce and contract arrays."""
 
 import math
 from collections.abc import Callable
@@ -33,7 +33,10 @@ from jaxrs.intervals.logic import choose, convert, monotone, truth
 
 
 def _moves(data: slice) -> Rule:
-    """The rule for an operation that only copies elements of `data`; other operands are indices."""
+    """Make the rule for an operation that only copies elements of `operands[data]`.
+
+    The other operands are indices, which must not depend on x.
+    """
 
     def rule(op: Op, *operands: Enclosure) -> Any:
         sources = operands[data]
@@ -63,14 +66,15 @@ def _moves(data: slice) -> Rule:
 
 
 def _look_up(op: Op, table: Enclosure, *indices: Enclosure) -> Enclosure:
-    """`gather` and `dynamic_slice`. Out of range, a gather may give a fill value."""
+    """Bound `gather` or `dynamic_slice`, including a gather's fill value for an invalid index."""
     fills = op.params.get("mode") == lax.GatherScatterMode.FILL_OR_DROP
     clipped = {"mode": lax.GatherScatterMode.CLIP, "fill_value": None} if fills else {}
     first, last = ([index.span[side] for index in indices] for side in (0, 1))
     if all(index.fixed for index in indices):
         result = table.rearranged(lambda part: op(part, *first, **clipped)).replace(fixed=False)
     else:
-        # Looking up each axis's own positions shows which block of the table can be reached.
+        # Applying the operation to arrays of positions, at the lowest and at the highest indices,
+        # gives the block of the table that it can read.
         positions = [
             lax.broadcasted_iota(jnp.int32, table.shape, axis) for axis in range(len(table.shape))
         ]
@@ -88,9 +92,10 @@ def _look_up(op: Op, table: Enclosure, *indices: Enclosure) -> Enclosure:
 
 
 def _sum_with(total: Callable[[Array], Array], a: Enclosure, ours: Any, theirs: Any) -> Enclosure:
-    """The result of `total`, which adds up elements of `a`.
+    """Bound `total(a)`, where the function `total` adds up elements of `a`.
 
-    A term meets at most `ours` roundings in `total`, and `theirs` in the program that is bounded.
+    Each term is rounded at most `ours` times in `total`, and at most `theirs` times in the program
+    that is being bounded.
     """
     ulps = (ours + theirs) / 2
     low, high = pad(a.span, ulps)
@@ -107,7 +112,10 @@ def _sum_with(total: Callable[[Array], Array], a: Enclosure, ours: Any, theirs: 
 
 
 def _roundings(sizes: list[int]) -> int:
-    """The most that a term meets in a reduction, which is a tree and not one long chain."""
+    """Bound the number of times that a term is rounded in a sum over axes of these sizes.
+
+    XLA adds the terms as a tree, so this can be far less than the number of terms.
+    """
     count = math.prod(sizes)
     levels = (max([1, *sizes]).bit_length() + 4) // 5
     on_cpu = sum(math.prod(min(-(-n // 32**k), 32) for n in sizes) for k in range(levels))
@@ -115,7 +123,7 @@ def _roundings(sizes: list[int]) -> int:
 
 
 def sum_over(a: Enclosure, axes: tuple[int, ...], chained: bool = False) -> Enclosure:
-    """A sum. If `chained`, the program may add the terms one by one."""
+    """Bound a sum over `axes`. If `chained`, the program may add the terms one by one."""
     sizes = [a.shape[axis] for axis in axes]
     ours = _roundings(sizes)
     theirs = math.prod(sizes) if chained or a.dtype == np.float64 else ours
@@ -128,7 +136,7 @@ def _cumulative_sum(op: Op, a: Enclosure) -> Enclosure:
 
 
 def _scatter_add(op: Op, base: Enclosure, index: Enclosure, updates: Enclosure) -> Enclosure:
-    """The updates land one by one, and each rounds the base too."""
+    """Bound `scatter-add`. Updates are added one by one, so each also rounds the base value."""
     if not index.fixed:
         raise NoRuleError("`scatter-add` at an index that depends on x")
 
@@ -154,7 +162,7 @@ def _cumulative_product(op: Op, a: Enclosure) -> Enclosure:
 
 
 def _running_product(factors: Enclosure) -> Enclosure:
-    """Along the first axis. A scan keeps the program small."""
+    """Bound the cumulative product along the first axis, with a scan to keep the program small."""
     dim = len(factors.slopes)
 
     def step(so_far: Enclosure, factor: Enclosure) -> tuple[Enclosure, Enclosure]:
@@ -168,7 +176,8 @@ def _running_product(factors: Enclosure) -> Enclosure:
     if factors.shape[0] < 3:
         return running
 
-    # The program may take the factors in another order, and leave the floats at another step.
+    # The program may multiply the factors in another order, and so overflow or underflow at a
+    # different step. Where that is possible, use a bound that holds for every order.
     info = jnp.finfo(factors.dtype)
     least, most = jnp.log(least_magnitude(factors)), jnp.log(magnitude(factors.span))
     overflows = jnp.maximum(most, 0).cumsum(0) > np.log(info.max).item() - 1
@@ -183,7 +192,7 @@ def _running_product(factors: Enclosure) -> Enclosure:
 
 
 def _extreme(op: Op, a: Enclosure) -> Enclosure:
-    """Largest and smallest elements, running or not. NaN spreads."""
+    """Bound a maximum or minimum along axes, or a cumulative one. NaN propagates."""
     if not is_float(a):
         return monotone(op, a)
     sign = -1 if "min" in op.name else 1
@@ -192,7 +201,10 @@ def _extreme(op: Op, a: Enclosure) -> Enclosure:
 
 
 def _arg_extreme(op: Op, a: Enclosure) -> Enclosure:
-    """An element may win if it can beat all before it and match all after it."""
+    """Bound `argmax` or `argmin` by the first and last indices that it may return.
+
+    `argmax` may pick an element that can exceed all earlier ones and at least equal all later ones.
+    """
     (axis,) = op.params["axes"]
     low, high = (
         jnp.moveaxis(end.astype(jnp.int32) if end.dtype == bool else end, axis, 0) for end in a.span
@@ -214,7 +226,10 @@ def _sort(op: Op, a: Enclosure, *others: Enclosure) -> list[Enclosure]:
 
 
 def _searchsorted(op: Op, table: Enclosure, query: Enclosure) -> Enclosure:
-    """A binary search rises with the query even if the table is not sorted. NaN goes last."""
+    """Bound `searchsorted`, which is monotone in the query even if the table is not sorted.
+
+    A NaN query is placed after the last entry.
+    """
     if not table.fixed:
         raise NoRuleError("`searchsorted` in a table that depends on x")
     values = table.ends[0]
@@ -223,11 +238,11 @@ def _searchsorted(op: Op, table: Enclosure, query: Enclosure) -> Enclosure:
 
 
 def logsumexp(a: Enclosure, axes: tuple[int, ...]) -> Enclosure:
-    """Bounded as one function, since the shift inside it would double every width."""
+    """Bound `logsumexp` as one function. Bounding its shift apart would double every width."""
     floor = 16 + 2 * math.prod(a.shape[axis] for axis in axes)
     low, high = pad((_log_sum(a.low, axes), _log_sum(a.high, axes)), 2, floor)
     slopes, error = first_order(a, (jnp.exp(a.low - high), jnp.minimum(jnp.exp(a.high - low), 1)))
-    # Terms that are out of the running may have no form, and need none.
+    # A negligible term may have no finite mean-value form, so leave it out of the result's form.
     idle = a.high < low - 64
     slopes, error = jnp.where(idle[None], 0, slopes), jnp.where(idle, 0, error)
     centre = _log_sum(jnp.where(idle, -np.inf, a.centre), axes).squeeze(axes)
@@ -238,14 +253,14 @@ def logsumexp(a: Enclosure, axes: tuple[int, ...]) -> Enclosure:
 
 
 def _log_sum(values: Array, axes: tuple[int, ...]) -> Array:
-    """`logsumexp`, safe where the compiler rounds two copies of a huge value differently."""
+    """Compute `logsumexp`, safely even if two copies of a huge value are rounded differently."""
     top = values.max(axes, keepdims=True)
     terms = jnp.where(values < top, jnp.exp(jnp.minimum(values - top, 0)), 1)
     return top + jnp.log(jnp.maximum(terms.sum(axes, keepdims=True), 1))
 
 
 def contract(a: Enclosure, b: Enclosure, dimension_numbers: Any) -> Enclosure:
-    """`dot_general` as products and a sum, which also keeps it off rounded matrix units."""
+    """Bound `dot_general` as products and a sum, which avoids low-precision matrix units."""
     (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
     a_free = [i for i in range(len(a.shape)) if i not in (*a_summed, *a_batch)]
     b_free = [i for i in range(len(b.shape)) if i not in (*b_summed, *b_batch)]
@@ -272,7 +287,10 @@ def _dot(op: Op, a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def _triangular_solve(op: Op, matrix: Enclosure, b: Enclosure) -> Enclosure:
-    """Multiply by the inverse, widened by the standard forward error of substitution."""
+    """Bound a solve with a constant matrix as a product with its inverse.
+
+    The inverse is widened by the standard forward error bound for substitution.
+    """
     if not matrix.fixed:
         raise NoRuleError("`triangular_solve` with a matrix that depends on x")
     size, batch = matrix.shape[-1], tuple(range(len(matrix.shape) - 2))
@@ -296,7 +314,7 @@ _LAYOUT = (
 )
 _IDENTITIES = "copy device_put name optimization_barrier sharding_constraint stop_gradient"
 
-# For operands of any type.
+# Rules for operands of any dtype.
 RULES: dict[str, Rule] = {
     **dict.fromkeys(_LAYOUT.split(), _moves(slice(None))),
     **dict.fromkeys(_IDENTITIES.split(), lambda op, *operands: list(operands)),

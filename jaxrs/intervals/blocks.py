@@ -1,4 +1,8 @@
-"""The range of a table over blocks of it, at a cost that does not grow with the block."""
+"""Bound the entries of a table over rectangular blocks of indices, for look-ups that depend on x.
+
+The cost does not grow with the size of the block. A run is an aligned range of indices whose length
+is a power of two. A pyramid holds the minimum or maximum of the table over every run.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -10,14 +14,19 @@ from jax import Array, lax
 from jaxrs.core.arrays import unfused
 from jaxrs.intervals.enclosure import Enclosure, between
 
-# A side is covered by this many runs of a power of two. A side no longer than this is exact.
+# The number of runs that cover each side of a block. A side with at most this many entries is
+# covered exactly.
 _RUNS = 4
 
 
 def over_blocks(
     table: Enclosure, start: list[Array], stop: list[Array], axes: Sequence[int]
 ) -> Enclosure:
-    """The hull of the entries from `start` to `stop`, inclusive, which differ only along `axes`."""
+    """Enclose the table's entries at all indices from `start` to `stop`, inclusive.
+
+    `start` and `stop` hold an index array for each axis of the table, and differ only on `axes`.
+    The result has the shape of those index arrays.
+    """
     axes = [axis for axis in axes if table.shape[axis] > 1]
     inner = tuple(range(len(axes)))
     index = [jnp.expand_dims(position, inner) for position in start]
@@ -33,12 +42,12 @@ def over_blocks(
 
 
 def _lengths(size: int) -> list[int]:
-    """How many runs of 1, 2, 4 and so on an axis has, until a few of them cover it."""
+    """Count an axis's runs of length 1, 2, 4 and so on, until at most `_RUNS` cover it."""
     return [size] + (_lengths((size + 1) // 2) if size > _RUNS else [])
 
 
 def _pyramid(table: Array, axis: int, reduce: Callable[..., Array]) -> Array:
-    """The table, followed along an axis by its reductions over runs of 2, 4 and so on."""
+    """Append to the table, along an axis, its reductions over runs of length 2, 4 and so on."""
     levels = [jnp.moveaxis(table, axis, 0)]
     for length in _lengths(table.shape[axis])[1:]:
         even = jnp.concatenate([levels[-1], levels[-1][-1:]])[: 2 * length]
@@ -47,7 +56,7 @@ def _pyramid(table: Array, axis: int, reduce: Callable[..., Array]) -> Array:
 
 
 def _runs(start: Array, stop: Array, size: int) -> Array:
-    """Where in the pyramid the shortest runs lie that cover each side, on a new first axis."""
+    """Return the pyramid indices of the shortest runs that cover each side, on a new first axis."""
     lengths = _lengths(size)
     level = offset = jnp.zeros_like(start)
     for k, length in enumerate(lengths[:-1]):

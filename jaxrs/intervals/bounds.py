@@ -17,9 +17,11 @@ from jaxrs.intervals.interpreter import Interpreter
 
 
 class Bounds(Pytree):
-    """Every value on a box is in `[lower, upper]`, or is NaN where `may_be_nan` allows it.
+    """Bounds on a function over boxes.
 
-    Where every value is NaN, `lower` may be +inf and `upper` -inf.
+    Every value on a box is in `[lower, upper]`, or is NaN where `may_be_nan` is true. Where every
+    value is NaN, `lower` may be +inf and `upper` -inf. In the result of `bound`, each field has
+    shape `(boxes,)` followed by the shape of the function's value.
     """
 
     lower: Array
@@ -57,7 +59,10 @@ def bound(fn: Callable[..., Any], lower: ArrayLike, upper: ArrayLike, *args: Any
 def bound_program(
     jaxpr: Jaxpr, constants: Sequence[Any], lower: Array, upper: Array, *args: Any
 ) -> Bounds:
-    """Bound a program with one output over one box of its first input."""
+    """Bound a jaxpr's one output as x ranges over the box with corners `lower` and `upper`.
+
+    The jaxpr's inputs are `constants`, then x, then `args`.
+    """
     interpreter = Interpreter(math.prod(lower.shape))
     (value,) = map(lift, interpreter.run(jaxpr, [*constants, coordinates(lower, upper), *args]))
     return Bounds(lower=value.low, upper=value.high, may_be_nan=value.nan)

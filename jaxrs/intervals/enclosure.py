@@ -1,4 +1,10 @@
-"""What is known about an array over a box, and the steps that all rules share."""
+"""The `Enclosure` type, which bounds an array over a box, and the steps that all rules share.
+
+x is the argument of the function that is being bounded, and it ranges over a box of dimension
+`dim`. A span is a pair of arrays `(low, high)`. A rule computes the enclosure of an operation's
+result from the enclosures of its operands. A relative rounding error, `ulps`, and an absolute one,
+`floor`, are both given in multiples of the dtype's machine epsilon, eps.
+"""
 
 import dataclasses
 from collections.abc import Callable, Iterable
@@ -12,22 +18,26 @@ from jax.typing import ArrayLike
 
 from jaxrs.core.pytree import Pytree
 
-# Rules may get a derivative wrong by this share. It costs little, and spares them error analyses.
-_SLOPE_SLACK = 2.0**-10
-# Covers the terms of a form that underflow to zero, in units of the least normal float.
+# The relative error allowed in a rule's derivative. It loosens the bounds very little, and the
+# rules then need no error analysis of their derivatives.
+_DERIVATIVE_TOLERANCE = 2.0**-10
+# The allowance for terms of a mean-value form that underflow to zero, in units of the smallest
+# normal float.
 _UNDERFLOW = 64
 
 Span = tuple[Any, Any]
 
 
 class Enclosure(Pytree):
-    """An array's values as x ranges over a box.
+    """Bounds on each element of an array as x ranges over a box.
 
-    Each value is in `[low, high]`, or is NaN where `nan` allows it. An element that is always NaN
-    is void: `low` is +inf and `high` is -inf. For a boolean, `low` means surely, `high` possibly.
+    Each value is in `[low, high]`, or is NaN where `nan` is true. An element that is always NaN is
+    called void, and has `low` +inf and `high` -inf. For a boolean array, `low` says that the
+    element is certainly true, and `high` that it is possibly true.
 
-    A float also has a mean-value form. With the box scaled to t in [-1, 1]^dim, the value is within
-    `error` of `centre + slopes . t`. An error that is infinite or NaN says nothing.
+    A float array also has a mean-value form. With the box scaled to t in [-1, 1]^dim, the value is
+    within `error` of `centre + slopes . t`. An infinite or NaN error carries no information. For
+    other dtypes these three fields are None. All arrays but `slopes` have the same shape.
     """
 
     low: Array
@@ -36,6 +46,7 @@ class Enclosure(Pytree):
     centre: Any = None  # in [low, high]
     slopes: Any = None  # (dim,) + shape, or (1,) + shape if they are all zero
     error: Any = None
+    # True if the array is known not to depend on x.
     fixed: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
@@ -52,6 +63,7 @@ class Enclosure(Pytree):
 
     @property
     def ends(self) -> tuple[Array, ...]:
+        """The endpoints at which to evaluate a function: both, or a constant float's one value."""
         return (self.centre,) if self.fixed and self.centre is not None else self.span
 
     @property
@@ -59,6 +71,7 @@ class Enclosure(Pytree):
         return self.low > self.high
 
     def holds(self, value: ArrayLike) -> Array:
+        """Whether each element's range contains `value`."""
         return (self.low <= value) & (self.high >= value)
 
     def rearranged(self, move: Callable[[Array], Array]) -> "Enclosure":
@@ -83,7 +96,7 @@ class Enclosure(Pytree):
         return self.rearranged(lambda part: jnp.broadcast_to(part, shape))
 
     def with_dim(self, dim: int) -> "Enclosure":
-        """The same, laid out like any other enclosure over a box of this dimension."""
+        """Broadcast `slopes` to `dim` rows and clear `fixed`, to give a uniform pytree layout."""
         slopes = None if self.slopes is None else jnp.broadcast_to(self.slopes, (dim, *self.shape))
         return self.replace(slopes=slopes, fixed=False)
 
@@ -100,7 +113,8 @@ class Op:
         return self.run(*arrays, **self.params | changes)
 
 
-Rule = Callable[..., Any]  # (op, *enclosures) -> an enclosure, or a list of them
+# A rule maps `(op, *enclosures)` to an enclosure, or to a list with one for each result.
+Rule = Callable[..., Any]
 
 
 class NoRuleError(TypeError):
@@ -122,7 +136,7 @@ def eps(value: Any) -> float:
 
 
 def lift(value: Any) -> Enclosure:
-    """An enclosure as it is, or the enclosure of an array that does not depend on x."""
+    """Return the enclosure of an array that does not depend on x. An enclosure is unchanged."""
     if isinstance(value, Enclosure):
         return value
     value = jnp.asarray(value)
@@ -136,15 +150,15 @@ def lift(value: Any) -> Enclosure:
 
 
 def coordinates(lower: Array, upper: Array) -> Enclosure:
-    """x itself, over the box with these corners."""
+    """Return the enclosure of x itself, over the box with these corners."""
     whole = between((lower, upper), False)
     axes = np.eye(lower.size, dtype=bool).reshape(-1, *lower.shape)
     slopes = jnp.where(axes, (upper / 2 - lower / 2)[None], 0)
-    return whole.replace(slopes=slopes, error=_rounded(0.0, whole.span, 0.5))
+    return whole.replace(slopes=slopes, error=_with_rounding_error(0.0, whole.span, 0.5))
 
 
 def between(span: Span, nan: ArrayLike) -> Enclosure:
-    """An enclosure that knows nothing but its range."""
+    """Build an enclosure from a range alone. Its mean-value form has no dependence on x."""
     low, high = span
     nan = jnp.broadcast_to(nan, low.shape)
     if not is_float(low):
@@ -155,11 +169,12 @@ def between(span: Span, nan: ArrayLike) -> Enclosure:
         nan=nan,
         centre=jnp.clip(low / 2 + high / 2, low, high),
         slopes=jnp.zeros_like(low)[None],
-        error=_rounded(high / 2 - low / 2, span, 0.5),
+        error=_with_rounding_error(high / 2 - low / 2, span, 0.5),
     )
 
 
 def extremes(values: Iterable[Array]) -> Span:
+    """Return the elementwise minimum and maximum of several arrays."""
     first, *others = values
     low = high = first
     for value in others:
@@ -168,7 +183,10 @@ def extremes(values: Iterable[Array]) -> Span:
 
 
 def pad(span: Span, ulps: ArrayLike, floor: ArrayLike = 0.0) -> Span:
-    """Widen by `ulps` times eps of each end, and by `floor` times eps. Infinities stay put."""
+    """Move each end outwards by `ulps * eps` of its size, then by `floor * eps`.
+
+    An infinite end is unchanged.
+    """
     low, high = span
     shrink, grow = (jnp.asarray(1 + sign * eps(low) * ulps, low.dtype) for sign in (-1, 1))
     low, high = low * jnp.where(low > 0, shrink, grow), high * jnp.where(high > 0, grow, shrink)
@@ -178,35 +196,43 @@ def pad(span: Span, ulps: ArrayLike, floor: ArrayLike = 0.0) -> Span:
 
 
 def loosened(value: Enclosure, ulps: float, floor: float) -> Enclosure:
-    """Allow for a further error, as in `pad`: once in the values, once in what bounded them."""
+    """Widen an enclosure for an extra rounding error, given as in `pad`.
+
+    The error counts twice: once in the values being bounded, and once in computing their bounds.
+    """
     low, high = pad(value.span, 2 * ulps, 2 * floor)
-    error = _rounded(value.error, (low, high), ulps) + 2 * floor * eps(low)
+    error = _with_rounding_error(value.error, (low, high), ulps) + 2 * floor * eps(low)
     return value.replace(low=low, high=high, error=error, fixed=False)
 
 
 def blank(when: ArrayLike, span: Span) -> Span:
-    """Make a range void."""
+    """Make a range void where `when` is true."""
     return jnp.where(when, np.inf, span[0]), jnp.where(when, -np.inf, span[1])
 
 
 def unbound(when: ArrayLike, span: Span) -> Span:
-    """Make a range the whole line."""
+    """Make a range the whole real line where `when` is true."""
     return jnp.where(when, -np.inf, span[0]), jnp.where(when, np.inf, span[1])
 
 
 def linear(
     span: Span, nan: Array, centre: Array, slopes: Array, error: Array, ulps: ArrayLike = 1
 ) -> Enclosure:
-    """The result of an operation that is linear but for its last rounding."""
-    error = _rounded(error, span, ulps)
+    """Build the enclosure of a linear operation's result, adding its rounding to `error`."""
+    error = _with_rounding_error(error, span, ulps)
     return Enclosure(low=span[0], high=span[1], nan=nan, centre=centre, slopes=slopes, error=error)
 
 
 def first_order(operand: Enclosure, derivative: Span) -> tuple[Array, Array]:
-    """The slopes and error that an operand passes on, given the range of the derivative in it."""
+    """Return one operand's contribution `(slopes, error)` to a result's mean-value form.
+
+    `derivative` is the range, over the box, of the partial derivative with respect to the operand.
+    """
     least, most = derivative
     middle = least / 2 + most / 2
-    doubt = abs(most / 2 - least / 2) * (1 + _SLOPE_SLACK) + _SLOPE_SLACK * abs(middle)
+    doubt = abs(most / 2 - least / 2) * (1 + _DERIVATIVE_TOLERANCE) + _DERIVATIVE_TOLERANCE * abs(
+        middle
+    )
     reach = jnp.maximum(operand.high - operand.centre, operand.centre - operand.low)
     error = abs(middle) * operand.error + (doubt + jnp.finfo(operand.dtype).tiny) * reach
     return middle[None] * operand.slopes, error
@@ -220,17 +246,25 @@ def mean_value(
     ulps: ArrayLike = 1,
     floor: float = 0.0,
 ) -> Enclosure:
-    """The result of a function, from its value at the centres and its `first_order` terms."""
+    """Build the enclosure of a function's result by the mean value theorem.
+
+    Args:
+        span, nan: the result's range, and where it may be NaN.
+        centre: the function's value at the centres of its operands.
+        terms: the `first_order` contribution of each operand.
+        ulps, floor: the function's relative and absolute rounding errors.
+    """
     slopes, errors = zip(*terms, strict=True)
     error = sum(errors[1:], errors[0]) + 2 * floor * eps(centre)
     smooth = linear(span, nan, centre, sum(slopes[1:], slopes[0]), error, ulps)
-    # At a kink or a pole the range alone says more, and lets other terms of a sum still cancel.
+    # At a kink or a pole, the form that is built from the range alone has the smaller error. Using
+    # it there lets the other terms of a later sum still cancel.
     flat = between(span, nan)
     return with_form_of((smooth.error < flat.error) & ~nan, smooth, flat)
 
 
 def with_form_of(when: Array, chosen: Enclosure, otherwise: Enclosure) -> Enclosure:
-    """`otherwise`, but with the form of `chosen` where `when` holds."""
+    """Return `otherwise`, with the mean-value form of `chosen` where `when` is true."""
     return otherwise.replace(
         centre=jnp.where(when, chosen.centre, otherwise.centre),
         slopes=jnp.where(when[None], chosen.slopes, otherwise.slopes),
@@ -239,7 +273,7 @@ def with_form_of(when: Array, chosen: Enclosure, otherwise: Enclosure) -> Enclos
 
 
 def tighten(value: Enclosure) -> Enclosure:
-    """Cut the range down to what the form allows. This is where terms in x cancel."""
+    """Intersect the range with that of the mean-value form, in which terms in x can cancel."""
     spread = (abs(value.slopes).sum(0) + value.error) * (1 + (len(value.slopes) + 2) * eps(value))
     low, high = value.centre - spread, value.centre + spread
     return value.replace(
@@ -252,8 +286,8 @@ def magnitude(span: Span) -> Array:
     return jnp.maximum(abs(span[0]), abs(span[1]))
 
 
-def _rounded(error: Any, span: Span, ulps: Any) -> Array:
-    """Add to an error the rounding of the operation itself and of the form that follows it."""
+def _with_rounding_error(error: Any, span: Span, ulps: Any) -> Array:
+    """Add to `error` the rounding of the operation and that of computing its mean-value form."""
     size = magnitude(span)
     share = jnp.asarray((2 * ulps + 1) * eps(size), size.dtype)
     return error * (1 + 8 * eps(size)) + share * size + _UNDERFLOW * jnp.finfo(size.dtype).tiny

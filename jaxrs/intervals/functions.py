@@ -1,4 +1,4 @@
-"""Rules for elementary and special functions."""
+"""Interval rules for elementary and special functions."""
 
 import dataclasses
 import math
@@ -31,28 +31,35 @@ _LINE = (-np.inf, np.inf)
 _POSITIVE = (0.0, np.inf)
 _UNIT = (0.0, 1.0)
 _SIGNED_UNIT = (-1.0, 1.0)
+# The relative rounding errors allowed in elementary and in special functions, in units of eps.
 _ULPS = 8
 _SPECIAL_ULPS = 64
-# For a function that is computed as exp(y), which magnifies the rounding of y up to 700 times.
+# The same for a function that is computed as exp(y), which magnifies the rounding of y up to 700
+# times.
 _EXPONENT_ULPS = 1024
+# The same for the least accurate functions, such as those computed by a series or an iteration.
 _ITERATED_ULPS = 2**13
-_MAX_SHAPE = 1e6  # past this, JAX stops its continued fractions before they converge
-_LGAMMA_MINIMUM = 1.4616321449683623
-_I1E_MAXIMUM = 1.5451272580392447
+# The largest shape parameter of an incomplete gamma or beta function. Beyond it, JAX stops its
+# continued fractions before they converge.
+_MAX_SHAPE = 1e6
+_LGAMMA_MINIMUM = 1.4616321449683623  # the positive x at which lgamma is smallest
+_I1E_MAXIMUM = 1.5451272580392447  # the x at which bessel_i1e is largest
 
 
 @dataclasses.dataclass(frozen=True)
 class Curve:
     """The rule for a function of one float that is monotone between known points."""
 
-    slope: Callable[[Array], Array] | None = None  # without one, there is no mean-value form
+    # The function's derivative. Without it, the mean-value form is built from the range alone.
+    slope: Callable[[Array], Array] | None = None
     domain: tuple[float, float] = _LINE
     image: tuple[float, float] = _LINE
-    turns: tuple[float, ...] = ()  # where the function changes direction
-    bends: tuple[float, ...] = ()  # where its slope does
-    ulps: float = _ULPS
+    turns: tuple[float, ...] = ()  # the local extrema of the function
+    bends: tuple[float, ...] = ()  # the local extrema of its derivative
+    ulps: float = _ULPS  # relative error, in units of eps
     floor: float = 0.0  # absolute error, in units of eps
-    nan_outside: bool = True  # if not, nothing is known outside the domain
+    # If True, the function is NaN outside the domain. If False, nothing is known about it there.
+    nan_outside: bool = True
 
     def __call__(self, op: Op, x: Enclosure) -> Enclosure:
         (low, high), nan, void = x.span, x.nan, x.void
@@ -67,7 +74,7 @@ class Curve:
 
         span = _within(self.image, pad(over(op, self.turns), self.ulps, self.floor))
         if not self.nan_outside:
-            # At a pole, -0.0 is on the other side.
+            # The domain starts at a pole at 0, and -0.0 lies on the other side of it.
             nan |= jnp.isnan(span[0]) | jnp.signbit(x.low)
             span = unbound(nan, span)
         span = blank(void, span)
@@ -84,7 +91,10 @@ def _within(image: tuple[float, float], span: Span) -> Span:
 
 
 def _wave(x: Enclosure, values: Span, slopes: Span) -> Span:
-    """The range of a sinusoid. In under half a period, it turns only if its slope changes sign."""
+    """Return the range of a sine or cosine, from its values and derivatives at the ends of `x`.
+
+    Over less than half a period, it has an extremum only if its derivative changes sign.
+    """
     wide = ~(x.high - x.low < 3)
     low, high = _within(_SIGNED_UNIT, pad(extremes(values), _ULPS))
     low = jnp.where(wide | ((slopes[0] < 0) & (slopes[1] > 0)), -1, low)
@@ -92,6 +102,7 @@ def _wave(x: Enclosure, values: Span, slopes: Span) -> Span:
 
 
 def _sine_and_cosine(x: Enclosure) -> tuple[Span, Span, Array]:
+    """Return the ranges of sin(x) and cos(x), and where they may be NaN."""
     sines, cosines = (jnp.sin(x.low), jnp.sin(x.high)), (jnp.cos(x.low), jnp.cos(x.high))
     nan = x.nan | (magnitude(x.span) == np.inf)
     return _wave(x, sines, cosines), _wave(x, cosines, (-sines[0], -sines[1])), nan
@@ -117,7 +128,7 @@ def tangent(x: Enclosure) -> Enclosure:
 
 
 def _sinc(op: Op, x: Enclosure) -> Enclosure:
-    """The chord, widened by the most that the curve can bend, and kept under 1 / |pi x|."""
+    """Bound sinc by its chord, widened by the interpolation error, and by 1 / |pi x|."""
     nearest = least_magnitude(x)
     # The second derivative is at most pi^2 / 3, and under 6 / |x| beyond 1.
     sag = jnp.minimum(3.3, 6 / jnp.maximum(nearest, 1)) * (x.high - x.low) ** 2 / 8
@@ -140,30 +151,32 @@ def _hypot(op: Op, a: Enclosure, b: Enclosure) -> Enclosure:
     return between(span, a.nan | b.nan)
 
 
-def _log_ndtr_slope(x: Array) -> Array:
+def _log_ndtr_derivative(x: Array) -> Array:
     near = jnp.exp(-(x**2) / 2 - special.log_ndtr(x)) / math.sqrt(2 * math.pi)
     return jnp.where(x < -10, -x - 1 / x, near)
 
 
 def _log_ndtr(op: Op, x: Enclosure) -> Enclosure:
-    # JAX joins a short asymptotic series to the exact formula, with a step of about 4e-9.
+    # JAX switches from the exact formula to a short asymptotic series, with a jump of about 4e-9.
     floor = max(_SPECIAL_ULPS, 1e-8 / float(jnp.finfo(x.dtype).eps))
-    return Curve(_log_ndtr_slope, ulps=_SPECIAL_ULPS, floor=floor)(op, x)
+    return Curve(_log_ndtr_derivative, ulps=_SPECIAL_ULPS, floor=floor)(op, x)
 
 
-def _gaussian(x: Array) -> Array:
+def _erf_derivative(x: Array) -> Array:
     return 2 / math.sqrt(math.pi) * jnp.exp(-(x**2))
 
 
-def _arc_slope(x: Array) -> Array:
+def _asin_derivative(x: Array) -> Array:
     return lax.rsqrt((1 - x) * (1 + x))
 
 
-def _logistic_slope(x: Array) -> Array:
+def _logistic_derivative(x: Array) -> Array:
     return jax.nn.sigmoid(x) * jax.nn.sigmoid(-x)
 
 
-def _half_turns(function: Callable[[Enclosure], Enclosure]) -> Rule:
+def _of_pi_times(function: Callable[[Enclosure], Enclosure]) -> Rule:
+    """Make the rule for `function(pi * x)`."""
+
     def rule(op: Op, x: Enclosure) -> Enclosure:
         angle = multiply(x, constant(math.pi, x))
         return function(between(pad(angle.span, 1), angle.nan))
@@ -172,7 +185,7 @@ def _half_turns(function: Callable[[Enclosure], Enclosure]) -> Rule:
 
 
 def _betaln(op: Op, a: Enclosure, b: Enclosure) -> Enclosure:
-    # JAX joins two formulas with a step of up to 5e-7.
+    # JAX switches between two formulas, with a jump of up to 5e-7.
     ulps = max(_EXPONENT_ULPS, 2e-6 / eps(a))
     return by_corners(op, (a, b), (a.low > 0) & (b.low > 0), ulps, ulps)
 
@@ -184,46 +197,51 @@ def _polygamma(op: Op, n: Enclosure, x: Enclosure) -> Enclosure:
 def _incomplete(
     op: Op, operands: tuple[Enclosure, ...], inside: Array, shape: Array, complement: Array
 ) -> Enclosure:
-    """An incomplete gamma or beta function, with shape parameters of up to `shape`.
+    """Bound an incomplete gamma or beta function whose shape parameters are at most `shape`.
 
-    Each is exp(y) times a series, and terms of about shape log(shape) cancel in y. Where
-    `complement` holds it may be 1 less that, and the error does not shrink with the value.
+    Each is computed as exp(y) times a series, and terms of size about shape * log(shape) cancel in
+    y. Where `complement` is true it may be computed as 1 minus such a product, so that its error is
+    absolute and does not shrink with the value.
     """
     ulps = _ITERATED_ULPS + 8 * shape * jnp.log1p(shape)
     inside &= (ulps * eps(shape) < 0.5) & (shape < _MAX_SHAPE)
     return by_corners(op, operands, inside, ulps, jnp.where(complement, ulps, 0))
 
 
-def _felt(shape: Enclosure, x: Array) -> Array:
-    """The largest shape at which exp(y) may not have underflowed, for gamma arguments up to x."""
+def _effective_shape(shape: Enclosure, x: Array) -> Array:
+    """Cap a shape parameter where exp(y) must underflow, for gamma arguments of up to `x`."""
     return jnp.minimum(shape.high, jnp.maximum(8 * x, -np.log(jnp.finfo(x.dtype).tiny).item()))
 
 
 def _incomplete_gamma(op: Op, a: Enclosure, x: Enclosure) -> Enclosure:
-    shape = jnp.where(a.low > jnp.maximum(8 * x.high, 1000), 0, _felt(a, x.high))
-    # Any other complement is of less than about a half.
+    shape = jnp.where(a.low > jnp.maximum(8 * x.high, 1000), 0, _effective_shape(a, x.high))
+    # Elsewhere the term that is subtracted from 1 is under about a half, so nothing cancels.
     complement = (op.name == "igammac") & (x.low <= 1) & (a.low < 1)
     return _incomplete(op, (a, x), (a.low > 0) & (x.low >= 0), shape, complement)
 
 
 def _incomplete_beta(op: Op, a: Enclosure, b: Enclosure, x: Enclosure) -> Enclosure:
     inside = (a.low > 0) & (b.low > 0) & (x.low >= 0) & (x.high <= 1)
-    shape = _felt(a, (b.high + 128) / (1 - x.high)) + _felt(b, (a.high + 128) / abs(x.low))
+    shape = _effective_shape(a, (b.high + 128) / (1 - x.high)) + _effective_shape(
+        b, (a.high + 128) / abs(x.low)
+    )
     complement = (b.low < 1) & (x.high > 0.99 * (a.low + 1) / (a.low + b.high + 2))
     return _incomplete(op, (a, b, x), inside, shape, complement)
 
 
-_STEP = Curve(ulps=0)
+_STEP = Curve(ulps=0)  # the rule for a monotone step function, which has no rounding error
 _AT_ZERO = (0.0,)
 
 RULES: dict[str, Rule] = {
     "abs": Curve(jnp.sign, turns=_AT_ZERO, ulps=0),
-    "acos": Curve(lambda x: -_arc_slope(x), _SIGNED_UNIT, bends=_AT_ZERO),
+    "acos": Curve(lambda x: -_asin_derivative(x), _SIGNED_UNIT, bends=_AT_ZERO),
     "acosh": Curve(lambda x: lax.rsqrt(x - 1) * lax.rsqrt(x + 1), (1.0, np.inf)),
-    "asin": Curve(_arc_slope, _SIGNED_UNIT, bends=_AT_ZERO),
+    "asin": Curve(_asin_derivative, _SIGNED_UNIT, bends=_AT_ZERO),
     "asinh": Curve(lambda x: 1 / jnp.hypot(1, x), bends=_AT_ZERO),
     "atan": Curve(lambda x: 1 / (1 + x**2), bends=_AT_ZERO),
-    "atanh": Curve(lambda x: _arc_slope(x) ** 2, _SIGNED_UNIT, bends=_AT_ZERO, ulps=_SPECIAL_ULPS),
+    "atanh": Curve(
+        lambda x: _asin_derivative(x) ** 2, _SIGNED_UNIT, bends=_AT_ZERO, ulps=_SPECIAL_ULPS
+    ),
     "bessel_i0e": Curve(turns=_AT_ZERO, ulps=_SPECIAL_ULPS),
     "bessel_i1e": Curve(turns=(-_I1E_MAXIMUM, _I1E_MAXIMUM), ulps=_SPECIAL_ULPS),
     "betaln": _betaln,
@@ -231,11 +249,11 @@ RULES: dict[str, Rule] = {
     "ceil": _STEP,
     "cos": lambda op, x: cosine(x),
     "cosh": Curve(jnp.sinh, turns=_AT_ZERO, ulps=_EXPONENT_ULPS),
-    "cospi": _half_turns(cosine),
+    "cospi": _of_pi_times(cosine),
     "digamma": Curve(None, _POSITIVE, ulps=_SPECIAL_ULPS, floor=_SPECIAL_ULPS, nan_outside=False),
-    "erf": Curve(_gaussian, bends=_AT_ZERO, ulps=16),
+    "erf": Curve(_erf_derivative, bends=_AT_ZERO, ulps=16),
     "erf_inv": Curve(None, _SIGNED_UNIT, ulps=_ITERATED_ULPS),
-    "erfc": Curve(lambda x: -_gaussian(x), image=(0, 2), bends=_AT_ZERO, ulps=_EXPONENT_ULPS),
+    "erfc": Curve(lambda x: -_erf_derivative(x), image=(0, 2), bends=_AT_ZERO, ulps=_EXPONENT_ULPS),
     "exp": Curve(jnp.exp),
     "exp2": Curve(lambda x: math.log(2) * jnp.exp2(x), ulps=_EXPONENT_ULPS),
     "expm1": Curve(jnp.exp, image=(-1, np.inf), ulps=16),
@@ -258,10 +276,10 @@ RULES: dict[str, Rule] = {
     "log1p": Curve(lambda x: 1 / (1 + x), (-1.0, np.inf), ulps=_SPECIAL_ULPS),
     "log2": Curve(lambda x: 1 / math.log(2) / x, _POSITIVE),
     "log_ndtr": _log_ndtr,
-    "logistic": Curve(_logistic_slope, image=_UNIT, bends=_AT_ZERO),
+    "logistic": Curve(_logistic_derivative, image=_UNIT, bends=_AT_ZERO),
     "logit": Curve(lambda x: 1 / (x * (1 - x)), _UNIT, bends=(0.5,), floor=_ULPS),
     "ndtr": Curve(
-        lambda x: _gaussian(x / math.sqrt(2)) / math.sqrt(8),
+        lambda x: _erf_derivative(x / math.sqrt(2)) / math.sqrt(8),
         image=_UNIT,
         bends=_AT_ZERO,
         ulps=_EXPONENT_ULPS,
@@ -275,11 +293,11 @@ RULES: dict[str, Rule] = {
     "sin": lambda op, x: sine(x),
     "sinc": _sinc,
     "sinh": Curve(jnp.cosh, bends=_AT_ZERO, ulps=_EXPONENT_ULPS),
-    "sinpi": _half_turns(sine),
+    "sinpi": _of_pi_times(sine),
     "sqrt": Curve(lambda x: 0.5 * lax.rsqrt(x), _POSITIVE, ulps=2),
     "tan": lambda op, x: tangent(x),
     "tanh": Curve(
-        lambda x: 4 * _logistic_slope(2 * x), image=_SIGNED_UNIT, bends=_AT_ZERO, ulps=16
+        lambda x: 4 * _logistic_derivative(2 * x), image=_SIGNED_UNIT, bends=_AT_ZERO, ulps=16
     ),
-    "tanpi": _half_turns(tangent),
+    "tanpi": _of_pi_times(tangent),
 }

@@ -1,6 +1,7 @@
-"""Recognise library functions that are better bounded whole than step by step.
+"""Recognise functions and patterns that have tighter bounds as a whole than step by step.
 
-A name is only a hint. A call counts as a library function if its program is that function's own.
+A call's name is only a hint. It counts as a library function only if its jaxpr is the same as that
+function's.
 """
 
 import functools
@@ -40,13 +41,13 @@ Origins = dict[int, tuple[Op, list[Any]]]
 
 
 def library_function(eqn: JaxprEqn) -> Op | None:
-    """The function that a call stands for, if it has a rule of its own."""
+    """Return the library function that a call runs, if it has its own rule; else None."""
     body = jaxprs.called(eqn)
     name = (eqn.params.get("name") or jaxprs.name_of(body)).strip("_").removesuffix("_real")
     for function in _LIBRARY.get(name, ()):
         try:
             own = jax.make_jaxpr(function)(*(var.aval for var in eqn.invars)).eqns[-1]
-        except (TypeError, ValueError):  # another function of that name
+        except (TypeError, ValueError):  # it is a different function with the same name
             continue
         if jaxprs.is_call(own) and _text(jaxprs.called(own)) == _text(body):
             return Op(name, function, {})
@@ -58,11 +59,16 @@ def _text(program: Any) -> str:
 
 
 def improve(op: Op, operands: list[Any], result: Any, origins: Origins) -> Any:
-    """Tighten `a - floor(a)`, and the steps of `log(sum(exp(a - max(a)))) + max(a)`."""
+    """Tighten the enclosure `result` if the operation completes a known pattern.
+
+    The patterns are `a - floor(a)` and the steps of `log(sum(exp(a - max(a)))) + max(a)`. For any
+    other operation, `result` is returned unchanged.
+    """
     if op.name == "sub" and (whole := made_by("floor", operands[1], origins, reshaped=False)):
         return _clipped(result, 0, 1) if whole[1][0] is operands[0] else result
     if op.name == "sub" and (shift := _shift(operands, origins)):
-        # A guard puts a number of its own in place of a maximum that is infinite or NaN.
+        # The program may replace an infinite or NaN maximum by another number, and then the
+        # difference can be positive.
         top, guarded = shift[2], made_by("select_n", operands[1], origins) is not None
         replaced = (top.high == np.inf) | (top.nan & guarded)
         return _clipped(result, -np.inf, jnp.where(replaced.any(), np.inf, 0))
@@ -85,6 +91,11 @@ def _clipped(value: Enclosure, least: Any, most: Any) -> Enclosure:
 
 
 def _logsumexp(log_sum: Any, shift: Any, plain: Enclosure, origins: Origins) -> Enclosure | None:
+    """Enclose `log_sum + shift` if it is the last step of a logsumexp; else return None.
+
+    The terms may have weights. `plain` is the step-by-step enclosure, which is used where a weight
+    may be negative.
+    """
     logarithm = made_by("log", log_sum, origins)
     if not logarithm or not np.shape(log_sum) == np.shape(shift) == plain.shape:
         return None
@@ -106,10 +117,10 @@ def _logsumexp(log_sum: Any, shift: Any, plain: Enclosure, origins: Origins) -> 
         return whole(a)
     weights = lift(weights).broadcast(a.shape)
     found = whole(add(a, functions.RULES["log"](Op("log", lax.log, {}), weights)))
-    # If the shift is a term of next to no weight, the terms that matter may underflow.
+    # If the maximum belongs to a term of almost no weight, the terms that matter may underflow.
     least = jnp.expand_dims(found.low.reshape(np.delete(a.shape, axes)), axes)
     reach = -np.log(jnp.finfo(a.dtype).tiny).item() / 2
-    # Short of that, they are rounded at the size of their distance from it.
+    # If they do not, their rounding error is proportional to their distance from the maximum.
     slack = jnp.full_like(found.low, 8 * reach * eps(a))
     found = add(found, between((-slack, slack), False))
     harmless = (a.high < least + reach) | (weights.low > math.exp(-reach))
@@ -120,7 +131,10 @@ def _logsumexp(log_sum: Any, shift: Any, plain: Enclosure, origins: Origins) -> 
 
 
 def _shifted_terms(total: Op, operands: list[Any], origins: Origins) -> Any:
-    """For `sum(weights * exp(a - max(a)))`: what `_shift` finds, and the weights if any."""
+    """Match `sum(weights * exp(a - max(a)))`, with or without weights.
+
+    Returns the result of `_shift` and the weights, which may be None; or None if there is no match.
+    """
     product = made_by("mul", operands[0], origins, reshaped=False)
     for term, weights in [product[1], product[1][::-1]] if product else [(operands[0], None)]:
         exponential = made_by("exp", term, origins, reshaped=False)
@@ -132,7 +146,7 @@ def _shifted_terms(total: Op, operands: list[Any], origins: Origins) -> Any:
 
 
 def _shift(operands: list[Any], origins: Origins) -> tuple[Enclosure, Any, Enclosure] | None:
-    """For `a - max(a, axes)`: `a`, the axes and the maximum."""
+    """Match `a - max(a, axes)`. Returns `a`, the axes and the maximum, or None."""
     a, shift = operands
     top = _unguarded(shift, origins)
     maximum = made_by("reduce_max", top, origins)
@@ -144,7 +158,7 @@ def _shift(operands: list[Any], origins: Origins) -> tuple[Enclosure, Any, Enclo
 
 
 def _unguarded(value: Any, origins: Origins) -> Any:
-    """Look through `where(isfinite(m), m, 0)` and `maximum(-inf, m)` to `m`."""
+    """Return `m` if `value` is `where(isfinite(m), m, 0)` or `maximum(-inf, m)`; else `value`."""
     value = _unreshaped(value, origins)
     if choice := made_by("select_n", value, origins):
         test = made_by("is_finite", choice[1][0], origins)
@@ -158,12 +172,16 @@ def _unguarded(value: Any, origins: Origins) -> Any:
 
 
 def made_by(name: str, value: Any, origins: Origins, reshaped: bool = True) -> Any:
+    """Return `(op, operands)` if `value` is the result of the operation `name`; else None.
+
+    If `reshaped`, the result may have been reshaped since.
+    """
     origin = origins.get(id(_unreshaped(value, origins) if reshaped else value))
     return origin if origin and origin[0].name == name else None
 
 
 def _unreshaped(value: Any, origins: Origins) -> Any:
-    """Look through steps that keep every element, and in its order."""
+    """Follow a value back through reshapes that keep all its elements in the same order."""
     while id(value) in origins:
         op, operands = origins[id(value)]
         order = op.params.get("broadcast_dimensions", op.params.get("dimensions")) or ()

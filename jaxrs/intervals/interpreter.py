@@ -1,4 +1,7 @@
-"""Run a jaxpr on enclosures. Whatever does not depend on x runs as it is, and needs no rule."""
+"""Run a jaxpr on enclosures in place of arrays.
+
+An operation whose operands do not depend on x runs normally, and needs no rule.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,7 +19,8 @@ from jaxrs.core.arrays import unfused
 from jaxrs.intervals import arithmetic, arrays, functions, idioms, limits, logic, rewrites
 from jaxrs.intervals.enclosure import Enclosure, NoRuleError, Op, Rule, is_float, lift, loosened
 
-# Each rule reads its operands many times, so a long fused chain takes exponential time to compile.
+# The most operations that XLA may fuse into one value. Each rule reads its operands many times, so
+# the time to compile a fused chain is exponential in its length.
 _MAX_FUSED = 10
 _FLOAT_RULES = arithmetic.RULES | functions.RULES | arrays.FLOAT_RULES
 _INTEGER_ARITHMETIC = "add cumsum integer_pow mul neg reduce_sum rem square sub"
@@ -24,9 +28,10 @@ _INTEGER_RULES = logic.INTEGER_RULES | {
     name: logic.through_floats(_FLOAT_RULES[name]) for name in [*_INTEGER_ARITHMETIC.split(), "abs"]
 }
 _BOOLEAN_RULES = logic.BOOLEAN_RULES | arrays.BOOLEAN_RULES
-# A function's error goes with its result, but for these, whose logs can cancel or are of a small
-# sum. They have a share of the result, and a constant.
-_SIZES_OF_ERROR = dict.fromkeys("betaln digamma lgamma log_ndtr logit".split(), (1, 8)) | {
+# Multipliers (relative, absolute) of a device's rounding error in a function. The default is (1,
+# 0). These functions take logs that can cancel, or the log of a small sum, so they also have an
+# absolute error.
+_ERROR_MULTIPLIERS = dict.fromkeys("betaln digamma lgamma log_ndtr logit".split(), (1, 8)) | {
     "logaddexp": (0, 1),
     "logsumexp": (0, 8),
 }
@@ -39,17 +44,21 @@ class Interpreter:
     def __init__(self, dim: int) -> None:
         self.dim = dim
         self.origins: idioms.Origins = {}
-        # Reusing results shows that the factors of (x - m) * (x - m) are one number.
+        # The results of each operation so far, by operation and operands. Reusing them shows that
+        # the two factors of (x - m) * (x - m) are the same number.
         self.seen: dict[Any, list[Any]] = {}
-        self.sizes: dict[int, int] = {}  # the operations that could fuse into each value, by its id
+        # For each value, by its id, the number of operations that XLA could fuse into it.
+        self.sizes: dict[int, int] = {}
 
     def run(self, program: Any, operands: Sequence[Any]) -> list[Any]:
+        """Run a jaxpr on operands that are enclosures or plain arrays, and return its outputs."""
         jaxpr, constants = jaxprs.opened(program)
         limits.check_pure(jaxpr)
         needed = jaxprs.pruned(jaxpr, jaxpr.outvars)
         return walk(needed, [*constants, *operands], self.step, enters=lambda *_: False)
 
     def step(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        """Return the results of one equation, reusing those of an identical earlier one."""
         op: Op | None = Op(eqn.primitive.name, eqn.primitive.bind, eqn.params)
         varies = any(map(_varies, operands))
         if jaxprs.is_call(eqn):
@@ -71,7 +80,8 @@ class Interpreter:
         return self.seen[key]
 
     def bound(self, op: Op, eqn: JaxprEqn, operands: list[Any]) -> Any:
-        limits.check_usual(eqn)
+        """Apply the rule for an operation that has at least one operand that depends on x."""
+        limits.check_supported(eqn)
         lifted = {id(operand): lift(operand) for operand in operands}
         rule = _rule(op.name, lifted[id(operands[0])])
         if op.name in _ELEMENTWISE:
@@ -83,7 +93,7 @@ class Interpreter:
             name = "logsumexp" if op.name == "add" and result is not plain else op.name
             name = "div" if name == "integer_pow" and op.params["y"] < 0 else name
             result = rewrites.allow_for(op, operands, result, self.origins)
-            result = _as_the_device_rounds(name, result)
+            result = _with_device_rounding(name, result)
         if not _varies(result) or any(result is operand for operand in operands):
             return result
         size = 1 + sum(self.sizes.get(id(operand), 0) for operand in operands)
@@ -93,6 +103,7 @@ class Interpreter:
         return result
 
     def cond(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        """Run every branch, and return the hull of those that the index may select."""
         branches = [self.run(branch, operands[1:]) for branch in eqn.params["branches"]]
         which = lift(operands[0])
         outputs = [[*map(lift, cases)] for cases in zip(*branches, strict=True)]
@@ -100,7 +111,8 @@ class Interpreter:
 
     def scan(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         body = eqn.params["jaxpr"]
-        # The parameters that count these differ between JAX versions. The shapes do not.
+        # Count the scanned and carried operands from their shapes, because the parameters that give
+        # these counts differ between JAX versions.
         num_sliced = _count_stacked(eqn.invars, body.jaxpr.invars)
         num_carried = len(eqn.outvars) - _count_stacked(eqn.outvars, body.jaxpr.outvars)
         split = len(operands) - num_sliced
@@ -140,7 +152,11 @@ class Interpreter:
         return lax.while_loop(going, lambda carry: settle(advance(carry)), settle(carry))
 
     def carry_layout(self, advance: Callable, carry: list[Any]) -> Callable[[list[Any]], list[Any]]:
-        """A function that makes enclosures of just those parts of a loop's state that x reaches."""
+        """Return a function that gives a loop's carry the same structure in every iteration.
+
+        It converts to enclosures exactly those parts of the carry that come to depend on x. They
+        are found by tracing the loop's body, `advance`, until no more are added.
+        """
         reached = [*map(_varies, carry)]
 
         def settle(carry: list[Any]) -> list[Any]:
@@ -156,6 +172,7 @@ class Interpreter:
         return settle
 
     def linear_solve(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        """Bound a `custom_linear_solve` by running its `solve` jaxpr."""
         lengths = eqn.params["const_lengths"]
         start = lengths.matvec + lengths.vecmat
         constants = operands[start : start + lengths.solve]
@@ -170,15 +187,16 @@ _CONTROL = {
 }
 
 
-def _as_the_device_rounds(name: str, result: Enclosure) -> Enclosure:
-    """The rules allow for a CPU."""
+def _with_device_rounding(name: str, result: Enclosure) -> Enclosure:
+    """Widen a result if the device rounds this function worse than a CPU, which rules assume."""
     if not (ulps := platform.current().ulps.get(name)):
         return result
-    relative, absolute = _SIZES_OF_ERROR.get(name, (1, 0))
+    relative, absolute = _ERROR_MULTIPLIERS.get(name, (1, 0))
     return loosened(result, relative * ulps, absolute * ulps)
 
 
 def _rule(name: str, first: Enclosure) -> Rule:
+    """Look up an operation's rule, by its name and the dtype of its first operand."""
     by_type = (
         _FLOAT_RULES
         if is_float(first)
@@ -197,6 +215,7 @@ def _varies(value: Any) -> bool:
 
 
 def _identity(value: Any) -> Any:
+    """Return a key for an operand: the value of a scalar literal, or else the object's identity."""
     is_literal = isinstance(value, np.ndarray) and value.ndim == 0
     return (value.dtype, value.tobytes()) if is_literal else Identity(value)
 
@@ -211,11 +230,12 @@ def _frozen(params: dict[str, Any]) -> Any:
 
 
 def _count_stacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+    """Count the variables that have an extra leading axis outside a scan's body."""
     return sum(a.aval.shape != b.aval.shape for a, b in zip(outer, inner, strict=True))
 
 
 def _swap_slopes(value: Any) -> Any:
-    """A scan slices the first axis of every leaf, and that of `slopes` is not the array's."""
+    """Swap the first two axes of `slopes`, so that a scan slices the array's axis, not `dim`."""
     if _varies(value) and value.slopes is not None:
         return value.replace(slopes=value.slopes.swapaxes(0, 1))
     return value

@@ -10,12 +10,15 @@ from jax.extend.core import Jaxpr, JaxprEqn
 from jaxrs.compiler import jaxprs
 from jaxrs.intervals.enclosure import NoRuleError
 
-# A reference that nothing writes to is a constant.
+# Effects that are allowed, because a reference that is never written to is a constant.
 _READS = {"freeze", "get", "new_ref"}
 
 
 def check_pure(jaxpr: Jaxpr) -> None:
-    """An effect that returns nothing and holds no reference, such as a print, cannot matter."""
+    """Raise `NoRuleError` for a side effect that could change the result.
+
+    An effect that returns nothing and takes no reference, such as a print, is allowed.
+    """
     for eqn in jaxpr.eqns:
         name = eqn.primitive.name
         if name == "rng_uniform" or (eqn.effects and name not in _READS):
@@ -27,8 +30,8 @@ def check_pure(jaxpr: Jaxpr) -> None:
                 raise NoRuleError(f"`{name}`, which has a side effect")
 
 
-def check_usual(eqn: JaxprEqn) -> None:
-    """For an operation on x."""
+def check_supported(eqn: JaxprEqn) -> None:
+    """Raise `NoRuleError` if an operation on x has a dtype or an option that no rule covers."""
     name, params = eqn.primitive.name, eqn.params
     if "callback" in name:
         raise NoRuleError(f"`{name}`, a call to code that JAX cannot see")
@@ -36,7 +39,7 @@ def check_usual(eqn: JaxprEqn) -> None:
     for result in results:
         if jnp.issubdtype(result.dtype, jnp.complexfloating):
             raise NoRuleError(f"`{name}` with complex numbers")
-        # The compiler may keep more digits of these than the program asks for.
+        # The compiler may compute narrow floats at a higher precision than the program asks for.
         if jnp.issubdtype(result.dtype, jnp.floating) and result.dtype.itemsize < 4:
             raise NoRuleError(f"`{name}` in {result.dtype}")
     precision = params.get("precision")

@@ -1,4 +1,7 @@
-"""Rules for comparisons, booleans, integers and choices. Operands have one shape."""
+"""Interval rules for comparisons, booleans, integers and selections.
+
+The operands of a rule have already been broadcast to one shape.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,11 +21,12 @@ from jaxrs.intervals.enclosure import (
     with_form_of,
 )
 
-# Integer arithmetic is done in float32, which holds every integer up to this size.
+# Integer arithmetic is bounded in float32, which represents every integer up to this size.
 _EXACT_INTEGERS = 2**24
 
 
 def truth(surely: Array, possibly: Array) -> Enclosure:
+    """Enclose a boolean array, given where it is certainly true and where it is possibly true."""
     return between((surely, possibly), False)
 
 
@@ -31,12 +35,13 @@ def _not(a: Enclosure) -> Enclosure:
 
 
 def _order(op: Op, a: Enclosure, b: Enclosure) -> Enclosure:
+    """Bound one of the comparisons `lt`, `le`, `gt` and `ge`."""
     worst, best = ((a.high, b.low), (a.low, b.high))[:: 1 if op.name in ("lt", "le") else -1]
     return truth(op(*worst) & ~a.nan & ~b.nan, op(*best) & ~a.void & ~b.void)
 
 
 def _equal(a: Enclosure, b: Enclosure) -> Enclosure:
-    if a is b:  # the usual test for NaN
+    if a is b:  # x == x is the usual test for NaN
         return truth(~a.nan, ~a.void)
     surely = (a.low == b.high) & (a.high == b.low) & ~a.nan & ~b.nan
     return truth(surely, (a.low <= b.high) & (b.low <= a.high) & ~a.void & ~b.void)
@@ -51,15 +56,15 @@ def _signbit(op: Op, a: Enclosure) -> Enclosure:
 
 
 def monotone(op: Op, *operands: Enclosure) -> Enclosure:
-    """The rule for an exact operation on integers or booleans that rises with every operand."""
+    """Bound an exact integer or boolean operation that is non-decreasing in every operand."""
     return between((op(*(a.low for a in operands)), op(*(a.high for a in operands))), False)
 
 
 def choose(which: Enclosure, *cases: Enclosure) -> Enclosure:
-    """The case that an integer or boolean picks, or the hull of those that it may pick."""
+    """Bound `select_n`: return the hull of the cases that the index `which` may select."""
     first, last = (jnp.clip(end.astype(jnp.int32), 0, len(cases) - 1) for end in which.span)
     picked = [(first <= index) & (index <= last) for index in range(len(cases))]
-    # A case that is ruled out is replaced by one that is not.
+    # Start from the first case that may be selected, so that the excluded cases have no effect.
     low, high = (lax.select_n(first, *ends) for ends in zip(*(c.span for c in cases), strict=True))
     nan = jnp.zeros(low.shape, bool)
     for possible, case in zip(picked, cases, strict=True):
@@ -74,6 +79,7 @@ def choose(which: Enclosure, *cases: Enclosure) -> Enclosure:
 
 
 def convert(a: Enclosure, dtype: np.dtype) -> Enclosure:
+    """Bound a conversion to another dtype."""
     if dtype == a.dtype:
         return a
     if a.fixed:
@@ -87,7 +93,7 @@ def convert(a: Enclosure, dtype: np.dtype) -> Enclosure:
         span = pad((low, high), 1)
         form = (part.astype(dtype) for part in (a.centre, a.slopes, a.error))
         return linear(span, a.nan, *form)
-    if is_float(a):  # saturates, and turns NaN into 0
+    if is_float(a):  # conversion to an integer saturates, and maps NaN to 0
         low = jnp.where(a.nan, jnp.minimum(low, 0), low)
         return between((low, jnp.where(a.nan, jnp.maximum(high, 0), high)), False)
     wraps = (low.astype(a.dtype) != a.low) | (high.astype(a.dtype) != a.high)
@@ -97,7 +103,7 @@ def convert(a: Enclosure, dtype: np.dtype) -> Enclosure:
 
 
 def through_floats(rule: Rule) -> Rule:
-    """Make a rule for floats serve integers, which wrap around where floats would not."""
+    """Adapt a rule for floats to integers. A result that may wrap around may be any integer."""
 
     def integer_rule(op: Op, *operands: Enclosure) -> Enclosure:
         dtype = operands[0].dtype
@@ -111,7 +117,7 @@ def through_floats(rule: Rule) -> Rule:
 
 
 def _as_floats(a: Enclosure) -> Enclosure:
-    """Only the ends that may have been rounded are padded."""
+    """Convert an integer enclosure to float32, padding only the ends that may be rounded."""
     span = a.low.astype(np.float32), a.high.astype(np.float32)
     ends = zip(span, pad(span, 2), strict=True)
     low, high = (jnp.where(abs(end) < _EXACT_INTEGERS, end, wider) for end, wider in ends)
@@ -125,12 +131,13 @@ def _quotient(op: Op, a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def _any_integer(when: Array, low: Array, high: Array) -> Enclosure:
+    """Enclose integers by `[low, high]`, or by the dtype's whole range where `when` is true."""
     info = jnp.iinfo(low.dtype)
     least, most = np.array([info.min, info.max], low.dtype)
     return between((jnp.where(when, least, low), jnp.where(when, most, high)), False)
 
 
-# For operands of any type.
+# Rules for operands of any dtype.
 RULES: dict[str, Rule] = {
     "convert_element_type": lambda op, a: convert(a, op.params["new_dtype"]),
     "eq": lambda op, a, b: _equal(a, b),

@@ -1,7 +1,7 @@
-"""Allow for the compiler's laws of exponents, such as log(exp(a)) = a.
+"""Widen bounds to cover the compiler's algebraic rewrites, such as log(exp(a)) to a.
 
-They give a number where the written form underflows to no mass at all. The compiler may or may not
-use them, so the bounds cover both.
+A rewritten expression can be finite where the written one underflows to zero density. The compiler
+may or may not apply a rewrite, so the bounds cover both forms.
 """
 
 from typing import Any
@@ -13,11 +13,11 @@ from jaxrs.intervals import arithmetic, functions
 from jaxrs.intervals.enclosure import Enclosure, Op, eps, lift
 from jaxrs.intervals.idioms import Origins, made_by
 
-_MAX_DEPTH = 8
+_MAX_DEPTH = 8  # the most nested operations that are searched for an `exp`
 
 
 def allow_for(op: Op, operands: list[Any], written: Enclosure, origins: Origins) -> Enclosure:
-    """The result of an operation as written, widened to what it may be rewritten as."""
+    """Widen `written`, the enclosure of an operation as written, to cover its rewritten form."""
     if op.name == "log":
         logarithm = _logarithm(operands[0], origins)
         return _either(written, logarithm) if logarithm else written
@@ -26,7 +26,7 @@ def allow_for(op: Op, operands: list[Any], written: Enclosure, origins: Origins)
 
 
 def _logarithm(value: Any, origins: Origins) -> Enclosure | None:
-    """`log(value)`, if it can be had without computing `value`."""
+    """Enclose `log(value)` as the compiler may simplify it, or return None if it cannot."""
     if power := made_by("pow", value, origins):
         shape = jnp.broadcast_shapes(*(part.shape for part in power[1]))
         base, exponent = (lift(part).broadcast(shape) for part in power[1])
@@ -37,7 +37,7 @@ def _logarithm(value: Any, origins: Origins) -> Enclosure | None:
 
 
 def _exponent_of(value: Any, origins: Origins, depth: int) -> Enclosure | None:
-    """`a`, if `value` is `exp(a)` or can be rewritten as that."""
+    """Return the enclosure of `a` if `value` is, or can be rewritten as, `exp(a)`; else None."""
     for name in ("exp", "mul", "div", "pow"):
         if depth and (origin := made_by(name, value, origins)):
             op, operands = origin
@@ -49,7 +49,7 @@ def _exponent_of(value: Any, origins: Origins, depth: int) -> Enclosure | None:
 def _exponent(
     op: Op, operands: list[Any], origins: Origins, depth: int = _MAX_DEPTH
 ) -> Enclosure | None:
-    """The same for a product, quotient or power of exponentials."""
+    """Enclose `a` if `op` is a product, quotient or power that can be rewritten as `exp(a)`."""
     if op.name not in ("mul", "div", "pow"):
         return None
     a = _exponent_of(operands[0], origins, depth - 1)
@@ -68,7 +68,7 @@ def _apply(name: str, a: Enclosure) -> Enclosure:
 
 
 def _either(a: Enclosure, b: Enclosure) -> Enclosure:
-    """What holds for a value that is one of the two. It keeps the centre and slopes of `a`."""
+    """Enclose a value that lies in either `a` or `b`, keeping the centre and slopes of `a`."""
     apart = abs(a.centre - b.centre) + abs(a.slopes - b.slopes).sum(0)
     error = jnp.maximum(a.error, (b.error + apart) * (1 + (len(a.slopes) + 4) * eps(a)))
     low, high = jnp.minimum(a.low, b.low), jnp.maximum(a.high, b.high)
