@@ -1,7 +1,7 @@
-"""A bounded store of compiled code.
+"""A bounded cache of compiled code.
 
-On CPU each kernel takes memory mappings, of which Linux allows a process 65,530. Code that is
-kept for ever ends in a crash, so it is weighed, in equations, and the oldest is dropped.
+On CPU each compiled kernel takes memory mappings, and Linux allows a process only 65,530 of them,
+so an unbounded cache would end in a crash. The size of an entry is its number of jaxpr equations.
 """
 
 import collections
@@ -9,10 +9,13 @@ import threading
 from collections.abc import Hashable
 from typing import Any
 
-_LEAST_SIZE = 500  # an executable takes about this much memory however small it is
+# The least size counted for an entry, in equations, since every executable has a fixed overhead.
+_LEAST_SIZE = 500
 
 
 class CodeCache:
+    """A thread-safe, least-recently-used cache. `capacity` is the total size, in equations."""
+
     def __init__(self, capacity: int) -> None:
         self._capacity = capacity
         self._entries: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
@@ -25,7 +28,7 @@ class CodeCache:
             return self._entries.get(key)
 
     def put(self, key: Hashable, code: Any) -> None:
-        """Keep some code, which has a `size`."""
+        """Store `code`, which must have a `size`, and drop the oldest entries that do not fit."""
         with self._lock:
             self._entries[key] = code
             total = sum(max(code.size, _LEAST_SIZE) for code in self._entries.values())

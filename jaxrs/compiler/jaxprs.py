@@ -1,4 +1,4 @@
-"""Facts about a jaxpr: what it computes, how large it is, and how much work it does."""
+"""Inspect and slice jaxprs: their structure, their size and the work that they do."""
 
 import functools
 import hashlib
@@ -10,22 +10,24 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-# Under JAX's upgrade flags, such as `jax_custom_jvp3`, this stands for a custom rule or a remat.
+# Under JAX's upgrade flags, such as `jax_custom_jvp3`, this primitive replaces those for custom
+# derivatives and for remat.
 _HIGH_LEVEL = "call_hi_primitive"
 _CALLS = {_HIGH_LEVEL, *"closed_call custom_jvp_call custom_vjp_call eval_jaxpr jit remat2".split()}
-_UNKNOWN_TRIPS = 8  # a guess, for a loop whose length is data
-# Rules that only differentiation reads. A caller that differentiates must key on the result.
+_ASSUMED_ITERATIONS = 8  # the number of iterations assumed for a `while` loop
+# Parameters that only differentiation reads, which `structure` ignores. A caller that
+# differentiates must also use the structure of the derivative as a key.
 _DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 
 
 def opened(jaxpr: Any) -> tuple[Jaxpr, list[Any]]:
-    """A jaxpr that takes its constants as leading inputs, and those constants."""
+    """Return a jaxpr that takes its constants as leading inputs, and those constants."""
     constants, jaxpr = list(getattr(jaxpr, "consts", ())), getattr(jaxpr, "jaxpr", jaxpr)
     return part(jaxpr, jaxpr.eqns, [*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars), constants
 
 
 def part(jaxpr: Jaxpr, eqns: Sequence[JaxprEqn], inputs: list, outputs: list) -> Jaxpr:
-    """Some equations of a jaxpr, as a jaxpr with no constants."""
+    """Build a jaxpr with no constants from some of the equations of another."""
     return jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=list(eqns))
 
 
@@ -42,7 +44,7 @@ def variables(atoms: Sequence[Any]) -> list[Any]:
 
 
 def pruned(jaxpr: Jaxpr, outputs: list) -> Jaxpr:
-    """Only the equations that some outputs depend on. Effects, such as prints, are left out."""
+    """Keep only the equations that `outputs` depend on. Effects such as prints are dropped."""
     live, needed = set(variables(outputs)), []
     for eqn in reversed(jaxpr.eqns):
         if live.intersection(eqn.outvars):
@@ -52,7 +54,7 @@ def pruned(jaxpr: Jaxpr, outputs: list) -> Jaxpr:
 
 
 def dependents(jaxpr: Jaxpr, inputs: list) -> set[Any]:
-    """Some inputs, and the variables that are computed from them."""
+    """Return `inputs` and all the variables that are computed from them."""
     found = set(inputs)
     for eqn in jaxpr.eqns:
         if not found.isdisjoint(variables(eqn.invars)):
@@ -65,12 +67,12 @@ def is_jaxpr(value: Any) -> bool:
 
 
 def is_call(eqn: JaxprEqn) -> bool:
-    """Whether it runs one jaxpr, once."""
+    """Whether an equation is a plain call, which runs one jaxpr once."""
     return eqn.primitive.name in _CALLS
 
 
 def has_own_derivative(eqn: JaxprEqn) -> bool:
-    """Whether its derivative may not be that of the code that it runs."""
+    """Whether an equation may have a custom derivative rule."""
     return eqn.primitive.name.startswith("custom_") or eqn.primitive.name == _HIGH_LEVEL
 
 
@@ -80,12 +82,12 @@ def called(eqn: JaxprEqn) -> Any:
 
 
 def name_of(jaxpr: Any) -> str:
-    """That of the function that it was traced from."""
+    """Return the name of the function that a jaxpr was traced from."""
     return getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_name
 
 
 def named(function: Callable[..., Any], name: str) -> Callable[..., Any]:
-    """The same function, jitted under a name by which its call can be found in a jaxpr."""
+    """Jit a function under the given name, so that `calls` can find it in a jaxpr."""
 
     def call(*args: Any) -> Any:
         return function(*args)
@@ -95,7 +97,7 @@ def named(function: Callable[..., Any], name: str) -> Callable[..., Any]:
 
 
 def calls(jaxpr: Any, name: str) -> bool:
-    """Whether it calls a jitted function of this name, at any depth."""
+    """Whether a jaxpr calls a jitted function of this name, at any depth."""
     return any(name_of(called(eqn)) == name for eqn in filter(is_call, equations(jaxpr.eqns)))
 
 
@@ -106,20 +108,20 @@ def bodies(eqn: JaxprEqn) -> Iterator[Any]:
 
 
 def _params(eqn: JaxprEqn) -> dict[str, Any]:
-    """A high-level call holds an object. This gives the jaxpr that it expands to instead."""
+    """Return an equation's parameters, with a high-level call expanded to a jaxpr."""
     if eqn.primitive.name != _HIGH_LEVEL:
         return eqn.params
     primitive: Any = eqn.primitive
     expand = functools.partial(primitive.to_lojax, **eqn.params)
     expanded = jax.make_jaxpr(expand)(*(atom.aval for atom in eqn.invars))
-    match expanded.eqns:  # look through a mere wrapper, which lacks the function's name
+    match expanded.eqns:  # unwrap a call that only forwards, to find the function's name
         case [only] if is_call(only) and only.invars == expanded.jaxpr.invars:
             expanded = called(only) if only.outvars == expanded.jaxpr.outvars else expanded
     return {"jaxpr": expanded}
 
 
 def equations(eqns: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
-    """These equations, and all that are nested in them."""
+    """Yield these equations and all those that are nested in them."""
     for eqn in eqns:
         yield eqn
         for body in bodies(eqn):
@@ -127,27 +129,28 @@ def equations(eqns: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
 
 
 def size(jaxpr: Any) -> int:
+    """Count a jaxpr's equations, including nested ones."""
     return sum(1 for _ in equations(jaxpr.eqns))
 
 
 def work(eqns: Sequence[JaxprEqn]) -> int:
-    """Roughly how many numbers the equations touch."""
+    """Estimate the cost of running the equations, as the number of array elements processed."""
     total = 0
     for eqn in eqns:
         name, inner = eqn.primitive.name, [work(body.eqns) for body in bodies(eqn)]
-        trips = _UNKNOWN_TRIPS if name == "while" else eqn.params.get("length", 1)
+        trips = _ASSUMED_ITERATIONS if name == "while" else eqn.params.get("length", 1)
         touched = eqn.invars if name == "dot_general" else eqn.outvars
         total += trips * sum(inner) if inner else max(map(_numbers, touched), default=0)
     return total
 
 
 def footprint(eqns: Sequence[JaxprEqn]) -> int:
-    """The most numbers in any one result."""
+    """Return the number of elements in the largest array that the equations produce."""
     return max((_numbers(var) for eqn in equations(eqns) for var in eqn.outvars), default=1)
 
 
 def structure(jaxpr: Any) -> Hashable:
-    """A key that is equal only for jaxprs that compute the same values."""
+    """Return a hashable key that is equal only for jaxprs that compute the same values."""
     constants, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
     names: dict[Any, int] = {}
 
@@ -177,7 +180,7 @@ def structure(jaxpr: Any) -> Hashable:
 
 
 def frozen(value: Any) -> Any:
-    """A key for any value: by content where that can be read, else by identity."""
+    """Return a hashable key for any value: by content if that can be read, else by identity."""
     if is_jaxpr(value):
         return structure(value)
     if isinstance(value, dict):
@@ -196,7 +199,7 @@ def frozen(value: Any) -> Any:
 
 
 class Identity:
-    """A key that matches only this very object, and keeps it alive."""
+    """A key that compares an object by identity. It keeps the object alive, so ids are unique."""
 
     def __init__(self, value: Any) -> None:
         self.value = value

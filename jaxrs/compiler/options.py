@@ -17,7 +17,7 @@ _on_one_core = contextvars.ContextVar("on_one_core", default=False)
 
 @contextlib.contextmanager
 def on_one_core(wanted: bool) -> Iterator[None]:
-    """Say whether code compiled here must not share an operation between CPU cores."""
+    """If `wanted`, make `for_density` compile code that splits no operation across CPU cores."""
     token = _on_one_core.set(wanted)
     try:
         yield
@@ -26,28 +26,28 @@ def on_one_core(wanted: bool) -> Iterator[None]:
 
 
 def for_density() -> Options:
-    """Full optimisation, so that a density has the values that `jax.jit` would give it."""
+    """Return options for full optimisation, so that a density has its values under `jax.jit`."""
     if platform.current().remote:
         return None
-    wide = {"xla_cpu_prefer_vector_width": 512}  # XLA stops at 256 bits unless asked
+    wide = {"xla_cpu_prefer_vector_width": 512}  # in bits; XLA's default is 256
     unshared = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
     return wide | unshared if _on_one_core.get() else wide
 
 
 def for_phase(optimised: bool) -> Options:
-    """Little optimisation or none, for code that takes longer to compile than to run."""
+    """Return options for little or no optimisation, for code that is slower to compile than run."""
     if platform.current().remote:
         return None
     options = {"xla_backend_optimization_level": int(optimised)} | _quick_options()
-    if not optimised:  # this pass makes two or three kernels of each sum
+    if not optimised:  # this pass turns each sum into two or three kernels
         options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
     return options
 
 
 def for_data_sets(long: bool) -> Options:
-    """For a whole run that has a CPU core to itself, while other runs have the others.
+    """Return options for a whole run on one CPU core, while other data sets use the other cores.
 
-    Unless the work is `long`, it is compiled in half the time, to code that can be slower.
+    Unless the work is `long`, the options halve the compile time, and the code may be slower.
     """
     with on_one_core(True):
         options = for_density()
@@ -63,11 +63,11 @@ def for_data_sets(long: bool) -> Options:
 
 @functools.cache
 def _quick_options() -> dict[str, Any]:
-    """Those that this version of XLA knows."""
+    """Return the options that shorten compilation, less any that this version of XLA rejects."""
     options: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,  # the older emitters compile in half the time
         "xla_cpu_experimental_ynn_fusion_type": "",  # slow to set up, for arrays this small
-        "xla_cpu_parallel_codegen_split_count": 1,  # functions already compile side by side
+        "xla_cpu_parallel_codegen_split_count": 1,  # functions already compile in parallel
     }
     nothing = jax.jit(lambda: None).lower()
     while options:

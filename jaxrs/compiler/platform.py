@@ -1,7 +1,7 @@
-"""All that depends on the kind of device.
+"""The settings that depend on the kind of device, and the choice of the current device.
 
-The work is on JAX's default device, so `working_on` moves it, and JAX's own caches follow. Tests
-replace `describe`, to make a virtual CPU device stand for an accelerator.
+The current device is JAX's default device. `working_on` changes that default, so JAX's own caches
+follow it. Tests replace `describe`, to make a virtual CPU device act as an accelerator.
 """
 
 import contextlib
@@ -18,23 +18,30 @@ _side_by_side = contextvars.ContextVar("side_by_side", default=1)
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Platform:
-    """Work is counted in numbers touched, as in `Program.work`."""
+    """Sizes, limits and rounding errors for one kind of device.
+
+    Work is measured in array elements processed, as in `Program.work`.
+    """
 
     name: str
-    remote: bool  # reading a result costs a round trip, and only wide batches fill the device
+    # True for an accelerator, where reading a result costs a round trip from the host, and only
+    # wide batches use the whole device.
+    remote: bool
     buffer: int  # a density is compiled for this many points, of which any number may be used
-    batch_width: int  # they are evaluated this many at a time
+    batch_width: int  # the number of those points that are evaluated at a time
     least_block: int  # a block that is sized to the draws still needed is a multiple of this
-    widest_block: int  # in coordinates: proposals times the dimension
-    output_rows: int  # the most draws between two looks by the host
-    work_per_turn: int  # a few tenths of a second, after which Ctrl-C gets through
-    chunk_numbers: int  # in any one array, while a chunk of points is evaluated
-    proves: bool  # it is known to round within what the interval rules allow for
-    ulps: Mapping[str, int] = dataclasses.field(default_factory=dict)  # where it rounds worse
+    widest_block: int  # the most proposals times dimension to which a block is widened
+    output_rows: int  # the most draws in one output buffer, after which the host takes over
+    # The work for one compiled call. It takes a few tenths of a second, so Ctrl-C stays responsive.
+    work_per_turn: int
+    chunk_numbers: int  # the most elements in one array while a chunk of points is evaluated
+    proves: bool  # whether its rounding is known to be within what the interval rules allow
+    # The largest error, in ulps, of each function that it rounds worse than a CPU does.
+    ulps: Mapping[str, int] = dataclasses.field(default_factory=dict)
 
 
-# The largest errors in float32 on TPU v2 to v5e, v5p, and v6e or 7x, from JAX's page "Numerical
-# accuracy". Division takes the figures for a reciprocal.
+# The largest float32 errors, in ulps, from JAX's page "Numerical accuracy". The columns are TPU v2
+# to v5e, v5p, and v6e or 7x. Division uses the figures for a reciprocal.
 _TPU_ULPS = {
     "acosh": (4031, 61, 5),
     "asinh": (4035, 63, 4),
@@ -55,7 +62,7 @@ _TPU_ULPS = {
     "sqrt": (3, 3, 2),
     "tanh": (1366, 92, 2),
 }
-# These have no published figure. They are taken to err by as much as a log and an exp together.
+# These functions have no published figure. Their error is assumed to be that of log plus exp.
 _COMPOSITES = """
     betaln digamma gamma igamma igammac lgamma log_ndtr logaddexp logit logsumexp ndtr
     polygamma pow regularized_incomplete_beta
@@ -105,7 +112,7 @@ _TPUS = {
 
 
 def describe(device: Any) -> Platform:
-    """That of a device, or with None of JAX's first."""
+    """Return the platform of a device. None means JAX's first local device."""
     backend = jax.default_backend() if device is None else device.platform
     device = device or _first_device()
     if backend == "tpu":
@@ -116,13 +123,13 @@ def describe(device: Any) -> Platform:
 
 
 def current() -> Platform:
-    """That of the device that the work is on."""
-    return _shared_by(describe(_chosen()), _side_by_side.get())
+    """Return the platform of the current device."""
+    return _with_memory_share(describe(_chosen()), _side_by_side.get())
 
 
 @contextlib.contextmanager
 def side_by_side(runs: int) -> Iterator[None]:
-    """Trace code that `vmap` will run this many times at once, each with its share of memory."""
+    """Divide the memory limit by `runs`, while tracing code that `vmap` runs that many times."""
     token = _side_by_side.set(runs)
     try:
         yield
@@ -131,19 +138,19 @@ def side_by_side(runs: int) -> Iterator[None]:
 
 
 @functools.cache
-def _shared_by(whole: Platform, runs: int) -> Platform:
+def _with_memory_share(whole: Platform, runs: int) -> Platform:
     if runs == 1:
         return whole
     return dataclasses.replace(whole, chunk_numbers=whole.chunk_numbers // runs)
 
 
 def device() -> Any:
-    """The one that the work is on."""
+    """Return the current device."""
     return _chosen() or _first_device()
 
 
 def host() -> Any:
-    """The CPU, for work that comes in small steps. If JAX was told to leave it out, the device."""
+    """Return the CPU, for work in many small steps, or the current device if JAX has no CPU."""
     if current().remote:
         with contextlib.suppress(RuntimeError):
             return jax.local_devices(backend="cpu")[0]
@@ -151,13 +158,16 @@ def host() -> Any:
 
 
 def working_on(other: Any) -> contextlib.AbstractContextManager:
+    """Return a context manager that makes `other` the current device."""
     if other == device():
         return contextlib.nullcontext()
-    # Naming the first would be a new setting, under which JAX traces everything again.
+    # Use None for the first device. Naming it would be a new setting, under which JAX would trace
+    # everything again.
     return jax.default_device(None if other == _first_device() else other)
 
 
 def _chosen() -> Any:
+    """Return the default device that is set in JAX's configuration, or None."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
 

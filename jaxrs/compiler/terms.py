@@ -1,11 +1,13 @@
-"""Find the terms of a density that is written as a sum, such as a mixture.
+"""Find the terms of a density that is written as a sum, such as a mixture's components.
 
-No search can see a narrow term under the slope of a wide one, but the code names both. Each value
-is read as a sum, as the log of one, and as minus that log, and the operations below carry those
-readings on to the result. A maximum counts as a sum. The terms only say where to look, so a
-misreading costs time and no more.
+A mode search cannot see a narrow component under the tail of a wide one, but both appear in the
+density's code. Each intermediate value is interpreted in up to three forms: as a sum, as the log of
+a sum, and as minus the log of a sum. The rules below propagate these forms to the result. A maximum
+counts as a sum. The terms only guide the mode search, so a wrong interpretation costs time but does
+not make the draws wrong.
 
-Reading traces nothing: it builds steps, which run only if the terms are asked for.
+The analysis traces nothing. It builds a graph of deferred steps, which run only if the values of
+the terms are requested.
 """
 
 import dataclasses
@@ -29,7 +31,7 @@ from jaxrs.compiler.walker import apply, walk
 Shape = tuple[int, ...]
 
 _CONTROL_FLOW = "scan", "while", "cond"
-MAX_TERMS = 256  # a longer sum is taken to run over data
+MAX_TERMS = 256  # a longer sum is assumed to run over data, not over components
 _REARRANGING = set(
     "broadcast_in_dim concatenate convert_element_type copy dynamic_slice gather reshape select_n "
     "slice split squeeze stack transpose unstack".split()
@@ -37,7 +39,7 @@ _REARRANGING = set(
 
 
 class _Form(enum.Enum):
-    """What a value is, in terms of the sum."""
+    """The relation of a value to a sum: the sum itself, its log, or minus its log."""
 
     SUM = 0
     LOG = 1
@@ -48,13 +50,14 @@ class _Form(enum.Enum):
 
 
 class _Step:
-    """A value to compute later, from those of other steps."""
+    """A deferred computation: `function` applied to the values of the steps in `needs`."""
 
     def __init__(self, function: Any, *needs: "_Step") -> None:
         self.function, self.needs = function, needs
 
     def run(self, known: dict["_Step", Any]) -> Any:
-        waiting = [self]  # an unrolled loop is too deep for recursion
+        """Compute this step's value. `known` caches the value of each step that has run."""
+        waiting = [self]  # a stack, because an unrolled loop is too deep for recursion
         while waiting:
             if missing := [need for need in waiting[-1].needs if need not in known]:
                 waiting += missing
@@ -64,23 +67,28 @@ class _Step:
 
 
 class _Sum(NamedTuple):
-    size: int
-    logs: _Step  # of the terms, which lie along a new first axis
+    """The terms of a sum, for each element of an array."""
+
+    size: int  # the number of terms
+    logs: _Step  # computes the logs of the terms, shape (size,) + the array's shape
 
     def mapped(self, function: Callable[..., Array], *more: _Step) -> "_Sum":
+        """Apply `function(log_term, *more)` to each term."""
         each = jax.vmap(function, (0, *[None] * len(more)))
         return _Sum(self.size, _Step(each, self.logs, *more))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Value:
-    whole: _Step
-    varies: bool = False  # with x
+    """An intermediate value of the jaxpr, with its terms in each form that was recognised."""
+
+    whole: _Step  # computes the value itself
+    varies: bool = False  # whether it depends on x
     literal: Any = None  # its value, if it is a scalar written in the code
     sums: dict[_Form, _Sum] = dataclasses.field(default_factory=dict)
 
     def read_as(self, form: _Form) -> _Sum:
-        """Anything is a sum of one term."""
+        """Return the terms in this form. A value with none known is a sum of one term."""
 
         def only_term(whole: Array) -> Array:
             return (jnp.log(jnp.abs(whole)) if form is _Form.SUM else form.value * whole)[None]
@@ -89,7 +97,10 @@ class _Value:
 
 
 class Terms:
-    """The terms of the density whose log a jaxpr computes. Its first input is x."""
+    """The terms of a density, given the jaxpr of its log. The jaxpr's first input is x.
+
+    `count` is the number of terms, which is 1 if no sum was found.
+    """
 
     def __init__(self, jaxpr: Jaxpr) -> None:
         self._inputs = [_Step(None) for _ in jaxpr.invars]
@@ -97,11 +108,12 @@ class Terms:
         (result,) = _walk(jaxpr, values)
         self.count, self._logs = result.read_as(_Form.LOG)
         made = (var.aval for eqn in jaxprs.equations(jaxpr.eqns) for var in eqn.outvars)
-        if any(isinstance(aval, jax.ref.AbstractRef) for aval in made):  # steps run out of order
+        # Steps do not run in program order, so they cannot be used with mutable references.
+        if any(isinstance(aval, jax.ref.AbstractRef) for aval in made):
             self.count = 1
 
     def logs(self, *inputs: Any) -> Array:
-        """The log of each term, `(count,)`."""
+        """Compute the log of each term at the jaxpr's inputs, shape `(count,)`."""
         return self._logs.run(dict(zip(self._inputs, inputs, strict=True)))
 
 
@@ -111,7 +123,8 @@ def _fixed(value: Any) -> _Value:
 
 
 def _walk(jaxpr: Any, inputs: list[_Value]) -> list[_Value]:
-    # A call is computed whole, which keeps its derivative. `_sums_of` reads what is inside.
+    # A call is computed as one step, which keeps any custom derivative. `_sums_of` analyses its
+    # body.
     return walk(jaxpr, inputs, _read, lift=_fixed, enters=lambda *_: False)
 
 
@@ -126,7 +139,7 @@ def _read(eqn: JaxprEqn, operands: list[_Value]) -> list[_Value]:
 
 
 def _sums_of(eqn: JaxprEqn, operands: list[_Value]) -> list[dict[_Form, _Sum]]:
-    """The readings of each result."""
+    """Return, for each result of an equation, its terms in each form that is recognised."""
     name = eqn.primitive.name
     if jaxprs.is_call(eqn):
         body = jaxprs.called(eqn)
@@ -145,7 +158,7 @@ def _sums_of(eqn: JaxprEqn, operands: list[_Value]) -> list[dict[_Form, _Sum]]:
 
 
 def _sum_rule(name: str, eqn: JaxprEqn, operands: list[_Value]) -> _Sum | None:
-    """An operation's result as a sum, if its operands give it terms."""
+    """Return the terms of an operation's result as a sum, or None if none are recognised."""
     form, first, last = _Form.SUM, operands[0], operands[-1]
     before, shape = _shape(eqn.invars[0]), _shape(eqn.outvars[0])
     if name == "exp":
@@ -156,7 +169,7 @@ def _sum_rule(name: str, eqn: JaxprEqn, operands: list[_Value]) -> _Sum | None:
     match name:
         case "abs":
             return a
-        case "max" if first.varies != last.varies:  # only a floor
+        case "max" if first.varies != last.varies:  # a constant lower limit adds no term
             return _broadcast(a if first.varies else b, shape)
         case "add" | "max":  # Python's `sum` starts from 0
             return b if first.literal == 0 else a if last.literal == 0 else _joined(a, b, shape)
@@ -174,7 +187,7 @@ def _sum_rule(name: str, eqn: JaxprEqn, operands: list[_Value]) -> _Sum | None:
 
 
 def _log_rule(name: str, form: _Form, eqn: JaxprEqn, operands: list[_Value]) -> _Sum | None:
-    """The same as the log of a sum, or as minus that."""
+    """Return the terms of a result that is the log of a sum, or minus that log; else None."""
     first, last, is_log = operands[0], operands[-1], form is _Form.LOG
     before, shape = _shape(eqn.invars[0]), _shape(eqn.outvars[0])
     larger = "max" if is_log else "min"
@@ -185,7 +198,7 @@ def _log_rule(name: str, form: _Form, eqn: JaxprEqn, operands: list[_Value]) -> 
             return _joined(_Sum(1, _Step(lambda: jnp.zeros(1))), first.sums[_Form.SUM], shape)
         case "logaddexp" if is_log:
             return _joined(first.read_as(form), last.read_as(form), shape)
-        case "max" | "min" if first.varies != last.varies:  # only a floor or a ceiling
+        case "max" | "min" if first.varies != last.varies:  # clipping by a constant adds no term
             kept = (first if first.varies else last).sums.get(form)
             return kept and _broadcast(kept, shape)
         case _ if name == larger:
@@ -201,7 +214,8 @@ def _log_rule(name: str, form: _Form, eqn: JaxprEqn, operands: list[_Value]) -> 
         case "reduce_sum" if form in first.sums:
             return _multiplied_along(first.sums[form], before, eqn.params["axes"])
         case "mul" | "div" if not last.varies or (name == "mul" and not first.varies):
-            # A power, as in tempering. One that is data is taken to be positive.
+            # Scaling the log raises the sum to a power, as in tempering. A power that is not a
+            # literal is assumed to be positive.
             value, by = (last, first) if last.varies else (first, last)
             kept = value.sums.get(-form if by.literal is not None and by.literal < 0 else form)
             scale = operator.mul if name == "mul" else operator.truediv
@@ -210,12 +224,13 @@ def _log_rule(name: str, form: _Form, eqn: JaxprEqn, operands: list[_Value]) -> 
 
 
 def _joined(a: _Sum, b: _Sum, shape: Shape) -> _Sum:
+    """Return the terms of `a + b`."""
     a, b = (_broadcast(terms, shape) for terms in (a, b))
     return _Sum(a.size + b.size, _Step(lambda *logs: jnp.concatenate(logs), a.logs, b.logs))
 
 
 def _multiplied(a: _Sum, b: _Sum, shape: Shape) -> _Sum:
-    """Each term of one by each of the other. If that makes too many, the shorter stays whole."""
+    """Expand the product of two sums. If there would be too many terms, collapse the shorter."""
     a, b = sorted((_broadcast(terms, shape) for terms in (a, b)), key=lambda terms: terms.size)
     if a.size * b.size > MAX_TERMS:
         a = _Sum(1, _Step(functools.partial(jax.nn.logsumexp, axis=0, keepdims=True), a.logs))
@@ -227,13 +242,14 @@ def _multiplied(a: _Sum, b: _Sum, shape: Shape) -> _Sum:
 
 
 def _joined_along(terms: _Sum, shape: Shape, axes: Shape) -> _Sum:
+    """Return the terms of the sum over `axes` of an array of sums."""
     length, logs = _gathered(terms, shape, axes)
     size = terms.size * length
     return _Sum(size, _Step(lambda logs: logs.reshape(size, *logs.shape[2:]), logs))
 
 
 def _multiplied_along(terms: _Sum, shape: Shape, axes: Shape) -> _Sum:
-    """Every way to take one term from each element."""
+    """Expand the product over `axes` of an array of sums, taking one term from each factor."""
     length, logs = _gathered(terms, shape, axes)
 
     def products(logs: Array) -> Array:
@@ -246,7 +262,7 @@ def _multiplied_along(terms: _Sum, shape: Shape, axes: Shape) -> _Sum:
 
 
 def _gathered(terms: _Sum, shape: Shape, axes: Shape) -> tuple[int, _Step]:
-    """How many elements a reduction takes in, and their terms with those on the second axis."""
+    """Flatten the reduced `axes` into axis 1 of the logs. Returns its length and those logs."""
     length = math.prod(shape[axis] for axis in axes)
 
     def gather(logs: Array) -> Array:
@@ -257,7 +273,10 @@ def _gathered(terms: _Sum, shape: Shape, axes: Shape) -> tuple[int, _Step]:
 
 
 def _rearranged(form: _Form, eqn: JaxprEqn, operands: list[_Value], result: int) -> _Sum:
-    """Do to each term what is done to the whole. A shorter sum repeats its terms."""
+    """Apply a rearranging equation to each term, and return the terms of output `result`.
+
+    If the operands have different numbers of terms, the shorter sums repeat theirs.
+    """
     sums = {i: x.read_as(form) for i, x in enumerate(operands) if _is_real(eqn.invars[i])}
     size = max(terms.size for terms in sums.values())
 
@@ -287,6 +306,6 @@ def _is_real(atom: Any) -> bool:
 
 
 def may_hide_sums(jaxpr: Jaxpr) -> bool:
-    """Whether a loop or a branch, which no terms are read from, holds an exp or a maximum."""
+    """Whether a loop or a branch, where terms are not read, contains an exp or a maximum."""
     flow = [e for e in jaxprs.equations(jaxpr.eqns) if e.primitive.name in _CONTROL_FLOW]
     return any(e.primitive.name in ("exp", "max", "reduce_max") for e in jaxprs.equations(flow))

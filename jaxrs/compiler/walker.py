@@ -1,7 +1,8 @@
-"""The one walk over a jaxpr. An interpreter says only what each equation does to its own values.
+"""The interpreter loop that all jaxpr interpreters share.
 
-A primitive that an interpreter has no rule for can always be handed to `apply`, which runs it as
-JAX would.
+An interpreter supplies only a step function, which applies one equation to the interpreter's own
+kind of value. It can pass a primitive that it has no rule for to `apply`, which runs it as JAX
+would.
 """
 
 import functools
@@ -25,12 +26,13 @@ def walk(
     lift: Callable[[Any], Any] = lambda value: value,
     enters: Callable[[JaxprEqn, list[Any]], Any] = lambda eqn, operands: True,
 ) -> list[Any]:
-    """The outputs of a jaxpr, where `step(eqn, operands)` gives the results of each equation.
+    """Interpret a jaxpr and return its outputs.
 
     Args:
-        lift: makes one of the interpreter's values from a literal or a constant.
-        enters: whether to walk on into a call, which loses any derivative rule that it has. If
-            not, `step` gets the call whole.
+        step: maps an equation and its operands to its results.
+        lift: converts a literal or a constant to one of the interpreter's values.
+        enters: says whether to interpret the body of a call, which loses any custom derivative
+            rule. If it returns false, `step` receives the call as one equation.
     """
     jaxpr, constants = jaxprs.opened(jaxpr)
     values = dict(zip(jaxpr.invars, (*map(lift, constants), *inputs), strict=True))
@@ -47,6 +49,7 @@ def walk(
 def read(
     values: dict[Any, Any], atoms: Sequence[Any], lift: Callable[[Any], Any] = lambda value: value
 ) -> list[Any]:
+    """Look up the value of each variable in `atoms`, and apply `lift` to each literal."""
     return [
         lift(np.asarray(x.val, jaxprs.shape_of(x.aval).dtype))
         if isinstance(x, Literal)
