@@ -11,13 +11,14 @@ from jax import Array, lax
 def in_batches(
     function: Callable[[Any], Array], inputs: Any, count: Any, width: int, axis: int = -1
 ) -> Array:
-    """`function` of the first `count` inputs along an axis, and -inf for the rest.
+    """Apply `function` to the first `count` inputs along an axis, and give -inf for the rest.
 
-    Every batch has the same width, so `function` is compiled once. The last is padded with copies
-    of an input that is wanted.
+    Every batch has the same width, so `function` is compiled once. The last batch is padded with
+    copies of one of the first `count` inputs.
 
     Args:
-        function: takes a batch on that axis of every leaf, and gives one on that of its result.
+        function: takes a pytree with a batch on `axis` of every leaf, and returns an array with the
+            batch on the same axis.
         count: if it is a Python integer, the result can be differentiated in reverse mode.
     """
     size = jax.tree.leaves(inputs)[0].shape[axis]

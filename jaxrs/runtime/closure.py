@@ -14,9 +14,11 @@ from jaxrs.runtime.jit import jit
 
 @dataclasses.dataclass(frozen=True)
 class _Code:
+    """A jaxpr that is compared and hashed by its structure, so that it can be a static field."""
+
     jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
-    structure: Any = dataclasses.field(repr=False)
-    results: Any
+    structure: Any = dataclasses.field(repr=False)  # the key from `jaxprs.structure`
+    results: Any  # the tree structure of the function's results
 
 
 class Closure(Pytree):
@@ -27,13 +29,14 @@ class Closure(Pytree):
 
     @classmethod
     def of(cls, function: Callable[[Any], Any], like: Any) -> "Closure":
+        """Trace `function` on an argument with the shapes and dtypes of `like`."""
         closed, results = jax.make_jaxpr(function, return_shape=True)(like)
         jaxpr, constants = jaxprs.opened(closed)
         code = _Code(jaxpr, jaxprs.structure(jaxpr), jax.tree.structure(results))
         return cls(code=code, constants=constants)
 
     def pruned(self) -> "Closure":
-        """Without the work and the arrays that its results do not need."""
+        """Drop the equations and the constants that the results do not need."""
         jaxpr, count = jaxprs.pruned(self.code.jaxpr, self.code.jaxpr.outvars), len(self.constants)
         read = [*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]
         used = set(jaxprs.variables(read))
@@ -44,7 +47,7 @@ class Closure(Pytree):
         return Closure(code=code, constants=[self.constants[i] for i in kept])
 
     def hoisted(self) -> "Closure":
-        """With the work that does not need its argument done now, and so outside any later loop."""
+        """Compute now all that does not depend on the argument, so that no loop repeats it."""
         jaxpr, count = self.code.jaxpr, len(self.constants)
         varying = jaxprs.dependents(jaxpr, jaxpr.invars[count:])
         before = [eqn for eqn in jaxpr.eqns if varying.isdisjoint(eqn.outvars)]
@@ -67,5 +70,5 @@ _compiled = jit(Closure.__call__, calls=30)
 
 
 def compiled_call(function: Callable[[Any], Any], x: Any) -> Any:
-    """`function(x)` with no derivative, by code that is shared among functions of one structure."""
+    """Compute `function(x)` under stop_gradient. Functions of equal structure share their code."""
     return _compiled(*without_gradient((Closure.of(function, x), x)))

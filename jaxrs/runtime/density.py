@@ -1,4 +1,4 @@
-"""A traced log density with its data, and the quantities that can be asked of it at a point."""
+"""A traced log density with its data, and the quantities that can be computed at a point."""
 
 import contextlib
 from collections.abc import Callable
@@ -12,17 +12,20 @@ from jaxrs.compiler import batching, jaxprs, platform
 from jaxrs.core.pytree import Pytree, static
 from jaxrs.runtime.program import Program
 
-GRADIENT_MEMORY = 16  # times that of a value
-# On a CPU, narrow batches waste less on padding. They are used for gradients, and for a density
-# that touches more numbers than this.
+GRADIENT_MEMORY = 16  # the memory allowed for a gradient, as a multiple of that for a value
+# The work, in array elements, above which a density is expensive, and the points in a narrow batch.
+# A CPU evaluates gradients and expensive densities in narrow batches, which waste less on padding.
 _EXPENSIVE, _NARROW_BATCH = 4096, 32
-_LOOP_NUMBERS = 2**15  # in an array; with this many, a wider batch gains nothing on a CPU
-# In coordinates. With one CPU core, JAX 0.10 deadlocks on a callback whose operand has over 100 kB.
+# For a density with a `while` loop: the elements in one array of a batch beyond which a wider batch
+# gains nothing on a CPU.
+_LOOP_NUMBERS = 2**15
+# The most coordinates (points times dimension) in one call of a callback. With one CPU core, JAX
+# 0.10 deadlocks on a callback whose operand is over 100 kB.
 _CALLBACK_BATCH = 2**13
 
 
 class Density(Pytree):
-    """A program and its data."""
+    """A traced log density: its program, and the arrays that the program takes besides x."""
 
     program: Program = static()
     constants: list[Any]  # arrays that it closes over
@@ -34,7 +37,7 @@ class Density(Pytree):
         return jax.tree.unflatten(self.program.args_structure, self.arguments)
 
     def inputs(self, point: Array) -> list[Any]:
-        """Those of the program, for a point of shape `(dim,)`."""
+        """Return the program's inputs for a point of shape `(dim,)`."""
         return [point.reshape(self._point.shape), *self.constants, *self.arguments]
 
     def at(self, point: Array) -> Array:
@@ -46,7 +49,7 @@ class Density(Pytree):
         return _value_and_gradient(self.at, point)
 
     def term_gradient(self, point: Array) -> Array:
-        """`gradient` for one term of a sum, whose number is appended to the point."""
+        """Compute `gradient` for one term of a sum. `point` is x followed by the term's index."""
 
         def term(x: Array) -> Array:
             logs = self.program.terms.logs(*self.inputs(x))
@@ -56,12 +59,12 @@ class Density(Pytree):
 
     @property
     def num_terms(self) -> int:
-        """In the sum that it is written as, if they can be evaluated one by one."""
+        """The number of terms in the density's sum, or 1 if they cannot be evaluated separately."""
         return 1 if self.program.on_host else self.program.terms.count
 
     @property
     def chunk(self) -> int:
-        """How many points fit in memory at once: a power of two."""
+        """The number of points whose evaluation fits in memory at once. It is a power of two."""
         fitting = platform.current().chunk_numbers // max(self.program.footprint, 1)
         if self.program.on_host:
             fitting = min(fitting, _CALLBACK_BATCH // self._point.size)
@@ -74,12 +77,12 @@ class Density(Pytree):
         device, plain = platform.current(), quantity is Density.at
         wide = device.remote or (plain and self.program.work <= _EXPENSIVE)
         fitting = self.chunk if plain else max(self.chunk // GRADIENT_MEMORY, 1)
-        if not wide and self.program.has_while_loop:  # in which a batch waits for its slowest point
+        if not wide and self.program.has_while_loop:  # a batch waits for its slowest point
             fitting = min(fitting, 2 ** (_LOOP_NUMBERS // self.program.footprint // 2).bit_length())
         return min(device.batch_width if wide else _NARROW_BATCH, fitting)
 
     def over(self, quantity: "Quantity", points: Array) -> Array:
-        """The quantity at each column of `points`, on the last axis of the result."""
+        """Compute a quantity at each column of `points`. The points are the result's last axis."""
         jaxpr, count = self.program.jaxpr, points.shape[1]
         if quantity is Density.at and batching.pays(jaxpr, count):
             x = points.reshape(*self._point.shape, count)
@@ -91,11 +94,13 @@ class Density(Pytree):
         return self.program.jaxpr.invars[0].aval
 
 
-Quantity = Callable[[Density, Array], Array]  # a number or a vector, such as `Density.at`
+# A function, such as `Density.at`, that gives a scalar or a vector at one point.
+Quantity = Callable[[Density, Array], Array]
 
 
 def _value_and_gradient(function: Callable[[Array], Array], x: Array) -> Array:
-    # A derivative rule of the user's own may raise anything, and the gradient is only a help.
+    """Return the value and gradient, `(1 + dim,)`, by reverse mode or else forward mode, or NaN."""
+    # A user's custom derivative rule may raise any exception, and the gradient is optional.
     with contextlib.suppress(Exception):
         return jnp.hstack(jax.value_and_grad(function)(x))
     with contextlib.suppress(Exception):

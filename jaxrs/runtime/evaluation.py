@@ -1,4 +1,7 @@
-"""Evaluate a density at some of a batch of points, inside a trace or from the host."""
+"""Evaluate a density at selected points of a batch, inside a trace or in an eager call.
+
+A quantity is what is computed at each point, such as the log density or its gradient.
+"""
 
 import contextlib
 import contextvars
@@ -19,39 +22,44 @@ from jaxrs.runtime.density import Density, Quantity
 from jaxrs.runtime.jit import jit, rehearsing, tracing
 from jaxrs.runtime.placement import uploaded
 
-_WORTH_A_TRIP = 2**23  # less work, some milliseconds of a CPU's, is not sent to an accelerator
-_SIZE_BITS = 6  # a callback's batch size has so many significant bits, which keeps shapes few
+# The least work, in array elements, that is sent to an accelerator. It takes a CPU some
+# milliseconds.
+_MIN_ACCELERATOR_WORK = 2**23
+# The number of significant bits in a callback's batch size. Few bits mean few shapes to compile.
+_SIZE_BITS = 6
 
-_home: contextvars.ContextVar[Any] = contextvars.ContextVar("home", default=None)
+# Inside `from_the_host`, the device that was current before it, which gets the large evaluations.
+_outer_device: contextvars.ContextVar[Any] = contextvars.ContextVar("home", default=None)
 _host_copies: weakref.WeakKeyDictionary[Density, Density] = weakref.WeakKeyDictionary()
 
 
 @contextlib.contextmanager
 def from_the_host() -> Iterator[None]:
-    """Work on the host's CPU, and send the device only evaluations that are worth the trip."""
-    token = _home.set(platform.device())
+    """Work on the host's CPU, and send only large evaluations to the accelerator."""
+    token = _outer_device.set(platform.device())
     try:
         with platform.working_on(platform.host()):
             yield
     finally:
-        _home.reset(token)
+        _outer_device.reset(token)
 
 
 def evaluate(density: Density, quantity: Quantity, points: Any, wanted: Any) -> Any:
-    """The quantity at the wanted columns of `points`, on its last axis, and -inf at the others.
+    """Compute a quantity at the wanted columns of `points`, which has shape `(dim, count)`.
 
-    `wanted` is a flag for each point, or the number of leading points.
+    `wanted` is a flag for each point, or the number of leading points. The result has the points on
+    its last axis, and is -inf at those that are not wanted.
     """
     if tracing.get() or is_traced((density, points, wanted)):
         if np.ndim(wanted) == 0:
             return _first(density, quantity, points, wanted)
         return _flagged(density, quantity, points, wanted)
     if np.ndim(wanted) == 0 and points.shape[1] == _capacity(density, quantity):
-        return _in_place(density, quantity, points, wanted)
+        return _on_device(density, quantity, points, wanted)
     flags = np.asarray(wanted) if np.ndim(wanted) else np.arange(points.shape[1]) < int(wanted)
     chosen = np.asarray(points)[:, flags]
-    home = _home.get() or platform.device()
-    if home != platform.device() and chosen.shape[1] * density.program.work < _WORTH_A_TRIP:
+    home = _outer_device.get() or platform.device()
+    if home != platform.device() and chosen.shape[1] * density.program.work < _MIN_ACCELERATOR_WORK:
         if density not in _host_copies:
             _host_copies[density] = uploaded(density)
         density, home = _host_copies[density], platform.device()
@@ -63,6 +71,8 @@ def evaluate(density: Density, quantity: Quantity, points: Any, wanted: Any) -> 
 
 
 def _first(density: Density, quantity: Quantity, points: Array, count: Any) -> Array:
+    """Evaluate the first `count` points in batches, and give -inf for the rest."""
+
     def over(batch: Array) -> Array:
         return density.over(quantity, batch)
 
@@ -71,7 +81,7 @@ def _first(density: Density, quantity: Quantity, points: Array, count: Any) -> A
         width = size
     if not density.program.on_host or (isinstance(count, int) and count % width == 0):
         return in_batches(over, points, count, width)
-    # A callback must see no padding, so it gets what is left over one point at a time.
+    # A callback must not be called on padding, so it gets the last partial batch point by point.
     whole = count // width * width if size > width else count // size * size
     rest = in_batches(over, jnp.roll(points, -whole, 1), count - whole, 1)
     values = in_batches(over, points, whole, width)
@@ -79,7 +89,7 @@ def _first(density: Density, quantity: Quantity, points: Array, count: Any) -> A
 
 
 def _flagged(density: Density, quantity: Quantity, points: Array, flags: Array) -> Array:
-    """Move the wanted points to the front, so that the others cost nothing."""
+    """Evaluate the flagged points. They are moved to the front, so the others cost nothing."""
     rank = jnp.cumsum(flags, dtype=jnp.int32) - 1
     places = jnp.where(flags, rank, len(flags))
     packed = jnp.zeros_like(points).at[:, places].set(points, mode="drop")
@@ -89,23 +99,25 @@ def _flagged(density: Density, quantity: Quantity, points: Array, flags: Array) 
 
 _compiled_first, _compiled_all = jit(_first, calls=1), jit(Density.over, calls=1)
 _compiled_gradient = jit(_first, calls=30, exact=False)
-_compiled_other = jit(_first, calls=1, exact=False)  # such as a second opinion on a few points
+# For other quantities, such as the check of rounding error, which are needed at only a few points.
+_compiled_other = jit(_first, calls=1, exact=False)
 
 
 def _capacity(density: Density, quantity: Quantity) -> int:
-    """The width of the one buffer for which an eager call compiles this quantity."""
+    """Return the buffer size for which an eager call compiles a quantity, or 0 for a callback."""
     if density.program.on_host:
         return 0
     return platform.current().buffer if quantity is Density.at else platform.current().batch_width
 
 
-def _stride(density: Density) -> int:
-    """The most points for one call, so that Ctrl-C gets through in a few tenths of a second."""
+def _max_points_per_call(density: Density) -> int:
+    """Return how many points take a few tenths of a second, so that Ctrl-C stays responsive."""
     affordable = platform.current().work_per_turn // (2 * max(density.program.work, 1))
     return 2 ** max(affordable.bit_length() - 1, 0)
 
 
 def _in_calls(density: Density, quantity: Quantity, points: np.ndarray) -> np.ndarray:
+    """Evaluate every column of a NumPy array, in as many compiled calls as that needs."""
     capacity, (rows, count), first = _capacity(density, quantity), points.shape, 0
     by_quantity: dict[Any, Any] = {
         Density.at: _compiled_first,
@@ -116,7 +128,7 @@ def _in_calls(density: Density, quantity: Quantity, points: np.ndarray) -> np.nd
         return np.zeros(count, points.dtype)
     while first < count or not parts:
         if capacity:
-            size = min(count - first, capacity, _stride(density))
+            size = min(count - first, capacity, _max_points_per_call(density))
             buffer = np.zeros((rows, capacity), points.dtype)
             buffer[:, :size] = points[:, first : first + size]
             found = by_quantity.get(quantity, _compiled_other)(
@@ -131,9 +143,9 @@ def _in_calls(density: Density, quantity: Quantity, points: np.ndarray) -> np.nd
     return np.concatenate(parts, -1)
 
 
-def _in_place(density: Density, quantity: Quantity, points: Any, count: Any) -> Array:
-    """For a full buffer, which never leaves the device."""
-    stride, count = _stride(density), int(count)
+def _on_device(density: Density, quantity: Quantity, points: Any, count: Any) -> Array:
+    """Evaluate the first `count` points of a full-size buffer, without copying it to the host."""
+    stride, count = _max_points_per_call(density), int(count)
     values = _compiled_first(density, quantity, points, np.int32(min(count, stride)))
     for first in map(np.int32, range(stride, count, stride)):
         size = np.int32(min(count - first, stride))

@@ -1,6 +1,7 @@
-"""`jax.jit`, with a bounded cache of executables and a way to compile them ahead of need.
+"""A version of `jax.jit` with a bounded cache of executables, which can compile in advance.
 
-Leaves of the arguments that are not arrays are static.
+Leaves of the arguments that are not arrays are static. A rehearsal is a dry run of an algorithm
+that starts to compile the functions that it will call: see `rehearse`.
 """
 
 import contextlib
@@ -27,28 +28,34 @@ from jaxrs.runtime.program import reraising
 T = TypeVar("T")
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
-# Unoptimised code touches this many numbers in about the time that optimising it would take.
+# The work, in array elements, that unoptimised code does in about the time that optimising it would
+# take.
 _WORTH_OPTIMISING = 1e8
 
-# Kept apart, so that a run of new densities cannot push out the code that they all share.
+# Code that holds a density has its own cache, so that a series of new densities cannot evict the
+# code that they all share. The capacities are in equations.
 shared_code, density_code = CodeCache(60_000), CodeCache(40_000)
+# True while `jit` traces a function.
 tracing = contextvars.ContextVar("tracing", default=False)
+# True inside `rehearse`.
 rehearsing = contextvars.ContextVar("rehearsing", default=False)
 
 
 @dataclasses.dataclass
 class _Code:
-    run: Any
-    results: Any  # their shapes
+    """A cache entry: a jitted function for one structure of arguments."""
+
+    run: Any  # the jitted function, which takes a list of arrays for each argument
+    results: Any  # the shapes and dtypes of its results
     size: int  # in equations
-    on_host: bool  # it calls back to Python
-    forwards: bool  # some result is `_Unchanged`
-    compiling: Future | None = None
+    on_host: bool  # whether it calls back to Python
+    forwards: bool  # whether any result is `_Unchanged`
+    compiling: Future | None = None  # the background compilation, if a rehearsal started one
 
 
 @jax.tree_util.register_static
 class _Unchanged(int):
-    """In place of a result that is one of the arrays given, which XLA would copy: its index."""
+    """The index of an input array, returned in place of that array so that XLA does not copy it."""
 
 
 def jit(
@@ -58,14 +65,15 @@ def jit(
     donate: bool = False,
     exact: bool = True,
 ) -> Callable[..., T]:
-    """Compile a function for each structure of its arguments, and so for each density in them.
+    """Compile a function once for each structure of its arguments, including any density's code.
 
     Args:
-        calls: about how often a run calls it. If that is too little work to repay optimising it
-            on a CPU, it is compiled unoptimised. Inside another jitted function it is then
-            a plain call. With None it gets XLA's defaults.
-        exact: a density in it is always optimised, to give the values that `jax.jit` would.
-        donate: let it overwrite its first argument.
+        calls: about how many times a run calls the function. On a CPU, it is compiled unoptimised
+            if those calls are too little work to repay optimising it. Inside another jitted
+            function it is a plain call. With None, it is always jitted, with XLA's default options.
+        donate: whether it may overwrite the buffers of its first argument.
+        exact: whether a function that holds a density is always fully optimised, so that the
+            density has the values that `jax.jit` would give it.
     """
 
     @functools.wraps(function)
@@ -74,7 +82,7 @@ def jit(
             return function(*args)
         code, arrays = _find(function, args, calls, donate, exact)
         if rehearsing.get() and not tracing.get():
-            if code.compiling is None:  # lowering stays in this thread, with the user's settings
+            if code.compiling is None:  # lower in this thread, which has the user's settings
                 code.compiling = _pool(os.getpid()).submit(code.run.lower(*arrays).compile)
             results = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), code.results)
         else:
@@ -101,9 +109,10 @@ def _run(code: _Code, arrays: list[Any]) -> Any:
 
 
 def rehearse(function: Callable[..., Any], *args: Any) -> None:
-    """Begin to compile, on other cores, the jitted functions that this one will call.
+    """Start to compile, in background threads, the jitted functions that `function` will call.
 
-    It is run with each of those giving zeros for what it computes, and each loop making one turn.
+    `function` is run once. Each jitted function returns zeros in place of the arrays that it would
+    compute, and each loop makes one iteration.
     """
     token = rehearsing.set(True)
     try:
@@ -115,7 +124,10 @@ def rehearse(function: Callable[..., Any], *args: Any) -> None:
 
 @contextlib.contextmanager
 def without_collection() -> Iterator[None]:
-    """Tracing makes many objects that live on. Collecting takes a tenth of a first call."""
+    """Pause the garbage collector.
+
+    Tracing creates many long-lived objects, and collection would take a tenth of a first call.
+    """
     collecting = gc.isenabled()
     gc.disable()
     try:
@@ -128,7 +140,7 @@ def without_collection() -> Iterator[None]:
 def _find(
     function: Callable[..., Any], args: tuple, calls: float | None, donate: bool, exact: bool
 ) -> tuple[_Code, list[Any]]:
-    """The code for these arguments, and the arrays of each."""
+    """Return the cached or newly traced code for these arguments, and each argument's arrays."""
     flat = [jax.tree.flatten(arg) for arg in args]
     arrays = [[x for x in leaves if isinstance(x, _ARRAYS)] for leaves, _ in flat]
     forms = tuple((tree, tuple(map(_type_or_value, leaves))) for leaves, tree in flat)
@@ -176,23 +188,25 @@ def _is_unchanged(node: Any) -> bool:
 
 
 def _type_or_value(leaf: Any) -> Any:
-    """A tuple for an array. No other leaf is a tuple."""
+    """Return a leaf's cache key: a tuple for an array's type, or else the leaf, never a tuple."""
     if isinstance(leaf, jax.core.Tracer):
         return (jax.typeof(leaf),)
     return (leaf.shape, leaf.dtype) if isinstance(leaf, _ARRAYS) else leaf
 
 
 def _rebuild(form: tuple[Any, tuple], arrays: list[Any]) -> Any:
+    """Reassemble an argument from its cache key and its arrays."""
     (tree, leaves), rest = form, iter(arrays)
     return tree.unflatten(next(rest) if isinstance(x, tuple) else x for x in leaves)
 
 
 def _strongly_typed(x: Any) -> Any:
-    """Or a function would be compiled again when a loop hands it the other kind."""
+    """Remove a weak type, which would cause recompilation when a loop passes the result back."""
     aval = jax.typeof(x)
     return jax.lax.convert_element_type(x, aval.dtype) if aval.weak_type else x
 
 
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
+    """Return the threads that compile. The process id is the cache key, so a fork gets its own."""
     return ThreadPoolExecutor(min(os.cpu_count() or 1, 8), "jaxrs-compile")

@@ -1,9 +1,11 @@
-"""Run an algorithm eagerly or under `jit`, from one description.
+"""Write an algorithm once, and run it either eagerly or under `jit`.
 
-An algorithm is a plain function that does no arithmetic itself. It calls `phase` functions, which
-are jitted without the density and so serve every density of their dimension, and between them it
-calls `target.raw`. Its loops and branches are `repeat` and `when`: Python's in an eager call, where
-a branch that is never taken is never compiled, and `lax`'s under a transformation.
+An algorithm is a plain Python function that leaves its arithmetic to phases. A phase is a function
+that is jitted without the density, so its compiled code serves every density of the same dimension
+and dtype. Between phases, the algorithm evaluates the density with `target.raw`.
+
+Its loops and branches are `repeat` and `when`. In an eager call these are Python's own, so a branch
+that is never taken is never compiled. Under a JAX transformation they are `lax` loops.
 """
 
 import functools
@@ -23,14 +25,17 @@ T = TypeVar("T")
 
 
 class Request(NamedTuple):
-    """Where an iterative phase wants the density next. It has ended if it wants it nowhere."""
+    """The points at which an iteration needs the density next. It ends when it wants none."""
 
     points: Any  # (dim, count)
-    wanted: Any  # (count,) flags
+    wanted: Any  # (count,), true for the points to evaluate
 
 
 def phase(function: Callable[..., T], calls: float = 4) -> Callable[..., T]:
-    """Jit a function with the density and the starts taken out of any `Target` in its arguments."""
+    """Jit a function without the `density` and `starts` of any `Target` in its arguments.
+
+    They are put back in any `Target` that it returns. `calls` is as in `jit`.
+    """
     jitted = jit(function, calls=calls)
 
     @functools.wraps(function)
@@ -52,18 +57,21 @@ def frequent_phase(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def one_program_if_traced(function: Callable[..., T]) -> Callable[..., T]:
-    """Under a transformation, trace the whole of an algorithm, so that none of it runs eagerly."""
+    """Jit a whole algorithm if any argument is traced, so that no part of it runs eagerly."""
     jitted = jit(function)
     return functools.wraps(function)(lambda *args: (jitted if is_traced(args) else function)(*args))
 
 
 def value(array: Any) -> Any:
-    """An array to do a little arithmetic with: in an eager call NumPy's, which compiles nothing."""
+    """Convert to NumPy in an eager call, so that small calculations compile nothing.
+
+    Under a transformation the array is returned unchanged.
+    """
     return array if tracing.get() or is_traced(array) else np.asarray(array)
 
 
 def repeat(going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
-    """Apply `step` while `going`. Every such loop must have a cap of its own."""
+    """Apply `step` while `going(state)` is true. The caller must limit the number of iterations."""
     if tracing.get() or is_traced(state):
         return loop(going, step, state)
     if rehearsing.get():
@@ -76,17 +84,18 @@ def repeat(going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
 def when(
     condition: Any, update: Callable[..., T], state: T, *operands: Any, likely: bool = False
 ) -> T:
-    """`update(state, *operands)` if the condition holds, else `state`.
+    """Return `update(state, *operands)` if the condition is true, and otherwise `state`.
 
-    Traced, it is a loop of at most one turn, which `vmap` skips if no element needs it. Unless the
-    branch is `likely`, `rehearse` leaves it out.
+    With a traced condition this is a loop of at most one iteration, which `vmap` skips if no batch
+    element needs it. `rehearse` compiles a branch that is not taken only if it is `likely`.
     """
     if not is_traced(condition):
         return update(state, *operands) if condition or (likely and rehearsing.get()) else state
     leaves, tree = jax.tree.flatten(operands)
 
     def turn(carry: tuple[Any, T]) -> tuple[Any, T]:
-        # Tied to the loop's flag, or the compiler would move the work out and always do it.
+        # Make the operands depend on the loop's flag. Otherwise the compiler would move the work on
+        # them out of the loop, and always do it.
         tied = iter(lax.optimization_barrier((carry[0], *filter(is_traced, leaves)))[1:])
         given = jax.tree.unflatten(tree, [next(tied) if is_traced(x) else x for x in leaves])
         return np.False_, update(carry[1], *given)
@@ -102,9 +111,11 @@ def iterate(
     max_evals: Any,
     quantity: Quantity = Density.at,
 ) -> tuple[T, Any]:
-    """Run `state, request = step(state, values, *operands)` until it ends or passes `max_evals`.
+    """Repeat `state, request = step(state, values, *operands)`, evaluating each request.
 
-    `values` is the quantity at the points of the last request. Also returns how many were asked.
+    `start` is the first state and request, and `values` is the quantity at the points of the latest
+    request. The loop ends when a request wants no points, or the evaluations exceed `max_evals`.
+    Returns the final state and the number of evaluations.
     """
 
     def going(carry: tuple[T, Request, Any]) -> Any:
@@ -120,7 +131,7 @@ def iterate(
 
 
 def size(request: Request) -> Any:
-    """The number of points that it wants."""
+    """Count the points that a request wants."""
     return value(request.wanted).sum(dtype=np.int32)
 
 
@@ -129,6 +140,6 @@ def _is_target(node: Any) -> bool:
 
 
 def _with_density(nodes: list[Any], tree: Any, density: Density | None, starts: Any) -> Any:
-    """Unflatten, with these in every target."""
+    """Unflatten `nodes`, setting the `density` and `starts` of every `Target` among them."""
     changes = {"density": density, "starts": starts}
     return tree.unflatten(x.replace(**changes) if _is_target(x) else x for x in nodes)

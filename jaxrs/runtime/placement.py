@@ -1,6 +1,7 @@
-"""Bring arrays to the device that the work is on.
+"""Move arrays between the host, the current device and a mesh.
 
-What is brought is left uncommitted, so that it can go on to the host or to a mesh.
+An array that is moved to the current device is left uncommitted, so that JAX can later move it to
+the host or to a mesh.
 """
 
 import contextlib
@@ -18,7 +19,11 @@ Tree = TypeVar("Tree")
 
 @contextlib.contextmanager
 def beside(tree: Any, mesh: Mesh | None = None, on_host: bool = False) -> Iterator[None]:
-    """Work where JAX would: on the mesh, or where any array is committed, or by default."""
+    """Make current the device on which JAX would compute with the arrays in `tree`.
+
+    That is the mesh's first local device, or else the device of a committed array, or else the
+    default device. With `on_host`, the host's CPU is used in its place.
+    """
     held = (x.sharding for x in jax.tree.leaves(tree) if _is_placed(x) and x.committed)
     devices = mesh.local_devices if mesh else next((s.addressable_devices for s in held), None)
     home = min(devices, key=lambda device: device.id) if devices else platform.device()
@@ -27,7 +32,7 @@ def beside(tree: Any, mesh: Mesh | None = None, on_host: bool = False) -> Iterat
 
 
 def no_ambient_mesh() -> Any:
-    """A context without the mesh of `jax.set_mesh`: only `mesh=` shards a run."""
+    """Return a context that unsets the mesh of `jax.set_mesh`, since only `mesh=` shards a run."""
     if not jax.sharding.get_abstract_mesh().empty:
         with contextlib.suppress(ValueError):  # under a transformation, it cannot be changed
             return jax.set_mesh(None)
@@ -35,9 +40,10 @@ def no_ambient_mesh() -> Any:
 
 
 def gathered(tree: Tree, mesh: Mesh | None = None) -> Tree:
-    """Take to the host whatever is committed to other devices than this one, or than the mesh.
+    """Fetch to the host each committed array that is not where the work will run.
 
-    Where a traced array lies cannot be seen, so it is copied across the mesh.
+    An array stays if it is on the current device alone or, given a mesh, is replicated over it. The
+    placement of a traced array cannot be inspected, so with a mesh it is always replicated.
     """
     wanted = set(mesh.devices.flat) if mesh else {platform.device()}
 
@@ -57,7 +63,7 @@ def gathered(tree: Tree, mesh: Mesh | None = None) -> Tree:
 
 
 def uploaded(tree: Tree) -> Tree:
-    """Put each array on this device, once, so that no later call has to."""
+    """Put each array on the current device, so that later calls need no transfer."""
     here = {platform.device()}
 
     def upload(leaf: Any) -> Any:
@@ -69,11 +75,14 @@ def uploaded(tree: Tree) -> Tree:
 
 
 def on_one_mesh(function: Callable[..., Tree], explicit: bool) -> Callable[..., Tree]:
-    """The function, with all its arrays on the mesh that is in any one's type, so that they mix.
+    """Wrap a function so that all its arguments are on the same mesh, and so can be combined.
 
-    `vmap` hides an axis that is sharded, and JAX cannot infer explicit shardings for the library's
-    gathers along it. So if no sharding shows, and the function has no need of `explicit` axes,
-    partitioning is left to the compiler.
+    The mesh is the first one with explicit axes in an argument's type, or else the ambient one. If
+    there is none, the function is called as it is.
+
+    `vmap` hides a sharded axis, and JAX cannot infer explicit shardings for the library's gathers
+    along that axis. So partitioning is left to the compiler, unless an argument's type shows a
+    sharding or the function needs `explicit` axes.
     """
 
     def placed(*arrays: Any) -> Tree:
@@ -93,7 +102,7 @@ def on_one_mesh(function: Callable[..., Tree], explicit: bool) -> Callable[..., 
 
 
 def copies(tree: Tree) -> Tree:
-    """With each traced array whose type is sharded copied whole to every device."""
+    """Replicate on every device each traced array whose type is sharded."""
 
     def copy(leaf: Any) -> Any:
         if not (isinstance(leaf, jax.core.Tracer) and any(jax.typeof(leaf).sharding.spec)):
@@ -104,7 +113,7 @@ def copies(tree: Tree) -> Tree:
 
 
 def laid_out_as(model: Tree, tree: Tree) -> Tree:
-    """Shard each leaf as the model's type says."""
+    """Shard each leaf of `tree` like the corresponding leaf of `model`, if that is sharded."""
 
     def lay_out(model: Any, leaf: Any) -> Any:
         layout = jax.typeof(model).sharding
@@ -118,13 +127,17 @@ def _is_placed(leaf: Any) -> bool:
 
 
 def _fetched(array: Any) -> Any:
+    """Copy an array to the host, first replicating it if other hosts hold some of its shards."""
     if not (array.is_fully_addressable or array.is_fully_replicated):
         array = jax.device_put(array, NamedSharding(array.sharding.mesh, PartitionSpec()))
     return jax.device_get(array)
 
 
 def spread(mesh: Mesh, tree: Any, sharded: bool = True) -> Any:
-    """Arrays that every host has whole, on the mesh: sharded on their first axis, or copied."""
+    """Put arrays on a mesh, either sharded along their first axis or replicated.
+
+    Every host must hold the whole of each array.
+    """
     layout = NamedSharding(mesh, PartitionSpec(mesh.axis_names) if sharded else PartitionSpec())
 
     def put(leaf: Any) -> jax.Array:

@@ -1,7 +1,8 @@
 """Trace a user's log density into a program and its data.
 
-The density is traced on every call, so it is always what it computes now. Programs of one
-structure are one object, and so share compiled code whatever function they came from.
+The density is traced on every call, so the program reflects any change in the Python state that it
+reads. Programs of equal structure are the same object, and so share compiled code, even if they
+come from different functions.
 """
 
 import contextlib
@@ -29,16 +30,16 @@ class Program:
     """A traced log density."""
 
     jaxpr: Jaxpr  # (*leaves of x, *constants, *leaves of args) -> scalar
-    args_structure: Any
-    work: int  # about how many numbers one evaluation touches
-    footprint: int  # and the most that it holds in one array
-    on_host: bool  # a Python callback computes its value
-    names_mesh: bool  # it can be traced only under the mesh of `jax.set_mesh`
-    exact_args: Any  # `args` before JAX rounded them, if the host reads them; else None
+    args_structure: Any  # the tree structure of `args`
+    work: int  # about how many array elements one evaluation processes
+    footprint: int  # the number of elements in its largest intermediate array
+    on_host: bool  # whether a Python callback computes its value
+    names_mesh: bool  # whether it can be traced only under the mesh of `jax.set_mesh`
+    exact_args: Any  # `args` before conversion to JAX's dtypes if a callback reads them, or None
 
     @functools.cached_property
     def hides_sums(self) -> bool:
-        """Whether it may add up terms inside a loop, where they cannot be read."""
+        """Whether it may add up terms inside a loop or a branch, where `terms` cannot find them."""
         return may_hide_sums(self.jaxpr)
 
     @functools.cached_property
@@ -62,24 +63,30 @@ _unrounded: contextvars.ContextVar[Callable[[Any], Any]] = contextvars.ContextVa
 
 
 def unrounded(value: Any) -> Any:
-    """For a leaf of `args` that is being traced, the array that the user gave, if it is known."""
+    """Return the user's original array for a traced leaf of `args`, or else `value` itself.
+
+    The original keeps the precision that conversion to JAX's dtypes may have lost.
+    """
     return _unrounded.get(lambda value: value)(value)
 
 
 def as_slow(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function, marked so that a method will evaluate it at as few points as it can."""
+    """Mark a function as slow, so that methods evaluate it at as few points as they can."""
     return jaxprs.named(function, "_slow")
 
 
 def note_calls(made: int, repeats: int) -> None:
-    """Say at how many points a callback has run its function, and how many it knew already."""
+    """Report how many points a callback has evaluated, and how many repeats it did not need to."""
     for listener in _listeners:
         listener(made, repeats)
 
 
 @contextlib.contextmanager
 def listening(listener: Callable[[int, int], Any]) -> Iterator[None]:
-    """Pass on what `note_calls` says. It is global, since a callback may run in any thread."""
+    """Send the reports of `note_calls` to `listener`.
+
+    The list of listeners is global, because a callback may run in any thread.
+    """
     _listeners.append(listener)
     try:
         yield
@@ -88,7 +95,7 @@ def listening(listener: Callable[[int, int], Any]) -> Iterator[None]:
 
 
 def note_error(error: BaseException) -> None:
-    """Keep what a callback raised. JAX would hand on only its text."""
+    """Record an exception that a callback raised, because JAX would pass on only its text."""
     _errors[:] = [error]
 
 
@@ -105,7 +112,10 @@ def reraising() -> Iterator[None]:
 
 
 def full_precision() -> contextlib.AbstractContextManager:
-    """Unless the user has asked otherwise. A GPU would keep 10 bits in a matmul, and a TPU 7."""
+    """Return a context with the highest matmul precision, unless the user has set another.
+
+    By default a GPU keeps 10 bits in a float32 matmul, and a TPU keeps 7.
+    """
     asked = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
     return jax.default_matmul_precision(asked or "highest")
 
@@ -117,9 +127,14 @@ def trace(
     given: tuple[Any, ...],
     differentiated: bool,
 ) -> tuple[Program, list[Any]]:
-    """The density's program, and the arrays it closes over. `args` are `given`, rounded.
+    """Trace a log density, and return its program and the arrays that it closes over.
 
-    `point` is a pytree of the shapes of x.
+    Args:
+        point: a pytree with the shapes and dtypes of x.
+        args: the density's other arguments, converted to JAX's dtypes.
+        given: the same arguments as the user gave them.
+        differentiated: whether the program will be differentiated. If so, programs that differ only
+            in their custom derivative rules are kept distinct.
     """
     leaves, structure = jax.tree.flatten(args)
     read_by_host = []
@@ -170,15 +185,19 @@ def trace(
         exact_args=exact,
     )
     differentiated |= is_traced((constants, leaves))
-    program = _programs.setdefault((key, differentiated and _custom_slopes(jaxpr)), program)
-    # Copies, which the user cannot change and which do not keep JAX's own conversions alive.
+    program = _programs.setdefault(
+        (key, differentiated and _custom_gradient_structure(jaxpr)), program
+    )
+    # Copy NumPy constants, so that the user cannot change them later, and so that they do not keep
+    # JAX's cached conversions of the originals alive.
     return program, [np.array(c) if isinstance(c, np.ndarray) else c for c in constants]
 
 
 def _traced(function: Callable[..., Any], shapes: list[Any]) -> tuple[Any, bool]:
-    """A function's jaxpr, and whether it needs the ambient mesh.
+    """Return a function's jaxpr, and whether tracing it needed the ambient mesh.
 
-    A jaxpr that was traced under a mesh runs only under the same one, and so not on a shard.
+    It is traced without the mesh if possible. A jaxpr that was traced under a mesh runs only under
+    the same one, and so cannot run on a single shard.
     """
     if not jax.sharding.get_abstract_mesh().empty:
         no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
@@ -190,7 +209,8 @@ def _traced(function: Callable[..., Any], shapes: list[Any]) -> tuple[Any, bool]
 def _computes_on_host(jaxpr: Any) -> bool:
     """Whether a callback returns a value, other than in an error check.
 
-    A check, such as `equinox.error_if`, is a conditional that usually hands its operands through.
+    A check, such as `equinox.error_if`, is recognised as a conditional with a branch that returns
+    its operands unchanged.
     """
     for eqn in jaxpr.eqns:
         bodies = [jaxprs.opened(body)[0] for body in jaxprs.bodies(eqn)]
@@ -210,7 +230,10 @@ def is_ref(value: Any) -> bool:
 
 
 def _with_refs_read(jaxpr: Jaxpr, constants: list[Any]) -> tuple[Jaxpr, list[Any]]:
-    """The program on private copies of its references, whose present values become its data."""
+    """Replace the references that a jaxpr closes over by their current values.
+
+    Returns a jaxpr that creates its own references from those values, and its new constants.
+    """
     if any(type(effect).__name__ in ("WriteEffect", "AccumEffect") for effect in jaxpr.effects):
         raise TypeError(
             "logdensity_fn writes to a jax.Ref from outside it. It may read one, but it is "
@@ -229,8 +252,8 @@ def _with_refs_read(jaxpr: Jaxpr, constants: list[Any]) -> tuple[Jaxpr, list[Any
     return jaxpr, [*more, *values]
 
 
-def _custom_slopes(jaxpr: Jaxpr) -> Any:
-    """The structure of the gradient, where rules of the user's own may decide it."""
+def _custom_gradient_structure(jaxpr: Jaxpr) -> Any:
+    """Return the structure of the gradient's jaxpr if there are custom derivatives; else None."""
     if not any(map(jaxprs.has_own_derivative, jaxprs.equations(jaxpr.eqns))):
         return None
     shapes = [shape_of(var.aval) for var in jaxpr.invars]

@@ -11,7 +11,11 @@ from jaxrs.runtime.program import full_precision
 
 @contextlib.contextmanager
 def usual_settings() -> Iterator[None]:
-    """The machinery needs JAX's defaults: it compiles, promotes, and computes with NaN and inf."""
+    """Restore the JAX defaults that the library relies on, and use full-precision matmuls.
+
+    The library needs `jit` and the usual promotion rules, computes with NaN and inf, and must not
+    run under an ambient mesh.
+    """
     with (
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
