@@ -1,4 +1,7 @@
-"""Checks on what a user gives a method. None always passes: it means "choose"."""
+"""Validate the arguments and targets of methods.
+
+None passes every check of an argument, because it asks the method to choose the value.
+"""
 
 import math
 import numbers
@@ -55,5 +58,5 @@ def check_gradient(method: Method, target: Target) -> None:
 
 
 def power_of_ten(n: int | None, least: int, most: int) -> int:
-    """A run length to plan for, rounded so that few values of `n` compile anew."""
+    """Round a run length to a power of ten in [least, most], to limit recompilation."""
     return min(max(10 ** round(math.log10(100_000 if n is None else n + 1)), least), most)

@@ -1,4 +1,8 @@
-"""Numerical inversion of the CDF, on nodes between which the log density is taken as linear."""
+"""Numerical inversion of the CDF, with the log density interpolated linearly between nodes.
+
+The u-error is the largest difference between the interpolant's CDF and the true one. The intervals
+that add most to it are bisected until its estimate is small enough.
+"""
 
 import dataclasses
 
@@ -19,18 +23,20 @@ from jaxrs.runtime.phases import phase
 from jaxrs.search.design import MAX_FLOAT_MASS
 from jaxrs.search.findings import Findings, search, usual_config
 
-_BATCH = 256  # intervals halved in a round
-_OFFSETS = np.array([-32, -8, -4, -2, -1, -0.5, 0, 0.5, 1, 2, 4, 8, 32])  # widths from each peak
+_BATCH = 256  # the number of intervals that are bisected in each round
+# The positions of the first nodes around each mode, in units of the mode's width.
+_OFFSETS = np.array([-32, -8, -4, -2, -1, -0.5, 0, 0.5, 1, 2, 4, 8, 32])
 
 
 class Nodes(Pytree):
-    """Points in order, with the log density at each. Spare slots repeat the last point."""
+    """Sorted points, with the log density at each. Unused slots repeat the last point."""
 
-    x: Array
-    log_f: Array
-    count: Array
+    x: Array  # (max_nodes,)
+    log_f: Array  # (max_nodes,)
+    count: Array  # the number of slots in use
 
     def with_more(self, x: Array, log_f: Array) -> "Nodes":
+        """Merge in new points, dropping duplicates and any at +inf."""
         slot = np.arange(len(self.x))
         x = jnp.concatenate([jnp.where(slot < self.count, self.x, jnp.inf), x])
         x, log_f = lax.sort_key_val(x, jnp.concatenate([self.log_f, log_f]))
@@ -41,7 +47,7 @@ class Nodes(Pytree):
         return Nodes(x=x[kept], log_f=log_f[kept], count=count)
 
     def log_masses(self, stride: int) -> Array:
-        """The interpolant's log mass between each node and the one `stride` after it."""
+        """Return the interpolant's log mass between each node and the one `stride` after it."""
         left, right = self.log_f[:-stride], self.log_f[stride:]
         fall = jnp.maximum(jnp.abs(left - right), 1e-6)
         width = self.x[stride:] - self.x[:-stride]
@@ -49,7 +55,11 @@ class Nodes(Pytree):
         return jnp.where(jnp.minimum(left, right) > -jnp.inf, log_mass, -jnp.inf)
 
     def errors(self) -> tuple[Array, Array]:
-        """Each interval's share of the u-error, judged by leaving out a node, and of the mass."""
+        """Return each interval's estimated contribution to the u-error, and its share of the mass.
+
+        The error is estimated from the change in mass when a node is left out. It is 0 for an
+        interval that is too narrow to bisect.
+        """
         log_mass = self.log_masses(1)
         log_total = jax.nn.logsumexp(log_mass)
         mass, coarse = jnp.exp(log_mass - log_total), jnp.exp(self.log_masses(2) - log_total)
@@ -57,7 +67,8 @@ class Nodes(Pytree):
         noise = 4 * spacing(jnp.abs(log_total) + 8) * pair
         change = jnp.pad(jnp.maximum(jnp.abs(pair - jnp.minimum(coarse, 2.0)) - noise, 0), 1)
         error = (change[1:] + change[:-1]) / 4
-        # Where the density drops to nothing, or nearly, all the interval's mass is in doubt.
+        # Where the log density changes by 1 or more across an interval, as at the boundary of the
+        # support, count the interval's largest possible mass as error.
         left, right = self.log_f[:-1], self.log_f[1:]
         doubt = jnp.exp(jnp.minimum(jnp.maximum(left, right) + jnp.log(width) - log_total, 0.0))
         error = jnp.where(jnp.abs(left - right) < 1, error, doubt)
@@ -67,15 +78,16 @@ class Nodes(Pytree):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class InverseCDF(Method):
-    """Draw by inverting a table of the CDF, in one dimension. Drawing evaluates nothing.
+    """Approximate sampling in one dimension, by inverting a table of the CDF.
 
-    It finds mass by the same search as ERS and can miss the same spikes. Unlike ERS it makes no
-    later check, and its draws are approximate.
+    Once the table is built, drawing needs no evaluations of the density. The mass is found by the
+    same mode search as in `ERS`, which can miss a narrow mode. Unlike `ERS`, it has no accept test
+    that could reveal the mode later, and its guarantee is "approximate".
 
     Args:
-        u_error: the largest gap allowed between the table's CDF and the true one. The table is
-            refined until an estimate of that gap, which errs on the high side, is below it.
-        max_nodes: the table's capacity.
+        u_error: the largest difference allowed between the table's CDF and the true one. The table
+            is refined until a conservative estimate of that difference is below it.
+        max_nodes: the most nodes that the table can hold.
     """
 
     u_error: float = 1e-5
@@ -105,7 +117,7 @@ class InverseCDF(Method):
 
     @phase
     def _around_peaks(self, found: Findings) -> tuple[Array, Array]:
-        """The first nodes, `(1, size)`, and how many of them are on a mode that was found."""
+        """Return nodes around the modes, `(1, size)`, and how many leading ones are in use."""
         target, modes = found.target, found.modes[: self.max_nodes // (2 * len(_OFFSETS))]
         points = modes.peaks + modes.factors[:, 0] * _OFFSETS.astype(target.dtype)
         return target.confine(points.reshape(1, -1)), modes.live.sum(dtype=jnp.int32) * len(
@@ -114,6 +126,7 @@ class InverseCDF(Method):
 
     @phase
     def _build(self, found: Findings, points: Array, count: Array, raw: Array) -> Sampler:
+        """Start the table from the points of the mode search and the nodes around the modes."""
         target = found.target
         fresh = jnp.concatenate([points, found.tails.points], 1)
         raw = jnp.concatenate([raw, found.tails.raw])
@@ -134,6 +147,7 @@ class InverseCDF(Method):
 
     @phase
     def _refined(self, sampler: Sampler, worst: Array, x: Array, raw: Array) -> Sampler:
+        """Add the midpoints `x` of the intervals `worst`, and check for convergence or failure."""
         target, nodes = sampler.target, sampler.state
         log_f = target.clean(x, raw)
         nodes = nodes.with_more(x[0], log_f)
@@ -141,7 +155,8 @@ class InverseCDF(Method):
         ready = errors.sum() <= self.u_error
         pieces, log_mass = _interpolant(nodes)
 
-        # The halving closes in on any border of the support, so a NaN there has a live neighbour.
+        # Bisection converges on any boundary of the support, so a NaN at the boundary has a
+        # neighbouring node of positive density.
         beside = jnp.maximum(sampler.state.log_f[worst], sampler.state.log_f[worst + 1])
         nan_point = nan_beside_mass(x, raw, jnp.where(beside > nodes.log_f.max() - 9, 0, jnp.inf))
         on_one_float = mass * jnp.minimum(spacing(nodes.x[1:]) / jnp.diff(nodes.x), 1)
@@ -170,7 +185,7 @@ class InverseCDF(Method):
 
     def hint(self, status: Status) -> str:
         if status == Status.MAX_EVALS:
-            return "Or the table is full: raise `max_nodes` or `u_error`."
+            return "The table of the CDF may be full instead: raise `max_nodes` or `u_error`."
         if status == Status.LOW_PRECISION:
             return "If the mass lost is that next to a pole, a larger `u_error` allows for it."
         return ""
@@ -178,12 +193,13 @@ class InverseCDF(Method):
 
 @phase
 def _midpoints(nodes: Nodes) -> tuple[Array, Array]:
-    """The intervals with the largest errors, and their middles, `(1, count)`."""
+    """Return the indices of the intervals with the largest errors, and midpoints `(1, count)`."""
     worst = lax.top_k(nodes.errors()[0].astype(jnp.float32), _BATCH)[1]
     return worst, (nodes.x[worst] + (nodes.x[worst + 1] - nodes.x[worst]) / 2)[None]
 
 
 def _interpolant(nodes: Nodes) -> tuple[PiecewiseExponential, Array]:
+    """Return the piecewise-exponential proposal through the nodes, and its log mass."""
     left, right = nodes.log_f[:-1], nodes.log_f[1:]
     slope = (right - left) / jnp.diff(nodes.x)
     live = jnp.isfinite(slope)

@@ -1,8 +1,9 @@
 """Nearest neighbour adaptive rejection sampling.
 
-In coordinates where the box is the unit cube, with N points evaluated so far, each round:
+Work in coordinates where the box is the unit cube in d dimensions, and let N be the number of
+points evaluated so far. H and s are the density's Hölder constant and exponent. In each round:
 
-1. Lay a grid of m = floor(N^(1/d)) + 1 cells a side.
+1. Lay a grid with m = floor(N^(1/d)) + 1 cells along each side.
 2. Give each cell the value of f at the point nearest its centre.
 3. Add the slack r = H (largest distance from a centre to its point + 1/(2m))^s.
 4. Draw under that envelope until N has grown by a fixed factor.
@@ -27,30 +28,30 @@ from jaxrs.runtime.phases import phase
 from jaxrs.search.design import Design
 
 _EXPONENTS = (1.0, 0.75, 0.5, 0.25)  # the values of s that are tried
-_SAFETY = 1.25  # H over the steepest slope seen
-_MAX_SIDE = 2**16  # cells any finer would be a few float32 steps wide
-_MIN_SLACK = 1e-3  # covers rounding, in units of the density's mean
+_SAFETY = 1.25  # the safety factor on the estimate of H, and by which a violation raises H
+_MAX_SIDE = 2**16  # the most cells along a side; finer ones would span only a few float32 values
+_MIN_SLACK = 1e-3  # the least slack, which covers rounding, in units of the density's mean
 
 
 class State(Pytree):
-    """The evaluated points. Values are those of f over the first round's estimate of its mean."""
+    """The points that have been evaluated, and the current estimates of the constants."""
 
-    unit: Array  # (dim, capacity)
-    values: Array
-    count: Array
-    log_mean: Array
+    unit: Array  # (dim, capacity), the points in the coordinates of the unit cube
+    values: Array  # (capacity,), f / exp(log_mean) at each point
+    count: Array  # the number of points stored
+    log_mean: Array  # the log of the first round's estimate of the mean of f
     next_round: Array  # the count at which the envelope is built again
-    holder_constant: Array  # 0 before the first round
-    smoothness: Array
-    stale: Array  # earlier draws relied on a constant since found too low
+    holder_constant: Array  # H, in the units of `values`; 0 before the first round
+    smoothness: Array  # s
+    stale: Array  # whether earlier draws relied on an H that has since proved too low
 
 
 class Grid(Pytree):
-    """The first side^dim of a fixed number of slots are cells."""
+    """A regular grid on the unit cube, stored in the first side^dim of a fixed number of slots."""
 
-    side: Array
-    position: Array  # (dim, capacity), whole numbers
-    live: Array
+    side: Array  # the number of cells along each axis
+    position: Array  # (dim, capacity), the integer coordinates of each cell
+    live: Array  # (capacity,), true for the slots that are cells
 
     @classmethod
     def of(cls, side: Array, dim: int, capacity: int) -> "Grid":
@@ -59,14 +60,14 @@ class Grid(Pytree):
         return cls(side=side, position=position, live=slot < side**dim)
 
     def shifted(self, axis: Array, stride: Array) -> Array:
-        """The slot that is `stride` cells along an axis from each, or as far as the grid goes."""
+        """Return the slot `stride` cells along an axis from each cell, clipped to the grid."""
         moved = jnp.clip(self.position[axis] + stride, 0, self.side - 1) - self.position[axis]
         slot = lax.iota(jnp.int32, len(self.live)) + moved * self.side**axis
         return jnp.where(self.live, slot, 0)
 
     @property
     def num_strides(self) -> Array:
-        """How many powers of two lie below the side."""
+        """The number of powers of two that are less than `side`, and at least 1."""
         return 32 - lax.clz(jnp.maximum(self.side - 1, 1))
 
 
@@ -74,15 +75,20 @@ class Grid(Pytree):
 class NNARS(Method):
     """Nearest neighbour adaptive rejection sampling, for a Hölder density on a bounded box.
 
-    The constants describe the normalised density on the unit cube, for which
+    The envelope is piecewise constant on a grid. Each cell takes the density at the evaluated point
+    nearest its centre, plus a margin from the Hölder condition. The grid is refined in rounds, as
+    more points are evaluated.
+
+    The constants describe the normalised density f, with the box rescaled to the unit cube:
     `|f(x) - f(y)| <= H max|x - y|^s` and `f >= c_f`. Each is estimated if it is not given.
 
     Args:
-        holder_constant: H. With it the guarantee is "assumed", and a breach is an error. Without
-            it the guarantee is "empirical", and a breach raises H and starts the draws again.
-        smoothness: s, in (0, 1]. It is 1 if only H is given.
-        density_floor: c_f, in (0, 1]. Rounds grow by ceil(3 / (2 c_f)), or double if the
-            estimate of c_f is under 1/2.
+        holder_constant: H. If it is given, the guarantee is "assumed", and a density above the
+            envelope is an error. Otherwise the guarantee is "empirical", and such a violation
+            increases H and restarts the draws.
+        smoothness: the Hölder exponent s, in (0, 1]. If H is given, the default is 1.
+        density_floor: c_f, in (0.001, 1]. Each round multiplies the number of evaluated points by
+            ceil(3 / (2 c_f)), or by 2 if c_f is estimated and the estimate is under 1/2.
 
     Reference: Achddou, Lam-Weil, Carpentier and Blanchard, "A minimax near-optimal algorithm for
     adaptive rejection sampling", 2019.
@@ -119,6 +125,7 @@ class NNARS(Method):
 
     @phase
     def _build(self, target: Target, design: Design, first: int, capacity: int) -> Sampler:
+        """Store the design, whose `first` leading points are uniform, in a new sampler."""
         box, dim, dtype = Uniform.over(target), target.dim, target.dtype
         top = design.log_f.max()
         log_mean = top + jnp.log(jnp.maximum(jnp.exp(design.log_f[:first] - top).mean(), 1e-6))
@@ -138,6 +145,7 @@ class NNARS(Method):
 
     @phase
     def adapt(self, seed: Array, sampler: Sampler) -> Sampler:
+        """Build the envelope for the next round, by steps 1 to 3."""
         state, box = sampler.state, Uniform.over(sampler.target)
         (dim, capacity), dtype = sampler.proposal.lower.shape, sampler.target.dtype
         side = (state.count.astype(dtype) ** (1 / dim)).astype(jnp.int32) + 1
@@ -176,9 +184,13 @@ class NNARS(Method):
     def _set_constants(
         self, state: State, grid: Grid, unit: Array, values: Array, reach: Array
     ) -> State:
-        """Choose s in the first round, and keep H above every slope between the cells' points."""
+        """Choose s in the first round, and keep H above the ratios |f(x) - f(y)| / |x - y|^s.
+
+        The ratios are taken between the nearest points, `unit` and `values`, of cells that are a
+        power of two apart along an axis. `reach` is the distance in step 3.
+        """
         if self.holder_constant is not None:
-            # The first round's mean is rough, so H is put in the units of the latest.
+            # The first round's estimate of the mean is rough, so scale H by the latest estimate.
             mean = jnp.where(grid.live, values, 0).sum() / grid.live.sum().astype(values.dtype)
             return state.replace(holder_constant=self.holder_constant * mean)
         exponents = jnp.asarray([self.smoothness] if self.smoothness else _EXPONENTS, values.dtype)
@@ -204,6 +216,7 @@ class NNARS(Method):
         )
 
     def observe(self, sampler: Sampler, trial: Trial, accepted: Array) -> tuple[Sampler, Array]:
+        """Store a block's points. After a violation, raise H and discard the draws so far."""
         state, target = sampler.state, sampler.target
         capacity, block = len(state.values), len(accepted)
         start = jnp.minimum(state.count, capacity - block)
@@ -228,7 +241,7 @@ class NNARS(Method):
         return min(512 * 2 ** (target.dim - 1), 8192)
 
     def block_size(self, n: int, wanted: int = 0) -> int:
-        return min(super().block_size(n, wanted), 2**13)  # half of the smallest store
+        return min(super().block_size(n, wanted), 2**13)  # half of the smallest `State` capacity
 
     def hint(self, status: Status) -> str:
         if status == Status.BOUND_VIOLATED:
@@ -244,10 +257,11 @@ def _uniform_points(seed: Array, target: Target, count: int) -> Array:
 
 
 def _nearest(grid: Grid, state: State) -> tuple[Array, Array]:
-    """A point near each centre, and its distance in the sup norm.
+    """Return the index of a point near each cell's centre, and its distance in the sup norm.
 
-    A cell that holds points gets the nearest. The others borrow from cells at halving strides,
-    which may miss the nearest but never understates the distance.
+    A cell that contains points gets the nearest of them. Points are then passed between cells by
+    jump flooding, at strides that halve. That may miss the nearest point, but it never understates
+    the distance.
     """
     (dim, size), cells = state.unit.shape, len(grid.live)
     side = grid.side.astype(state.unit.dtype)

@@ -22,11 +22,11 @@ from jaxrs.runtime.phases import phase, value
 from jaxrs.search import direct
 from jaxrs.search.design import Design
 
-_STARTS = 8  # of the search for the bound
+_STARTS = 8  # the number of starting points for the maximisation of f/g
 
 
 class Keys(Pytree):
-    """Stands for the user's proposal, which takes one key for each point."""
+    """A placeholder for the user's proposal, which takes one two-word random key per point."""
 
     num_words = 2
 
@@ -50,20 +50,25 @@ class _Ratio(Pytree):
 
 @phase
 def _bounded(sampler: Sampler, log_ratios: Array, num_evals: Array) -> Sampler:
+    """Set the bound a little above the largest log ratio found, and count the evaluations."""
     top = log_ratios.max()
     return sampler.spend(num_evals).replace(log_bound=top + HEADROOM + 4 * spacing(top))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SRS(Method):
-    """Simple rejection sampling, with your proposal g or a uniform one on a bounded box.
+    """Simple rejection sampling, with your own proposal g or a uniform one on a bounded box.
+
+    A draw x from g is accepted with probability f(x) / (M g(x)), where f is the target density.
+    Give both of the proposal's functions, or neither for the uniform proposal.
 
     Args:
-        proposal_sample_fn: maps a key, and the density's `args`, to one draw from g.
-        proposal_logdensity_fn: maps a point, and `args`, to log g. The evidence is right only
-            if g is normalised.
-        log_bound: log M, where f <= M g. With it the guarantee is "assumed", and a ratio above
-            it is an error. Without it the bound is found by search, and is "empirical".
+        proposal_sample_fn: maps a random key, and the density's `args`, to one draw from g.
+        proposal_logdensity_fn: maps a point, and `args`, to log g. The estimate of the evidence is
+            correct only if g is normalised.
+        log_bound: log M, where f <= M g everywhere. If it is given, the guarantee is "assumed", and
+            a ratio f/g above M is an error. Otherwise M is found by maximising f/g numerically, and
+            the guarantee is "empirical".
 
     >>> import jax, jaxrs
     >>> method = jaxrs.SRS(
@@ -93,7 +98,7 @@ class SRS(Method):
 
     @property
     def reads_code(self) -> bool:
-        return self.proposal_sample_fn is not None  # which is given the density's `args`
+        return self.proposal_sample_fn is not None  # the user's proposal takes the density's `args`
 
     @property
     def guarantee(self) -> str:
@@ -119,7 +124,7 @@ class SRS(Method):
 
     @phase
     def _unchecked(self, seed: Array, target: Target) -> tuple[Sampler, Array]:
-        """A sampler, and proposals to check it on."""
+        """Return a new sampler, and draws from its proposal on which to check the density."""
         proposal = Uniform.over(target) if self.needs_finite_box else Keys()
         sampler = self.new_sampler(target, proposal, self.log_bound or 0.0)
         words = random_words(seed, 0, (proposal.num_words, self.least_evals(target, 0)))
@@ -127,9 +132,12 @@ class SRS(Method):
 
     @phase
     def _checked(self, sampler: Sampler, design: Design) -> tuple[Sampler, direct.Starts | None]:
-        """With the design's verdict. If the bound is unknown, also where to search for it from."""
+        """Record the cost and any failure of the first evaluations, `design`.
+
+        Returns the sampler, and starting points for maximising f/g, or None if the bound was given.
+        """
         checked = design.charge(sampler)
-        if self.log_bound is not None:  # a known bound needs no sight of the mass
+        if self.log_bound is not None:  # with a given bound, it is no failure to see no mass yet
             unseen = checked.status == int(Status.NO_MASS)
             return checked.replace(status=jnp.where(unseen, sampler.status, checked.status)), None
         values = _Ratio(sampler=sampler).values(design.points, design.log_f)

@@ -1,4 +1,9 @@
-"""Tangents above a concave log density and chords below it."""
+"""The envelope and the squeeze of adaptive rejection sampling.
+
+A knot is a point at which the concave log density and its slope are known. Tangents at the knots
+lie above the log density and form the envelope. Chords between the knots lie below it and form the
+squeeze.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +15,15 @@ from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Target
 from jaxrs.proposals.piecewise_exponential import PiecewiseExponential
 
-# Past a point this far below the top, a concave log density has e^-100 of its mass at most. A
-# tangent from further down would reach the top with a large rounding error.
+# A point whose log density is this far below the maximum, in nats, is treated as the end of the
+# support. A log-concave density has at most e^-100 of its mass beyond it, and a tangent from any
+# lower would have a large rounding error near the mode.
 DEPTH = 100.0
-_FEW_KEYS = 16
+_FEW_KEYS = 16  # up to this many keys are sorted by comparing every pair
 
 
 class Knots(Pytree):
-    """Points, with the log density and its slope at each."""
+    """Points `x`, with the log density `value` and its `slope` at each. All have one shape."""
 
     x: Array
     value: Array
@@ -25,7 +31,7 @@ class Knots(Pytree):
 
     @classmethod
     def at(cls, target: Target, x: Array) -> "Knots":
-        """Evaluate the density at `x.size` points."""
+        """Evaluate the log density and its slope at each element of `x`."""
 
         def log_f(point: Array) -> Array:
             return target.code.at(point[None])
@@ -33,7 +39,7 @@ class Knots(Pytree):
         def forward(point: Array) -> tuple[Array, Array]:
             return jax.jvp(log_f, (point,), (jnp.ones_like(point),))
 
-        # Forward mode is cheaper, and takes no NaN from the unused side of a `where`.
+        # Forward mode is cheaper, and does not propagate NaN from the unused branch of a `where`.
         try:
             value, slope = jax.vmap(forward)(x.ravel())
         except (TypeError, ValueError, NotImplementedError):
@@ -48,7 +54,7 @@ class Knots(Pytree):
 
     @classmethod
     def wall(cls, x: Array) -> "Knots":
-        """Points that are not evaluated and count as zero density."""
+        """Make boundary points, which are not evaluated and count as having zero density."""
         return cls(x=x, value=jnp.full_like(x, -jnp.inf), slope=jnp.zeros_like(x))
 
     @classmethod
@@ -60,24 +66,27 @@ class Knots(Pytree):
 
     @property
     def usable(self) -> Array:
-        """Whether each has a tangent."""
+        """Whether each point has a tangent, which needs a finite value and slope."""
         return jnp.isfinite(self.value) & jnp.isfinite(self.slope)
 
     def tangent(self, x: Array) -> Array:
         return self.value + self.slope * (x - self.x)
 
     def crossing(self, other: "Knots") -> Array:
-        """Where two tangents meet; not finite if they are parallel."""
+        """Return the x at which two tangents meet. It is not finite if they are parallel."""
         return self.x + (other.tangent(self.x) - self.value) / (self.slope - other.slope)
 
 
 def rounding(value: Array) -> Array:
-    """The error in a log density that is computed with no cancellation."""
+    """Bound the rounding error in a log density that is computed with no cancellation."""
     return 4 * jnp.finfo(value.dtype).eps * (jnp.abs(value) + 8)
 
 
 def tolerance(value: Array, top: Array) -> Array:
-    """The largest departure from concavity that cancellation could explain."""
+    """Return the largest violation of concavity, in nats, that rounding error could explain.
+
+    It allows for cancellation, and grows with the distance of `value` from the maximum, `top`.
+    """
     cancellation = 0.02 if value.dtype == jnp.float32 else 1e-6
     return cancellation * (1 + jnp.abs(top - value) / 2) + 4 * rounding(top)
 
@@ -85,25 +94,26 @@ def tolerance(value: Array, top: Array) -> Array:
 class Hull(Pytree):
     """The envelope and the squeeze. Piece k of the envelope follows the tangent at knot k."""
 
-    knots: Knots  # (capacity,), in order; the last one is repeated to fill the spare slots
-    count: Array
+    knots: Knots  # (capacity,), sorted; the last one is repeated to fill the unused slots
+    count: Array  # the number of knots in use
     chords: Array  # (capacity + 1,), slopes between knots; infinite beyond the outer ones
-    pieces: PiecewiseExponential
-    log_mass: Array
-    top: Array  # the highest value at a knot
+    pieces: PiecewiseExponential  # the normalised envelope
+    log_mass: Array  # the log of the envelope's integral
+    top: Array  # the highest log density at a knot
 
-    num_words = 3  # the last is for the squeeze test
+    num_words = 3  # two random words for a point, and one for the squeeze test
 
     @classmethod
     def of(cls, knots: Knots, wanted: Array, lower: Array, upper: Array, capacity: int) -> "Hull":
-        """The hull on the first `capacity` of the `wanted` knots that have a tangent."""
+        """Build the hull over `[lower, upper]` on the first `capacity` usable, `wanted` knots."""
         top = jnp.where(wanted & knots.usable, knots.value, -jnp.inf).max()
         wanted &= knots.usable & (knots.value >= top - DEPTH)
         wanted &= jnp.cumsum(wanted) <= capacity
         count = wanted.sum(dtype=jnp.int32)
         knots = _in_order(knots, wanted, jnp.minimum(np.arange(capacity), count - 1))
 
-        # Every tangent lies above the density, so any edge between two knots is a safe one.
+        # Every tangent lies above the log density, so the envelope is valid wherever the edge
+        # between two knots is put.
         left, right = knots[:-1], knots[1:]
         crossing = left.crossing(right)
         crossing = jnp.where(left.slope > right.slope, crossing, left.x / 2 + right.x / 2)
@@ -125,19 +135,19 @@ class Hull(Pytree):
         return self.pieces.propose(words)
 
     def squeeze(self, x: Array, piece: Array) -> Array:
-        """A lower bound on the log density at points of the given pieces."""
+        """Return a lower bound on the log density at points `x`, given the piece of each."""
         offset, value = x - take(self.knots.x, piece), take(self.knots.value, piece)
         chord = value - rounding(value) + take(self.chords, piece + (offset > 0)) * offset
         return jnp.where(jnp.isnan(chord), -jnp.inf, chord)
 
     def breached(self, log_f: Array, squeeze: Array, log_g: Array) -> Array:
-        """Which values lie under the squeeze or over the envelope by more than noise."""
+        """Flag the values that are below the squeeze or above the envelope, beyond `tolerance`."""
         envelope = log_g + self.log_mass
         allowed = tolerance(envelope, self.top)
         return (log_f < squeeze - allowed) | ((log_f > envelope + allowed) & (log_f < jnp.inf))
 
     def bend(self) -> tuple[Array, Array]:
-        """Whether a knot lies above a neighbour's tangent, and where."""
+        """Check concavity. Returns whether a knot is above a neighbour's tangent, and where."""
         left, right = self.knots[:-1], self.knots[1:]
         excess = jnp.maximum(
             right.value - left.tangent(right.x), left.value - right.tangent(left.x)
@@ -147,7 +157,10 @@ class Hull(Pytree):
 
 
 def narrowed(lower: Array, upper: Array, seen: Knots, inside: Knots) -> tuple[Array, Array]:
-    """Cut the range at points of no density: a log-concave density has none beyond them."""
+    """Shrink `[lower, upper]` to the nearest `seen` points of negligible density on each side.
+
+    `inside` is a point near the mode. By log-concavity, the density beyond them is negligible too.
+    """
     empty = ~(seen.value >= inside.value - DEPTH)
     lower = jnp.maximum(lower, jnp.where(empty & (seen.x < inside.x), seen.x, -jnp.inf).max())
     upper = jnp.minimum(upper, jnp.where(empty & (seen.x > inside.x), seen.x, jnp.inf).min())
@@ -155,14 +168,14 @@ def narrowed(lower: Array, upper: Array, seen: Knots, inside: Knots) -> tuple[Ar
 
 
 def _in_order(knots: Knots, wanted: Array, places: Array) -> Knots:
-    """The wanted knots at the given places from the left."""
+    """Sort the wanted knots by x, and return those whose ranks are `places`."""
     keys = jnp.where(wanted, knots.x, jnp.inf)
     chosen = take(_argsort(keys), jnp.maximum(places, 0))
     return jax.tree.map(lambda row: take(row, chosen), knots)
 
 
 def _argsort(keys: Array) -> Array:
-    """Stable. Under `vmap`, a few keys are ranked far faster by comparing every pair."""
+    """Return a stable argsort. Under `vmap`, comparing every pair is far faster for a few keys."""
     index = lax.iota(jnp.int32, len(keys))
     if len(keys) > _FEW_KEYS:
         return lax.sort_key_val(keys, index)[1]

@@ -16,40 +16,46 @@ from jaxrs.core.squeeze import fill_in
 from jaxrs.core.status import USE_X64, Status
 from jaxrs.core.target import Target
 from jaxrs.methods.ars.hull import Hull, Knots, narrowed
-from jaxrs.methods.ars.start import audit, find_start
+from jaxrs.methods.ars.start import check_tails, find_start
 from jaxrs.methods.constants import check_count, check_one_dimension
 from jaxrs.search.design import too_large
 
-# For runs of up to so many draws: the capacity for knots, the probes of each tail, and the spot
-# checks of the bulk, where the squeeze would keep a breach of concavity from ever being seen.
+# Set-up sizes, by the most draws in the run: the capacity for knots, the number of test points in
+# each tail, and the number in the bulk. The bulk needs test points because the squeeze accepts
+# proposals there without evaluating them, which would hide a violation of concavity.
 _SIZES = {16: (8, 3, 0), 1_000: (32, 16, 256), 100_000: (64, 32, 4096)}
-_MIN_CHUNK = 16  # proposals that miss the squeeze are evaluated this many at a time
-_MIN_FLOATS_ACROSS = 32
+_MIN_CHUNK = 16  # the fewest proposals evaluated at a time, of those that fail the squeeze test
+_MIN_FLOATS_ACROSS = 32  # a density whose width spans fewer floats fails with LOW_PRECISION
 
 
 class SqueezedTrial(Trial):
-    """`log_f` holds the squeeze in the lanes that were not evaluated."""
+    """A trial in which `log_f` holds the squeeze for the proposals that were not evaluated."""
 
-    slope: Array
-    missed: Array  # the lanes that failed the squeeze test
+    slope: Array  # (count,), of the log density; meaningful only where it was evaluated
+    missed: Array  # (count,), true for the proposals that failed the squeeze test
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ARS(Method):
     """Adaptive rejection sampling, for a log-concave density in one dimension.
 
-    Tangents to the log density make the envelope, and chords make a squeeze that accepts most
-    proposals with no evaluation, so `acceptance_rate` is often far above 1. Proposals that miss
-    the squeeze become knots. Set-up is light enough for one draw in each lane of a `vmap`.
+    The envelope is made of tangents to the log density at points called knots. Chords between the
+    knots form a lower bound, the squeeze, which accepts most proposals without evaluating the
+    density. So `acceptance_rate`, the number of draws per evaluation, is often far above 1.
+    Proposals that fail the squeeze test become new knots. Set-up is cheap enough to make a single
+    draw from each of many densities under `vmap`, as in a Gibbs sampler.
 
-    Every point evaluated is checked for concavity, and the bulk and tails are probed. A breach is
-    a `NOT_LOG_CONCAVE` failure. Derivatives come from automatic differentiation.
+    Concavity is checked at every point that is evaluated, including test points in the tails and,
+    for longer runs, in the bulk. A violation fails the run with `NOT_LOG_CONCAVE`. Derivatives come
+    from automatic differentiation.
 
     Args:
-        knots: fixed points of tangency, in place of the search and of all adaptation. An open
-            side needs a knot at which the density falls towards it.
-        max_knots: the capacity, at least 6; by default from 8 for a few draws to 64 for many.
-        squeeze: with False, every proposal is evaluated, and so checked.
+        knots: fixed points of tangency, which replace both the initial search and the adaptation.
+            Each unbounded side needs a knot at which the density is decreasing towards that side.
+        max_knots: the most knots to keep, at least 6. The default is from 8 for a few draws to 64
+            for many.
+        squeeze: whether to use the squeeze. If False, every proposal is evaluated, and so is
+            checked for concavity.
 
     >>> import jax, jaxrs
     >>> result = jaxrs.sample(jax.random.key(0), lambda x: -abs(x), 100_000, method=jaxrs.ARS())
@@ -103,6 +109,7 @@ class ARS(Method):
     def _from_search(
         self, target: Target, least: Array, greatest: Array, capacity: int, probes: int
     ) -> Sampler:
+        """Build the first hull from knots found around the mode, and check the density."""
         start = find_start(target)
         top, knots = start.top, start.knots
         lower, upper = narrowed(least, greatest, knots, top)
@@ -111,12 +118,12 @@ class ARS(Method):
         sampler = self.new_sampler(target, hull, hull.log_mass, history=capacity // 2)
         sampler = sampler.spend(start.num_evals + 2 * probes)
 
-        # The first failure stands.
+        # Only the first failure is recorded, so the order of these checks matters.
         reach = jnp.finfo(target.dtype).max / 1e3
         endless = (top.value > 1e30) | (jnp.abs(top.x) + start.span > reach)
         bent, bend_point = hull.bend()
         coarse = start.span < _MIN_FLOATS_ACROSS * spacing(top.x)
-        stray, stray_point = audit(target, start, hull, probes)
+        stray, stray_point = check_tails(target, start, hull, probes)
         sampler = sampler.fail(top.value == jnp.inf, Status.INFINITE_DENSITY, top.x)
         sampler = sampler.fail(~top.usable, Status.NO_MASS)
         sampler = sampler.fail(endless, Status.NOT_INTEGRABLE)
@@ -125,6 +132,7 @@ class ARS(Method):
         return sampler.fail(stray, Status.NOT_LOG_CONCAVE, stray_point)
 
     def _on_fixed_knots(self, target: Target, least: Array, greatest: Array) -> Sampler:
+        """Build the hull on the user's knots, and check the density."""
         knots = Knots.at(target, jnp.clip(jnp.asarray(self.knots, target.dtype), least, greatest))
         hull = Hull.of(knots, knots.usable, least, greatest, max(len(knots.x), 2))
         sampler = self.new_sampler(target, hull, hull.log_mass).spend(len(knots.x))
@@ -141,12 +149,13 @@ class ARS(Method):
         x, log_g, piece = hull.pieces.draw(words)
         level = jnp.log(uniform(words[2], target.dtype)) + log_g
 
-        # 1. The squeeze test. Noise that has lifted the envelope lowers the squeeze as much.
+        # 1. The squeeze test. If rounding error has raised the bound above the hull, the squeeze is
+        # lowered by the same amount.
         lift = sampler.log_bound - hull.log_mass
         squeeze = hull.squeeze(x, piece)
         missed = ~(level <= squeeze - lift - sampler.log_bound)
 
-        # 2. The rejection test, for the rest.
+        # 2. The rejection test, for the proposals that failed the squeeze test.
         squeezing = self.squeeze and len(x) > _MIN_CHUNK
         if squeezing:
             known, chunk = Knots(x=x, value=squeeze, slope=x), max(len(x) // 256, _MIN_CHUNK)
@@ -159,7 +168,8 @@ class ARS(Method):
             verdict = jnp.where(level <= log_f - sampler.log_bound, 0.0, -jnp.inf)
             log_ratio = jnp.where(log_ratio > 0, log_ratio, verdict)
 
-        # 3. Concavity. The kernel lifts the envelope over whatever is small enough to be noise.
+        # 3. The check of concavity. If a violation is small enough to be rounding error, the
+        # accept/reject kernel raises the bound instead.
         bent = hull.breached(log_f, squeeze, log_g)
         return SqueezedTrial(
             points=x[None],
@@ -173,7 +183,7 @@ class ARS(Method):
         )
 
     def observe(self, sampler: Sampler, trial: Trial, accepted: Array) -> tuple[Sampler, bool]:
-        """4. The update: points that missed the squeeze become knots, or ends of the support."""
+        """Update the hull: points that failed the squeeze become knots, or ends of the support."""
         if self.knots is not None:
             return sampler, False
         assert isinstance(trial, SqueezedTrial)
@@ -211,9 +221,9 @@ class ARS(Method):
 
     def hint(self, status: Status) -> str:
         if status == Status.NOT_LOG_CONCAVE:
-            return "If it is log-concave on paper, rounding is to blame: rescale x. " + USE_X64
+            return "If it is log-concave in theory, the cause is rounding: rescale x. " + USE_X64
         if self.knots and status in (Status.NOT_INTEGRABLE, Status.NO_MASS, Status.MAX_EVALS):
-            return "Or the `knots` are to blame: put some on each side of the mode, close to it."
+            return "The `knots` may be the cause: put some on each side of the mode, close to it."
         return ""
 
     def planned_draws(self, n: int | None) -> int:
@@ -224,7 +234,10 @@ class ARS(Method):
         return 0 if self.knots else 10_000
 
     def block_size(self, n: int, wanted: int = 0) -> int:
-        """Surplus proposals are nearly free, but the hull needs several blocks to fill."""
+        """Choose larger blocks than usual, since the squeeze makes surplus proposals nearly free.
+
+        A run still has several blocks, because the hull gains knots only between them.
+        """
         if not self.squeeze and n > 64:
             return super().block_size(n, wanted)
         least = min(2 ** math.ceil(math.log2(n + 2)), 64)

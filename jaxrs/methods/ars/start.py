@@ -1,4 +1,8 @@
-"""Find the first knots of a log-concave density, at any location and scale, in a few steps."""
+"""Find the first knots of a log-concave density, at any location and scale, in a few steps.
+
+The search finds a point of positive density, then the mode, and then a point on each side at which
+the log density has fallen by about 1.
+"""
 
 import math
 
@@ -10,26 +14,26 @@ from jaxrs.core.pytree import Pytree, select
 from jaxrs.core.target import Target
 from jaxrs.methods.ars.hull import DEPTH, Hull, Knots, rounding, tolerance
 
-_MAX_TRIES = 1024
-_MAX_STEPS = 400
-_NEAR_TOP = 0.3  # the search stops when the log density can rise by no more than this
-_SHOULDER = (0.4, 3.0)  # how far below the top the outer knots should be
-_OUTWARD = np.array([-1, 1], np.int8)
+_MAX_TRIES = 1024  # the most points tried in the search for the support, after the first guesses
+_MAX_STEPS = 400  # the most iterations of each of the other two searches
+_NEAR_TOP = 0.3  # the mode search stops when the log density can rise by at most this, in nats
+_OUTER_DROP = (0.4, 3.0)  # the range in which the outer knots lie below the mode, in nats
+_OUTWARD = np.array([-1, 1], np.int8)  # the directions of the left and right tails
 
 
 class Start(Pytree):
-    """What the search found."""
+    """The result of the search for the first knots."""
 
-    top: Knots  # (), near the mode
-    knots: Knots  # (6,), some of them perhaps of no density
-    span: Array  # about the width of the mass
+    top: Knots  # a single knot near the mode
+    knots: Knots  # (6,), candidates for the hull; some may have zero density
+    span: Array  # the approximate width of the density
     num_evals: Array
 
 
 def find_start(target: Target) -> Start:
     first, tries = _find_support(target)
-    top, other, climbs = _climb(target, first)
-    near, far, strides = _find_shoulders(target, top, other)
+    top, other, climbs = _find_mode(target, first)
+    near, far, strides = _find_outer_knots(target, top, other)
     return Start(
         top=top,
         knots=Knots.join(top, other, near, far),
@@ -38,9 +42,11 @@ def find_start(target: Target) -> Start:
     )
 
 
-def audit(target: Target, start: Start, hull: Hull, count: int) -> tuple[Array, Array]:
-    """Probe each tail at `count` points, further out than proposals go, for a second mode or a
-    heavy tail. Returns whether one was found, and where."""
+def check_tails(target: Target, start: Start, hull: Hull, count: int) -> tuple[Array, Array]:
+    """Test each tail for a second mode or a heavy tail, at `count` points beyond the bulk.
+
+    The points reach further out than proposals do. Returns whether concavity fails, and where.
+    """
     ends, top = _ends(target)[:, None], start.top
     outward = _OUTWARD.astype(target.dtype)[:, None]
     ratio = 4.0 if count < 8 else 2**0.5
@@ -60,7 +66,11 @@ def audit(target: Target, start: Start, hull: Hull, count: int) -> tuple[Array, 
 
 
 def _find_support(target: Target) -> tuple[Knots, Array]:
-    """Try the user's starts, a natural first guess, then all scales, until the density is alive."""
+    """Find a point with a finite log density and slope. Also returns the evaluations used.
+
+    It tries the user's starts, then a default guess, and then points at all scales. If none
+    succeeds, the point returned is not `usable`.
+    """
     least, greatest = _ends(target)
     bounded = jnp.isfinite(target.upper - target.lower)[0]
     anchor = jnp.clip(0.0, least, greatest)
@@ -86,18 +96,21 @@ def _find_support(target: Target) -> tuple[Knots, Array]:
     )
 
 
-def _climb(target: Target, first: Knots) -> tuple[Knots, Knots, Array]:
-    """Close in on the mode, which lies between the best point so far and one other."""
+def _find_mode(target: Target, first: Knots) -> tuple[Knots, Knots, Array]:
+    """Narrow a bracket on the mode, starting from the point `first`.
+
+    Returns the best point, the other end of the bracket, and the number of evaluations.
+    """
     least, greatest = _ends(target)
     Carry = tuple[Knots, Knots, Array, Array]
 
     def going(carry: Carry) -> Array:
         best, other, _, steps = carry
         trusted = other.usable & (other.value > best.value - DEPTH)
-        summit = jnp.where(trusted, best.crossing(other), other.x)
+        mode_limit = jnp.where(trusted, best.crossing(other), other.x)
         middle = best.x / 2 + other.x / 2
         room = (middle != best.x) & (middle != other.x)
-        rise = best.slope * (summit - best.x)
+        rise = best.slope * (mode_limit - best.x)
         return best.usable & (rise > _NEAR_TOP) & room & (steps < _MAX_STEPS)
 
     def step(carry: Carry) -> Carry:
@@ -105,8 +118,8 @@ def _climb(target: Target, first: Knots) -> tuple[Knots, Knots, Array]:
         width = other.x - best.x
         stride = jnp.maximum(jnp.abs(best.x), 1.0) * 2.0 ** (strides + 1).astype(width.dtype)
         striding = ~other.usable & (stride < jnp.abs(width))
-        # The first guess is exact for a kink or a mode at a bound, and the second for a normal.
-        # The third makes sure of progress.
+        # Cycle through three guesses. The first is exact for a kink or a mode at a bound, and the
+        # second for a normal density. The third is a bisection, which ensures progress.
         turn = (steps - strides) % 3
         kink = jnp.where(other.usable, best.crossing(other), other.x - 0.2 / best.slope)
         normal = best.x + width * (best.slope / (best.slope - other.slope))
@@ -129,10 +142,11 @@ def _climb(target: Target, first: Knots) -> tuple[Knots, Knots, Array]:
     return best, other, steps
 
 
-def _find_shoulders(target: Target, top: Knots, other: Knots) -> tuple[Knots, Knots, Array]:
-    """On each side at once, look for where the log density has fallen by about 1.
+def _find_outer_knots(target: Target, top: Knots, other: Knots) -> tuple[Knots, Knots, Array]:
+    """Search both sides of the mode at once for where the log density has fallen by about 1.
 
-    Returns the furthest points short of that or at it, and the nearest points past it.
+    Returns the furthest points that have not fallen too far, the nearest points that have, each of
+    shape `(2,)`, and the number of iterations.
     """
     outward = _OUTWARD.astype(target.dtype)
     Carry = tuple[Knots, Knots, Array, Array]
@@ -140,8 +154,10 @@ def _find_shoulders(target: Target, top: Knots, other: Knots) -> tuple[Knots, Kn
     def unsettled(near: Knots, far: Knots) -> Array:
         gap = jnp.abs(far.x - near.x)
         middle = near.x / 2 + far.x / 2
-        walled_in = (gap <= 0.3 * (near.x[1] - near.x[0])) | (middle == near.x) | (middle == far.x)
-        return (top.value - near.value < _SHOULDER[0]) & ~walled_in
+        bracket_closed = (
+            (gap <= 0.3 * (near.x[1] - near.x[0])) | (middle == near.x) | (middle == far.x)
+        )
+        return (top.value - near.value < _OUTER_DROP[0]) & ~bracket_closed
 
     def step(carry: Carry) -> Carry:
         near, far, distance, steps = carry
@@ -150,9 +166,9 @@ def _find_shoulders(target: Target, top: Knots, other: Knots) -> tuple[Knots, Kn
         distance = jnp.where((distance > least) & (distance < most), distance, fallback)
         new = Knots.at(target, _inside(target, top.x + outward * distance))
         fall = top.value - new.value
-        active, past = unsettled(near, far), ~(new.usable & (fall < _SHOULDER[1]))
+        active, past = unsettled(near, far), ~(new.usable & (fall < _OUTER_DROP[1]))
 
-        # The fall grows as some power of the distance, which the slope gives away.
+        # Model the fall as a power of the distance, and estimate the exponent from the slope.
         power = jnp.maximum(-outward * new.slope * distance / fall, 1.0)
         leap = 2.0 ** jnp.minimum(steps + 2, 30).astype(fall.dtype)
         measured = new.usable & (fall > 4 * rounding(top.value)) & (steps % 4 < 3)
@@ -172,7 +188,7 @@ def _find_shoulders(target: Target, top: Knots, other: Knots) -> tuple[Knots, Kn
 
 
 def _halfway(a: Array, b: Array) -> Array:
-    """A point with about as many floats between it and `a` as between it and `b`."""
+    """Return a point with about as many floats between it and `a` as between it and `b`."""
     tiny = jnp.finfo(a.dtype).tiny
     size = jnp.sqrt(jnp.maximum(jnp.abs(a), tiny)) * jnp.sqrt(jnp.maximum(jnp.abs(b), tiny))
     return jnp.where(jnp.sign(a) * jnp.sign(b) < 0, 0.0, jnp.sign(a + b) * size)
@@ -183,5 +199,6 @@ def _ends(target: Target) -> Array:
 
 
 def _inside(target: Target, x: Array) -> Array:
+    """Clip `x` to the interior of the domain. NaN goes to the lower end."""
     least, greatest = _ends(target)
     return jnp.fmin(jnp.fmax(x, least), greatest)

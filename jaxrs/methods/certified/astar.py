@@ -1,7 +1,9 @@
 """A* sampling: find the maximum of a Gumbel process by branch and bound.
 
-Each lane has a queue of boxes. A box carries G, the maximum over it of a Gumbel process on
-Lebesgue measure, and so G + high bounds the perturbed log density there. Each turn:
+A block runs many independent searches at once, and each gives one draw. A search has a priority
+queue of boxes. Each box has a value G, the maximum over it of a Gumbel process on Lebesgue measure,
+and an upper bound `high` on the log density. So G + high bounds the perturbed log density in the
+box. In each iteration:
 
 1. Pop the box with the highest bound. Stop if that is under the best value so far.
 2. Place its maximum at a uniform point X. Keep X if G + log f(X) is the best so far.
@@ -25,34 +27,40 @@ from jaxrs.methods.certified.partition import Boxes, halves
 from jaxrs.methods.certified.sums import summed_as_trees
 from jaxrs.proposals.cells import log_volume
 
-_MAX_TURNS = 128
-_MAX_LANES = 512
+_MAX_ITERATIONS = 128  # a search that needs more iterations fails with LOOSE_BOUNDS
+_MAX_SEARCHES = 512  # the most searches in a block
 
 
 class Search(Pytree):
-    """Every lane's progress. Lanes lie on the last axis."""
+    """The state of a block of searches, which lie along the last axis.
 
-    bounds: Array  # (queue, lanes), G + high: the partition's boxes, then two for each turn
-    children: Boxes  # on axes (2 turns, lanes)
-    best: Array
-    point: Array  # (dim, lanes)
-    excess: Array  # above 0 if the density broke a bound, at `point`
-    log_weight: Array
-    turn: Array
+    `bounds` is the priority queue. It has a row for each box of the shared partition, followed by
+    two rows for each iteration. A row that has been popped, or is not yet filled, is -inf.
+    """
+
+    bounds: Array  # (rows, searches), G + high for each box
+    children: Boxes  # the halves made so far, with trailing axes (2 * iterations, searches)
+    best: Array  # (searches,), the highest perturbed log density so far
+    point: Array  # (dim, searches), where `best` was found
+    excess: Array  # (searches,), positive if the log density exceeded its bound, at `point`
+    log_weight: Array  # (searches,), log f - high at the first point, to estimate the evidence
+    turn: Array  # the number of iterations so far
     num_evals: Array
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class AStar(Partitioned):
-    """A* sampling, on the same proved bounds as `OSStar`.
+    """A* sampling: exact draws by branch and bound, with the same proved bounds as `OSStar`.
 
-    All draws start from one small partition and refine it only where each needs to. Set-up is
-    light and each draw is expensive, which suits a few draws from each of many densities.
+    Each draw is the location of the maximum of the log density perturbed by a Gumbel process. All
+    draws start from one small partition of the domain into boxes, and each refines it only where it
+    needs to. Set-up is cheap and each draw is expensive, which suits a few draws from each of many
+    densities.
 
     Args:
         bound_fn: as in `OSStar`.
-        max_boxes: the capacity of the shared partition; by default 128 in 1-D, 512 in 2-D and
-            2,048 above.
+        max_boxes: the most boxes in the shared partition. The default is 128 in 1-D, 512 in 2-D and
+            2,048 in more dimensions.
 
     Reference: Maddison, Tarlow and Minka, "A* Sampling", 2014.
     """
@@ -64,14 +72,14 @@ class AStar(Partitioned):
         return 0
 
     def block_size(self, n: int, wanted: int = 0) -> int:
-        """Every lane gives a draw."""
-        return max(min(n, _MAX_LANES, max(n // 128, 32, wanted)), 1)
+        """Return the number of searches in a block. Each gives a draw, so it is at most `n`."""
+        return max(min(n, _MAX_SEARCHES, max(n // 128, 32, wanted)), 1)
 
     def trial(self, words: Array, sampler: Sampler) -> Trial:
         target, roots = summed_as_trees(sampler.target), sampler.state.boxes
         dim, dtype, lanes = target.dim, target.dtype, words.shape[1]
         seed, num_roots, lane = words[:2, 0], len(roots.high), np.arange(lanes)
-        # Values are counted from the envelope's mass, so that float32 resolves them.
+        # Log values are relative to the envelope's log mass, so that float32 resolves them.
         log_unit = sampler.log_bound
 
         def gumbel(words: Array) -> Array:
@@ -79,6 +87,7 @@ class AStar(Partitioned):
             return -jnp.log(jnp.where(words >> 31 > 0, near_one, -jnp.log(uniform(words, dtype))))
 
         def expand(inputs: tuple[Boxes, Array]) -> tuple[Array, Array, Boxes]:
+            """Draw a uniform point in each box. Returns it, its log density and the halves."""
             boxes, words = inputs
             width = boxes.upper - boxes.lower
             x = jnp.minimum(boxes.lower + width * uniform(words, dtype), boxes.upper)
@@ -88,7 +97,7 @@ class AStar(Partitioned):
             x = target.confine(x)
             return x, target.log_density(x), pair
 
-        def one_turn(search: Search) -> Search:
+        def one_iteration(search: Search) -> Search:
             slot, top = lax.argmax(search.bounds, 0, jnp.int32), search.bounds.max(0)
             active = top > search.best
             boxes = jax.tree.map(
@@ -140,9 +149,10 @@ class AStar(Partitioned):
         bounds = log_masses[:, None] + gumbel(random_words(seed, 0, (num_roots, lanes)))
         zeros, zero = jnp.zeros(lanes, dtype), jnp.zeros((), jnp.int32)
         search = Search(
-            bounds=jnp.pad(bounds, ((0, 2 * _MAX_TURNS), (0, 0)), constant_values=-np.inf),
+            bounds=jnp.pad(bounds, ((0, 2 * _MAX_ITERATIONS), (0, 0)), constant_values=-np.inf),
             children=jax.tree.map(
-                lambda leaf: jnp.zeros((*leaf.shape[:-1], 2 * _MAX_TURNS, lanes), leaf.dtype), roots
+                lambda leaf: jnp.zeros((*leaf.shape[:-1], 2 * _MAX_ITERATIONS, lanes), leaf.dtype),
+                roots,
             ),
             best=zeros - jnp.inf,
             point=jnp.zeros((dim, lanes), dtype),
@@ -151,8 +161,11 @@ class AStar(Partitioned):
             turn=zero,
             num_evals=zero,
         )
-        search = lax.while_loop(lambda s: unfinished(s) & (s.turn < _MAX_TURNS), one_turn, search)
-        # Dropping a lane that ran out of turns would favour the places that are quick to reach.
+        search = lax.while_loop(
+            lambda s: unfinished(s) & (s.turn < _MAX_ITERATIONS), one_iteration, search
+        )
+        # Fail if any search ran out of iterations. Dropping it would bias the draws towards places
+        # that are quick to reach.
         stuck = unfinished(search) | (search.best == -jnp.inf).any()
         return Trial(
             points=search.point,

@@ -1,4 +1,4 @@
-"""What OS* and A* share: bounds over boxes, and a partition refined on them."""
+"""The base class of OS* and A*, which bounds the density over boxes and refines a partition."""
 
 import abc
 import dataclasses
@@ -20,19 +20,25 @@ from jaxrs.methods.constants import check_count, check_function
 from jaxrs.proposals.cells import Cells
 from jaxrs.runtime.phases import when
 
-_SPLITS_PER_ROUND = 8
-_MAX_ROUNDS = 256
-_NEGLIGIBLE = 60.0  # a box proved to hold under e^-60 of the mass is never proposed
+_SPLITS_PER_ROUND = 8  # the most calls of `refine` in one round of `adapt`
+_MAX_ROUNDS = 256  # refinement stops after about this many rounds
+_NEGLIGIBLE = 60.0  # in nats: a box proved to hold under e^-60 of the mass is never proposed
 
 
 class State(Pytree):
+    """The partition, and the squeeze that is derived from its lower bounds."""
+
     boxes: Boxes
-    rounds: Array
-    squeeze: Array  # for each box, the random words under this are accepted unseen
+    rounds: Array  # the number of rounds of `adapt` so far
+    # (capacity,), uint32. A proposal whose random word is below its box's threshold is accepted
+    # without an evaluation.
+    squeeze: Array
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Partitioned(Method):
+    """A method whose envelope is an upper bound on the density in each box of a partition."""
+
     bound_fn: Callable[..., Any] | None = None
     max_boxes: int | None = None
 
@@ -53,7 +59,10 @@ class Partitioned(Method):
         """The partition's capacity, if the user gives none."""
 
     def bounds(self, target: Target, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """Bounds on the log density over boxes with corners of shape `(dim, count)`."""
+        """Return lower and upper bounds on the log density in each box, shape `(count,)`.
+
+        The corners have shape `(dim, count)`. The lower bound is -inf if the density may be NaN.
+        """
 
         def over_one(lower: Array, upper: Array) -> tuple[Array, Array]:
             if self.bound_fn is None:
@@ -86,6 +95,7 @@ class Partitioned(Method):
         return self.new_sampler(target, cells, jnp.inf, state, ready=False)
 
     def adapt(self, seed: Array, sampler: Sampler) -> Sampler:
+        """Refine the partition for one round. After the last round, build the proposal."""
         target, state = sampler.target, sampler.state
         batch = max(len(state.squeeze) // 64, 8)
 
@@ -116,19 +126,20 @@ class Partitioned(Method):
             )
         if status == Status.BOUND_VIOLATED:
             if self.bound_fn is not None:
-                return "The density left the bounds that `bound_fn` gave."
+                return "The log density was outside the bounds that `bound_fn` gave."
             return "The density left its proved bounds, so this device rounds worse than assumed."
         return ""
 
 
 def _finish(sampler: Sampler) -> Sampler:
-    """Turn the partition into a proposal and a squeeze."""
+    """Build the proposal and the squeeze from the finished partition, and check it for failures."""
     boxes = sampler.state.boxes
-    # Any box in the table is proposed once in 2^31, however far out it lies.
+    # Drop negligible boxes, because every box in the alias table is proposed with probability at
+    # least 2^-31, however little mass it has.
     negligible = boxes.log_masses()[1] < sampler.log_evidence_bounds[0] - _NEGLIGIBLE
     heights = jnp.where(negligible, -jnp.inf, boxes.high)
     cells, log_bound = Cells.under(boxes.lower, boxes.upper, heights)
-    # The envelope is put together from rounded logs, and must stay above `high` all the same.
+    # The envelope is computed from rounded logs, so raise it until it is above `high` in every box.
     envelope = jnp.where(cells.log_density > -jnp.inf, cells.log_density + log_bound, jnp.inf)
     shortfall = jnp.fmax(heights - envelope, 0).max()
     envelope, log_bound = envelope + shortfall, log_bound + shortfall

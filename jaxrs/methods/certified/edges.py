@@ -1,7 +1,9 @@
-"""Tell an edge of the mass that underflow or overflow made from one that was meant.
+"""Detect a tail of the density that underflow or overflow has cut off.
 
-Bounds are proved for the density as it is computed, so they hold for a tail that arithmetic has cut
-off too. Only a second opinion on what lies past the edge can show that the draws would be wrong.
+Bounds are proved for the density as it is computed, so they also hold for such a truncated density.
+An edge is a place where the computed density drops to zero. To tell an accidental edge from an
+intended boundary of the support, points just beyond it are evaluated again by `second_opinion`,
+which clamps overflow and underflow to the range of the dtype.
 """
 
 import jax.numpy as jnp
@@ -15,18 +17,21 @@ from jaxrs.core.status import Status
 from jaxrs.runtime.phases import when
 from jaxrs.search.rounding import second_opinion
 
-_PROBES = 128
-# With this share of the mass within so many nats of its edge, a tail has lost over 1e-4 past it.
+_PROBES = 128  # the number of test points beyond the edges
+# If more than this share of the mass has a log density under that at the edge plus this many nats,
+# the tail has lost over 1e-4 of the mass beyond the edge.
 _MAX_SHARE, _NATS = 1e-3, 2.0
-_MARGIN = 1e-3  # of the spread. Right on an edge that was meant, rounding could go either way.
+# The distance of the test points beyond the edge, as a fraction of the spread of the mass. Exactly
+# on an intended boundary, rounding could go either way.
+_MARGIN = 1e-3
 
 
 def refuse_cut_tails(sampler: Sampler, log_f: Array, share: Array, spread: Array) -> Sampler:
-    """Fail if arithmetic ends the density where it still has mass.
+    """Fail with `LOW_PRECISION` if underflow or overflow cuts off a significant tail.
 
     Args:
-        log_f, share: each box's log density, and its share of the mass.
-        spread: the width of the mass along each coordinate.
+        log_f, share: each box's log density and its share of the mass, shape `(count,)`.
+        spread: the width of the mass along each coordinate, shape `(dim,)`.
     """
     if sampler.target.code.program.on_host:
         return sampler
@@ -38,11 +43,12 @@ def refuse_cut_tails(sampler: Sampler, log_f: Array, share: Array, spread: Array
 
 
 def _matters(log_edge: Array, log_f: Array, share: Array) -> Array:
+    """Whether a tail that is cut off at the log density `log_edge` loses significant mass."""
     return jnp.where(log_f < log_edge + _NATS, share, 0).sum() > _MAX_SHARE
 
 
 def _probe(sampler: Sampler, on_edge: Array, log_f: Array, share: Array, spread: Array) -> Sampler:
-    """Look just beyond corners of the boxes in which the density may vanish."""
+    """Test points just beyond the corners of the boxes in which the density may drop to zero."""
     target, edges = sampler.target, Flags.of(on_edge)
     words = spread_words(jnp.zeros(2, jnp.uint32), target.dim + 1, _PROBES)
     rank = (uniform(words[0], target.dtype) * edges.total).astype(jnp.int32)
@@ -55,7 +61,7 @@ def _probe(sampler: Sampler, on_edge: Array, log_f: Array, share: Array, spread:
 
     vanished = (points == beyond).all(0) & ~(target.raw(points) > -jnp.inf)
     meant = jnp.minimum(target.raw(points, quantity=second_opinion), boxes.high)
-    # Two probes must agree, since one may land on a slanting edge by chance.
+    # Use the second highest value, because one point may land on an oblique boundary by chance.
     heights, worst = lax.top_k(jnp.where(vanished & (meant > -jnp.inf), meant, -jnp.inf), 2)
     cut = _matters(heights[1], log_f, share)
     return sampler.spend(2 * _PROBES).fail(cut, Status.LOW_PRECISION, points[:, worst[0]])

@@ -16,17 +16,22 @@ from jaxrs.proposals.cells import place
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class OSStar(Partitioned):
-    """Exact draws under bounds that are proved from the density's own code.
+    """OS*: exact draws under bounds that are proved from the density's own code.
 
-    No spike can hide from it. Most draws pass under the lower bound with no evaluation, so
-    `acceptance_rate` is often far above 1, and `log_evidence_bounds` is a proved bracket. Bounds
-    loosen quickly with dimension: it is at its best in one to three.
+    The domain is partitioned into boxes, and interval arithmetic gives a lower and an upper bound
+    on the density in each. The upper bounds form the envelope, so no mode can be missed, however
+    narrow. The lower bounds accept most proposals without evaluating the density, so
+    `acceptance_rate`, the number of draws per evaluation, is often far above 1. The result's
+    `log_evidence_bounds` is a proved interval for the log evidence.
+
+    The bounds loosen quickly with dimension, so the method is best in one to three dimensions.
 
     Args:
-        bound_fn: your own bounds, in place of the automatic ones. It maps a box's two corners,
-            and the density's `args`, to a lower and an upper bound on the log density there. The
-            guarantee is then "assumed".
-        max_boxes: the partition's capacity; by default from 4,096 in 1-D to 131,072 from 3-D.
+        bound_fn: your own bounds, in place of the automatic ones. It maps a box's lower and upper
+            corners, and the density's `args`, to a lower and an upper bound on the log density in
+            the box. The guarantee is then "assumed" instead of "certified".
+        max_boxes: the most boxes in the partition. The default is 4,096 in 1-D, 32,768 in 2-D and
+            131,072 in more dimensions, or an eighth as many for a run of up to 1,000 draws.
 
     >>> import jax, jax.numpy as jnp, jaxrs
     >>> def needle(x):
@@ -52,7 +57,11 @@ class OSStar(Partitioned):
         missed = words[-1] >= take(state.squeeze, cell)
 
         def test(lanes: tuple[Array, Array, Array]) -> Array:
-            """0 accepts, -inf rejects and NaN is a NaN density. Above 0, a bound has failed."""
+            """Run the accept test on proposals that failed the squeeze test.
+
+            Returns 0 to accept, -inf to reject, NaN where the density is NaN, and a positive number
+            where the density is outside its box's bounds.
+            """
             points, cell, word = lanes
             raw = target.raw(points)
             log_f = jnp.where(jnp.isnan(raw), -jnp.inf, raw)

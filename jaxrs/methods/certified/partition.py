@@ -1,4 +1,8 @@
-"""Cut the domain into boxes, splitting where upper and lower mass are furthest apart."""
+"""Partition the domain into boxes, and check the finished partition for failures.
+
+A box's lower and upper masses are its volume times the bounds on the density in it. Their
+difference is its gap, and the boxes with the largest gaps are split first.
+"""
 
 from collections.abc import Callable
 
@@ -19,32 +23,38 @@ from jaxrs.methods.certified.edges import refuse_cut_tails
 from jaxrs.proposals.cells import log_volume, place
 from jaxrs.search.design import MAX_FLOAT_MASS, too_large
 
-# Corners of shape (dim, boxes) to a lower and an upper bound on the log density over each.
+# Maps corners of shape (dim, boxes) to a lower and an upper bound on the log density in each box.
 BoundFn = Callable[[Array, Array], tuple[Array, Array]]
 
-_SHELL = 16.0  # a side whose ends differ by more than this factor is split geometrically
-_TIGHT = 1e-4  # refinement stops when the gap is this share of the mass
-_MAX_EDGE_MASS = 2.2e-4  # in the last e-fold of distance to a bound
+_GEOMETRIC_RATIO = 16.0  # a side whose ends differ by more than this factor is split geometrically
+_TIGHT = 1e-4  # refinement stops when the total gap is this fraction of the lower mass
+# The largest share of the mass that may lie between a finite bound and the nearest interior float.
+# With more, the run fails with LOW_PRECISION.
+_MAX_EDGE_MASS = 2.2e-4
+# A density counts as improper if a larger share of its mass lies there, or extremely far out.
 _IMPROPER_MASS = 1e-3
-_HOPELESS = 21.0  # no budget of evaluations buys a draw at an acceptance rate of e^-21
-_PROBES = 1024
-_LARGEST_LOG = 88  # of a float32
+# The log ratio of upper mass to true mass, in nats, beyond which the run fails at once. No budget
+# of evaluations gives a draw at an acceptance rate of e^-21.
+_MAX_LOG_LOOSENESS = 21.0
+_PROBES = 1024  # the number of points used to estimate the mass when its bounds are far apart
+_LARGEST_LOG = 88  # the log of the largest float32
 
 
 class Boxes(Pytree):
-    """Boxes, on the last axis, with bounds on the log density. A free slot has `high` -inf."""
+    """Boxes along the last axis, with bounds on the log density. A free slot has `high` -inf."""
 
-    lower: Array  # (dim, count)
-    upper: Array
-    low: Array  # (count,)
-    high: Array
+    lower: Array  # (dim, count), the lower corners
+    upper: Array  # (dim, count), the upper corners
+    low: Array  # (count,), lower bounds on the log density
+    high: Array  # (count,), upper bounds on the log density
     splits: Array  # (dim, count), how often each side has been cut
 
     @classmethod
     def whole(cls, target: Target, capacity: int) -> "Boxes":
-        """One box about which nothing is known, and free slots.
+        """Make one box that covers the domain, with infinite bounds, followed by free slots.
 
-        It runs right up to a finite bound. The gap there takes the value at the last float.
+        The box extends exactly to each finite bound of the domain. Between that bound and the
+        nearest interior float, the density is taken to have its value at that float.
         """
         least, greatest = target.interior()
         least = jnp.where(jnp.isfinite(target.lower), target.lower, least)
@@ -62,7 +72,7 @@ class Boxes(Pytree):
         return jax.tree.map(lambda leaf: take(leaf, (..., index)), self)
 
     def log_masses(self) -> tuple[Array, Array]:
-        """A lower and an upper bound on the log mass of each."""
+        """Return a lower and an upper bound on the log mass of each box."""
         size = log_volume(self.lower, self.upper)
         live = (self.high > -jnp.inf) & (size > -jnp.inf)
         return jnp.where(live, self.low + size, -jnp.inf), jnp.where(
@@ -70,23 +80,27 @@ class Boxes(Pytree):
         )
 
     def log_gaps(self) -> Array:
-        """The log of upper less lower mass."""
+        """Return the log of each box's upper mass minus its lower mass."""
         upper = self.log_masses()[1]
         looseness = jnp.nan_to_num(self.high - self.low, nan=0.0, posinf=100.0)
         return jnp.where(looseness > 0, upper + jnp.log(-jnp.expm1(-looseness)), -jnp.inf)
 
     def log_total(self) -> Array:
-        """A lower and an upper bound on the log of the whole mass, padded for rounding."""
+        """Return bounds on the log of the total mass, shape `(2,)`, padded for rounding."""
         ends = jax.nn.logsumexp(jnp.stack(self.log_masses()), 1)
         ulps = 1024 + 8 * jnp.abs(jnp.nan_to_num(ends))
-        if coarse := platform.current().ulps.get("log"):  # in the logs of the sides, and of the sum
+        # A device's error in `log` enters once for each side of a box, and once for the sum.
+        if coarse := platform.current().ulps.get("log"):
             ulps += coarse * _LARGEST_LOG * (len(self.lower) + 1)
         rounding = jnp.finfo(ends.dtype).eps * ulps
         return ends + rounding * np.array([-1, 1], ends.dtype)
 
 
 def halves(boxes: Boxes, cut: Array, on_axis: Array, bound: BoundFn) -> Boxes:
-    """Both halves of each box, the lower ones first. `on_axis` marks the coordinate to cut."""
+    """Split each box at `cut`, in the coordinate that `on_axis` marks, and bound the halves.
+
+    Returns twice as many boxes: all the lower halves, and then all the upper halves.
+    """
     lower = jnp.concatenate([boxes.lower, jnp.where(on_axis, cut, boxes.lower)], 1)
     upper = jnp.concatenate([jnp.where(on_axis, cut, boxes.upper), boxes.upper], 1)
     low, high = bound(lower, upper)
@@ -100,20 +114,25 @@ def halves(boxes: Boxes, cut: Array, on_axis: Array, bound: BoundFn) -> Boxes:
 
 
 def refine(boxes: Boxes, bound: BoundFn, batch: int) -> tuple[Boxes, Array]:
-    """Split up to `batch` boxes, for 2 dim batch bounds. Says whether it is worth going on."""
+    """Split up to `batch` boxes, at the cost of bounding `2 * dim * batch` boxes.
+
+    Returns the new partition, and whether refinement should continue.
+    """
     dim, capacity = boxes.lower.shape
     cuts = _cuts(boxes.lower, boxes.upper)
     room = (cuts > boxes.lower) & (cuts < boxes.upper)
     gaps = jnp.where(room.any(0), boxes.log_gaps(), -jnp.inf)
     top, floor = gaps.max(), jax.nn.logsumexp(boxes.log_masses()[0])
     chosen = lax.top_k(jnp.clip(gaps, -3e38, 3e38).astype(jnp.float32), batch)[1]
-    # While the bounds are wild, rank says little. Once they settle, small gaps can wait.
+    # While the bounds are very loose, the order of the gaps says little, so split a wide range of
+    # them. As the bounds tighten, split only the gaps that are close to the largest.
     least = jnp.where(top < jnp.inf, top - jnp.maximum(2, jnp.abs(top - floor) / 4), jnp.inf)
     free = Flags.of(boxes.high == -jnp.inf)
     turn = np.arange(batch, dtype=np.int32)
     wanted = (gaps[chosen] >= least) & (gaps[chosen] > -jnp.inf) & (turn < free.total)
 
-    # Try every axis. Where none does much better, take the side that was cut least.
+    # Try a split along every axis, and choose the one that leaves the smallest gap. If none is much
+    # better than the others, prefer the side that has been cut least often.
     tried = jnp.tile(chosen, dim)
     on_axis = np.repeat(np.eye(dim, dtype=bool), batch, 1)
     options = halves(boxes[tried], cuts[:, tried], jnp.asarray(on_axis), bound)
@@ -132,13 +151,19 @@ def refine(boxes: Boxes, bound: BoundFn, batch: int) -> tuple[Boxes, Array]:
 
 
 def _cuts(lower: Array, upper: Array) -> Array:
-    """Where to cut each side. Shells reach the ends of the dtype in a few cuts."""
+    """Return the point at which to cut each side of each box, shape `(dim, count)`.
+
+    A side that contains 0 is cut there. One that spans many orders of magnitude is cut
+    geometrically, so that few cuts reach the limits of the dtype. Any other is cut in the middle.
+    """
     near, far = jnp.minimum(abs(lower), abs(upper)), jnp.maximum(abs(lower), abs(upper))
     outward = jnp.sqrt(jnp.maximum(near, 1)) * jnp.sqrt(far)
     inward = jnp.maximum(jnp.maximum(far * far, jnp.sqrt(near) * jnp.sqrt(far)), far * 2.0**-16)
-    inward = jnp.maximum(inward, 4 * jnp.finfo(far.dtype).tiny)  # any nearer would round to 0
-    shell = jnp.where(far > _SHELL * jnp.maximum(near, 1), outward, inward)
-    geometric = (far > _SHELL * jnp.maximum(near, 1)) | ((far < 1 / _SHELL) & (far > _SHELL * near))
+    inward = jnp.maximum(inward, 4 * jnp.finfo(far.dtype).tiny)  # a smaller cut would round to 0
+    shell = jnp.where(far > _GEOMETRIC_RATIO * jnp.maximum(near, 1), outward, inward)
+    geometric = (far > _GEOMETRIC_RATIO * jnp.maximum(near, 1)) | (
+        (far < 1 / _GEOMETRIC_RATIO) & (far > _GEOMETRIC_RATIO * near)
+    )
     cut = jnp.where(geometric, jnp.sign(lower + upper) * shell, lower / 2 + upper / 2)
     return jnp.where((lower < 0) & (upper > 0), 0.0, cut)
 
@@ -148,12 +173,13 @@ def judge(boxes: Boxes, sampler: Sampler) -> Sampler:
     target = sampler.target
     lower_mass, upper_mass = boxes.log_masses()
     floor, ceiling = jax.nn.logsumexp(lower_mass), jax.nn.logsumexp(upper_mass)
-    # A wide bracket may be the fault of either end, and only the density can say which.
-    wide = (ceiling > floor + _HOPELESS) & (ceiling < jnp.inf)
+    # If the bounds on the mass are far apart, either may be the loose one. Only evaluating the
+    # density can show which.
+    wide = (ceiling > floor + _MAX_LOG_LOOSENESS) & (ceiling < jnp.inf)
     seen = lax.cond(wide, lambda: _estimate_mass(boxes, target), lambda: floor)
     sampler = sampler.spend(wide * _PROBES)
     # There may be no lower bounds where the mass is, or a bound function may give none at all.
-    proved = (floor > -jnp.inf) & ~(seen > floor + _HOPELESS)
+    proved = (floor > -jnp.inf) & ~(seen > floor + _MAX_LOG_LOOSENESS)
     log_mass, log_f = (
         jnp.where(proved, lower_mass, upper_mass),
         jnp.where(proved, boxes.low, boxes.high),
@@ -163,7 +189,7 @@ def judge(boxes: Boxes, sampler: Sampler) -> Sampler:
     share = jax.nn.softmax(jnp.clip(log_mass, -3e38, 3e38))
     width = jnp.maximum(boxes.upper - boxes.lower, jnp.finfo(share.dtype).tiny)
 
-    # Near the square root of the largest float, x * x overflows and hides an endless tail.
+    # Near the square root of the largest float, x * x overflows, which would hide an improper tail.
     far = float(jnp.finfo(share.dtype).max) ** 0.5 / 100
     lower, upper = target.lower[:, None], target.upper[:, None]
     remote = (jnp.isinf(lower) & (boxes.lower < -far)) | (jnp.isinf(upper) & (boxes.upper > far))
@@ -185,9 +211,10 @@ def judge(boxes: Boxes, sampler: Sampler) -> Sampler:
     sampler = sampler.fail(wild, Status.LOOSE_BOUNDS, boxes.lower[:, upper_mass.argmax()])
     coarse = too_large(log_f[heaviest]) | (on_one_float > MAX_FLOAT_MASS)
     found = jnp.maximum(floor, seen)
-    hopeless = (found > -jnp.inf) & (ceiling > found + _HOPELESS) & ~coarse
+    hopeless = (found > -jnp.inf) & (ceiling > found + _MAX_LOG_LOOSENESS) & ~coarse
     sampler = sampler.fail(hopeless, Status.LOOSE_BOUNDS)
-    # Near a bound at 0, floats span so many e-folds that 1/x has only a little mass in the last.
+    # Near a bound at 0, floats span so many factors of e that even the improper 1/x has only a
+    # small share of its mass in the last one. So the threshold there is set by their number.
     at_zero = jnp.where(gap < 1e-30, share * (gap / width), 0).sum(1).max()
     e_folds = -np.log(jnp.finfo(share.dtype).tiny).item()
     pole = (~coarse & (edge_mass > _IMPROPER_MASS)) | (at_zero > 0.7 / e_folds)
@@ -197,7 +224,10 @@ def judge(boxes: Boxes, sampler: Sampler) -> Sampler:
 
 
 def _estimate_mass(boxes: Boxes, target: Target) -> Array:
-    """The log of the whole mass, by importance sampling from the envelope on fixed points."""
+    """Estimate the log of the total mass, by importance sampling from the envelope.
+
+    The points come from a fixed low-discrepancy sequence.
+    """
     upper_mass = boxes.log_masses()[1]
     words = spread_words(jnp.zeros(2, jnp.uint32), target.dim + 1, _PROBES)
     running = jnp.cumsum(jax.nn.softmax(upper_mass))
@@ -208,8 +238,14 @@ def _estimate_mass(boxes: Boxes, target: Target) -> Array:
 
 
 def _marginal_peaks(share: Array, step: Array, width: Array, spread: Array) -> Array:
-    """The root mean square mass on one float, in the worst coordinate."""
+    """Estimate the root mean square probability of a single float, in the worst coordinate.
+
+    Args:
+        share: each box's share of the mass, `(count,)`.
+        step, width: the spacing of floats in each box, and the box's sides, `(dim, count)`.
+        spread: the mean absolute deviation of the mass along each coordinate, `(dim,)`.
+    """
     if len(width) == 1:
         return jnp.sqrt((share * (share * jnp.minimum(step / width, 1)) ** 2).sum())
-    # Boxes overlap in projection, so the marginal is taken for a normal one.
+    # The boxes overlap when projected on an axis, so assume that each marginal is normal.
     return ((share * step).sum(1) / spread).max() * 0.24

@@ -18,17 +18,18 @@ from jaxrs.compiler import jaxprs
 from jaxrs.compiler.jaxprs import shape_of
 from jaxrs.core.target import Target
 
-_LONG = 256
+_LONG = 256  # an inner product of at least this many terms is rewritten
 
 
 def summed_as_trees(target: Target) -> Target:
-    """The same target, for use within one trace."""
+    """Rewrite the target's long inner products as sums. Use the result within one trace only."""
     program = target.code.program
     program = dataclasses.replace(program, jaxpr=_rewritten(program.jaxpr))
     return target.replace(density=target.code.replace(program=program))
 
 
 def _rewritten(param: Any) -> Any:
+    """Rewrite the long inner products in a jaxpr, or in any jaxprs that a parameter holds."""
     if type(param) is tuple:
         return tuple(map(_rewritten, param))
     if not jaxprs.is_jaxpr(param) or not any(map(_is_long, jaxprs.equations(param.eqns))):
@@ -47,7 +48,7 @@ def _rewritten(param: Any) -> Any:
 
 
 def _is_long(eqn: JaxprEqn) -> bool:
-    """Whether it is a long inner product of floats, or a batch of them."""
+    """Whether an equation is a long inner product of floats, or a batch of them."""
     if eqn.primitive.name != "dot_general":
         return False
     a, b, result = (shape_of(var.aval) for var in (*eqn.invars, *eqn.outvars))

@@ -1,4 +1,8 @@
-"""Cross-validation: what the kernel estimate needs to cover points that it never saw."""
+"""Choose the bandwidth, multiple and slack of a PRS envelope by leave-one-out cross-validation.
+
+The envelope is `multiple * estimate + slack`, where the estimate is a Gaussian kernel estimate of
+the normalised density on the unit cube. It covers a point if it is at least the density there.
+"""
 
 import math
 
@@ -10,17 +14,21 @@ from jax.scipy.special import ndtr
 from jaxrs.core.pytree import Pytree
 from jaxrs.methods.prs.proposal import kernel_sum
 
-MIN_SLACK = 0.01
-_SAFETY = 1.1  # on the slack
-_MULTIPLES = 2 ** (np.arange(-128, 129) / 32)  # those tried; near 0 the envelope is flat
-_HELD_OUT = 1024  # points on which bandwidths are compared
+MIN_SLACK = 0.01  # the least slack, in units of the normalised density
+_SAFETY = 1.1  # the safety factor on the cross-validated slack
+# The candidate multiples of the estimate. With the smallest, the envelope is nearly flat.
+_MULTIPLES = 2 ** (np.arange(-128, 129) / 32)
+_HELD_OUT = 1024  # the most points on which bandwidths are compared
 
 
 class Estimate(Pytree):
-    """Points of the unit cube and the normalised density at each. The first few are kernels."""
+    """A kernel density estimate, with the points on which it is validated.
 
-    points: Array  # (dim, count)
-    values: Array  # (count,), 0 outside the cube
+    The first `len(weights)` points are the centres of the kernels.
+    """
+
+    points: Array  # (dim, count), in the coordinates of the unit cube
+    values: Array  # (count,), the normalised density at each point; 0 outside the cube
     weights: Array  # (kernels,)
 
     @property
@@ -28,13 +36,16 @@ class Estimate(Pytree):
         return jnp.clip(self.points[:, : len(self.weights)], 0, 1)
 
     def tightest_cover(self, widths: Array) -> tuple[Array, Array, Array]:
-        """The bandwidth, multiple and slack of the lightest envelope that covers every point."""
+        """Return the bandwidth, multiple and slack of the covering envelope of least mass.
+
+        The bandwidth is chosen from `widths` on a subset of the points. The envelope covers all.
+        """
         some = self.probes()
         width = widths[lax.map(lambda width: self.cover(width, some)[0], widths).argmin()]
         return width, *self.cover(width, slice(None))[1:]
 
     def safest_width(self, widths: Array, multiple: Array) -> Array:
-        """The bandwidth at which this multiple of the estimate needs the least slack."""
+        """Return the bandwidth at which this multiple of the estimate needs the least slack."""
         some = self.probes()
 
         def shortfall(width: Array) -> Array:
@@ -43,18 +54,21 @@ class Estimate(Pytree):
         return widths[lax.map(shortfall, widths).argmin()]
 
     def probes(self) -> Array:
-        """The highest points, which are the likeliest to stick out, and as many others."""
+        """Return the indices of the points on which bandwidths are compared.
+
+        Half are the points of highest density, which are the most likely to exceed the envelope.
+        """
         highest = lax.top_k(self.values, min(_HELD_OUT, len(self.values)) // 2)[1]
         return jnp.concatenate([highest, jnp.arange(len(highest), dtype=highest.dtype)])
 
     def left_out(self, width: Array, some: Array | slice) -> Array:
-        """The estimate at some of the points, each without its own kernel."""
+        """Compute the leave-one-out estimate, with bandwidth `width`, at the points `some`."""
         own = jnp.pad(self.weights, (0, len(self.values) - len(self.weights)))[some]
         others = kernel_sum(self.points[:, some], self.centres, self.weights, width) - own
         return jnp.maximum(others, 0) / (width * math.sqrt(2 * math.pi)) ** len(self.points)
 
     def cover(self, width: Array, some: Array | slice) -> tuple[Array, Array, Array]:
-        """The mass, multiple and slack of the lightest envelope over some of the points."""
+        """Return the mass, multiple and slack of the least-mass envelope that covers `some`."""
         values, estimate = self.values[some], self.left_out(width, some)
         multiples = jnp.asarray(_MULTIPLES, values.dtype)
         shortfalls = lax.map(lambda multiple: (values - multiple * estimate).max(), multiples)

@@ -1,14 +1,16 @@
-"""Pliable rejection sampling (Algorithms 1 and 2 of the paper).
+"""Pliable rejection sampling (Algorithms 1 and 2 of Erraqabi et al., 2016).
 
-With a budget of n evaluations, in coordinates where the inner box is the unit cube:
+The inner box is the region that the kernel estimate covers: the domain, or the part of it that
+holds the mass. In coordinates where it is the unit cube, with a budget of n evaluations, in d
+dimensions and for smoothness s:
 
-1. Evaluate f at N = n^((2s + d) / (3s + d)) points.
+1. Evaluate f at N = n^((2s + d) / (3s + d)) points, which are called the design.
 2. Estimate f with Gaussian kernels of width h = (log(N / delta) / N)^(1 / (2s + d)).
 3. Add the slack r = H (log(N d / delta) / N)^(s / (2s + d)).
 4. Reject with the constant (1 + r) / (1 - 5r): the envelope is (estimate + r) / (1 - 5r).
 
-The estimate's error grows with f, so it is the multiple in step 4 that covers the peaks, and the
-slack the tails. Unless H is given, both are the least that cover each point when it is left out.
+The estimate's error grows with f, so the multiple in step 4 covers the peaks, and the slack covers
+the tails. Unless H is given, both are chosen by leave-one-out cross-validation.
 """
 
 import dataclasses
@@ -33,13 +35,17 @@ from jaxrs.search.findings import Findings, search, usual_config
 from jaxrs.search.modes import LIGHT
 
 _FACTORS = 2 ** (-0.5 * np.arange(20))  # multiples of the paper's bandwidth that are tried
-_MAX_SLACK = 1 / 8  # Theorem 2 assumes no more, and at 1/5 the constant has a pole
-_LOCAL_WIDTHS = 5.0  # how far the localised box reaches past each peak
-_INNER_SCALES = 3.3  # EPRS's inner box, in standard deviations of g
+# The largest r used in step 4. Theorem 2 assumes that r is no larger, and the rejection constant
+# has a pole at r = 1/5.
+_MAX_SLACK = 1 / 8
+_LOCAL_WIDTHS = 5.0  # how far the localised box extends past each mode, in the mode's widths
+_INNER_SCALES = 3.3  # the half-width of EPRS's inner box, in standard deviations of g
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _Pliable(Method):
+    """The arguments, and the construction of the envelope, that `PRS` and `EPRS` share."""
+
     smoothness: float = 2.0
     delta: float = 0.01
     slack_constant: float | None = None
@@ -64,7 +70,7 @@ class _Pliable(Method):
         return round(budget ** ((2 * self.smoothness + dim) / (3 * self.smoothness + dim)))
 
     def _rejection_rule(self, r: Array) -> tuple[Array, Array]:
-        """The multiple of the estimate, and the slack, for an error that is known to be under r."""
+        """Return the multiple of the estimate and the slack, if the estimate's error is under r."""
         return jnp.ones_like(r), r
 
     def _envelope(
@@ -78,7 +84,16 @@ class _Pliable(Method):
         outer: Gaussian,
         log_outer_bound: Array,
     ) -> Sampler:
-        """Steps 2 to 4. The design's first points are kernels, with `weights` summing to 1."""
+        """Build the sampler, by steps 2 to 4.
+
+        Args:
+            inner: the box that the estimate covers.
+            design: the evaluated points. The first `len(weights)` are the centres of the kernels.
+            weights: the weights of the kernels, which sum to 1.
+            size: N, the sample size in the formulas for the bandwidth and the slack.
+            log_mass: an estimate of the log of the integral of f.
+            outer, log_outer_bound: g and log M, where M g is the envelope outside `inner`.
+        """
         dim, dtype, s = target.dim, target.dtype, self.smoothness
         size = jnp.maximum(jnp.asarray(size, dtype), 2)
         unit = inner.to_unit(design.points)
@@ -115,17 +130,24 @@ class _Pliable(Method):
 class PRS(_Pliable):
     """Pliable rejection sampling, for a smooth, bounded density on a bounded box.
 
-    Each proposal costs a sum over all N kernels, so it suits costly densities.
+    The density is first evaluated at N uniform points. The envelope is a multiple of the Gaussian
+    kernel estimate from those points, plus a constant called the slack. Each proposal costs a sum
+    over all N kernels, so the method suits densities that are expensive to evaluate.
 
     Args:
-        smoothness: s, in (0, 2].
-        delta: the chance allowed for the estimate to be worse than its bound.
-        slack_constant: H_C, for the normalised density on the unit cube. With it the guarantee
-            is "assumed", and a breach is an error. Without it, the slack and the rejection
-            constant are cross-validated.
-        bandwidth_factor: a multiple of the paper's h. Without it, it is cross-validated.
-        budget: the n that sets N; by default the number of draws, to the nearest power of ten.
-        localise: find the mass by optimisation first, and spend the design there (Section 3.6).
+        smoothness: the density's Hölder exponent s, in (0, 2].
+        delta: the probability allowed for the estimate's error to exceed its bound.
+        slack_constant: the paper's H_C, which scales the slack, for the normalised density on the
+            unit cube. If it is given, a density above the envelope is an error, and the guarantee
+            is "assumed". Otherwise the slack and the multiple are cross-validated, and the
+            guarantee is "empirical".
+        bandwidth_factor: the kernels' bandwidth, as a multiple of the paper's h. By default it is
+            cross-validated.
+        budget: the paper's number of evaluations n, which sets N = n^((2s + d) / (3s + d)) in d
+            dimensions. By default it is the number of draws, rounded to a power of ten from 10^4 to
+            10^7.
+        localise: whether to find the modes by optimisation first, and put the N points in a box
+            around them (Section 3.6). The guarantee is then always "empirical".
 
     Reference: Erraqabi, Valko, Carpentier and Maillard, "Pliable Rejection Sampling", 2016.
     """
@@ -166,7 +188,8 @@ class PRS(_Pliable):
         log_sum = jax.nn.logsumexp(design.log_f[:size])
         log_mass = log_sum - math.log(size) + inner.log_volume
         if found is not None:
-            # The level gamma that f stays under outside: twice the most seen there or at the rim.
+            # Choose the paper's level gamma, which bounds f outside the inner box. It is twice the
+            # largest value seen outside the box or near its faces.
             seen = _seen(design, found)
             unit = inner.to_unit(seen.points)
             open_below, open_above = inner.lower > domain.lower, inner.upper < domain.upper
@@ -192,18 +215,24 @@ class PRS(_Pliable):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class EPRS(_Pliable):
-    """Extended pliable rejection sampling (Appendix B), for a smooth density with light tails.
+    """Extended pliable rejection sampling, for a smooth density with Gaussian or lighter tails.
 
-    A first stage draws from f by rejection from a Gaussian g, and those draws are the kernels.
-    The estimate and slack cover a box of 3.3 standard deviations of g, and M g covers the rest.
-    Algorithm 2 does not multiply the estimate, so step 4 applies only when cross-validating.
+    The domain may be unbounded. A first stage draws from the target f by rejection from a Gaussian
+    g, and those draws are the centres of a kernel estimate. Within 3.3 standard deviations of g's
+    mean, the envelope is that estimate plus a constant slack. Elsewhere it is M g. The estimate is
+    also multiplied by a constant, as in `PRS`, unless `slack_constant` is given.
 
     Args:
-        centre, scale: the mean and standard deviation of g, each a number or one for each
-            coordinate. By default they come from the search that ERS uses.
-        log_bound: log M, where f <= M g. By default it is twice the largest ratio seen.
-        slack_constant: H_E. With this and `log_bound` the guarantee is "assumed".
+        centre, scale: the mean and standard deviation of g. Each is a number, or has one number for
+            each coordinate. By default they come from the mode search that `ERS` uses.
+        log_bound: log M, where f <= M g everywhere. It needs `centre` and `scale`. By default M is
+            twice the largest ratio f/g that was seen.
+        slack_constant: the paper's H_E, which scales the slack. If both this and `log_bound` are
+            given, the guarantee is "assumed". Otherwise it is "empirical".
         smoothness, delta, bandwidth_factor, budget: as in `PRS`.
+
+    Reference: Erraqabi, Valko, Carpentier and Maillard, "Pliable Rejection Sampling", 2016,
+    Appendix B and Algorithm 2.
     """
 
     centre: float | tuple[float, ...] | None = None
@@ -229,7 +258,7 @@ class EPRS(_Pliable):
     def check(self, target: Target) -> None:
         for name in ("centre", "scale"):
             if np.size(getattr(self, name)) not in (1, target.dim):
-                raise ValueError(f"{name} must be one number or {target.dim}, one a coordinate.")
+                raise ValueError(f"{name} must be one number or {target.dim}, one per coordinate.")
 
     def least_evals(self, target: Target, planned: int) -> int:
         return self._design_size(planned, target.dim) + usual_config(target).scan
@@ -241,7 +270,7 @@ class EPRS(_Pliable):
 
     @phase
     def _first_stage(self, seed: Array, found: Findings, size: int) -> tuple[Array, Array]:
-        """Draws from g, `(dim, size)`, and a word for the accept test of each."""
+        """Draw from g within the domain, `(dim, size)`, with a random word for each accept test."""
         g, domain = self._initial_proposal(found)[0], Uniform.over(found.target)
         words = random_words(seed, 0, (found.target.dim + 1, size))
         z = jax.tree.map(lambda row: row[:, None], g.on(domain.lower, domain.upper)).draw(
@@ -251,6 +280,7 @@ class EPRS(_Pliable):
 
     @phase
     def _build(self, found: Findings, design: Design, words: Array) -> Sampler:
+        """Run the first stage's accept tests, and build the envelope on the accepted points."""
         target, size, domain = found.target, len(words), Uniform.over(found.target)
         g, massive = self._initial_proposal(found)
         normals = g.on(domain.lower, domain.upper)
@@ -280,7 +310,7 @@ class EPRS(_Pliable):
         return sampler.fail(broken, Status.BOUND_VIOLATED, seen.points[:, log_ratio.argmax()])
 
     def _initial_proposal(self, found: Findings) -> tuple[Gaussian, Array]:
-        """g, and which of the search's points lie where there is mass to cover."""
+        """Return g, and flags for the mode search's points at which the mass is not negligible."""
         lower, upper = _around_peaks(found, 1.5)
         centre = lower / 2 + upper / 2 if self.centre is None else jnp.zeros_like(lower)
         centre += jnp.asarray(self.centre or 0, lower.dtype)
@@ -296,7 +326,7 @@ class EPRS(_Pliable):
     def hint(self, status: Status) -> str:
         if status == Status.BOUND_VIOLATED:
             return (
-                "EPRS needs tails no heavier than a Gaussian's. If they are not, the constant at "
+                "EPRS needs tails no heavier than a Gaussian's. If that holds, the constant at "
                 "fault is `log_bound` (M), `scale` or `slack_constant` (H_E)."
             )
         return ""
@@ -306,7 +336,7 @@ class EPRS(_Pliable):
 def _uniform_design(
     seed: Array, target: Target, found: Findings | None, size: int
 ) -> tuple[Uniform, Array]:
-    """The box that the estimate will cover, and uniform points in it, `(dim, size)`."""
+    """Return the box that the estimate will cover, and uniform points in it, `(dim, size)`."""
     box = Uniform.over(target)
     if found is not None:
         lower, upper = _around_peaks(found, _LOCAL_WIDTHS)
@@ -315,7 +345,10 @@ def _uniform_design(
 
 
 def _around_peaks(found: Findings, widths: float) -> tuple[Array, Array]:
-    """The box that holds every peak of any weight, and so many of its widths on each side."""
+    """Return the corners of a box around all the modes whose mass is not negligible.
+
+    It extends past each mode by `widths` times the width of that mode.
+    """
     modes = found.modes
     peaks, reach = modes.peaks.T, widths * modes.reach.T
     lower = jnp.where(modes.heavy, peaks - reach, jnp.inf).min(1)
@@ -323,7 +356,7 @@ def _around_peaks(found: Findings, widths: float) -> tuple[Array, Array]:
 
 
 def _seen(design: Design | None, found: Findings) -> Design:
-    """A design followed by the search's peaks, tail probes and scan."""
+    """Concatenate a design, if given, with the mode search's modes, tail points and scan."""
     tails = found.target.clean(found.tails.points, found.tails.raw)
     parts = [] if design is None else [(design.points, design.log_f)]
     parts += [(found.modes.peaks.T, found.modes.log_f), (found.tails.points, tails)]

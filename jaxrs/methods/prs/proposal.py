@@ -1,4 +1,8 @@
-"""The pliable proposal: Gaussian kernels and uniform slack in an inner box, a Gaussian outside."""
+"""The proposal of PRS and EPRS.
+
+Within an inner box it is a mixture of Gaussian kernels and a uniform component, the slack. Outside
+that box it is proportional to one Gaussian. Unit coordinates map the inner box to the unit cube.
+"""
 
 import math
 import operator
@@ -14,11 +18,15 @@ from jaxrs.proposals.cells import TOTAL_COUNT, AliasTable, apportion
 from jaxrs.proposals.truncated_normal import LOG_SQRT_2PI, TruncatedNormal
 from jaxrs.proposals.uniform import Uniform
 
-_CHUNK = 8  # kernels summed in one pass over the points
+_CHUNK = 8  # the number of kernels that are summed in one pass over the points
 
 
 def kernel_sum(unit: Array, centres: Array, heights: Array, bandwidth: Array) -> Array:
-    """The sum of Gaussian bumps at each point, in memory that does not grow with their number."""
+    """Sum `heights * exp(-|x - centre|^2 / (2 bandwidth^2))` over the kernels, at each point x.
+
+    `unit` has shape `(dim, count)`, `centres` `(dim, kernels)`, and the result `(count,)`. No array
+    of shape `(kernels, count)` is stored.
+    """
     scale = 0.5**0.5 / bandwidth
     rows = list(unit * scale)
     table = jnp.concatenate([centres * scale, heights[None]]).T
@@ -44,25 +52,27 @@ class Gaussian(Pytree):
         return -fold_rows(jnp.add, z * z) / 2 - (jnp.log(self.scale) + LOG_SQRT_2PI).sum()
 
     def on(self, lower: Array, upper: Array) -> TruncatedNormal:
+        """Return g truncated to a box, in standardised coordinates."""
         ends = (jnp.clip((end - self.centre) / self.scale, -1e4, 1e4) for end in (lower, upper))
         return TruncatedNormal.on(*ends)
 
 
 class Pliable(Pytree):
-    """Entries are the kernels, then 2 dim regions that tile the outside, then the slack.
+    """A mixture of the kernels, 2 * dim regions that tile the outside, and the slack.
 
-    Heights are those of the normalised density of unit coordinates in the inner box.
+    These components, in that order, are the entries of `table`. `heights` and `slack` are values of
+    the normalised proposal density in unit coordinates.
     """
 
-    inner: Uniform
-    domain: Uniform
+    inner: Uniform  # the box that the kernels and the slack cover
+    domain: Uniform  # the target's whole box
     centres: Array  # (dim, kernels), in unit coordinates
-    heights: Array
-    bandwidth: Array
+    heights: Array  # (kernels,), the value of each kernel at its centre
+    bandwidth: Array  # the kernels' standard deviation, in unit coordinates
     slack: Array
-    outer: Gaussian
-    log_outer_factors: Array  # (2 dim,), the proposal over `outer`'s density
-    normals: TruncatedNormal  # (entries - 1, dim)
+    outer: Gaussian  # the shape of the proposal outside the inner box
+    log_outer_factors: Array  # (2 * dim,), in each region, log(proposal density / outer density)
+    normals: TruncatedNormal  # (entries - 1, dim), for drawing from each kernel and region
     table: AliasTable
 
     @classmethod
@@ -77,7 +87,7 @@ class Pliable(Pytree):
         outer: Gaussian,
         log_outer_weight: Array,
     ) -> tuple["Pliable", Array]:
-        """The proposal, and the log of the mass that it stands for."""
+        """Return the normalised proposal, and the log mass of the mixture before normalising."""
         dim = len(centres)
         kernels = TruncatedNormal.on(-centres.T / bandwidth, (1 - centres.T) / bandwidth)
         # Regions 2j and 2j + 1 hold the points whose first coordinate outside the inner box is j.
@@ -85,7 +95,8 @@ class Pliable(Pytree):
         before, below, above = axis < region // 2, region == 2 * axis, region == 2 * axis + 1
         lower = jnp.where(before, inner.lower, jnp.where(above, inner.upper, domain.lower))
         upper = jnp.where(before, inner.upper, jnp.where(below, inner.lower, domain.upper))
-        # Too thin a region has no accurate mass, so it is drawn from as if it were thicker.
+        # The mass of a very thin region cannot be computed accurately, so it is widened. `propose`
+        # rejects the draws that fall outside the true region.
         regions = outer.on(lower, jnp.maximum(upper, lower + 0.01 * outer.scale))
         normals = jax.tree.map(lambda *parts: jnp.concatenate(parts), kernels, regions)
 
