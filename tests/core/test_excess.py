@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jaxrs.core.excess import MAX_CHANGED, WALKED, RatioTail
+from jaxrs.core.excess import WALKED, RatioTail
 
 PROPOSALS, RUNS = 20_000, 300
 
@@ -78,23 +78,21 @@ def walked(log_ratio, log_mass, draws):
     return tail.with_walk(*trail, 0.0, draws)
 
 
-def test_what_walkers_find_is_reported_until_the_bound_covers_it():
+def test_what_particles_find_is_reported_until_the_bound_covers_it():
     tail = jax.jit(walked)(3.0, np.log(0.01), 1e4)
     assert tail.mass_above(0.0) > 0.01 * -np.expm1(-3)
     assert tail.covering_bound(1e4) == 3
-    # The walk that ends a fit may have been a lucky one.
-    assert tail.cleared().extended(jnp.linspace(-0.1, 0, 100), 1e6).mass_above(3.0) == np.float32(
-        1e-4
-    )
     assert jax.jit(walked)(0.01, np.log(1e-4), 1e4).mass_above(0.0) < 1e-5
 
 
-def test_a_fit_in_which_many_walks_found_new_mass_gives_a_warning():
-    tail, reported = walked(3.0, np.log(0.01), 1e4), []
-    for _ in range(7):
-        reported.append(1e4 * float(tail.mass_above(3.0)))
-        tail = tail.with_walk(*tail.walked, 0.0, 1e4)
-    assert reported == sorted(reported) and reported[3] < MAX_CHANGED < reported[-1]
+def test_after_a_new_region_it_takes_two_walks_that_find_nothing_to_end_a_fit():
+    tail, nothing = walked(3.0, np.log(0.01), 1e4), jnp.full((2, WALKED), -jnp.inf)
+    for _ in range(2):
+        assert tail.needs_another_walk(1e4)
+        tail = tail.with_walk(*nothing, 0.0, 1e4)
+    assert not tail.needs_another_walk(1e4)
+    np.testing.assert_allclose(tail.mass_above(3.0), 1e-4, rtol=1e-6)
+    assert not walked(0.01, np.log(1e-4), 1e4).needs_another_walk(1e4)
 
 
 def test_an_evidence_is_kept_only_if_it_is_sound():

@@ -109,7 +109,7 @@ def test_the_mass_above_the_bound_is_not_understated(target):
     results = [jaxrs.sample(key, target.logdensity, n, **target.problem) for key in keys]
     true = np.mean([mass_above_bound(result.sampler, exact) for result in results])
     assert np.mean([result.mass_above_bound for result in results]) > true / 3
-    assert n * true < 3
+    assert n * true < 1.5
 
 
 def test_modes_that_neither_the_table_nor_the_proposal_holds_give_a_warning():

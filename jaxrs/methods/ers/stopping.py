@@ -54,7 +54,7 @@ def _worth_a_round(sampler: Sampler, stalls: Array, config: Config) -> Array:
     # The more is wasted, the longer it tries.
     patience, least = (1 + 2.5 * cost, 2) if proposal.is_gaussian else (2 * cost - 1, 1)
     going = config.stopping.saving * draws * jnp.expm1(cost) > evals
-    going &= stalls < jnp.clip(patience, least, 6)
+    going &= stalls < jnp.clip(patience, least, config.stopping.max_stalls)
     going &= ~state.confirming | (state.score > state.best_score + _SURPRISE)
     if config.quick:  # which has no other family to turn to
         going |= cost > -math.log(config.stopping.hopeless_rate) - APART
@@ -92,7 +92,11 @@ def decide(
     state, draws = sampler.state, planned(sampler)
     # A fit that failed only where it had seen no points is no sign that fitting is at an end.
     stalls = _stalls(sampler, config, 1 if peaks is None else jnp.where(peaks.surprising, 0.34, 1))
-    going, cost = _worth_a_round(sampler, stalls, config), _cost(sampler, draws)
+    worthwhile, cost = _worth_a_round(sampler, stalls, config), _cost(sampler, draws)
+    going = worthwhile
+    if sampler.tail is not None:  # a fit that is still finding new mass must not stop
+        allowed = (stalls < config.stopping.max_stalls) & (state.rounds + 1 < config.rounds[1])
+        going |= sampler.tail.needs_another_walk(draws) & allowed
     afresh = state.confirming | ~state.refitted  # what was known of earlier proposals is stale
     is_best = afresh | ~(state.score >= state.best_score)
     loss = state.score - state.best_score
@@ -102,7 +106,7 @@ def decide(
     step = jnp.where(going, Step.REFIT.value, jnp.where(back, Step.RETURN.value, Step.STOP.value))
 
     if sampler.proposal.flow is not None:
-        switch = _should_switch(sampler, going, stalls, config)
+        switch = _should_switch(sampler, worthwhile, stalls, config)
         step = jnp.where(switch, Step.SWITCH.value, step)
         if sampler.modes is not None:
             overflowed = sampler.modes.overflowed

@@ -14,6 +14,7 @@ class Stopping:
 
     Attributes:
         stall: a round stalls if it lowers the score by less than this share.
+        max_stalls: fitting ends after this many such rounds in a row, if not before.
         saving: the share of the wasted evaluations that one more round tends to save.
         poor_rate: a rate is poor under the first number over the squared dimension, or the second.
         flow_evals: a run of fewer evaluations would not repay the flow.
@@ -24,6 +25,7 @@ class Stopping:
     """
 
     stall: float = 0.12
+    max_stalls: int = 6
     saving: float = 0.25
     poor_rate: tuple[float, float] = 3.8, 0.1
     flow_evals: float = 1.5e5
