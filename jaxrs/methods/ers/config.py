@@ -75,7 +75,7 @@ class Config:
                 truncated=32,
                 rounds=(2, 48),
                 components=split,
-                capacity=CHUNK - 1,
+                capacity=2 * CHUNK - 1,
                 freedom=freedom,
                 em_steps=1,
             )
