@@ -1,4 +1,4 @@
-"""Small array operations, in the forms that compile best."""
+"""Small array operations, written in the forms that XLA compiles best."""
 
 from typing import Any, TypeVar
 
@@ -9,8 +9,11 @@ from jax.typing import ArrayLike
 
 Tree = TypeVar("Tree")
 
-LOG_ZERO = -1e30  # stands for -inf where that would give NaN, as in a difference or a gradient
-_SHORT = 4  # longer axes are not spelled out, or compiling would grow with the dimension
+# A finite stand-in for log 0, for use where -inf would give NaN in a difference or a gradient.
+LOG_ZERO = -1e30
+# The longest axis that `fold_rows` unrolls. Without a cap, compile time would grow with the
+# dimension.
+_MAX_UNROLLED = 4
 _REDUCTIONS: dict[Any, Any] = {
     jnp.add: jnp.sum,
     jnp.maximum: jnp.max,
@@ -20,8 +23,12 @@ _REDUCTIONS: dict[Any, Any] = {
 
 
 def fold_rows(operation: Any, rows: Array | list[Array]) -> Array:
-    """Reduce a leading axis: row by row if it is short, which fuses where a reduction would not."""
-    if len(rows) > _SHORT and not isinstance(rows, list):
+    """Reduce the leading axis of `rows` with a binary operation such as `jnp.add`.
+
+    Lists and short arrays are reduced row by row, because XLA fuses elementwise operations where it
+    would not fuse a reduction.
+    """
+    if len(rows) > _MAX_UNROLLED and not isinstance(rows, list):
         return _REDUCTIONS[operation](rows, 0)
     total = rows[0]
     for row in range(1, len(rows)):
@@ -30,32 +37,35 @@ def fold_rows(operation: Any, rows: Array | list[Array]) -> Array:
 
 
 def dot(left: ArrayLike, right: ArrayLike) -> Array:
-    """`left @ right`, which accelerators would round. It compiles in less time than a sum."""
+    """Return `left @ right` at full precision, which is not the default on accelerators.
+
+    It compiles faster than the same product written as a sum.
+    """
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
 def take(table: Array, index: Any) -> Array:
-    """`table[index]`, for indices known to be in range."""
+    """Return `table[index]` with no bounds check. The indices must be in range and not negative."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def on_cpu() -> Array:
-    """True in code that is compiled for a CPU. It is a constant to the compiler."""
+    """Return a flag that is true in code compiled for a CPU. The compiler treats it as constant."""
     return lax.platform_dependent(cpu=lambda: np.True_, default=lambda: np.False_)
 
 
 def unfused(tree: Tree) -> Tree:
-    """The same arrays, which the compiler must store and not compute again in each consumer.
+    """Return the same arrays, but make the compiler store them, not recompute them at each use.
 
-    XLA's CPU back end removes barriers before it fuses, so there they pass through a conditional.
-    Elsewhere the conditional is folded away, and only the barrier is left.
+    XLA's CPU back end removes optimisation barriers before it fuses, so there the arrays pass
+    through a conditional. Elsewhere the conditional is folded away, and only the barrier is left.
     """
     opaque = on_cpu() & lax.optimization_barrier(jnp.asarray(True))
     return lax.cond(opaque, lambda t: t, lax.optimization_barrier, tree)
 
 
 def spacing(x: Array) -> Array:
-    """The gap between neighbouring floats at `x`, and never a subnormal one."""
+    """Return the gap between neighbouring floats at `x`: never subnormal, and NaN at infinity."""
     info, integer = jnp.finfo(x.dtype), np.dtype(f"int{8 * x.dtype.itemsize}")
     exponent = lax.bitcast_convert_type(x, integer) & np.array(np.inf, x.dtype).view(integer)
     power = lax.bitcast_convert_type(exponent, x.dtype)
@@ -63,7 +73,7 @@ def spacing(x: Array) -> Array:
 
 
 def locate(ascending: Array, values: Array) -> Array:
-    """The last index whose entry is at most each value, or 0 if there is none."""
+    """Find by bisection the last index whose entry is at most each value, or 0 if there is none."""
     size = len(ascending)
     levels = (size - 1).bit_length()
 
@@ -75,7 +85,7 @@ def locate(ascending: Array, values: Array) -> Array:
 
 
 def invert_lower(factor: Array) -> Array:
-    """Invert small lower-triangular matrices by forward substitution, keeping zeros exact."""
+    """Invert lower-triangular matrices, `(count, dim, dim)`, keeping their zeros exact."""
     dim = factor.shape[-1]
     if dim > 2:
         eye = jnp.broadcast_to(np.eye(dim, dtype=factor.dtype), factor.shape)
@@ -88,6 +98,6 @@ def invert_lower(factor: Array) -> Array:
 
 
 def cholesky(matrices: Array, instead: ArrayLike) -> Array:
-    """Lower factors, and `instead` for any matrix that is not positive definite."""
+    """Return lower Cholesky factors, or `instead` for a matrix that is not positive definite."""
     factors = lax.linalg.cholesky(matrices, symmetrize_input=False)
     return jnp.where(factors[..., -1:, -1:] > 0, factors, instead)

@@ -1,4 +1,6 @@
-"""Random words, and uniforms finer than `jax.random.uniform`'s.
+"""Random words, and uniforms with a finer resolution than those of `jax.random.uniform`.
+
+A word is a random uint32, and a seed is an array of two words.
 
 The generator is Threefry-2x32 with 20 rounds, the same as JAX's default. It is written out here
 because JAX compiles its own to a loop on CPU, which is several times slower than one fused kernel.
@@ -17,13 +19,15 @@ from jaxrs.core.arrays import unfused
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
-_LEAST_PAIRED = 64  # fewer columns vectorise better if each makes its own hash
-# Keeps our streams apart from those that `jax.random` derives from the same key.
+# The fewest columns for which neighbours share a hash. A narrower block vectorises better if each
+# column computes its own.
+_LEAST_PAIRED = 64
+# This is XORed into a key, to separate our streams from those that `jax.random` derives from it.
 _DOMAIN = np.array([0x6A617872, 0x73656564], np.uint32)
 
 
 def seed_from(key: Array) -> Array:
-    """The two-word seed that stands for a JAX key."""
+    """Derive a two-word seed from a JAX key of any implementation."""
     data = jax.random.key_data(key)
     return (
         data ^ _DOMAIN
@@ -49,16 +53,18 @@ def threefry(seed: Array, first: Array, second: Array) -> tuple[Array, Array]:
 
 @functools.partial(jax.jit, static_argnames="shape")
 def random_words(seed: Array, index: ArrayLike, shape: tuple[int, ...]) -> Array:
-    """Independent uint32 words; each `index` is a stream of its own."""
+    """Return independent uint32 words of this shape. Each `index` selects a separate stream."""
     position = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
     first, second = threefry(seed, jnp.full(shape, index, jnp.uint32), position)
     return first ^ second
 
 
 def block_words(seed: Array, first: Array, shape: tuple[int, int]) -> Array:
-    """The words of proposals `first` and on, one column each, whatever the size of the block.
+    """Return the words of a block of proposals, with one column for each proposal.
 
-    One hash serves two neighbours. If the block's size is even, `first` must be too.
+    `shape` is `(rows, count)`, and `first` is the position of the first proposal in the stream. A
+    proposal's words depend on its position, and not on the size of the block. One hash serves two
+    neighbouring proposals, so if `count` is even, `first` must be too.
     """
     rows, count = shape
     width = 2 if count % 2 == 0 and count >= _LEAST_PAIRED else 1
@@ -69,12 +75,15 @@ def block_words(seed: Array, first: Array, shape: tuple[int, int]) -> Array:
         pair, side = (first + column) >> 1, (first + column) & 1
     else:
         pair = (first >> 1) + column
-    # The compiler unrolls a last axis of 2, and so hashes once for both sides.
+    # The compiler unrolls a last axis of length 2, so it computes one hash for both neighbours.
     return unfused(lax.select(side == 0, *threefry(seed, row, pair))).reshape(shape)
 
 
 def scrambled(seed: Array, index: ArrayLike, count: int) -> Array:
-    """Words to place a design by. Far quicker to compile than Threefry, and not for draws."""
+    """Return `count` words from a cheap hash, which compiles much faster than Threefry.
+
+    They are good enough for placing search points and deriving seeds, but not for making draws.
+    """
     words = lax.iota(jnp.uint32, count) * np.uint32(0x9E3779B9) + seed[0]
     for extra in (seed[1], jnp.asarray(index).astype(jnp.uint32)):
         words = (words ^ (words >> 16) ^ extra) * np.uint32(0x85EBCA6B)
@@ -83,20 +92,23 @@ def scrambled(seed: Array, index: ArrayLike, count: int) -> Array:
 
 
 def fold(seed: Array, index: ArrayLike) -> Array:
-    """A new seed, for building an envelope."""
+    """Derive a new seed from `seed` and `index`, for use in building an envelope."""
     return scrambled(seed, index, 2)
 
 
 def uniform(words: Array, dtype: DTypeLike) -> Array:
-    """Uniforms in (0, 1], with steps of 2^-32 near 0. `uniform(~words)` is one minus them."""
+    """Map words to uniforms in (0, 1], which have steps of 2^-32 near 0.
+
+    `uniform(~words)` is one minus `uniform(words)`, and is accurate where that is near 1.
+    """
     return (words.astype(dtype) + 0.5) * 2.0**-32
 
 
 def spread_words(seed: Array, rows: int, count: int, first: ArrayLike = 0) -> Array:
-    """Low-discrepancy words, shape `(rows, count)`, each row moved at random.
+    """Return low-discrepancy words of shape `(rows, count)`, with each row shifted at random.
 
-    This is the Kronecker sequence of the generalised golden ratio, from term `first` on. Each
-    column alone is uniform.
+    The columns are the Kronecker sequence of the generalised golden ratio, from term `first` on.
+    The shifts make each column marginally uniform.
     """
     ratio = 2.0
     for _ in range(64):

@@ -8,12 +8,12 @@ from jaxrs.core.pytree import Pytree
 
 
 class Evidence(Pytree):
-    """Count, mean and sum of squared deviations of f/g, in units of `exp(log_unit)`."""
+    """Running moments of the ratios f/g, which are scaled by `exp(-log_unit)` to stay in range."""
 
-    log_unit: Array
-    count: Array
+    log_unit: Array  # the log of the unit in which the ratios are measured
+    count: Array  # the number of ratios, as a float
     mean: Array
-    squares: Array
+    squares: Array  # the sum of squared deviations from the mean
 
     @classmethod
     def empty(cls, dtype: DTypeLike) -> "Evidence":
@@ -22,7 +22,7 @@ class Evidence(Pytree):
 
     @classmethod
     def of(cls, ratio: Array, log_unit: Array, used: Array | None = None) -> "Evidence":
-        """From the first `used` ratios, or all. The rest must be 0."""
+        """Summarise the first `used` ratios, or all of them. Any unused ratio must be 0."""
         count = jnp.asarray(ratio.size if used is None else used, ratio.dtype)
         mean = ratio.sum() / count
         squares = (ratio - mean) ** 2
@@ -30,7 +30,7 @@ class Evidence(Pytree):
         return cls(log_unit=log_unit, count=count, mean=mean, squares=squares.sum())
 
     def merge(self, block: "Evidence") -> "Evidence":
-        """Pool two estimates. Moving the mean by a difference keeps it accurate in float32."""
+        """Pool two estimates. The mean is updated by a difference, which is accurate in float32."""
         old_unit = jnp.where(self.count > 0, self.log_unit, block.log_unit)
         new_unit = jnp.where(block.count > 0, block.log_unit, old_unit)
         log_unit = jnp.maximum(old_unit, new_unit)
@@ -45,9 +45,9 @@ class Evidence(Pytree):
         )
 
     def estimate(self) -> tuple[Array, Array]:
-        """The log evidence and its standard error; NaN if nothing was seen."""
+        """Return the log evidence and its standard error, which are NaN if there are no ratios."""
         log_evidence = jnp.where(self.count > 0, self.log_unit + jnp.log(self.mean), jnp.nan)
-        # A short run may have met none of the rare ratios near 0: allow for one of them.
+        # A short run may have seen none of the rare ratios near 0, so allow for one of them.
         sampling = jnp.sqrt(self.squares + self.mean**2) / (self.count * self.mean)
         rounding = jnp.finfo(self.mean.dtype).eps * (16 + jnp.abs(log_evidence))
         return log_evidence, jnp.hypot(sampling, rounding)

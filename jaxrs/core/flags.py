@@ -1,6 +1,6 @@
-"""Count and find the set flags of a block.
+"""Count and locate the true entries of a boolean vector.
 
-The flags are packed into words of 32, which leaves the slow prefix sum 32 times fewer terms.
+The flags are packed 32 to a word, so that the prefix sum, which is slow, has 32 times fewer terms.
 """
 
 import jax.numpy as jnp
@@ -15,11 +15,11 @@ _BITS = (np.uint32(1) << np.arange(_WIDTH, dtype=np.uint32))[None]
 
 
 class Flags(Pytree):
-    """One flag for each proposal."""
+    """A packed boolean vector, such as one with a flag for each proposal in a block."""
 
-    words: Array
-    running: Array  # how many are set, up to the end of each word
-    size: int = static()
+    words: Array  # (ceil(size / 32),), uint32; flag i is bit i % 32 of word i // 32
+    running: Array  # the number of set flags up to the end of each word
+    size: int = static()  # the number of flags
 
     @classmethod
     def of(cls, flags: Array) -> "Flags":
@@ -33,14 +33,14 @@ class Flags(Pytree):
         return self.running[-1]
 
     def ranks(self, unset: int) -> Array:
-        """For each proposal, how many set flags precede it, or `unset` if its own is not set."""
+        """For each flag, return how many set flags precede it, or `unset` if it is not set."""
         words = self.words[:, None]
         rank = self.running[:, None] - _count(words & ~(_BITS - 1))
-        # Fused into a flat user, the rows would not vectorise.
+        # The rows would not vectorise if they were fused into a consumer of the flattened array.
         return unfused(jnp.where(words & _BITS, rank, unset)).ravel()[: self.size]
 
     def find(self, ranks: Array) -> Array:
-        """The places of the set flags with these ranks; place 0 for a rank past the last."""
+        """Return the indices of the set flags with these ranks, or 0 for a rank past the last."""
         word = locate(self.running - _count(self.words), ranks)
         left = take(self.running, word) - ranks
         onward = _count(take(self.words, word)[:, None] & ~(_BITS - 1))

@@ -1,4 +1,9 @@
-"""What a method is, and the sampler it builds."""
+"""The interface of a sampling method, and the sampler that a method builds.
+
+Here f is the target density and g is the proposal density. The envelope is g times a bound, and a
+violation is a proposal at which f exceeds the envelope. The proposals that are tested at once form
+a block.
+"""
 
 import abc
 import dataclasses
@@ -15,7 +20,8 @@ from jaxrs.core.pytree import Pytree, static
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 
-LEAST_BLOCK, LARGEST_BLOCK = 64, 2**13  # unless the device wants wider ones
+# The limits on the proposals in a block. An accelerator may ask for more than the upper limit.
+LEAST_BLOCK, LARGEST_BLOCK = 64, 2**13
 
 
 class Proposal(Protocol):
@@ -36,18 +42,21 @@ class Trial(Pytree):
     """A block of proposals, evaluated and waiting for the accept test."""
 
     points: Array  # (dim, count)
-    log_f: Array  # (count,), as the user's function returned it; anything but NaN if not asked
-    log_g: Array  # (count,)
-    log_ratio: Array  # (count,), log of the chance to accept: above 0 if the bound is too low
-    num_evals: ArrayLike
-    # Logs of unbiased estimates of the evidence, where these are not ratio times bound.
+    # (count,), as the user's function returned it. At a point that was not evaluated, it may be
+    # anything but NaN.
+    log_f: Array
+    log_g: Array  # (count,), the log density of the proposal
+    log_ratio: Array  # (count,), the log acceptance probability; above 0 at a violation
+    num_evals: ArrayLike  # evaluations of the density that the block took
+    # (count,), logs of unbiased estimates of the evidence. None means that these estimates are the
+    # ratio times the bound.
     log_weight: Array | None = None
-    num_bound_evals: ArrayLike = 0
-    status: ArrayLike = 0  # a failure that only the method can see
+    num_bound_evals: ArrayLike = 0  # evaluations of interval bounds that the block took
+    status: ArrayLike = 0  # a failure that only the method can detect, or 0
 
     @property
     def log_f_over_g(self) -> Array:
-        """With no bound in it, and -inf at a point that cannot be accepted."""
+        """The log of f/g, not divided by the bound. It is -inf where a point cannot be accepted."""
         return jnp.where(self.log_ratio > -jnp.inf, self.log_f - self.log_g, -jnp.inf)
 
 
@@ -62,22 +71,24 @@ class Sampler(Pytree):
     target: Target
     proposal: Any
     log_bound: Array  # the envelope is exp(log_bound) times the proposal's density
-    state: Any  # the method's own
+    state: Any  # whatever else the method keeps between calls
     ready: Array  # False asks for a round of `Method.adapt` before the next block
-    status: Array
-    num_evals: Array
-    num_bound_evals: Array
-    num_violations: Array
-    log_evidence_bounds: Array  # (2,), proved; infinite where nothing is
-    history: Array  # (rows,), the log bound as adaptation went on; NaN in unused rows
-    failure_point: Array  # (dim,), NaN if there is none
+    status: Array  # a `Status` code
+    num_evals: Array  # evaluations of the density
+    num_bound_evals: Array  # evaluations of interval bounds on the density
+    num_violations: Array  # blocks in which the density exceeded the envelope
+    log_evidence_bounds: Array  # (2,), proved lower and upper bounds; infinite if there are none
+    history: Array  # (rows,), the log bound after each step of adaptation; NaN in unused rows
+    failure_point: Array  # (dim,), where the failure was seen; NaN if there is no such point
     violation_point: Array  # (dim,), where the bound was last raised; NaN if it never was
     nan_point: Array  # (dim,), where the density was NaN next to its mass; NaN if nowhere
-    search_unfinished: Array  # the search ended with reason to think that there are more modes
-    modes: Any = None  # a `ModeList`, if the method made the search for them
-    tail: RatioTail | None = None  # if the bound is only the largest ratio seen, the largest ratios
-    least_evals: Any = None  # if the call was refused for its budget, the least that it needs
-    completion: Any = None  # if the target is a model in easier coordinates, the way back
+    search_unfinished: Array  # whether the mode search ended with signs of further modes
+    modes: Any = None  # a `ModeList`, if the method ran the mode search
+    tail: RatioTail | None = None  # the largest ratios seen, if the bound rests only on those
+    least_evals: Any = None  # the least `max_evals` needed, if the call's budget was refused
+    # If the target is an easier form of the user's model, the `Completion` that maps its draws
+    # back.
+    completion: Any = None
 
     @property
     def ok(self) -> Array:
@@ -85,17 +96,17 @@ class Sampler(Pytree):
 
     @property
     def as_written(self) -> "Sampler":
-        """With the target of the draws that the user gets."""
+        """This sampler with the user's original target, if it samples an easier form of that."""
         if self.completion is None:
             return self
         return self.replace(target=self.completion.target, completion=None)
 
     def spend(self, num_evals: ArrayLike) -> "Sampler":
-        """Count evaluations of the density."""
+        """Add to the count of evaluations of the density."""
         return self.replace(num_evals=self.num_evals + jnp.asarray(num_evals, jnp.int32))
 
     def fail(self, when: ArrayLike, status: ArrayLike, point: ArrayLike = np.nan) -> "Sampler":
-        """Record a failure if `when` holds. The first failure stands."""
+        """Record a failure if `when` holds, unless an earlier failure has been recorded."""
         when = self.ok & when
         return self.replace(
             status=jnp.where(when, jnp.asarray(status, jnp.int32), self.status),
@@ -103,7 +114,7 @@ class Sampler(Pytree):
         )
 
     def remember(self) -> "Sampler":
-        """Add the log bound to the history, if it is finite. The last row is always the latest."""
+        """Append the log bound, if finite, to the history, or overwrite the last row if full."""
         rows = len(self.history)
         row = jnp.minimum((~jnp.isnan(self.history)).sum(dtype=jnp.int32), rows - 1)
         here = (np.arange(rows) == row) & jnp.isfinite(self.log_bound)
@@ -126,21 +137,23 @@ class Method(abc.ABC):
     def init(self, seed: Array, target: Target, planned: Any) -> Sampler:
         """Build the first envelope, for a run of about `planned` draws.
 
-        Unless the method `reads_code`, an eager call runs this and `adapt` as they are written.
-        They should be jitted, or be made of phases: see `runtime/phases.py`.
+        Unless the method `reads_code`, an eager call runs this and `adapt` as plain Python. They
+        should therefore be jitted, or be made of phases: see `runtime/phases.py`.
         """
 
-    # `adapt(seed, sampler)` is one round of work that makes no draws. It runs until `ready`.
+    # `adapt(seed, sampler)` does one round of adaptation and makes no draws. The driver repeats it
+    # until the sampler is `ready`.
     adapt: ClassVar[Callable[..., Sampler] | None] = None
 
     def propose(self, words: Array, sampler: Sampler) -> tuple[Array, Array]:
-        """Points and their log density, as in `Proposal.propose`."""
+        """Return points and their log proposal density, as `Proposal.propose` does."""
         return sampler.proposal.propose(words)
 
     def trial(self, words: Array, sampler: Sampler) -> Trial:
-        """Propose and evaluate one block. A squeeze may settle a point with ratio 1 or 0.
+        """Propose and evaluate one block, from words of shape `(num_words + 1, count)`.
 
-        The last row of words is the one that the accept test will use.
+        The last row of words is the one that the accept test will use. A method with a squeeze may
+        decide a point without evaluating it, by giving it a ratio of 1 or 0.
         """
         points, log_g = self.propose(words[:-1], sampler)
         return self.judge(sampler, points, sampler.target.raw(points), log_g, len(log_g))
@@ -148,27 +161,28 @@ class Method(abc.ABC):
     def judge(
         self, sampler: Sampler, points: Array, log_f: Array, log_g: Array, count: Any
     ) -> Trial:
-        """The plain trial, of proposals of which the first `count` have been evaluated."""
+        """Build the default `Trial` from proposals, of which the first `count` were evaluated."""
         log_ratio = sampler.target.clean(points, log_f) - log_g - sampler.log_bound
         return Trial(points=points, log_f=log_f, log_g=log_g, log_ratio=log_ratio, num_evals=count)
 
     def observe(self, sampler: Sampler, trial: Trial, accepted: Array) -> tuple[Sampler, ArrayLike]:
-        """Learn from a block. The flag throws away all the call's draws, this block's included.
+        """Learn from a block, and return the new sampler and a restart flag.
 
-        The kernel has already met any violation by raising the bound or by failing.
+        The flag discards all the call's draws, this block's included. The kernel has already
+        handled any violation, by raising the bound or by failing.
         """
         return sampler, False
 
     @property
     def reads_code(self) -> bool:
-        """Whether it needs more of the density than values, and so is compiled whole for each."""
+        """Whether the method needs the density's code, and so is compiled anew for each density."""
         return False
 
     @property
     def takes_any_block(self) -> bool:
-        """Whether an eager call may evaluate the plain trial apart, in blocks of any size.
+        """Whether an eager call may evaluate the density outside the loop, in blocks of any size.
 
-        It then calls `propose` and `judge`, and not `trial`.
+        Such a call uses `propose` and `judge` in place of `trial`.
         """
         return False
 
@@ -179,6 +193,7 @@ class Method(abc.ABC):
 
     @property
     def violation_status(self) -> Status:
+        """The status with which a violation fails the run, unless the method `raises_bound`."""
         return Status.BOUND_VIOLATED
 
     @property
@@ -186,24 +201,31 @@ class Method(abc.ABC):
         return False
 
     def check(self, target: Target) -> None:  # noqa: B027 (an optional hook)
-        """Raise TypeError or ValueError, before any compile, for a target this cannot take."""
+        """Raise TypeError or ValueError for an unsuitable target, before anything is compiled."""
 
     def hint(self, status: Status) -> str:
-        """What to add to a failure's message. For OK, to the warning of an unfinished search."""
+        """Return advice to append to the message for this status.
+
+        For `Status.OK`, the advice is appended to the warning about an unfinished mode search.
+        """
         return ""
 
     def replan(self, sampler: Sampler, n: Any, max_evals: Any) -> Sampler:
-        """Tell a sampler of an eager `draw`, which may be longer than the run it was made for."""
+        """Prepare a fitted sampler for an eager `draw` of `n`, which may exceed the plan."""
         return sampler
 
     def cause(self, sampler: Sampler, place: Callable[[Any], str]) -> str:
-        """What one run saw that kept its rate low or its bound short. `place` names a point."""
+        """Describe what a run saw that kept its acceptance rate or its bound too low.
+
+        `place` formats a point for the message.
+        """
         return ""
 
     def planned_draws(self, n: int | None) -> Any:
-        """The run length to plan for; `n` is None in `fit`.
+        """Return the number of draws to plan for. `n` is None in `fit`.
 
-        A NumPy number is data. A Python one may set shapes, and each value compiles `init` anew.
+        If the result is a NumPy scalar, `init` receives it as data. If it is a Python number, it is
+        static: it may set shapes, and each new value compiles `init` again.
         """
         return np.int32(100_000 if n is None else n)
 
@@ -213,16 +235,18 @@ class Method(abc.ABC):
         return 0
 
     def least_evals(self, target: Target, planned: Any) -> int:
-        """What set-up spends whatever it finds. A smaller budget is refused unspent.
+        """Return the number of evaluations that set-up spends on any density.
 
-        Any loop beyond that must stop once it has passed `target.max_evals`.
+        The driver refuses a smaller budget before it evaluates anything. Any loop in set-up that
+        spends more must stop once it has passed `target.max_evals`.
         """
         return 0
 
     def block_size(self, n: int, wanted: int = 0) -> int:
-        """Proposals per block: few enough that the last block's surplus stays under 1% of `n`.
+        """Return the number of proposals in a block, for a run of `n` draws.
 
-        An accelerator would rather have as many as `wanted`, a power of two.
+        Within the limits on a block, it is small enough that the surplus of the last block is under
+        1% of `n`. It is at least `wanted`, a power of two that suits an accelerator.
         """
         return max(min(2 ** (n.bit_length() - 8), LARGEST_BLOCK), LEAST_BLOCK, wanted)
 
@@ -235,7 +259,7 @@ class Method(abc.ABC):
         ready: ArrayLike = True,
         history: int = 64,
     ) -> Sampler:
-        """A sampler with nothing spent and nothing wrong."""
+        """Return a sampler with status OK, zero counters and an empty history of `history` rows."""
         zero = jnp.zeros((), jnp.int32)
         nowhere = jnp.full(target.dim, jnp.nan, target.dtype)
         return Sampler(

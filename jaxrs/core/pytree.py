@@ -1,4 +1,4 @@
-"""Frozen dataclasses that JAX can trace through."""
+"""Frozen dataclasses that are pytrees, and control flow over pytrees."""
 
 import dataclasses
 from collections.abc import Callable
@@ -19,7 +19,7 @@ class Pytree:
         jax.tree_util.register_dataclass(cls)
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed."""
+        """Return a copy with some fields changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
 
@@ -34,17 +34,20 @@ def is_traced(tree: Any) -> bool:
 
 
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:
-    """`jnp.where` over two pytrees of one structure."""
+    """Apply `jnp.where` leaf by leaf to two pytrees of the same structure."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def branch(condition: jax.Array, if_true: T, if_false: T) -> T:
-    """`select` for large pytrees. It copies, and so compiles no kernel for each leaf."""
+    """Like `select` for a scalar condition, but quicker to compile for large pytrees.
+
+    It uses a conditional, which copies the leaves and so needs no kernel for each of them.
+    """
     return jax.lax.cond(condition, lambda: if_true, lambda: if_false)
 
 
 def loop(going: Callable[[T], Any], step: Callable[[T], T], carry: T) -> T:
-    """`lax.while_loop` with the test made at the end of the body, where it fuses with the rest."""
+    """Run a `lax.while_loop` that computes its condition inside the body, where XLA can fuse it."""
 
     def body(flagged: tuple[Any, T]) -> tuple[Any, T]:
         carry = step(flagged[1])
@@ -54,5 +57,5 @@ def loop(going: Callable[[T], Any], step: Callable[[T], T], carry: T) -> T:
 
 
 def without_gradient(tree: T) -> T:
-    """`stop_gradient` on the traced leaves. Outside `jit` and `vmap`, that makes them concrete."""
+    """Apply `stop_gradient` to traced leaves. Outside `jit` and `vmap`, they become concrete."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)

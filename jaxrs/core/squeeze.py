@@ -1,4 +1,8 @@
-"""Do costly work in only those columns of a block that need it."""
+"""Do expensive work on only those columns of a block that need it.
+
+The usual case is a squeeze: a cheap test that accepts or rejects most proposals, so that the
+density is evaluated only at the rest.
+"""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -17,9 +21,13 @@ Outputs = TypeVar("Outputs")
 def fill_in(
     work: Callable[[Inputs], Outputs], inputs: Inputs, known: Outputs, wanted: Array, chunk: int
 ) -> tuple[Outputs, Array]:
-    """Replace `known` by `work(inputs)` in the wanted columns, which lie on every leaf's last axis.
+    """Replace the wanted columns of `known` by those of `work(inputs)`.
 
-    Returns how many columns were worked on too: whole chunks, the last padded with the first.
+    Columns lie on the last axis of every leaf, and `wanted` has a flag for each. `work` is called
+    on `chunk` columns at a time. The last chunk is padded with column 0, which may therefore be
+    replaced even if it is not wanted.
+
+    Returns the updated `known`, and the number of columns that were computed, padding included.
     """
     flags = Flags.of(wanted)
 

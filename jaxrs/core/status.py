@@ -3,7 +3,8 @@
 import enum
 from typing import Any
 
-MAX_LOST_MASS = 1e-3  # a run fails if a larger share lies where floats cannot reach
+# A run fails if more than this share of the mass lies where floats cannot represent it.
+MAX_LOST_MASS = 1e-3
 USE_X64 = "Or turn on x64 at start-up, with jax.config.update('jax_enable_x64', True)."
 
 
@@ -27,7 +28,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
-        """The cause and the remedy."""
+        """The cause and the remedy, as they are shown to the user."""
         return _MESSAGES[self]
 
 
@@ -90,7 +91,7 @@ _MESSAGES = {
 
 
 def for_precision(message: str, dtype: Any) -> str:
-    """The message, without its advice to turn on x64 if the run was already in float64."""
+    """Return the message, without the advice to turn on x64 if the run was already in float64."""
     return message.replace(f" {USE_X64}", "") if dtype == "float64" else message
 
 

@@ -1,7 +1,7 @@
-"""The density to sample and the box it lives in.
+"""The density to sample, and the box on which it is defined.
 
-Inside the library a set of points has shape `(dim, count)`: vector units want the points on the
-trailing axis.
+Inside the library a set of points has shape `(dim, count)`, because code vectorises best with the
+points on the last axis.
 """
 
 from typing import Any
@@ -19,18 +19,19 @@ class Target(Pytree):
     """A log density and its box. Inside a `phase`, `density` and `starts` are None."""
 
     density: Density | None
-    point_shape: tuple[int, ...] = static()
-    slow: bool = static(False)  # evaluations cost far more than any arithmetic of a method
+    point_shape: tuple[int, ...] = static()  # the shape of a point as the user's function takes it
+    # Whether an evaluation costs far more than a method's own arithmetic.
+    slow: bool = static(False)
     lower: Array  # (dim,)
     upper: Array  # (dim,)
-    # Beyond this box, +inf is taken for overflow and counts as zero density. It is the whole
-    # domain until a search has found where the mass is.
+    # (dim,), the corners of the core box. Outside it, +inf is treated as overflow and counts as
+    # zero density. It is the whole domain until a search has found where the mass is.
     core_lower: Array
     core_upper: Array
-    starts: Any  # (dim, k)
-    # Only `Method.init` sees these.
-    max_evals: Any  # that are left
-    integers: Any = None  # (dim,), which coordinates stand for the integer that is their floor
+    starts: Any  # (dim, count), the user's starting points
+    # The evaluations that are left in the budget. Only `Method.init` sees this and `integers`.
+    max_evals: Any
+    integers: Any = None  # (dim,), flags for the coordinates whose floor is an integer parameter
 
     @property
     def dim(self) -> int:
@@ -42,12 +43,14 @@ class Target(Pytree):
 
     @property
     def code(self) -> Density:
-        """The density itself."""
+        """The traced density, which must be present."""
         assert self.density is not None
         return self.density
 
     def raw(self, points: Any, wanted: Any = None, quantity: Quantity = Density.at) -> Array:
-        """The log density at each point, NaN and +inf included. The caller counts evaluations.
+        """Evaluate the log density at `(dim, count)` points, keeping any NaN and +inf.
+
+        The result has the points on its last axis. The caller counts the evaluations.
 
         Args:
             wanted: a flag for each point, or a number of leading points. The others get -inf.
@@ -56,19 +59,22 @@ class Target(Pytree):
         return evaluate(self.code, quantity, points, points.shape[1] if wanted is None else wanted)
 
     def clean(self, points: Array, raw: Array) -> Array:
-        """Turn NaN and far-off overflow into zero density."""
+        """Replace NaN, and +inf outside the core box, by -inf in the log densities `raw`."""
         outside = (points < self.core_lower[:, None]) | (points > self.core_upper[:, None])
         overflow = (raw == jnp.inf) & fold_rows(jnp.logical_or, outside)
         return jnp.where(jnp.isnan(raw) | overflow, -jnp.inf, raw)
 
     def log_density(self, points: Array, count: Any = None) -> Array:
-        """The log density at each point: never NaN. The caller counts the evaluations."""
+        """Return the cleaned log density at each point. The caller counts the evaluations."""
         return self.clean(points, self.raw(points, count))
 
     def interior(self) -> tuple[Array, Array]:
-        """The least and greatest coordinates to evaluate: finite, and off any pole at a bound."""
+        """Return the least and greatest coordinates that are safe to evaluate, each `(dim,)`.
+
+        They are finite, and strictly inside the bounds, where the density may have a pole.
+        """
         info = jnp.finfo(self.dtype)
-        reach = info.max / 16  # leaves room to add and subtract points
+        reach = info.max / 16  # this leaves room to add and subtract points without overflow
 
         def inside(bound: Array, inward: float) -> Array:
             bound = jnp.clip(bound, -reach, reach)

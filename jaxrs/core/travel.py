@@ -1,6 +1,7 @@
-"""What becomes of a sampler that is copied or pickled.
+"""How a sampler is copied and pickled.
 
-It holds its density as traced code, which a copy can share and a pickle cannot hold.
+The sampler holds its density as traced code. A copy can share that code, but a pickle cannot store
+it, so a pickled sampler is replaced by a placeholder that raises an error when it is used.
 """
 
 import copy
@@ -13,12 +14,12 @@ from jaxrs.core.method import Sampler
 
 
 class LeftBehindError(ValueError, AttributeError):
-    """An AttributeError too, so that `hasattr` can look at a sampler that is not there."""
+    """A pickled sampler was used. It is also an AttributeError, so that `hasattr` works."""
 
 
 @jax.tree_util.register_static
 class LeftBehind:
-    """In place of a sampler that was pickled."""
+    """The placeholder for a sampler that was pickled."""
 
     def refuse(self) -> NoReturn:
         raise LeftBehindError(
@@ -40,12 +41,16 @@ class LeftBehind:
 
 
 def copied(tree: Any, memo: dict[int, Any]) -> Any:
-    """A deep copy of the arrays, which shares the code."""
+    """Return a deep copy of a pytree's arrays, which shares the traced code."""
     return jax.tree.map(lambda leaf: copy.deepcopy(leaf, memo), tree)
 
 
 class _Parcel:
-    """`copy` and `pickle` both reduce a sampler to this, and only then part ways."""
+    """A wrapper that lets `copy` and `pickle` treat a sampler differently.
+
+    Both use the reducer that is registered below, which wraps the sampler in this class. A deep
+    copy of the wrapper copies the sampler, and a pickle of it holds a `LeftBehind`.
+    """
 
     def __init__(self, sampler: Any) -> None:
         self.sampler = sampler
