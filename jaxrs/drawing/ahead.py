@@ -1,9 +1,9 @@
-"""Fill several buffers at once, each on a CPU core of its own.
+"""Fill several buffers in parallel, each on its own CPU core.
 
-A proposal's words depend only on its place in the stream. So while the envelope stays as it is, a
-buffer can be begun before the last one ends, and holds the very draws that it would have held in
-its turn. A buffer on which anything happens is dropped with all after it, and is filled again in
-turn.
+The random words of a proposal depend only on its position in the stream. So while the envelope is
+unchanged, a buffer can be started before the previous one is finished, and it holds exactly the
+draws that a sequential run would give. If a buffer meets a violation or a failure, or asks for
+adaptation, it and all later buffers are dropped, and the caller fills it again sequentially.
 """
 
 import collections
@@ -24,10 +24,10 @@ from jaxrs.drawing.fill import Draws
 from jaxrs.runtime.phases import phase
 
 T = TypeVar("T")
-Turn = Callable[[Sampler, Draws], tuple[Sampler, Draws]]
+Turn = Callable[[Sampler, Draws], tuple[Sampler, Draws]]  # a function that fills one buffer
 
 _MAX_WORKERS = 8
-# JAX keeps these for each thread.
+# JAX settings that are local to a thread, and so must be passed on to each worker.
 _SETTINGS = """
     debug_infs debug_nans default_device default_matmul_precision disable_jit enable_x64
     numpy_dtype_promotion numpy_rank_promotion
@@ -43,9 +43,11 @@ def num_workers() -> int:
 def buffers_ahead(
     turn: Turn, sampler: Sampler, draws: Draws, stride: int, n: int, max_evals: int
 ) -> Iterator[tuple[Sampler, Draws]]:
-    """The buffers that `turn` would give, while each is uneventful and sure not to be the last.
+    """Yield, in order, the sampler and the buffer that repeated calls of `turn` would give.
 
-    A turn must make `stride` proposals, and learn nothing from them.
+    Each call must make exactly `stride` proposals, and must not adapt the envelope. The iterator
+    stops before any buffer that could complete the `n` draws or exhaust the budget, and before any
+    that has a violation or a failure or asks for adaptation.
     """
     zero = np.int32(0)
     unspent = sampler.replace(num_evals=zero, num_bound_evals=zero, num_violations=zero)
@@ -59,7 +61,7 @@ def buffers_ahead(
 
     with ThreadPoolExecutor(workers, "jaxrs-fill") as pool:
         for _ in range(max_evals // stride):
-            # One more than can run, so that no core waits for this thread.
+            # Submit one more task than there are workers, so that no core waits for this thread.
             while len(pending) <= workers and room_for_another():
                 start = empty.replace(proposals=np.int32(place))
                 pending.append(pool.submit(with_settings(turn), unspent, start))
@@ -76,11 +78,12 @@ def buffers_ahead(
 
 
 def _uneventful(after: Sampler) -> bool:
+    """Whether a buffer ended with no failure, no violation and no request for adaptation."""
     return int(after.status) == Status.OK and bool(after.ready) and not int(after.num_violations)
 
 
 def _joined(sampler: Sampler, draws: Draws, after: Sampler, buffer: Draws) -> tuple[Sampler, Draws]:
-    """Add a buffer that was counted from zero to the run so far."""
+    """Add the counters and evidence of a buffer, which started from zero, to the run so far."""
 
     def total(before: Any, more: Any) -> Any:
         return np.int32(int(before) + int(more))
@@ -97,7 +100,7 @@ def _joined(sampler: Sampler, draws: Draws, after: Sampler, buffer: Draws) -> tu
 
 
 def with_settings(function: Callable[..., T]) -> Callable[..., T]:
-    """The function, run to its end under the calling thread's settings."""
+    """Wrap a function to run under this thread's JAX settings, and to wait for its results."""
     values = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
 
     @functools.wraps(function)

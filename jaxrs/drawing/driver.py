@@ -1,7 +1,8 @@
 """Alternate adaptation and drawing until a run is done.
 
-Traced, a run is one nest of device loops. Eager, the host drives the same loops, and calls code
-that holds neither the density nor `n`, and so is compiled once.
+Under a JAX transformation, a run is one nest of device loops. In an eager call the host drives the
+same loops, and calls jitted functions that depend on neither the density nor `n`, and so are
+compiled once.
 """
 
 import weakref
@@ -34,6 +35,7 @@ from jaxrs.runtime.phases import phase, repeat, value
 from jaxrs.runtime.placement import gathered, uploaded
 
 MAX_ADAPT_ROUNDS = 10_000
+# For each traced density, the configurations that `rehearse` has already begun to compile.
 _rehearsed: weakref.WeakKeyDictionary[Any, set[Any]] = weakref.WeakKeyDictionary()
 _UNLIMITED = np.int32(2**31 - 1)
 
@@ -41,10 +43,10 @@ _UNLIMITED = np.int32(2**31 - 1)
 class Seeds(Pytree):
     """The random state of a run: a seed for each part, and the rounds of adaptation so far."""
 
-    init: Array
-    adapt: Array
-    fill: Array
-    rounds: Array
+    init: Array  # the seed for `Method.init`
+    adapt: Array  # the seed for the next round of adaptation
+    fill: Array  # the seed of the stream of proposals
+    rounds: Array  # the number of rounds of adaptation so far
 
 
 @jax.jit
@@ -54,11 +56,14 @@ def new_seeds(key: Array) -> Seeds:
 
 
 def start(seeds: Seeds, target: Target, method: Method, planned: Any, n: int) -> Sampler:
-    """The method's first envelope. Meanwhile, what a run of `n` draws needs next is compiled."""
+    """Build the method's first envelope, or refuse a budget that is too small for set-up.
+
+    On a first eager call, the code that a run of `n` draws will need is compiled in the background.
+    """
     least = method.least_evals(target, planned)
     if not is_traced(target.max_evals) and target.max_evals < least:
         shapes = jax.eval_shape(lambda seeds: _start(seeds, target, method, planned), seeds)
-        return budgets.refused(budgets.unbuilt(shapes, _spent(target)), least + n)
+        return budgets.refused(budgets.unbuilt(shapes, _without_init_fields(target)), least + n)
     if not is_traced((seeds, target)) and _is_new(target, method):
         rehearse(
             lambda: _next_steps(seeds, _first(seeds, target, method, planned), n, target.max_evals)
@@ -67,7 +72,7 @@ def start(seeds: Seeds, target: Target, method: Method, planned: Any, n: int) ->
 
 
 def _is_new(target: Target, *key: Any) -> bool:
-    """Whether it is the first time that this density comes with this key."""
+    """Return whether this density is seen with this key for the first time, and record the key."""
     seen = _rehearsed.setdefault(target.code.program, set())
     new = (key := (*key, platform.current(), target.dtype)) not in seen
     seen.add(key)
@@ -75,11 +80,11 @@ def _is_new(target: Target, *key: Any) -> bool:
 
 
 def _first(seeds: Seeds, target: Target, method: Method, planned: Any) -> Sampler:
-    return _as_it_suits(method, _start, seeds, target, method, planned)
+    return _run_setup(method, _start, seeds, target, method, planned)
 
 
 def _next_steps(seeds: Seeds, sampler: Sampler, n: int, max_evals: Any) -> None:
-    """To rehearse: a round of adaptation, and a buffer of draws."""
+    """Adapt and fill one buffer. `rehearse` runs this to find the functions to compile."""
     sampler = adapt(seeds, sampler, max_evals)[1]
     schedule = Schedule.of(sampler.method, sampler.target, n, max_evals)
     if n and (schedule.apart or not Table.offered(sampler)):
@@ -87,37 +92,42 @@ def _next_steps(seeds: Seeds, sampler: Sampler, n: int, max_evals: Any) -> None:
         schedule.turn(seeds.fill, in_use(sampler), draws, np.int32(n), max_evals)
 
 
-def _as_it_suits(method: Method, function: Callable[..., Any], *args: Any) -> Any:
-    """Run a method's set-up as one program, or if it is eager and in small steps, from the host."""
+def _run_setup(method: Method, function: Callable[..., Any], *args: Any) -> Any:
+    """Call a function of a method's set-up, either as one jitted program or from the host.
+
+    It is jitted whole if the arguments are traced, or if the method reads the density's code.
+    """
     if is_traced(args) or method.reads_code:
         return jit(function, calls=1)(*args)
     with evaluation.from_the_host():
         return function(*args)
 
 
-def _spent(target: Target) -> Target:
-    """Without what only `Method.init` sees."""
+def _without_init_fields(target: Target) -> Target:
+    """Return the target without the fields that only `Method.init` sees."""
     return target.replace(max_evals=None, integers=None)
 
 
 def _start(seeds: Seeds, target: Target, method: Method, planned: Any) -> Sampler:
     if is_traced(target):
-        # Bounds that are constants under jit would be folded, and round otherwise than as data.
+        # Under jit, XLA would fold constant bounds, which rounds differently from treating them as
+        # data.
         target = lax.optimization_barrier(target)
     return _started(method.init(seeds.init, target, planned), target.max_evals)
 
 
 @phase
 def _started(sampler: Sampler, max_evals: Array) -> Sampler:
+    """Check the domain and the budget after `Method.init`, and record the first bound."""
     target = sampler.target
     usable = target.lower < target.upper
     if sampler.method.needs_finite_box:
         usable &= jnp.isfinite(target.lower) & jnp.isfinite(target.upper)
-    # Set-up that passed its budget was cut short, and so has judged nothing.
+    # Set-up that passed its budget was cut short, so its own status cannot be trusted.
     whole = sampler.num_evals <= max_evals
     status = jnp.where(whole, sampler.status, int(Status.MAX_EVALS))
     return sampler.remember().replace(
-        target=_spent(target),
+        target=_without_init_fields(target),
         ready=sampler.ready & (status == int(Status.OK)),
         status=jnp.where(usable.all(), status, int(Status.BAD_DOMAIN)),
         failure_point=jnp.where(usable.all() & whole, sampler.failure_point, jnp.nan),
@@ -130,6 +140,7 @@ def _round(seeds: Seeds, sampler: Sampler, max_evals: Array) -> tuple[Seeds, Sam
 
 @phase
 def _after_round(seeds: Seeds, sampler: Sampler, max_evals: Array) -> tuple[Seeds, Sampler]:
+    """Record the bound, advance the seed, and fail if no more rounds are allowed but needed."""
     spent = (sampler.num_evals >= max_evals) | (seeds.rounds >= MAX_ADAPT_ROUNDS)
     sampler = sampler.remember().fail(spent & ~sampler.ready, Status.MAX_EVALS)
     return seeds.replace(adapt=fold(seeds.adapt, seeds.rounds), rounds=seeds.rounds + 1), sampler
@@ -145,7 +156,7 @@ def adapt(
     """Adapt until the sampler is ready or has failed."""
 
     def one_round(carry: tuple[Seeds, Sampler]) -> tuple[Seeds, Sampler]:
-        carry = _as_it_suits(sampler.method, _round, *carry, max_evals)
+        carry = _run_setup(sampler.method, _round, *carry, max_evals)
         if report:
             report(carry[1], 0)
         return carry
@@ -163,6 +174,8 @@ def _alternate(
     adapting: Callable[..., Any] | None,
     filling: Callable[..., Any],
 ) -> tuple[Sampler, Draws]:
+    """Call `adapting`, if given, and then `filling`, until there are `n` draws or the run fails."""
+
     def turn(carry: tuple[Seeds, Sampler, Draws]) -> tuple[Seeds, Sampler, Draws]:
         seeds, sampler = adapting(*carry[:2]) if adapting else carry[:2]
         sampler, draws = filling(seeds, sampler, carry[2])
@@ -170,7 +183,7 @@ def _alternate(
 
     if n == 0:
         return adapting(seeds, sampler)[1] if adapting else sampler, draws
-    # Every turn spends blocks or rounds, and both are capped.
+    # The loop ends, because every iteration uses up blocks or rounds, and both are capped.
     start = seeds, sampler, draws
     return repeat(lambda c: _is_ok(c[1]) & (value(c[2].count) < n), turn, start)[1:]
 
@@ -185,7 +198,7 @@ def run(
     mesh: Mesh | None = None,
     report: Report | None = None,
 ) -> Run:
-    """Make `n` draws. An eager run tells `report` how it is going.
+    """Make `n` draws. An eager run calls `report` with its progress.
 
     A traced run on a `fitted` sampler does not adapt it, which keeps the program small.
     """
@@ -222,6 +235,8 @@ def _whole_run(
     learn: bool,
     mesh: Mesh | None,
 ) -> Run:
+    """Make all `n` draws in one traced program. With `learn`, it may adapt the envelope."""
+
     def adapting(seeds: Seeds, sampler: Sampler) -> tuple[Seeds, Sampler]:
         return adapt(seeds, sampler, max_evals)
 
@@ -234,7 +249,8 @@ def _whole_run(
     draws = sharding.empty(mesh, n, sampler.target) if mesh else Draws.empty(n, sampler.target)
     if n == 0 or mesh or (learn and sampler.method.adapt):
         sampler, draws = _alternate(seeds, sampler, draws, n, adapting if learn else None, filling)
-    else:  # one turn is enough, and under vmap a loop would copy the whole output
+    else:
+        # One call is enough, and under vmap a loop would copy the whole output.
         sampler, draws = filling(seeds, sampler, draws)
     result = _result(sampler, draws.replace(points=None))
     return result.replace(samples=_blank(draws.points, result.num_draws, mesh))
@@ -248,6 +264,7 @@ def _run_in_buffers(
     schedule: Schedule,
     report: Report | None,
 ) -> Run:
+    """Make `n` draws in an eager call, one buffer at a time."""
     buffers = Buffers(schedule, sampler.target, n, max_evals, report)
     first_family = jax.tree.structure(in_use(sampler).proposal)
 
@@ -282,6 +299,8 @@ def _run_on_mesh(
     mesh: Mesh,
     report: Report | None,
 ) -> Run:
+    """Make `n` draws in an eager call, sharded over a mesh, without adapting the envelope."""
+
     def filling(seeds: Seeds, sampler: Sampler, draws: Draws) -> tuple[Sampler, Draws]:
         limits = max_evals, blocks_per_turn(sampler.target, block), block
         sampler, draws = _fill_shards(draws, seeds.fill, sampler, mesh, *limits)
@@ -304,7 +323,11 @@ _blank_in_place, _fill_shards = jit(_blank, donate=True), jit(sharding.fill_shar
 
 
 @phase
-def _figures(status: Array, num_evals: Array, draws: Draws) -> tuple[Array, ...]:
+def _summary(status: Array, num_evals: Array, draws: Draws) -> tuple[Array, ...]:
+    """Return the number of valid draws, the acceptance rate, and the log evidence and its error.
+
+    Draws are valid only if the run succeeded or ran out of budget.
+    """
     count = jnp.where(status <= int(Status.MAX_EVALS), draws.count, 0)
     log_evidence, error = draws.evidence.estimate()
     return count, count.astype(error.dtype) / jnp.maximum(num_evals, 1), log_evidence, error
@@ -314,15 +337,19 @@ def _figures(status: Array, num_evals: Array, draws: Draws) -> tuple[Array, ...]
 def _from_tail(
     tail: RatioTail, status: Array, log_bound: Array, seen: Array, estimate: tuple[Array, Array]
 ) -> tuple[Array, tuple[Array, Array]]:
-    """The mass above the bound. A run that was refused before it drew keeps a sound evidence."""
+    """Return the estimated mass above the bound, and the log evidence with its standard error.
+
+    The latter are `estimate`, unless the run failed with `MAX_EVALS` before it made any proposals.
+    It then keeps the estimate from adaptation, if that is reliable.
+    """
     kept = (status == int(Status.MAX_EVALS)) & (seen == 0) & (tail.log_evidence_se > 0)
     own = tail.log_evidence, tail.log_evidence_se
     return tail.mass_above(log_bound, seen), select(kept, own, estimate)
 
 
 def _result(sampler: Sampler, draws: Draws) -> Run:
-    """A result that still lacks its samples."""
-    count, rate, log_evidence, error = _figures(sampler.status, sampler.num_evals, draws)
+    """Assemble a `Run`, whose samples the caller fills in."""
+    count, rate, log_evidence, error = _summary(sampler.status, sampler.num_evals, draws)
     if tail := sampler.tail:
         known = sampler.status, sampler.log_bound, draws.evidence.count, (log_evidence, error)
         above, (log_evidence, error) = _from_tail(tail, *known)

@@ -20,13 +20,13 @@ from jaxrs.runtime.phases import frequent_phase
 
 
 class Draws(Pytree):
-    """The output so far, or its latest buffer."""
+    """The draws of a run so far. `points` holds all of them, or only the latest buffer."""
 
-    points: Array  # (rows,) + x.shape, holding draws number `first` to `count`
-    first: Array
-    count: Array
-    proposals: Array  # how many were made, which is the place in the random stream
-    evidence: Evidence
+    points: Array  # (rows,) + x.shape, holding draws `first` to `count - 1`
+    first: Array  # the index in the run of the draw in row 0
+    count: Array  # the number of draws in the whole run so far
+    proposals: Array  # the number of proposals so far, which is the position in the random stream
+    evidence: Evidence  # estimated from those proposals
 
     @classmethod
     def empty(cls, rows: int, target: Target) -> "Draws":
@@ -50,15 +50,16 @@ def fill(
     size: int,
     learn: bool,
 ) -> tuple[Sampler, Draws]:
-    """Draw blocks of `size` proposals, in one loop that holds the density.
+    """Draw blocks of `size` proposals in one device loop, which includes the density.
 
-    It ends when there are `n` draws, the buffer is full, the run fails or must adapt, or it has
-    made `max_blocks`.
+    The loop ends when there are `n` draws, the buffer is full, the run fails or must adapt, or
+    `max_blocks` blocks have been made. With `learn`, the method observes each block and may change
+    the envelope. Returns the updated sampler and draws.
     """
     rows, shape = len(draws.points), words_shape(sampler, size)
 
     def affordable(sampler: Sampler, draws: Draws) -> Array:
-        # A squeeze makes proposals free, so they get a cap of their own.
+        # With a squeeze a proposal may cost no evaluation, so proposals are capped as well.
         return max_evals - jnp.maximum(sampler.num_evals, draws.proposals) >= size
 
     def wanted(sampler: Sampler, draws: Draws) -> Array:
@@ -73,7 +74,7 @@ def fill(
         sampler, draws, blocks = carry
         words = block_words(seed, draws.proposals, shape)
         trial = sampler.method.trial(words, sampler)
-        return *_tested(words, trial, sampler, draws, n, learn), blocks + 1
+        return *_test_and_pack(words, trial, sampler, draws, n, learn), blocks + 1
 
     sampler, draws, _ = loop(going, one_block, (sampler, draws, jnp.zeros((), jnp.int32)))
     spent = wanted(sampler, draws) & ~affordable(sampler, draws)
@@ -83,9 +84,10 @@ def fill(
 def fill_one_block(
     seed: Array, sampler: Sampler, draws: Draws, n: Any, max_evals: Any
 ) -> tuple[Sampler, Draws]:
-    """Fill an empty buffer from one block, with the density evaluated between two phases.
+    """Fill an empty buffer from one block, evaluating the density between two jitted functions.
 
-    Only as many proposals are evaluated as seem needed for `n` draws. This runs on the host.
+    This runs on the host. It evaluates only as many proposals as the acceptance rate so far
+    suggests are needed to reach `n` draws.
     """
     count, evidence, log_bound, spent = jax.device_get(
         (draws.count, draws.evidence, sampler.log_bound, sampler.num_evals)
@@ -96,27 +98,30 @@ def fill_one_block(
     with np.errstate(all="ignore"):
         rate = evidence.mean * np.exp(evidence.log_unit - log_bound) if evidence.count else 1.0
         needed = int(np.fmax(np.fmin((n - count) / rate, size), LEAST_BLOCK))
-    used = np.int32(min(-(-needed // step) * step, left) & -2)  # even, for `block_words`
-    words, points, log_g = _proposed(seed, sampler, draws.proposals, size)
+    # The count must be even, for `block_words`.
+    used = np.int32(min(-(-needed // step) * step, left) & -2)
+    words, points, log_g = _propose_block(seed, sampler, draws.proposals, size)
     log_f = sampler.target.raw(points, used)
-    return _accepted(words, (points, log_f, log_g, used), sampler, draws, n)
+    return _accept_block(words, (points, log_f, log_g, used), sampler, draws, n)
 
 
 @frequent_phase
-def _proposed(seed: Array, sampler: Sampler, first: Array, size: int) -> tuple[Array, ...]:
+def _propose_block(seed: Array, sampler: Sampler, first: Array, size: int) -> tuple[Array, ...]:
+    """Return a block's words for the accept test, its points and their log proposal density."""
     words = block_words(seed, first, words_shape(sampler, size))
     return words[-1:], *sampler.method.propose(words[:-1], sampler)
 
 
 @frequent_phase
-def _accepted(
+def _accept_block(
     words: Array, evaluated: tuple, sampler: Sampler, draws: Draws, n: Array
 ) -> tuple[Sampler, Draws]:
+    """Test a block, given as `(points, log_f, log_g, used)`, and pack it into a new buffer."""
     trial, draws = sampler.method.judge(sampler, *evaluated), draws.replace(first=draws.count)
-    return _tested(words, trial, sampler, draws, n, True, evaluated[-1])
+    return _test_and_pack(words, trial, sampler, draws, n, True, evaluated[-1])
 
 
-def _tested(
+def _test_and_pack(
     words: Array,
     trial: Trial,
     sampler: Sampler,
@@ -125,7 +130,7 @@ def _tested(
     learn: bool,
     used: Array | None = None,
 ) -> tuple[Sampler, Draws]:
-    """Test a block, and pack the accepted points after the earlier draws that still stand."""
+    """Test a block, thin the earlier draws if the bound rose, and append the accepted points."""
     sampler, outcome = accept_reject(words, trial, sampler, learn, used)
     kept = thin(draws.count, outcome.surviving, words[-1, 0] << 16)
     first, accepted = jnp.minimum(draws.first, kept), Flags.of(outcome.accepted)
@@ -143,16 +148,16 @@ def _tested(
 
 
 def blank(points: Array, count: Array) -> Array:
-    """NaN in every row past the first `count`."""
+    """Set every row after the first `count` to NaN."""
     return jnp.where(lax.broadcasted_iota(jnp.int32, points.shape, 0) < count, points, jnp.nan)
 
 
 def thin(count: Array, surviving: Array, word: Array) -> Array:
-    """How many earlier draws stand after the bound has risen.
+    """Return how many of `count` earlier draws to keep after the bound has risen.
 
-    Each of them lay under the old bound, so each would pass the test again under the new one with
-    the same chance, `surviving`, wherever it is. They are exchangeable, so dropping the last few
-    is the same as testing them all again. The number to drop is rounded at random.
+    Each draw was accepted under the old bound, so it would also be accepted under the new one with
+    probability `surviving`, wherever it lies. The draws are exchangeable, so dropping the last few
+    is equivalent to testing them all again. The number to drop is rounded at random, using `word`.
     """
     dropped = jnp.ceil(count * (1 - surviving) - uniform(word, surviving.dtype))
     return jnp.where(surviving > 0, count - jnp.clip(dropped.astype(jnp.int32), 0, count), 0)

@@ -1,4 +1,7 @@
-"""The one accept/reject kernel."""
+"""The accept/reject kernel, which every method uses.
+
+It tests one block of proposals, handles any violation of the bound, and estimates the evidence.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,38 +13,41 @@ from jaxrs.core.method import Sampler, Trial
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.status import Status
 
-# Added to a log bound. One that is just the largest ratio seen would soon be broken.
+# A margin, in nats, that is added to a log bound. A bound that is exactly the largest ratio seen
+# would soon be exceeded.
 HEADROOM = 1e-3
-# A NaN borders the mass if the proposal there is within e^2 of its height at some live point.
+# A NaN counts as next to the mass if log g there is at most this many nats below its least value at
+# the points that carry the mass.
 _NAN_REACH = 2.0
 
 
 class Outcome(Pytree):
-    """What became of one block."""
+    """The result of testing one block."""
 
     points: Array  # (dim, count)
-    accepted: Array
-    log_ratio: Array  # under the bound that the accept test used
-    surviving: Array  # the share of the call's earlier draws that still stand
-    evidence: Evidence
+    accepted: Array  # (count,), flags
+    log_ratio: Array  # (count,), relative to the bound that the accept test used
+    surviving: Array  # the share of the call's earlier draws to keep
+    evidence: Evidence  # estimated from this block alone
 
 
 def words_shape(sampler: Sampler, block: int) -> tuple[int, int]:
-    """The random words one block takes: the proposal's, then one row for the accept test."""
+    """Return the shape of a block's words: the proposal's rows, then one for the accept test."""
     return sampler.proposal.num_words + 1, block
 
 
 def accept_reject(
     words: Array, trial: Trial, sampler: Sampler, learn: bool, used: Array | None = None
 ) -> tuple[Sampler, Outcome]:
-    """Test the block that these words gave. With `learn`, the method may change the envelope.
+    """Test the block that these words produced, and return the updated sampler and the outcome.
 
-    With `used`, only so many leading proposals count.
+    With `learn`, the method observes the block and may change the envelope. If `used` is given,
+    only that many leading proposals count towards the evidence.
     """
     method, dtype = sampler.method, sampler.target.dtype
 
-    # One pass tells whether the block holds anything odd; nearly always it does not.
-    # An accelerator always inspects it, since a conditional would make the host wait.
+    # A cheap test shows whether the block has a violation, a NaN or a failure, which is rare. An
+    # accelerator always inspects the block, since a conditional would make the host wait.
     odd = jnp.any(~(trial.log_ratio <= 0) | jnp.isnan(trial.log_f)) | (trial.status != 0)
     nowhere = jnp.full_like(sampler.nan_point, jnp.nan)
     usual = jnp.zeros((), dtype), nowhere, nowhere
@@ -50,7 +56,7 @@ def accept_reject(
     old_bound = sampler.log_bound
     sampler = sampler.spend(trial.num_evals).fail(trial.status != 0, trial.status, worst_point)
     sampler = sampler.replace(num_bound_evals=sampler.num_bound_evals + trial.num_bound_evals)
-    sampler = _meet_violation(sampler, excess, worst_point)
+    sampler = _handle_violation(sampler, excess, worst_point)
     sampler = sampler.replace(
         nan_point=jnp.where(jnp.isnan(sampler.nan_point), nan_point, sampler.nan_point)
     )
@@ -80,12 +86,17 @@ def accept_reject(
 
 
 def nan_beside_mass(points: Array, log_f: Array, log_g: Array) -> Array:
-    """A point where the density is NaN and the proposal is as dense as over real mass, or NaN."""
+    """Return a point near the mass where the density is NaN, `(dim,)`, or NaNs if there is none.
+
+    The mass is marked by the points whose f/g is within 3 nats of the largest. A point is near it
+    if it lies close to their bounding box, and g is about as high there as at one of them.
+    """
     log_weight = jnp.where(jnp.isfinite(log_f - log_g), log_f - log_g, -jnp.inf)
     live = log_weight > log_weight.max() - 3
     both = jnp.concatenate([points, -points, log_g[None]])
     lowest = jnp.where(live, both, jnp.inf).min(1, keepdims=True)
-    # A bijector can make the proposal dense hard by a bound, however far off the other coordinates.
+    # The test of g is not enough alone. A bijector can make g high very close to a bound, however
+    # far the other coordinates are from the mass.
     low, high = lowest[: len(points)], -lowest[len(points) : -1]
     near = (jnp.abs(points - (low / 2 + high / 2)) <= high - low).all(0)
     height = jnp.where(jnp.isnan(log_f) & jnp.isfinite(log_g) & near, log_g, -jnp.inf)
@@ -94,15 +105,15 @@ def nan_beside_mass(points: Array, log_f: Array, log_g: Array) -> Array:
 
 
 def _inspect(trial: Trial) -> tuple[Array, Array, Array]:
-    """How far the block rises above the bound, where, and where it is NaN next to mass."""
+    """Return the largest excess over the log bound, its point, and any NaN point near the mass."""
     log_ratio = jnp.where(jnp.isnan(trial.log_ratio), jnp.inf, trial.log_ratio)
     worst = log_ratio.argmax()
     nan_point = nan_beside_mass(trial.points, trial.log_f, trial.log_g)
     return jnp.maximum(log_ratio[worst], 0.0), trial.points[:, worst], nan_point
 
 
-def _meet_violation(sampler: Sampler, excess: Array, point: Array) -> Sampler:
-    """Never clip a ratio above the bound: raise the bound, or fail."""
+def _handle_violation(sampler: Sampler, excess: Array, point: Array) -> Sampler:
+    """Raise the bound or fail the run if `excess` is positive. A ratio is never clipped."""
     violated = excess > 0
     sampler = sampler.replace(num_violations=sampler.num_violations + violated)
     sampler = sampler.fail(excess == jnp.inf, Status.INFINITE_DENSITY, point)

@@ -12,7 +12,7 @@ from jaxrs.compiler import platform
 from jaxrs.drawing.fill import Draws, blank
 from jaxrs.runtime.jit import jit
 
-_ALIGNMENT = 64  # bytes; at less, JAX would copy the array and not adopt it
+_ALIGNMENT = 64  # the alignment, in bytes, that lets JAX use a NumPy array without copying it
 
 
 def output_for(shape: tuple[int, ...], dtype: DTypeLike) -> "HostOutput | DeviceOutput":
@@ -20,14 +20,14 @@ def output_for(shape: tuple[int, ...], dtype: DTypeLike) -> "HostOutput | Device
 
 
 def adoptable(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """An empty array that JAX can take on a CPU with no copy."""
+    """Allocate an uninitialised array that is aligned so that JAX can use it on a CPU uncopied."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 class HostOutput:
-    """NumPy's memory: it compiles nothing, and is not cleared before it is written."""
+    """An output in NumPy's memory, which needs no compiling and no initialising."""
 
     def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
         self._rows = adoptable(shape, dtype)
@@ -37,13 +37,13 @@ class HostOutput:
         self._rows[first:count] = np.asarray(buffer.points)[: count - first]
 
     def finish(self, count: Array) -> Array:
-        """The samples, with NaN past the first `count`."""
+        """Return the samples, with NaN in every row after the first `count`."""
         self._rows[int(count) :] = np.nan
         return jax.device_put(self._rows, count.sharding if count.committed else None)
 
 
 class DeviceOutput:
-    """The same, for draws that should not leave an accelerator."""
+    """An output like `HostOutput` that stays on an accelerator."""
 
     def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
         self._rows = _zeros(shape, dtype)
@@ -59,7 +59,7 @@ def paste(output: Array, buffer: Draws) -> Array:
     """Copy a buffer's draws to their place in the output."""
     rows = min(len(output), len(buffer.points))
     start = jnp.minimum(buffer.first, len(output) - rows)
-    shift = buffer.first - start  # above 0 where the buffer would overhang the end
+    shift = buffer.first - start  # positive if the buffer would run past the end of the output
     padded = jnp.concatenate([jnp.zeros_like(buffer.points[:rows]), buffer.points[:rows]])
     new = lax.dynamic_slice_in_dim(padded, rows - shift, rows)
     old = lax.dynamic_slice_in_dim(output, start, rows)

@@ -1,4 +1,4 @@
-"""What the driver hands back. The entry points make a `Result` of it."""
+"""What the driver returns. The entry points turn it into a `Result`."""
 
 from typing import Any
 
@@ -9,9 +9,9 @@ from jaxrs.core.pytree import Pytree
 
 
 class Run(Pytree):
-    """Flat draws, and the figures that the sampler does not hold. Names are those of `Result`."""
+    """The draws and summary statistics of a run. Each field is like the same field of `Result`."""
 
-    samples: Any
+    samples: Any  # (n,) + x.shape, before any mapping back to the user's parameters
     num_draws: Array
     acceptance_rate: Array
     log_evidence: Array

@@ -1,7 +1,7 @@
 """Spread the fill loop over the devices of a mesh.
 
-Only the draws are sharded. After each turn the devices agree on one bound and keep equally many
-draws, so all else is the same on every device, and on every host.
+Only the draws are sharded. After each call of the fill loop, the devices agree on one bound and
+keep equally many draws, so everything else is the same on every device and on every host.
 """
 
 from collections.abc import Callable
@@ -26,6 +26,7 @@ _POINTS = ("failure_point", "violation_point", "nan_point")
 
 
 def empty(mesh: Mesh, n: int, target: Target) -> Draws:
+    """Return an empty output of `n` rows, sharded over the mesh."""
     return _on_each(mesh, lambda: (None, Draws.empty(n // mesh.size, target)))()[1]
 
 
@@ -38,7 +39,11 @@ def fill_shards(
     max_blocks: Any,
     block: int,
 ) -> tuple[Sampler, Draws]:
-    """`fill` with a frozen envelope. Each device has its own stream and its share of the budget."""
+    """Run `fill` on every device without adapting the envelope, and combine the results.
+
+    Each device has its own random stream and an equal share of the budget. Afterwards each thins
+    its draws to the highest bound that any device reached.
+    """
     axes, devices = mesh.axis_names, mesh.size
 
     def on_device(shared: tuple[Any, ...], draws: Draws) -> tuple[Sampler, Draws]:
@@ -59,7 +64,7 @@ def fill_shards(
             draws.evidence,
             lax.all_gather(mine.evidence, axes),
         )
-        # Any other failure outranks a spent budget, which has the lowest code.
+        # MAX_EVALS has the lowest code of any failure, so any other takes precedence.
         status = lax.pmax(after.status, axes)
         spent = {name: getattr(after, name) - getattr(before, name) for name in _COUNTERS}
         points = {name: lax.all_gather(getattr(after, name), axes) for name in _POINTS}
@@ -81,6 +86,7 @@ def fill_shards(
 
 
 def blank_shards(mesh: Mesh, points: Array, count: Array) -> Array:
+    """Set the unfilled rows of each shard to NaN. The `count` draws are shared equally."""
     sharded, same = PartitionSpec(mesh.axis_names), PartitionSpec()
     each = jax.shard_map(
         blank, mesh=mesh, in_specs=(sharded, same), out_specs=sharded, check_vma=False
@@ -89,7 +95,10 @@ def blank_shards(mesh: Mesh, points: Array, count: Array) -> Array:
 
 
 def spread(mesh: Mesh, result: Run) -> Run:
-    """Shard draws that were made in one place, as those of a density on the host are."""
+    """Shard draws that were made on one device, as they are for a density that runs on the host.
+
+    If the run ended early, every shard gets equally many valid draws, followed by NaN.
+    """
     x, layout = np.asarray(result.samples), NamedSharding(mesh, PartitionSpec(mesh.axis_names))
     if (each := int(result.num_draws) // mesh.size) < len(x) // mesh.size:
         shards = np.full_like(x, np.nan).reshape(mesh.size, -1, *x.shape[1:])
@@ -99,7 +108,7 @@ def spread(mesh: Mesh, result: Run) -> Run:
 
 
 def _on_each(mesh: Mesh, function: Callable[..., Any], takes_draws: bool = False) -> Any:
-    """Run a function that returns `(shared, draws)` on each device."""
+    """Wrap a function that returns `(shared, draws)` in a `shard_map` that shards the points."""
     same: Any = PartitionSpec()
     sharded: Any = PartitionSpec(mesh.axis_names)
     specs = same, Draws(points=sharded, first=same, count=same, proposals=same, evidence=same)
