@@ -1,7 +1,10 @@
-"""A proposal of any shape: each coordinate is a small mixture, given the ones before it.
+"""An autoregressive flow: each coordinate is a small mixture, conditional on the ones before it.
 
-The parts are logistic. So tails are heavier than a normal's, a coordinate is cut off exactly at
-the walls of the box, and an integer gets the whole mass of its cell.
+The components are logistic. So the tails are heavier than a normal's, each coordinate is truncated
+exactly to the box, and an integer gets the whole mass of its unit cell.
+
+The flow has a widened copy for exploring, with larger scales, more even weights and more weight on
+a fixed, wide defensive component. Points y have shape `(dim, count)`.
 """
 
 from typing import Any
@@ -17,24 +20,30 @@ from jaxrs.proposals import logistics
 from jaxrs.proposals.conditioner import FEATURES, HIDDEN, Network
 from jaxrs.proposals.logistics import Logistics
 
-_DEFENCE = 0.02, 0.3  # the share of points with a coordinate from the fixed part: own, widened
-_LOG_FIXED_SCALE = 0.7, 2.3  # own, widened
-_WIDENING = 0.7  # of the log scales, over the root of the dimension
-_FLATTENING = 0.6  # times the logits
-_FAR = 1e9  # widths; an open side is put here
-_WIDE_SHARE = 1 / 16  # the share of its own points that come from its widened copy
+# Roughly the share of points that take some coordinate from the defensive component: in the flow
+# itself, and in its widened copy.
+_DEFENCE = 0.02, 0.3
+_LOG_FIXED_SCALE = 0.7, 2.3  # the defensive component's log scale: ordinary, and widened
+_WIDENING = 0.7  # the widened copy adds this, divided by sqrt(dim), to every log scale
+_FLATTENING = 0.6  # the widened copy raises the components' weights to this power
+_FAR = 1e9  # the whitened distance at which an infinite bound is placed
+_WIDE_SHARE = 1 / 16  # the share of the flow's ordinary draws that come from its widened copy
 
 
 class Autoregressive(Pytree):
-    """Coordinates are whitened in their order, so that the network is left only what is curved."""
+    """A whitening transform, followed by a network that gives each coordinate's mixture.
+
+    The transform is triangular, so it keeps the order of the coordinates. It removes their linear
+    dependence, and leaves only the nonlinear part for the network to learn.
+    """
 
     centre: Array  # (dim,)
-    factor: Array  # (dim, dim), lower triangular
+    factor: Array  # (dim, dim), the lower Cholesky factor of the whitening covariance
     whiten: Array  # its inverse
-    lower: Array
+    lower: Array  # (dim,), the box
     upper: Array
-    whole: Array  # which coordinates stand for integers, each the floor of its value
-    network: Network  # float32
+    whole: Array  # (dim,), flags for the coordinates whose floor is an integer parameter
+    network: Network  # the weights for all coordinates, in float32
 
     @property
     def num_words(self) -> int:
@@ -42,6 +51,7 @@ class Autoregressive(Pytree):
 
     @property
     def spread(self) -> Array:
+        """The marginal standard deviations of the whitening covariance, `(dim,)`."""
         return jnp.sqrt((self.factor**2).sum(1))
 
     @property
@@ -50,7 +60,11 @@ class Autoregressive(Pytree):
         return jnp.log(jnp.diagonal(self.factor)).sum()
 
     def readings(self, y: Array) -> Array:
-        """`(4, dim, count)`: points standardised and whitened, and the whitened walls of each."""
+        """Return the inputs of the network and of its mixtures, `(4, dim, count)`.
+
+        The rows are the standardised points, the whitened points, and the whitened lower and upper
+        bounds of each coordinate given the earlier ones. An integer is read at its cell's centre.
+        """
         y = jnp.where(self.whole[:, None], jnp.floor(y) + 0.5, y)
         offset, width = y - self.centre[:, None], jnp.diagonal(self.factor)[:, None]
         u = dot(self.whiten, offset)
@@ -59,9 +73,11 @@ class Autoregressive(Pytree):
 
     @property
     def cells(self) -> Array:
+        """The whitened width of each integer's cell, `(dim, 1)`; 0 for a continuous coordinate."""
         return (self.whole / jnp.diagonal(self.factor))[:, None]
 
     def log_prob(self, y: Array, both: bool = False) -> Array:
+        """Return the log density, `(1, count)`. With `both`, row 1 has the widened copy's."""
         widened = np.array([0, 1], y.dtype)[:, None, None, None]
         readings = self.readings(y)
         pair = _guarded(mixtures(self.network.astype(y.dtype), readings), widened, len(y))
@@ -70,6 +86,7 @@ class Autoregressive(Pytree):
         return jnp.stack([own, wide][: 1 + both])
 
     def sample(self, words: Array, widened: Any = None) -> Array:
+        """Draw a point for each column of words, from the widened copy where `widened` is set."""
         (dim, count), dtype, spread = words[2:].shape, self.lower.dtype, self.spread
         wide = uniform(words[1], dtype) < _WIDE_SHARE
         widened = (wide if widened is None else wide | widened).astype(dtype)
@@ -94,7 +111,7 @@ class Autoregressive(Pytree):
 
 
 def mixtures(network: Network, readings: Array) -> Logistics:
-    """What the network asks for, at each coordinate of each point."""
+    """Return the network's mixture for every coordinate of every point, `(dim, PARTS, count)`."""
     (dim, count), features = readings[1].shape, network.features(*readings[:2])
     earlier = np.tri(dim, k=-1, dtype=readings.dtype)
     direct = (network.direct * earlier.repeat(FEATURES, 1)[:, None]).reshape(2 * dim, -1)
@@ -104,12 +121,16 @@ def mixtures(network: Network, readings: Array) -> Logistics:
 
 
 def log_density(mixture: Logistics, readings: Array, cells: Array, slack: float = 0.0) -> Array:
-    """In whitened units."""
+    """Return the joint log density of each point in whitened units, summed over the coordinates."""
     return logistics.log_density(mixture, readings[1], readings[2:], cells, slack).sum(-2)
 
 
 def _guarded(mixture: Logistics, widened: Any, dim: int) -> Logistics:
-    """With a fixed part for defence. A fit leaves that out, or it would never learn its points."""
+    """Add the defensive component to a mixture, and widen the mixture where `widened` is 1.
+
+    Fitting leaves this component out. Otherwise the network would never learn the points that the
+    component covers.
+    """
 
     def either(own: float, wide: float) -> Any:
         return own + (wide - own) * widened

@@ -1,9 +1,13 @@
-"""A change of each coordinate that turns poles and power-law tails into exponential tails.
+"""A bijector from x to y that turns poles and power-law tails into exponential tails.
 
-Three forms: y = x; a log (or logit) of the distance to the finite bounds, for a pole; and
-y = asinh((x - centre) / scale), for heavy tails. Coordinates that share one heavy tail take the
-asinh of their radius instead: transformed one by one, its round contours would become a star, which
-Gaussians fit badly.
+Each coordinate takes one of three forms:
+
+- y = x;
+- the log or logit of the distance to the finite bounds, for a pole at a bound;
+- y = asinh((x - centre) / scale), for a heavy tail.
+
+Coordinates that share one heavy tail take the asinh of their joint radius instead. If they were
+transformed one by one, round contours would become star-shaped, which Gaussians fit badly.
 """
 
 import math
@@ -16,24 +20,25 @@ from jaxrs.core.arrays import fold_rows, on_cpu, unfused
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Target
 
-# Mass between a bound and the first float off it is rounded to that float, not dropped.
+# How far the range of a log or logit y extends past the last float before a bound. The mass between
+# that float and the bound is then rounded to the float, and not dropped.
 _OVERHANG = 2.0
-_SERIES = 0.1  # under this radius, series are more accurate than the closed forms
+_SERIES = 0.1  # below this radius, Taylor series are more accurate than the closed forms
 
 
 class Bijector(Pytree):
-    """Fields have shape `(dim, 1)`."""
+    """The form and the parameters of each coordinate's transform. Fields have shape `(dim, 1)`."""
 
-    from_lower: Array  # y counts log(x - lower)
-    from_upper: Array  # y counts -log(upper - x)
-    heavy: Array  # y is the asinh
-    centre: Array
-    scale: Array
-    lower: Array
+    from_lower: Array  # whether y includes the term log(x - lower)
+    from_upper: Array  # whether y includes the term -log(upper - x)
+    heavy: Array  # whether y is an asinh
+    centre: Array  # the centre of the asinh
+    scale: Array  # the scale of the asinh
+    lower: Array  # the bounds from which the logs are measured
     upper: Array
-    least: Array
+    least: Array  # the range to which x is clipped
     greatest: Array
-    joint: Array | None = None  # the coordinates that share a radius
+    joint: Array | None = None  # flags for the coordinates that share a radius
 
     @classmethod
     def for_target(
@@ -46,7 +51,11 @@ class Bijector(Pytree):
         centre: Array,
         scale: Array,
     ) -> "Bijector":
-        """`limits` are the least and the greatest x. The other arrays have shape `(dim,)`."""
+        """Choose each coordinate's form from the flags `pole`, `heavy` and `joint`.
+
+        `limits` holds the least and the greatest x, `(2, dim)`. The other arrays have shape
+        `(dim,)`.
+        """
         (least, greatest), heavy = limits, heavy & ~pole
         return cls(
             from_lower=(pole & jnp.isfinite(target.lower))[:, None],
@@ -62,7 +71,10 @@ class Bijector(Pytree):
         )
 
     def forward(self, x: Array) -> tuple[Array, Array]:
-        """y, and log dy/dx for each coordinate. Joint ones share their Jacobian evenly."""
+        """Map x to y, and return y and each coordinate's log dy/dx, both `(dim, count)`.
+
+        The coordinates that share a radius split their log Jacobian evenly.
+        """
         offset = x - self.centre
         size, unit = jnp.abs(offset), self.scale
         if self.joint is not None:
@@ -71,7 +83,7 @@ class Bijector(Pytree):
             size, unit = jnp.where(self.joint, _norm(z), size), jnp.where(self.joint, 1, unit)
         long, short = jnp.maximum(size, unit), jnp.minimum(size, unit)
         cosh = long * jnp.sqrt(1 + (short / long) ** 2)
-        # The forms share their two logs.
+        # All three forms are computed from the same two calls of log.
         first = jnp.where(self.from_lower, x - self.lower, jnp.where(self.heavy, size + cosh, 1))
         second = jnp.where(self.from_upper, self.upper - x, jnp.where(self.heavy, cosh, 1))
         first, second = jnp.log(first), jnp.log(second)
@@ -87,7 +99,7 @@ class Bijector(Pytree):
         return jnp.where(self.joint, z * shrink, y), jnp.where(self.joint, each, log_jacobians)
 
     def inverse(self, y: Array) -> Array:
-        """x, always in the interior of the box."""
+        """Map y to x, clipped to the interior of the box."""
         both = self.from_lower & self.from_upper
         exponent = jnp.where(both, -jnp.abs(y), jnp.where(self.from_lower, y, -y))
         exponent = jnp.where(self.heavy, jnp.abs(y) + jnp.log(self.scale / 2), exponent)
@@ -113,7 +125,10 @@ class Bijector(Pytree):
         return (self.from_lower | self.from_upper | self.heavy).any()
 
     def box(self, exact: Any = False) -> tuple[Array, Array]:
-        """The range of y, each end of shape `(dim,)`. Ends flagged as `exact` get no overhang."""
+        """Return the lower and upper ends of the range of y, each `(dim,)`.
+
+        Ends that are flagged in `exact`, `(2, dim)`, are not extended by `_OVERHANG`.
+        """
         corners = jnp.concatenate([self.least, self.greatest], 1)
         ends, _ = self.replace(joint=None).forward(corners)
         overhang = jnp.concatenate([self.from_lower * -_OVERHANG, self.from_upper * _OVERHANG], 1)
@@ -121,16 +136,18 @@ class Bijector(Pytree):
         return ends[:, 0], ends[:, 1]
 
     def settle(self, y: Array, instead: Array | None = None) -> tuple[Array, Array, Array]:
-        """Round y to a float x. Returns x, the y that it stands for, and each log dy/dx.
+        """Map y to a float x, and return x, the y of that rounded x, and each log dy/dx there.
 
-        Where `instead` is not NaN, it is taken for x.
+        Where `instead` is not NaN, it is used as x.
         """
         x = jnp.clip(_swapped(y, instead), self.least, self.greatest)
-        wanted = self.bends | ~on_cpu()  # a conditional would make an accelerator's host wait
+        # An accelerator always does the work, since a conditional would make the host wait.
+        wanted = self.bends | ~on_cpu()
         return lax.cond(wanted, lambda: self._settle(y, instead), lambda: (x, x, jnp.zeros_like(y)))
 
     def _settle(self, y: Array, instead: Array | None) -> tuple[Array, Array, Array]:
-        x = unfused(_swapped(self.inverse(y), instead))  # or it is compiled into each of its users
+        # Without `unfused`, the inverse would be compiled into each consumer of x.
+        x = unfused(_swapped(self.inverse(y), instead))
         return x, *self.forward(x)
 
 
@@ -139,7 +156,7 @@ def _swapped(x: Array, instead: Array | None) -> Array:
 
 
 def _norm(z: Array) -> Array:
-    """The length of each column, shape `(1, count)`, even where its square would overflow."""
+    """Return the length of each column, `(1, count)`, even where its square would overflow."""
     large = 2.0 ** (jnp.finfo(z.dtype).maxexp // 2)
     longest = fold_rows(jnp.maximum, jnp.abs(z))[None]
     unit, inverse = (jnp.where(longest > 1e9, big, 1.0) for big in (large, 1 / large))

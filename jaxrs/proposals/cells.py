@@ -1,8 +1,9 @@
-"""A proposal that is constant on each of a set of boxes, and the alias table that picks one.
+"""A proposal that is constant on each of a set of boxes, and the alias table that picks a box.
 
-The table gives each cell a whole count, out of 2^31, so the chance of each cell is known exactly
-and nothing is lost to rounding. A cell with any weight gets at least 1. One too rare to deserve it
-is proposed too often, which the accept test corrects, since it is told the true chance.
+The table gives each box, or cell, an integer count out of 2^31, so the probability of each cell is
+known exactly and no mass is lost to rounding. A cell with any weight gets a count of at least 1. A
+cell of less weight than that is proposed too often, and the accept test corrects for this because
+it is given the true probability.
 """
 
 import math
@@ -20,9 +21,10 @@ TOTAL_COUNT = 2**31
 
 
 def apportion(log_weights: Array) -> tuple[Array, Array]:
-    """Each entry's count out of `TOTAL_COUNT`, rounded up, and the log weight that 1 stands for.
+    """Divide `TOTAL_COUNT` among the entries in proportion to their weights, rounding up.
 
-    If no weight is positive and finite, the first entry gets them all.
+    Returns the uint32 counts, and the log of the weight that a count of 1 represents. If no weight
+    is positive and finite, the first entry gets the whole count.
     """
     top = log_weights.max()
     weights = jnp.nan_to_num(jnp.exp(log_weights - top))
@@ -41,16 +43,19 @@ def apportion(log_weights: Array) -> tuple[Array, Array]:
 class AliasTable(Pytree):
     """Walker's alias table: one random word and one look-up pick an index."""
 
-    # A power of two of slots. Each packs the count that it keeps above its alias.
+    # A uint32 for each slot, of which there are a power of two. The low bits hold the slot's alias,
+    # and the high bits hold the count that the slot keeps for itself.
     slots: Array
 
     @classmethod
     def of(cls, counts: Array) -> "AliasTable":
-        """The table for uint32 counts that sum to `TOTAL_COUNT`.
+        """Build the table for uint32 counts that sum to `TOTAL_COUNT`.
 
-        Lay the light slots' shortfalls end to end, and the heavy slots' surpluses beside them. A
-        light slot is topped up by the heavy slot beside the start of its shortfall. A heavy slot
-        that gives too much in that way is topped up by the next heavy slot.
+        A slot is light if its count is below the average, and heavy otherwise. The construction
+        needs no loop: it aligns the running sum of the light slots' shortfalls with that of the
+        heavy slots' surpluses. A light slot's alias is the heavy slot whose surplus covers the
+        start of its shortfall. A heavy slot that gives away too much is topped up by the next heavy
+        slot.
         """
         bits = (len(counts) - 1).bit_length()
         counts = jnp.pad(counts, (0, 2**bits - len(counts)))
@@ -64,7 +69,7 @@ class AliasTable(Pytree):
         return cls(slots=kept << bits | jnp.minimum(donor, 2**bits - 1).astype(jnp.uint32))
 
     def pick(self, words: Array) -> Array:
-        """An int32 index for each word."""
+        """Return an int32 index for each word."""
         bits = len(self.slots).bit_length() - 1
         mask = np.uint32(len(self.slots) - 1)
         slot = words & mask
@@ -77,12 +82,12 @@ class Cells(Pytree):
 
     lower: Array  # (dim, cells)
     upper: Array  # (dim, cells)
-    log_density: Array  # (cells,), normalised: what the table really does
+    log_density: Array  # (cells,), normalised, and computed from the table's rounded counts
     table: AliasTable
 
     @classmethod
     def under(cls, lower: Array, upper: Array, log_height: Array) -> tuple["Cells", Array]:
-        """A proposal, and the log bound that lifts it to at least `log_height` on each box."""
+        """Return a proposal, and a log bound that lifts it to at least `log_height` on each box."""
         log_size = log_volume(lower, upper)
         log_mass = jnp.where(log_height > -jnp.inf, log_height + log_size, -jnp.inf)
         counts, log_unit = apportion(log_mass)
@@ -93,7 +98,7 @@ class Cells(Pytree):
 
     @classmethod
     def unset(cls, dim: int, count: int, dtype: DTypeLike) -> "Cells":
-        """A placeholder with the shapes of `count` cells."""
+        """Return a placeholder with the shapes of `count` cells."""
         corners = jnp.zeros((dim, count), dtype)
         table = AliasTable(slots=jnp.zeros(2 ** (count - 1).bit_length(), jnp.uint32))
         return cls(lower=corners, upper=corners, log_density=corners[0], table=table)
@@ -108,12 +113,12 @@ class Cells(Pytree):
 
 
 def log_volume(lower: Array, upper: Array) -> Array:
-    """The log volume of each box, from corners of shape `(dim, ...)`."""
+    """Return the log volume of each box, from corners of shape `(dim, ...)`."""
     return jnp.log(upper - lower).sum(0)
 
 
 def place(words: Array, lower: Array, upper: Array, cell: Array) -> Array:
-    """A uniform point in each of the boxes that `cell` indexes, shape `(dim, count)`."""
+    """Draw a uniform point in each of the boxes that `cell` indexes, `(dim, count)`."""
     rows = []
     for word, lows, highs in zip(words, lower, upper, strict=True):
         low, high = take(lows, cell), take(highs, cell)

@@ -1,4 +1,4 @@
-"""Pick one of a row of pieces by inverting their cumulative mass."""
+"""Pick one of a sequence of pieces at random, by inverting their cumulative mass."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +10,13 @@ _LAST_WORD = np.uint32(2**32 - 1)
 
 
 def first_words(mass: Array) -> Array:
-    """Share out the uint32 words by mass, in order: the first word of each piece.
+    """Divide the range of uint32 among the pieces by mass, and return each piece's first word.
 
-    Empty pieces at the end all start at the last word, so keep that word away from `locate`.
+    Empty pieces at the end all start at the largest word, so that word must not be passed to
+    `locate`. `pick` takes care of this.
     """
     running = jnp.cumsum(mass)
-    # A parallel sum rounds each prefix on its own, and could hand words to an empty piece.
+    # A parallel cumsum rounds each prefix separately, and so could give words to an empty piece.
     running = lax.cummax(jnp.where(mass > 0, running, 0))
     share = jnp.concatenate([jnp.zeros_like(running[:1]), running[:-1]])
     words = (share / running[-1] * 2.0**32).astype(jnp.uint32)
@@ -23,5 +24,5 @@ def first_words(mass: Array) -> Array:
 
 
 def pick(firsts: Array, words: Array) -> Array:
-    """The piece that owns each word, given `first_words`."""
+    """Return the index of the piece that each word falls in, given the result of `first_words`."""
     return locate(firsts, jnp.minimum(words, _LAST_WORD - 1))

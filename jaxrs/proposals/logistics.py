@@ -1,7 +1,8 @@
-"""Mixtures of logistic distributions, one for each point, cut off at two walls.
+"""Truncated mixtures of logistic distributions, with a separate mixture for each point.
 
-Their tails are heavier than a normal's, and their CDF is cheap. So a wall costs no proposals, and
-an integer gets the whole mass of its cell.
+Their tails are heavier than a normal's, and their CDF is cheap. So truncation wastes no proposals,
+and an integer gets the whole mass of its cell. The argument `walls` holds the lower and upper
+boundaries of the truncation, stacked on its first axis.
 """
 
 import jax
@@ -13,26 +14,35 @@ from jaxrs.core.arrays import dot, unfused
 from jaxrs.core.bits import uniform
 from jaxrs.core.pytree import Pytree
 
-_END = 40.0  # scales; no word reaches so far
+# Standardised distances are clipped to this many scales, which is further than any draw.
+_END = 40.0
 
 
 class Logistics(Pytree):
-    """Fields have shape `(..., parts, count)`. Points and walls lack the axis of parts."""
+    """Mixtures whose fields have shape `(..., components, count)`.
 
-    shares: Array  # before the walls cut them; they need not add up to 1
+    Points and boundaries have the same shape, without the axis of components.
+    """
+
+    shares: Array  # the weights before truncation, which need not add up to 1
     centres: Array
     log_scales: Array
 
     def scaled(self, place: Array) -> Array:
+        """Standardise points by each component's centre and scale."""
         return (place[..., None, :] - self.centres) * jnp.exp(-self.log_scales)
 
     def cut_off(self, walls: Array) -> tuple[Array, Array, Array]:
-        """The share of each part that lies below, between and above the walls."""
+        """Return the share of each component that lies below, between and above the boundaries."""
         below, above = 1 / (1 + _exp(-self.scaled(walls[0]))), 1 / (1 + _exp(self.scaled(walls[1])))
         return below, jnp.maximum(1 - below - above, 0), above
 
     def draw(self, walls: Array, words: Array) -> Array:
-        """A word picks a part, and what is left of it picks the place."""
+        """Draw one value from each of `count` mixtures, using one word for each.
+
+        The word picks a component, and its position within that component's range of words gives
+        the quantile.
+        """
         (below, inside, above), size = self.cut_off(walls), len(self.shares)
         ends = dot(np.tri(size, dtype=inside.dtype), self.shares * inside)
         cuts = jnp.minimum(ends[:-1] / ends[-1] * 2.0**32, 2.0**32 - 256).astype(jnp.uint32)
@@ -53,10 +63,12 @@ class Logistics(Pytree):
 def log_density_and_score(
     mixture: Logistics, u: Array, walls: Array, cell: Array, slack: float
 ) -> tuple[Array, Logistics]:
-    """The log of the mean over a cell of this width around u, and its derivative by each field.
+    """Return the log density at `u`, `(..., count)`, and its derivative by each of the fields.
 
-    Each part counts as having `slack` more between the walls than it has. Without some, a fit can
-    push every part out, until rounding makes the density look infinite.
+    The density is averaged over a cell of width `cell` centred on `u`.
+
+    `slack` is added to the share of each component that lies between the boundaries. Without it, a
+    fit can push every component outside them, until rounding makes the density look infinite.
     """
     z, steepness = mixture.scaled(u), jnp.exp(-mixture.log_scales)
     half = jnp.maximum(cell[..., None, :] / 2 * steepness, 1e-6)
@@ -83,7 +95,10 @@ def log_density_and_score(
 
 @jax.custom_jvp
 def log_density(mixture: Logistics, u: Array, walls: Array, cell: Array, slack: float) -> Array:
-    """Only the mixture is differentiated. JAX's own derivative would take twice as long."""
+    """Return the value of `log_density_and_score`, differentiable only by the mixture.
+
+    The derivative is the closed-form score, since JAX's own would take twice as long.
+    """
     return log_density_and_score(mixture, u, walls, cell, slack)[0]
 
 

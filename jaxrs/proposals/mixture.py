@@ -1,11 +1,12 @@
 """A Gaussian mixture truncated to a box, with a heavy-tailed defensive component.
 
-Component k draws z from independent truncated normals and returns `mean[k] + factor[k] @ z`, with a
-lower-triangular factor. Where a row of the factor is diagonal, that coordinate is truncated to the
-box exactly. A row that is sheared follows a correlation instead, and its points outside the box
-are rejected.
+Component k draws z from independent truncated normals and returns `mean[k] + factor[k] @ z`, where
+the factor is lower triangular. If a row of the factor has only its diagonal entry, that coordinate
+is truncated to the box exactly. Any other row is called sheared: it models a correlation, and its
+points outside the box are rejected.
 
-Capacity is fixed, but loops run over the live components only, so unused slots cost nothing.
+Arrays have a fixed capacity, but loops run over only the live components, which are those in use.
+So unused slots cost nothing.
 """
 
 import math
@@ -25,9 +26,10 @@ from jaxrs.proposals.truncated_normal import TruncatedNormal
 
 Carry = TypeVar("Carry")
 
-CHUNK = 4  # components handled at once; a capacity is a multiple of this
+# The number of components that are handled at once. The capacity is a multiple of it.
+CHUNK = 4
 _MIN_WEIGHT = 1e-8
-_FAR = 1e4  # a standardised distance at which a Gaussian is long since zero
+_FAR = 1e4  # a standardised distance at which a Gaussian's density is zero in floating point
 
 
 class Gaussians(Pytree):
@@ -36,10 +38,10 @@ class Gaussians(Pytree):
     mean: Array  # (capacity, dim)
     factor: Array  # (capacity, dim, dim)
     weights: Array  # (capacity,), summing to 1; 0 in an unused slot
-    count: Array
-    tail_share: Array  # the defensive component's share of the whole
-    tail_centre: Array  # (dim,)
-    tail_scale: Array  # (dim,)
+    count: Array  # the number of live components
+    tail_share: Array  # the defensive component's share of the total weight
+    tail_centre: Array  # (dim,), the defensive component's centre
+    tail_scale: Array  # (dim,), the defensive component's scale
 
     @property
     def live(self) -> Array:
@@ -52,17 +54,18 @@ class Gaussians(Pytree):
 
     @property
     def sheared(self) -> Array:
+        """Which rows of each factor have an entry off the diagonal, `(capacity, dim)`."""
         return ((self.factor != 0) & ~np.eye(self.mean.shape[1], dtype=bool)).any(-1)
 
     def widened(self) -> "Gaussians":
-        """A copy that reaches further, and gives light components more of a turn."""
+        """Return a copy for exploring, with larger scales, more even weights and heavier tails."""
         return self.weighted(self.weights**0.3).replace(
             factor=self.factor * (1 + 1.2 / self.mean.shape[1] ** 0.5),
             tail_share=jnp.maximum(self.tail_share, 0.15),
         )
 
     def weighted(self, weights: Array) -> "Gaussians":
-        """With weights in proportion to these, but none so small that it could not grow back."""
+        """Return a copy with these weights, normalised, and floored so that each can grow back."""
         weights = jnp.where(self.live, jnp.maximum(weights, _MIN_WEIGHT), 0.0)
         return self.replace(weights=weights / weights.sum())
 
@@ -70,12 +73,12 @@ class Gaussians(Pytree):
 class Components(Pytree):
     """Gaussians in the form that evaluates fastest."""
 
-    mean: Array
-    whiten: Array  # the inverse of the factor
-    log_height: Array  # the weighted density at the mean
+    mean: Array  # (components, dim)
+    whiten: Array  # (components, dim, dim), the inverse of the factor
+    log_height: Array  # (components,), the log of the weighted density at the mean
 
     def standardise(self, y: Array) -> Array:
-        """z, of shape `(components, dim, points)`."""
+        """Whiten `(dim, count)` points by each component, giving z, `(components, dim, count)`."""
         offsets = y - self.mean[..., None]
         if len(y) == 1:
             z = self.whiten * offsets
@@ -84,12 +87,16 @@ class Components(Pytree):
         return jnp.where(jnp.abs(z) < _FAR, z, _FAR)
 
     def log_terms(self, z: Array) -> Array:
+        """Return each component's weighted log density at z, `(components, count)`."""
         return self.log_height[:, None] - 0.5 * (z * z).sum(1)
 
 
 @jax.jit
 def _log_term(mean: Array, whiten: Array, log_height: Array, y: Array) -> Array:
-    """One component's term. Spelled out in scalars, it compiles to one vectorised loop."""
+    """Return one component's weighted log density at the points y, `(count,)`.
+
+    The matrix product is written out entry by entry, so that it compiles to one vectorised loop.
+    """
     offsets = [row - centre for row, centre in zip(y, mean, strict=True)]
     z = [
         fold_rows(
@@ -103,21 +110,21 @@ def _log_term(mean: Array, whiten: Array, log_height: Array, y: Array) -> Array:
 
 
 class Mixture(Pytree):
-    """Gaussians made ready to draw from and evaluate on a box."""
+    """`Gaussians` on a box, with the quantities that drawing and evaluating need precomputed."""
 
     gaussians: Gaussians
     components: Components
-    normals: TruncatedNormal  # (capacity, dim)
-    tails: HeavyTails
-    log_tail_share: Array
+    normals: TruncatedNormal  # (capacity, dim), the distribution of each z
+    tails: HeavyTails  # the defensive component
+    log_tail_share: Array  # the log of its weight
     thresholds: Array  # (capacity,), cumulative weights in units of 2^-32
-    lower: Array
+    lower: Array  # (dim,), the box
     upper: Array
 
     @classmethod
     def of(cls, gaussians: Gaussians, lower: Array, upper: Array) -> "Mixture":
         dim, dtype = len(lower), lower.dtype
-        # Whole counts make the weights that are evaluated exactly those that are drawn with.
+        # Round the weights to integer counts, so that evaluating and drawing use the same ones.
         shares = gaussians.weights * (1 - jnp.maximum(gaussians.tail_share, 2.0**-19))
         counts = (shares * 2.0**32).astype(jnp.uint32)
         thresholds = jnp.cumsum(counts, dtype=jnp.uint32)
@@ -152,18 +159,20 @@ class Mixture(Pytree):
         return len(self.lower) + 1
 
     def sample(self, words: Array, widened: Array | None = None) -> Array:
+        """Draw a point for each column of words, from the widened copy where `widened` is set."""
         if widened is None:
             return self.draw(words)
         own, wide = jax.vmap(Mixture.draw, (0, None))(self._pair(), words)
         return jnp.where(widened, wide, own)
 
     def log_prob(self, y: Array, both: bool = False) -> Array:
+        """Return the log density, `(1, count)`. With `both`, row 1 has the widened copy's."""
         if not both:
             return self.log_density(y)[None]
         return jax.vmap(Mixture.log_density, (0, None))(self._pair(), y)
 
     def _pair(self) -> "Mixture":
-        """Itself and its widened copy, on a leading axis."""
+        """Stack this mixture and its widened copy on a new leading axis."""
         both = self, Mixture.of(self.gaussians.widened(), *self.box)
         return jax.tree.map(lambda *leaves: jnp.stack(leaves), *both)
 
@@ -182,6 +191,7 @@ class Mixture(Pytree):
         return lax.fori_loop(np.int32(0), chunks, one_chunk, start)
 
     def log_tail(self, y: Array) -> Array:
+        """Return the defensive component's weighted log density, `(count,)`."""
         return jnp.maximum(self.log_tail_share + self.tails.log_density(y), LOG_ZERO)
 
     def log_density(self, y: Array) -> Array:
@@ -227,7 +237,7 @@ class Mixture(Pytree):
 
 
 def standard_box(gaussians: Gaussians, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """The interval to which each z is truncated."""
+    """Return the ends of the interval to which each z is truncated, each `(capacity, dim)`."""
     ends = (jnp.stack([lower, upper])[:, None] - gaussians.mean) / gaussians.widths
     return (
         jnp.where(gaussians.sheared, -_FAR, jnp.clip(ends[0], -_FAR, _FAR)),

@@ -1,4 +1,4 @@
-"""A density on the line whose log is linear on each of a row of pieces."""
+"""A one-dimensional density whose log is piecewise linear."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,18 +8,22 @@ from jaxrs.core.bits import uniform
 from jaxrs.core.pytree import Pytree
 from jaxrs.proposals.inversion import first_words, pick
 
-_FLAT = 1e-12  # the least fall in log density across a piece, so that nothing divides by zero
+_FLAT = 1e-12  # the least fall in log density across a piece, in nats; it prevents division by zero
 
 
 class PiecewiseExponential(Pytree):
-    """Each piece is measured from its higher end, so nothing overflows however long it is."""
+    """Adjacent truncated exponentials. Fields have shape `(pieces,)`, except for the two bounds.
 
-    start: Array  # (pieces,), the higher end
+    Each piece is measured from the end where its density is higher, so that nothing overflows
+    however long the piece is.
+    """
+
+    start: Array  # the end at which the density is higher
     scale: Array  # the signed distance over which the density falls by a factor of e
-    kept: Array  # the share of a whole exponential that lies within the piece
+    kept: Array  # the share of the untruncated exponential that lies within the piece
     log_start: Array  # the normalised log density at `start`
-    firsts: Array
-    lower: Array  # ()
+    firsts: Array  # the first random word that picks each piece
+    lower: Array  # the scalar bounds of the support
     upper: Array
 
     num_words = 2
@@ -28,9 +32,10 @@ class PiecewiseExponential(Pytree):
     def of(
         cls, edges: Array, x: Array, value: Array, slope: Array
     ) -> tuple["PiecewiseExponential", Array]:
-        """The density whose log, between finite `edges`, follows lines through `(x, value)`.
+        """Build the density whose log on each piece is the line through `(x, value)` with `slope`.
 
-        Returns the log of its mass before normalising too.
+        `edges` are the finite ends of the pieces, `(pieces + 1,)`. Returns the normalised density,
+        and the log of its mass before normalising.
         """
         width = edges[1:] - edges[:-1]
         start = jnp.where(slope > 0, edges[1:], edges[:-1])
@@ -53,7 +58,7 @@ class PiecewiseExponential(Pytree):
         return pieces, log_mass
 
     def draw(self, words: Array) -> tuple[Array, Array, Array]:
-        """Points, their log density and their pieces, each of shape `(count,)`."""
+        """Return points, their log density and the indices of their pieces, each `(count,)`."""
         piece = pick(self.firsts, words[0])
         start, scale, kept = (take(row, piece) for row in (self.start, self.scale, self.kept))
         passed = kept * uniform(words[1], kept.dtype)

@@ -1,4 +1,4 @@
-"""A mixture of Student t distributions, with one of much heavier tails for defence."""
+"""A mixture of multivariate Student t distributions, with a heavy-tailed defensive component."""
 
 import math
 from collections.abc import Callable
@@ -16,31 +16,35 @@ from jaxrs.proposals.truncated_normal import normal_of
 
 T = TypeVar("T")
 
-CHUNK = 8  # components handled at once; a capacity is a multiple of this
-_WIDENED_DEFENCE = 0.25  # its least share in the widened copy
+# The number of components that are handled at once. The capacity is a multiple of it.
+CHUNK = 8
+_WIDENED_DEFENCE = 0.25  # the least weight of the defensive component in the widened copy
 
 
 class Components(Pytree):
-    """They lie on the first axis."""
+    """The parameters of the components, which lie on the first axis."""
 
-    centres: Array  # (count, dim)
-    factors: Array  # (count, dim, dim), lower triangular
+    centres: Array  # (components, dim)
+    factors: Array  # (components, dim, dim), lower Cholesky factors of the scale matrices
     whiten: Array  # their inverses
-    shares: Array  # 0 in an unused slot
+    shares: Array  # (components,), the weights; 0 in an unused slot
 
     def whitened(self, y: Array) -> Array:
-        """Points `(dim, count)` in the coordinates of each component."""
+        """Whiten `(dim, count)` points by each component, giving `(components, dim, count)`."""
         return dot(self.whiten, y - self.centres[..., None])
 
 
 class Students(Pytree):
-    """The first `count` components are live. The very first has two degrees of freedom."""
+    """The mixture. Component 0 is the defensive one, and has two degrees of freedom.
+
+    Its widened copy, which is used for exploring, has the same components with more even weights.
+    """
 
     components: Components
-    count: Array
+    count: Array  # the first this many components are live, that is, in use
     lower: Array  # (dim,); a point outside this box is rejected
     upper: Array
-    freedom: int = static()  # of the others: an even number
+    freedom: int = static()  # the degrees of freedom of the other components; an even number
 
     @property
     def num_words(self) -> int:
@@ -48,7 +52,7 @@ class Students(Pytree):
 
     @property
     def shares(self) -> Array:
-        """`(2, capacity)`: its own, and its widened copy's, which are more even."""
+        """The weights of the mixture and of its widened copy, `(2, capacity)`."""
         own = self.components.shares
         even = jnp.sqrt(own) / jnp.sqrt(own).sum() * (1 - _WIDENED_DEFENCE)
         return jnp.stack([own, even + _WIDENED_DEFENCE * (np.arange(len(own)) == 0)])
@@ -64,11 +68,13 @@ class Students(Pytree):
         return lax.fori_loop(np.int32(0), (self.count + CHUNK - 1) // CHUNK, one_chunk, start)
 
     def sample(self, words: Array, widened: Any = None) -> Array:
+        """Draw a point for each column of words, from the widened copy where `widened` is set."""
         capacity, dtype, pairs = len(self.components.shares), self.lower.dtype, self.freedom // 2
         own, wide = dot(self.shares, np.triu(np.ones((capacity, capacity - 1), dtype)))[..., None]
         ends = own if widened is None else jnp.where(widened, wide, own)
         which = jnp.minimum((uniform(words[0], dtype) > ends).sum(0, jnp.int32), self.count - 1)
-        # Counted down from 1, the uniforms are finest where they make the far tail.
+        # Each exponential is -log(1 - u). The uniforms are finest near 0, and small exponentials
+        # are what make the far tail.
         halves = -jnp.log1p(-uniform(words[1 : 1 + pairs], dtype) * (1 - jnp.finfo(dtype).eps))
         gamma = jnp.where(which == 0, halves[0], halves.mean(0))
         z = normal_of(words[1 + pairs :], dtype) * lax.rsqrt(gamma)
@@ -80,7 +86,10 @@ class Students(Pytree):
         return self.fold(add, jnp.zeros_like(z))
 
     def log_terms(self, first: Any, chunk: Components, u: Array) -> Array:
-        """The log density of each of a chunk's components at whitened points, unweighted."""
+        """Return the unweighted log density of each component in a chunk, `(CHUNK, count)`.
+
+        `first` is the index of the chunk's first component, and `u` is `chunk.whitened(y)`.
+        """
         dim, kinds = u.shape[1], (1, self.freedom // 2)
         log_peaks = [
             math.lgamma(k + dim / 2) - math.lgamma(k) - dim / 2 * math.log(k) for k in kinds
@@ -92,6 +101,8 @@ class Students(Pytree):
         return log_peak - log_units[:, None] - (pairs + dim / 2) * jnp.log(1 + square / (2 * pairs))
 
     def log_prob(self, y: Array, both: bool = False) -> Array:
+        """Return the log density, `(1, count)`. With `both`, row 1 has the widened copy's."""
+
         def add(first: Any, chunk: Components, total: Array) -> Array:
             shares = chunk_of(self.shares.T, first).T[: 1 + both]
             logs = self.log_terms(first, chunk, chunk.whitened(y))
@@ -103,6 +114,7 @@ class Students(Pytree):
 
 
 def chunk_of(tree: T, first: Any) -> T:
+    """Slice `CHUNK` rows from every leaf, starting at row `first`."""
     return jax.tree.map(
         lambda rows: lax.dynamic_slice_in_dim(rows, first, CHUNK, allow_negative_indices=False),
         tree,

@@ -9,20 +9,21 @@ from jaxrs.core.pytree import Pytree
 
 
 class HeavyTails(Pytree):
-    """Independent coordinates with density (1 + |y - centre| / scale)^(-3/2), cut to a box.
+    """Independent coordinates with density (1 + |y - centre| / scale)^(-3/2), truncated to a box.
 
     Fields have shape `(dim, 1)`.
     """
 
     centre: Array
     scale: Array
-    below: Array  # the mass cut off on the left
-    above: Array
+    below: Array  # the share of the untruncated mass that lies below the box
+    above: Array  # the share that lies above it
 
     @classmethod
     def on(cls, centre: Array, scale: Array, lower: Array, upper: Array) -> "HeavyTails":
         centre = jnp.clip(centre, lower, upper)
-        scale = jnp.minimum(scale, 8 * (upper - lower))  # flat already; wider loses precision
+        # At this scale the density is nearly flat on the box, and a larger one loses precision.
+        scale = jnp.minimum(scale, 8 * (upper - lower))
         return cls(
             centre=centre[:, None],
             scale=scale[:, None],

@@ -1,4 +1,4 @@
-"""The standard normal on an interval, right out to 40 sigma in float32.
+"""The standard normal truncated to an interval, accurate out to 40 sigma in float32.
 
 `jax.random.truncated_normal` inverts the CDF near 1, where floats are too sparse. Here each draw is
 found from the log of its smaller tail probability.
@@ -18,16 +18,20 @@ from jaxrs.core.bits import uniform
 from jaxrs.core.pytree import Pytree
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
-# The quantile is fitted in (-2 log p)^(-1/4), from the median out to 64 sigma.
+# The quantile is fitted as a polynomial in (-2 log p)^(-1/4). This is the range of that variable,
+# from 64 sigma to the median.
 _FIT_RANGE = (64.0**-0.5, math.log(4) ** -0.25)
 
 
 class TruncatedNormal(Pytree):
-    """One for each element of its fields. Intervals under about 0.01 wide lose precision."""
+    """An array of truncated standard normals, one for each element of the fields.
 
-    log_mass: Array
-    below: Array  # the mass left of the interval, over the mass inside it
-    above: Array
+    Intervals narrower than about 0.01 lose precision.
+    """
+
+    log_mass: Array  # the log probability of the interval under the standard normal
+    below: Array  # the mass below the interval, divided by the mass inside it
+    above: Array  # the mass above the interval, divided by the mass inside it
 
     @classmethod
     def on(cls, lower: Array, upper: Array) -> "TruncatedNormal":
@@ -47,22 +51,23 @@ class TruncatedNormal(Pytree):
         )
 
     def draw(self, words: Array) -> Array:
-        """One draw for each word. Rounding may put it just outside the interval."""
+        """Draw one value for each word. Rounding may put it just outside the interval."""
         left = self.below + uniform(words, self.below.dtype)
         right = self.above + uniform(~words, self.above.dtype)
         size = upper_quantile(self.log_mass + jnp.log(jnp.minimum(left, right)))
         return jnp.where(left < right, -size, size)
 
     def moments(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """The mean and the mean square, given the interval again."""
+        """Return the mean and the mean square. The interval must be the one given to `on`."""
         ends = jnp.clip(jnp.stack([lower, upper]), -1e4, 1e4)
         height = jnp.exp(-(ends**2) / 2 - LOG_SQRT_2PI - self.log_mass)
         return height[0] - height[1], 1 + ends[0] * height[0] - ends[1] * height[1]
 
 
 def log_upper_tail(z: Array) -> Array:
-    """log P(Z > z) for z >= 0."""
-    switch = 11.0 if z.dtype == jnp.float32 else 36.0  # erfc is about to underflow
+    """Return log P(Z > z) for z >= 0."""
+    # Beyond this z, erfc is close to underflow, so an asymptotic series is used.
+    switch = 11.0 if z.dtype == jnp.float32 else 36.0
     q = 1 / z**2
     series = 1 + q * (-1 + q * (3 + q * (-15 + q * (105 - 945 * q))))
     far = jnp.log(jnp.where(z < switch, lax.erfc(z * 0.5**0.5) / 2, series / z))
@@ -70,7 +75,7 @@ def log_upper_tail(z: Array) -> Array:
 
 
 def upper_quantile(log_p: Array) -> Array:
-    """The z with log P(Z > z) = `log_p`, for p <= 1/2."""
+    """Return the z with log P(Z > z) = `log_p`, for p <= 1/2."""
     t = jnp.sqrt(-2 * log_p)
     low, high = _FIT_RANGE
     s = (2 * lax.rsqrt(t) - (low + high)) * (1 / (high - low))
@@ -83,7 +88,10 @@ def upper_quantile(log_p: Array) -> Array:
 
 @functools.cache
 def _quantile_coefficients(degree: int) -> list[float]:
-    """A polynomial for t - z, interpolated at Chebyshev nodes."""
+    """Return the coefficients of a polynomial for t - z, where t = sqrt(-2 log p).
+
+    It interpolates at Chebyshev nodes, with `_FIT_RANGE` mapped to [-1, 1].
+    """
     low, high = _FIT_RANGE
 
     def shortfall(s: np.ndarray) -> Any:
@@ -95,7 +103,7 @@ def _quantile_coefficients(degree: int) -> list[float]:
 
 
 def normal_of(words: Array, dtype: DTypeLike) -> Array:
-    """Standard normals that rise with their words, and are as fine in one tail as in the other."""
+    """Map words monotonically to standard normals, with the same resolution in both tails."""
     low = words >> 31 == 0
     size = upper_quantile(jnp.log(uniform(jnp.where(low, words, ~words), dtype)))
     return jnp.where(low, -size, size)

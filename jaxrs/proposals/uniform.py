@@ -9,6 +9,8 @@ from jaxrs.core.target import Target
 
 
 class Uniform(Pytree):
+    """A proposal that is uniform on a finite box."""
+
     lower: Array  # (dim,)
     upper: Array
 
@@ -31,5 +33,5 @@ class Uniform(Pytree):
         return points, jnp.full_like(points[0], -self.log_volume)
 
     def to_unit(self, points: Array) -> Array:
-        """Coordinates in which the box is the unit cube."""
+        """Map `(dim, count)` points to coordinates in which the box is the unit cube."""
         return (points - self.lower[:, None]) / (self.upper - self.lower)[:, None]
