@@ -1,4 +1,8 @@
-"""Where the mode search gets its starts: the user's, a sum's terms, a scan, and further sweeps."""
+"""Choose the candidates of the mode search, which are the starting points of local optimisation.
+
+They come from the user's `starts` (`given`), from the terms of a density that is a sum
+(`term_peaks`), from small scans in one or two dimensions (`hilltops`), and from sweeps (`sweep`).
+"""
 
 from typing import Any
 
@@ -19,48 +23,52 @@ from jaxrs.search.modes import Modes
 from jaxrs.search.scan import prominence, scan_points
 from jaxrs.search.unbounded import bounded, height, moved, offset, units
 
-_NEAR_DECADES = 0.5, 3.0  # of the distances, in its widths, at which to look around the main mode
+# The range of log10 of the distance from the main mode, in its widths, at which to look around it.
+_NEAR_DECADES = 0.5, 3.0
 
 
 class Candidates(Pytree):
-    """Points that wait for local optimisation. They lie on the last axis."""
+    """Points that are waiting for local optimisation. They lie on the last axis."""
 
     points: Array  # (dim, count)
-    values: Array  # as `height` gives them
-    steps: Array  # (dim, count), the first to try along each axis
-    priority: Array  # -inf once it is used or dropped
-    required: Array  # it must be optimised, even if the known modes explain its value
+    values: Array  # (count,), their heights
+    steps: Array  # (dim, count), the initial step length along each axis
+    priority: Array  # (count,), highest first; -inf once the candidate is used or dropped
+    required: Array  # (count,), whether to optimise it even if the known modes explain it
 
 
 class Sweep(Pytree):
     """The state of a sweep, which keeps the best point of each of several groups."""
 
-    best: Array  # (dim + 2, groups): the points, their values and their scores
-    hits: Array  # for each mode, the points that would have led to it had it not been known
-    points: Array  # (dim, batch), the last that were asked for
-    raw: Array  # the values of the batch before
-    batches: Array
+    best: Array  # (dim + 2, groups): each group's best point, its height and its score
+    hits: Array  # (slots,), the points that would have led to each mode had it not been known
+    points: Array  # (dim, batch), the points that were last requested
+    raw: Array  # (batch,), the log density of the batch that was last evaluated
+    batches: Array  # the number of batches evaluated, counting the initial single point as one
 
 
 def term_peaks(seed: Array, target: Target, tries: int) -> tuple[Any, Any]:
-    """A peak of each term of a sum, `(dim, terms)`, and the evaluations spent.
+    """Maximise each term of a sum separately, from at least `tries` starts for each.
 
-    A term alone has no other to hide under, so its gradient leads to it from anywhere.
+    No other term can hide a term that is maximised alone, so its gradient leads to its peak from
+    anywhere. Returns the peaks, with term j in column j of `(dim, MAX_TERMS)`, and the evaluations
+    spent. If the density is not a sum, there are no columns.
     """
     count = target.code.num_terms
     if count == 1:
         return target.starts[:, :0], np.int32(0)
     index = np.arange(64 if tries * count <= 64 else tries * MAX_TERMS)
     terms, wanted = (index % count).astype(target.dtype), index < max(tries * count, 64)
-    points = _everyday_points(seed, target, len(index))
+    points = _moderate_points(seed, target, len(index))
     ends, num_evals = gradient.ascend(target, points, wanted, target.max_evals, False, None, terms)
     return _best_of_each_term(ends, terms), num_evals
 
 
 @phase
-def _everyday_points(seed: Array, target: Target, count: int) -> Array:
+def _moderate_points(seed: Array, target: Target, count: int) -> Array:
+    """Return `count` points of a scan, preferring those at moderate scales."""
     points, steps = scan_points(seed, target, 4 * count, groups=2)
-    usual = _is_everyday(jnp.log(steps / _sizes(target)))
+    usual = _is_moderate(jnp.log(steps / _sizes(target)))
     return take(points, (..., lax.top_k(usual.astype(jnp.float32), count)[1]))
 
 
@@ -73,17 +81,17 @@ def _best_of_each_term(ends: gradient.Ascent, terms: Array) -> Array:
 
 
 def given(target: Target, points: Any, count: Any) -> Candidates:
-    """The first `count` of these starts."""
+    """Evaluate the first `count` of these points, and return them as required candidates."""
     points = _confined(target, points)
-    return _required(target, points, target.raw(points, count), count)
+    return _required_candidates(target, points, target.raw(points, count), count)
 
 
 _confined = phase(Target.confine)
 
 
 @phase
-def _required(target: Target, points: Array, raw: Array, count: Array) -> Candidates:
-    # Short first steps keep the optimiser on the peak that a start points at.
+def _required_candidates(target: Target, points: Array, raw: Array, count: Array) -> Candidates:
+    # Short initial steps keep the optimiser on the peak that a start was meant for.
     steps = 1e-5 * jnp.where(points == 0, _sizes(target), abs(points))
     used, values = jnp.arange(len(raw)) < count, height(target, points, raw)
     priority = jnp.where(used, jnp.fmax(values, -1e30), -jnp.inf)
@@ -93,13 +101,14 @@ def _required(target: Target, points: Array, raw: Array, count: Array) -> Candid
 def hilltops(
     seed: Array, target: Target, modes: Modes, first: Any, config: SearchConfig
 ) -> tuple[Candidates, tuple[Array, Array], Any]:
-    """The local maxima of the first scan, or else of a small one around the main mode.
+    """Make a small scan, and return the points that look like local maxima as candidates.
 
-    Also gives the scan's points and values, and the evaluations spent.
+    The `first` scan covers the whole domain, and the second surrounds the main mode. Also returns
+    the scan's points with their log density, and the evaluations spent.
     """
     request, steps = _small_scan(seed, target, modes, first, config)
     raw = target.raw(*request)
-    found = _prominent(target, modes, request, raw, steps, first, config)
+    found = _local_maxima_jitted(target, modes, request, raw, steps, first, config)
     return found, (request.points, raw), size(request)
 
 
@@ -107,6 +116,7 @@ def hilltops(
 def _small_scan(
     seed: Array, target: Target, modes: Modes, first: Array, config: SearchConfig
 ) -> tuple[Request, Array]:
+    """Return the request for the points of `hilltops`, and an initial step length at each."""
     count, index = config.scan // 4 * target.dim, np.arange(config.scan)
     far, steps = scan_points(seed, target, config.scan)
     signed = 2 * uniform(spread_words(seed, target.dim, config.scan), target.dtype) - 1
@@ -117,7 +127,7 @@ def _small_scan(
     return request, jnp.where(first, steps, near_steps)
 
 
-def _top_of_hills(
+def _local_maxima(
     target: Target,
     modes: Modes,
     request: Request,
@@ -126,14 +136,19 @@ def _top_of_hills(
     first: Array,
     config: SearchConfig,
 ) -> Candidates:
+    """Pick the most prominent points of a small scan, up to `config.width` of them.
+
+    After the first scan, a point must be more prominent, and not be explained by a known mode.
+    """
     points, sizes = request.points, _sizes(target)
     values = height(target, points, raw)
     log_steps = jnp.log(steps / sizes)
-    # The tilt breaks ties among points that are too near the origin to differ.
+    # A slight preference for larger scales breaks ties among points that are too near the origin
+    # for their values to differ.
     tilted = values + 0.01 / target.dim * fold_rows(jnp.add, log_steps)
     score = prominence(points / sizes, tilted, fold_rows(jnp.add, steps / sizes), request.wanted)
-    # In the first scan, optimisers that have no hilltop to go to start at everyday scales.
-    spare = first & _is_everyday(log_steps) & jnp.isfinite(values)
+    # If the first scan has too few local maxima, points at moderate scales make up the number.
+    spare = first & _is_moderate(log_steps) & jnp.isfinite(values)
     unexplained = values > modes.ceilings(target, points)[0]
     new = unexplained & (score >= 4 + 4 * target.dim)
     wanted = jnp.where(first, score >= config.prominence, new)
@@ -145,31 +160,32 @@ def _top_of_hills(
     return Candidates(points=points, values=values, steps=steps, priority=priority, required=used)
 
 
-_prominent = phase(_top_of_hills, calls=20)
+_local_maxima_jitted = phase(_local_maxima, calls=20)
 
 
 def _sizes(target: Target) -> Array:
-    """The length of each bounded axis, and 1 for any other."""
+    """Return the length of each axis, `(dim, 1)`, with 1 in place of an infinite length."""
     least, greatest = target.interior()
     return jnp.where(jnp.isfinite(target.upper - target.lower), greatest - least, 1.0)[:, None]
 
 
-def _is_everyday(log_steps: Array) -> Array:
-    """Which points of a scan lie at everyday scales, from where an optimiser settles quickly."""
+def _is_moderate(log_steps: Array) -> Array:
+    """Flag the points of a scan that lie at moderate scales, from which optimisation is quick."""
     return fold_rows(jnp.logical_and, jnp.abs(log_steps + 2.5) < 4)
 
 
 def sweep(
     seed: Array, target: Target, modes: Modes, batches: Any, first: Any, config: SearchConfig
 ) -> tuple[Candidates, tuple[Array, Array], Any, Array]:
-    """The highest points of some batches, among those that the known modes do not explain.
+    """Evaluate `batches` batches, and keep the best of the points that no known mode explains.
 
-    The first sweep is a scan of the whole domain. Also gives the last batch's points and values,
-    the evaluations spent, and how many points would have led to the mode that is hardest to find.
+    The `first` sweep is a scan of the whole domain. Returns the candidates, the last batch's points
+    with their log density, the evaluations spent, and the number of points that would have led to
+    the mode that is hardest to find.
     """
     operands = seed, target, modes, batches, first, config
     end, num_evals = iterate(target, _next_batch, _first_batch(*operands), *operands, max_evals=2e9)
-    found, hits = _swept(target, modes, end, first, config)
+    found, hits = _finish_sweep(target, modes, end, first, config)
     return found, (end.points, end.raw), num_evals, hits
 
 
@@ -177,7 +193,11 @@ def sweep(
 def _first_batch(
     seed: Array, target: Target, modes: Modes, batches: Array, first: Array, config: SearchConfig
 ) -> tuple[Sweep, Request]:
-    """Nothing is known yet, so this asks for one point: the step then has the only generator."""
+    """Return the initial state of a sweep, and a request for a single point.
+
+    The real batches all come from `_next_batch`, so that the code that places them is compiled
+    once.
+    """
     points = target.confine(jnp.zeros((target.dim, config.batch), target.dtype))
     state = Sweep(
         best=jnp.full((target.dim + 2, config.candidates), -jnp.inf, target.dtype),
@@ -200,14 +220,16 @@ def _next_batch(
     first: Array,
     config: SearchConfig,
 ) -> tuple[Sweep, Request]:
+    """Update the hits and each group's best point from one batch, and request the next batch."""
     groups, values = config.candidates, height(target, state.points, raw)
     ceiling, next_ceiling, owner = modes.ceilings(target, state.points)
     hits = state.hits.at[owner].add((values <= ceiling) & (values > next_ceiling))
-    # Allow for distance, or a heavy tail would hold all the best points.
+    # Add a bonus for distance from the known modes. Otherwise all the best points would lie in the
+    # heavy tail of one of them.
     allowance = target.dim / 2 * jnp.log(2 + take(modes.heights(target), owner) - ceiling)
     scores = values + jnp.nan_to_num(allowance, posinf=0.0)
     scores = jnp.where(values > ceiling, scores, -jnp.inf)
-    # Each group keeps its own best, so that no one hill can supply all the candidates.
+    # Each group keeps its own best point, so that no one peak can supply all the candidates.
     rows = jnp.concatenate([state.best, jnp.vstack([state.points, values, scores])], 1)
     best = lax.argmax(rows[-1].reshape(-1, groups), 0, jnp.int32) * groups + np.arange(groups)
 
@@ -224,16 +246,17 @@ def _next_batch(
 
 
 @phase
-def _swept(
+def _finish_sweep(
     target: Target, modes: Modes, end: Sweep, first: Array, config: SearchConfig
 ) -> tuple[Candidates, Array]:
+    """Return a finished sweep's candidates, and its hits on the mode that is hardest to find."""
     points, values = target.confine(end.best[:-2]), end.best[-2]
-    # The scan keeps 64, since with no mode known none of its points is explained.
+    # The scan keeps at most 64 candidates, since no mode is known yet to explain any of them.
     rivals = values.reshape(min(len(values), 64), -1)
     used = (~first | (np.arange(rivals.shape[1]) == rivals.argmax(1, keepdims=True))).ravel()
-    # A light peak, or one on another's side, says nothing of how hard modes are to find.
+    # A light peak, or one on the flank of another, says nothing about how hard modes are to find.
     own = modes.resolved & (modes.heights(target) > modes.ceilings(target, modes.peaks.T)[1])
-    # First steps that are too short to leave a peak like the narrowest.
+    # Make the initial steps too short to leave a peak that is as narrow as the narrowest known.
     widths = jnp.where(own[:, None], jnp.diagonal(modes.factors, 0, 1, 2), jnp.inf).min(0)
     unknown = 0.02 * jnp.minimum(jnp.abs(points), _sizes(target) + jnp.abs(points).max(0) / 8)
     steps = jnp.where(modes.live[0], jnp.minimum(widths, modes.reach[0])[:, None] / 2, unknown)
@@ -250,9 +273,11 @@ def _swept(
 def _scattered(
     seed: Array, batch: Array, target: Target, modes: Modes, first: Array, config: SearchConfig
 ) -> Array:
-    """Of each eight groups, one scans the domain and one the surroundings of the main mode.
+    """Return the points of batch number `batch` of a sweep, `(dim, config.batch)`.
 
-    The others lie where one more mode would be, given those that are known.
+    In the first sweep, all of them scan the whole domain. After that, one group in eight does so,
+    and one in eight surrounds the main mode. The others lie where another mode is likely, given
+    those that are known.
     """
     dim, size, own_seed = target.dim, config.batch, fold(seed, batch)
     group = np.arange(size) % config.candidates
@@ -263,38 +288,40 @@ def _scattered(
     if dim < MANY_DIMS:
         likely = _box(target, modes, uniform(spread_words(seed, dim, size, batch * size), float))
     else:
-        likely = _cloud(target, modes, unit, normal)
+        likely = _like_known_modes(target, modes, unit, normal)
     far = scan_points(own_seed, target, size, config.candidates)[0]
     return jnp.where(first | (group % 8 == 0), far, jnp.where(group % 8 == 4, near, likely))
 
 
 def _widths(target: Target, modes: Modes) -> Array:
-    """Of each mode along each axis of y, `(dim, slots)`."""
+    """Return each mode's standard deviation along each axis of y, `(dim, slots)`."""
     return jnp.sqrt((modes.factors**2).sum(2)).T / units(target, target.confine(modes.peaks.T))[0]
 
 
 def _near_main(target: Target, modes: Modes, directions: Array, share: Array) -> Array:
-    """Points at log-spaced distances from the main mode. `share` runs from 0 to 1."""
+    """Return points at log-spaced distances from the main mode, as `share` runs from 0 to 1."""
     main, (least, most) = modes[:1], _NEAR_DECADES
     steps = _widths(target, main) * directions * 10 ** (least + (most - least) * share)
     return moved(target, target.confine(main.peaks.T), steps)
 
 
 def _box(target: Target, modes: Modes, unit: Array) -> Array:
-    """Spread points of the unit cube over the box around the modes."""
+    """Map points of the unit cube to a box that surrounds the known modes."""
     real, (least, greatest) = modes.plausible[:, None], target.interior()
     lower = jnp.where(real, modes.peaks - 3 * modes.reach, jnp.inf).min(0)
     upper = jnp.where(real, modes.peaks + 3 * modes.reach, -jnp.inf).max(0)
-    room = (upper - lower) / max(target.dim, 2)  # for more on every side, in a few times the volume
+    # Leave room for more modes on every side, while the volume grows only a few times.
+    room = (upper - lower) / max(target.dim, 2)
     lower, upper = jnp.maximum(lower - room, least), jnp.minimum(upper + room, greatest)
     return target.confine(lower[:, None] + (upper - lower)[:, None] * unit)
 
 
-def _cloud(target: Target, modes: Modes, unit: Array, normal: Array) -> Array:
-    """Where one more mode would lie, if it were drawn as the known ones were.
+def _like_known_modes(target: Target, modes: Modes, unit: Array, normal: Array) -> Array:
+    """Draw points from a normal model of where the known heavy modes lie.
 
-    Half the points lie about their centroid, and half about the origin. Half spread each coordinate
-    as the modes do, and half pool those spreads, which a few modes tell little of.
+    Half the points are centred on the modes' centroid, and half on the origin. Half use the modes'
+    spread in each coordinate, and half pool those spreads, which a few modes estimate poorly.
+    `unit` holds uniforms, `(2, count)`, and `normal` holds standard normals, `(dim + 1, count)`.
     """
     dim, index, heavy = target.dim, np.arange(unit.shape[1]), modes.heavy
     peaks, count = target.confine(modes.peaks.T), heavy.sum().astype(target.dtype)
@@ -311,7 +338,7 @@ def _cloud(target: Target, modes: Modes, unit: Array, normal: Array) -> Array:
     variance = jnp.where(index // 8 % 2 == 0, variance, variance.mean(0))
     scale = widths * jnp.exp(0.25 * normal[0])
     step = jnp.where(fixed, centroid, -main) + jnp.sqrt(variance) * scale * normal[1:]
-    # Modes often differ by a run of coordinates that move as one.
+    # Modes often differ by one shift in a run of adjacent coordinates, so some points try that.
     axis = (np.arange(dim, dtype=target.dtype)[:, None] + 0.5) / dim
     run = (axis > 2 * unit[0] - 1) & (axis < 2 * unit[1])
     return moved(target, main, jnp.where(index % 17 == 0, run * 6 * normal[1] * scale, step))

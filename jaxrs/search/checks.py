@@ -1,4 +1,9 @@
-"""Look closely at the top peaks and far along the tails, for poles and for rounding."""
+"""Examine the heaviest peaks and the far tails for poles and for rounding error.
+
+The heaviest peaks are called suspects. The density is evaluated along a line through each, and a
+suspect is rough if that line shows a kink, a jump or +inf. Roughness that a second opinion puts
+down to rounding fails the run. Otherwise `poles.py` examines the rough suspects.
+"""
 
 import math
 from typing import Any
@@ -19,42 +24,53 @@ from jaxrs.search.design import Verdict
 from jaxrs.search.modes import Modes
 from jaxrs.search.unbounded import log_jacobian
 
-_SUSPECTS = 8  # the heaviest peaks, each of which gets a line of points across it
-_LINE = np.linspace(-2, 2, 33)  # in widths of the peak, and with a point on it
-_DOUBTED = np.arange(len(_LINE)) % 6 == 1  # these get second opinions, of which each has several
-_ZOOMS = 8.0 ** np.arange(1, 5)  # noise traps an optimiser on a spike, so look at larger scales too
-_SMOOTH = 0.002  # nats of noise, or of a kink's fourth difference, that call for a closer look
-_LIGHT = 7.0  # this many nats under the top, noise does not matter
+_SUSPECTS = 8  # the number of peaks that are examined
+_LINE = np.linspace(-2, 2, 33)  # the positions along a line, in widths from the peak
+# The positions that get second opinions. They are few, because each takes several evaluations.
+_RECHECKED = np.arange(len(_LINE)) % 6 == 1
+# Extra lines through the main mode are this many times longer. Noise can trap an optimiser on a
+# spike, whose widths are too small to show the noise.
+_ZOOMS = 8.0 ** np.arange(1, 5)
+_SMOOTH = 0.002  # a scaled fourth difference above this many nats marks a kink or noise
+# Noise does not matter this many nats below a peak, or on a mode this much lighter than the main
+# one.
+_LIGHT = 7.0
 
 
 class Checked(Pytree):
-    """What the checks found."""
+    """The state of the checks, and their result."""
 
-    modes: Modes  # with nested normals in place of each pole
-    tails: Any
-    has_poles: Array  # inside the domain
+    modes: Modes  # the modes, with nested normals in place of each pole
+    tails: Any  # a `tails.Tails`
+    has_poles: Array  # whether there is a pole inside the domain, as opposed to at a bound
     verdict: Verdict
-    again: Array  # the tails are still to be probed from the present main peak
-    num_evals: Array
+    again: Array  # whether the tails are still to be probed from the current main mode
+    num_evals: Array  # the evaluations so far, the mode search's included
 
 
 class _Lines(Pytree):
-    """Rows are the zoomed lines across the main peak, then one across each suspect."""
+    """The values on the lines: first the longer ones through the main mode, then the suspects'."""
 
-    raw: Array
-    ripples: Array  # fourth differences, which leave nothing of a smooth function but all of noise
-    rough: Array  # (suspects,)
+    raw: Array  # (lines, positions), the log density
+    # (lines, positions - 4), absolute fourth differences of the height. They are near 0 for a
+    # smooth function, and are scaled so that independent noise keeps its size.
+    ripples: Array
+    rough: Array  # (suspects,), flags
 
 
 def check(
     target: Target, modes: Modes, num_evals: Any, distrust: Any, config: SearchConfig
 ) -> Checked:
-    """`distrust` asks for a second opinion on all the probes of the tails."""
+    """Examine the peaks and the tails, and do so once more if a pole has changed the modes.
 
-    def one_look(state: Checked) -> Checked:
+    `num_evals` is the count so far. `distrust` asks for a second opinion at every probe of the
+    tails.
+    """
+
+    def one_round(state: Checked) -> Checked:
         probes, request, clear = _probes(target, state.modes)
         raw = target.raw(*request)
-        lines, doubted = _inspected(target, state.modes, probes, request, clear, raw, distrust)
+        lines, doubted = _inspect_lines(target, state.modes, probes, request, clear, raw, distrust)
         if target.code.program.on_host:
             second: tuple[Any, Any] = np.full((1, len(raw)), -np.inf, raw.dtype), np.int32(0)
         else:
@@ -67,11 +83,13 @@ def check(
             else state
         )
 
-    return repeat(lambda state: state.again, one_look, _begun(target, modes, num_evals))
+    return repeat(lambda state: state.again, one_round, _begun(target, modes, num_evals))
 
 
 @phase
 def _begun(target: Target, modes: Modes, num_evals: Array) -> Checked:
+    """Return the initial state, with zeros in place of the tails."""
+
     def probed() -> tails.Tails:
         probes = _probes(target, modes)[0]
         raw = probes.points[0]
@@ -84,36 +102,44 @@ def _begun(target: Target, modes: Modes, num_evals: Array) -> Checked:
     )
 
 
-def _lined(modes: Modes) -> Modes:
+def _modes_of_lines(modes: Modes) -> Modes:
+    """Return the mode that each line passes through."""
     return modes[np.r_[np.zeros(len(_ZOOMS), int), np.arange(_SUSPECTS)]]
 
 
-def _matter(some: Modes, modes: Modes) -> Array:
-    """A peak on a pole is light but high. One whose optimiser never got going is neither."""
+def _matters(some: Modes, modes: Modes) -> Array:
+    """Flag those of `some` that are near the main mode in either mass or log density.
+
+    A peak on a pole has little mass but a high density. One whose optimiser made no progress has
+    neither.
+    """
     heavy, high = some.log_mass > modes.log_mass[0] - _LIGHT, some.log_f > modes.log_f[0] - _LIGHT
     return some.live & (heavy | high)
 
 
 @phase
 def _probes(target: Target, modes: Modes) -> tuple[tails.Probes, Request, Array]:
-    """The request is for the tails' probes and then the lines. Flags say which are off a bound."""
-    peak, lined = target.confine(modes.peaks[:1].T)[:, 0], _lined(modes)
+    """Return the tails' probes, a request for those and then the lines, and flags for the lines.
+
+    The flags, `(lines, positions)`, mark the points that are not close to a bound.
+    """
+    peak, lined = target.confine(modes.peaks[:1].T)[:, 0], _modes_of_lines(modes)
     probes = tails.probes_from(target, peak, jnp.diagonal(modes.factors[0]))
 
     zooms = np.r_[_ZOOMS, np.ones(_SUSPECTS)].astype(target.dtype) / math.sqrt(target.dim)
     direction = (lined.factors.sum(2).T * zooms)[..., None]
     line = lined.peaks.T[..., None] + direction * _LINE.astype(target.dtype)
-    # Hard by a bound, a smooth density of log x bends as sharply as a kink.
+    # Very near a bound, a density that is smooth in log x bends as sharply as a kink.
     room = jnp.minimum(line - target.lower[:, None, None], target.upper[:, None, None] - line)
     points = jnp.concatenate([probes.points, target.confine(line.reshape(target.dim, -1))], 1)
     wanted = jnp.pad(
-        _matter(lined, modes).repeat(len(_LINE)), (probes.points.shape[1], 0), constant_values=True
+        _matters(lined, modes).repeat(len(_LINE)), (probes.points.shape[1], 0), constant_values=True
     )
     return probes, Request(points, wanted), (room > jnp.abs(direction) / 2).all(0)
 
 
 @phase
-def _inspected(
+def _inspect_lines(
     target: Target,
     modes: Modes,
     probes: tails.Probes,
@@ -122,14 +148,15 @@ def _inspected(
     raw: Array,
     distrust: Array,
 ) -> tuple[_Lines, Request]:
-    """The lines, and the points that call for a second opinion."""
+    """Find the rough suspects, and return the lines and a request for second opinions."""
     first, suspects, own = probes.points.shape[1], modes[:_SUSPECTS], slice(len(_ZOOMS), None)
     lines = raw[first:].reshape(clear.shape)
     heights = lines + log_jacobian(target, request.points[:, first:]).reshape(clear.shape)
     ripples = jnp.abs(jnp.diff(jnp.where(clear, heights, jnp.nan), 4)) / math.sqrt(70)
     ripples, values = jnp.where(jnp.isfinite(ripples), ripples, 0), lines[own]
 
-    # Further down a smooth peak, a zero of the density may be near enough to look like a kink.
+    # Look only near the top. Further down a smooth peak, a nearby zero of the density can look like
+    # a kink.
     near_top = values[:, 2:-2] > suspects.log_f[:, None] - 1.2
     kinked = (near_top & (ripples[own] > _SMOOTH + 2 * spacing(values[:, 2:-2]))).any(1)
     level = (values[:, 1:] == values[:, :-1]) & (values[:, 1:] > -jnp.inf)
@@ -138,7 +165,7 @@ def _inspected(
     rough = kinked | (stepped & heavy) | (values == jnp.inf).any(1)
     far = tails.in_doubt(probes.with_values(raw[:first], modes.log_f[0]))
     doubted = jnp.append(
-        far | distrust, request.wanted[first:] & np.tile(_DOUBTED, len(lines)) & rough.any()
+        far | distrust, request.wanted[first:] & np.tile(_RECHECKED, len(lines)) & rough.any()
     )
     return _Lines(raw=lines, ripples=ripples, rough=rough), Request(request.points, doubted)
 
@@ -153,13 +180,16 @@ def _judged(
     opinions: Array,
     *costs: Array,
 ) -> tuple[Checked, Array]:
-    """Also says which suspects may be poles."""
-    first, modes, lined = probes.points.shape[1], state.modes, _lined(state.modes)
-    values = lines.raw[:, _DOUBTED]
-    doubt = jnp.abs(opinions[:, first:].reshape(-1, *lines.raw.shape)[..., _DOUBTED] - values)
+    """Judge the tails and the noise, and return the new state and which suspects may be poles.
+
+    A line counts as noisy only if its fourth differences and its second opinions both show noise.
+    """
+    first, modes, lined = probes.points.shape[1], state.modes, _modes_of_lines(state.modes)
+    values = lines.raw[:, _RECHECKED]
+    doubt = jnp.abs(opinions[:, first:].reshape(-1, *lines.raw.shape)[..., _RECHECKED] - values)
     doubt = jnp.where(jnp.isfinite(doubt) & (values > lined.log_f[:, None] - _LIGHT), doubt, 0)
     doubt = doubt.swapaxes(0, 1).reshape(len(values), -1)
-    noise = jnp.minimum(_typical(lines.ripples), _typical(doubt / rounding.EXAGGERATION))
+    noise = jnp.minimum(_capped_rms(lines.ripples), _capped_rms(doubt / rounding.EXAGGERATION))
     noisy = (noise > rounding.MAX_NOISE) & (lined.log_mass > modes.log_mass[0] - _LIGHT)
     noisy &= lines.rough.any() & ~state.has_poles
     state = state.replace(
@@ -173,14 +203,15 @@ def _judged(
     return state, lines.rough & ~noisy.any() & ~state.has_poles
 
 
-def _typical(values: Array) -> Array:
-    """The root mean square of each row, with no one value allowed to decide."""
+def _capped_rms(values: Array) -> Array:
+    """Return the root mean square of each row, with values capped at 1 so that none dominates."""
     return jnp.sqrt((jnp.minimum(values, 1) ** 2).mean(1))
 
 
 def _with_poles(state: Checked, target: Target, wanted: Array) -> Checked:
+    """Examine the wanted suspects for poles, and update the state with what is found."""
     left = value(target.max_evals) - value(state.num_evals)
-    return _replaced(state, *poles.examine(target, _suspects(state.modes), wanted, left))
+    return _replace_poles(state, *poles.examine(target, _suspects(state.modes), wanted, left))
 
 
 @phase
@@ -189,7 +220,8 @@ def _suspects(modes: Modes) -> Modes:
 
 
 @phase
-def _replaced(state: Checked, found: poles.Poles, cost: Array) -> Checked:
+def _replace_poles(state: Checked, found: poles.Poles, cost: Array) -> Checked:
+    """Replace each pole's mode by its nested normals, and record any failure that a pole causes."""
     modes, verdict = state.modes, state.verdict
     replaced = jnp.pad(found.found, (0, len(modes.log_f) - _SUSPECTS))
     modes = modes.replace(log_mass=jnp.where(replaced, -jnp.inf, modes.log_mass))

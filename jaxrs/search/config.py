@@ -3,44 +3,53 @@
 import dataclasses
 from typing import Any
 
-MANY_DIMS = 5  # from here no scan resolves a mode
-_WIDE_DIMS = 32  # above this, a matrix for each candidate takes much memory
+MANY_DIMS = 5  # from this dimension, no scan is dense enough to resolve a mode
+_WIDE_DIMS = 32  # above this dimension, a covariance matrix for each candidate takes much memory
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SearchConfig:
-    """Sizes and limits, which are all static.
+    """The sizes and limits of the mode search, which are all static.
+
+    See `loop.py` for sweeps and passes, and `stopping.py` for hits.
 
     Attributes:
-        batch: the points in each batch of a sweep.
+        batch: the number of points in each batch of a sweep.
         candidates: how many of a sweep's points are kept as starts for local optimisation.
-        width: the most peaks that are measured at once.
-        slots: the most modes that are listed.
-        term_starts: the fewest on a term: one may begin too far out, or end on a lesser peak.
-        hilltops: the first two sweeps are small, and keep the points that look like local maxima.
-        prominence: so many points must lie nearer to such a point than any higher one does.
-        gradient: move the candidates by BFGS, and measure smooth peaks by their gradients.
-        differences: take those gradients by finite differences.
-        direct: use direct search on the other peaks, and examine poles and valleys.
-        depth: a converged candidate this many nats under the main peak is not measured.
-        max_width: of a peak, in the log of a bounded coordinate.
-        min_sweeps: the fewest sweeps, the first scan included.
+        width: the most peaks that are measured in one pass.
+        slots: the most modes that the table holds.
+        term_starts: the fewest starts on each term of a sum. A single start may begin too far out,
+            or end on a lower peak.
+        hilltops: whether the first two sweeps are small scans, which keep the points that look like
+            local maxima.
+        prominence: a point of the first scan looks like a local maximum if this many points lie
+            nearer to it than any higher point does.
+        gradient: whether to optimise candidates by BFGS, and measure smooth peaks by their
+            gradients.
+        differences: whether to take those gradients by finite differences.
+        direct: whether to use direct search on the other peaks, and to examine poles and valleys.
+        depth: a converged candidate this many nats below the main mode is not measured.
+        max_width: the largest width of a peak, in the log or logit of a bounded coordinate.
+        min_sweeps: the fewest sweeps, the scan included.
         min_batches: the fewest batches in each sweep after the scan.
         max_batches: the most batches in all of those sweeps together.
-        budgeted: make no sweep that would take it past half of `max_evals`.
-        thorough: report an unfinished search wherever a mode could still be hidden.
-        many_peaks: so many from one small scan suggest that it has missed others.
-        starts_per_mode: a sweep ends after so many fruitless candidates for each known mode. With
-            8, the chance to miss one that is as easy to reach as the others is e^-8.
-        enough_hits: on the mode that is hardest to find, times the number of modes, for a sweep
-            to have covered the domain. A few modes say little about the next.
-        few_hits: with fewer, another mode like it could well have been missed.
-        last_sweep: a sweep of this many batches that leads to nothing is the last, barring doubts.
-        growth: the most from one sweep to the next, and from one pass to the next.
-        max_sweeps: a cap on the outer loop.
-        max_passes: a cap on the inner loop, over all sweeps.
-        max_ascents: for a candidate on which BFGS keeps stopping short.
-        max_cycles: of a direct search.
+        budgeted: whether to skip a sweep that would take the search past half of `max_evals`.
+        thorough: whether to report an unfinished search whenever a mode could still be hidden.
+        many_peaks: this many peaks from a small scan suggest that it has missed others.
+        starts_per_mode: a sweep ends once this many candidates for each known mode have found no
+            new mass. With 8, the chance of missing a mode that is as easy to reach as the others is
+            e^-8.
+        enough_hits: a sweep has covered the domain if the hits on the mode that is hardest to find,
+            times the number of modes, reach this. Fewer modes need more hits, because they say less
+            about the next one.
+        few_hits: if that mode has fewer hits, another like it could well have been missed.
+        last_sweep: a sweep of this many batches that finds no new mass is the last. A new light
+            mode, or a mode with few hits, multiplies this number by `growth`.
+        growth: the largest factor by which a sweep or a pass may be larger than the one before.
+        max_sweeps: the most iterations of the outer loop.
+        max_passes: the most iterations of the inner loop, over all sweeps.
+        max_ascents: the most runs of BFGS from a candidate on which it keeps stopping short.
+        max_cycles: the most cycles of a direct search.
     """
 
     batch: int = 4096
@@ -73,7 +82,7 @@ class SearchConfig:
 
     @classmethod
     def of(cls, dim: int, on_host: bool, effort: str = "normal") -> "SearchConfig":
-        """The preset for an effort. A density that is computed `on_host` has no gradient."""
+        """Return the preset for an effort. A density that is computed `on_host` has no gradient."""
         if effort == "quick":
             quick = cls(
                 candidates=64, width=1, slots=32, direct=False, budgeted=False, depth=25.0 + 5 * dim
@@ -96,5 +105,5 @@ class SearchConfig:
 
     @property
     def scan(self) -> int:
-        """The points in the first sweep."""
+        """The number of points in the first sweep."""
         return self.batch // 4 if self.hilltops else self.batch

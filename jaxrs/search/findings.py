@@ -1,8 +1,8 @@
-"""Where a density's mass is, and whether it can be sampled at all.
+"""The entry point of the search: where a density's mass is, and whether it can be sampled at all.
 
-1. Find the modes (`loop`).
-2. Look closely at the top peaks and along the tails (`checks`).
-3. Say what is wrong, if anything.
+1. Find the modes (`loop.py`).
+2. Examine the heaviest peaks and the tails (`checks.py`).
+3. Decide which failure to report, if any.
 """
 
 import jax.numpy as jnp
@@ -23,29 +23,30 @@ from jaxrs.search.modes import NEGLIGIBLE, ModeList, Modes
 from jaxrs.search.stopping import HIDING_DIMS
 from jaxrs.search.tails import Tails
 
-_CORE_WIDTHS = 64  # +inf further than this from every peak is taken for overflow
-_MIN_FLOATS_PER_WIDTH = 16
-_MIN_FLOATS_PER_BOX = 1024
-_RIDGE_FLOATS = 8  # a ridge that goes on until it is this few floats wide is taken to have no end
-_POLE_GAP = 1e-18  # +inf this near a bound is taken for overflow
+_CORE_WIDTHS = 64  # the core box, in which +inf is an error, extends this many widths from a mode
+_MIN_FLOATS_PER_WIDTH = 16  # a main mode fewer floats wide than this fails with LOW_PRECISION
+_MIN_FLOATS_PER_BOX = 1024  # so does a box with fewer floats than this along some axis
+_RIDGE_FLOATS = 8  # a ridge that continues until it is this few floats wide is treated as endless
+_POLE_GAP = 1e-18  # +inf within this distance of a bound is treated as overflow
 
 
 class Findings(Pytree):
-    """What a search found."""
+    """The result of a search."""
 
-    target: Target  # with its core box set
-    modes: Modes  # only those of any weight; the other slots repeat the first
-    dropped: Modes  # the heaviest of those that the table had no room for
+    target: Target  # the target, with its core box set
+    # The significant modes. The other slots repeat the first, with no mass.
+    modes: Modes
+    dropped: Modes  # the heaviest of the modes that did not fit in the table
     tails: Tails
-    points: Array  # (dim, count), the scan
-    log_f: Array  # (count,)
+    points: Array  # (dim, count), the points of the scan
+    log_f: Array  # (count,), the log density at those points
     num_evals: Array
     verdict: Verdict
-    has_poles: Array  # inside the domain
-    unfinished: Array  # the search ended with reason to think that there are more modes
+    has_poles: Array  # whether there is a pole inside the domain, as opposed to at a bound
+    unfinished: Array  # whether the search ended with signs of further modes
 
     def charge(self, sampler: Sampler) -> Sampler:
-        """Enter the search's cost and verdict on a sampler."""
+        """Record the search's target, modes, evaluations and any failure on a sampler."""
         modes = ModeList(kept=self.modes, dropped=self.dropped)
         sampler = sampler.replace(
             target=self.target, search_unfinished=self.unfinished, modes=modes
@@ -61,22 +62,28 @@ def usual_config(target: Target) -> SearchConfig:
 def search(seed: Array, target: Target, config: SearchConfig) -> Findings:
     """Search the whole domain. In one dimension this takes about 1,800 evaluations.
 
-    Its loops stop once they have passed the budget, and what it then says counts for nothing.
+    The loops stop once they have passed `target.max_evals`. If that happens, the findings are
+    incomplete and must not be relied on.
     """
     found = find_modes(seed, target, config)
     modes, distrust = found.modes.kept, value(found.progress.discounted)
     checked = check(target, modes, found.num_evals, distrust, config)
     hidden = config.thorough and target.dim >= HIDING_DIMS and target.code.program.hides_sums
-    return _concluded(target, found, checked, hidden)
+    return _conclude(target, found, checked, hidden)
 
 
 @phase
-def _concluded(target: Target, found: Search, checked: Checked, hidden: bool) -> Findings:
+def _conclude(target: Target, found: Search, checked: Checked, hidden: bool) -> Findings:
+    """Combine the results of the mode search and of the checks.
+
+    `hidden` marks the search as unfinished whatever it found, because the density may contain a sum
+    whose terms cannot be read.
+    """
     modes, tails = checked.modes, checked.tails
     significant = modes.significant
     modes = modes[jnp.where(significant, np.arange(len(significant)), 0)]
     modes = modes.replace(log_mass=jnp.where(significant, modes.log_mass, -jnp.inf))
-    # No limit may cut off a mode that has mass.
+    # Drop any limit on a tail that would cut off a heavy mode.
     peaks = jnp.where(modes.heavy[:, None], modes.peaks, modes.peaks[0])
     ends, peaks = jnp.stack(target.interior()), jnp.stack([peaks.min(0), peaks.max(0)])
     inside = (peaks - tails.limits) * np.array([[1], [-1]], target.dtype) >= 0
@@ -87,8 +94,9 @@ def _concluded(target: Target, found: Search, checked: Checked, hidden: bool) ->
     seen = jnp.concatenate([points, tails.points], 1)
     log_f = target.clean(seen, jnp.concatenate([raw, tails.raw]))
     infinite = log_f.max() == jnp.inf, seen[:, log_f.argmax()]
-    # Optimisers stop all around a pole, on peaks that hold none of its mass.
-    of_weight = ~(found.modes.kept.log_mass[0] < modes.log_mass[0] - NEGLIGIBLE)
+    # Local optimisation stops at many peaks around a pole, which hold none of its mass. If the
+    # checks found far more mass than the search did, the search's doubts are about such peaks.
+    search_found_mass = ~(found.modes.kept.log_mass[0] < modes.log_mass[0] - NEGLIGIBLE)
     return Findings(
         target=target,
         modes=modes,
@@ -99,33 +107,37 @@ def _concluded(target: Target, found: Search, checked: Checked, hidden: bool) ->
         num_evals=checked.num_evals,
         verdict=_verdict(target, modes, tails, checked.verdict, *infinite),
         has_poles=checked.has_poles,
-        unfinished=(found.progress.unfinished & of_weight) | hidden,
+        unfinished=(found.progress.unfinished & search_found_mass) | hidden,
     )
 
 
 def _verdict(
     target: Target, modes: Modes, tails: Tails, close_up: Verdict, infinite: Array, at: Array
 ) -> Verdict:
-    """The first fault that holds is the one reported."""
+    """Test for each failure in order of precedence, and return the first that holds.
+
+    `close_up` is the verdict of the checks. `infinite` says whether the density was +inf inside the
+    core box, and `at` is where.
+    """
     main, widths = modes[0], jnp.diagonal(modes.factors, 0, 1, 2)
     peak, info = main.peaks, jnp.finfo(target.dtype)
     size = target.upper - target.lower
-    cramped = (size < _MIN_FLOATS_PER_BOX * spacing(target.lower)).any()
-    runaway = (main.log_f > 1e30) | ((abs(peak) > 1e34) & (abs(peak) > info.max * 1e-4)).any()
-    # Or it was stopped on its way up by overflow.
+    narrow_box = (size < _MIN_FLOATS_PER_BOX * spacing(target.lower)).any()
+    diverged = (main.log_f > 1e30) | ((abs(peak) > 1e34) & (abs(peak) > info.max * 1e-4)).any()
+    # The optimiser may also have been stopped by overflow on its way up to a bound.
     gap = jnp.minimum(peak - target.lower, target.upper - peak)
-    runaway |= (gap < _POLE_GAP).any() & (tails.raw == jnp.inf).any()
+    diverged |= (gap < _POLE_GAP).any() & (tails.raw == jnp.inf).any()
     coarse = too_large(main.log_f) | (widths[0] < _MIN_FLOATS_PER_WIDTH * spacing(peak)).any()
-    # On a slanted ridge with no end, the optimiser's steps lengthen until rounding knocks them off.
-    # Far along it, a single float can pass for the main peak.
+    # On an endless diagonal ridge, the optimiser's steps grow until rounding takes them off the
+    # ridge. Far along it, a single float can look like the main mode.
     endless = widths < _RIDGE_FLOATS * info.eps * jnp.abs(modes.factors).max(2)
     on_top = (np.arange(len(widths)) == 0) | (coarse & (modes.log_f > main.log_f - 1))
-    runaway |= (endless & on_top[:, None] & ~tails.walled & ~jnp.isfinite(size)).any()
+    diverged |= (endless & on_top[:, None] & ~tails.walled & ~jnp.isfinite(size)).any()
     improper_at, lost_at = (tails.ends[:, f.argmax()] for f in (tails.improper, tails.out_of_range))
     return (
         Verdict.fine(target)
-        .unless(main.live & cramped, Status.LOW_PRECISION, peak)
-        .unless(main.live & runaway, Status.NOT_INTEGRABLE, peak)
+        .unless(main.live & narrow_box, Status.LOW_PRECISION, peak)
+        .unless(main.live & diverged, Status.NOT_INTEGRABLE, peak)
         .unless(main.live & tails.improper.any(), Status.NOT_INTEGRABLE, improper_at)
         .unless(infinite, Status.INFINITE_DENSITY, at)
         .unless(~main.live, Status.NO_MASS, jnp.nan)
@@ -136,14 +148,18 @@ def _verdict(
 
 
 def _with_core(target: Target, modes: Modes, heavy: Array, has_poles: Array) -> Target:
-    """Mark off where +inf is an error: around the peaks, but not hard against a pole."""
+    """Set the target's core box, in which +inf is an error and not overflow.
+
+    The box surrounds the modes, and spans any axis that is bounded or has a heavy tail. It stops
+    just short of the bounds, where there may be a pole.
+    """
     least, greatest = target.interior()
     whole = heavy | ~modes.live[0] | jnp.isfinite(target.upper - target.lower)
     lower = jnp.where(whole, least, (modes.peaks - _CORE_WIDTHS * modes.reach).min(0))
     upper = jnp.where(whole, greatest, (modes.peaks + _CORE_WIDTHS * modes.reach).max(0))
     lower = jnp.maximum(lower, least + jnp.maximum(4 * spacing(least), _POLE_GAP))
     return target.replace(
-        # Proposals are bound to land on the very float of an inner pole.
+        # Some proposals will land exactly on an interior pole, so then the box is empty.
         core_lower=jnp.where(has_poles, jnp.inf, lower),
         core_upper=jnp.minimum(upper, greatest - jnp.maximum(4 * spacing(greatest), _POLE_GAP)),
     )

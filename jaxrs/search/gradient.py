@@ -1,7 +1,8 @@
 """Local maximisation by BFGS from many starts at once, and the curvature of the peaks it finds.
 
-It works in the coordinates y of `unbounded`. A peak is taken as measured only if its values and its
-gradients agree on a curvature. So a wrong gradient, a kink or a wall costs time and no more.
+Steps and gradients are in the coordinates y of `unbounded.py`, and points are stored as x. A peak
+counts as measured only if its values and its gradients agree on the curvature. So a wrong gradient,
+a kink or a boundary costs time, but does not give a wrong answer.
 """
 
 from typing import Any
@@ -17,31 +18,35 @@ from jaxrs.runtime.density import Density, Quantity
 from jaxrs.runtime.phases import Request, iterate, phase, size
 from jaxrs.search.unbounded import bounded, height, moved, units
 
-_FIRST_STEP = 1e-4  # of a point's size: short, to keep it on the hill that it starts on
-_MAX_LOG_STEP = 3.0  # in a bounded coordinate
-_CONVERGED = 2e-3  # twice the rise that a Newton step would still promise
-_TOO_LOW = -1e12  # a start below this is not worth optimising
-_PROBE = 0.5  # in the widths that BFGS estimated, to measure the curvature by
+# The length of the first step, relative to the point's largest coordinate. It is short, so that the
+# point stays in the basin where it starts.
+_FIRST_STEP = 1e-4
+_MAX_LOG_STEP = 3.0  # the longest step in the log or logit of a bounded coordinate
+# BFGS has converged when the squared Newton decrement is below this. That is twice the rise, in
+# nats, that a Newton step predicts.
+_CONVERGED = 2e-3
+_TOO_LOW = -1e12  # a start whose height is below this is not worth optimising
+_PROBE = 0.5  # the step for measuring the curvature, in the widths that BFGS estimated
 
 
 class Ascent(Pytree):
     """The state of BFGS. Starts lie on the last axis."""
 
-    points: Array  # (dim, starts), the best so far
-    values: Array  # the log density of y there; -inf where no gradient has been found
-    gradients: Array
+    points: Array  # (dim, starts), the best point so far
+    values: Array  # the height there; -inf if no finite value and gradient have been found
+    gradients: Array  # (dim, starts), the gradient of the height there
     covariances: Array  # (dim, dim, starts), the estimated inverse of minus the Hessian
-    scaled: Array  # False while that is still the identity
-    stride: Array  # the share of a Newton step that is being tried
-    step: Array  # that step, in y
-    trial: Array  # and where it leads
-    active: Array
+    scaled: Array  # false while that estimate is still the identity
+    stride: Array  # the multiple of the Newton step that is being tried
+    step: Array  # (dim, starts), that step in y
+    trial: Array  # (dim, starts), the point that it leads to
+    active: Array  # whether the start is still being optimised
     converged: Array
-    age: Array
+    age: Array  # the number of iterations so far, a scalar
 
     @property
     def widths(self) -> Array:
-        """Of each peak along each axis of y, or a guess."""
+        """Each peak's estimated width along each axis of y, `(dim, starts)`; 0.1 if unknown."""
         return jnp.where(self.scaled, jnp.sqrt(jnp.diagonal(self.covariances).T), 0.1)
 
 
@@ -50,8 +55,10 @@ class Laplace(Pytree):
 
     factors: Array  # (peaks, dim, dim), Cholesky factors in x
     covariances: Array  # (dim, dim, peaks) in y, for BFGS to start from again
-    peaked: Array  # False if BFGS stopped on a flat slope, as its steps were too short to feel it
-    smooth: Array  # values and gradients agree, so the factor can be trusted
+    # False if the curvature is far weaker than BFGS estimated, or not that of a maximum. BFGS then
+    # stopped on a nearly flat stretch, because its steps were too short.
+    peaked: Array
+    smooth: Array  # whether values and gradients agree, so that the factor can be trusted
 
 
 def ascend(
@@ -63,12 +70,13 @@ def ascend(
     covariances: Array | None = None,
     terms: Any = None,
 ) -> tuple[Ascent, Any]:
-    """Optimise from the wanted points. Also gives the evaluations spent.
+    """Run BFGS from the wanted points, and return its final state and the evaluations spent.
 
     Args:
-        differences: take the gradient from values alone.
-        covariances: `(dim, dim, starts)`, a first estimate in y for each peak, or NaN.
-        terms: for each point, the term of a sum to maximise in place of the whole.
+        points: the starts, `(dim, starts)`.
+        differences: whether to take the gradient by finite differences.
+        covariances: `(dim, dim, starts)`, an initial estimate in y for each peak, or NaN.
+        terms: for each point, the index of the term of a sum to maximise in place of the whole.
     """
     start = _begun(target, points, wanted, covariances, terms, differences)
     quantity = _quantity(differences) if terms is None else Density.term_gradient
@@ -81,10 +89,12 @@ def _quantity(differences: bool) -> Quantity:
 
 
 def _difference_steps(target: Target, x: Array, widths: Array) -> Array:
+    """Return the finite-difference steps in y: 1% of a width, but at least 64 floats of x."""
     return jnp.maximum(0.01 * widths, 64 * spacing(x) / units(target, x)[0])
 
 
 def _request(target: Target, x: Array, wanted: Array, widths: Array, differences: bool) -> Request:
+    """Request the points x and, with `differences`, a forward step from each along every axis."""
     if not differences:
         return Request(x, wanted)
     dim, ahead = len(x), moved(target, x, _difference_steps(target, x, widths))
@@ -93,7 +103,10 @@ def _request(target: Target, x: Array, wanted: Array, widths: Array, differences
 
 
 def _read(target: Target, x: Array, widths: Array, raw: Array) -> tuple[Array, Array]:
-    """The log density of y and its gradient, from the answer to `_request`; -inf on failure."""
+    """Return the height and its gradient in y, from the values that `_request` asked for.
+
+    The height is -inf if the value or the gradient is not finite.
+    """
     unit, share = units(target, x)
     if raw.ndim == 1:
         raw = raw.reshape(-1, x.shape[1])
@@ -105,7 +118,10 @@ def _read(target: Target, x: Array, widths: Array, raw: Array) -> tuple[Array, A
     return height(target, x, raw[0] + 0 * gradient.sum(0)), gradient
 
 
-def _next(target: Target, state: Ascent, terms: Any, differences: bool) -> tuple[Ascent, Request]:
+def _with_request(
+    target: Target, state: Ascent, terms: Any, differences: bool
+) -> tuple[Ascent, Request]:
+    """Return the state with a request for its trial points. Any `terms` form an extra row."""
     request = _request(target, state.trial, state.active, state.widths, differences)
     if terms is not None:
         request = request._replace(points=jnp.vstack([request.points, terms]))
@@ -116,6 +132,7 @@ def _next(target: Target, state: Ascent, terms: Any, differences: bool) -> tuple
 def _begun(
     target: Target, points: Array, wanted: Array, covariances: Any, terms: Any, differences: bool
 ) -> tuple[Ascent, Request]:
+    """Return the initial state of BFGS, and its first request."""
     dim, count = points.shape
     eye = np.eye(dim, dtype=points.dtype)[..., None]
     known = jnp.zeros(count, bool) if covariances is None else jnp.isfinite(covariances).all((0, 1))
@@ -132,33 +149,37 @@ def _begun(
         converged=jnp.zeros(count, bool),
         age=jnp.zeros((), jnp.int32),
     )
-    return _next(target, state, terms, differences)
+    return _with_request(target, state, terms, differences)
 
 
 def _advance(
     old: Ascent, raw: Array, target: Target, terms: Any, differences: bool
 ) -> tuple[Ascent, Request]:
-    """Take in one evaluation for each start: update the estimate, or shorten the step."""
+    """Do one iteration of BFGS with a backtracking line search, given the trial points' values."""
     x, step, first = old.trial, old.step, old.age == 0
     value, gradient = _read(target, x, old.widths, raw)
     change = old.gradients - gradient
+    # Let s be the step, g the old gradient, c the fall in the gradient and H the covariance. Then
+    # `turned` is Hc, and the three scalars are the inner products s'g, s'c and c'Hc.
     turned = (old.covariances * change).sum(1)
-    promise, bend, felt = jnp.stack([step * old.gradients, step * change, turned * change]).sum(1)
-    rose = value > old.values + 1e-4 * promise - 4 * jnp.finfo(x.dtype).eps * (1 + jnp.abs(value))
+    gain, bend, norm = jnp.stack([step * old.gradients, step * change, turned * change]).sum(1)
+    rose = value > old.values + 1e-4 * gain - 4 * jnp.finfo(x.dtype).eps * (1 + jnp.abs(value))
     rose = old.active & jnp.where(first, value > -jnp.inf, rose)
-    # From a start that is on its peak no step rises, but the first still shows the curvature.
+    # No step rises from a start that is already on its peak, but the first step still shows the
+    # curvature.
     curved = rose | (old.active & (old.age == 1) & ~old.scaled & (value > -jnp.inf))
-    curved &= (bend > 1e-3 * promise) & (felt > 0)
-    # BFGS soon shrinks an inverse that is too large, but is slow to grow one that is too small.
-    scale, ahead = jnp.maximum(bend / felt, old.scaled), step / bend
+    curved &= (bend > 1e-3 * gain) & (norm > 0)
+    # BFGS soon shrinks a covariance that is too large, but is slow to grow one that is too small.
+    # So the covariance is scaled up before the update.
+    scale, ahead = jnp.maximum(bend / norm, old.scaled), step / bend
     crossed = ahead[:, None] * turned + turned[:, None] * ahead
-    inverse = scale * (old.covariances - crossed) + (bend + scale * felt) * ahead[:, None] * ahead
+    inverse = scale * (old.covariances - crossed) + (bend + scale * norm) * ahead[:, None] * ahead
     new = select(rose, old.replace(points=x, values=value, gradients=gradient), old)
     new = new.replace(covariances=jnp.where(curved, inverse, old.covariances), age=old.age + 1)
     newton = (new.covariances * new.gradients).sum(1)
     decrement = (newton * new.gradients).sum(0)
 
-    shrink = jnp.fmin(jnp.fmax(0.5 * promise / (promise + old.values - value), 0.1), 0.5)
+    shrink = jnp.fmin(jnp.fmax(0.5 * gain / (gain + old.values - value), 0.1), 0.5)
     stride = jnp.where(curved, 1, old.stride * jnp.where(rose, 4, shrink))
     length = _FIRST_STEP * jnp.clip(jnp.abs(x).max(0), 1e-5, 1e5) / (abs(gradient).max(0) + 1e-18)
     stride = jnp.where(first, jnp.where(old.scaled, lax.rsqrt(1 + decrement), length), stride)
@@ -176,7 +197,7 @@ def _advance(
         active=old.active & going & ~converged & (new.age < 60 + 12 * len(x)),
         converged=old.converged | converged,
     )
-    return _next(target, new, terms, differences)
+    return _with_request(target, new, terms, differences)
 
 
 _step = phase(_advance, calls=300)
@@ -185,7 +206,11 @@ _step = phase(_advance, calls=300)
 def measure(
     target: Target, peaks: Array, values: Array, covariances: Array, wanted: Any, differences: bool
 ) -> tuple[Laplace, Any]:
-    """The curvature where BFGS ended, by differences of the gradient, and the evaluations spent."""
+    """Measure the curvature at the wanted peaks, by central differences of the gradient.
+
+    `peaks`, `values` and `covariances` are as in `Ascent`. Returns the Laplace approximations and
+    the evaluations spent.
+    """
     frames, probes, widths, request = _probes(target, peaks, covariances, wanted, differences)
     raw = target.raw(*request, _quantity(differences))
     return _laplace(target, peaks, values, frames, probes, widths, raw), size(request)
@@ -195,9 +220,13 @@ def measure(
 def _probes(
     target: Target, peaks: Array, covariances: Array, wanted: Array, differences: bool
 ) -> tuple[Array, Array, Array, Request]:
-    """A step either way along each column of each covariance's factor."""
+    """Place a probe on each side of each peak, along each column of its covariance's factor.
+
+    Returns the factors, `(peaks, dim, dim)`, the probes and the widths at them, each
+    `(dim, peaks * 2 * dim)`, and the request.
+    """
     dim, eye = len(peaks), np.eye(len(peaks), dtype=peaks.dtype)
-    # A long ascent can round its way out of any shape.
+    # After many updates, rounding can leave a covariance that is not positive definite.
     frames = cholesky(jnp.moveaxis(covariances, 2, 0), 0.01 * eye)
     steps = jnp.concatenate([frames, -frames], 2).swapaxes(0, 1).reshape(dim, -1)
     probes = unfused(moved(target, peaks.repeat(2 * dim, 1), _PROBE * steps))
@@ -216,11 +245,17 @@ def _laplace(
     widths: Array,
     raw: Array,
 ) -> Laplace:
+    """Build the Laplace approximations from the values and gradients at the probes.
+
+    `top` holds the heights of the peaks. The Hessian is found in the coordinates that are whitened
+    by `frames`, where it is the identity if the estimate of BFGS was right.
+    """
     (count, dim, _), eye = frames.shape, np.eye(len(peaks), dtype=peaks.dtype)
     values, gradients = _read(target, probes, widths, raw)
     ahead, behind = jnp.unstack(gradients.reshape(dim, count, 2, dim).swapaxes(0, 1), axis=2)
     hessian = dot(frames.mT, behind - ahead) / (2 * _PROBE)
-    # Factored from its last row up, so that the factor of its inverse is lower triangular.
+    # Factor the Hessian from its last row up, so that the factor of its inverse is lower
+    # triangular.
     root = cholesky(((hessian + hessian.mT) / 2 + eye / 1e3)[:, ::-1, ::-1], np.nan)
     factors = dot(frames, invert_lower(root).mT[:, ::-1, ::-1])
     sound = jnp.isfinite(factors).all((1, 2), keepdims=True)
@@ -228,7 +263,7 @@ def _laplace(
     by_values = (2 * top[:, None] - values.reshape(count, 2, dim).sum(1)) / _PROBE**2
     by_gradients, noise = jnp.diagonal(hessian, 0, 1, 2), 64 * spacing(top)[:, None]
     agree = jnp.abs(by_values - by_gradients) < 0.3 * by_gradients + noise
-    # A factor far wider than the probes has not been seen to hold.
+    # A width far greater than the probes' distance is an extrapolation, and is not trusted.
     peaked = sound[:, 0, 0] & (jnp.diagonal(root, 0, 1, 2) > 0.1).all(1)
     factors = jnp.where(sound, factors, frames)
     return Laplace(

@@ -1,11 +1,14 @@
-"""The one loop that finds modes.
+"""The main loop of the mode search.
 
-repeat:
-    take candidates: the user's starts and a sum's terms, then a scan, then further sweeps
-    until none is left:
-        move them uphill by the gradient
-        measure the best, list the new peaks, and drop what those explain
-until a sweep leads to no new mass, and would have led to the mode that is hardest to find
+    repeat:
+        take candidates: the user's starts and a sum's terms, then a scan, then further sweeps
+        until none is left:
+            move them uphill by BFGS
+            measure the best, list the new peaks, and drop the candidates that those explain
+    until a sweep leads to no new mass, and would have led to the mode that is hardest to find
+
+An iteration of the outer loop is a sweep, and one of the inner loop is a pass. To measure a peak is
+to find its Laplace approximation, from gradients if it is smooth and by direct search otherwise.
 """
 
 from typing import Any
@@ -29,44 +32,49 @@ from jaxrs.search.unbounded import bounded, height, log_jacobian, units
 
 
 class Search(Pytree):
-    """The state of the loop."""
+    """The state of the outer loop, and its result."""
 
     modes: ModeList
     progress: Progress
-    seed: Array
+    seed: Array  # the seed of the next sweep
     scan: tuple[Array, Array]  # the points of the first sweep, and the log density at each
     num_evals: Array
 
 
 class _Queue(Pytree):
-    """One sweep's candidates, while they are measured."""
+    """The state of the inner loop: one sweep's candidates, and how far each has got.
+
+    Arrays have the candidates on their last axis, except for the scalars `width` and `waiting`.
+    """
 
     search: Search
     candidates: Candidates
-    covariances: Any  # (dim, dim, count) in y, as BFGS has estimated them; or None
-    ascending: Array  # BFGS is to run from it
-    ascents: Array  # how often it has
-    converged: Array  # whether it then converged
-    depth: Array  # each is dropped if it lies this many nats under the main peak
-    width: Array  # the most to take in the next pass: the first peak may explain all the rest
-    waiting: Array  # whether any is still to be measured
+    covariances: Any  # (dim, dim, count), the estimates of BFGS in y; None if BFGS is not used
+    ascending: Array  # whether BFGS is still to run from the candidate
+    ascents: Array  # how many times BFGS has run from it
+    converged: Array  # whether the last run converged
+    depth: Array  # the candidate is dropped if it lies this many nats below the main mode
+    # The most candidates to take in the next pass. It starts at 1, because the first peak may
+    # explain all the other candidates.
+    width: Array
+    waiting: Array  # whether another pass is needed
 
 
 class _Peaks(Pytree):
-    """Those of one pass, with their heights in the coordinates of the search."""
+    """The candidates that one pass measures. There are `config.width` of them, not all used."""
 
-    slots: Array  # in the queue
-    starts: direct.Starts
-    factors: Array
-    used: Array
-    rough: Array  # not measured by the gradient
-    settled: Array
-    excess: Array  # what was taken off its height, since rounding may have added that
-    num_evals: Array
+    slots: Array  # the index of each in the queue
+    starts: direct.Starts  # their points, heights and search directions
+    factors: Array  # (width, dim, dim), Cholesky factors of their covariances
+    used: Array  # whether the entry holds a candidate
+    rough: Array  # whether it was not measured from gradients, and so needs direct search
+    settled: Array  # whether its optimisation converged
+    excess: Array  # the nats taken off its height, because rounding may have added them
+    num_evals: Array  # the evaluations spent on measuring in this pass
 
 
 class _Height(Pytree):
-    """The objective of a direct search for a mode."""
+    """The `direct.Objective` of the mode search: the height, as a function of x."""
 
     target: Target
 
@@ -82,7 +90,7 @@ class _Height(Pytree):
 
 
 def find_modes(seed: Array, target: Target, config: SearchConfig) -> Search:
-    """Search the whole domain. It stops once it has passed `target.max_evals`."""
+    """Find the modes over the whole domain. The search stops once it passes `target.max_evals`."""
     terms, num_evals = candidates.term_peaks(seed, target, config.term_starts)
     num_terms, size = target.code.num_terms, config.candidates
     xp: Any = jnp if is_traced((target, terms)) else np
@@ -90,26 +98,26 @@ def find_modes(seed: Array, target: Target, config: SearchConfig) -> Search:
         [value(target.starts), value(terms)[:, : num_terms * (num_terms > 1)]], 1
     )
     count = starts.shape[1]
-    facts = np.int32(count), np.int32(num_terms), np.bool_(target.starts.size)
+    known = np.int32(count), np.int32(num_terms), np.bool_(target.starts.size)
     starts = xp.pad(starts, ((0, 0), (0, -count % size)))
     starts = starts.reshape(target.dim, -(-count // size), size)
 
     def from_starts(queue: _Queue) -> _Queue:
         left = value(queue.search.progress.starts_left)
         found = candidates.given(target, starts[:, (count - left) // size], xp.minimum(left, size))
-        return _queued(
+        return _start_sweep(
             target, queue.search, found, queue.search.scan, xp.minimum(left, size), None, config
         )
 
     def from_hilltops(queue: _Queue) -> _Queue:
         search = queue.search
         operands = search.seed, target, search.modes.kept, search.progress.first, config
-        return _queued(target, search, *candidates.hilltops(*operands), None, config)
+        return _start_sweep(target, search, *candidates.hilltops(*operands), None, config)
 
     def from_sweep(queue: _Queue) -> _Queue:
         search, progress = queue.search, queue.search.progress
         operands = target, search.modes.kept, progress.batches, progress.first, config
-        return _queued(target, search, *candidates.sweep(search.seed, *operands), config)
+        return _start_sweep(target, search, *candidates.sweep(search.seed, *operands), config)
 
     def one_sweep(queue: _Queue) -> _Queue:
         progress = queue.search.progress
@@ -118,26 +126,30 @@ def find_modes(seed: Array, target: Target, config: SearchConfig) -> Search:
         queue = when(given, from_starts, queue) if count else queue
         queue = when(small, from_hilltops, queue, likely=True) if config.hilltops else queue
         queue = when(~given & ~small, from_sweep, queue, likely=not config.hilltops)
-        queue = repeat(lambda queue: queue.waiting, lambda q: _measured(q, target, config), queue)
+        queue = repeat(lambda queue: queue.waiting, lambda q: _one_pass(q, target, config), queue)
         search = queue.search
         progress, spent = stopping.review(
             search.progress, search.modes, search.num_evals, target, config
         )
         return queue.replace(search=search.replace(progress=progress, num_evals=spent))
 
-    start = _begun(seed, target, num_evals, facts, config)
+    start = _begun(seed, target, num_evals, known, config)
     return repeat(lambda queue: queue.search.progress.going, one_sweep, start).search
 
 
 @phase
 def _begun(
-    seed: Array, target: Target, num_evals: Array, facts: tuple, config: SearchConfig
+    seed: Array, target: Target, num_evals: Array, given: tuple, config: SearchConfig
 ) -> _Queue:
+    """Return the initial state, with no modes and no candidates.
+
+    `given` holds the arguments of `Progress.at_first`.
+    """
     search = Search(
         modes=ModeList(
             kept=Modes.empty(config.slots, target), dropped=Modes.empty(DROPPED, target)
         ),
-        progress=Progress.at_first(*facts),
+        progress=Progress.at_first(*given),
         seed=seed,
         scan=(jnp.zeros((target.dim, config.scan), target.dtype), jnp.zeros(config.scan, float)),
         num_evals=num_evals,
@@ -150,8 +162,9 @@ def _begun(
 
 
 def _queue(target: Target, search: Search, found: Candidates, config: SearchConfig) -> _Queue:
+    """Return a new queue that holds the candidates `found`."""
     (_, count), dtype, modes = found.points.shape, found.points.dtype, search.modes.kept
-    # Ascents are shorter if they start with the main peak's covariance.
+    # BFGS converges sooner if it starts from the main mode's covariance.
     root = modes.factors[0] / units(target, modes.peaks[0, :, None])[0]
     main = jnp.where(modes.live[0], dot(root, root.T), jnp.nan)
     return _Queue(
@@ -168,7 +181,7 @@ def _queue(target: Target, search: Search, found: Candidates, config: SearchConf
 
 
 @phase
-def _queued(
+def _start_sweep(
     target: Target,
     search: Search,
     found: Candidates,
@@ -177,7 +190,11 @@ def _queued(
     hits: Any,
     config: SearchConfig,
 ) -> _Queue:
-    """Begin on new candidates. `seen` is the batch that they came from."""
+    """Record a sweep, and return a queue of its candidates.
+
+    `seen` holds the points and values of the batch that they came from, and `cost` is the
+    evaluations spent. `hits` is as `candidates.sweep` returns it, or None for any other source.
+    """
     progress, scan = search.progress, search.scan
     if seen[1].shape == scan[1].shape:
         scan = select(progress.first, seen, scan)
@@ -190,37 +207,40 @@ def _queued(
     return _queue(target, search, found, config)
 
 
-def _left(search: Search, target: Target) -> Any:
+def _evals_left(search: Search, target: Target) -> Any:
     return value(target.max_evals) - value(search.num_evals)
 
 
-def _ascended(queue: _Queue, target: Target, config: SearchConfig) -> _Queue:
-    limits = _left(queue.search, target), config.differences, queue.covariances
+def _run_bfgs(queue: _Queue, target: Target, config: SearchConfig) -> _Queue:
+    """Run BFGS from every candidate that is flagged as `ascending`."""
+    limits = _evals_left(queue.search, target), config.differences, queue.covariances
     ends, cost = gradient.ascend(target, queue.candidates.points, queue.ascending, *limits)
-    return _with_ends(queue, ends, cost, target, config)
+    return _with_bfgs_results(queue, ends, cost, target, config)
 
 
 @phase
-def _with_ends(
+def _with_bfgs_results(
     queue: _Queue, ends: gradient.Ascent, cost: Array, target: Target, config: SearchConfig
 ) -> _Queue:
-    """A candidate that has no gradient stays as it is."""
-    old, search, rose = queue.candidates, queue.search, ends.values > -jnp.inf
+    """Move the candidates to where BFGS ended. One that has no gradient stays where it is."""
+    old, search, valid = queue.candidates, queue.search, ends.values > -jnp.inf
     widths = 0.3 * units(target, ends.points)[0] * ends.widths
+    # A candidate that converged gets extra priority, since it may explain one that stalled nearby.
     new = Candidates(
         points=ends.points,
         values=ends.values,
         steps=jnp.where(ends.converged, widths, old.steps),
-        priority=ends.values + ends.converged,  # it may explain one that stalled beside it
+        priority=ends.values + ends.converged,
         required=old.required & ~ends.converged,
     )
-    # A peak can be far lower than another and, being wider, as heavy.
-    depth = jnp.where(ends.converged, config.depth, jnp.where(rose.any(), NEGLIGIBLE, jnp.inf))
-    count = search.progress.optimised + (rose & (queue.ascents == 0)).sum(dtype=jnp.int32)
+    # A converged peak is kept even if it is far lower than another, since it may be wide enough to
+    # have as much mass.
+    depth = jnp.where(ends.converged, config.depth, jnp.where(valid.any(), NEGLIGIBLE, jnp.inf))
+    count = search.progress.optimised + (valid & (queue.ascents == 0)).sum(dtype=jnp.int32)
     progress, ran = search.progress.replace(optimised=count), queue.ascending
     queue = queue.replace(
         search=search.replace(progress=progress, num_evals=search.num_evals + cost),
-        candidates=select(rose, new, old),
+        candidates=select(valid, new, old),
         covariances=jnp.where(ran, ends.covariances, queue.covariances),
         ascending=jnp.zeros_like(ran),
         ascents=queue.ascents + ran,
@@ -231,6 +251,7 @@ def _with_ends(
 
 
 def _without_explained(queue: _Queue, target: Target, config: SearchConfig) -> _Queue:
+    """Drop the candidates that a known mode explains or that are too low, and update `waiting`."""
     found, search, modes = queue.candidates, queue.search, queue.search.modes.kept
     floor = jnp.fmax(
         modes.ceilings(target, found.points)[0], modes.heights(target)[0] - queue.depth
@@ -243,31 +264,35 @@ def _without_explained(queue: _Queue, target: Target, config: SearchConfig) -> _
     return queue.replace(candidates=found, ascending=queue.ascending & live, waiting=waiting)
 
 
-def _measured(queue: _Queue, target: Target, config: SearchConfig) -> _Queue:
-    """One pass: measure the best candidates, and merge the peaks that they lead to."""
+def _one_pass(queue: _Queue, target: Target, config: SearchConfig) -> _Queue:
+    """Measure the best candidates, and merge the peaks that they lead to into the table."""
     if config.gradient:
-        queue = when(value(queue.ascending).any(), _ascended, queue, target, config, likely=True)
-    queue, peaks, covariances = _taken(queue, config)
+        queue = when(value(queue.ascending).any(), _run_bfgs, queue, target, config, likely=True)
+    queue, peaks, covariances = _take_best(queue, config)
     if config.gradient:
         wanted, starts = peaks.settled if config.direct else peaks.used, peaks.starts
         operands = starts.points, starts.values, covariances, wanted, config.differences
         queue, peaks = _with_curvature(queue, peaks, *gradient.measure(target, *operands), config)
     if config.direct:
-        left = _left(queue.search, target)
+        left = _evals_left(queue.search, target)
         likely = not config.gradient
         peaks = when(
             value(peaks.rough).any(), _by_direct_search, peaks, target, left, config, likely=likely
         )
     if config.direct and not target.code.program.on_host:
         opinions = target.raw(peaks.starts.points, peaks.used, rounding.several_opinions)
-        peaks = _discounted(peaks, target, opinions)
-    return _merged(queue, peaks, target, config)
+        peaks = _discount_rounding(peaks, target, opinions)
+    return _merge_peaks(queue, peaks, target, config)
 
 
 @phase
-def _taken(queue: _Queue, config: SearchConfig) -> tuple[_Queue, _Peaks, Any]:
+def _take_best(queue: _Queue, config: SearchConfig) -> tuple[_Queue, _Peaks, Any]:
+    """Take the candidates for one pass: the required ones first, and then by priority.
+
+    Returns the remaining queue, the chosen candidates, and their covariances from BFGS.
+    """
     found, search = queue.candidates, queue.search
-    # Counted from the top, values keep their order in float32.
+    # Subtract the largest first, so that the priorities keep their order in float32.
     relative = jnp.fmax(found.priority - found.priority.max(), -1e30) + 2e30 * found.required
     relative = jnp.where(found.priority > -jnp.inf, relative, -jnp.inf).astype(jnp.float32)
     relative, best = lax.top_k(relative, config.width)
@@ -299,7 +324,10 @@ def _taken(queue: _Queue, config: SearchConfig) -> tuple[_Queue, _Peaks, Any]:
 def _with_curvature(
     queue: _Queue, peaks: _Peaks, laplace: gradient.Laplace, cost: Array, config: SearchConfig
 ) -> tuple[_Queue, _Peaks]:
-    """A candidate that only seemed to converge goes back in the queue, with what was measured."""
+    """Store the Laplace approximations, and flag the peaks that still need direct search.
+
+    A candidate that only seemed to converge goes back in the queue, with its measured covariance.
+    """
     short = peaks.settled & ~laplace.peaked
     matches = short & (peaks.slots == np.arange(len(queue.ascents))[:, None])
     back, source, found = matches.any(1), matches.argmax(1), queue.candidates
@@ -320,13 +348,14 @@ def _with_curvature(
 def _by_direct_search(
     peaks: _Peaks, target: Target, max_evals: Any, config: SearchConfig
 ) -> _Peaks:
+    """Maximise and measure the `rough` peaks by direct search."""
     limits = np.float32(0.5), np.int32(config.max_cycles), max_evals
     ends = direct.maximise(target, _Height(target=target), peaks.starts, peaks.rough, *limits, True)
-    return _with_direct_ends(peaks, *ends)
+    return _with_direct_results(peaks, *ends)
 
 
 @phase
-def _with_direct_ends(peaks: _Peaks, ends: direct.Starts, settled: Array, cost: Array) -> _Peaks:
+def _with_direct_results(peaks: _Peaks, ends: direct.Starts, settled: Array, cost: Array) -> _Peaks:
     return peaks.replace(
         starts=ends,
         factors=jnp.where(peaks.rough[:, None, None], ends.factors, peaks.factors),
@@ -336,8 +365,8 @@ def _with_direct_ends(peaks: _Peaks, ends: direct.Starts, settled: Array, cost: 
 
 
 @phase
-def _discounted(peaks: _Peaks, target: Target, opinions: Array) -> _Peaks:
-    """Lower each peak by what rounding may have added to it, which is no evidence of mass."""
+def _discount_rounding(peaks: _Peaks, target: Target, opinions: Array) -> _Peaks:
+    """Lower each peak by what rounding may have added to it, since that is no evidence of mass."""
     starts = peaks.starts
     raw = starts.values - log_jacobian(target, starts.points)
     excess = rounding.possible_excess(raw, opinions)
@@ -350,7 +379,8 @@ def _discounted(peaks: _Peaks, target: Target, opinions: Array) -> _Peaks:
 
 
 @phase
-def _merged(queue: _Queue, peaks: _Peaks, target: Target, config: SearchConfig) -> _Queue:
+def _merge_peaks(queue: _Queue, peaks: _Peaks, target: Target, config: SearchConfig) -> _Queue:
+    """Merge the peaks of one pass into the table, and drop the candidates that it now explains."""
     search, starts = queue.search, peaks.starts
     log_f = jnp.where(peaks.used, starts.values - log_jacobian(target, starts.points), -jnp.inf)
     # The density of y vanishes at a bound, so a peak cannot be much wider than its distance to one.
@@ -360,7 +390,8 @@ def _merged(queue: _Queue, peaks: _Peaks, target: Target, config: SearchConfig) 
     found = Modes.of(starts.points.T, log_f, factors).replace(settled=peaks.settled)
     kept, new, dropped = search.modes.kept.merged(found, target)
     new &= found.settled & (found.log_f > kept.log_f[0] - config.depth)
-    # Rounding makes high peaks by the dozen, which must not use up the patience for a real one.
+    # Rounding can make dozens of high peaks. They do not count as tries, or the sweep could end
+    # before it reached a real one.
     tried, high = peaks.used & (peaks.excess == 0), log_f + 2 * peaks.excess
     false = (peaks.excess > 0) & (high > kept.log_f[0] - NEGLIGIBLE)
     flags = tried, false, new, new & found.heavy_beside(kept)

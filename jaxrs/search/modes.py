@@ -1,4 +1,8 @@
-"""The table of distinct peaks that a search has found."""
+"""The table of distinct peaks that a search has found.
+
+The mass and the widths of a peak are those of its Laplace approximation, and a heavier peak is one
+with more mass. The table has a fixed number of slots, and a slot that holds a peak is live.
+"""
 
 import math
 
@@ -12,25 +16,32 @@ from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Target
 from jaxrs.search.unbounded import log_jacobian
 
-NEGLIGIBLE = 25.0  # a peak this many nats lighter than the heaviest is no peak
-DROPPED = 16  # modes that are kept on the side when the table is full
-_DEEPEST = 1e3  # further under the top than this, a peak is only rounding in a far tail
-_MAX_DROPPED = math.log(1e-3)  # their share of the mass, for the table to count as complete
-LIGHT = 16.0  # a peak this many nats under the heaviest is not worth searching on for
-_SPIKE = 64  # a peak fewer floats wide than this is noise or a pole
-_SAME_PEAK = 1.5  # peaks are one if each lies within this many of the other's widths
-_FALL = 0.495  # times the squared distance in widths: just under a Gaussian's 1/2
+NEGLIGIBLE = 25.0  # a peak with this many nats less mass than the heaviest is ignored
+DROPPED = 16  # the number of modes that are recorded separately when the table is full
+_DEEPEST = 1e3  # a peak this many nats below the main mode is put down to rounding in a far tail
+# The log of the largest mass of the dropped modes, relative to the kept ones, for which the table
+# counts as complete.
+_MAX_DROPPED = math.log(1e-3)
+# A peak with this many nats less mass than the heaviest is no reason to search further.
+LIGHT = 16.0
+_MIN_RESOLVED_FLOATS = 64  # a peak that is fewer floats wide than this is noise or a pole
+_SAME_PEAK = 1.5  # two peaks are the same if each lies within this many of the other's widths
+# A mode's ceiling falls by this many nats per squared width. It is just under a Gaussian's 1/2.
+_CEILING_DECAY = 0.495
 
 
 class Modes(Pytree):
-    """Peaks with their Laplace approximations, heaviest first. Slots lie on the first axis."""
+    """Peaks with their Laplace approximations. Slots lie on the first axis.
 
-    peaks: Array  # (slots, dim)
-    log_f: Array
+    In a table they are sorted heaviest first, and the properties below compare each with slot 0.
+    """
+
+    peaks: Array  # (slots, dim), the location of each peak
+    log_f: Array  # (slots,), the log density there
     factors: Array  # (slots, dim, dim), lower Cholesky factors of each peak's covariance
     whiten: Array  # their inverses
-    log_mass: Array  # -inf in an empty slot
-    settled: Array  # False where the optimiser was stopped on its way, as on a long ridge
+    log_mass: Array  # (slots,); -inf in an empty slot
+    settled: Array  # (slots,); False if the optimiser stopped before it converged, as on a ridge
 
     @classmethod
     def of(cls, peaks: Array, log_f: Array, factors: Array) -> "Modes":
@@ -62,25 +73,27 @@ class Modes(Pytree):
 
     @property
     def significant(self) -> Array:
+        """Which modes have a mass that is not negligible."""
         return self.live & (self.log_mass >= self.log_mass[0] - NEGLIGIBLE)
 
     @property
     def heavy(self) -> Array:
-        """Which are worth searching on for."""
+        """Which modes have enough mass to justify searching for more like them."""
         return self.heavy_beside(self)
 
     def heavy_beside(self, table: "Modes") -> Array:
+        """Which of these modes are heavy in comparison with the main mode of `table`."""
         return self.log_mass > table.log_mass[0] - LIGHT
 
     @property
     def plausible(self) -> Array:
-        """Which say something of where and how narrow the density's peaks are."""
+        """Which modes converged and are high enough for their location and widths to be trusted."""
         return self.live & self.settled & (self.log_f > self.log_f[0] - _DEEPEST)
 
     @property
     def resolved(self) -> Array:
-        """Those of them that floats can resolve."""
-        return self.plausible & (self.reach > _SPIKE * spacing(self.peaks)).all(1)
+        """Which plausible modes are wide enough for floats to resolve."""
+        return self.plausible & (self.reach > _MIN_RESOLVED_FLOATS * spacing(self.peaks)).all(1)
 
     @property
     def log_volume(self) -> Array:
@@ -92,21 +105,27 @@ class Modes(Pytree):
         return jnp.abs(self.factors).sum(2)
 
     def lowered(self, nats: Array) -> "Modes":
+        """Return the modes with their log density and log mass reduced by `nats`."""
         log_mass = jnp.where(self.live, self.log_mass - nats, -jnp.inf)
         return self.replace(log_f=self.log_f - nats, log_mass=log_mass)
 
     def heights(self, target: Target) -> Array:
-        """The peaks' log densities in the coordinates of the search."""
+        """Return each peak's log density in the coordinates y of the search, `(slots,)`."""
         return self.log_f + log_jacobian(target, self.peaks.T)
 
     def ceilings(self, target: Target, points: Array) -> tuple[Array, Array, Array]:
-        """For each point: the most height that any peak explains, the next most, and the peak."""
+        """Return the greatest height that the known modes explain at each of `(dim, count)` points.
+
+        A mode's ceiling is one nat above its peak out to two widths, and then falls slightly more
+        slowly than its Laplace approximation. Returns the highest ceiling, the second highest, and
+        the index of the mode that gives the highest, each `(count,)`.
+        """
         heights = self.heights(target)
 
         def note(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             highest, second, owner = carry
             z = dot(self.whiten[index], points - self.peaks[index, :, None])
-            own = heights[index] + 1 - _FALL * jnp.maximum((z * z).sum(0) - 4, 0)
+            own = heights[index] + 1 - _CEILING_DECAY * jnp.maximum((z * z).sum(0) - 4, 0)
             second = jnp.where(own > highest, highest, jnp.fmax(own, second))
             return jnp.fmax(own, highest), second, jnp.where(own > highest, index, owner)
 
@@ -115,10 +134,14 @@ class Modes(Pytree):
         return lax.fori_loop(np.int32(0), self.live.sum(dtype=jnp.int32), note, start)
 
     def merged(self, found: "Modes", target: Target) -> tuple["Modes", Array, "Modes"]:
-        """The table with these peaks in it, which are new to it, and those with no room.
+        """Merge the peaks `found` into this table, removing duplicates.
 
-        Of two that are one peak, the higher is kept, since the other stopped short of it. If they
-        are about as high, the one that settled is kept, since only its widths were measured.
+        Of two peaks that are the same mode, the higher is kept, since the other stopped short of
+        it. If they are about equally high, the one that settled is kept, since only its widths were
+        measured.
+
+        Returns the new table, a flag for each of `found` that entered it as a new mode, and the
+        modes that did not fit.
         """
         slots, both = len(self.log_f), self._joined(found)
         same = are_same(found.peaks, found.whiten, both.peaks, both.whiten)
@@ -127,21 +150,22 @@ class Modes(Pytree):
         heights = both.heights(target) + both.settled / 2
         own = heights[slots:, None]
         loses = (heights > own) | ((heights == own) & (index < place))
-        repeats, ousted = (same & loses).any(1), (same & ~loses)[:, :slots].any(0)
-        log_mass = jnp.where(jnp.concatenate([ousted, repeats]), -jnp.inf, both.log_mass)
+        repeats, replaced = (same & loses).any(1), (same & ~loses)[:, :slots].any(0)
+        log_mass = jnp.where(jnp.concatenate([replaced, repeats]), -jnp.inf, both.log_mass)
         ranked = both.replace(log_mass=log_mass).heaviest(len(log_mass))
         new = ~repeats & ~same[:, :slots].any(1) & (found.log_mass > ranked.log_mass[slots])
         return ranked[:slots], new, ranked[slots:]
 
     def extended(self, more: "Modes") -> "Modes":
-        """The table with these in it, whether or not they overlap."""
+        """Add `more` without removing duplicates, and keep the heaviest that fit in the table."""
         return self._joined(more).heaviest(len(self.log_f))
 
     def _joined(self, more: "Modes") -> "Modes":
         return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), self, more)
 
     def heaviest(self, slots: int) -> "Modes":
-        # Counted from the top, masses keep their order in float32.
+        """Return the heaviest `slots` modes, in order."""
+        # Subtract the largest first, so that the masses keep their order in float32.
         relative = self.log_mass - jnp.maximum(self.log_mass.max(), jnp.finfo(self.log_f.dtype).min)
         order = lax.top_k(relative.astype(jnp.float32), slots)[1]
         return jax.tree.map(lambda leaf: take(leaf, order), self)
@@ -150,29 +174,33 @@ class Modes(Pytree):
 class ModeList(Pytree):
     """The modes that a search found."""
 
-    kept: Modes
-    dropped: Modes  # the heaviest of those that the table had no room for
+    kept: Modes  # the table
+    dropped: Modes  # the heaviest of the modes that did not fit in the table
 
     @property
     def overflowed(self) -> Array:
-        """Whether those that were dropped hold mass enough to matter."""
+        """Whether the dropped modes hold enough mass to matter."""
         dropped, kept = (jax.nn.logsumexp(table.log_mass) for table in (self.dropped, self.kept))
         return dropped > kept + _MAX_DROPPED
 
 
 def distances(peaks: Array, whiten: Array, others: Array, their_whiten: Array) -> Array:
-    """From each of some peaks to each of the others, in the narrower one's widths."""
+    """Return the distance between each of `peaks` and each of `others`, `(peaks, others)`.
+
+    It is the largest coordinate of their offset after whitening by either peak, and so is in units
+    of the narrower one's widths.
+    """
     offsets = (peaks[:, None] - others)[:, :, None]
     own, theirs = (whiten[:, None] * offsets).sum(3), (their_whiten * offsets).sum(3)
     return jnp.maximum(jnp.abs(own), jnp.abs(theirs)).max(2)
 
 
 def are_same(peaks: Array, whiten: Array, others: Array, their_whiten: Array) -> Array:
-    """The one rule for whether two peaks are one mode, for each pair."""
+    """Return whether each pair of peaks is the same mode, `(peaks, others)`."""
     return distances(peaks, whiten, others, their_whiten) <= _SAME_PEAK
 
 
 def log_volume(factors: Array) -> Array:
-    """The log of a Gaussian's mass over its height."""
+    """Return the log of a Gaussian's mass divided by its peak density, from its Cholesky factor."""
     widths = jnp.diagonal(factors, axis1=-2, axis2=-1)
     return jnp.log(widths).sum(-1) + factors.shape[-1] / 2 * math.log(2 * math.pi)

@@ -1,4 +1,10 @@
-"""Close in on a peak that is not smooth, and if it is a pole, cover it with nested normals."""
+"""Close in on a peak that is not smooth, and if it is a pole, cover it with nested normals.
+
+The peaks that are examined are called suspects. A cross of points on each follows the highest
+value, and shrinks until the density is flat across it. If it shrinks to a few floats without that
+happening, the peak may be a pole. Normals of geometrically growing widths are then centred on it,
+and their masses show whether the pole is integrable.
+"""
 
 import math
 from typing import Any
@@ -15,43 +21,50 @@ from jaxrs.runtime.phases import Request, frequent_phase, iterate, phase
 from jaxrs.search.modes import Modes
 from jaxrs.search.unbounded import log_jacobian
 
+# The points on each axis of a cross, in radii from its centre.
 _STENCIL = np.array([0, -0.5, 0.5, -1, 1])
-_FLAT = 0.01  # nats across the stencil; a log singularity falls by more, right down to the floats
-_UNDERFLOW = 1e-17  # a little nearer to 0, x * x underflows and a pole becomes a plateau of +inf
-_MAX_LEVELS = 256
-_SCALES, _SCALE_RATIO = 48, 4.0  # of the nested normals
-_MIN_DECAY = 0.02  # mass that shrinks more slowly than this power of the radius does not shrink
+# The density is flat if it falls by less than this many nats across the stencil. Even a logarithmic
+# singularity falls by more, at every scale that floats can represent.
+_FLAT = 0.01
+# A little nearer to 0 than this, x * x underflows and a pole becomes a plateau of +inf.
+_UNDERFLOW = 1e-17
+_MAX_LEVELS = 256  # the most iterations of closing in
+_SCALES, _SCALE_RATIO = 48, 4.0  # the number of nested normals, and the ratio of successive widths
+# A pole is improper if the mass within a radius shrinks more slowly than this power of the radius.
+_MIN_DECAY = 0.02
 
 
 class Poles(Pytree):
-    """What became of each suspect."""
+    """The result for each suspect. Suspects lie on the first axis."""
 
-    places: Array  # (suspects, dim)
-    found: Array
-    plateau: Array  # +inf over a region, and not at a point
-    improper: Array
-    log_lost: Array  # the mass that lies nearer the pole than floats do
-    normals: Modes
+    places: Array  # (suspects, dim), where the cross ended
+    found: Array  # whether it is a pole, and not the same pole as an earlier suspect
+    plateau: Array  # whether the density is +inf over a region, and not only at a point
+    improper: Array  # whether the pole is not integrable
+    log_lost: Array  # the log of the mass that lies nearer to the pole than any other float does
+    normals: Modes  # the nested normals, `_SCALES` for each suspect; unused ones have no mass
 
     def out_of_range(self, log_total: Array) -> Array:
+        """Flag the poles that lose too large a share of the total mass, `exp(log_total)`."""
         return self.found & (self.log_lost > log_total + math.log(MAX_LOST_MASS))
 
 
 class _Zoom(Pytree):
-    """A cross on each suspect. Its arms halve until the density is flat along them."""
+    """The state of closing in: a cross on each suspect, which halves until the density is flat."""
 
-    places: Array  # (suspects, dim)
-    radii: Array
-    singular: Array  # an arm that shrank to the last floats without that
-    plateau: Array
-    levels: Array
-    closing: Array  # once it is False, the next request is for the nested normals
-    request: Request
+    places: Array  # (suspects, dim), the centre of each cross
+    radii: Array  # (suspects, dim), the length of its arms along each axis
+    singular: Array  # (suspects, dim), the arms that reached their least length without being flat
+    plateau: Array  # (suspects,), whether the cross is flat at +inf along every axis
+    levels: Array  # the number of iterations so far
+    # Whether any cross is still changing. Once none is, the next request is for the nested normals.
+    closing: Array
+    request: Request  # the latest request
     raw: Array  # (suspects, points), the latest values
 
 
 def examine(target: Target, suspects: Modes, wanted: Array, max_evals: Any) -> tuple[Poles, Any]:
-    """Look at the wanted suspects. Also gives the evaluations spent."""
+    """Examine the wanted suspects for poles, and return the results and the evaluations spent."""
     operands = target, suspects, wanted
     zoom, num_evals = iterate(target, _step, _begun(*operands), *operands, max_evals=max_evals)
     return _judged(zoom, *operands), num_evals
@@ -59,6 +72,7 @@ def examine(target: Target, suspects: Modes, wanted: Array, max_evals: Any) -> t
 
 @phase
 def _begun(target: Target, suspects: Modes, wanted: Array) -> tuple[_Zoom, Request]:
+    """Return the initial crosses, and the request for their points."""
     no = jnp.zeros(suspects.peaks.shape, bool)
     zoom = _Zoom(
         places=suspects.peaks,
@@ -75,30 +89,33 @@ def _begun(target: Target, suspects: Modes, wanted: Array) -> tuple[_Zoom, Reque
 
 
 def _widths(zoom: _Zoom) -> Array:
-    """Of the nested normals, `(suspects, scales, dim)`."""
+    """Return the widths of the nested normals, `(suspects, scales, dim)`."""
     return zoom.radii[:, None] * (_SCALE_RATIO ** np.arange(_SCALES)[:, None]).astype(
         zoom.raw.dtype
     )
 
 
 def _request(zoom: _Zoom, target: Target, wanted: Array) -> Request:
-    """The crosses, or else a point on either side of each nested normal."""
+    """Request the crosses while closing in, and then a point on each side of each nested normal."""
     dim, column = target.dim, np.arange(zoom.raw.shape[1])
     cross = (_STENCIL[:, None, None] * np.eye(dim)).reshape(-1, dim).astype(target.dtype)
     sides = jnp.where(zoom.singular[:, None], _widths(zoom), 0)
     sides = jnp.concatenate([-sides, sides], 1)[:, column % (2 * _SCALES)]
     offsets = jnp.where(zoom.closing, zoom.radii[:, None] * cross[column % len(cross)], sides)
-    wished = (zoom.places[:, None] + offsets).reshape(-1, dim).T
-    points, used = target.confine(wished), jnp.where(zoom.closing, len(cross), 2 * _SCALES)
+    unclipped = (zoom.places[:, None] + offsets).reshape(-1, dim).T
+    points, used = target.confine(unclipped), jnp.where(zoom.closing, len(cross), 2 * _SCALES)
     wanted = ((wanted & (zoom.closing | zoom.singular.any(1)))[:, None] & (column < used)).ravel()
-    return Request(points, wanted & (zoom.closing | (points == wished).all(0)))
+    return Request(points, wanted & (zoom.closing | (points == unclipped).all(0)))
 
 
 @frequent_phase
 def _step(
     zoom: _Zoom, raw: Array, target: Target, suspects: Modes, wanted: Array
 ) -> tuple[_Zoom, Request]:
-    """Follow the highest point of each cross."""
+    """Move each cross to its highest point, and resize the arms that are not yet flat.
+
+    An arm grows if its highest point is at one end, and otherwise halves.
+    """
     (count, dim), radii = zoom.places.shape, zoom.radii
     values = (raw + log_jacobian(target, zoom.request.points)).reshape(count, -1)
     values = jnp.fmax(values[:, : len(_STENCIL) * dim], -jnp.inf).reshape(count, -1, dim)
@@ -125,6 +142,7 @@ def _step(
 
 @phase
 def _judged(zoom: _Zoom, target: Target, suspects: Modes, wanted: Array) -> Poles:
+    """Decide which suspects are poles, and estimate the mass of each from its nested normals."""
     places, singular, dim = zoom.places, zoom.singular, target.dim
     found = wanted & singular.any(1) & ~zoom.closing
     near = ~singular[:, None] | (jnp.abs(places[:, None] - places) <= 4 * zoom.radii[:, None])
@@ -137,13 +155,14 @@ def _judged(zoom: _Zoom, target: Target, suspects: Modes, wanted: Array) -> Pole
     normals = Modes.of(jnp.repeat(places, _SCALES, 0), log_f.ravel(), factors)
     log_mass = normals.log_mass.reshape(-1, _SCALES)
     decay = jnp.nan_to_num(log_mass[:, 4] - log_mass[:, 2]) / (2 * math.log(_SCALE_RATIO))
-    # A pole falls by a steady power. A smooth peak a few floats wide falls ever faster, and a ridge
-    # need not fall at all.
+    # A pole falls as a steady power of the distance. A smooth peak that is a few floats wide falls
+    # ever faster, and a ridge need not fall at all.
     inner, outer = -jnp.diff(log_f[:, :5:2]).T
     found &= (inner > _FLAT) & (outer < 3 * inner + 1)
     growing = jnp.diff(log_mass, axis=1, prepend=-jnp.inf) > 0
     kept = found[:, None] & (jnp.cumsum(~growing, 1) == 0)
-    inwards = 3 * math.log(_SCALE_RATIO)  # from the third normal to half a float
+    # This is the log of the ratio of the third normal's width to half a float.
+    inwards = 3 * math.log(_SCALE_RATIO)
     return Poles(
         places=places,
         found=found,

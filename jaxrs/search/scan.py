@@ -1,4 +1,4 @@
-"""A first look at the whole domain, at every scale, and the points of it that look like peaks."""
+"""Place points over the whole domain at every scale, and score how much each looks like a peak."""
 
 import math
 
@@ -10,18 +10,19 @@ from jaxrs.core.arrays import fold_rows
 from jaxrs.core.bits import spread_words, uniform
 from jaxrs.core.target import Target
 
-# The share of points within 10^decade of an anchor. Everyday scales get most of them.
+# The CDF of the distance from a point's anchor, which is the origin or a bound: each share of the
+# points lies within 10^decade of it. Most points are at moderate scales.
 _SHARES = (0.0, 0.02, 0.08, 0.18, 0.78, 0.90, 0.98, 1.0)
 _DECADES = (-37.0, -13.0, -6.0, -1.5, 3.0, 7.0, 14.0, 37.0)
 
 
 def scan_points(seed: Array, target: Target, count: int, groups: int = 1) -> tuple[Array, Array]:
-    """Low-discrepancy points, shape `(dim, count)`, and a first step length at each.
+    """Return low-discrepancy points and an initial step length at each, both `(dim, count)`.
 
-    Points lie at log-spaced distances from the origin and from each finite bound. A bounded
-    coordinate spreads three quarters of them evenly instead. Point j is in group j % `groups`, and
-    each group has a range of distances of its own, so that a far mode's side need not compete with
-    a near peak.
+    Points lie at log-spaced distances from the origin and from each finite bound. A coordinate with
+    two finite bounds spreads three quarters of them evenly instead. Point j is in group j %
+    `groups`, and each group has its own range of distances, so that points on the flank of a
+    distant mode need not compete with points on a nearby peak.
     """
     dim, dtype = target.dim, target.dtype
     least, greatest = (end[:, None] for end in target.interior())
@@ -30,7 +31,7 @@ def scan_points(seed: Array, target: Target, count: int, groups: int = 1) -> tup
     index, num_even = np.arange(count), 3 * count // 4
     unit = uniform(spread_words(seed, dim, count), dtype)
 
-    # Most points have one scale for all coordinates; every fifth has one for each.
+    # Most points use one scale for all coordinates, but every fifth has a scale for each.
     signed = 2 * unit - 1
     radius = jnp.maximum(fold_rows(jnp.maximum, jnp.abs(signed)), 1e-6)
     shared = index % 5 > 0
@@ -46,7 +47,7 @@ def scan_points(seed: Array, target: Target, count: int, groups: int = 1) -> tup
     fits = (anchor + offset >= least) & (anchor + offset <= greatest)
     scaled = jnp.where(fits, anchor + offset, anchor - offset)
 
-    # A regular grid in the first coordinate leaves the smallest largest gap.
+    # A regular grid in the first coordinate minimises the largest gap between points.
     grid = jnp.asarray((index + 0.5) / num_even, dtype)
     regular = (np.arange(dim)[:, None] == 0) & (index < num_even) & (groups == 1)
     unit = jnp.where(regular, grid, unit)
@@ -57,7 +58,7 @@ def scan_points(seed: Array, target: Target, count: int, groups: int = 1) -> tup
 
 
 def log_cell(target: Target, point: Array, count: int) -> Array:
-    """Roughly the log volume that one of a scan's `count` points stands for, near this one."""
+    """Estimate the log volume per point of a scan of `count` points, near `point`."""
     size = target.upper - target.lower
     distance = jnp.abs(point - jnp.clip(0.0, target.lower, target.upper)).max()
     sides = jnp.log(jnp.where(jnp.isfinite(size), size, 2 * distance)).sum()
@@ -67,12 +68,13 @@ def log_cell(target: Target, point: Array, count: int) -> Array:
 
 
 def prominence(points: Array, values: Array, scales: Array, used: Array) -> Array:
-    """How much each point looks like the top of a hill of its own.
+    """Score how much each of `(dim, count)` points looks like a local maximum.
 
-    This counts the points that lie nearer to it than any higher one does, which does not depend
-    on the local spacing.
-    Distance is in units of the smaller of two points' `scales`, or else every point on a slope
-    would count all those at smaller scales as its neighbours.
+    The score is the number of `used` points that lie nearer to it than any higher point does, which
+    does not depend on the local spacing. It is -1 where the value is not finite.
+
+    Distance is in units of the smaller of the two points' `scales`. Otherwise every point on the
+    flank of a peak would count all the points at smaller scales as its neighbours.
     """
     size = len(values)
 
