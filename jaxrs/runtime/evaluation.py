@@ -97,10 +97,20 @@ def _flagged(density: Density, quantity: Quantity, points: Array, flags: Array) 
     return jnp.where(flags, take(values, (..., jnp.maximum(rank, 0))), -jnp.inf)
 
 
-_compiled_first, _compiled_all = jit(_first, calls=1), jit(Density.over, calls=1)
-_compiled_gradient = jit(_first, calls=30, exact=False)
+_compiled_all = jit(Density.over, calls=1)
+_compiled_first: dict[Any, Any] = {
+    Density.at: jit(_first, calls=1),
+    Density.gradient: jit(_first, calls=30, exact=False),
+}
 # For other quantities, such as the check of rounding error, which are needed at only a few points.
 _compiled_other = jit(_first, calls=1, exact=False)
+
+
+def _first_eagerly(density: Density, quantity: Quantity, points: Any, count: int) -> Array:
+    """`_first`, compiled with the options that suit the quantity."""
+    return _compiled_first.get(quantity, _compiled_other)(
+        density, quantity, points, np.int32(count)
+    )
 
 
 def _capacity(density: Density, quantity: Quantity) -> int:
@@ -119,10 +129,6 @@ def _max_points_per_call(density: Density) -> int:
 def _in_calls(density: Density, quantity: Quantity, points: np.ndarray) -> np.ndarray:
     """Evaluate every column of a NumPy array, in as many compiled calls as that needs."""
     capacity, (rows, count), first = _capacity(density, quantity), points.shape, 0
-    by_quantity: dict[Any, Any] = {
-        Density.at: _compiled_first,
-        Density.gradient: _compiled_gradient,
-    }
     parts: list[np.ndarray] = []
     if not capacity and (rehearsing.get() or not count):
         return np.zeros(count, points.dtype)
@@ -131,9 +137,7 @@ def _in_calls(density: Density, quantity: Quantity, points: np.ndarray) -> np.nd
             size = min(count - first, capacity, _max_points_per_call(density))
             buffer = np.zeros((rows, capacity), points.dtype)
             buffer[:, :size] = points[:, first : first + size]
-            found = by_quantity.get(quantity, _compiled_other)(
-                density, quantity, buffer, np.int32(size)
-            )
+            found = _first_eagerly(density, quantity, buffer, size)
         else:
             size = min(count - first, density.chunk)
             size &= -1 << max(size.bit_length() - _SIZE_BITS, 0)
@@ -146,10 +150,10 @@ def _in_calls(density: Density, quantity: Quantity, points: np.ndarray) -> np.nd
 def _on_device(density: Density, quantity: Quantity, points: Any, count: Any) -> Array:
     """Evaluate the first `count` points of a full-size buffer, without copying it to the host."""
     stride, count = _max_points_per_call(density), int(count)
-    values = _compiled_first(density, quantity, points, np.int32(min(count, stride)))
+    values = _first_eagerly(density, quantity, points, min(count, stride))
     for first in map(np.int32, range(stride, count, stride)):
-        size = np.int32(min(count - first, stride))
-        more = _compiled_first(density, quantity, _shifted(points, first), size)
+        size = min(count - int(first), stride)
+        more = _first_eagerly(density, quantity, _shifted(points, first), size)
         values = jax.block_until_ready(_joined(values, more, first))
     return values
 

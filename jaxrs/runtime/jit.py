@@ -146,7 +146,7 @@ def _find(
     forms = tuple((tree, tuple(map(_type_or_value, leaves))) for leaves, tree in flat)
     settings = jax.config.jax_enable_x64, jax.sharding.get_abstract_mesh(), platform.current()  # type: ignore[attr-defined]
     traced = is_traced(arrays)
-    key = function, forms, traced, settings, platform.device()
+    key = function, calls, donate, exact, forms, traced, settings, platform.device()
     if code := shared_code.get(key) or density_code.get(key):
         return code, arrays
     nodes = jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, Density))
