@@ -1,4 +1,4 @@
-"""The AdaBelief loop by which every proposal is refined."""
+"""The AdaBelief loop that refines the mixture of Gaussians and trains the flow."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -13,27 +13,29 @@ T = TypeVar("T")
 
 
 def optimise(
-    look: Callable[[Array, T], tuple[Array, Callable[[Array], T]]],
+    evaluate: Callable[[Array, T], tuple[Array, Callable[[Array], T]]],
     start: T,
-    no_move: Array,
+    zero_update: Array,
     steps: Any,
     memory: float,
     idle: Any = None,
 ) -> T:
-    """Take `steps` steps from `start`.
+    """Take `steps` steps of AdaBelief from the state `start`, and return the final state.
 
     Args:
-        look: takes a step's number and the state. It gives the direction of ascent, shaped like
-            `no_move`, and a function that makes the next state from AdaBelief's scaling of that.
-        memory: AdaBelief's second decay rate.
-        idle: how many first steps the optimiser does not learn from.
+        evaluate: takes the index of a step and the state. It returns the direction of ascent, and a
+            function that maps AdaBelief's rescaling of that direction to the next state. That
+            function applies the learning rate.
+        zero_update: zeros in the shape of a direction.
+        memory: AdaBelief's decay rate for the second moment.
+        idle: the number of initial steps that leave the optimiser's moments unchanged.
     """
     optimiser = optax.scale_by_belief(b1=0.9, b2=memory)
 
     def one_step(step: Array, carry: tuple[T, Any]) -> tuple[T, Any]:
-        state, belief = carry
-        ascent, moved = look(step, state)
-        move, learnt = optimiser.update(ascent, belief)
-        return moved(move), learnt if idle is None else select(step < idle, belief, learnt)
+        state, moments = carry
+        ascent, advance = evaluate(step, state)
+        move, updated = optimiser.update(ascent, moments)
+        return advance(move), updated if idle is None else select(step < idle, moments, updated)
 
-    return lax.fori_loop(np.int32(0), steps, one_step, (start, optimiser.init(no_move)))[0]
+    return lax.fori_loop(np.int32(0), steps, one_step, (start, optimiser.init(zero_update)))[0]

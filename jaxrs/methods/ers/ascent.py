@@ -1,4 +1,8 @@
-"""The bound of a mixture of Gaussians: maximise log f/g from the worst points in the cache."""
+"""Find the bound for a mixture of Gaussians, by local maximisation of log f/g.
+
+Direct search starts from the cached points with the highest ratios. It works in y, the coordinates
+of the proposal's bijector.
+"""
 
 import math
 from typing import Any
@@ -22,13 +26,21 @@ from jaxrs.search import direct
 
 
 class Peaks(Pytree):
-    """Local maxima of f/g in y, and what the cache showed before they were found."""
+    """The local maxima of f/g that a round found, which guide the next fit.
+
+    Attributes:
+        ends: the maxima in y, with log f/g and the final search directions at each.
+        log_f: `(count,)`, the target's log density in y at each, or -inf if its mass is negligible.
+        cached_ratio: `(size,)`, log f/g at each cached point, before the maxima were added.
+        surprising: whether a maximum is far higher than the ratio at every cached point.
+        halved: whether this round's score is less than half of the best earlier score.
+    """
 
     ends: direct.Starts
-    log_f: Array  # -inf at a peak with no mass to speak of
+    log_f: Array
     cached_ratio: Array
-    surprising: Any = None  # a peak is far above all the cached points
-    halved: Any = None  # the last fit took half off the cost
+    surprising: Any = None
+    halved: Any = None
 
 
 class _Ratio(Pytree):
@@ -45,37 +57,41 @@ class _Ratio(Pytree):
 
     def values(self, y: Array, raw: Array) -> Array:
         _, y, log_jacobians = self.proposal.bijector.settle(y)
-        # +inf is for the draws to report: it would stall the search here.
+        # A density of +inf would stall the search, so it is ignored here. A batch or a draw that
+        # lands on it reports it.
         log_f = raw - fold_rows(jnp.add, log_jacobians)
         return jnp.where(jnp.isfinite(log_f), log_f - self.proposal.family.log_density(y), -jnp.inf)
 
 
 def raise_bound(sampler: Sampler, config: Config) -> tuple[Sampler, Peaks]:
-    peaks, rival, drop, cycles = _worst_cached(sampler, config)
+    """Maximise log f/g, raise the bound to cover the maxima, and add them to the cache."""
+    peaks, best_ratio, drop, cycles = _ascent_starts(sampler, config)
     objective, every = _Ratio(proposal=sampler.proposal.first), np.ones(len(drop), bool)
     ends, _, cost = direct.maximise(sampler.target, objective, peaks.ends, every, drop, cycles, 2e9)
-    return _with_peaks(sampler, peaks, ends, rival, drop, cost, config)
+    return _with_peaks(sampler, peaks, ends, best_ratio, drop, cost, config)
 
 
 @phase
-def _worst_cached(sampler: Sampler, config: Config) -> tuple[Peaks, Array, Array, Array]:
-    """Starts on the worst point of each of several interleaved parts of the cache.
+def _ascent_starts(sampler: Sampler, config: Config) -> tuple[Peaks, Array, Array, Array]:
+    """Choose as starts the point of highest ratio in each of several groups of cached points.
 
-    Also gives the largest ratio there under the best proposal so far, and the search's settings.
+    Returns the starts, the largest log ratio in the cache under the best proposal so far, and the
+    `drop` and `max_cycles` arguments for `direct.maximise`.
     """
     state, first = sampler.state, sampler.proposal.first
     cached, mixture = Points.of(state.cache, first.bijector), first.family
     both = jax.tree.map(lambda *leaves: jnp.stack(leaves), mixture, state.best.first.family)
-    log_ratio, rival = cached.log_f - jax.vmap(Mixture.log_density, (0, None))(both, cached.y)
+    log_ratio, best_ratio = cached.log_f - jax.vmap(Mixture.log_density, (0, None))(both, cached.y)
     worst, values = worst_of_groups(log_ratio, 8 * min(sampler.target.dim, 2))
     points = cached.y[:, worst]
-    owner = mixture.components.log_terms(mixture.components.standardise(points)).argmax(0)
-    steps = config.gaussian_fit.first_step * mixture.gaussians.factor[owner].T
+    component = mixture.components.log_terms(mixture.components.standardise(points)).argmax(0)
+    steps = config.gaussian_fit.first_step * mixture.gaussians.factor[component].T
     starts = direct.Starts(points=points, values=values, steps=steps)
     peaks = Peaks(ends=starts, log_f=values, cached_ratio=log_ratio)
-    # Ripples on a good fit are followed finely. A true peak is measured by its width.
+    # A close fit leaves only shallow maxima, which need short steps. On a high peak, a drop of 0.5
+    # nats makes each step one standard deviation long.
     costs = values - state.log_evidence
-    return peaks, rival.max(), jnp.clip(costs / 4, 0.01, 0.5), jnp.where(costs.max() > 1, 8, 3)
+    return peaks, best_ratio.max(), jnp.clip(costs / 4, 0.01, 0.5), jnp.where(costs.max() > 1, 8, 3)
 
 
 @phase
@@ -83,11 +99,16 @@ def _with_peaks(
     sampler: Sampler,
     before: Peaks,
     ends: direct.Starts,
-    rival: Array,
+    best_ratio: Array,
     drop: Array,
     num_evals: Array,
     config: Config,
 ) -> tuple[Sampler, Peaks]:
+    """Record the maxima `ends` that the search reached from the starts in `before`.
+
+    This updates the bound, the scores and the cache. A maximum of negligible mass does not count
+    towards the bound, and the ratio at its start counts instead.
+    """
     state, first = sampler.state, sampler.proposal.first
     log_f = ends.values + first.family.log_density(ends.points)
     widths = jnp.abs(jnp.diagonal(ends.steps)) / jnp.sqrt(drop)[:, None]
@@ -102,8 +123,8 @@ def _with_peaks(
         x=x, log_f=log_f + log_jacobians.sum(0), log_volume=jnp.full_like(log_f, -jnp.inf)
     )
     slot = config.cached + state.rounds * len(log_f) % RATIO_PEAKS
-    # The best proposal is held to every point that has been seen, too.
-    best_score = jnp.maximum(state.best_score, rival - state.log_evidence)
+    # The best proposal's score must also reflect the points evaluated since its own round.
+    best_score = jnp.maximum(state.best_score, best_ratio - state.log_evidence)
     state = state.replace(
         cache=written(state.cache, slot, found),
         score=jnp.maximum(bound - state.log_evidence, HEADROOM),

@@ -1,4 +1,8 @@
-"""Put components on peaks: those of the first search, and those where f/g turns out high."""
+"""Add Gaussian components at peaks, and position the defensive component.
+
+The peaks are modes of the target or local maxima of f/g. The defensive component is the mixture's
+heavy-tailed one, which keeps f/g bounded far from the Gaussians.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,12 +12,16 @@ from jaxrs.core.arrays import invert_lower
 from jaxrs.proposals.mixture import Gaussians
 from jaxrs.search.modes import are_same
 
-LIGHTEST = 1e-4  # the least weight with which a new component starts
+MIN_NEW_WEIGHT = 1e-4  # the least weight with which a new component starts
+# The defensive component's scale, as a multiple of the Gaussians' mean extent from its centre.
 _TAIL_REACH = 4.0
 
 
 def no_gaussians(capacity: int, dim: int, tail_share: float, like: Array) -> Gaussians:
-    """Empty slots, holding values that are harmless to compute with."""
+    """Return `capacity` empty slots, filled with values that are safe to compute with.
+
+    `like` is a point of shape `(dim,)`, which gives the dtype and the placeholder means.
+    """
     return Gaussians(
         mean=jnp.broadcast_to(like, (capacity, dim)),
         factor=jnp.broadcast_to(jnp.eye(dim, dtype=like.dtype), (capacity, dim, dim)),
@@ -25,7 +33,7 @@ def no_gaussians(capacity: int, dim: int, tail_share: float, like: Array) -> Gau
     )
 
 
-def frame_tails(gaussians: Gaussians, lower: Array, upper: Array) -> Gaussians:
+def place_defensive(gaussians: Gaussians, lower: Array, upper: Array) -> Gaussians:
     """Centre the defensive component on the heaviest Gaussian, wide enough to reach the others."""
     centre = jnp.clip(gaussians.mean[gaussians.weights.argmax()], lower, upper)
     reach = jnp.abs(gaussians.mean - centre) + jnp.abs(gaussians.factor).max(2)
@@ -36,10 +44,17 @@ def frame_tails(gaussians: Gaussians, lower: Array, upper: Array) -> Gaussians:
 def add_peaks(
     gaussians: Gaussians, peaks: Array, factors: Array, log_share: Array, most: int, slots: int
 ) -> tuple[Gaussians, Array]:
-    """Add up to `most` distinct peaks, heaviest first. `log_share` is -inf for one to skip.
+    """Add components at up to `most` distinct peaks, in order of decreasing mass.
 
-    When `slots` components are live, a peak takes that of the lightest component. Returns how
-    many were added too.
+    Once `slots` components are in use, each new one replaces the component of least weight.
+
+    Args:
+        peaks: `(dim, count)`, the means of the new components.
+        factors: `(count, dim, dim)`, the Cholesky factors of their covariances.
+        log_share: `(count,)`, the log of each peak's share of the mass, or -inf to skip it.
+
+    Returns:
+        The Gaussians with their weights normalised, and the number added.
     """
     whiten = invert_lower(factors)
     index, slots = np.arange(len(gaussians.mean)), min(slots, len(gaussians.mean))
@@ -49,7 +64,7 @@ def add_peaks(
         best = log_share.argmax()
         (same,) = are_same(peaks.T[best, None], whiten[best, None], peaks.T, whiten)
         slot = index == gaussians.weights[:slots].argmin()
-        weight = jnp.maximum(jnp.exp(log_share[best]), LIGHTEST)
+        weight = jnp.maximum(jnp.exp(log_share[best]), MIN_NEW_WEIGHT)
         gaussians = gaussians.replace(
             mean=jnp.where(slot[:, None], peaks[:, best], gaussians.mean),
             factor=jnp.where(slot[:, None, None], factors[best], gaussians.factor),

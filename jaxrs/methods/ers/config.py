@@ -1,4 +1,4 @@
-"""The settings of ERS. An effort is only a choice of these."""
+"""The static settings of ERS. Each effort is a preset of them."""
 
 import dataclasses
 from typing import Any
@@ -12,26 +12,31 @@ GAUSSIAN_DIMS = 2  # up to here, the default proposal is the paper's mixture of 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Config:
-    """Sizes and limits, which are all static. The last five fields are described in `tuning`.
+    """The sizes and limits of a run. The module `tuning` describes the last five fields.
 
     Attributes:
-        search: those of the mode search.
-        quick: any fault is reported as `NEEDS_EFFORT`, and the budget changes no decision.
-        gaussians: the first family is a mixture of Gaussians, and not of Student t distributions.
-        flow: an autoregressive flow follows if the first family does poorly.
-        batch: the evaluations in a round.
-        batches: how many of those the cache holds.
-        mode_points: how many of a batch are drawn from the modes' Laplace approximations.
-        truncated: how many of a batch's largest weights are cut to the same size.
-        rounds: the fewest and the most.
-        components: the most that splitting may lead to.
-        capacity: the most components in all, with one on every mode.
-        freedom: the degrees of freedom of the Student components.
-        em_steps: in each fit.
-        refine_steps: of the optimiser in each fit; None leaves it to the family.
-        near_bound: a coordinate is unconstrained if a bound is within this many widths of a mode.
-        setback: the least and the most by which the origin of such a log is moved behind a wall,
-            in distances from the main peak to its nearest bound.
+        search: the settings of the mode search.
+        quick: whether this is the quick effort. It reports most failures as `NEEDS_EFFORT`, and
+            none of its decisions depends on the budget.
+        gaussians: whether the first family is a mixture of Gaussians, rather than of Student t
+            distributions.
+        flow: whether an autoregressive flow may take over if the first family does poorly.
+        batch: the number of points in each round's batch.
+        batches: the number of batches that the cache holds.
+        mode_points: how many points of a batch come from the modes' Laplace approximations.
+        truncated: how many of a batch's largest importance weights are capped at a common value.
+        rounds: the minimum and maximum number of rounds.
+        components: the most components that splitting the modes may lead to.
+        capacity: the maximum number of components, not counting the defensive one. By default it
+            leaves room for one on every mode that the search can list, except at the quick effort.
+        freedom: the degrees of freedom of the Student t components.
+        em_steps: the number of EM steps in each fit of the Student t mixture.
+        refine_steps: the number of optimiser steps in each fit, or None for the family's default.
+        near_bound: a coordinate is mapped to its log or logit if one of its bounds is within this
+            many widths of a mode.
+        setback: the range of the distance by which the origin of that log is moved outside the
+            domain, if the density does not vanish at the bound. The unit is the distance from the
+            main mode to its nearer bound.
     """
 
     search: SearchConfig
@@ -60,9 +65,10 @@ class Config:
     def of(
         cls, dim: int, on_host: bool, effort: str, components: int | None, refine_steps: int | None
     ) -> "Config":
-        """The preset for an effort, with the user's limits on components and steps."""
+        """Return the preset for an effort, with the user's limits on components and steps."""
         search = SearchConfig.of(dim, on_host, effort)
-        # In more dimensions a batch can fit fewer components, and heavy tails waste more of it.
+        # As the dimension grows, a batch has enough points to fit fewer components, and heavy tails
+        # waste more of its points.
         split = CHUNK - 1 if dim <= 16 else 3 if dim <= 32 else 1
         freedom = 8 if dim <= 4 else 12 if dim <= 16 else 16 if dim <= 32 else 32
         if effort == "quick":
@@ -101,8 +107,12 @@ class Config:
             refine_steps=refine_steps,
         )
 
-    def sparing(self, dim: int) -> "Config":
-        """For a slow density: smaller batches, and BFGS by differences, to fill a pool."""
+    def for_slow_density(self, dim: int) -> "Config":
+        """Adapt the settings to a slow density, unless the proposal is a mixture of Gaussians.
+
+        Batches are smaller, and the search uses BFGS with finite differences, whose evaluations can
+        run in parallel on a pool of workers.
+        """
         if self.gaussians:
             return self
         sizes: dict[str, Any] = {"batch": 768, "candidates": 16, "width": 4, "min_batches": 1}
@@ -111,7 +121,7 @@ class Config:
 
     @property
     def cached(self) -> int:
-        """The points of past batches that are kept."""
+        """The number of points from past batches that the cache holds."""
         return self.batch * self.batches
 
 

@@ -1,4 +1,8 @@
-"""The start of the paper's ERS (Algorithm 2): a box rule, or modes found by FISTA."""
+"""The first proposal of the paper's ERS (its Algorithm 2).
+
+A bounded domain gets one Gaussian at its centre. Otherwise the Gaussians go on modes found by
+FISTA, an accelerated projected gradient method.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -17,17 +21,21 @@ with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # jaxopt announces on import that it is no longer maintained
     import jaxopt
 
-_MAX_ITERATIONS = 30
-_MAX_HALVINGS = 10
-_MAX_TRIES = 1000
-_SAME_MODE = 0.1  # the paper's epsilon, as a distance
-_DROP = 5.0  # the spread is measured this many nats below the mode
+_MAX_ITERATIONS = 30  # in each run of FISTA
+_MAX_HALVINGS = 10  # of the step size, in each line search
+_MAX_TRIES = 1000  # random points tried in the search for one of positive density
+_SAME_MODE = 0.1  # points within this distance are on the same mode; the paper's epsilon
+_SPREAD_DEPTH = 5.0  # the spread is measured this many nats below the mode
 
 Start = tuple[Array, Array, Array, Array]
 
 
 def first_components(seed: Array, target: Target) -> Start:
-    """Means `(dim + 4, dim)`, their shared standard deviations, how many are live, and the cost."""
+    """Choose the components of the first mixture.
+
+    Returns their means, `(dim + 4, dim)`, their shared standard deviations, `(dim,)`, the number of
+    them that are in use, and the number of evaluations spent.
+    """
     dim, (least, greatest) = target.dim, target.interior()
     means = jnp.broadcast_to(least / 2 + greatest / 2, (dim + 4, dim))
     box_rule = means, (greatest - least) / 3, jnp.ones((), jnp.int32), jnp.zeros((), jnp.int32)
@@ -36,11 +44,16 @@ def first_components(seed: Array, target: Target) -> Start:
 
 
 def _from_modes(box_rule: Start, seed: Array, target: Target) -> Start:
+    """Put the components on the modes that FISTA reaches from `dim + 4` nearby starts.
+
+    With one mode, the variance comes from points `_SPREAD_DEPTH` nats below it. With several, it is
+    the largest distance between them divided by their number.
+    """
     dim, (least, greatest) = target.dim, target.interior()
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
 
     def around(centre: Array, stream: Array | int, count: int) -> Array:
-        """Unit normals, mirrored into the box."""
+        """Add standard normal noise to `centre`, flipping its sign where it leaves the box."""
         noise = jax.random.normal(jax.random.fold_in(key, stream), (count, dim), target.dtype)
         fits = (centre + noise >= least) & (centre + noise <= greatest)
         return jnp.clip(jnp.where(fits, centre + noise, centre - noise), least, greatest)
@@ -59,10 +72,11 @@ def _from_modes(box_rule: Start, seed: Array, target: Target) -> Start:
     means, count, diameter = _farthest_points(modes)
 
     def spread() -> tuple[Array, Array]:
-        level = _log_f(target, means[:1]) - _DROP
+        level = _log_f(target, means[:1]) - _SPREAD_DEPTH
         points = around(means[0], 1, 2 * dim + 10)
         points, cost = _minimise(lambda log_f: ((log_f - level) ** 2).sum(), points, target)
-        # About the mode: beside a bound the points all lie to one side, and have no spread.
+        # Take the second moment about the mode. Next to a bound all the points lie on one side of
+        # it, so their own variance would be near zero.
         return ((points - means[0]) ** 2).mean(0), cost + 1
 
     def shared() -> tuple[Array, Array]:
@@ -77,13 +91,16 @@ def _log_f(target: Target, points: Array) -> Array:
 
 
 def _minimise(loss: Callable[[Array], Array], points: Array, target: Target) -> tuple[Array, Array]:
-    """FISTA within the box, on a loss of the points' log densities. Returns its cost too."""
+    """Minimise a loss of the points' log densities by FISTA, within the box.
+
+    `points` has shape `(count, dim)`. Returns the final points and the number of evaluations.
+    """
     least, greatest = target.interior()
 
     def project(points: Array, _: None = None) -> Array:
         return jnp.fmin(jnp.fmax(points, least), greatest)
 
-    # Momentum overshoots the box, where the density must not be called.
+    # Momentum can carry points outside the box, where the density must not be evaluated.
     def value(points: Array) -> Array:
         return loss(_log_f(target, project(points)))
 
@@ -99,8 +116,9 @@ def _minimise(loss: Callable[[Array], Array], points: Array, target: Target) -> 
 
     def iterate(carry: tuple) -> tuple:
         points, state, calls = carry
-        # jaxopt keeps no count. With the step held above the size at which it would be reset, the
-        # halvings can be read off: the step comes back as twice the last one tried.
+        # jaxopt does not count evaluations, so infer them from the line search. It returns twice
+        # the last step size that it tried, as long as the step stays above the size at which jaxopt
+        # would reset it.
         step = jnp.clip(state.stepsize, 2.0**-9, 2.0**9)
         points, state = solver.update(points, state._replace(stepsize=step), None)
         halvings = jnp.round(jnp.log2(2 * step / state.stepsize)).astype(jnp.int32)
@@ -117,7 +135,7 @@ def _minimise(loss: Callable[[Array], Array], points: Array, target: Target) -> 
 
 
 def _farthest_points(points: Array) -> tuple[Array, Array, Array]:
-    """The points in farthest-first order, how many are distinct, and the largest distance."""
+    """Return the points in farthest-first order, how many are distinct, and their diameter."""
     apart = jnp.linalg.norm(points[:, None] - points[None], axis=-1)
 
     def pick(gap: Array, _: None) -> tuple[Array, tuple[Array, Array]]:

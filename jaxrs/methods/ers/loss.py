@@ -1,9 +1,12 @@
-"""Fit a flow to the cache, by the softmax loss that refines the mixture.
+"""Train a flow on the cache, by minimising a softmax-weighted mean of the log ratios.
 
-Here the loss weighs each point by importance, since in many dimensions the worst point of all may
-stand for no mass. Its gradient is noisy even at a perfect fit, and a flow has weights enough to
-learn that noise. So most of a term is added whose mean is zero and whose noise is the same: the
-log of the proposal's total mass, as the same points estimate it.
+This is the loss that refines the mixture of Gaussians, with two changes.
+
+1. Each point also has its importance weight, since in many dimensions the point of highest ratio
+   may represent no mass.
+2. A control variate is added: the log of the proposal's total mass, as the same points estimate it.
+   The loss's gradient is noisy even at a perfect fit, and a flow has enough parameters to fit that
+   noise. The control variate's gradient has about the same noise and a mean of zero.
 """
 
 from collections.abc import Callable
@@ -21,8 +24,10 @@ from jaxrs.methods.ers.tuning import FlowFit
 
 T = TypeVar("T")
 
-MINIBATCH = 256
-_STRIDE = 1021  # a prime, so that a minibatch draws on every round in the cache
+MINIBATCH = 256  # points in each training step
+# The distance in the cache between consecutive points of a minibatch. It is a large prime, so that
+# each minibatch takes points from every cached batch.
+_STRIDE = 1021
 
 
 def train(
@@ -35,21 +40,24 @@ def train(
     tilted: Any,
     tuning: FlowFit,
 ) -> T:
-    """Take `steps` steps on minibatches of the first `count` columns.
+    """Train `weights` on minibatches of the first `count` columns of `table`, and return them.
 
     Args:
-        table: for each point, the normalised log density, the log volume that the point stands
-            for, and the rows that `log_density` reads.
-        rates: given the share of the steps that is done, one for each weight, in ravelled order.
-        tilted: if not, the loss is the plain likelihood, which is steadier far from the target.
+        log_density: maps the weights and a minibatch of `table[2:]` to log g at each point.
+        table: one column for each point. Row 0 is the target's normalised log density, row 1 is the
+            log volume that the point represents, and the rest are the inputs of `log_density`.
+        rates: maps the fraction of the steps completed to a learning rate for each weight, in
+            ravelled order.
+        tilted: whether to tilt the loss towards high ratios. If False, the loss is the weighted
+            negative log likelihood, which is more stable far from the target.
     """
     theta, unravel = ravel_pytree(weights)
 
-    def look(step: Array, theta: Array) -> tuple[Array, Callable[[Array], Array]]:
-        turn = lax.rem(step * MINIBATCH + np.arange(MINIBATCH, dtype=np.int32), count)
-        rows = take(table, (..., lax.rem(turn * _STRIDE, count)))
+    def evaluate(step: Array, theta: Array) -> tuple[Array, Callable[[Array], Array]]:
+        position = lax.rem(step * MINIBATCH + np.arange(MINIBATCH, dtype=np.int32), count)
+        rows = take(table, (..., lax.rem(position * _STRIDE, count)))
         log_g, pull_back = jax.vjp(lambda each: log_density(each, rows[2:]), unravel(theta))
-        ascent = ravel_pytree(pull_back(_pull(rows[0], log_g, rows[1], tilted, tuning)))[0]
+        ascent = ravel_pytree(pull_back(_log_g_ascent(rows[0], log_g, rows[1], tilted, tuning)))[0]
         length = jnp.sqrt(dot(ascent, ascent))
         ascent = jnp.where(
             length < jnp.inf, ascent / jnp.maximum(length / tuning.max_gradient, 1), 0
@@ -60,23 +68,25 @@ def train(
             lambda move: theta + rates(done) * jnp.clip(move, -tuning.max_move, tuning.max_move),
         )
 
-    return unravel(optimise(look, theta, jnp.zeros_like(theta), steps, memory=0.99))
+    return unravel(optimise(evaluate, theta, jnp.zeros_like(theta), steps, memory=0.99))
 
 
-def _pull(log_f: Array, log_g: Array, log_volume: Array, tilted: Any, tuning: FlowFit) -> Array:
-    """Minus the loss's derivative in each point's log g."""
+def _log_g_ascent(
+    log_f: Array, log_g: Array, log_volume: Array, tilted: Any, tuning: FlowFit
+) -> Array:
+    """Return minus the derivative of the loss with respect to each point's log g."""
     log_ratio = jnp.clip(log_f - log_g, -50, 50)
     weight, mass = _softmax(jnp.stack([log_f, log_g]) + log_volume)
-    mean, square, crowding = dot(jnp.stack([log_ratio, log_ratio**2, weight]), weight)
+    mean, square, inverse_ess = dot(jnp.stack([log_ratio, log_ratio**2, weight]), weight)
     sharpness = jnp.minimum(
         tuning.tilt * lax.rsqrt(jnp.maximum(square - mean**2, 1e-6)), tuning.max_sharpness
     )
-    sharpness /= 1 + tuning.few_points * crowding
+    sharpness /= 1 + tuning.few_points * inverse_ess
     scaled = sharpness * jnp.minimum(log_ratio - mean, tuning.max_lead)
-    leaning = weight * jnp.exp(scaled)
-    total, moment = dot(jnp.stack([jnp.ones_like(scaled), scaled]), leaning)
-    pull = leaning / total * (1 + scaled - moment / total) - tuning.control * mass
-    return jnp.where(tilted, pull, weight)
+    tilted_weight = weight * jnp.exp(scaled)
+    total, moment = dot(jnp.stack([jnp.ones_like(scaled), scaled]), tilted_weight)
+    ascent = tilted_weight / total * (1 + scaled - moment / total) - tuning.control * mass
+    return jnp.where(tilted, ascent, weight)
 
 
 def _softmax(logs: Array) -> Array:

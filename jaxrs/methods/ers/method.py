@@ -1,8 +1,16 @@
-"""Easy Rejection Sampling, with a checked bound.
+"""The `ERS` method: Easy Rejection Sampling, with a bound that is checked before any draw.
 
-A search for the modes gives the first proposal, and rounds of adaptation refine it (`round`). No
-draw is made until those have stopped. If a later proposal raises the bound by much, adaptation
-starts again and the call's draws are made anew.
+A mode search gives the first proposal (`start`), and rounds of adaptation refine it (`round`). No
+draw is made until adaptation has stopped. If a later point raises the bound by much, adaptation
+resumes and the call's draws are made again.
+
+Terms used throughout the package:
+
+- f is the target's density and g the proposal's. A "ratio" is f/g.
+- x is a point of the domain, and y is its image under the proposal's bijector.
+- A "family" is a kind of proposal: Gaussians, Student t distributions or the flow.
+- The "cache" holds recently evaluated points, to which the proposal is fitted.
+- "Cost" and "score" measure how poor a proposal is. The module `tuning` defines them.
 """
 
 import dataclasses
@@ -27,28 +35,46 @@ from jaxrs.search.findings import search
 from jaxrs.search.stopping import HIDING_DIMS
 
 _EFFORTS = "quick", "normal", "thorough"
-_HOST_COST = 10**4  # a density that JAX cannot read is taken to touch this many numbers
+# The work assumed for a density that runs outside JAX, in numbers processed per evaluation.
+_HOST_COST = 10**4
 _MAY_HIDE = (
-    f"From {HIDING_DIMS} dimensions no search can rule them out, if there are separate modes or "
-    "sums inside a loop. Write a mixture outside any loop, and each of its terms is searched."
+    f"In {HIDING_DIMS} or more dimensions no search can rule them out, if the density has separate "
+    "modes or a sum inside a loop. If it is a mixture, write the sum outside any loop, so that "
+    "each of its terms is searched."
 )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ERS(Method):
-    """Easy Rejection Sampling: a proposal refined to lower the largest f/g.
+    """Easy Rejection Sampling, the default method, which fits its own proposal and bound.
 
-    The proposal is a mixture: of Gaussians in one or two dimensions, and of Student t's in more.
-    Where those do poorly, an autoregressive flow takes over.
-    ERS assumes nothing of the density and needs no gradient. Its bound is found by search, so it
-    can miss a spike on which no point ever lands; `starts` can point to one.
+    ERS searches for the modes of your density f, and builds a proposal density g on them. It then
+    refits g to lower the largest ratio f/g, and so raise the acceptance rate, until more fitting
+    would cost more than it saves. The density need not be normalised, log-concave or
+    differentiable.
+
+    In one or two dimensions the proposal is a mixture of Gaussians, and the bound on f/g is found
+    by numerical maximisation. In three or more it is a mixture of Student t distributions, which an
+    autoregressive normalising flow replaces if the acceptance rate stays low. The bound is then
+    based on the largest ratio observed, and `result.mass_above_bound` estimates the probability
+    mass that it leaves out.
+
+    The draws are independent, and are exact if the bound holds. The bound is empirical and not
+    proved, so ERS can miss a narrow mode that none of its points comes near. If you know where such
+    a mode may be, pass that point in `starts`.
 
     Args:
-        max_components: the mixture's capacity; by default room for 256 modes, or 32 from 9-D.
-        refine_steps: the most optimiser steps in each refinement; by default 400 to 1,000.
-        effort: "quick" searches from fewer points and fits only a few Student t's, so under `jit`
-            it compiles in far less time. It fails with `NEEDS_EFFORT` where that will not do.
-            "thorough" searches on for modes, and warns if one could still be hidden.
+        max_components: the maximum number of mixture components, apart from one with heavy tails
+            that is always present. The default leaves room for 256 modes in up to 8 dimensions, 32
+            modes in up to 32 dimensions, and 8 modes above that.
+        refine_steps: the maximum number of gradient steps in each fit of the Gaussian mixture or
+            the flow. The default is 400 for the mixture, and 400 to 1,000 for the flow. The Student
+            t mixture is fitted by EM alone, and ignores this.
+        effort: how much work goes into the search and the fit. The default is "normal". "quick"
+            searches from fewer points and, in any dimension, fits only a few Student t components,
+            so it compiles much faster under `jit`. It fails with `NEEDS_EFFORT` if that is not
+            enough, and takes neither of the other arguments. "thorough" searches longer for modes,
+            and warns if one could still be hidden.
 
     Reference: Raff, McLean and Holt, "An Easy Rejection Sampling Baseline via Gradient Refined
     Proposals", 2023.
@@ -70,9 +96,11 @@ class ERS(Method):
 
     @staticmethod
     def paper() -> Method:
-        """ERS with the paper's start, settings and running maximum, for comparison only.
+        """Return ERS as it was published, for comparison only.
 
-        The paper's start can drop a whole mode, so the search that `ERS()` makes checks it.
+        It uses the paper's initial proposal and settings, and its bound is the largest ratio seen
+        so far. It needs a differentiable density. The paper's initialisation can miss a whole mode,
+        so the mode search of `ERS()` also runs, and adds components for missed modes.
         """
         from jaxrs.methods.ers.paper import PaperERS
 
@@ -87,9 +115,13 @@ class ERS(Method):
         return True
 
     def config(self, target: Target, on_host: bool = False) -> Config:
-        """The settings for a target. Only those of the search depend on `on_host`."""
+        """Return the settings for a target. Only the search's settings depend on `on_host`."""
         config = Config.of(target.dim, on_host, self.effort, self.max_components, self.refine_steps)
-        return config.sparing(target.dim) if target.slow and self.effort == "normal" else config
+        return (
+            config.for_slow_density(target.dim)
+            if target.slow and self.effort == "normal"
+            else config
+        )
 
     def planned_draws(self, n: int | None) -> Any:
         return np.int32(-1 if n is None else n)
@@ -117,7 +149,8 @@ class ERS(Method):
         config = self.config(sampler.target)
         restart = stopping.worth_a_restart(sampler, config)
         sampler = sampler.replace(ready=~restart)
-        # A bound that has risen with no round left would use up the budget that a retry needs.
+        # The quick effort fails at once if its bound has risen too far and it will not restart.
+        # Drawing on would use up the budget that a retry at the normal effort needs.
         return stopping.refused_if_hopeless(sampler, config) if config.quick else sampler, restart
 
     def replan(self, sampler: Sampler, n: Array, max_evals: Array) -> Sampler:
@@ -128,22 +161,23 @@ class ERS(Method):
 
     def hint(self, status: Status) -> str:
         if self.effort == "quick":
-            return "The default effort looks further." * (status == Status.NO_MASS)
+            return "The default effort searches more widely." * (status == Status.NO_MASS)
         return _MAY_HIDE * (status == Status.OK and self.effort == "thorough")
 
 
 def eval_cost(target: Target) -> np.float32:
+    """Estimate the work in one evaluation of the density, as a count of numbers processed."""
     return np.float32(target.code.program.work + target.code.program.on_host * _HOST_COST)
 
 
 @phase
 def _replanned(sampler: Any, n: Array, max_evals: Array) -> Sampler:
-    """Adapt again if the bound is too low for a run this much longer than the one planned."""
+    """Resume adaptation if `n` exceeds the planned draws and the bound is too low for that many."""
     state, tail, growth = sampler.state, sampler.tail, n / planned(sampler)
-    short = (growth > 1) & (n * tail.mass_above(sampler.log_bound) > MAX_CHANGED)
-    draws = jnp.where(short, n, state.draws).astype(state.draws.dtype)
+    too_low = (growth > 1) & (n * tail.mass_above(sampler.log_bound) > MAX_CHANGED)
+    draws = jnp.where(too_low, n, state.draws).astype(state.draws.dtype)
     return sampler.replace(
         state=state.replace(draws=draws, max_evals=max_evals.astype(draws.dtype)),
-        tail=tail.replace(allowance=tail.allowance / jnp.where(short, growth, 1)),
-        ready=sampler.ready & ~short,
+        tail=tail.replace(allowance=tail.allowance / jnp.where(too_low, growth, 1)),
+        ready=sampler.ready & ~too_low,
     )

@@ -1,4 +1,4 @@
-"""Weighted moments of the cache about each component: all that EM and refinement need."""
+"""Weighted moments of points about each Gaussian component, for EM and for refinement."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -7,9 +7,11 @@ from jaxrs.proposals.mixture import Components, Mixture
 
 
 def moments(mixture: Mixture, y: Array, log_g: Array, weights: Array) -> Array:
-    """Sum weight x responsibility x (1, z)(1, z)^T, for each component's standardised z.
+    """Sum weight * responsibility * (1, z)(1, z)^T over the points, for each component.
 
-    An extra row and column carry the two sums from which `split_moments` counts points.
+    Here z is a point standardised by the component. `y` has shape `(dim, count)`, and `log_g` is
+    the mixture's log density there. The result has shape `(capacity, dim + 2, dim + 2)`: its last
+    row and column hold the two sums from which `split_moments` finds an effective sample size.
     """
     capacity, dim = mixture.gaussians.mean.shape
     shape = (capacity, dim + 2, dim + 2)
@@ -28,11 +30,14 @@ def moments(mixture: Mixture, y: Array, log_g: Array, weights: Array) -> Array:
 
 
 def split_moments(sums: Array) -> tuple[Array, Array]:
-    """The sums, `(capacity, dim + 1, dim + 1)`, and the effective number of points behind each."""
+    """Split the result of `moments` into the moments and each component's effective sample size.
+
+    Their shapes are `(capacity, dim + 1, dim + 1)` and `(capacity,)`.
+    """
     effective = sums[:, 0, 0] ** 2 / jnp.maximum(sums[:, 0, -1], jnp.finfo(sums.dtype).tiny)
     return sums[:, :-1, :-1], jnp.minimum(effective, sums[:, -1, 0])
 
 
 def times(left: Array, right: Array) -> Array:
-    """Products of small stacked matrices, at full precision on every backend."""
+    """Multiply two stacks of small matrices, at full precision on every backend."""
     return (left[..., None] * right[:, None]).sum(2)

@@ -1,10 +1,13 @@
-"""ERS with the paper's settings (Algorithm 1), for comparison.
+"""ERS as it was published (the paper's Algorithm 1), for comparison.
 
-It draws as it adapts, under the largest ratio seen so far, with no defensive component and no
-ascent on the ratio. The paper's start can drop a whole mode, so the mode search checks it.
+It makes draws while it adapts, and its bound is the largest ratio seen so far. It has no defensive
+component, and does not maximise the ratio. The paper's initialisation can miss a whole mode, so the
+mode search runs too, and missed modes are added.
 
-Theorem 3.1 needs each new proposal's bound to be its largest ratio at every point seen. So the
-cache is never overwritten while it is in use: once it is full, the proposal stays as it is.
+Theorem 3.1 requires the bound of each new proposal to be its largest ratio over all points seen. So
+the cache is never overwritten while it is in use: once it is full, adaptation stops.
+
+Line numbers in this module refer to Algorithm 1.
 """
 
 import dataclasses
@@ -19,8 +22,8 @@ from jaxrs.core.method import Method, Sampler, Trial
 from jaxrs.core.pytree import Pytree, branch
 from jaxrs.core.target import Target
 from jaxrs.methods.constants import check_gradient
-from jaxrs.methods.ers.components import add_peaks, frame_tails, no_gaussians
-from jaxrs.methods.ers.em import add_seeds, drop_idle_shear, maximise
+from jaxrs.methods.ers.components import add_peaks, no_gaussians, place_defensive
+from jaxrs.methods.ers.em import add_seeds, drop_weak_correlations, maximise
 from jaxrs.methods.ers.moments import moments, split_moments
 from jaxrs.methods.ers.points import Points, worst_of_groups, written
 from jaxrs.methods.ers.refine import keep_in_range, refine_diagonal
@@ -31,9 +34,9 @@ from jaxrs.search.design import Design
 from jaxrs.search.findings import Findings, search, usual_config
 from jaxrs.search.modes import Modes
 
-_BLOCK = 512
-_CACHE_BLOCKS = 512
-_PART_BLOCKS = 8  # of the cache, whose ratios are found at once
+_BLOCK = 512  # proposals in a block; each of the paper's batches is a whole number of blocks
+_CACHE_BLOCKS = 512  # the capacity of the cache, in blocks
+_PART_BLOCKS = 8  # the number of cached blocks whose ratios are computed at once
 _REACH = 3.0  # a mode this many standard deviations from every first component has been missed
 
 
@@ -42,12 +45,12 @@ class _Fit:
     """The settings for fitting a new mixture.
 
     Attributes:
-        sample: how many cached points a fit uses, for each dimension up to 4.
-        worst: how many of those are the points of highest ratio. Many more would skew the loss.
-        stratum: each of the other points represents this many cached neighbours.
-        em_steps: the steps of EM that start the fit.
-        refine_steps: the steps of AdaBelief that follow, as in the paper.
-        learning_rate: that of AdaBelief, as in the paper.
+        sample: the number of cached points that a fit uses, per dimension up to 4.
+        worst: how many of those are points of highest ratio. Many more would skew the loss.
+        stratum: each of the other points is the median of a stratum of this many.
+        em_steps: the number of EM steps that start the fit.
+        refine_steps: the number of AdaBelief steps that follow, as in the paper.
+        learning_rate: AdaBelief's learning rate, as in the paper.
     """
 
     sample: int = 1024
@@ -59,13 +62,21 @@ class _Fit:
 
 
 class Constants(Pytree):
-    """The paper's hard-coded numbers. They are data, so that its ablation compiles once."""
+    """The paper's fixed constants. They are arrays, so that an ablation study compiles only once.
 
-    batch: Array  # a batch has this many points, times log(K + 1)
-    inflation: Array  # of the lowest batch supremum, after each batch
-    growth: Array  # a new mixture is fitted when the draws have grown by this share
-    accepted_weight: Array  # in EM, against 1 for a rejected point
-    draws_per_component: Array  # at least, for each dimension
+    Attributes:
+        batch: a batch has about this many points times log(K + 1), for K components.
+        inflation: the fraction by which the lowest batch supremum is raised after each batch.
+        growth: a new mixture is fitted when the number of draws has grown by this fraction.
+        accepted_weight: the weight of an accepted point in EM, relative to a rejected one.
+        draws_per_component: the minimum number of draws per component and per dimension.
+    """
+
+    batch: Array
+    inflation: Array
+    growth: Array
+    accepted_weight: Array
+    draws_per_component: Array
 
 
 PAPERS_CONSTANTS = {
@@ -78,17 +89,31 @@ PAPERS_CONSTANTS = {
 
 
 class State(Pytree):
+    """What the paper's algorithm carries from block to block.
+
+    Attributes:
+        constants: the paper's constants.
+        cache: the accepted and rejected points, which are the paper's A and R.
+        blocks: the number of blocks in the cache.
+        accepted: the number of accepted points in the cache.
+        accepted_at_fit: that number when a new mixture was last fitted.
+        batch_blocks: the number of blocks so far in the current batch.
+        batch_supremum: the largest log ratio so far in the current batch.
+        lowest_supremum: the log of the paper's C_low, the lowest supremum of a batch so far,
+            inflated after each batch.
+    """
+
     constants: Constants
-    cache: Points  # the paper's A and R
-    blocks: Array  # in the cache
+    cache: Points
+    blocks: Array
     accepted: Array
     accepted_at_fit: Array
-    batch_blocks: Array  # so far in this batch
-    batch_supremum: Array  # so far, as a log
-    lowest_supremum: Array  # the log of the paper's C_low
+    batch_blocks: Array
+    batch_supremum: Array
+    lowest_supremum: Array
 
     def wants_refit(self, count: Array) -> Array:
-        """Line 15, for a mixture of `count` components."""
+        """Whether to fit a new mixture in place of one with `count` components (line 15)."""
         accepted, before, count = (
             number.astype(self.cache.y.dtype)
             for number in (self.accepted, self.accepted_at_fit, count)
@@ -97,6 +122,8 @@ class State(Pytree):
 
 
 class Proposal(Pytree):
+    """A mixture of Gaussians directly in x, with no bijector."""
+
     mixture: Mixture
 
     @property
@@ -111,7 +138,7 @@ class Proposal(Pytree):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PaperERS(Method):
-    """What `ERS.paper()` returns. It needs a differentiable density."""
+    """The method that `ERS.paper()` returns. It needs a differentiable density."""
 
     @property
     def guarantee(self) -> str:
@@ -138,32 +165,32 @@ class PaperERS(Method):
 
     @jit
     def _build(self, seed: Array, target: Target, found: Findings) -> Sampler:
+        """Build the first mixture, and take the first bound from one block of its proposals."""
         from jaxrs.methods.ers.fista import first_components  # jaxopt is slow to import
 
         dim, box = target.dim, target.interior()
         means, scale, count, num_evals = first_components(fold(seed, 1), target)
-        # FISTA's unit steps diverge on some densities. The search's modes then stand alone.
-        sound = (jnp.isfinite(scale) & (scale > 0)).all()
-        means, scale = jnp.where(sound, means, found.modes.peaks[0]), jnp.where(sound, scale, 1.0)
+        # FISTA starts with steps of size 1, and diverges on some densities. Only the modes from the
+        # search are used then.
+        valid = (jnp.isfinite(scale) & (scale > 0)).all()
+        means, scale = jnp.where(valid, means, found.modes.peaks[0]), jnp.where(valid, scale, 1.0)
         capacity = max(32, -(-len(means) // CHUNK) * CHUNK)
         gaussians = no_gaussians(capacity, dim, 0.0, means[0])
         gaussians = gaussians.replace(
             mean=gaussians.mean.at[: len(means)].set(means),
             factor=gaussians.factor * scale[None, None],
-            weights=(count * sound > np.arange(capacity)) / count.astype(target.dtype),
-            count=count * sound,
+            weights=(count * valid > np.arange(capacity)) / count.astype(target.dtype),
+            count=count * valid,
         )
-        gaussians = drop_idle_shear(_add_missed_modes(gaussians, found.modes), None, *box)
-        gaussians = frame_tails(keep_in_range(gaussians, *box), *box)
+        gaussians = drop_weak_correlations(_add_missed_modes(gaussians, found.modes), None, *box)
+        gaussians = place_defensive(keep_in_range(gaussians, *box), *box)
         proposal = Proposal(mixture=Mixture.of(gaussians, *box))
 
         points, log_g = proposal.propose(random_words(seed, 0, (dim + 1, _BLOCK)))
         design = Design.at(found.target, points)
         log_f, zero = design.log_f[:_BLOCK], jnp.zeros((), jnp.int32)
-        nothing = jnp.full(_BLOCK * _CACHE_BLOCKS, -jnp.inf, target.dtype)
-        cache = Points(
-            y=jnp.zeros((dim, len(nothing)), target.dtype), log_f=nothing, log_weight=nothing
-        )
+        empty = jnp.full(_BLOCK * _CACHE_BLOCKS, -jnp.inf, target.dtype)
+        cache = Points(y=jnp.zeros((dim, len(empty)), target.dtype), log_f=empty, log_weight=empty)
         state = State(
             constants=Constants(
                 **{name: jnp.asarray(x, target.dtype) for name, x in PAPERS_CONSTANTS.items()}
@@ -180,7 +207,7 @@ class PaperERS(Method):
         return design.charge(found.charge(sampler.spend(num_evals)))
 
     def observe(self, sampler: Sampler, trial: Trial, accepted: Array) -> tuple[Sampler, bool]:
-        """Lines 7 to 15: keep the block, and at the end of a batch decide whether to refine."""
+        """Cache a block, and at the end of a batch decide whether to refine (lines 7 to 15)."""
         state, constants = sampler.state, sampler.state.constants
         log_f = sampler.target.clean(trial.points, trial.log_f)
         log_weight = log_f + jnp.where(accepted, jnp.log(constants.accepted_weight), 0.0)
@@ -189,10 +216,10 @@ class PaperERS(Method):
 
         count = sampler.proposal.mixture.gaussians.count
         size = constants.batch * jnp.log1p(count.astype(log_f.dtype))
-        breached = (trial.log_ratio > 0).any()
-        ends = breached | (state.batch_blocks + 1 >= jnp.round(size / _BLOCK).astype(jnp.int32))
+        violated = (trial.log_ratio > 0).any()
+        ends = violated | (state.batch_blocks + 1 >= jnp.round(size / _BLOCK).astype(jnp.int32))
         supremum = jnp.maximum(state.batch_supremum, (log_f - trial.log_g).max())
-        harder = breached | (supremum > state.lowest_supremum)
+        supremum_rose = violated | (supremum > state.lowest_supremum)
         lowest = jnp.minimum(state.lowest_supremum + jnp.log1p(constants.inflation), supremum)
         state = state.replace(
             cache=written(
@@ -202,10 +229,10 @@ class PaperERS(Method):
             accepted=state.accepted + (accepted & room).sum(dtype=jnp.int32),
             batch_blocks=jnp.where(ends, 0, state.batch_blocks + 1),
             batch_supremum=jnp.where(ends, -jnp.inf, supremum),
-            # A batch that met no mass would hold C_low at 0 for ever.
+            # A batch with zero density at every point is skipped, or C_low would stay at 0.
             lowest_supremum=jnp.where(ends & (supremum > -jnp.inf), lowest, state.lowest_supremum),
         )
-        due = room & ends & (harder | state.wants_refit(count))
+        due = room & ends & (supremum_rose | state.wants_refit(count))
         return sampler.replace(state=state, ready=~due), False
 
     @frequent_phase
@@ -225,7 +252,11 @@ class PaperERS(Method):
 def _improve(
     current: tuple[Mixture, Array], seed: Array, state: State, refit: Array
 ) -> tuple[Mixture, Array]:
-    """Lines 16 to 24: refine the mixture, and with `refit` a new one, and keep the lowest bound."""
+    """Return the candidate mixture with the lowest bound, and its log bound (lines 16 to 24).
+
+    The candidates are the current mixture, its refinement and, if `refit` is set, a new mixture
+    that is fitted by EM and then refined.
+    """
     old, cache = current[0], state.cache
 
     even = _even_sample(state, _Fit.sample * min(len(cache.y), 4) - _Fit.worst)
@@ -255,7 +286,7 @@ def _improve(
 
 
 def _log_ratios(state: State, mixture: Mixture) -> Array:
-    """At every point seen. Empty slots keep their -inf, and cost nothing."""
+    """Return log f/g at every cached point, and -inf in the empty slots, which are skipped."""
 
     def add_part(part: Array, log_ratios: Array) -> Array:
         first = part * _BLOCK * _PART_BLOCKS
@@ -269,7 +300,10 @@ def _log_ratios(state: State, mixture: Mixture) -> Array:
 
 
 def _even_sample(state: State, size: int) -> Array:
-    """Indices of cached points at even quantiles of the first coordinate, for a less noisy loss."""
+    """Return the indices of `size` cached points at even quantiles of the first coordinate.
+
+    This stratification makes the loss less noisy than a random sample would.
+    """
     y = state.cache.y
     filled = jnp.minimum(state.blocks * _BLOCK, y.shape[1]).astype(y.dtype)
     pool = (jnp.linspace(0, 1, size * _Fit.stratum, False, dtype=y.dtype) * filled).astype(
@@ -279,7 +313,7 @@ def _even_sample(state: State, size: int) -> Array:
 
 
 def _seeded(seed: Array, old: Mixture, y: Array, weights: Array, state: State) -> Gaussians:
-    """The start of line 16's EM: K' narrow components, placed by k-means++."""
+    """Initialise the EM of line 16 with the paper's K' narrow components, placed by k-means++."""
     dim, accepted = len(y), state.accepted.astype(y.dtype)
     count = jnp.minimum(jnp.log2(accepted), accepted / (state.constants.draws_per_component * dim))
     count = jnp.floor(jnp.maximum(count, 1))

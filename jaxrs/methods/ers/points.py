@@ -1,4 +1,4 @@
-"""Evaluated points in the coordinates y of a proposal, as a fit sees them."""
+"""Cached points in the coordinates y of a proposal's bijector, and helpers for the cache."""
 
 from typing import Any, TypeVar
 
@@ -13,12 +13,22 @@ T = TypeVar("T")
 
 
 class Points(Pytree):
-    y: Array  # (dim, size)
-    log_f: Array  # the log density of y; -inf in an empty slot
-    log_weight: Array  # in a fit; -inf for a point that only tests the bound
+    """Evaluated points to which a proposal is fitted.
+
+    Attributes:
+        y: `(dim, size)`, the points.
+        log_f: `(size,)`, the target's log density in y, or -inf in an empty slot.
+        log_weight: `(size,)`, the log weight in a fit, or -inf for a point that only tests the
+            bound.
+    """
+
+    y: Array
+    log_f: Array
+    log_weight: Array
 
     @classmethod
     def of(cls, cache: Any, bijector: Bijector) -> "Points":
+        """Map a `Cache` from x to y. A point whose y or log density is not finite is ignored."""
         y, log_jacobians = bijector.forward(cache.x)
         log_f, log_weight = cache.log_f - log_jacobians.sum(0), cache.log_f + cache.log_volume
         usable = jnp.isfinite(log_f) & jnp.isfinite(y).all(0)
@@ -29,14 +39,17 @@ class Points(Pytree):
 
 
 def worst_of_groups(log_ratio: Array, groups: int) -> tuple[Array, Array]:
-    """Deal points into groups. Returns the index and value of the largest ratio in each."""
+    """Return the index and the value of the largest log ratio in each of `groups` groups.
+
+    The groups are interleaved: point i belongs to group `i % groups`.
+    """
     table = log_ratio.reshape(-1, groups)
     row = lax.argmax(table, 0, jnp.int32)
     return row * groups + jnp.arange(groups, dtype=jnp.int32), table.max(0)
 
 
 def written(cache: T, first: Any, new: T) -> T:
-    """The cache with these points in it, from this slot on."""
+    """Return the cache with the points `new` written into it, starting at slot `first`."""
 
     def put(store: Array, rows: Array) -> Array:
         return lax.dynamic_update_slice_in_dim(store, rows, first, -1, allow_negative_indices=False)

@@ -18,63 +18,85 @@ from jaxrs.runtime.phases import when
 
 
 class Family(Protocol):
-    """A pytree that is a distribution, together with a widened copy of it for exploring."""
+    """A distribution over y, as a pytree, together with a widened copy of it for exploration."""
 
     @property
     def num_words(self) -> int:
-        """How many random words one point takes."""
+        """The number of random words needed for one point."""
 
     @property
     def lower(self) -> Array:
-        """`(dim,)`. A point outside the box from here to `upper` is rejected."""
+        """The lower corner of the box, `(dim,)`. A point outside the box is rejected."""
 
     @property
     def upper(self) -> Array: ...
 
     def sample(self, words: Array, widened: Any = None) -> Array:
-        """One point for each column of words: from the widened copy where that is flagged."""
+        """Map words, `(num_words, count)`, to points, `(dim, count)`.
+
+        The columns flagged in `widened` are drawn from the widened copy.
+        """
 
     def log_prob(self, y: Array, both: bool = False) -> Array:
-        """Its log density, `(1, count)`; with `both`, its widened copy's below that."""
+        """Return the log density, `(1, count)`. `both` adds a row for the widened copy's."""
 
 
 class Drawn(NamedTuple):
-    """Points from a proposal."""
+    """Points drawn from a proposal.
 
-    x: Array  # (dim, count), always safe to evaluate
-    log_g: Array  # (1 or 2, count), as in `Family.log_prob` but for x
-    inside: Array  # False where a draw fell outside the box
+    Attributes:
+        x: `(dim, count)`, the points, at which the target can always be evaluated safely.
+        log_g: `(1, count)` or `(2, count)`, as from `Family.log_prob` but as a density in x.
+        inside: `(count,)`, False where a draw fell outside the box and must be rejected.
+    """
+
+    x: Array
+    log_g: Array
+    inside: Array
 
 
 class Transformed(Pytree):
-    """A family in the coordinates y of a bijector."""
+    """A family over y, with the bijector that maps between y and x."""
 
     bijector: Bijector
     family: Any  # a `Family`
 
     def points(self, words: Array, widened: Any = None, given: Any = None) -> Drawn:
-        """Draws, with both densities if any may be `widened`. Where `given` is not NaN, it is x."""
+        """Map random words to points in x, with their log densities.
+
+        With `widened`, the flagged columns come from the widened copy, and both densities are
+        returned. The entries of `given`, `(dim, count)`, replace those of x wherever they are not
+        NaN.
+        """
         family, dim = self.family, len(self.family.lower)
 
-        def some(columns: tuple[Array, Any, Any]) -> Array:
+        def draw_columns(columns: tuple[Array, Any, Any]) -> Array:
             y = family.sample(columns[0][: family.num_words], columns[1])
-            kept = jnp.fmin(jnp.fmax(y, family.lower[:, None]), family.upper[:, None])
-            # g is taken at the rounded point, as f will be, so that their ratio is smooth.
-            x, rounded, log_jacobians = self.bijector.settle(kept, columns[2])
+            clipped = jnp.fmin(jnp.fmax(y, family.lower[:, None]), family.upper[:, None])
+            # Evaluate g at the rounded point, where f is evaluated, so that f/g is smooth.
+            x, rounded, log_jacobians = self.bijector.settle(clipped, columns[2])
             log_g = family.log_prob(rounded, widened is not None)
             log_g += fold_rows(jnp.add, log_jacobians)
-            return Drawn(x, log_g, fold_rows(jnp.logical_and, kept == y))  # type: ignore[return-value]
+            return Drawn(x, log_g, fold_rows(jnp.logical_and, clipped == y))  # type: ignore[return-value]
 
         columns, count = (words, widened, given), words.shape[1]
-        width = platform.current().batch_width  # on a CPU, a batch's arrays then fit in the cache
+        # Working in batches of this width keeps the arrays within a CPU's cache.
+        width = platform.current().batch_width
         if isinstance(family, Mixture) or count <= 4 * width:
-            return some(columns)  # type: ignore[return-value]
-        rows = in_batches(lambda part: jnp.vstack(some(part)), columns, count, width)
+            return draw_columns(columns)  # type: ignore[return-value]
+        rows = in_batches(lambda part: jnp.vstack(draw_columns(part)), columns, count, width)
         return Drawn(rows[:dim], rows[dim:-1], rows[-1] > 0)
 
 
 class Proposal(Pytree):
-    """The first family, and perhaps a flow that can take over from it."""
+    """The first family, and optionally a flow that can take over from it.
+
+    Attributes:
+        first: the mixture of Gaussians or of Student t distributions.
+        flow: the autoregressive flow, or None if the settings allow none.
+        use_flow: whether points are drawn from the flow, or None if there is no flow.
+        num_words: the number of random words for one point, which is enough for either family.
+    """
 
     first: Transformed
     flow: Transformed | None = None
@@ -82,12 +104,13 @@ class Proposal(Pytree):
     num_words: int = static()
 
     def in_use(self) -> "Proposal":
-        """With only the family that is drawn from, if it is known which that is."""
+        """Drop the family that is not in use, unless `use_flow` is traced or batched."""
         if self.flow is None or is_traced(self.use_flow) or np.ndim(self.use_flow):
             return self
         return Proposal(first=self.flow if self.use_flow else self.first, num_words=self.num_words)
 
     def points(self, words: Array, widened: Any = None, given: Any = None) -> Drawn:
+        """Call `Transformed.points` on the family in use."""
         if self.flow is None:
             return self.first.points(words, widened, given)
         dim, dtype = len(self.first.family.lower), self.first.family.lower.dtype
@@ -108,6 +131,10 @@ class Proposal(Pytree):
         return isinstance(self.first.family, Mixture)
 
     def tabulated(self) -> tuple[Cells, Array]:
-        """For `Table`, in one dimension. Steps in y are no steps in x if the bijector bends."""
+        """Approximate a 1-D mixture by a step proposal, for `Table`.
+
+        Also returns the log of the factor that lifts the steps above the mixture. That is infinite
+        unless the bijector is the identity, since a step function in y is otherwise not one in x.
+        """
         cells, log_slack = tabulate(self.first.family)
         return cells, jnp.where(self.first.bijector.bends, jnp.inf, log_slack)

@@ -1,8 +1,10 @@
-"""Fit the mixture to the cache: EM for its bulk, then refinement for its worst ratio.
+"""Fit the mixture of Gaussians: EM to match the bulk, then refinement to lower the largest ratio.
 
-Refinement is Algorithm 3 of the paper. With a = log f - log g on the cache, it lowers
-softmax(b a) . a by AdaBelief. The gradient is a weighted sum of the same moments that EM uses, so
-one loop serves both and no reverse-mode pass is compiled.
+Refinement is Algorithm 3 of the paper. With a = log f - log g at the cached points and a sharpness
+b, it minimises softmax(b a) . a by AdaBelief. The gradient is a weighted sum of the same moments
+that EM uses, so one loop serves both and no reverse-mode pass is compiled.
+
+The "worst" points are those of highest ratio.
 """
 
 import dataclasses
@@ -26,15 +28,25 @@ _MAX_OUTSIDE = 30.0  # how many widths outside the box a mean may go
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Schedule:
-    """Sharpness and learning rate each run geometrically from the first value to the second."""
+    """The settings of one refinement.
+
+    Attributes:
+        steps: the number of AdaBelief steps.
+        sharpness: the first and last values of b, which is interpolated geometrically.
+        learning_rate: the first and last learning rates, interpolated in the same way.
+        min_tail_share: the minimum weight of the defensive component. With 0 it can stay off.
+        group: the loss uses only the worst point of each group of this many.
+        memory: AdaBelief's decay rate for the second moment.
+        review: the number of steps between searches of the whole cache for those points.
+    """
 
     steps: int | Array
     sharpness: tuple[float, float]
     learning_rate: tuple[float, float]
-    min_tail_share: float  # 0 turns the defensive component off
-    group: int  # the loss sees only the worst of each group of this many points
-    memory: float  # AdaBelief's second decay rate
-    review: int = 1  # steps between two searches of the whole cache for those points
+    min_tail_share: float
+    group: int
+    memory: float
+    review: int = 1
 
 
 def fit(
@@ -46,42 +58,48 @@ def fit(
     em_steps: ArrayLike,
     schedule: Schedule,
 ) -> tuple[Gaussians, Array]:
-    """Take `em_steps` of EM, then refine. Returns the step of lowest log bound, and that bound."""
+    """Take `em_steps` steps of EM with the point weights `em_weights`, and then refine.
+
+    Returns the iterate whose log bound over the cache is lowest, and that log bound. Only the
+    iterates at which the whole cache is searched are compared.
+    """
     capacity, dim = gaussians.mean.shape
     dtype, groups = cache.log_f.dtype, len(cache.log_f) // schedule.group
 
-    def look(step: Array, carry: tuple) -> tuple[Array, Callable[[Array], tuple]]:
+    def evaluate(step: Array, carry: tuple) -> tuple[Array, Callable[[Array], tuple]]:
         gaussians, worst, best, best_bound = carry
         gaussians = keep_in_range(gaussians.weighted(gaussians.weights), lower, upper)
         mixture, refining = Mixture.of(gaussians, lower, upper), step >= em_steps
 
-        def review() -> tuple[Array, Array]:
+        def find_worst() -> tuple[Array, Array]:
             worst, log_ratio = worst_of_groups(cache.log_f - mixture.log_density(cache.y), groups)
             return worst, log_ratio.max()
 
         # The worst points change slowly, and finding them is most of the work.
         due = refining & ((step - em_steps) % schedule.review == 0)
-        worst, bound = lax.cond(due, review, lambda: (worst, jnp.asarray(jnp.inf, dtype)))
+        worst, bound = lax.cond(due, find_worst, lambda: (worst, jnp.asarray(jnp.inf, dtype)))
         improved = (step == em_steps) | (bound < best_bound)
         best, best_bound = branch(improved, (gaussians, bound), (best, best_bound))
         progress = jnp.maximum(step - em_steps, 0).astype(dtype) / schedule.steps
 
         def add_part(part: Array, sums: Array) -> Array:
-            """Refinement takes one part, the worst of each group. EM takes the cache in turn."""
+            """Add the moments of the worst points or, in EM, of one slice of the cache."""
             index = jnp.where(refining, worst, part * groups + jnp.arange(groups, dtype=jnp.int32))
             y = jnp.stack([take(row, index) for row in cache.y])
             log_g = mixture.log_density(y)
             log_ratio = take(cache.log_f, index) - log_g
-            pull = _loss_slopes(log_ratio - log_ratio.max(), _along(schedule.sharpness, progress))
-            weights = jnp.where(refining, pull, take(em_weights, index))
+            gradient = _loss_slopes(
+                log_ratio - log_ratio.max(), _geometric(schedule.sharpness, progress)
+            )
+            weights = jnp.where(refining, gradient, take(em_weights, index))
             return sums + moments(mixture, y, log_g, weights)
 
         parts = jnp.where(refining, 1, schedule.group).astype(jnp.int32)
-        nothing = jnp.zeros((capacity, dim + 2, dim + 2), dtype)
-        sums, support = split_moments(lax.fori_loop(np.int32(0), parts, add_part, nothing))
+        zeros = jnp.zeros((capacity, dim + 2, dim + 2), dtype)
+        sums, support = split_moments(lax.fori_loop(np.int32(0), parts, add_part, zeros))
 
-        def moved(move: Array) -> tuple:
-            move *= _along(schedule.learning_rate, progress)
+        def advance(move: Array) -> tuple:
+            move *= _geometric(schedule.learning_rate, progress)
             new = lax.cond(
                 refining,
                 lambda: _moved(gaussians, move, schedule.min_tail_share),
@@ -89,19 +107,25 @@ def fit(
             )
             return new, worst, best, best_bound
 
-        return _ascent(mixture, sums), moved
+        return _ascent(mixture, sums), advance
 
     start = gaussians, jnp.zeros(groups, jnp.int32), gaussians, jnp.asarray(jnp.inf, dtype)
     steps = jnp.asarray(em_steps + schedule.steps, jnp.int32)
-    return optimise(look, start, _no_move(gaussians), steps, schedule.memory, idle=em_steps)[2:]
+    return optimise(
+        evaluate, start, _zero_update(gaussians), steps, schedule.memory, idle=em_steps
+    )[2:]
 
 
 def refine_diagonal(
     gaussians: Gaussians, lower: Array, upper: Array, sample: Points, steps: int, rate: float
 ) -> Gaussians:
-    """The step of lowest bound, with no shear, no annealing, and every point in the loss."""
+    """Refine as the paper does, and return the iterate with the lowest bound over `sample`.
 
-    def look(_: Array, carry: tuple) -> tuple[Array, Callable[[Array], tuple]]:
+    Covariances are diagonal, the sharpness and the learning rate are constant, and the loss uses
+    every point.
+    """
+
+    def evaluate(_: Array, carry: tuple) -> tuple[Array, Callable[[Array], tuple]]:
         gaussians, best, best_bound = carry
         gaussians = keep_in_range(gaussians.weighted(gaussians.weights), lower, upper)
         mixture = Mixture.of(gaussians, lower, upper)
@@ -117,22 +141,26 @@ def refine_diagonal(
         )
 
     start = gaussians, gaussians, jnp.asarray(jnp.inf, sample.log_f.dtype)
-    return optimise(look, start, _no_move(gaussians), np.int32(steps), memory=0.999)[1]
+    return optimise(evaluate, start, _zero_update(gaussians), np.int32(steps), memory=0.999)[1]
 
 
-def _no_move(gaussians: Gaussians) -> Array:
-    """One matrix for each component, and a last for the tail."""
+def _zero_update(gaussians: Gaussians) -> Array:
+    """Return a zero update: a matrix for each Gaussian, and one for the defensive component."""
     capacity, dim = gaussians.mean.shape
     return jnp.zeros((capacity + 1, dim + 1, dim + 1), gaussians.mean.dtype)
 
 
 def _diagonal_moments(mixture: Mixture, y: Array, log_g: Array, weights: Array) -> Array:
-    """The first column and the diagonal of `moments`, at a sixth of the cost of the whole."""
+    """Compute only the first column and the diagonal of the moments, for diagonal covariances.
+
+    This costs about a sixth as much as `moments`. The result has shape
+    `(capacity, dim + 1, dim + 1)`, with zeros elsewhere.
+    """
     capacity, dim = mixture.gaussians.mean.shape
 
     def add(first: Array, chunk: Components, sums: Array) -> Array:
         z = (y - chunk.mean[..., None]) * diagonal(chunk.whiten)[..., None]
-        z = jnp.clip(z, -1e4, 1e4)  # or its square could overflow
+        z = jnp.clip(z, -1e4, 1e4)  # so that its square cannot overflow
         square = fold_rows(jnp.add, [z[:, axis] ** 2 for axis in range(dim)])
         share = unfused(jnp.exp(chunk.log_height[:, None] - square / 2 - log_g))[:, None]
         # On CPU a matrix times a vector is far quicker than a sum or a stack of products.
@@ -149,7 +177,7 @@ def _diagonal_moments(mixture: Mixture, y: Array, log_g: Array, weights: Array) 
 
 
 def keep_in_range(gaussians: Gaussians, lower: Array, upper: Array) -> Gaussians:
-    """Hold widths and means where a truncated normal is accurate."""
+    """Clip the widths and means to the range in which a truncated normal is accurate."""
     widths = gaussians.widths
     allowed = jnp.minimum(jnp.maximum(widths, 4 * spacing(gaussians.mean)), 8 * (upper - lower))
     reach = _MAX_OUTSIDE * allowed
@@ -159,12 +187,13 @@ def keep_in_range(gaussians: Gaussians, lower: Array, upper: Array) -> Gaussians
     )
 
 
-def _along(ends: tuple[float, float], progress: Array) -> Array:
+def _geometric(ends: tuple[float, float], progress: Array) -> Array:
+    """Interpolate geometrically between `ends`, as `progress` goes from 0 to 1."""
     return ends[0] * jnp.exp(progress * float(np.log(ends[1] / ends[0])))
 
 
 def _loss_slopes(log_ratio: Array, sharpness: Array | float) -> Array:
-    """The derivative of softmax(b a) . a in each a, given a <= 0."""
+    """Return the gradient of softmax(b a) . a with respect to a, whose maximum must be 0."""
     scaled = jnp.maximum(sharpness * log_ratio, -40.0)
     weight = jnp.where(scaled > -40, jnp.exp(scaled), 0.0)
     total = weight.sum()
@@ -172,10 +201,13 @@ def _loss_slopes(log_ratio: Array, sharpness: Array | float) -> Array:
 
 
 def _ascent(mixture: Mixture, sums: Array) -> Array:
-    """Minus the loss's gradient, laid out like the sums, in each component's own units.
+    """Return minus the gradient of the loss, in each component's standardised coordinates.
 
-    Entry (0, 0) is for the log weight, the rest of column 0 for the mean, the diagonal for the
-    log widths, and what lies between for the shear.
+    `sums` are the moments weighted by `_loss_slopes`. The result has shape
+    `(capacity + 1, dim + 1, dim + 1)`. In each matrix, entry (0, 0) is for the log weight, the rest
+    of column 0 for the mean, the rest of the diagonal for the log widths, and the entries between
+    them for the off-diagonal part of the factor. The last matrix is for the defensive component,
+    and uses only entry (0, 0).
     """
     gaussians = mixture.gaussians
     size, dtype = sums.shape[1], sums.dtype
@@ -192,12 +224,13 @@ def _ascent(mixture: Mixture, sums: Array) -> Array:
     sheared = with_corner(gaussians.live, gaussians.sheared)
     free = (column == 0) | (row == column) | ((column < row) & sheared)
     ascent = jnp.where(free & gaussians.live[:, None, None], sums - expected, 0.0)
-    # The slopes sum to 1, so what the Gaussians do not take falls to the tail.
+    # The points' weights sum to 1, so the defensive component has what the Gaussians do not.
     tail = (1 - mass.sum() - gaussians.tail_share) * (row + column == 0).astype(dtype)
     return jnp.concatenate([ascent, tail[None]])
 
 
 def _moved(gaussians: Gaussians, move: Array, min_tail_share: float) -> Gaussians:
+    """Apply an update that is laid out like the result of `_ascent`."""
     tail_move, move = move[-1, 0, 0], move[:-1]
     inner = move[:, 1:, 1:]
     inner = jnp.where(np.eye(inner.shape[1], dtype=bool), jnp.exp(inner), inner)

@@ -1,9 +1,10 @@
-"""One round of ERS.
+"""One round of ERS's adaptation.
 
 1. Draw a batch from the proposal and from a widened copy of it, and evaluate it.
-2. Update the bound: take the largest f/g that was seen, and look for a higher one from there.
-3. Stop if another round would not pay for itself, and check that rounding did not make the mass.
-4. Otherwise refit the proposal. If the first family does poorly, go on to the flow.
+2. Update the bound: take the largest f/g in the batch, and search from there for a higher one.
+3. Stop if another round would not pay for itself, and check that the mass is not an artefact of
+   rounding.
+4. Otherwise refit the proposal. If the first family does poorly, switch to the flow.
 """
 
 from typing import Any
@@ -30,12 +31,14 @@ from jaxrs.search import rounding
 
 
 def one_round(seed: Array, sampler: Sampler, config: Config) -> Sampler:
+    """Run one round. The sampler that it returns is `ready` if adaptation has finished."""
     sampler, seen = batch.explore(seed, sampler, config)
 
     peaks: Any = None
     if sampler.proposal.is_gaussian:
         sampler, peaks = ascent.raise_bound(sampler, config)
-    else:  # in many dimensions, ascent finds huge ratios where there is no mass
+    else:
+        # In many dimensions, maximising f/g would find huge ratios where there is no mass.
         wanted = stopping.needs_particles(sampler, config)
         sampler = when(wanted, particles.raise_bound, sampler, seed, seen, config, likely=True)
 
@@ -56,7 +59,9 @@ def one_round(seed: Array, sampler: Sampler, config: Config) -> Sampler:
         return when(refit, gaussian_fit.refit, sampler, seed, peaks, config, likely=True)
     if isinstance(sampler.proposal.first.family, Students):
         return when(refit & ~on_flow, student_fit.refit, sampler, config, likely=True)
-    return sampler  # the first family of an old file, which only the flow can improve on
+    # An old saved file can hold a first family that cannot be refitted. Only the flow can improve
+    # on it.
+    return sampler
 
 
 def _kept_as_best(sampler: Sampler) -> Sampler:

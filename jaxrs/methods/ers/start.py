@@ -21,8 +21,12 @@ from jaxrs.search.findings import Findings
 def first_sampler(
     method: Method, found: Findings, draws: Array, eval_cost: Array, config: Config
 ) -> Sampler:
+    """Build the sampler from the results of the mode search, with an infinite bound.
+
+    `draws` is the number of draws requested, which is negative in `fit`.
+    """
     target, modes = found.target, found.modes
-    bijector, box = _bijector(found, config)
+    bijector, box = _first_bijector(found, config)
     y, log_jacobians = bijector.forward(target.confine(modes.peaks.T))
     peaks = (
         y.T,
@@ -51,49 +55,63 @@ def first_sampler(
 
 @phase
 def as_quick(sampler: Sampler) -> Sampler:
-    """The quick effort looks too little to be sure of what is wrong with a density."""
-    plain = (sampler.status <= int(Status.MAX_EVALS)) | (sampler.status == int(Status.NO_MASS))
-    return sampler.replace(status=jnp.where(plain, sampler.status, int(Status.NEEDS_EFFORT)))
+    """Replace any failure other than `MAX_EVALS` and `NO_MASS` with `NEEDS_EFFORT`.
+
+    The quick effort examines a density too little to diagnose it reliably.
+    """
+    keep = (sampler.status <= int(Status.MAX_EVALS)) | (sampler.status == int(Status.NO_MASS))
+    return sampler.replace(status=jnp.where(keep, sampler.status, int(Status.NEEDS_EFFORT)))
 
 
-def _plain_bijector(found: Findings, logged: Array, heavy: Array, joint: bool) -> Bijector:
+def _make_bijector(found: Findings, logged: Array, heavy: Array, joint: bool) -> Bijector:
+    """Build a bijector that is centred on the main mode and scaled to its width.
+
+    `logged` and `heavy`, each `(dim,)`, flag the coordinates that get a log or logit and those that
+    get an asinh. `joint` allows coordinates with a common heavy tail to be transformed radially.
+    """
     tails, main = found.tails, found.modes[0]
     shared = tails.joint & (tails.joint & heavy).any() if joint else None
     scale = 2 * jnp.abs(main.factors).max(1)
     return Bijector.for_target(found.target, tails.limits, logged, heavy, shared, main.peaks, scale)
 
 
-def _bijector(found: Findings, config: Config) -> tuple[Bijector, tuple[Array, Array]]:
-    """For the first family, with the range of y.
+def _first_bijector(found: Findings, config: Config) -> tuple[Bijector, tuple[Array, Array]]:
+    """Return the bijector for the first family, and the lower and upper bounds of y.
 
-    Students cannot be truncated, so a coordinate with a bound near is taken to its log or logit. If
-    the density ends at a wall, that would stretch out a long tail and bend any ridge that runs into
-    it. So there the log is counted from some way behind the wall, and what falls outside is lost.
+    Student t components cannot be truncated, so a coordinate with a bound near a mode is mapped to
+    its log or logit. If the density does not vanish at the bound, that map would create a long tail
+    and bend any ridge that meets the bound. So the origin of the log is then moved outside the
+    domain, and draws that fall beyond the bound are rejected.
     """
     target, tails, modes = found.target, found.tails, found.modes
     if config.gaussians:
-        bijector = _plain_bijector(found, tails.pole, tails.heavy, True)
+        bijector = _make_bijector(found, tails.pole, tails.heavy, True)
         return bijector, bijector.box()
     gaps = jnp.minimum(modes.peaks - target.lower, target.upper - modes.peaks)
     logged = tails.pole | (gaps < config.near_bound * modes.reach).any(0)
-    bijector = _plain_bijector(found, logged, tails.heavy, not config.quick)
-    # If the density is high straight across to the wall, no ridge need bend on the way.
-    walls = jnp.isfinite(tails.wall_heights)
+    bijector = _make_bijector(found, logged, tails.heavy, not config.quick)
+    # The origin moves least if the density stays high all the way from the mode to the bound, since
+    # no ridge then needs to bend.
+    nonzero_at_bound = jnp.isfinite(tails.wall_heights)
     multiples = jnp.clip(-tails.wall_heights, *config.setback)
-    setback = jnp.where(walls, multiples * gaps[0], 0)[..., None]
+    setback = jnp.where(nonzero_at_bound, multiples * gaps[0], 0)[..., None]
     bijector = bijector.replace(
         lower=bijector.lower - setback[0], upper=bijector.upper + setback[1]
     )
-    return bijector, bijector.box(exact=walls)
+    return bijector, bijector.box(exact=nonzero_at_bound)
 
 
 def _unfitted_flow(found: Findings, config: Config) -> Transformed:
-    """The flow can stop at a wall. A logit would only bend its ridges and its integers' cells."""
+    """Return the flow's bijector with a placeholder flow, which `flow_fit.take_over` replaces.
+
+    The flow can be truncated at the bounds. So integers get no log or logit, and nor do coordinates
+    with two finite bounds and no pole: it would only distort ridges and the integers' unit cells.
+    """
     target, tails = found.target, found.tails
     gaps = jnp.minimum(found.modes.peaks - target.lower, target.upper - found.modes.peaks)
-    plain = target.integers | (jnp.isfinite(target.upper - target.lower) & ~tails.pole)
-    logged = (tails.pole | (gaps < config.near_bound * found.modes.reach).any(0)) & ~plain
-    bijector = _plain_bijector(found, logged, tails.heavy, True)
+    no_log = target.integers | (jnp.isfinite(target.upper - target.lower) & ~tails.pole)
+    logged = (tails.pole | (gaps < config.near_bound * found.modes.reach).any(0)) & ~no_log
+    bijector = _make_bijector(found, logged, tails.heavy, True)
     whole = target.integers & ~bijector.heavy[:, 0]
     shapes = jax.eval_shape(flow_fit.on_moments, gaps.T, gaps[:, 0], target.interior(), whole)
     flow = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
@@ -101,7 +119,11 @@ def _unfitted_flow(found: Findings, config: Config) -> Transformed:
 
 
 def _with_test_points(state: State, found: Findings, config: Config) -> State:
-    """The modes and the tails' probes stay for good. The scan waits where the last batches go."""
+    """Put the points that the search evaluated into the cache, to test the bound.
+
+    The modes and the tail probes stay there permanently. The points of the search's first scan go
+    in the slots of the last batches, until those overwrite them.
+    """
     modes, tails, cache = found.modes, found.tails, state.cache
     unused = jnp.full(RATIO_PEAKS, -jnp.inf, cache.x.dtype)
     x = jnp.hstack([found.points, cache.x[:, :RATIO_PEAKS], modes.peaks.T, tails.points])

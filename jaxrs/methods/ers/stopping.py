@@ -1,4 +1,7 @@
-"""When ERS stops fitting, changes family, or starts again. `tuning` defines cost and score."""
+"""Decide when ERS stops fitting, switches to the flow, or restarts its draws.
+
+The module `tuning` defines "cost" and "score".
+"""
 
 import enum
 import math
@@ -12,57 +15,68 @@ from jaxrs.core.excess import RatioTail
 from jaxrs.core.method import Sampler
 from jaxrs.core.status import Status
 from jaxrs.methods.ers import batch, flow_fit, gaussian_fit
-from jaxrs.methods.ers.batch import APART, Batch
+from jaxrs.methods.ers.batch import OUTLIER_GAP, Batch
 from jaxrs.methods.ers.config import Config
 from jaxrs.methods.ers.state import FEWEST_DRAWS, planned
 from jaxrs.runtime.phases import phase
 
-_SURPRISE = math.log(2) / 2  # a rise in cost that is no noise
+# A rise of more than this many nats in the score or the log evidence is not put down to noise.
+_SIGNIFICANT_CHANGE = math.log(2) / 2
 
 
 class Step(enum.IntEnum):
-    """What follows a round."""
+    """The action that follows a round."""
 
     STOP = 0
-    RETURN = 1  # to the best proposal so far, for a last round
+    RETURN = 1  # restore the best proposal so far, for a last round
     REFIT = 2
-    SWITCH = 3  # to the flow, and fit that
+    SWITCH = 3  # switch to the flow, and fit it
 
 
 def _cost(sampler: Sampler, draws: Array) -> Array:
-    """To expect once these draws have raised the bound, with no mass left out."""
+    """Predict the cost once the bound covers the known mass, and `draws` draws have raised it."""
     if (tail := sampler.tail) is None:
         return jnp.maximum(sampler.log_bound - sampler.state.log_evidence, 0)
     return -tail.log_rate(jnp.maximum(sampler.log_bound, tail.covering_bound(draws)), draws)
 
 
 def _stalls(sampler: Sampler, config: Config, weight: Any = 1) -> Array:
-    """With this round counted. While the evidence grows, a fit is on its way to the mass."""
+    """Return the number of consecutive stalled rounds, with this one counted as `weight`.
+
+    A round has not stalled if the estimate of the evidence grew, since the fit is then still moving
+    towards the mass.
+    """
     state = sampler.state
     gained = state.score < state.record - jnp.minimum(config.stopping.stall * state.record, 0.5)
-    gained |= (state.log_evidence > state.most_evidence + _SURPRISE) | ~state.refitted
+    gained |= (state.log_evidence > state.most_evidence + _SIGNIFICANT_CHANGE) | ~state.refitted
     return jnp.where(gained, 0, state.stalls + weight)
 
 
 def _worth_a_round(sampler: Sampler, stalls: Array, config: Config) -> Array:
+    """Whether another round is allowed, and is expected to save more evaluations than it costs."""
     state, proposal, draws = sampler.state, sampler.proposal, planned(sampler)
     cost, evals = _cost(sampler, draws), jnp.asarray(config.batch)
     if proposal.is_gaussian:
         evals += gaussian_fit.cost_in_evals(sampler, config)
     elif proposal.flow is not None:
         evals += jnp.where(proposal.use_flow, flow_fit.cost_in_evals(sampler, config), 0)
-    # The more is wasted, the longer it tries.
+    # The lower the acceptance rate, the more stalled rounds are tolerated.
     patience, least = (1 + 2.5 * cost, 2) if proposal.is_gaussian else (2 * cost - 1, 1)
     going = config.stopping.saving * draws * jnp.expm1(cost) > evals
     going &= stalls < jnp.clip(patience, least, config.stopping.max_stalls)
-    going &= ~state.confirming | (state.score > state.best_score + _SURPRISE)
-    if config.quick:  # which has no other family to turn to
-        going |= cost > -math.log(config.stopping.hopeless_rate) - APART
+    going &= ~state.confirming | (state.score > state.best_score + _SIGNIFICANT_CHANGE)
+    if config.quick:
+        # There is no flow to switch to, so fitting continues while the rate is very low.
+        going |= cost > -math.log(config.stopping.hopeless_rate) - OUTLIER_GAP
     return (going | (state.rounds + 1 < config.rounds[0])) & (state.rounds + 1 < config.rounds[1])
 
 
 def _should_switch(sampler: Sampler, going: Array, stalls: Array, config: Config) -> Array:
-    """To the flow: if the first family has had its chance and is poor, or cannot list the modes."""
+    """Whether to switch to the flow, which happens at most once.
+
+    It does so if the first family is still poor after enough rounds, or if the search found more
+    modes than it could list.
+    """
     state, draws = sampler.state, planned(sampler)
     cost, (scale, floor) = _cost(sampler, draws), config.stopping.poor_rate
     least = max(scale / sampler.target.dim**2, floor)
@@ -74,7 +88,12 @@ def _should_switch(sampler: Sampler, going: Array, stalls: Array, config: Config
 
 @phase
 def needs_particles(sampler: Sampler, config: Config) -> Array:
-    """They run before any draw is made, and for a flow that is near enough to learn from them."""
+    """Whether to run the particles in this round.
+
+    They run if fitting is about to stop, so that the bound is checked before any draw. They also
+    run for a flow that is close enough to the target to learn from them, but still has room to
+    improve.
+    """
     stalls = _stalls(sampler, config)
     going = _worth_a_round(sampler, stalls, config)
     if sampler.proposal.flow is None:
@@ -88,17 +107,24 @@ def needs_particles(sampler: Sampler, config: Config) -> Array:
 def decide(
     sampler: Sampler, seen: Batch, peaks: Any, config: Config
 ) -> tuple[Sampler, Array, Array]:
-    """The sampler after this round, whether its proposal is the best yet, and the next `Step`."""
+    """End a round: update the state, check for failure, and choose the next step.
+
+    Returns the sampler, whether its proposal is the best so far, and the next `Step`. `peaks` is
+    the round's `ascent.Peaks`, or None unless the proposal is a mixture of Gaussians.
+    """
     state, draws = sampler.state, planned(sampler)
-    # A fit that failed only where it had seen no points is no sign that fitting is at an end.
+    # A fit that failed only where it had no points may still improve, so it counts as a third of a
+    # stall.
     stalls = _stalls(sampler, config, 1 if peaks is None else jnp.where(peaks.surprising, 0.34, 1))
     worthwhile, cost = _worth_a_round(sampler, stalls, config), _cost(sampler, draws)
     going = worthwhile
-    if sampler.tail is not None:  # a fit that is still finding new mass must not stop
+    if sampler.tail is not None:
+        # Fitting continues while the particles are still finding new mass.
         allowed = (stalls < config.stopping.max_stalls) & (state.rounds + 1 < config.rounds[1])
         going |= sampler.tail.needs_another_walk(draws) & allowed
-    afresh = state.confirming | ~state.refitted  # what was known of earlier proposals is stale
-    is_best = afresh | ~(state.score >= state.best_score)
+    # After a return to the best proposal or a restart, the earlier scores are out of date.
+    reset = state.confirming | ~state.refitted
+    is_best = reset | ~(state.score >= state.best_score)
     loss = state.score - state.best_score
     worse = loss > config.stopping.stall * state.best_score
     worse &= draws * jnp.exp(cost) * loss > 4 * config.batch
@@ -110,12 +136,14 @@ def decide(
         step = jnp.where(switch, Step.SWITCH.value, step)
         if sampler.modes is not None:
             overflowed = sampler.modes.overflowed
-            # Modes too many to list are no worry, if the flow covers some that it was never shown.
+            # An overflowing list of modes needs no warning if the flow covers the dropped modes, on
+            # which it was never trained.
             missed = batch.missed_share(sampler, seen) > config.stopping.max_missed
             missed |= ~sampler.proposal.use_flow
             unfinished = jnp.where(overflowed, missed, sampler.search_unfinished)
             sampler = sampler.replace(search_unfinished=unfinished)
-            is_best &= ~(switch & overflowed)  # an incomplete list of modes promises no rate
+            # The score of a mixture that omits modes is too optimistic to compare with later ones.
+            is_best &= ~(switch & overflowed)
 
     ready = step == Step.STOP.value
     state = state.replace(
@@ -124,18 +152,23 @@ def decide(
         confirming=step == Step.RETURN.value,
         checked_bound=sampler.log_bound,
         best_score=jnp.where(is_best, state.score, state.best_score),
-        record=jnp.where(afresh, state.score, jnp.fmin(state.record, state.score)),
+        record=jnp.where(reset, state.score, jnp.fmin(state.record, state.score)),
         most_evidence=jnp.maximum(state.most_evidence, state.log_evidence),
-        stalls=jnp.where(afresh, 0, stalls).astype(state.stalls.dtype),
+        stalls=jnp.where(reset, 0, stalls).astype(state.stalls.dtype),
         near_rounds=state.near_rounds + flow_fit.is_near(state, config),
     )
-    sampler = batch.find_fault(sampler.replace(state=state, ready=ready), seen)
+    sampler = batch.check_for_failure(sampler.replace(state=state, ready=ready), seen)
     sampler = refused_if_hopeless(sampler, config)
     return sampler, is_best, jnp.where(sampler.ok, step, Step.STOP.value)
 
 
 def refused_if_hopeless(sampler: Sampler, config: Config) -> Sampler:
-    """If the draws would run far past the budget, at a rate that no usual budget suits."""
+    """Fail a ready sampler whose acceptance rate is too low to be worth drawing from.
+
+    The quick effort fails with `NEEDS_EFFORT` below half of `hopeless_rate`. Otherwise the status
+    is `MAX_EVALS`, if the rate is below `hopeless_rate` and the draws would need more than twice
+    the budget. A mixture of Gaussians is never refused here.
+    """
     state, tail, rate = sampler.state, sampler.tail, config.stopping.hopeless_rate
     if config.quick:
         hopeless = ~(state.log_evidence - sampler.log_bound > math.log(rate / 2))
@@ -148,13 +181,17 @@ def refused_if_hopeless(sampler: Sampler, config: Config) -> Sampler:
     return sampler.fail(hopeless, Status.MAX_EVALS).replace(ready=sampler.ready & ~hopeless)
 
 
-def stands_alone(tail: RatioTail, log_ratio: Array) -> Array:
-    """Whether a ratio is too high to belong to the tail, and so may be the edge of a new mode."""
-    return log_ratio - tail.log_evidence - tail.top[8] > APART + 6 * tail.index
+def is_outlier(tail: RatioTail, log_ratio: Array) -> Array:
+    """Whether a log ratio is too high for the fitted tail, and so may be the edge of a new mode."""
+    return log_ratio - tail.log_evidence - tail.top[8] > OUTLIER_GAP + 6 * tail.index
 
 
 def worth_a_restart(sampler: Sampler, config: Config) -> Array:
-    """Whether to throw a call's draws away and adapt again, after its bound has risen."""
+    """Whether to discard a call's draws and resume adaptation, after the bound has risen.
+
+    The bound must have more than doubled since the last round. If the sampler tracks the tail of
+    the ratios, a restart must also be expected to save evaluations, or the new bound be an outlier.
+    """
     state, tail = sampler.state, sampler.tail
     wanted = sampler.log_bound > state.checked_bound + math.log(2)
     wanted &= state.rounds < config.rounds[1]
@@ -163,4 +200,4 @@ def worth_a_restart(sampler: Sampler, config: Config) -> Array:
     now, before = jnp.exp(jnp.stack([sampler.log_bound, state.checked_bound]) - tail.log_evidence)
     saving = planned(sampler) * (now - 2 * before)
     pays = saving > 2 * tail.count + 3 * config.batch
-    return wanted & (pays | stands_alone(tail, sampler.log_bound))
+    return wanted & (pays | is_outlier(tail, sampler.log_bound))

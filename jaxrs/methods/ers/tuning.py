@@ -1,6 +1,7 @@
-"""The tuning of each step of a round. `Config` holds one of each, and all efforts share them.
+"""The tuning constants for each step of a round. All efforts share them, through `Config`.
 
-A cost is minus the log of an acceptance rate, in nats. A score is a steadier estimate of the cost.
+The "cost" of a proposal is minus the log of its acceptance rate, in nats. Its "score" is an
+estimate of the cost that varies less from batch to batch.
 """
 
 import dataclasses
@@ -10,18 +11,22 @@ _settings = dataclasses.dataclass(frozen=True, kw_only=True)
 
 @_settings
 class Stopping:
-    """When fitting ends, and when the flow takes over.
+    """The settings that decide when fitting ends, and when the flow takes over.
 
     Attributes:
-        stall: a round stalls if it lowers the score by less than this share.
-        max_stalls: fitting ends after this many such rounds in a row, if not before.
-        saving: the share of the wasted evaluations that one more round tends to save.
-        poor_rate: a rate is poor under the first number over the squared dimension, or the second.
-        flow_evals: a run of fewer evaluations would not repay the flow.
-        mixture_rounds: those in which the mixture must stop being poor.
-        close_score: a flow with a lower one has little to learn from particles.
-        max_missed: the share of the dropped modes' mass that may lie above the bound unreported.
-        hopeless_rate: the default budget allows for this rate, and the quick effort for half of it.
+        stall: a round has stalled if it lowers the score by less than this fraction.
+        max_stalls: fitting ends after at most this many consecutive stalled rounds.
+        saving: the fraction of the rejected proposals that one more round is assumed to save.
+        poor_rate: `(a, b)`. An acceptance rate is poor if it is below `max(a / dim**2, b)`.
+        flow_evals: a poor rate leads to the flow only if the draws would need more evaluations than
+            this.
+        mixture_rounds: the number of rounds after which a mixture that is still poor is replaced.
+        close_score: a flow with a lower score has too little to learn from particles to run them in
+            every round.
+        max_missed: the share of the dropped modes' mass that may lie above the bound with no
+            warning.
+        hopeless_rate: the lowest acceptance rate that the default budget allows for. The quick
+            effort accepts rates down to half of it.
     """
 
     stall: float = 0.12
@@ -37,17 +42,20 @@ class Stopping:
 
 @_settings
 class Particles:
-    """The subset simulation that measures the mass above the bound.
+    """The settings of the subset simulation that estimates the mass above the bound.
 
     Attributes:
-        count: how many there are.
-        unexplored: it ends when the mass above the last level would change so many draws.
-        steps: on each level: the least, more for each nat that the highest leads by, and the most.
-        first_stride: of the Crank-Nicolson step.
-        acceptance: the rate to which each particle's stride adapts.
-        budget_share: the most of `max_evals` that may go on covering what they find.
-        max_rise: the most nats that the bound may rise for the same.
-        log_weights: the range for a particle in a fit, where an average point has 0.
+        count: the number of particles.
+        unexplored: the simulation ends when the mass above the last level is expected to change
+            fewer than this many draws.
+        steps: `(a, b, c)`. A level has `min(a + b * excess, c)` Metropolis steps, where `excess` is
+            the highest log ratio minus the median.
+        first_stride: the initial Crank-Nicolson step size.
+        acceptance: the Metropolis acceptance rate to which each particle's step size adapts.
+        budget_share: the bound is raised over the mass found only if the draws would then need less
+            than this share of `max_evals`.
+        max_rise: the most that the log bound may rise for that purpose, in nats.
+        log_weights: the range of a particle's log weight in a fit, where a typical point has 0.
     """
 
     count: int = 64
@@ -62,21 +70,29 @@ class Particles:
 
 @_settings
 class GaussianFit:
-    """The mixture of Gaussians.
+    """The settings for the mixture of Gaussians and its bound.
 
     Attributes:
-        refine_steps: of AdaBelief in each fit, unless the user has set them.
-        em_steps: before those, if the fit is far off or has new components.
-        many_peaks: while a round finds this many new peaks, a fit would blur those already found.
-        light_peak: a peak of f/g with a smaller share of the mass is a tail, and not a mode.
-        tail_share: the least weight of the defensive component, for each dimension.
-        components_per_eval: evaluations of a component that count as one of the density.
-        cost_per_component: it doubles only above this cost for each, since each slows every draw.
-        points_per_entry: of a covariance. With fewer, more components would only fit noise.
-        mismatch: KL divergences under which more components, and EM, would not help.
-        first_step: of the search for a peak of f/g, in widths of the component that it starts in.
-        massless: such a peak with a smaller share of the mass is left for a proposal to find.
-        surprise: the nats by which such a peak must pass all cached points, to be a new one.
+        refine_steps: the number of AdaBelief steps in each fit, unless the user has set it.
+        em_steps: the number of EM steps before those, if the fit is poor or has new components.
+        many_peaks: a round that adds this many components at peaks skips its fit, which would blur
+            the peaks already found. This many peaks of little mass are treated as tails.
+        light_peak: a peak of f/g with a smaller share of the mass may be a tail, and not a mode.
+        tail_share: the minimum weight of the defensive component, per dimension.
+        components_per_eval: the number of evaluations of one component that are taken to cost as
+            much as one evaluation of the density.
+        cost_per_component: the number of components doubles only if the score per component exceeds
+            this, since every component slows every draw.
+        points_per_entry: the minimum number of cached points per covariance entry after doubling.
+            With fewer, the extra components would only fit noise.
+        mismatch: two Kullback-Leibler divergences. Below the first, more components would not help.
+            Below the second, EM would not.
+        first_step: the initial step of the search for a peak of f/g, in widths of the component in
+            which it starts.
+        massless: a peak of f/g with a smaller share of the mass does not raise the bound, unless a
+            proposal lands on it.
+        surprise: a peak is new if its log ratio exceeds that of every cached point by this many
+            nats.
     """
 
     refine_steps: int = 400
@@ -95,14 +111,17 @@ class GaussianFit:
 
 @_settings
 class StudentFit:
-    """The mixture of Student t distributions.
+    """The settings for the mixture of Student t distributions.
 
     Attributes:
-        light_mode: one with a smaller share of the main mode's mass gets only one component.
-        split: how far components that share a mode start from its peak, in its widths.
-        defence: the first weight of the defensive component, and its least.
-        even_share: the weight that is shared evenly among the others.
-        new_share: the weight of a component that is put on the worst point.
+        light_mode: a mode with less than this fraction of the main mode's mass gets at most one
+            component.
+        split: the typical distance from a mode at which components that share it start, in the
+            mode's standard deviations.
+        defence: the initial and the minimum weight of the defensive component.
+        even_share: the total weight that is shared equally among the other components, as a
+            minimum.
+        new_share: the weight of a component that is added at the point of highest ratio.
     """
 
     light_mode: float = 1e-3
@@ -114,22 +133,26 @@ class StudentFit:
 
 @_settings
 class FlowFit:
-    """The autoregressive flow.
+    """The settings for training the autoregressive flow.
 
     Attributes:
-        steps: in each fit, for a density that costs nothing and for the most expensive.
-        fitting_share: a fit may cost this share of the draws. Evaluations matter more than time,
-            so when a round is weighed, only this share of its fit counts.
-        learning_rate: the first and the least.
-        decay: of that rate, for each round that was near the target.
-        near: a batch is near the target if its effective size is this share of it.
-        max_gradient: a longer gradient is cut to this length.
-        max_move: of a weight, in learning rates. AdaBelief takes long steps on a steady gradient.
-        tilt: the loss looks this many standard deviations above the mean log ratio.
-        max_sharpness: of the softmax that does so.
-        few_points: with this effective number, a minibatch is tilted by half as much.
-        max_lead: a log ratio that is further above the mean counts for no more.
-        control: the weight of the control variate. At 1, a flow could hide mass between points.
+        steps: the minimum and maximum number of training steps in each fit.
+        fitting_share: a fit may cost this fraction of the work of the planned draws. Evaluations
+            matter more than time, so the stopping rule also counts only this fraction of a fit's
+            cost.
+        learning_rate: the initial and the minimum learning rate.
+        decay: the factor on the learning rate for each round that was close to the target.
+        near: a proposal is close to the target if its effective sample size exceeds this fraction
+            of the batch.
+        max_gradient: the norm to which the gradient is clipped.
+        max_move: the largest change of a weight in one step, as a multiple of its learning rate.
+            AdaBelief would otherwise take long steps when the gradient is steady.
+        tilt: the loss concentrates on log ratios this many standard deviations above their mean.
+        max_sharpness: the largest inverse temperature of the softmax that applies the tilt.
+        few_points: the effective sample size of a minibatch at which the tilt is halved.
+        max_lead: the loss clips log ratios at this many nats above their mean.
+        control: the coefficient of the control variate. At 1, the flow could put mass between the
+            training points at no cost.
     """
 
     steps: tuple[int, int] = 400, 1000
