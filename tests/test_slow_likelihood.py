@@ -11,7 +11,7 @@ import pytest
 from scipy import special, stats
 
 import jaxrs
-from jaxrs.callback.calls import SparingCaller
+from jaxrs.callback.calls import CachingCaller
 from jaxrs.callback.checkpoint import Checkpoint
 from tests.checks import assert_evidence, assert_follows
 
@@ -42,7 +42,7 @@ class Recorded:
 
 
 def call(fn, path, points=POINTS, args=()):
-    return SparingCaller(fn, False, None, Checkpoint(path))(points, args)
+    return CachingCaller(fn, False, None, Checkpoint(path))(points, args)
 
 
 def test_a_checkpoint_keeps_each_value_once_for_each_args(tmp_path):

@@ -32,7 +32,7 @@ from jaxrs.extras import require
 from jaxrs.result import Result
 from jaxrs.result.bits import Bits
 from jaxrs.result.completion import Completion
-from jaxrs.result.verdicts import NO_REMARKS, Signs
+from jaxrs.result.verdicts import NO_REMARKS, Diagnostics
 from jaxrs.result.view import View
 from jaxrs.runtime import placement
 from jaxrs.runtime.program import listening
@@ -52,7 +52,7 @@ def _without_repeats(run: Callable[..., Result]) -> Callable[..., Result]:
             result = run(*args, **kwargs)
         if not repeats or not result.sampler.target.slow or is_traced(result.status):
             return result
-        return result._judged(result.sampler.spend(-sum(repeats)))
+        return result._with_status_of(result.sampler.spend(-sum(repeats)))
 
     return counted
 
@@ -73,13 +73,13 @@ def sampled(
     """
     if mesh is None:
         return from_scratch(key, target, method, n, n, budget, report)
-    with placement.beside((), mesh):
+    with placement.on_device_of((), mesh):
         key, target = placement.gathered((key, target), mesh)
         fit_key, key = jax.random.split(key)
         fitted = from_scratch(fit_key, target, method, n, method.training_draws, budget)
         sampler = without_gradient(checked(fitted).sampler)
         run = driver.run(driver.new_seeds(key), sampler, n, budget, mesh=mesh, report=report)
-        return delivered(key, audited(Result._of(run)), target, mesh)
+        return delivered(key, adjusted_for_device(Result._of(run)), target, mesh)
 
 
 @_without_repeats
@@ -96,35 +96,39 @@ def from_scratch(
 
     If `planned` is None, the method chooses the length of run to plan for.
     """
-    still = without_gradient(target)
-    with placement.beside((key, still), on_host=target.code.program.on_host):
-        key, still = placement.gathered((key, still))
+    constant = without_gradient(target)
+    with placement.on_device_of((key, constant), on_host=target.code.program.on_host):
+        key, constant = placement.gathered((key, constant))
         seeds = driver.new_seeds(key)
-        if not is_traced((seeds, still)):
-            still = still.replace(density=placement.uploaded(still.density))
+        if not is_traced((seeds, constant)):
+            constant = constant.replace(density=placement.uploaded(constant.density))
         sampler = driver.start(
-            seeds, still.replace(max_evals=budget), method, method.planned_draws(planned), n
+            seeds, constant.replace(max_evals=budget), method, method.planned_draws(planned), n
         )
-        result = audited(Result._of(driver.run(seeds, sampler, n, budget, report=report)))
-        if space := given_space(still):
-            result = result._judged(reach.checked(result.sampler, space.chart))
+        result = adjusted_for_device(
+            Result._of(driver.run(seeds, sampler, n, budget, report=report))
+        )
+        if space := given_space(constant):
+            result = result._with_status_of(reach.checked(result.sampler, space.chart))
         return delivered(key, result, target)
 
 
 @_without_repeats
 def from_sampler(
-    key: Array, sampler: Sampler, still: Sampler, n: int, budget: Any, mesh: Any, report: Any
+    key: Array, sampler: Sampler, constant: Sampler, n: int, budget: Any, mesh: Any, report: Any
 ) -> Result:
     """Make `n` draws from a fitted sampler.
 
-    The run uses `still`, a copy of `sampler` under `stop_gradient` with its counters reset.
+    The run uses `constant`, a copy of `sampler` under `stop_gradient` with its counters reset.
     Derivatives are taken through the target of `sampler` itself.
     """
-    run = driver.run(driver.new_seeds(key), still, n, budget, fitted=True, mesh=mesh, report=report)
-    return delivered(key, audited(Result._of(run)), sampler.target, mesh)
+    run = driver.run(
+        driver.new_seeds(key), constant, n, budget, fitted=True, mesh=mesh, report=report
+    )
+    return delivered(key, adjusted_for_device(Result._of(run)), sampler.target, mesh)
 
 
-def afresh(sampler: Sampler) -> Target:
+def initial_target(sampler: Sampler) -> Target:
     """Rebuild the target as it was before the sampler's set-up changed it."""
     old, space = sampler.target, given_space(sampler.target)
     target = arguments.new_target(
@@ -133,12 +137,12 @@ def afresh(sampler: Sampler) -> Target:
     return target.replace(integers=space.chart.integers) if space else target
 
 
-def beside(key: Array, sampler: Sampler, mesh: Mesh | None = None) -> Any:
+def on_device_of(key: Array, sampler: Sampler, mesh: Mesh | None = None) -> Any:
     """Return a context that runs the work on the device that holds the key and the sampler."""
-    return placement.beside((key, sampler), mesh, sampler.target.code.program.on_host)
+    return placement.on_device_of((key, sampler), mesh, sampler.target.code.program.on_host)
 
 
-def audited(result: Result) -> Result:
+def adjusted_for_device(result: Result) -> Result:
     """Adjust a result for a device whose rounding is unknown, or worse than a CPU's.
 
     A certified guarantee becomes an assumed one. Known rounding errors are added to
@@ -149,17 +153,17 @@ def audited(result: Result) -> Result:
     if not platform.current().ulps:
         return result
     sampler, doubt = rounding.on_coarse_device(result.sampler)
-    return result.replace(log_evidence_se=result.log_evidence_se + doubt)._judged(sampler)
+    return result.replace(log_evidence_se=result.log_evidence_se + doubt)._with_status_of(sampler)
 
 
 def delivered(key: Array, result: Result, target: Target, mesh: Mesh | None = None) -> Result:
     """Map a run's flat draws to the user's domain, and attach derivatives by the target's data."""
     if given_space(result.sampler.target):
         x, sampler = to_values(driver.new_seeds(key).init, result.sampler, result._draws, mesh)
-        result = result.replace(samples=x)._judged(sampler)
+        result = result.replace(samples=x)._with_status_of(sampler)
     if not is_traced(target):
         return result
-    x, sampler = result._draws, following(result.sampler, target)
+    x, sampler = result._draws, with_derivatives(result.sampler, target)
     figures = {name: getattr(result, name) for name in ("log_evidence_se", "log_evidence_bounds")}
     return result.replace(
         samples=rules.draws(sampler, x),
@@ -197,7 +201,7 @@ def completed(key: Array, result: Result, completion: Completion) -> Result:
         _view=View.of(draws, whole),
         _remarks=NO_REMARKS.replace(integrated=completion.integrated),
     )
-    return result._judged(sampler.fail(lost > MAX_LOST_MASS, Status.LOW_PRECISION))
+    return result._with_status_of(sampler.fail(lost > MAX_LOST_MASS, Status.LOW_PRECISION))
 
 
 def off_mesh(result: Result, mesh: Mesh | None) -> Result:
@@ -214,7 +218,7 @@ def on_mesh(result: Result, mesh: Mesh | None) -> Result:
     return result.replace(samples=placement.spread(mesh, result.samples))
 
 
-def following(sampler: Sampler, target: Target) -> Sampler:
+def with_derivatives(sampler: Sampler, target: Target) -> Sampler:
     """Put the differentiable density and bounds of `target` back into a sampler after a run."""
     if not is_traced(target):
         return sampler
@@ -239,7 +243,7 @@ def checked(result: Result, logdensity_fn: Any = None, args: Any = ()) -> Result
             **{n: Bits.of(vars(result)[n]) for n in ("sampler", "mass_above_bound")}
         )
     if logdensity_fn and any(map(jax.config.values.get, ("jax_disable_jit", "jax_debug_nans"))):
-        signs = Signs.of(result.sampler)
+        signs = Diagnostics.of(result.sampler)
         rows = [(signs.places, row) for row in (1, 0) if signs.place(row)]
         rows += [(without_gradient(result._draws), 0)] * bool(result.num_draws)
         for points, row in rows[:1]:

@@ -222,14 +222,14 @@ def _drawn(
     mesh = arguments.as_mesh(mesh, n)
     key, sampler = arguments.as_key(key), arguments.as_sampler(sampler)
     completion, sampler = sampler.completion, sampler.replace(completion=None)
-    with calls.beside(key, sampler, mesh), calls.progress_bar(progress, n) as report:
+    with calls.on_device_of(key, sampler, mesh), calls.progress_bar(progress, n) as report:
         key, sampler = placement.gathered((key, sampler), mesh)
-        still = _new_call(without_gradient(sampler))
-        if not is_traced((key, still)) and int(still.status) == Status.MAX_EVALS:
-            target = calls.afresh(sampler)
+        constant = _new_call(without_gradient(sampler))
+        if not is_traced((key, constant)) and int(constant.status) == Status.MAX_EVALS:
+            target = calls.initial_target(sampler)
             result = calls.sampled(key, target, sampler.method, n, budget, mesh, report)
         else:
-            result = calls.from_sampler(key, sampler, still, n, budget, mesh, report)
+            result = calls.from_sampler(key, sampler, constant, n, budget, mesh, report)
         if completion is not None:
             result = calls.completed(key, calls.off_mesh(result, mesh), completion)
             result = calls.on_mesh(result, mesh)
@@ -285,14 +285,14 @@ def step(key: Array, sampler: Sampler) -> tuple[Sampler, Batch]:
     """
     key, sampler = arguments.as_key(key), arguments.as_sampler(sampler)
     completion, sampler = sampler.completion, sampler.replace(completion=None)
-    with calls.beside(key, sampler):
+    with calls.on_device_of(key, sampler):
         key, sampler = placement.gathered((key, sampler))
         seeds, target = driver.new_seeds(key), sampler.target
         sampler, batch = _step(seeds, without_gradient(sampler))
     if given_space(sampler.target):
         x, sampler = to_values(seeds.init, sampler, batch.proposals, drawn=batch.accepted)
         batch = batch.replace(proposals=x, accepted=batch.accepted & sampler.ok)
-    sampler = calls.following(sampler, target).replace(completion=completion)
+    sampler = calls.with_derivatives(sampler, target).replace(completion=completion)
     if completion is not None:
         batch = batch.replace(proposals=completion(calls.seed_for(key, 1), batch.proposals)[0])
     live = sampler.as_written

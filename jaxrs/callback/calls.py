@@ -63,7 +63,7 @@ def _checked_values(values: Any, count: int) -> np.ndarray:
     return values.ravel()
 
 
-class SparingCaller(Caller):
+class CachingCaller(Caller):
     """A `Caller` for a slow density, which caches a run's values and uses any checkpoint."""
 
     def __init__(self, fn: Any, vectorized: bool, pool: Any, checkpoint: Checkpoint | None) -> None:

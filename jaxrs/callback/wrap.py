@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.callback.calls import Caller, SparingCaller
+from jaxrs.callback.calls import CachingCaller, Caller
 from jaxrs.callback.checkpoint import Checkpoint
 from jaxrs.compiler.jaxprs import Identity, frozen
 from jaxrs.core.pytree import is_traced
@@ -73,7 +73,7 @@ def from_numpy(
     identity: Any = fn if inspect.ismethod(fn) else Identity(fn), vectorized
     if slow:
         file = None if checkpoint is None else Checkpoint(checkpoint)
-        caller = SparingCaller(fn, vectorized, pool, file)
+        caller = CachingCaller(fn, vectorized, pool, file)
         identity = Identity(caller)
 
     def logdensity(x: Any, *args: Any) -> Array:
@@ -124,18 +124,18 @@ class _Call:
         (xs, form), arrays = jax.tree.flatten(x), [np.asarray(leaf) for leaf in traced]
         xs = [np.asarray(x, np.int64 if x.dtype.kind == "i" else np.float64) for x in xs]
         depth = xs[0].ndim - len(self.shapes[0])
-        lanes = np.broadcast_shapes((1,) * depth, *(leaf.shape[:depth] for leaf in arrays))
-        values = np.empty(np.broadcast_shapes(lanes, *(x.shape[:depth] for x in xs)))
+        batch_shape = np.broadcast_shapes((1,) * depth, *(leaf.shape[:depth] for leaf in arrays))
+        values = np.empty(np.broadcast_shapes(batch_shape, *(x.shape[:depth] for x in xs)))
         xs = [np.broadcast_to(x, values.shape + x.shape[depth:]) for x in xs]
-        arrays = [np.broadcast_to(leaf, lanes + leaf.shape[depth:]) for leaf in arrays]
-        for lane in np.ndindex(lanes):
+        arrays = [np.broadcast_to(leaf, batch_shape + leaf.shape[depth:]) for leaf in arrays]
+        for element in np.ndindex(batch_shape):
             part = tuple(
-                i if size > 1 else slice(None) for i, size in zip(lane, lanes, strict=True)
+                i if size > 1 else slice(None) for i, size in zip(element, batch_shape, strict=True)
             )
             shape, own = values[part].shape, iter(arrays)
             rows = [x[part].reshape(math.prod(shape), *x.shape[depth:]).copy() for x in xs]
             points = jax.tree.unflatten(form, rows)
-            leaves = [next(own)[lane] if leaf is None else leaf[()] for leaf in self.known]
+            leaves = [next(own)[element] if leaf is None else leaf[()] for leaf in self.known]
             values[part] = self.caller(points, self.structure.unflatten(leaves)).reshape(shape)
         with np.errstate(over="ignore"):
             return values.astype(self.dtype)

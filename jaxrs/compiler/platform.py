@@ -13,7 +13,7 @@ from typing import Any
 
 import jax
 
-_side_by_side = contextvars.ContextVar("side_by_side", default=1)
+_sharing_runs = contextvars.ContextVar("sharing_runs", default=1)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -33,7 +33,7 @@ class Platform:
     widest_block: int  # the most proposals times dimension to which a block is widened
     output_rows: int  # the most draws in one output buffer, after which the host takes over
     # The work for one compiled call. It takes a few tenths of a second, so Ctrl-C stays responsive.
-    work_per_turn: int
+    work_per_call: int
     chunk_numbers: int  # the most elements in one array while a chunk of points is evaluated
     proves: bool  # whether its rounding is known to be within what the interval rules allow
     # The largest error, in ulps, of each function that it rounds worse than a CPU does.
@@ -76,7 +76,7 @@ CPU = Platform(
     least_block=2,
     widest_block=0,
     output_rows=2**20,
-    work_per_turn=2**28,
+    work_per_call=2**28,
     chunk_numbers=2**22,
     proves=True,
 )
@@ -88,7 +88,7 @@ GPU = Platform(
     least_block=1024,
     widest_block=2**22,
     output_rows=2**23,
-    work_per_turn=2**35,
+    work_per_call=2**35,
     chunk_numbers=2**27,
     proves=True,
 )
@@ -124,17 +124,17 @@ def describe(device: Any) -> Platform:
 
 def current() -> Platform:
     """Return the platform of the current device."""
-    return _with_memory_share(describe(_chosen()), _side_by_side.get())
+    return _with_memory_share(describe(_chosen()), _sharing_runs.get())
 
 
 @contextlib.contextmanager
-def side_by_side(runs: int) -> Iterator[None]:
+def sharing_memory(runs: int) -> Iterator[None]:
     """Divide the memory limit by `runs`, while tracing code that `vmap` runs that many times."""
-    token = _side_by_side.set(runs)
+    token = _sharing_runs.set(runs)
     try:
         yield
     finally:
-        _side_by_side.reset(token)
+        _sharing_runs.reset(token)
 
 
 @functools.cache

@@ -104,7 +104,7 @@ def uniform(words: Array, dtype: DTypeLike) -> Array:
     return (words.astype(dtype) + 0.5) * 2.0**-32
 
 
-def spread_words(seed: Array, rows: int, count: int, first: ArrayLike = 0) -> Array:
+def low_discrepancy_words(seed: Array, rows: int, count: int, first: ArrayLike = 0) -> Array:
     """Return low-discrepancy words of shape `(rows, count)`, with each row shifted at random.
 
     The columns are the Kronecker sequence of the generalised golden ratio, from term `first` on.

@@ -113,7 +113,7 @@ class Sampler(Pytree):
             failure_point=jnp.where(when, point, self.failure_point),
         )
 
-    def remember(self) -> "Sampler":
+    def record_bound(self) -> "Sampler":
         """Append the log bound, if finite, to the history, or overwrite the last row if full."""
         rows = len(self.history)
         row = jnp.minimum((~jnp.isnan(self.history)).sum(dtype=jnp.int32), rows - 1)

@@ -13,8 +13,8 @@ from jax import Array
 
 from jaxrs.core.bits import uniform
 from jaxrs.core.pytree import Pytree, without_gradient
-from jaxrs.derivatives.motion import Frame, Layout, second_order
-from jaxrs.derivatives.rule import attach, compiled, first_order, spoiled
+from jaxrs.derivatives.motion import Layout, MovingPanels, second_order
+from jaxrs.derivatives.rule import attach, compiled, first_order, nan_derivative_where
 from jaxrs.domains.space import Space, blanked
 from jaxrs.quadrature.cdf import Tails
 from jaxrs.quadrature.line import Line
@@ -142,9 +142,9 @@ class Law(Pytree):
 
     # The surrogates follow. Each has the right derivative, but its value only up to a constant.
 
-    def _frame(self, moving: "Law", table: Table) -> Frame:
+    def _frame(self, moving: "Law", table: Table) -> MovingPanels:
         layout = Layout.of(self.space, moving.space, table, *without_gradient(self._marks))
-        return Frame.of(self.space, moving.space, layout)
+        return MovingPanels.of(self.space, moving.space, layout)
 
     def _log_total(self, moving: "Law", table: Table) -> Array:
         def unless_kinks_move(live: Any) -> Any:
@@ -203,4 +203,4 @@ def _in_batches(function: Callable[[Any], Array], rows: Any) -> Array:
 def nan_unless_ok(value: Array, ok: Array, given: Array) -> Array:
     """Return `value`, but with NaN for it and its derivative where not `ok` or `given` is NaN."""
     failed = ~ok | jnp.isnan(given)
-    return spoiled(value, failed) + jnp.where(failed, np.nan, 0)
+    return nan_derivative_where(value, failed) + jnp.where(failed, np.nan, 0)

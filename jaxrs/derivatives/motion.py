@@ -20,7 +20,7 @@ from jaxrs.core.pytree import Pytree, is_traced, without_gradient
 from jaxrs.core.status import Status
 from jaxrs.derivatives.crossings import Segments, Subject, cross
 from jaxrs.derivatives.probes import nan_if_crossings_move
-from jaxrs.derivatives.rule import attach, compiled, poison
+from jaxrs.derivatives.rule import attach, compiled, nan_derivative_for
 from jaxrs.domains.space import Space
 from jaxrs.quadrature.cdf import Tails, shares
 from jaxrs.quadrature.line import Line
@@ -89,7 +89,7 @@ class Layout(Pytree):
         return layout.replace(table=table, moves=True)
 
 
-class Frame(Pytree):
+class MovingPanels(Pytree):
     """A table whose panels move with the parameters.
 
     `log_total`, `cdf`, `quantiles` and `means` are surrogates: only their derivatives are right.
@@ -101,7 +101,7 @@ class Frame(Pytree):
     unknown: Any  # zero, with a NaN derivative for whatever moves a jump that was not followed
 
     @classmethod
-    def of(cls, space: Space, moving: Space, layout: Layout) -> "Frame":
+    def of(cls, space: Space, moving: Space, layout: Layout) -> "MovingPanels":
         line, table = Line(space=space), layout.table
         if layout.places is None:
             return cls(line=line, table=table, motion=None, unknown=0.0)
@@ -115,7 +115,12 @@ class Frame(Pytree):
         shifts = jnp.append(shifts, jnp.where(closed, bounds - without_gradient(bounds), 0))
         order = jnp.argsort(places)
         motion = Motion(places=places[order], shifts=shifts[order], reach=_REACH * _scale(table))
-        return cls(line=line, table=table, motion=motion, unknown=poison(parameters, layout.lost))
+        return cls(
+            line=line,
+            table=table,
+            motion=motion,
+            unknown=nan_derivative_for(parameters, layout.lost),
+        )
 
     def shift(self, x: Array) -> Array:
         return jnp.zeros_like(x) if self.motion is None else self.motion(x)
@@ -123,7 +128,7 @@ class Frame(Pytree):
     def checked(self, value: Array) -> Array:
         """Return `value`, with NaN for each derivative that may be inaccurate."""
         leaves = [x for x in jax.tree.leaves(self.line) if jnp.issubdtype(x.dtype, jnp.floating)]
-        return value + self.unknown + poison(leaves, [~self.table.ok] * len(leaves))
+        return value + self.unknown + nan_derivative_for(leaves, [~self.table.ok] * len(leaves))
 
     def log_total(self) -> Array:
         """The surrogate for the log normaliser. Only the blocks of panels in use are evaluated."""
@@ -193,7 +198,7 @@ class Frame(Pytree):
         return [mean(rows) for rows in without_gradient(fn(ends.ravel()))]
 
 
-def _block_share(frame: Frame, _: Any, table: Table, *, first: Array) -> Array:
+def _block_share(frame: MovingPanels, _: Any, table: Table, *, first: Array) -> Array:
     """Return the share of the mass in the `BLOCK` panels that begin at slot `first`."""
     panels = jax.tree.map(lambda row: lax.dynamic_slice_in_dim(row, first, BLOCK), table.panels)
     return shares(frame.line, table, panels, frame.shift).sum()

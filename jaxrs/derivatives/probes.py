@@ -18,7 +18,7 @@ from jaxrs.core.bits import scrambled, uniform
 from jaxrs.core.pytree import without_gradient
 from jaxrs.core.target import Target
 from jaxrs.derivatives.crossings import Segments, Subject, choose, cross
-from jaxrs.derivatives.rule import compiled, poison
+from jaxrs.derivatives.rule import compiled, nan_derivative_for
 from jaxrs.domains.space import Chart, Space
 from jaxrs.quadrature.switches import Tag
 from jaxrs.runtime.closure import Closure
@@ -79,7 +79,7 @@ def of_function(fn: Closure, moving: Closure, x: Any) -> Array:
 def nan_if_crossings_move(subject: Subject, segments: Segments, order: int = 1) -> Array:
     """Return zero, with a NaN derivative for each parameter entry that moves a sharp crossing."""
     speeds = cross(subject, segments, order).speeds
-    return poison(subject.parameters, [(rows != 0).any(0) for rows in speeds])
+    return nan_derivative_for(subject.parameters, [(rows != 0).any(0) for rows in speeds])
 
 
 def _around(subject: Subject, points: Array, axes: np.ndarray, box: Any) -> Segments:

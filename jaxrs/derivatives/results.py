@@ -19,12 +19,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.bits import spread_words
+from jaxrs.core.bits import low_discrepancy_words
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import is_traced, without_gradient
 from jaxrs.derivatives import probes, walls
-from jaxrs.derivatives.motion import Frame, Layout, may_move
-from jaxrs.derivatives.rule import attach, compiled, first_order, spoiled, undefined
+from jaxrs.derivatives.motion import Layout, MovingPanels, may_move
+from jaxrs.derivatives.rule import attach, compiled, first_order, nan_derivative_where, undefined
 from jaxrs.domains.real import Real
 from jaxrs.domains.space import Space, given_space, is_blank
 from jaxrs.quadrature.line import Line
@@ -154,7 +154,7 @@ def _apply(
     """
 
     def checked(value: Array) -> Array:
-        value = first_order(spoiled(value, ~sampler.ok), space.chart)
+        value = first_order(nan_derivative_where(value, ~sampler.ok), space.chart)
         return first_order(
             value, (space, without_gradient((sampler.target, x))), _unless_kinks_move
         )
@@ -181,7 +181,7 @@ def _tabulated(space: Space, sampler: Sampler, x: Any) -> tuple[Table, Array, Ar
     Returns the table, its anchors (an empty array) and its knots.
     """
     draws, target = jax.tree.leaves(x)[0].ravel(), sampler.target
-    words = spread_words(jnp.zeros(2, jnp.uint32), sampler.proposal.num_words, _KNOTS)
+    words = low_discrepancy_words(jnp.zeros(2, jnp.uint32), sampler.proposal.num_words, _KNOTS)
     proposals = target.confine(sampler.method.propose(words, sampler)[0])[0]
     extremes = jnp.stack([jnp.nanmin(draws), jnp.nanmax(draws)])
     marks = draws[:0], jnp.concatenate([proposals, draws[:_KNOTS], extremes])
@@ -190,7 +190,7 @@ def _tabulated(space: Space, sampler: Sampler, x: Any) -> tuple[Table, Array, Ar
 
 def _either(
     by_weights: Callable[[], Any],
-    by_quadrature: Callable[[Frame], Any],
+    by_quadrature: Callable[[MovingPanels], Any],
     space: Space,
     moving: Space,
     sampler: Sampler,
@@ -206,7 +206,7 @@ def _either(
         return jax.tree.map(lambda value: value + unknown, by_weights())
     if layout is None or layout.moves is False:
         return by_weights()
-    frame = Frame.of(space, moving, layout)
+    frame = MovingPanels.of(space, moving, layout)
     if layout.moves is True or any(jax.tree.leaves(moving.chart)):
         return by_quadrature(frame)
     return lax.cond(layout.moves, lambda: by_quadrature(frame), by_weights)
@@ -231,7 +231,7 @@ def _evidence(space: Space, moving: Space, sampler: Sampler, x: Any, layout: Any
     def by_weights() -> Array:
         return jnp.log(_reweighted(space, moving, sampler, x)[2])
 
-    return _either(by_weights, Frame.log_total, space, moving, sampler, x, layout)
+    return _either(by_weights, MovingPanels.log_total, space, moving, sampler, x, layout)
 
 
 def _shifts(
@@ -252,7 +252,7 @@ def _shifts(
             shifts.append(shift.T / total)
         return shifts
 
-    def by_quadrature(frame: Frame) -> list[Array]:
+    def by_quadrature(frame: MovingPanels) -> list[Array]:
         return frame.means(lambda y: _values(fn, without_gradient(space.chart).values(y[:, None])))
 
     return _either(by_weights, by_quadrature, space, moving, sampler, x, layout)
@@ -263,5 +263,5 @@ def _draws(
 ) -> Any:
     """The surrogate for draws of a real scalar, each of which keeps its quantile."""
     (leaf,) = jax.tree.leaves(samples)
-    moved = Frame.of(space, moving, layout).quantiles(leaf.ravel())
+    moved = MovingPanels.of(space, moving, layout).quantiles(leaf.ravel())
     return space.chart.join([first_order(moved, space).reshape(leaf.shape)])

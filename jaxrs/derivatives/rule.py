@@ -93,16 +93,20 @@ def undefined(value: T, live: Any) -> T:
 
     def surrogate(live: Any, moving: Any, _: Any) -> Any:
         pairs = zip(jax.tree.leaves(live), jax.tree.leaves(moving), strict=True)
-        total = sum(jnp.sum(spoiled(x, True)) for x, moves in pairs if moves)
-        return jax.tree.map(lambda x: spoiled(jnp.full(x.shape, total, x.dtype), True), shapes)
+        total = sum(jnp.sum(nan_derivative_where(x, True)) for x, moves in pairs if moves)
+        return jax.tree.map(
+            lambda x: nan_derivative_where(jnp.full(x.shape, total, x.dtype), True), shapes
+        )
 
     return attach(value, surrogate, live)
 
 
-def poison(leaves: list[Array], flags: list[Array]) -> Array:
+def nan_derivative_for(leaves: list[Array], flags: list[Array]) -> Array:
     """Return zero, with a NaN derivative with respect to each flagged, finite entry of `leaves`."""
     terms = (
-        jnp.where(flag & jnp.isfinite(leaf), spoiled(leaf, flag) - without_gradient(leaf), 0).sum()
+        jnp.where(
+            flag & jnp.isfinite(leaf), nan_derivative_where(leaf, flag) - without_gradient(leaf), 0
+        ).sum()
         for leaf, flag in zip(leaves, flags, strict=True)
     )
     return sum(terms, jnp.zeros(())).astype(float)
@@ -161,12 +165,14 @@ ad.primitive_transposes[_spoil] = lambda cotangent, _, when: [
 
 
 @jax.custom_jvp
-def spoiled(value: Array, when: Any) -> Array:
+def nan_derivative_where(value: Array, when: Any) -> Array:
     """Return `value`, with any non-zero tangent or cotangent made NaN where `when` is true."""
     return value
 
 
-@spoiled.defjvp
+@nan_derivative_where.defjvp
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     value, when = primals
-    return spoiled(value, when), _spoil.bind(tangents[0], jnp.broadcast_to(when, jnp.shape(value)))
+    return nan_derivative_where(value, when), _spoil.bind(
+        tangents[0], jnp.broadcast_to(when, jnp.shape(value))
+    )

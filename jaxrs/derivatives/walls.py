@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxrs.core.arrays import spacing
 from jaxrs.core.pytree import without_gradient
-from jaxrs.derivatives.rule import first_order, spoiled
+from jaxrs.derivatives.rule import first_order, nan_derivative_where
 from jaxrs.domains.base import Boundary
 from jaxrs.domains.space import Space
 from jaxrs.search.tails import EDGE_RATIO, FLAT_POWER
@@ -80,7 +80,7 @@ def _gain(space: Space, index: int, boundary: Boundary, x: Any) -> Gain:
         lambda a: on_bound(*a), (boundary.entries, without_gradient(bounds))
     )
     finite = jnp.isfinite(without_gradient(bounds))
-    places = spoiled(jnp.where(finite, bounds, 0), ~known)
+    places = nan_derivative_where(jnp.where(finite, bounds, 0), ~known)
     shares = -boundary.inward * (places - without_gradient(places))[:, None] * heights
     points = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), points)
     return Gain(points, first_order(shares.ravel(), space))

@@ -19,7 +19,7 @@ class Naming(Pytree):
     """
 
     sites: Closure  # maps the density's point to the constrained latent sites
-    flaws: dict[str, Any]  # the data that may hold NaN, as `holding_nan` returns them
+    flaws: dict[str, Any]  # the data that may hold NaN, as `nan_flags` returns them
 
 
 def given_args(target: Target) -> tuple[Any, ...]:
@@ -33,7 +33,7 @@ def given_naming(target: Target) -> Naming | None:
     return args[0] if args and isinstance(args[0], Naming) else None
 
 
-def holding_nan(name: str, tree: Any) -> dict[str, Any]:
+def nan_flags(name: str, tree: Any) -> dict[str, Any]:
     """Map the label of each float leaf that holds NaN, or is traced, to whether it holds NaN.
 
     A label is `name` followed by the leaf's path.

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.core.bits import spread_words
+from jaxrs.core.bits import low_discrepancy_words
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.status import MAX_LOST_MASS, Status
@@ -85,7 +85,7 @@ def _check(sampler: Sampler, chart: Chart, wanted: tuple[bool, ...]) -> Sampler:
 
 def _typical_points(sampler: Sampler, count: int) -> tuple[Array, Array]:
     """Resample proposals by weight, and return points `(dim, count)` and their log densities."""
-    words = spread_words(jnp.zeros(2, jnp.uint32), sampler.proposal.num_words, _PROPOSALS)
+    words = low_discrepancy_words(jnp.zeros(2, jnp.uint32), sampler.proposal.num_words, _PROPOSALS)
     points, log_g = sampler.method.propose(words, sampler)
     points = sampler.target.confine(points)
     log_f = sampler.target.log_density(points)

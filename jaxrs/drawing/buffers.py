@@ -48,13 +48,13 @@ def block_size(method: Method, dim: int, n: int, max_evals: Any) -> int:
     return method.block_size(n, 2 ** (room.bit_length() - 1)) if room else method.block_size(n)
 
 
-def blocks_per_turn(target: Target, block: int) -> np.int32:
+def blocks_per_call(target: Target, block: int) -> np.int32:
     """Return how many blocks to run before control returns to the host.
 
     It is a power of two, so that buffers come in few sizes.
     """
     work = block * (target.code.program.work + _WORK_PER_PROPOSAL)
-    return np.int32(2 ** np.clip(round(np.log2(platform.current().work_per_turn / work)), 0, 7))
+    return np.int32(2 ** np.clip(round(np.log2(platform.current().work_per_call / work)), 0, 7))
 
 
 def in_use(sampler: Sampler) -> Sampler:
@@ -81,13 +81,13 @@ class Schedule(NamedTuple):
     ) -> "Schedule":
         """Choose the schedule for `n` draws. `fitted` says that the sampler was built earlier."""
         program, device = target.code.program, platform.current()
-        cheap = device.buffer * program.work < device.work_per_turn and not program.on_host
+        cheap = device.buffer * program.work < device.work_per_call and not program.on_host
         long = cheap and n >= (_LONG_DRAW if fitted else _LONG_RUN)
         if method.takes_any_block and not long:
             return cls(True, False, device.buffer, device.buffer, np.int32(1))
         block = block_size(method, target.dim, n, max_evals)
         block = max(block, LARGEST_BLOCK) if method.takes_any_block else block
-        blocks = blocks_per_turn(target, block)
+        blocks = blocks_per_call(target, block)
         rows = max(min(int(blocks) * block, device.output_rows), 2 * block)
         light = long and program.work <= _LIGHT_WORK and rows == blocks * block
         return cls(False, light and not device.remote, block, rows, blocks)

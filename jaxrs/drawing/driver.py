@@ -25,7 +25,7 @@ from jaxrs.core.pytree import Pytree, is_traced, select
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 from jaxrs.drawing import budgets, sharding
-from jaxrs.drawing.buffers import Buffers, Report, Schedule, block_size, blocks_per_turn, in_use
+from jaxrs.drawing.buffers import Buffers, Report, Schedule, block_size, blocks_per_call, in_use
 from jaxrs.drawing.fill import Draws, blank, fill
 from jaxrs.drawing.run import Run
 from jaxrs.drawing.table import Table
@@ -126,7 +126,7 @@ def _started(sampler: Sampler, max_evals: Array) -> Sampler:
     # Set-up that passed its budget was cut short, so its own status cannot be trusted.
     whole = sampler.num_evals <= max_evals
     status = jnp.where(whole, sampler.status, int(Status.MAX_EVALS))
-    return sampler.remember().replace(
+    return sampler.record_bound().replace(
         target=_without_init_fields(target),
         ready=sampler.ready & (status == int(Status.OK)),
         status=jnp.where(usable.all(), status, int(Status.BAD_DOMAIN)),
@@ -142,7 +142,7 @@ def _round(seeds: Seeds, sampler: Sampler, max_evals: Array) -> tuple[Seeds, Sam
 def _after_round(seeds: Seeds, sampler: Sampler, max_evals: Array) -> tuple[Seeds, Sampler]:
     """Record the bound, advance the seed, and fail if no more rounds are allowed but needed."""
     spent = (sampler.num_evals >= max_evals) | (seeds.rounds >= MAX_ADAPT_ROUNDS)
-    sampler = sampler.remember().fail(spent & ~sampler.ready, Status.MAX_EVALS)
+    sampler = sampler.record_bound().fail(spent & ~sampler.ready, Status.MAX_EVALS)
     return seeds.replace(adapt=fold(seeds.adapt, seeds.rounds), rounds=seeds.rounds + 1), sampler
 
 
@@ -302,7 +302,7 @@ def _run_on_mesh(
     """Make `n` draws in an eager call, sharded over a mesh, without adapting the envelope."""
 
     def filling(seeds: Seeds, sampler: Sampler, draws: Draws) -> tuple[Sampler, Draws]:
-        limits = max_evals, blocks_per_turn(sampler.target, block), block
+        limits = max_evals, blocks_per_call(sampler.target, block), block
         sampler, draws = _fill_shards(draws, seeds.fill, sampler, mesh, *limits)
         if report:
             report(sampler, int(draws.count))

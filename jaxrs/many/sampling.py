@@ -28,7 +28,7 @@ from jaxrs.many import chunks
 from jaxrs.many.data import TRACED, DataSets
 from jaxrs.methods.ers import ERS
 from jaxrs.result import Result, verdicts
-from jaxrs.result.verdicts import Notes, Signs
+from jaxrs.result.verdicts import Diagnostics, Notes
 from jaxrs.runtime import placement
 from jaxrs.runtime.closure import Closure
 from jaxrs.runtime.program import Program
@@ -124,7 +124,7 @@ def sample_data_sets(
     eager |= bool(budget < least)  # only an eager call can refuse a budget before spending any
     retries: dict[int, Any] = dict.fromkeys(range(len(data))) if eager else {}
 
-    with placement.beside((key, data.leaves), mesh), _collector(data, progress) as collector:
+    with placement.on_device_of((key, data.leaves), mesh), _collector(data, progress) as collector:
         key = placement.gathered(key, mesh)
         tries = () if eager else _compiled(key, problem, program, n, data, first, budget, mesh)
         for chunk, (result, signs) in tries:
@@ -163,7 +163,7 @@ def _outline(problem: Problem, data: DataSets, method: Method, n: int) -> tuple[
     return found[0]
 
 
-def _doubts(result: Result, signs: Signs) -> list[Any]:
+def _doubts(result: Result, signs: Diagnostics) -> list[Any]:
     """Return the flags of `verdicts.doubts` for a chunk of runs."""
     figures = signs.unfinished, result.mass_above_bound, result.num_draws
     return verdicts.doubts(signs.points[:, 1], *figures)
@@ -182,21 +182,21 @@ def _compiled(
     method: Method,
     budget: np.int32,
     mesh: Mesh | None,
-) -> Iterator[tuple[np.ndarray, tuple[Result, Signs]]]:
+) -> Iterator[tuple[np.ndarray, tuple[Result, Diagnostics]]]:
     """Run the first pass. Yield `(indices, (results, signs))` by chunk, in no particular order."""
     long = len(data) * max(n, 1000) * program.work > _LONG_WORK
     size = chunks.chunk_size(program, -(-len(data) // (mesh.size if mesh else 1)))
     kind = jax.random.key_impl(key)
 
-    def sample_one(inputs: Any) -> tuple[Result, Signs]:
+    def sample_one(inputs: Any) -> tuple[Result, Diagnostics]:
         (words, limit), index, own = inputs
         target, finish = problem(data.args(own), method)
         own_key = jax.random.fold_in(jax.random.wrap_key_data(words, impl=kind), index)
         result = finish(own_key, calls.sampled(own_key, target, method, n, limit))
-        return _bare(result), Signs.of(result.sampler)
+        return _bare(result), Diagnostics.of(result.sampler)
 
     own, words = list(map(arguments.as_argument, data.own)), jax.random.key_data(key)
-    with platform.side_by_side(size if platform.current().remote else 1):
+    with platform.sharing_memory(size if platform.current().remote else 1):
         one = Closure.of(sample_one, ((words, budget), np.int32(0), [array[0] for array in own]))
     if is_traced(one):
         raise TypeError(TRACED)
@@ -239,7 +239,7 @@ def _eager(
         target = target.replace(starts=starts[:, : arguments.MAX_STARTS])
     left = np.int32(max(int(budget) - spent, 1))
     result = finish(key, calls.sampled(key, target, method, n, left))
-    result = result._judged(result.sampler.spend(spent))
+    result = result._with_status_of(result.sampler.spend(spent))
     return result, result.explain()
 
 

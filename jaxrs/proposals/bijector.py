@@ -135,7 +135,7 @@ class Bijector(Pytree):
         ends += jnp.where(jnp.transpose(exact), 0, overhang).astype(ends.dtype)
         return ends[:, 0], ends[:, 1]
 
-    def settle(self, y: Array, instead: Array | None = None) -> tuple[Array, Array, Array]:
+    def round_trip(self, y: Array, instead: Array | None = None) -> tuple[Array, Array, Array]:
         """Map y to a float x, and return x, the y of that rounded x, and each log dy/dx there.
 
         Where `instead` is not NaN, it is used as x.

@@ -44,7 +44,7 @@ class Network(Pytree):
     parts: Any  # (3, PARTS, 1), the base logits, centres and log scales, which the outputs adjust
 
     @classmethod
-    def silent(cls, dim: int) -> "Network":
+    def initial(cls, dim: int) -> "Network":
         """Return initial weights, for which every coordinate is close to a standard normal.
 
         The hidden units are random, but the output weights are zero.

@@ -20,7 +20,7 @@ from jaxrs.domains.space import Space, blanked
 from jaxrs.drawing.run import Run
 from jaxrs.result import export, modes, printing, verdicts
 from jaxrs.result.bits import Bits
-from jaxrs.result.verdicts import Notes, Signs, named
+from jaxrs.result.verdicts import Diagnostics, Notes, named
 from jaxrs.result.view import View
 from jaxrs.runtime.settings import usual_settings
 
@@ -299,7 +299,7 @@ class Result:
         """The draws in the coordinates of the sampler's density."""
         return vars(self)["samples"] if self._view is None else self._view.draws
 
-    def _judged(self, sampler: Sampler) -> "Result":
+    def _with_status_of(self, sampler: Sampler) -> "Result":
         """Return a copy with the status and evaluation count of `sampler`, after a later check.
 
         If the check changed the status, all the draws are marked as invalid.
@@ -323,14 +323,14 @@ class Result:
         return verdicts.doubts(*(figures if is_traced(figures) else map(np.asarray, figures)))
 
     @usual_settings()
-    def _diagnosis(self, index: tuple[int, ...]) -> tuple["Result", Signs, str]:
-        """Return one run's result, its `Signs`, and the method's account of any poor fit."""
+    def _diagnosis(self, index: tuple[int, ...]) -> tuple["Result", Diagnostics, str]:
+        """Return one run's result, its `Diagnostics`, and the method's account of any poor fit."""
         one = jax.tree.map(lambda x: x[index], self) if index else self
 
         def place(point: Any) -> str:
             return verdicts.place(verdicts.in_user_terms(one.sampler, point[None]), 0)
 
-        return one, Signs.of(one.sampler), one.sampler.method.cause(one.sampler, place)
+        return one, Diagnostics.of(one.sampler), one.sampler.method.cause(one.sampler, place)
 
     def _single_count(self) -> int:
         """Return `num_draws` as an int, or raise `ValueError` for a batch of runs."""

@@ -17,7 +17,7 @@ from jaxrs.core.excess import MAX_CHANGED
 from jaxrs.core.method import Method, Sampler
 from jaxrs.core.pytree import Pytree, is_traced, static, without_gradient
 from jaxrs.core.status import Status, for_precision
-from jaxrs.domains.naming import given_args, given_naming, holding_nan
+from jaxrs.domains.naming import given_args, given_naming, nan_flags
 from jaxrs.domains.space import given_space
 from jaxrs.result.wording import reworded
 from jaxrs.runtime.settings import usual_settings
@@ -44,7 +44,7 @@ _RESUME = (
 _MAX_NAMES_LISTED = 3
 
 
-class Signs(Pytree):
+class Diagnostics(Pytree):
     """The diagnostics of one run's sampler that its messages need.
 
     Attributes:
@@ -70,13 +70,13 @@ class Signs(Pytree):
 
     @classmethod
     @usual_settings()
-    def of(cls, sampler: Sampler) -> "Signs":
+    def of(cls, sampler: Sampler) -> "Diagnostics":
         points = jnp.stack([sampler.failure_point, sampler.nan_point, sampler.violation_point])
         target, naming = sampler.target, given_naming(sampler.target)
         return cls(
             method=sampler.method,
             problem="model" if naming else "domain" if given_space(target) else "box",
-            flaws=naming.flaws if naming else holding_nan("args", given_args(target)),
+            flaws=naming.flaws if naming else nan_flags("args", given_args(target)),
             points=points,
             places=in_user_terms(sampler, points),
             unfinished=sampler.search_unfinished,
@@ -140,11 +140,12 @@ def doubts(nan_point: Any, unfinished: Any, mass_above: Any, num_draws: Any) -> 
     return [(nan_point == nan_point).any(-1), unfinished, mass_above * num_draws > MAX_CHANGED]
 
 
-def warnings_of(run: Any, signs: Signs, cause: str = "") -> list[str]:
+def warnings_of(run: Any, signs: Diagnostics, cause: str = "") -> list[str]:
     """Return one run's three warnings in the order of `doubts`, with "" for any that is not due."""
     texts = [
-        f"{blamed(signs.flaws)}The log density is NaN at {signs.place(1)}, next to its mass. NaN "
-        "counts as zero density. If that is meant, return -inf there or set `lower` and `upper`.",
+        f"{nan_data_sentence(signs.flaws)}The log density is NaN at {signs.place(1)}, next to its "
+        "mass. NaN counts as zero density. If that is meant, return -inf there or set `lower` and "
+        "`upper`.",
         _TOO_MANY_MODES
         if signs.overflowed
         else f"{_UNSURE_OF_MODES} {signs.method.hint(Status.OK)}",
@@ -156,12 +157,15 @@ def warnings_of(run: Any, signs: Signs, cause: str = "") -> list[str]:
     return [reworded(text.strip(), signs.problem) if holds else "" for text, holds in pairs]
 
 
-def account(run: Any, signs: Signs, cause: str = "") -> str:
+def account(run: Any, signs: Diagnostics, cause: str = "") -> str:
     """Return the error message of one run if it failed, or else all its warnings as one string."""
     status = Status(int(run.status))
     if status == Status.OK:
         return " ".join(filter(None, warnings_of(run, signs, cause)))
-    parts = [f"{blamed(signs.flaws)}{status.name}: {status.message}", signs.method.hint(status)]
+    parts = [
+        f"{nan_data_sentence(signs.flaws)}{status.name}: {status.message}",
+        signs.method.hint(status),
+    ]
     if status == Status.LOW_PRECISION and platform.current().ulps:
         parts.append(_ON_CPU)
     if at := signs.place(0):
@@ -173,7 +177,7 @@ def account(run: Any, signs: Signs, cause: str = "") -> str:
     return f"{text} {run._remarks.on(status)}".strip()
 
 
-def _on_the_budget(run: Any, signs: Signs, cause: str) -> list[str]:
+def _on_the_budget(run: Any, signs: Diagnostics, cause: str) -> list[str]:
     """Return the sentences that a `MAX_EVALS` message adds: what was kept, and how to resume."""
     if signs.least_evals is not None:
         return [
@@ -190,7 +194,7 @@ def _on_the_budget(run: Any, signs: Signs, cause: str) -> list[str]:
     ]
 
 
-def blamed(flaws: dict[str, Any]) -> str:
+def nan_data_sentence(flaws: dict[str, Any]) -> str:
     """Return an opening sentence that names the data known to contain NaN, or "" if none do."""
     labels = [label for label, flag in flaws.items() if not is_traced(flag) and flag]
     told = " and ".join(labels[:_MAX_NAMES_LISTED] + ["others"] * (len(labels) > _MAX_NAMES_LISTED))

@@ -125,19 +125,19 @@ class View(Pytree):
         if sites is None or not is_traced((value, sampler)):
             return value
         centre, seed = without_gradient(value), jnp.asarray(self.seed)
-        still, one = without_gradient(Closure.of(fn, _one(samples))), _one(self.points)
+        constant, one = without_gradient(Closure.of(fn, _one(samples))), _one(self.points)
 
         def weighed(x: Any) -> Any:
             """Evaluate `fn` at one point, with a score-function term for the sites drawn here."""
             bits = lax.bitcast_convert_type(jax.tree.leaves(x)[-1].astype(np.float32), np.uint32)
             found, log_chance = sites((x, seed ^ bits.sum(dtype=np.uint32)))
             growth = jnp.expm1(log_chance - without_gradient(log_chance))
-            return jax.tree.map(lambda f, c: f + (f - c) * growth, still(found), centre)
+            return jax.tree.map(lambda f, c: f + (f - c) * growth, constant(found), centre)
 
         # The derivative has two parts: the change in the distribution of the points, and the change
         # in the sites at each point. Moving discontinuities are detected separately and with a
         # fixed seed, because the jumps between random draws would otherwise hide them.
-        seeded = Closure.of(lambda x: still(sites((x, seed))[0]), one)
+        seeded = Closure.of(lambda x: constant(sites((x, seed))[0]), one)
         jumps = rules.unless_jumps_move(seeded, without_gradient(self.points))
         by_draws = rules.mean(without_gradient(Closure.of(weighed, one)), sampler, self.points)
         rows, valid = jax.vmap(weighed)(without_gradient(self.points)), ~is_blank(self.points)

@@ -122,7 +122,7 @@ def _capacity(density: Density, quantity: Quantity) -> int:
 
 def _max_points_per_call(density: Density) -> int:
     """Return how many points take a few tenths of a second, so that Ctrl-C stays responsive."""
-    affordable = platform.current().work_per_turn // (2 * max(density.program.work, 1))
+    affordable = platform.current().work_per_call // (2 * max(density.program.work, 1))
     return 2 ** max(affordable.bit_length() - 1, 0)
 
 

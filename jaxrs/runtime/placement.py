@@ -18,7 +18,7 @@ Tree = TypeVar("Tree")
 
 
 @contextlib.contextmanager
-def beside(tree: Any, mesh: Mesh | None = None, on_host: bool = False) -> Iterator[None]:
+def on_device_of(tree: Any, mesh: Mesh | None = None, on_host: bool = False) -> Iterator[None]:
     """Make current the device on which JAX would compute with the arrays in `tree`.
 
     That is the mesh's first local device, or else the device of a committed array, or else the

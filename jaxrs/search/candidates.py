@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxrs.compiler.terms import MAX_TERMS
 from jaxrs.core.arrays import fold_rows, spacing, take, unfused
-from jaxrs.core.bits import fold, scrambled, spread_words, uniform
+from jaxrs.core.bits import fold, low_discrepancy_words, scrambled, uniform
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Target
 from jaxrs.proposals.truncated_normal import normal_of
@@ -119,7 +119,7 @@ def _small_scan(
     """Return the request for the points of `hilltops`, and an initial step length at each."""
     count, index = config.scan // 4 * target.dim, np.arange(config.scan)
     far, steps = scan_points(seed, target, config.scan)
-    signed = 2 * uniform(spread_words(seed, target.dim, config.scan), target.dtype) - 1
+    signed = 2 * uniform(low_discrepancy_words(seed, target.dim, config.scan), target.dtype) - 1
     radius = fold_rows(jnp.maximum, jnp.abs(signed)) + 1e-6
     near = _near_main(target, modes, signed / radius, radius**target.dim)
     near_steps = 0.02 * jnp.abs(near - modes.peaks[0, :, None]).max(0) + spacing(near)
@@ -286,7 +286,9 @@ def _scattered(
     share = (group.astype(target.dtype) + unit[0]) / config.candidates
     near = _near_main(target, modes, normal[1:] / dim**0.5, share)
     if dim < MANY_DIMS:
-        likely = _box(target, modes, uniform(spread_words(seed, dim, size, batch * size), float))
+        likely = _box(
+            target, modes, uniform(low_discrepancy_words(seed, dim, size, batch * size), float)
+        )
     else:
         likely = _like_known_modes(target, modes, unit, normal)
     far = scan_points(own_seed, target, size, config.candidates)[0]

@@ -73,7 +73,7 @@ class _Search(Pytree):
     moving: Array  # whether the start is still being optimised
     changed: Array  # whether its value or its steps have changed much in this cycle
     settled: Array  # whether it has made a whole cycle with little change
-    turn: Array  # the iteration within the cycle, a scalar
+    iteration: Array  # the iteration within the cycle, a scalar
     cycles: Array  # the number of completed cycles, a scalar
     length: Array  # the length of the step being tried, in units of its direction
     rises: Array  # (3, starts), the change in the objective at each trial on the current line
@@ -115,7 +115,7 @@ def _begun(objective: Objective, starts: Starts, wanted: Array, measuring: bool)
         moving=wanted,
         changed=no,
         settled=no,
-        turn=zero,
+        iteration=zero,
         cycles=zero,
         length=zeros[0] + 1,
         rises=zeros,
@@ -132,17 +132,17 @@ def _trials(search: _Search, objective: Objective) -> tuple[Array, Array]:
     measured, and otherwise one. A line search uses only the first row.
     """
     starts, dim = search.starts, len(search.starts.points)
-    offsets = (search.length * starts.steps[jnp.minimum(search.turn // 3, dim - 1)])[:, None]
+    offsets = (search.length * starts.steps[jnp.minimum(search.iteration // 3, dim - 1)])[:, None]
     if search.probes is not None:
         # The Hessian's probes lie half a step either way along each direction, and along each sum
         # of two directions. They are spread over `dim` iterations.
         first, second = (jnp.tile(index, 2).reshape(dim, -1) for index in np.triu_indices(dim))
         signs = np.repeat([0.5, -0.5], first.size // 2).reshape(dim, -1, 1, 1)
-        row = jnp.maximum(search.turn - 3 * dim, 0)
+        row = jnp.maximum(search.iteration - 3 * dim, 0)
         first, second, sign = first[row], second[row], jnp.asarray(signs, offsets.dtype)[row]
         other = jnp.where((first < second)[:, None, None], take(starts.steps, second), 0)
         probes = (sign * (take(starts.steps, first) + other)).swapaxes(0, 1)
-        offsets = jnp.where(search.turn < 3 * dim, offsets, probes)
+        offsets = jnp.where(search.iteration < 3 * dim, offsets, probes)
     unclipped = (starts.points[:, None] + offsets).reshape(dim, -1)
     points = jnp.clip(unclipped, *(end[:, None] for end in objective.box))
     return points, fold_rows(jnp.logical_and, points == unclipped)
@@ -151,7 +151,7 @@ def _trials(search: _Search, objective: Objective) -> tuple[Array, Array]:
 def _request(search: _Search, objective: Objective) -> Request:
     points, wanted = _trials(search, objective)[0], search.moving
     if search.probes is not None:
-        rows = (np.arange(len(points) + 1) == 0) | (search.turn >= 3 * len(points))
+        rows = (np.arange(len(points) + 1) == 0) | (search.iteration >= 3 * len(points))
         wanted = (rows[:, None] & wanted).ravel()
     return Request(objective.points(points), wanted)
 
@@ -165,18 +165,20 @@ def _step(
     values, inside = objective.values(points, raw).reshape(-1, count), inside.reshape(-1, count)
     rises = jnp.where(inside & (values > -jnp.inf), values - search.starts.values, -jnp.inf)
     on_line = _line_search_step(search, values[0], rises[0], objective.box, drop)
-    search = select(search.turn < 3 * dim, on_line, search).replace(turn=search.turn + 1)
+    search = select(search.iteration < 3 * dim, on_line, search).replace(
+        iteration=search.iteration + 1
+    )
     if search.probes is not None:
-        row = jnp.maximum(search.turn - 3 * dim - 1, 0)
+        row = jnp.maximum(search.iteration - 3 * dim - 1, 0)
         search = search.replace(probes=search.probes.at[row].set(rises))
-    ended = search.turn == dim * (3 if search.probes is None else 4)
+    ended = search.iteration == dim * (3 if search.probes is None else 4)
     search = lax.cond(ended, lambda search: _next_cycle(search, max_cycles), lambda s: s, search)
     return search, _request(search, objective)
 
 
 def _line_search_step(search: _Search, value: Array, rise: Array, box: Any, drop: Any) -> _Search:
     """Record one trial on a line. After the third, move to the best and rescale the direction."""
-    starts, (axis, trial) = search.starts, divmod(search.turn, 3)
+    starts, (axis, trial) = search.starts, divmod(search.iteration, 3)
     rises = jnp.where(np.arange(3)[:, None] == trial, rise, search.rises)
     moved, best = jnp.where(value > search.best[1], jnp.stack([search.length, value]), search.best)
 
@@ -224,7 +226,7 @@ def _next_cycle(search: _Search, max_cycles: Any) -> _Search:
         moving=search.moving & going.any() if search.probes is None else going,
         changed=jnp.zeros_like(changed),
         settled=jnp.where(search.moving, ~changed, search.settled),
-        turn=jnp.zeros_like(search.turn),
+        iteration=jnp.zeros_like(search.iteration),
         cycles=cycles,
     )
 
@@ -249,7 +251,7 @@ def whitened(steps: Array, rises: Array, values: Array) -> tuple[Array, Array]:
     couplings = jnp.where(on_diagonal, 0.0, hessian) ** 2
     # Even slight couplings call for a rotation, since in many dimensions they add up to a long
     # ridge.
-    turn = sound & (_noise(values) < 1) & (couplings.sum(2).max(1) > 0.05**2)
+    iteration = sound & (_noise(values) < 1) & (couplings.sum(2).max(1) > 0.05**2)
     # Half a step should lower the objective by an eighth of a nat. If it falls by 4 nats, the whole
     # step has crossed a valley to another peak, and must be shortened.
     crossed = jnp.isfinite(own) & (own > 32)
@@ -257,11 +259,11 @@ def whitened(steps: Array, rises: Array, values: Array) -> tuple[Array, Array]:
     if dim == 1:
         return shortened, crossed[:, 0]
 
-    curvatures, axes = jnp.linalg.eigh(jnp.where(turn[:, None, None], hessian, on_diagonal))
+    curvatures, axes = jnp.linalg.eigh(jnp.where(iteration[:, None, None], hessian, on_diagonal))
     lengths = lax.rsqrt(jnp.maximum(jnp.abs(curvatures), _MAX_GROWTH**-2))
     turned = jnp.einsum("lij,idl->jdl", axes * lengths[:, None], steps, precision="highest")
     much = (couplings.max((1, 2)) > 0.5**2) | (lengths.max(1) > _MAX_GROWTH / 4)
-    return jnp.where(turn, turned, shortened), jnp.where(turn, much, crossed.any(1))
+    return jnp.where(iteration, turned, shortened), jnp.where(iteration, much, crossed.any(1))
 
 
 def _noise(values: Array) -> Array:

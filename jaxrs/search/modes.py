@@ -18,7 +18,7 @@ from jaxrs.search.unbounded import log_jacobian
 
 NEGLIGIBLE = 25.0  # a peak with this many nats less mass than the heaviest is ignored
 DROPPED = 16  # the number of modes that are recorded separately when the table is full
-_DEEPEST = 1e3  # a peak this many nats below the main mode is put down to rounding in a far tail
+_MAX_DEPTH = 1e3  # a peak this many nats below the main mode is put down to rounding in a far tail
 # The log of the largest mass of the dropped modes, relative to the kept ones, for which the table
 # counts as complete.
 _MAX_DROPPED = math.log(1e-3)
@@ -88,7 +88,7 @@ class Modes(Pytree):
     @property
     def plausible(self) -> Array:
         """Which modes converged and are high enough for their location and widths to be trusted."""
-        return self.live & self.settled & (self.log_f > self.log_f[0] - _DEEPEST)
+        return self.live & self.settled & (self.log_f > self.log_f[0] - _MAX_DEPTH)
 
     @property
     def resolved(self) -> Array:

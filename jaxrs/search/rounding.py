@@ -23,7 +23,7 @@ from jax.extend.core import JaxprEqn
 from jaxrs.compiler import jaxprs, platform
 from jaxrs.compiler.walker import apply, walk
 from jaxrs.core.arrays import dot
-from jaxrs.core.bits import spread_words
+from jaxrs.core.bits import low_discrepancy_words
 from jaxrs.core.method import Sampler
 from jaxrs.core.status import Status
 from jaxrs.runtime.density import Density
@@ -131,7 +131,7 @@ def _check(sampler: Sampler) -> tuple[Sampler, Array]:
     Returns the sampler, failed if the difference is noisy, and the typical error in nats.
     """
     target = sampler.target
-    words = spread_words(jnp.zeros(2, jnp.uint32), sampler.proposal.num_words, OPINIONS)
+    words = low_discrepancy_words(jnp.zeros(2, jnp.uint32), sampler.proposal.num_words, OPINIONS)
     points, log_g = sampler.method.propose(words, sampler)
     points, count = target.confine(points), sampler.ok * jnp.int32(OPINIONS)
     log_f = target.log_density(points, count)
@@ -162,11 +162,11 @@ def _run(jaxpr: Any, varies: list[bool], on_data: bool, variant: Any, *inputs: A
                 _perturb_jaxprs, varies[1:] if name == "cond" else None, on_data
             )
             eqn = eqn.replace(params={k: redone(v) for k, v in eqn.params.items()})
-        results, turn = apply(eqn, *operands), next(turns)
+        results, iteration = apply(eqn, *operands), next(turns)
         coarse = name in platform.current().ulps
         inexact = (coarse or name in _INEXACT) if any(varies) else coarse and on_data
         if inexact and jnp.issubdtype(results[0].dtype, jnp.floating):
-            results = [_disturbed(name, results[0], operands, turn, variant)]
+            results = [_disturbed(name, results[0], operands, iteration, variant)]
         return [(result, any(varies)) for result in results]
 
     def enters(eqn: JaxprEqn, _: Any) -> bool:
@@ -187,17 +187,19 @@ def _perturb_jaxprs(varies: list[bool] | None, on_data: bool, param: Any) -> Any
     return jax.make_jaxpr(function)(*map(jaxprs.shape_of, param.in_avals))
 
 
-def _disturbed(name: str, result: Array, operands: list[Any], turn: int, variant: Any) -> Array:
+def _disturbed(
+    name: str, result: Array, operands: list[Any], iteration: int, variant: Any
+) -> Array:
     """Move the result of the primitive `name` up or down by about a unit in the last place.
 
     The move is larger for an operation that the device rounds coarsely. Its direction depends on
-    the result's bits, the equation's index `turn`, and `variant`. This runs for every inexact
+    the result's bits, the equation's index `iteration`, and `variant`. This runs for every inexact
     operation of the density, so it is written to trace to few equations.
     """
     info = jnp.finfo(result.dtype)
     bits = lax.bitcast_convert_type(result, f"uint{info.bits}")
     # Each variant takes a different bit of a hash of the equation's index.
-    flips = np.asarray((turn * 2654435761 >> 9) % 2**16 & ~1 | turn % 2, bits.dtype)
+    flips = np.asarray((iteration * 2654435761 >> 9) % 2**16 & ~1 | iteration % 2, bits.dtype)
     parity = lax.population_count(bits) + (flips >> jnp.asarray(variant, bits.dtype))
     # A coarse operation's typical error is taken to be about half of its largest.
     coarse = EXAGGERATION * platform.current().ulps.get(name, 0) / 2

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrs.core.arrays import fold_rows
-from jaxrs.core.bits import spread_words, uniform
+from jaxrs.core.bits import low_discrepancy_words, uniform
 from jaxrs.core.target import Target
 
 # The CDF of the distance from a point's anchor, which is the origin or a bound: each share of the
@@ -29,7 +29,7 @@ def scan_points(seed: Array, target: Target, count: int, groups: int = 1) -> tup
     lower, upper = target.lower[:, None], target.upper[:, None]
     bounded = jnp.isfinite(lower) & jnp.isfinite(upper)
     index, num_even = np.arange(count), 3 * count // 4
-    unit = uniform(spread_words(seed, dim, count), dtype)
+    unit = uniform(low_discrepancy_words(seed, dim, count), dtype)
 
     # Most points use one scale for all coordinates, but every fifth has a scale for each.
     signed = 2 * unit - 1

@@ -26,7 +26,7 @@ _REACHED = (4, 33)
 _POWER_LAW = (6, 11)  # the octaves between which a tail's exponent is measured
 _SAME_POWER = 1.25  # exponents within this factor of one another belong to one tail
 # The largest share of the mass that may lie beyond the last float on one side.
-_MAX_LOST_MASS = 4.4e-4
+_MAX_MASS_PAST_FLOATS = 4.4e-4
 # A tail counts as close to overflow from the distance of its last live probe divided by this.
 _OVERFLOW_MARGIN = 100.0
 # A tail that ends nearer than this was cut off on purpose. In float32, x ** 4 overflows a little
@@ -122,7 +122,7 @@ def in_doubt(probes: Probes) -> Array:
     """
     log_mass = probes.height + jnp.log(probes.near / probes.width)
     ends = probes.height[..., 1:] == -jnp.inf
-    ends &= log_mass[..., :-1] > math.log(_MAX_LOST_MASS) - 4
+    ends &= log_mass[..., :-1] > math.log(_MAX_MASS_PAST_FLOATS) - 4
     reached = np.isin(_OCTAVES[1:], range(*_REACHED)) & (probes.height[..., 1:] > -jnp.inf)
     return jnp.pad(jnp.pad(ends | reached, ((0, 0), (0, 0), (1, 2))).ravel(), (0, 2))
 
@@ -155,7 +155,7 @@ def judge(target: Target, probes: Probes, raw: Array, opinions: Array, peak_valu
     overflowed = _cut_by_overflow(
         probes, last, probes.with_values(opinions[0], peak_value), log_total
     )
-    out_of_range = overflowed | (end_mass - jnp.log(decay) > math.log(_MAX_LOST_MASS))
+    out_of_range = overflowed | (end_mass - jnp.log(decay) > math.log(_MAX_MASS_PAST_FLOATS))
 
     pole, (heavy, joint) = _has_pole(probes, power), _heavy_and_joint(probes, across)
     reaching = ~finite & (last.distance > 1e6 * probes.width) & (heavy[..., None] | pole.any(0))
@@ -266,7 +266,7 @@ def _cut_by_overflow(probes: Probes, last: _LastLive, second: Probes, log_total:
     dead = _pick(probes.height, last.probe + 1) == -jnp.inf
     # Ignore a probe that is nearer to a bound than to the peak.
     dead &= distance < jnp.abs(place - probes.bound)
-    most = log_total + math.log(_MAX_LOST_MASS) + jnp.log(jnp.fmax(last.decay, 0.05))
+    most = log_total + math.log(_MAX_MASS_PAST_FLOATS) + jnp.log(jnp.fmax(last.decay, 0.05))
     fall = jnp.maximum(last.height - height, 0)
     by_power_law = last.log_mass - fall * jnp.fmax(1 - 1 / (1 + last.decay), 0)
     at_most = height + jnp.log(distance / probes.width)

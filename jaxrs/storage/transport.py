@@ -156,9 +156,9 @@ def _masks(dim: int) -> tuple[np.ndarray, np.ndarray]:
 
     The features are a constant, the coordinates, and the hidden units, in that order.
     """
-    units, turn = max(40 // dim, 2), np.arange(dim)[:, None, None]
+    units, iteration = max(40 // dim, 2), np.arange(dim)[:, None, None]
     known_at = np.r_[np.arange(dim + 1), np.repeat(np.maximum(np.arange(dim), 1), units)]
-    allowed = known_at <= turn
+    allowed = known_at <= iteration
     return allowed[..., : dim + 1].repeat(units, 1), allowed.swapaxes(0, 1).repeat(2, 0)
 
 

@@ -63,7 +63,7 @@ def test_the_written_gradient_is_that_of_the_loss(x64):
 
     @jax.jit
     def loss(move):
-        moved = refine._moved(start, move, 0.0)
+        moved = refine._apply_update(start, move, 0.0)
         ratio = log_f - Mixture.of(moved.weighted(moved.weights), *box).log_density(y)
         return jax.nn.softmax(2 * ratio) @ ratio
 
@@ -71,7 +71,7 @@ def test_the_written_gradient_is_that_of_the_loss(x64):
     def written():
         mixture = Mixture.of(start, *box)
         log_g = mixture.log_density(y)
-        pull = refine._loss_slopes(log_f - log_g - (log_f - log_g).max(), 2.0)
+        pull = refine._loss_gradient(log_f - log_g - (log_f - log_g).max(), 2.0)
         return refine._ascent(mixture, split_moments(moments(mixture, y, log_g, pull))[0])
 
     ascent, free = np.asarray(written()), 0

@@ -173,7 +173,7 @@ def test_data_sets_with_many_rows_run_side_by_side(gpus):
     rows = np.zeros(10_000, np.float32)
     target = arguments.as_target(lambda x: normal(0, x - rows), -1, 1, None, (), None, jaxrs.SRS())
     size = chunks.chunk_size(target.code.program, 10_000)
-    with platform.side_by_side(size):
+    with platform.sharing_memory(size):
         assert size >= 256 and size * target.code.chunk * len(rows) <= platform.GPU.chunk_numbers
 
 

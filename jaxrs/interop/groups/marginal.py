@@ -21,7 +21,7 @@ from jaxrs.core.bits import random_words, uniform
 from jaxrs.core.pytree import Pytree, loop, static, without_gradient
 from jaxrs.derivatives.rule import attach
 from jaxrs.interop.groups import newton, rules
-from jaxrs.interop.groups.newton import Frame
+from jaxrs.interop.groups.newton import NormalApproximation
 from jaxrs.interop.groups.structure import MANY, NONE, Block, Reader, extent
 from jaxrs.interop.models.joint import Sites
 from jaxrs.runtime.closure import Closure
@@ -118,7 +118,7 @@ class Groups(Pytree):
         """
         last = rules.finest(len(self.used))
 
-        def fitted(shared: Sites, seed: Array) -> tuple[Any, Frame, Array]:
+        def fitted(shared: Sites, seed: Array) -> tuple[Any, NormalApproximation, Array]:
             conditionals = self._conditionals(shared)
             frame = newton.fit(conditionals, self.used.shape)
             return conditionals, frame, _integrals(conditionals, frame, np.int32(last + 1), seed)[0]
@@ -174,19 +174,21 @@ def _labels(blocks: tuple[Block, ...]) -> dict[str, np.ndarray]:
     return {block.name: block.taken(np.indices(extent(blocks))[1]) for block in blocks}
 
 
-def _weighted_node(conditionals: Closure, frame: Frame, *node: Array) -> tuple[Array, Array]:
+def _weighted_node(
+    conditionals: Closure, frame: NormalApproximation, *node: Array
+) -> tuple[Array, Array]:
     """Return one node for each group, and its log weight times density, relative to the frame."""
     place, log_weight = rules.node(*node)
     z = frame.at(place)
     return z, conditionals(z) - frame.top + log_weight
 
 
-def _num_nodes(frame: Frame, level: Array) -> Array:
+def _num_nodes(frame: NormalApproximation, level: Array) -> Array:
     return jnp.asarray(rules.COUNTS)[level] ** len(frame.centre)
 
 
 def _integrals(
-    conditionals: Closure, frame: Frame, level: Any, seed: Array | None = None
+    conditionals: Closure, frame: NormalApproximation, level: Any, seed: Array | None = None
 ) -> tuple[Array, Array]:
     """Return each group's log integral, and a draw of z if there is a seed.
 
@@ -216,31 +218,33 @@ def _integrals(
     return unit + jnp.log(total), chosen
 
 
-def _surrogate(conditionals: Closure, moving: Closure, fixed: tuple[Frame, Array, Array]) -> Array:
+def _surrogate(
+    conditionals: Closure, moving: Closure, fixed: tuple[NormalApproximation, Array, Array]
+) -> Array:
     """Return a scalar with the same gradient as the sum of the log integrals.
 
     Reverse mode cannot differentiate the loop in `_integrals`, whose length is traced. The gradient
     is the mean of the conditionals' gradients over the nodes, under their normalised weights.
     """
-    (frame, level, logs), still = fixed, without_gradient(conditionals)
+    (frame, level, logs), constant = fixed, without_gradient(conditionals)
     wanted = [i for i, moves in enumerate(moving.constants) if moves]
     shifts = jnp.full((len(frame.centre), 1), 0.5, logs.dtype)
 
     def add(index: Array, total: list[Array]) -> list[Array]:
-        z, log_weight = _weighted_node(still, frame, level, index, shifts)
+        z, log_weight = _weighted_node(constant, frame, level, index, shifts)
         share = jnp.exp(log_weight - logs)
         # Nodes of negligible weight move to the centre, because their gradients may overflow.
         z = jnp.where(share > 1e-12, z, frame.centre)
 
         def weighted(values: list[Array]) -> Array:
-            constants = dict(enumerate(still.constants)) | dict(zip(wanted, values, strict=True))
-            return (share * still.replace(constants=list(constants.values()))(z)).sum()
+            constants = dict(enumerate(constant.constants)) | dict(zip(wanted, values, strict=True))
+            return (share * constant.replace(constants=list(constants.values()))(z)).sum()
 
         return jax.tree.map(
-            jnp.add, total, jax.grad(weighted)([still.constants[i] for i in wanted])
+            jnp.add, total, jax.grad(weighted)([constant.constants[i] for i in wanted])
         )
 
-    zeros = [jnp.zeros_like(still.constants[i]) for i in wanted]
+    zeros = [jnp.zeros_like(constant.constants[i]) for i in wanted]
     gradient = lax.fori_loop(np.int32(0), _num_nodes(frame, level), add, zeros)
     pairs = zip(wanted, gradient, strict=True)
     return sum(((conditionals.constants[i] * part).sum() for i, part in pairs), 0 * logs[0])

@@ -27,7 +27,7 @@ MIN_FLOATS = 64
 _MAX_STEPS, _MAX_BLIND_STEPS = 32, 6
 
 
-class Frame(Pytree):
+class NormalApproximation(Pytree):
     """A normal approximation to each group's conditional. The last axis indexes the groups.
 
     Attributes:
@@ -69,17 +69,18 @@ class _Search(Pytree):
         steps: the number of iterations so far.
     """
 
-    frame: Frame
+    frame: NormalApproximation
     move: Array
     length: Array
     going: Array
     steps: Array
 
 
-def fit(conditionals: Conditionals, shape: tuple[int, int]) -> Frame:
-    """Fit a `Frame` to the conditionals, starting from z = 0. `shape` is `(width, groups)`.
+def fit(conditionals: Conditionals, shape: tuple[int, int]) -> NormalApproximation:
+    """Fit a `NormalApproximation` to the conditionals, starting from z = 0.
 
-    A normal conditional takes two iterations: one to find it, and one to confirm it.
+    `shape` is `(width, groups)`. A normal conditional takes two iterations: one to find it, and one
+    to confirm it.
     """
     (width, count), zeros = shape, jnp.zeros(shape)
     eye, eps = np.eye(width, dtype=zeros.dtype), jnp.finfo(zeros.dtype).eps
@@ -121,7 +122,9 @@ def fit(conditionals: Conditionals, shape: tuple[int, int]) -> Frame:
         return _Search(frame=frame, move=move, length=length, going=going, steps=search.steps + 1)
 
     axes = jnp.broadcast_to(eye[..., None], (width, *shape))
-    frame = Frame(centre=zeros, axes=axes, log_volume=zeros[0], top=zeros[0] - jnp.inf)
+    frame = NormalApproximation(
+        centre=zeros, axes=axes, log_volume=zeros[0], top=zeros[0] - jnp.inf
+    )
     going, steps = jnp.ones(count, bool), jnp.int32(0)
     start = _Search(frame=frame, move=zeros, length=zeros[0], going=going, steps=steps)
     end = loop(_is_going, step, start)
@@ -141,7 +144,7 @@ def _is_going(search: _Search) -> Array:
     return search.going.any() & ~lost.any() & (search.steps < _MAX_STEPS)
 
 
-def _newton(frame: Frame, gradient: Array, hessian: dict) -> tuple[Any, ...]:
+def _newton(frame: NormalApproximation, gradient: Array, hessian: dict) -> tuple[Any, ...]:
     """Compute one Newton step, and the frame in which the negative Hessian is the identity.
 
     `gradient` has shape `(width, groups)`, and `hessian` maps `(i, j)` to that entry of the

@@ -78,8 +78,8 @@ def _labels_read(terms: Closure, pairs: tuple[Sites, Sites], labels: Sites, bits
         bits: the number of bits in a label.
     """
 
-    def evaluate(turn: Array) -> Array:
-        pair, move = divmod(turn, 2 * bits + 1)
+    def evaluate(iteration: Array) -> Array:
+        pair, move = divmod(iteration, 2 * bits + 1)
         point = {
             name: jnp.where(
                 (own >= 0) & (move < 2 * bits) & (own >> move // 2 & 1 == move % 2),
@@ -97,11 +97,11 @@ def _labels_read(terms: Closure, pairs: tuple[Sites, Sites], labels: Sites, bits
 
     # One loop computes every value, so a term whose inputs are unchanged is bitwise identical.
     values = lax.map(evaluate, np.arange(PAIRS * (2 * bits + 1), dtype=np.int32))
-    moved, still = jnp.split(values.reshape(PAIRS, 2 * bits + 1, -1), [2 * bits], 1)
-    finite = spelled((moved != still) & jnp.isfinite(moved - still))
+    moved, constant = jnp.split(values.reshape(PAIRS, 2 * bits + 1, -1), [2 * bits], 1)
+    finite = spelled((moved != constant) & jnp.isfinite(moved - constant))
     # A hard constraint shows only as a change to or from -inf. But one invalid value can also make
     # a whole sum non-finite, so such changes count only if they point to a single label.
-    constraint = spelled(jnp.isfinite(moved) != jnp.isfinite(still))
+    constraint = spelled(jnp.isfinite(moved) != jnp.isfinite(constant))
     return jnp.where(finite == NONE, jnp.maximum(constraint, NONE), finite)
 
 

@@ -11,7 +11,7 @@ from jaxrs.core.method import Method
 from jaxrs.core.pytree import is_traced, without_gradient
 from jaxrs.core.status import Status
 from jaxrs.domains.base import refuse_masked
-from jaxrs.domains.naming import holding_nan
+from jaxrs.domains.naming import nan_flags
 from jaxrs.interop.models import advice, forms
 from jaxrs.interop.models.flat import FlatModel
 from jaxrs.interop.models.posterior import Posterior, errors
@@ -53,7 +53,7 @@ class Attempts:
     ) -> None:
         refuse_masked("model_args", call.args)
         refuse_masked("model_kwargs", call.kwargs)
-        flaws = holding_nan("model_args", call.args) | holding_nan("model_kwargs", call.kwargs)
+        flaws = nan_flags("model_args", call.args) | nan_flags("model_kwargs", call.kwargs)
         with errors(flaws):
             whole, reducible = FlatModel.of(call, *ties), isinstance(method, ERS)
             advice.check_data(reversed(whole.joint.latents.values()))
@@ -112,7 +112,7 @@ class Attempts:
             result = self.latest.finished(key, run(self.latest, limit))
         self.latest = min(results, key=lambda p: _rank(results[p]))
         result = results[self.latest]
-        return result._judged(result.sampler.spend(spent - int(result.num_evals)))
+        return result._with_status_of(result.sampler.spend(spent - int(result.num_evals)))
 
     def _again(self, cut_short: list[Posterior], n: int, budget: int) -> Any:
         """Return the first form that had only a trial budget, with that cap lifted, or None."""

@@ -30,7 +30,7 @@ from jaxrs.interop.models.tables import MOST_CELLS, Axis, Table, TiedError, Vari
 
 # A row's log likelihood is floored at this many nats below its maximum, so that it is safe to
 # divide by the likelihood.
-_DEEPEST = 60.0
+_MAX_DEPTH = 60.0
 
 
 class LeftOut:
@@ -142,13 +142,13 @@ class LeftOut:
         for name, index in indices.items():
             site = self._joint.latents[name]
             whole = jnp.broadcast_to(index.on(site.axes), site.shape)  # type: ignore[arg-type]
-            values[name] = site.in_turn(whole).astype(int) + int(np.min(site.ends[0]))
+            values[name] = site.in_step_order(whole).astype(int) + int(np.min(site.ends[0]))
         return values
 
     def _pointwise(self, record: Record, name: str, term: Array) -> Array:
         """Put a term in step order, sum its axes outside plates and scans, and floor it."""
         loose = [i for i, axis in enumerate(self._axes[name]) if axis is None]
-        term = record.in_turn(name, term).sum(loose)
+        term = record.in_step_order(name, term).sum(loose)
         return jnp.where(term > LOG_ZERO, term, LOG_ZERO)
 
     def _tabulated(self, inputs: Sites) -> tuple[dict[str, Table], Array]:
@@ -231,13 +231,13 @@ class LeftOut:
         for name in filter(found.__contains__, names):
             axes, values = found[name]
             own = tuple(range(len(axes) - len(found[name].plates)))
-            values = jnp.maximum(values, values.max(own, keepdims=True) - _DEEPEST)
+            values = jnp.maximum(values, values.max(own, keepdims=True) - _MAX_DEPTH)
 
             def log_sum(values: Array, name: str = name, axes: Any = axes) -> Array:
                 return self._log_sum(found | {name: Table(axes, values)})
 
             rows = -logsumexp(jnp.log(jax.grad(log_sum)(values)) - values, own)
-            results[name] = record.in_turn(name, jnp.where(values.any(own), rows, 0))
+            results[name] = record.in_step_order(name, jnp.where(values.any(own), rows, 0))
         return results
 
     def trial(self, inputs: Sites, key: Array) -> tuple[Sites, Array]:

@@ -10,7 +10,7 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from jaxrs.core.pytree import is_traced, without_gradient
-from jaxrs.derivatives.rule import spoiled
+from jaxrs.derivatives.rule import nan_derivative_where
 from jaxrs.domains.base import float_info
 from jaxrs.domains.integer import blank
 from jaxrs.interop.models import supports
@@ -46,7 +46,7 @@ class Joint(NamedTuple):
                 value = without_gradient(fn.sample(message["kwargs"]["rng_key"]))
                 # The score misses a boundary of the support that moves, so the derivative is then
                 # NaN.
-                return value, spoiled(
+                return value, nan_derivative_where(
                     fn.log_prob(value), is_traced(fn.support) and not site.discrete
                 )
             x = inputs[site.name] if site.name in inputs else nothing(site)
@@ -73,7 +73,7 @@ class Joint(NamedTuple):
             if site.name not in values:
                 return supports.support_of(fn).feasible_like(jnp.zeros(fn.shape(), int)), None
             value = jnp.asarray(values[site.name], int if site.discrete else float)
-            value = site.in_turn(value)[step] if site.stacked else value
+            value = site.in_step_order(value)[step] if site.stacked else value
             if site.discrete:
                 return value, value
             if site.angle:
@@ -83,7 +83,7 @@ class Joint(NamedTuple):
         record = self.call.run(fill)
         found = {name: record.side_result(name) for name in values}
         return {
-            name: x if _in_trace_order(self.latents[name]) else self.latents[name].in_turn(x)
+            name: x if _in_trace_order(self.latents[name]) else self.latents[name].in_step_order(x)
             for name, x in found.items()
         }
 
@@ -145,7 +145,7 @@ class Joint(NamedTuple):
         """Return the part of a site's input that belongs to the current step of its scan."""
         if not site.stacked:
             return x
-        return (site.in_turn(x) if _in_trace_order(site) else x)[step]
+        return (site.in_step_order(x) if _in_trace_order(site) else x)[step]
 
     def _bijection(self, site: Latent, fn: Any) -> Any:
         if site.non_centred:

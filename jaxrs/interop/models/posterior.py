@@ -28,7 +28,7 @@ from jaxrs.runtime.settings import usual_settings
 
 def errors(flaws: dict[str, Any]) -> contextlib.AbstractContextManager:
     """Return a context that rewords argument errors for a model, and names any data with NaN."""
-    return wording.errors_for("model", verdicts.blamed(flaws))
+    return wording.errors_for("model", verdicts.nan_data_sentence(flaws))
 
 
 class Posterior:
@@ -121,7 +121,7 @@ class Posterior:
             sampler = sampler.replace(status=status, failure_point=point)
         lost, num_evals = compiled_call(lambda x: lost_mass(flat, x, *self._box), draws)
         sampler = sampler.spend(num_evals).fail(lost > MAX_LOST_MASS, Status.LOW_PRECISION)
-        return self._with_remarks(result._judged(sampler))
+        return self._with_remarks(result._with_status_of(sampler))
 
     def _with_remarks(self, result: Result) -> Result:
         """Attach the advice about this model's sites that the result's messages may need."""

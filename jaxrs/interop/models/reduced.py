@@ -161,4 +161,4 @@ def _failed(result: Result, when: Any, status: Status) -> Result:
     """
     old = result.sampler.status
     new = jnp.where(when & (old <= int(Status.MAX_EVALS)), int(status), old)
-    return result._judged(result.sampler.replace(status=new))
+    return result._with_status_of(result.sampler.replace(status=new))

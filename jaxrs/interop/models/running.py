@@ -52,7 +52,7 @@ class Record(NamedTuple):
     def side_result(self, name: str) -> Any:
         return self.trace[name]["args"][0]
 
-    def in_turn(self, name: str, array: Array) -> Array:
+    def in_step_order(self, name: str, array: Array) -> Array:
         """Reorder a site's array from the trace's order to that of its scan's steps, or back."""
         return array[::-1] if name in self.scans and self.scans[name].reverse else array
 

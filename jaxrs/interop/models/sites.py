@@ -96,7 +96,7 @@ class Latent:
             return packed
         return jnp.full(self.shape, filler, packed.dtype).at[self.kept].set(packed)
 
-    def in_turn(self, whole: Any) -> Any:
+    def in_step_order(self, whole: Any) -> Any:
         """Reorder an array from the trace's order to that of the scan's steps, or back."""
         return whole[::-1] if self.scan and self.scan.reverse else whole
 

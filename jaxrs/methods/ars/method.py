@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrs.core.arrays import spacing
-from jaxrs.core.bits import spread_words, uniform
+from jaxrs.core.bits import low_discrepancy_words, uniform
 from jaxrs.core.flags import Flags
 from jaxrs.core.method import LARGEST_BLOCK, Method, Sampler, Trial
 from jaxrs.core.pytree import is_traced
@@ -102,7 +102,7 @@ class ARS(Method):
         if not (checks and self.squeeze):
             return sampler
         hull = sampler.proposal
-        x, log_g, piece = hull.pieces.draw(spread_words(seed, 2, checks))
+        x, log_g, piece = hull.pieces.draw(low_discrepancy_words(seed, 2, checks))
         bent = hull.breached(target.log_density(x[None]), hull.squeeze(x, piece), log_g)
         return sampler.spend(checks).fail(bent.any(), Status.NOT_LOG_CONCAVE, x[bent.argmax()])
 
@@ -205,7 +205,7 @@ class ARS(Method):
             news & sampler.ok, updated, lambda: (old, jnp.asarray(False), old.top)
         )
         log_bound = hull.log_mass + (sampler.log_bound - old.log_mass)
-        sampler = sampler.replace(proposal=hull, log_bound=log_bound).remember()
+        sampler = sampler.replace(proposal=hull, log_bound=log_bound).record_bound()
         return sampler.fail(bent, Status.NOT_LOG_CONCAVE, point), False
 
     @property

@@ -79,15 +79,15 @@ def _find_support(target: Target) -> tuple[Knots, Array]:
     given = jnp.hstack([target.starts[0], jnp.where(bounded, least / 2 + greatest / 2, guess)])
 
     def attempt(carry: tuple[Knots, Array]) -> tuple[Knots, Array]:
-        _, turn = carry
-        spread = ((turn // 2 + 1).astype(target.dtype) * (math.sqrt(1.25) - 0.5)) % 1
+        _, iteration = carry
+        spread = ((iteration // 2 + 1).astype(target.dtype) * (math.sqrt(1.25) - 0.5)) % 1
         offset = jnp.exp(jnp.clip(3 * jnp.tan(math.pi * (spread - 0.5)), -80, 80))
-        offset = jnp.where(turn % 2 == 0, offset, -offset)
+        offset = jnp.where(iteration % 2 == 0, offset, -offset)
         fits = (anchor + offset > least) & (anchor + offset < greatest)
         x = jnp.where(fits, anchor + offset, anchor - offset)
-        x = jnp.where(bounded & (turn % 2 == 0), least + (greatest - least) * spread, x)
-        x = jnp.where(turn < len(given), given[jnp.minimum(turn, len(given) - 1)], x)
-        return Knots.at(target, _inside(target, x)), turn + 1
+        x = jnp.where(bounded & (iteration % 2 == 0), least + (greatest - least) * spread, x)
+        x = jnp.where(iteration < len(given), given[jnp.minimum(iteration, len(given) - 1)], x)
+        return Knots.at(target, _inside(target, x)), iteration + 1
 
     return lax.while_loop(
         lambda carry: ~carry[0].usable & (carry[1] < len(given) + _MAX_TRIES),
@@ -120,11 +120,11 @@ def _find_mode(target: Target, first: Knots) -> tuple[Knots, Knots, Array]:
         striding = ~other.usable & (stride < jnp.abs(width))
         # Cycle through three guesses. The first is exact for a kink or a mode at a bound, and the
         # second for a normal density. The third is a bisection, which ensures progress.
-        turn = (steps - strides) % 3
+        iteration = (steps - strides) % 3
         kink = jnp.where(other.usable, best.crossing(other), other.x - 0.2 / best.slope)
         normal = best.x + width * (best.slope / (best.slope - other.slope))
-        x = jnp.where(turn == 0, kink, jnp.where(other.usable, normal, jnp.nan))
-        x = jnp.where(turn == 2, _halfway(best.x, other.x), x)
+        x = jnp.where(iteration == 0, kink, jnp.where(other.usable, normal, jnp.nan))
+        x = jnp.where(iteration == 2, _halfway(best.x, other.x), x)
         x = jnp.where(striding, best.x + jnp.sign(width) * stride, x)
         between = (x > jnp.minimum(best.x, other.x)) & (x < jnp.maximum(best.x, other.x))
         new = Knots.at(target, jnp.where(between, x, best.x / 2 + other.x / 2))

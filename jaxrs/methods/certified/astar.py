@@ -77,8 +77,8 @@ class AStar(Partitioned):
 
     def trial(self, words: Array, sampler: Sampler) -> Trial:
         target, roots = summed_as_trees(sampler.target), sampler.state.boxes
-        dim, dtype, lanes = target.dim, target.dtype, words.shape[1]
-        seed, num_roots, lane = words[:2, 0], len(roots.high), np.arange(lanes)
+        dim, dtype, searches = target.dim, target.dtype, words.shape[1]
+        seed, num_roots, column = words[:2, 0], len(roots.high), np.arange(searches)
         # Log values are relative to the envelope's log mass, so that float32 resolves them.
         log_unit = sampler.log_bound
 
@@ -104,15 +104,15 @@ class AStar(Partitioned):
                 lambda root, child: jnp.where(
                     slot < num_roots,
                     root[..., jnp.minimum(slot, num_roots - 1)],
-                    child[..., jnp.maximum(slot - num_roots, 0), lane],
+                    child[..., jnp.maximum(slot - num_roots, 0), column],
                 ),
                 roots,
                 search.children,
             )
-            words = random_words(seed, search.turn + 1, (dim + 2, lanes))
+            words = random_words(seed, search.turn + 1, (dim + 2, searches))
             inputs = boxes, words[2:]
             unset = jax.tree.map(jnp.zeros_like, jax.eval_shape(expand, inputs))
-            (x, log_f, pair), count = fill_in(expand, inputs, unset, active, max(lanes // 64, 1))
+            (x, log_f, pair), count = fill_in(expand, inputs, unset, active, max(searches // 64, 1))
 
             excess = jnp.where(active, log_f - boxes.high, -jnp.inf)
             broken = (excess > 0) & (search.excess <= 0)
@@ -121,7 +121,7 @@ class AStar(Partitioned):
             fresh = log_volume(pair.lower, pair.upper) + (pair.high - log_unit) + gumbel(words[:2])
             bounds = -jnp.logaddexp(-fresh, -(top + (pair.high - boxes.high)))
             bounds = jnp.where(active & (fresh > -jnp.inf), bounds, -jnp.inf)
-            queue = search.bounds.at[slot, lane].set(-jnp.inf)
+            queue = search.bounds.at[slot, column].set(-jnp.inf)
             return Search(
                 bounds=lax.dynamic_update_slice_in_dim(
                     queue, bounds, num_roots + 2 * search.turn, 0
@@ -146,16 +146,18 @@ class AStar(Partitioned):
             return (search.bounds.max(0) > search.best).any()
 
         log_masses = roots.log_masses()[1] - log_unit
-        bounds = log_masses[:, None] + gumbel(random_words(seed, 0, (num_roots, lanes)))
-        zeros, zero = jnp.zeros(lanes, dtype), jnp.zeros((), jnp.int32)
+        bounds = log_masses[:, None] + gumbel(random_words(seed, 0, (num_roots, searches)))
+        zeros, zero = jnp.zeros(searches, dtype), jnp.zeros((), jnp.int32)
         search = Search(
             bounds=jnp.pad(bounds, ((0, 2 * _MAX_ITERATIONS), (0, 0)), constant_values=-np.inf),
             children=jax.tree.map(
-                lambda leaf: jnp.zeros((*leaf.shape[:-1], 2 * _MAX_ITERATIONS, lanes), leaf.dtype),
+                lambda leaf: jnp.zeros(
+                    (*leaf.shape[:-1], 2 * _MAX_ITERATIONS, searches), leaf.dtype
+                ),
                 roots,
             ),
             best=zeros - jnp.inf,
-            point=jnp.zeros((dim, lanes), dtype),
+            point=jnp.zeros((dim, searches), dtype),
             excess=zeros,
             log_weight=zeros,
             turn=zero,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrs.core.arrays import spacing
-from jaxrs.core.bits import spread_words, uniform
+from jaxrs.core.bits import low_discrepancy_words, uniform
 from jaxrs.core.flags import Flags
 from jaxrs.core.method import Sampler
 from jaxrs.core.status import Status
@@ -50,7 +50,7 @@ def _matters(log_edge: Array, log_f: Array, share: Array) -> Array:
 def _probe(sampler: Sampler, on_edge: Array, log_f: Array, share: Array, spread: Array) -> Sampler:
     """Test points just beyond the corners of the boxes in which the density may drop to zero."""
     target, edges = sampler.target, Flags.of(on_edge)
-    words = spread_words(jnp.zeros(2, jnp.uint32), target.dim + 1, _PROBES)
+    words = low_discrepancy_words(jnp.zeros(2, jnp.uint32), target.dim + 1, _PROBES)
     rank = (uniform(words[0], target.dtype) * edges.total).astype(jnp.int32)
     boxes = sampler.state.boxes[edges.find(jnp.minimum(rank, edges.total - 1))]
     side = uniform(words[1:], target.dtype) - 0.5

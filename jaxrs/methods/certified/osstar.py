@@ -56,13 +56,13 @@ class OSStar(Partitioned):
         points = target.confine(place(words[1:-1], cells.lower, cells.upper, cell))
         missed = words[-1] >= take(state.squeeze, cell)
 
-        def test(lanes: tuple[Array, Array, Array]) -> Array:
+        def test(columns: tuple[Array, Array, Array]) -> Array:
             """Run the accept test on proposals that failed the squeeze test.
 
             Returns 0 to accept, -inf to reject, NaN where the density is NaN, and a positive number
             where the density is outside its box's bounds.
             """
-            points, cell, word = lanes
+            points, cell, word = columns
             raw = target.raw(points)
             log_f = jnp.where(jnp.isnan(raw), -jnp.inf, raw)
             log_ratio = log_f - take(cells.log_density, cell) - sampler.log_bound

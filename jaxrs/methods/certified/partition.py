@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxrs.compiler import platform
 from jaxrs.core.arrays import spacing, take
-from jaxrs.core.bits import spread_words, uniform
+from jaxrs.core.bits import low_discrepancy_words, uniform
 from jaxrs.core.flags import Flags
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree
@@ -128,8 +128,8 @@ def refine(boxes: Boxes, bound: BoundFn, batch: int) -> tuple[Boxes, Array]:
     # them. As the bounds tighten, split only the gaps that are close to the largest.
     least = jnp.where(top < jnp.inf, top - jnp.maximum(2, jnp.abs(top - floor) / 4), jnp.inf)
     free = Flags.of(boxes.high == -jnp.inf)
-    turn = np.arange(batch, dtype=np.int32)
-    wanted = (gaps[chosen] >= least) & (gaps[chosen] > -jnp.inf) & (turn < free.total)
+    iteration = np.arange(batch, dtype=np.int32)
+    wanted = (gaps[chosen] >= least) & (gaps[chosen] > -jnp.inf) & (iteration < free.total)
 
     # Try a split along every axis, and choose the one that leaves the smallest gap. If none is much
     # better than the others, prefer the side that has been cut least often.
@@ -140,9 +140,9 @@ def refine(boxes: Boxes, bound: BoundFn, batch: int) -> tuple[Boxes, Array]:
     left = jnp.nan_to_num(left - left.min(0), nan=0.0, posinf=1e3)
     score = jnp.minimum(left, 1.0) + 0.05 * boxes.splits[:, chosen].astype(left.dtype)
     axis = lax.argmin(jnp.where(room[:, chosen], score, jnp.inf), 0, jnp.int32)
-    picked = axis * batch + turn
+    picked = axis * batch + iteration
 
-    spare_slots = free.find(jnp.asarray(turn))
+    spare_slots = free.find(jnp.asarray(iteration))
     slots = jnp.where(jnp.tile(wanted, 2), jnp.concatenate([chosen, spare_slots]), capacity)
     children = options[jnp.concatenate([picked, picked + dim * batch])]
     boxes = jax.tree.map(lambda old, new: old.at[..., slots].set(new, mode="drop"), boxes, children)
@@ -229,7 +229,7 @@ def _estimate_mass(boxes: Boxes, target: Target) -> Array:
     The points come from a fixed low-discrepancy sequence.
     """
     upper_mass = boxes.log_masses()[1]
-    words = spread_words(jnp.zeros(2, jnp.uint32), target.dim + 1, _PROBES)
+    words = low_discrepancy_words(jnp.zeros(2, jnp.uint32), target.dim + 1, _PROBES)
     running = jnp.cumsum(jax.nn.softmax(upper_mass))
     box = jnp.searchsorted(running, running[-1] * uniform(words[0], target.dtype))
     points = target.confine(place(words[1:], boxes.lower, boxes.upper, box))

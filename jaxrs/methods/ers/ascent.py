@@ -56,7 +56,7 @@ class _Ratio(Pytree):
         return self.proposal.bijector.inverse(y)
 
     def values(self, y: Array, raw: Array) -> Array:
-        _, y, log_jacobians = self.proposal.bijector.settle(y)
+        _, y, log_jacobians = self.proposal.bijector.round_trip(y)
         # A density of +inf would stall the search, so it is ignored here. A batch or a draw that
         # lands on it reports it.
         log_f = raw - fold_rows(jnp.add, log_jacobians)
@@ -118,7 +118,7 @@ def _with_peaks(
     log_f = jnp.where(massless, -jnp.inf, log_f)
     bound = jnp.maximum(sampler.log_bound, highest + HEADROOM + 4 * spacing(state.log_evidence))
 
-    x, _, log_jacobians = first.bijector.settle(ends.points)
+    x, _, log_jacobians = first.bijector.round_trip(ends.points)
     found = Cache(
         x=x, log_f=log_f + log_jacobians.sum(0), log_volume=jnp.full_like(log_f, -jnp.inf)
     )

@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrs.core.arrays import dot, fold_rows, spacing, take
-from jaxrs.core.bits import scrambled, spread_words
+from jaxrs.core.bits import low_discrepancy_words, scrambled
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree, select
 from jaxrs.core.status import MAX_LOST_MASS, Status
@@ -106,7 +106,7 @@ def _batch_inputs(seed: Array, sampler: Sampler, config: Config) -> tuple[Array,
     given = jnp.full((target.dim, count), jnp.nan, target.dtype)
     widened, log_laplace = jnp.arange(count) % 2 == 0, None
     if sampler.proposal.is_gaussian:
-        words = spread_words(seed, rows, count)
+        words = low_discrepancy_words(seed, rows, count)
     else:
         words = scrambled(seed, 0, rows * count).reshape(rows, count)
         if sampler.modes is not None:

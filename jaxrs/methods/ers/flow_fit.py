@@ -121,7 +121,7 @@ def on_moments(
         lower=box[0],
         upper=box[1],
         whole=whole,
-        network=jax.tree.map(jnp.asarray, Network.silent(dim)),
+        network=jax.tree.map(jnp.asarray, Network.initial(dim)),
     )
 
 

@@ -74,7 +74,7 @@ class Transformed(Pytree):
             y = family.sample(columns[0][: family.num_words], columns[1])
             clipped = jnp.fmin(jnp.fmax(y, family.lower[:, None]), family.upper[:, None])
             # Evaluate g at the rounded point, where f is evaluated, so that f/g is smooth.
-            x, rounded, log_jacobians = self.bijector.settle(clipped, columns[2])
+            x, rounded, log_jacobians = self.bijector.round_trip(clipped, columns[2])
             log_g = family.log_prob(rounded, widened is not None)
             log_g += fold_rows(jnp.add, log_jacobians)
             return Drawn(x, log_g, fold_rows(jnp.logical_and, clipped == y))  # type: ignore[return-value]

@@ -88,7 +88,7 @@ def fit(
             y = jnp.stack([take(row, index) for row in cache.y])
             log_g = mixture.log_density(y)
             log_ratio = take(cache.log_f, index) - log_g
-            gradient = _loss_slopes(
+            gradient = _loss_gradient(
                 log_ratio - log_ratio.max(), _geometric(schedule.sharpness, progress)
             )
             weights = jnp.where(refining, gradient, take(em_weights, index))
@@ -102,7 +102,7 @@ def fit(
             move *= _geometric(schedule.learning_rate, progress)
             new = lax.cond(
                 refining,
-                lambda: _moved(gaussians, move, schedule.min_tail_share),
+                lambda: _apply_update(gaussians, move, schedule.min_tail_share),
                 lambda: maximise(mixture, sums, support, shear=True),
             )
             return new, worst, best, best_bound
@@ -133,9 +133,9 @@ def refine_diagonal(
         log_ratio = sample.log_f - log_g
         bound = log_ratio.max()
         best, best_bound = branch(bound < best_bound, (gaussians, bound), (best, best_bound))
-        sums = _diagonal_moments(mixture, sample.y, log_g, _loss_slopes(log_ratio - bound, 1.0))
+        sums = _diagonal_moments(mixture, sample.y, log_g, _loss_gradient(log_ratio - bound, 1.0))
         return _ascent(mixture, sums), lambda move: (
-            _moved(gaussians, rate * move, 0.0),
+            _apply_update(gaussians, rate * move, 0.0),
             best,
             best_bound,
         )
@@ -192,7 +192,7 @@ def _geometric(ends: tuple[float, float], progress: Array) -> Array:
     return ends[0] * jnp.exp(progress * float(np.log(ends[1] / ends[0])))
 
 
-def _loss_slopes(log_ratio: Array, sharpness: Array | float) -> Array:
+def _loss_gradient(log_ratio: Array, sharpness: Array | float) -> Array:
     """Return the gradient of softmax(b a) . a with respect to a, whose maximum must be 0."""
     scaled = jnp.maximum(sharpness * log_ratio, -40.0)
     weight = jnp.where(scaled > -40, jnp.exp(scaled), 0.0)
@@ -203,7 +203,7 @@ def _loss_slopes(log_ratio: Array, sharpness: Array | float) -> Array:
 def _ascent(mixture: Mixture, sums: Array) -> Array:
     """Return minus the gradient of the loss, in each component's standardised coordinates.
 
-    `sums` are the moments weighted by `_loss_slopes`. The result has shape
+    `sums` are the moments weighted by `_loss_gradient`. The result has shape
     `(capacity + 1, dim + 1, dim + 1)`. In each matrix, entry (0, 0) is for the log weight, the rest
     of column 0 for the mean, the rest of the diagonal for the log widths, and the entries between
     them for the off-diagonal part of the factor. The last matrix is for the defensive component,
@@ -229,7 +229,7 @@ def _ascent(mixture: Mixture, sums: Array) -> Array:
     return jnp.concatenate([ascent, tail[None]])
 
 
-def _moved(gaussians: Gaussians, move: Array, min_tail_share: float) -> Gaussians:
+def _apply_update(gaussians: Gaussians, move: Array, min_tail_share: float) -> Gaussians:
     """Apply an update that is laid out like the result of `_ascent`."""
     tail_move, move = move[-1, 0, 0], move[:-1]
     inner = move[:, 1:, 1:]
