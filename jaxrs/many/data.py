@@ -10,7 +10,7 @@ from jaxrs.core.pytree import is_traced
 from jaxrs.domains.base import refuse_masked
 
 TRACED = (
-    "sample_many cannot be jitted or differentiated, but its key, data or density is traced. "
+    "sample_many cannot be jitted and has no derivative, but its key, data or density is traced. "
     'Under jit, vmap or grad, use jax.vmap over sample(..., method=jaxrs.ERS(effort="quick")).'
 )
 

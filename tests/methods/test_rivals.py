@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import jaxrs
 from jaxrs import Status, densities
@@ -162,6 +162,17 @@ def test_eprs_takes_light_tails_and_refuses_heavy_ones():
     HARD["clutter"].verify(LINE.sample("clutter", 20_000, method=jaxrs.EPRS()))
     with pytest.raises(jaxrs.SamplingError, match="tails"):
         LINE.sample("cauchy", 20_000, method=jaxrs.EPRS())
+
+
+@pytest.mark.slow
+def test_eprs_takes_a_narrow_density_whose_tail_is_finite_at_the_largest_float():
+    def logdensity(x):
+        return -x - 50 * jnp.log1p(x)
+
+    result = jaxrs.sample(KEY, logdensity, 20_000, lower=0, method=jaxrs.EPRS())
+    grid = np.linspace(0, 1, 100_001)
+    mass = integrate.cumulative_trapezoid(np.exp(-grid) / (1 + grid) ** 50, grid, initial=0)
+    assert_uniform(np.interp(result.samples, grid, mass / mass[-1]))
 
 
 def triangular_proposal(log_bound):

@@ -170,13 +170,13 @@ def test_memory_does_not_grow_as_points_times_rows(wanted):
 
 
 def test_a_heavy_density_is_evaluated_in_many_short_calls(monkeypatch):
-    data, calls, evaluate = np.zeros(2**18, np.float32), [], evaluation._compiled_first
+    data, calls, evaluate = np.zeros(2**18, np.float32), [], evaluation._first_eagerly
 
     def counted(*args):
         calls.append(int(args[3]))
         return evaluate(*args)
 
-    monkeypatch.setattr(evaluation, "_compiled_first", counted)
+    monkeypatch.setattr(evaluation, "_first_eagerly", counted)
     target = arguments.as_target(lambda x: bowl(x - data), -1, 1, None, (), None, jaxrs.SRS())
     points = np.linspace(0, 1, 700, dtype=np.float32)[None]
     values = target.raw(points, 600)

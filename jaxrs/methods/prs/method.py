@@ -315,7 +315,9 @@ class EPRS(_Pliable):
         centre = lower / 2 + upper / 2 if self.centre is None else jnp.zeros_like(lower)
         centre += jnp.asarray(self.centre or 0, lower.dtype)
         main, seen = found.modes[:1], _seen(None, found)
-        log_reach = jnp.log1p(jnp.abs(seen.points - main.peaks.T) / main.reach.T).max(0)
+        # A quotient would overflow at the furthest points, if the mode is narrow.
+        distance = jnp.abs(seen.points - main.peaks.T) + main.reach.T
+        log_reach = (jnp.log(distance) - jnp.log(main.reach.T)).max(0)
         massive = seen.log_f - main.log_f + log_reach > -LIGHT
         if self.scale is not None:
             return Gaussian(centre=centre, scale=0 * centre + jnp.asarray(self.scale)), massive
