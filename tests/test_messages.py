@@ -40,7 +40,12 @@ def result():
 
 
 def test_nan_in_the_data_is_told_first(error):
-    assert str(error).startswith("args[0] holds NaN. NO_MASS")
+    assert str(error).startswith("args[0] holds NaN. NO_MASS: Remove the NaN")
+
+
+def test_a_function_with_the_wrong_arguments_is_told_how_it_is_called():
+    with pytest.raises(TypeError, match=r"logdensity_fn\(x, \*args\).*sample_numpyro"):
+        jaxrs.sample(KEY, shifted, 100, args=(1.0, 2.0))
 
 
 @pytest.mark.parametrize("problem", ["domain", "model"])

@@ -40,9 +40,9 @@ _MESSAGES = {
         "inside the support, or `lower` and `upper` around it. For counts, use `domain=Integer()`."
     ),
     Status.NOT_INTEGRABLE: (
-        "The density is improper: it is not integrable, because its mass does not die away in a "
-        "tail, at a pole, or as far along a ridge as floats can follow. Check the sign of the log "
-        "density and that it pins down every coordinate, or give bounds that cut this off."
+        "The density is improper: it is not integrable, because it does not fall off in a tail, at "
+        "a pole or along a ridge. Give `lower` and `upper` if it should have bounds. Otherwise "
+        "check the sign of the log density, and that it depends on every coordinate."
     ),
     Status.INFINITE_DENSITY: (
         "The log density is +inf inside the domain. Keep the calculation in log space if it "

@@ -142,8 +142,8 @@ def _starts_of(name: str, options: dict[str, Any]) -> Any:
     require("numpyro", name)
     if unknown := set(options) - _OPTIONS:
         raise TypeError(
-            f"{name} takes the options {sorted(_OPTIONS)}, not {sorted(unknown)}. The model sets "
-            "the domain; pass its data in `model_args`."
+            f"{name} takes the options {sorted(_OPTIONS)}, not {sorted(unknown)}. Pass the "
+            "model's data in `model_args` or `model_kwargs`. The model itself sets the domain."
         )
     return options.pop("starts", None)
 

@@ -7,6 +7,13 @@ import numpy as np
 from jaxrs.core.status import Status
 from jaxrs.result.verdicts import named
 
+_CONDITIONS = {
+    "certified": "exact, by a proved bound",
+    "assumed": "exact if the method's assumption holds",
+    "empirical": "exact unless the search missed some mass",
+    "approximate": "exact but for a small numerical error and any missed mass",
+}
+
 
 def summary(result: Any) -> str:
     """Return the table for a concrete `Result`. For a batch of runs it shows each value's range."""
@@ -24,7 +31,7 @@ def summary(result: Any) -> str:
         "status": ", ".join(
             name + f" in {count:,}" * (status.ndim > 0) for name, count in tally.items()
         ),
-        "guarantee": f"{result.guarantee} ({method})",
+        "guarantee": f"{result.guarantee} ({method}): {_CONDITIONS[result.guarantee]}",
         "acceptance rate": span(result.acceptance_rate, ".1%"),
         "evaluations": span(result.num_evals, ","),
         "log evidence": (
@@ -35,8 +42,8 @@ def summary(result: Any) -> str:
     if remark := result._remarks.on_evidence:
         rows["log evidence"] += f" ({remark})"
     if sites := result._remarks.integrated:
-        rows["guarantee"] = f"{result.guarantee} ({method}, and quadrature that was checked)"
-        rows["integrated out"] = ", ".join(sites[:8]) + ", ..." * (len(sites) > 8)
+        names = ", ".join(sites[:8]) + ", ..." * (len(sites) > 8)
+        rows["integrated out"] = f"{names} (by quadrature, and then drawn given the other sites)"
     if status.ndim and (doubtful := np.sum(result.doubtful)):
         rows["status"] += f"; {doubtful:,} doubtful"
     if not np.ndim(result.num_draws) and (found := result._modes()) and len(found.shares):

@@ -162,10 +162,9 @@ def account(run: Any, signs: Diagnostics, cause: str = "") -> str:
     status = Status(int(run.status))
     if status == Status.OK:
         return " ".join(filter(None, warnings_of(run, signs, cause)))
-    parts = [
-        f"{nan_data_sentence(signs.flaws)}{status.name}: {status.message}",
-        signs.method.hint(status),
-    ]
+    nan_data = nan_data_sentence(signs.flaws)
+    remedy = "Remove the NaN from the data. " * (bool(nan_data) and status == Status.NO_MASS)
+    parts = [f"{nan_data}{status.name}: {remedy}{status.message}", signs.method.hint(status)]
     if status == Status.LOW_PRECISION and platform.current().ulps:
         parts.append(_ON_CPU)
     if at := signs.place(0):

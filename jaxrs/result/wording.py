@@ -20,8 +20,13 @@ _REWORDED = {
     "domain['discrete']": (None, "The site "),
     "domain['free']": (None, "Each continuous site"),
     "starts['discrete']": (None, "starts"),
-    "Check the sign of the log density and that it pins down every coordinate, or give bounds "
-    "that cut this off": (None, "Give every latent site a proper prior, and check any `factor`"),
+    "Give `lower` and `upper` if it should have bounds. Otherwise check the sign of the log "
+    "density, and that it depends on every coordinate": (
+        "Bound the domain if it should have bounds. Otherwise check the sign of the log density, "
+        "and that it depends on every parameter",
+        "Give every latent site a proper prior, and check any `factor`",
+    ),
+    "Remove the NaN from the data": (None, "Drop those rows, or mark them with `obs_mask`"),
     "rescale x": ("rescale the parameters", "rescale the sites"),
     "arrow the bounds": ("arrow the domain", "arrow the priors"),
     "with bounds or a prior": (None, "with a prior"),

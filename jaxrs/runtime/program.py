@@ -163,7 +163,12 @@ def trace(
             "`args` are traced too: close over any value that must stay a Python number."
         ) from error
     except (IndexError, TypeError) as error:
-        if getattr(point, "shape", None) == ():
+        if "positional argument" in str(error):
+            error.add_note(
+                "jaxrs calls logdensity_fn(x, *args), where x is one point. For a NumPyro model, "
+                "use jaxrs.interop.sample_numpyro."
+            )
+        elif getattr(point, "shape", None) == ():
             error.add_note("x is a scalar here. Pass `dim` or vector bounds if it is a vector.")
         raise
 

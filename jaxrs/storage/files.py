@@ -43,6 +43,8 @@ def save(path: str | os.PathLike[str], sampler: Sampler) -> None:
     The density is not saved, so it must be passed to `load`. An existing file keeps its permissions
     and is replaced atomically, so a failed save leaves it intact.
 
+    `load` cannot take a NumPyro model. To keep the draws from one, pickle the result.
+
     Args:
         path: the file to write. No extension is added.
         sampler: a `Sampler` from `fit` or `result.sampler`.

@@ -83,6 +83,15 @@ def test_an_improper_prior_is_named_beside_the_evidence(result):
     assert "improper" in repr(found.draw(KEY, N)) and "improper" not in repr(result)
 
 
+@pytest.mark.slow
+def test_a_model_with_no_data_is_said_to_be_the_prior(result):
+    def model(y=None):
+        sample("y", dist.Normal(sample("level", dist.Normal())), obs=y)
+
+    assert "no site has data" in repr(sample_numpyro(KEY, model, N))
+    assert "no site has data" not in repr(result)
+
+
 def test_a_forgotten_observation_is_named():
     def model(y=None):
         rate = sample("rate", dist.Exponential().expand([50]))

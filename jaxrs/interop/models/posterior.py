@@ -140,4 +140,6 @@ class Posterior:
         remarks = verdicts.Remarks(integrated=integrated, on_groups=on_groups, on_shape=on_shape)
         if improper := [site for site in latents.values() if site.improper]:
             remarks = remarks.replace(on_evidence=advice.on_improper(improper))
+        elif any(site.unobserved for site in latents.values()):
+            remarks = remarks.replace(on_evidence="no site has data, so this is the prior")
         return result.replace(_remarks=remarks)
