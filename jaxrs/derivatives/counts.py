@@ -16,6 +16,7 @@ from jaxrs.core.pytree import without_gradient
 from jaxrs.derivatives.law import Law, nan_unless_ok
 from jaxrs.derivatives.rule import attach, compiled
 from jaxrs.quadrature import series
+from jaxrs.quadrature.cdf import MIN_LOG_SHARE
 from jaxrs.quadrature.series import Series
 from jaxrs.runtime.phases import when
 
@@ -66,7 +67,7 @@ def _gradient(law: Law, moving: Law, direct: Series) -> list[Array]:
         def share(law: Law) -> Array:
             points = series.block_of(frozen.line, index)
             # Points with negligible mass are left out, because their gradients may overflow.
-            live = frozen.line.log_density(points) > direct.log_total - 69
+            live = frozen.line.log_density(points) > direct.log_total + MIN_LOG_SHARE
             log_f = law.line.log_density(jnp.where(live, points, direct.centre))
             return jnp.where(live, jnp.exp(log_f - direct.log_total), 0).sum()
 

@@ -14,15 +14,13 @@ from jax import Array, lax
 
 from jaxrs.core.arrays import spacing
 from jaxrs.core.pytree import without_gradient
+from jaxrs.core.status import MAX_LOST_MASS
 from jaxrs.derivatives.rule import first_order, nan_derivative_where
 from jaxrs.domains.base import Boundary
 from jaxrs.domains.space import Space
 from jaxrs.search.tails import EDGE_RATIO, FLAT_POWER
 
 _MIN_DRAWS = 100  # with fewer draws, the derivative with respect to a bound is NaN
-# If a smaller share of the mass lies within a bandwidth of the bound, the estimate is accepted even
-# though the density is not flat there.
-_NEGLIGIBLE = 1e-3
 
 
 class Gain(NamedTuple):
@@ -72,7 +70,8 @@ def _gain(space: Space, index: int, boundary: Boundary, x: Any) -> Gain:
         )
         size, further = jnp.abs(near).sum(), jnp.abs(far).sum()
         is_flat = jnp.abs(jnp.log(size / further)) < FLAT_POWER * np.log(EDGE_RATIO).item()
-        known = (is_flat | (size * width < _NEGLIGIBLE)) & (n >= _MIN_DRAWS)
+        # The density need not be flat if next to no mass lies within a bandwidth of the bound.
+        known = (is_flat | (size * width < MAX_LOST_MASS)) & (n >= _MIN_DRAWS)
         return at(gap), jnp.where(known, near, 1), known | ~finite
 
     bounds = getattr(space.chart.parts[index], boundary.bound).ravel()

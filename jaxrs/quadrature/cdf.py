@@ -15,7 +15,7 @@ from jaxrs.quadrature.table import Table
 
 # A node whose log share of the mass is below this is not differentiated, because its gradient may
 # overflow.
-_NEGLIGIBLE = -69.0
+MIN_LOG_SHARE = -69.0
 _MAX_STEPS = 64  # the most iterations of root finding for a quantile
 
 # Maps points to their displacements. Its value is zero, and its derivative is their velocity.
@@ -36,7 +36,7 @@ def shares(line: Line, table: Table, panels: Panels, shift: Shift | None = None)
     around = between_integers(lax.stop_gradient(line), x)
     log_f = jnp.where(jnp.isfinite(around[0]), around[0], -np.inf)
     if shift is not None:
-        least = table.log_total + _NEGLIGIBLE - jnp.log(jnp.abs(nodes.meant[-1]))
+        least = table.log_total + MIN_LOG_SHARE - jnp.log(jnp.abs(nodes.meant[-1]))
         safe = jnp.isfinite(around).all(0) & (log_f > least) & nodes.is_used
         rigid = nodes.is_tail | ~nodes.is_used
         left, right = (jnp.where(rigid, nodes.x[0], end) for end in (panels.left, panels.right))
