@@ -55,8 +55,8 @@ class Laplace(Pytree):
 
     factors: Array  # (peaks, dim, dim), Cholesky factors in x
     covariances: Array  # (dim, dim, peaks) in y, for BFGS to start from again
-    # False if the curvature is far weaker than BFGS estimated, or not that of a maximum. BFGS then
-    # stopped on a nearly flat stretch, because its steps were too short.
+    # False if BFGS must go on from `covariances`: it stopped on a nearly flat stretch, where the
+    # curvature is not that of a maximum, or its estimate was too wide to measure the peak by.
     peaked: Array
     smooth: Array  # whether values and gradients agree, so that the factor can be trusted
 
@@ -178,10 +178,12 @@ def _advance(
     new = new.replace(covariances=jnp.where(curved, inverse, old.covariances), age=old.age + 1)
     newton = (new.covariances * new.gradients).sum(1)
     decrement = (newton * new.gradients).sum(0)
+    # A start that is exactly on its peak has no gradient, but needs a step to show its width.
+    newton = jnp.where(first & ~old.scaled & (jnp.abs(gradient).max(0) < 1e-18), 1, newton)
 
     shrink = jnp.fmin(jnp.fmax(0.5 * gain / (gain + old.values - value), 0.1), 0.5)
     stride = jnp.where(curved, 1, old.stride * jnp.where(rose, 4, shrink))
-    length = _FIRST_STEP * jnp.clip(jnp.abs(x).max(0), 1e-5, 1e5) / (abs(gradient).max(0) + 1e-18)
+    length = _FIRST_STEP * jnp.clip(jnp.abs(x).max(0), 1e-5, 1e5) / jnp.abs(newton).max(0)
     stride = jnp.where(first, jnp.where(old.scaled, lax.rsqrt(1 + decrement), length), stride)
     longest = jnp.where(bounded(target), jnp.abs(newton), 0).max(0)
     stride = jnp.minimum(stride, _MAX_LOG_STEP / longest)
@@ -265,10 +267,17 @@ def _laplace(
     agree = jnp.abs(by_values - by_gradients) < 0.3 * by_gradients + noise
     # A width far greater than the probes' distance is an extrapolation, and is not trusted.
     peaked = sound[:, 0, 0] & (jnp.diagonal(root, 0, 1, 2) > 0.1).all(1)
-    factors = jnp.where(sound, factors, frames)
+    smooth = peaked & (agree & (by_gradients < 100)).all(1)
+    # If the density has fallen by over 2 nats at a probe, that probe may have missed the peak, as
+    # in a heavy tail. Its gradient is then no guide, so the next measurement is made closer in.
+    too_far = ~smooth[:, None] & (by_values > 4 / _PROBE**2) & (by_values < jnp.inf)
+    closer = frames * jnp.where(too_far, lax.rsqrt(by_values), 1)[:, None]
+    missed = too_far.any(1)[:, None, None]
+    factors = jnp.where(sound & ~missed, factors, closer)
+    covariances = dot(factors, factors.mT) * jnp.where(sound | missed, 1, 100)
     return Laplace(
         factors=units(target, peaks)[0].T[..., None] * factors,
-        covariances=jnp.moveaxis(dot(factors, factors.mT) * jnp.where(sound, 1, 100), 0, 2),
-        peaked=peaked,
-        smooth=peaked & (agree & (by_gradients < 100)).all(1),
+        covariances=jnp.moveaxis(covariances, 0, 2),
+        peaked=peaked & ~missed[:, 0, 0],
+        smooth=smooth,
     )

@@ -164,13 +164,16 @@ def _begun(
 def _queue(target: Target, search: Search, found: Candidates, config: SearchConfig) -> _Queue:
     """Return a new queue that holds the candidates `found`."""
     (_, count), dtype, modes = found.points.shape, found.points.dtype, search.modes.kept
-    # BFGS converges sooner if it starts from the main mode's covariance.
+    # BFGS converges sooner if it starts from the main mode's covariance. A required candidate may
+    # already be on a far narrower peak, where BFGS would stop at once and keep that covariance.
     root = modes.factors[0] / units(target, modes.peaks[0, :, None])[0]
     main = jnp.where(modes.live[0], dot(root, root.T), jnp.nan)
     return _Queue(
         search=search,
         candidates=found,
-        covariances=main[..., None].repeat(count, 2) if config.gradient else None,
+        covariances=jnp.where(found.required, jnp.nan, main[..., None])
+        if config.gradient
+        else None,
         ascending=found.priority > -jnp.inf,
         ascents=jnp.zeros(count, jnp.int32),
         converged=jnp.zeros(count, bool),
