@@ -192,6 +192,8 @@ def _judged(
     noise = jnp.minimum(_capped_rms(lines.ripples), _capped_rms(doubt / rounding.EXAGGERATION))
     noisy = (noise > rounding.MAX_NOISE) & (lined.log_mass > modes.log_mass[0] - _LIGHT)
     noisy &= lines.rough.any() & ~state.has_poles
+    # An optimiser follows a pole at 0 until x * x underflows. The noise there holds no mass.
+    noisy &= (jnp.abs(lined.peaks) + lined.reach > poles.UNDERFLOW).all(1)
     state = state.replace(
         tails=tails.judge(target, probes, raw[:first], opinions[:, :first], modes.log_f[0]),
         verdict=state.verdict.unless(

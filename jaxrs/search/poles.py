@@ -27,7 +27,7 @@ _STENCIL = np.array([0, -0.5, 0.5, -1, 1])
 # singularity falls by more, at every scale that floats can represent.
 _FLAT = 0.01
 # A little nearer to 0 than this, x * x underflows and a pole becomes a plateau of +inf.
-_UNDERFLOW = 1e-17
+UNDERFLOW = 1e-17
 _MAX_LEVELS = 256  # the most iterations of closing in
 _SCALES, _SCALE_RATIO = 48, 4.0  # the number of nested normals, and the ratio of successive widths
 # A pole is improper if the mass within a radius shrinks more slowly than this power of the radius.
@@ -123,8 +123,8 @@ def _step(
     flat = ~(top - values[:, 3:].max(1) > _FLAT) & ~(top - values[:, 0] > _FLAT)
     moves = jnp.where(flat, 0, jnp.asarray(_STENCIL, radii.dtype)[best])
     places = target.confine((zoom.places + radii * moves).T).T
-    nearest = jnp.minimum(_UNDERFLOW, 1e-8 * suspects.reach)
-    least = jnp.maximum(2 * spacing(places), jnp.where(top == jnp.inf, _UNDERFLOW, nearest))
+    nearest = jnp.minimum(UNDERFLOW, 1e-8 * suspects.reach)
+    least = jnp.maximum(2 * spacing(places), jnp.where(top == jnp.inf, UNDERFLOW, nearest))
     flat &= radii >= least
     singular = ~flat & (radii == least) & (best < 3)
     closer = zoom.replace(

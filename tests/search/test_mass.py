@@ -58,6 +58,17 @@ def test_an_interior_pole_is_seen_with_every_key():
 
 
 @pytest.mark.slow
+def test_a_pole_at_the_origin_is_seen_although_its_radius_underflows():
+    def logdensity(x):
+        radius = jnp.linalg.norm(x) / 3
+        return -1.4 * jnp.log(radius) - radius
+
+    for seed in range(12):
+        found = searched(logdensity, seed, dim=3)
+        assert found.has_poles and found.verdict.status == jaxrs.Status.OK
+
+
+@pytest.mark.slow
 def test_modes_that_walls_cut_are_not_found_again_and_again():
     def egg_box(x):
         return (2 + jnp.cos(x / 2).prod()) ** 5

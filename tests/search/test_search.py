@@ -30,15 +30,21 @@ CASES = [(kind, dim) for kind, dims in SURE.items() for dim in dims]
 QUICK = [("lattices", 2)]
 
 
-def scores(kind, dim):
+def scores(kind, dim, effort="normal"):
     chosen = [(i, known) for i, known in enumerate(targets(kind)) if known.peaks.shape[1] == dim]
-    return [score(known, index) for index, known in chosen]
+    return [score(known, index, effort) for index, known in chosen]
 
 
 @pytest.mark.parametrize("case", slow_but(QUICK, CASES), ids=str)
 def test_every_mode_is_found_with_no_alarm(case):
     found = scores(*case)
     assert found and [one for one in found if one.missed or one.alarm] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [("terms", 2), ("terms", 6), ("no terms, far", 6)], ids=str)
+def test_the_quick_effort_measures_narrow_and_far_modes_at_their_own_scale(case):
+    assert [one for one in scores(*case, "quick") if one.missed or one.alarm] == []
 
 
 @pytest.mark.slow
