@@ -47,7 +47,7 @@ class Bijector(Pytree):
         limits: Array,
         pole: Array,
         heavy: Array,
-        joint: Array | None,
+        joint: Array,
         centre: Array,
         scale: Array,
     ) -> "Bijector":
@@ -60,14 +60,14 @@ class Bijector(Pytree):
         return cls(
             from_lower=(pole & jnp.isfinite(target.lower))[:, None],
             from_upper=(pole & jnp.isfinite(target.upper))[:, None],
-            heavy=(heavy if joint is None else joint | heavy)[:, None],
+            heavy=(joint | heavy)[:, None],
             centre=centre[:, None],
             scale=scale[:, None],
             lower=target.lower[:, None],
             upper=target.upper[:, None],
             least=least[:, None],
             greatest=greatest[:, None],
-            joint=None if joint is None or target.dim == 1 else joint[:, None],
+            joint=None if target.dim == 1 else joint[:, None],
         )
 
     def forward(self, x: Array) -> tuple[Array, Array]:

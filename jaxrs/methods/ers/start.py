@@ -63,14 +63,14 @@ def as_quick(sampler: Sampler) -> Sampler:
     return sampler.replace(status=jnp.where(keep, sampler.status, int(Status.NEEDS_EFFORT)))
 
 
-def _make_bijector(found: Findings, logged: Array, heavy: Array, joint: bool) -> Bijector:
+def _make_bijector(found: Findings, logged: Array) -> Bijector:
     """Build a bijector that is centred on the main mode and scaled to its width.
 
-    `logged` and `heavy`, each `(dim,)`, flag the coordinates that get a log or logit and those that
-    get an asinh. `joint` allows coordinates with a common heavy tail to be transformed radially.
+    `logged`, `(dim,)`, flags the coordinates that get a log or logit. Those with a heavy tail get
+    an asinh, of their joint radius if they share that tail.
     """
     tails, main = found.tails, found.modes[0]
-    shared = tails.joint & (tails.joint & heavy).any() if joint else None
+    heavy, shared = tails.heavy, tails.joint & (tails.joint & tails.heavy).any()
     scale = 2 * jnp.abs(main.factors).max(1)
     return Bijector.for_target(found.target, tails.limits, logged, heavy, shared, main.peaks, scale)
 
@@ -85,11 +85,11 @@ def _first_bijector(found: Findings, config: Config) -> tuple[Bijector, tuple[Ar
     """
     target, tails, modes = found.target, found.tails, found.modes
     if config.gaussians:
-        bijector = _make_bijector(found, tails.pole, tails.heavy, True)
+        bijector = _make_bijector(found, tails.pole)
         return bijector, bijector.box()
     gaps = jnp.minimum(modes.peaks - target.lower, target.upper - modes.peaks)
     logged = tails.pole | (gaps < config.near_bound * modes.reach).any(0)
-    bijector = _make_bijector(found, logged, tails.heavy, not config.quick)
+    bijector = _make_bijector(found, logged)
     # The origin moves least if the density stays high all the way from the mode to the bound, since
     # no ridge then needs to bend.
     nonzero_at_bound = jnp.isfinite(tails.wall_heights)
@@ -111,7 +111,7 @@ def _unfitted_flow(found: Findings, config: Config) -> Transformed:
     gaps = jnp.minimum(found.modes.peaks - target.lower, target.upper - found.modes.peaks)
     no_log = target.integers | (jnp.isfinite(target.upper - target.lower) & ~tails.pole)
     logged = (tails.pole | (gaps < config.near_bound * found.modes.reach).any(0)) & ~no_log
-    bijector = _make_bijector(found, logged, tails.heavy, True)
+    bijector = _make_bijector(found, logged)
     whole = target.integers & ~bijector.heavy[:, 0]
     shapes = jax.eval_shape(flow_fit.on_moments, gaps.T, gaps[:, 0], target.interior(), whole)
     flow = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
