@@ -143,7 +143,7 @@ def _starts_of(name: str, options: dict[str, Any]) -> Any:
     if unknown := set(options) - _OPTIONS:
         raise TypeError(
             f"{name} takes the options {sorted(_OPTIONS)}, not {sorted(unknown)}. Pass the "
-            "model's data in `model_args` or `model_kwargs`. The model itself sets the domain."
+            "model's data in `model_args` or `model_kwargs`. The model sets the domain."
         )
     return options.pop("starts", None)
 
