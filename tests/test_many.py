@@ -31,7 +31,7 @@ def shapes(x, centre, second, ripple, edge):
     """A normal: perhaps with a second far away, cut into spikes, or NaN to the left of a line."""
     both = jnp.stack([x - centre, x - centre - 40])
     log_f = jax.nn.logsumexp(-(both**2).sum(1) / 2, b=jnp.stack([1 - second, second]))
-    return log_f + ripple * (jnp.cos(4 * x) - 1).sum() + jnp.where(x[0] < edge, jnp.nan, 0)
+    return log_f + ripple * (jnp.cos(6 * x) - 1).sum() + jnp.where(x[0] < edge, jnp.nan, 0)
 
 
 def run(centres, second=0.0, ripple=0.0, edge=-np.inf, key=KEY, **options):
@@ -124,14 +124,14 @@ def test_the_budget_is_for_each_data_set():
 
 
 @pytest.mark.slow
-def test_a_hard_lane_gets_more_effort_unless_quick_is_asked_for():
+def test_a_hard_data_set_gets_more_effort_unless_quick_is_asked_for():
     ripple = np.array([0, 1000.0])
     with pytest.warns(RuntimeWarning, match="1 with NEEDS_EFFORT"):
         quick = run(np.zeros(2), ripple=ripple, method=jaxrs.ERS(effort="quick"))
     result = run(np.zeros(2), ripple=ripple)
     assert quick.status.tolist() == [Status.OK, Status.NEEDS_EFFORT] and not result.status.any()
     assert result.num_evals[1] > quick.num_evals[1]
-    cdf = grid_cdf(lambda x: 1000 * np.cos(4 * x) - x**2 / 2, np.linspace(-8, 8, 200_001))
+    cdf = grid_cdf(lambda x: 1000 * np.cos(6 * x) - x**2 / 2, np.linspace(-8, 8, 200_001))
     assert_follows(result.samples[1], cdf)
 
 

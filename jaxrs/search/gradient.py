@@ -206,16 +206,23 @@ _step = phase(_advance, calls=300)
 
 
 def measure(
-    target: Target, peaks: Array, values: Array, covariances: Array, wanted: Any, differences: bool
+    target: Target,
+    peaks: Array,
+    values: Array,
+    covariances: Array,
+    wanted: Any,
+    differences: bool,
+    shrink: bool = False,
 ) -> tuple[Laplace, Any]:
     """Measure the curvature at the wanted peaks, by central differences of the gradient.
 
-    `peaks`, `values` and `covariances` are as in `Ascent`. Returns the Laplace approximations and
-    the evaluations spent.
+    `peaks`, `values` and `covariances` are as in `Ascent`. With `shrink`, a peak that is far
+    narrower than its covariance is sent back to be measured closer in. That is for a search with no
+    direct search to fall back on. Returns the Laplace approximations and the evaluations spent.
     """
     frames, probes, widths, request = _probes(target, peaks, covariances, wanted, differences)
     raw = target.raw(*request, _quantity(differences))
-    return _laplace(target, peaks, values, frames, probes, widths, raw), size(request)
+    return _laplace(target, peaks, values, frames, probes, widths, raw, shrink), size(request)
 
 
 @phase
@@ -246,6 +253,7 @@ def _laplace(
     probes: Array,
     widths: Array,
     raw: Array,
+    shrink: bool,
 ) -> Laplace:
     """Build the Laplace approximations from the values and gradients at the probes.
 
@@ -270,7 +278,7 @@ def _laplace(
     smooth = peaked & (agree & (by_gradients < 100)).all(1)
     # If the density has fallen by over 2 nats at a probe, that probe may have missed the peak, as
     # in a heavy tail. Its gradient is then no guide, so the next measurement is made closer in.
-    too_far = ~smooth[:, None] & (by_values > 4 / _PROBE**2) & (by_values < jnp.inf)
+    too_far = shrink & ~smooth[:, None] & (by_values > 4 / _PROBE**2) & (by_values < jnp.inf)
     closer = frames * jnp.where(too_far, lax.rsqrt(by_values), 1)[:, None]
     missed = too_far.any(1)[:, None, None]
     factors = jnp.where(sound & ~missed, factors, closer)

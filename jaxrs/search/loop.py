@@ -275,7 +275,8 @@ def _one_pass(queue: _Queue, target: Target, config: SearchConfig) -> _Queue:
     if config.gradient:
         wanted, starts = peaks.settled if config.direct else peaks.used, peaks.starts
         operands = starts.points, starts.values, covariances, wanted, config.differences
-        queue, peaks = _with_curvature(queue, peaks, *gradient.measure(target, *operands), config)
+        found = gradient.measure(target, *operands, shrink=not config.direct)
+        queue, peaks = _with_curvature(queue, peaks, *found, config)
     if config.direct:
         left = _evals_left(queue.search, target)
         likely = not config.gradient

@@ -112,7 +112,7 @@ def every_joint_value(model, flat):
 
     def log_p(row):
         parts = zip(sites, jnp.split(row, ends[:-1]), strict=True)
-        given = {site.name: site.in_turn(part.reshape(site.shape)) for site, part in parts}
+        given = {site.name: site.in_step_order(part.reshape(site.shape)) for site, part in parts}
         return log_density(model, (), {}, given)[0]
 
     return values, np.float64(jax.jit(jax.vmap(log_p))(values))
