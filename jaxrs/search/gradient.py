@@ -1,8 +1,9 @@
 """Local maximisation by BFGS from many starts at once, and the curvature of the peaks it finds.
 
 Steps and gradients are in the coordinates y of `unbounded.py`, and points are stored as x. A peak
-counts as measured only if its values and its gradients agree on the curvature. So a wrong gradient,
-a kink or a boundary costs time, but does not give a wrong answer.
+counts as smooth only if its values and its gradients agree on the curvature. Any other peak goes on
+to direct search. The quick effort has none, so it measures again closer in if its probes were too
+far out, and otherwise keeps the estimate.
 """
 
 from typing import Any
