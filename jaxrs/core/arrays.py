@@ -49,6 +49,19 @@ def take(table: Array, index: Any) -> Array:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def clipped(points: Array, lower: Array, upper: Array) -> Array:
+    """Clip `(dim, count)` points to a box. A NaN goes to the lower bound."""
+    lower = lower[:, None]
+    return jnp.where(points > lower, jnp.minimum(points, upper[:, None]), lower)
+
+
+def diagonal(matrices: Array) -> Array:
+    """Return the diagonals of `(..., dim, dim)` matrices. `jnp.diagonal` compiles to a gather."""
+    dim = matrices.shape[-1]
+    flat = matrices.reshape(*matrices.shape[:-2], dim * dim)
+    return lax.slice_in_dim(flat, 0, None, dim + 1, axis=flat.ndim - 1)
+
+
 def on_cpu() -> Array:
     """Return a flag that is true in code compiled for a CPU. The compiler treats it as constant."""
     return lax.platform_dependent(cpu=lambda: np.True_, default=lambda: np.False_)

@@ -7,9 +7,9 @@ points on the last axis.
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxrs.core.arrays import fold_rows
+from jaxrs.core.arrays import clipped, fold_rows
 from jaxrs.core.pytree import Pytree, static
 from jaxrs.runtime.density import Density, Quantity
 from jaxrs.runtime.evaluation import evaluate
@@ -77,7 +77,7 @@ class Target(Pytree):
         reach = info.max / 16  # this leaves room to add and subtract points without overflow
 
         def inside(bound: Array, inward: float) -> Array:
-            bound = jnp.clip(bound, -reach, reach)
+            bound = lax.clamp(-reach, bound, reach)
             step = jnp.maximum(jnp.abs(bound) * (0.51 * info.eps), 4 * info.tiny)
             return bound + inward * step
 
@@ -86,7 +86,7 @@ class Target(Pytree):
     def confine(self, points: Array) -> Array:
         """Move each point, NaN included, to the nearest one that is safe to evaluate."""
         least, greatest = self.interior()
-        return jnp.fmin(jnp.fmax(points, least[:, None]), greatest[:, None])
+        return clipped(points, least, greatest)
 
     def to_user(self, points: Array) -> Array:
         """Reshape `(dim, count)` to `(count,) + x.shape`."""

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import dot, unfused
+from jaxrs.core.arrays import diagonal, dot, unfused
 from jaxrs.core.bits import uniform
 from jaxrs.core.pytree import Pytree
 from jaxrs.proposals import logistics
@@ -57,7 +57,7 @@ class Autoregressive(Pytree):
     @property
     def log_unit(self) -> Array:
         """The log volume of a whitened unit cube."""
-        return jnp.log(jnp.diagonal(self.factor)).sum()
+        return jnp.log(diagonal(self.factor)).sum()
 
     def readings(self, y: Array) -> Array:
         """Return the inputs of the network and of its mixtures, `(4, dim, count)`.
@@ -66,7 +66,7 @@ class Autoregressive(Pytree):
         bounds of each coordinate given the earlier ones. An integer is read at its cell's centre.
         """
         y = jnp.where(self.whole[:, None], jnp.floor(y) + 0.5, y)
-        offset, width = y - self.centre[:, None], jnp.diagonal(self.factor)[:, None]
+        offset, width = y - self.centre[:, None], diagonal(self.factor)[:, None]
         u = dot(self.whiten, offset)
         walls = (u + (wall[:, None] - y) / width for wall in (self.lower, self.upper))
         return jnp.clip(jnp.stack([offset / self.spread[:, None], u, *walls]), -_FAR, _FAR)
@@ -74,7 +74,7 @@ class Autoregressive(Pytree):
     @property
     def cells(self) -> Array:
         """The whitened width of each integer's cell, `(dim, 1)`; 0 for a continuous coordinate."""
-        return (self.whole / jnp.diagonal(self.factor))[:, None]
+        return (self.whole / diagonal(self.factor))[:, None]
 
     def log_prob(self, y: Array, both: bool = False) -> Array:
         """Return the log density, `(1, count)`. With `both`, row 1 has the widened copy's."""
@@ -87,27 +87,35 @@ class Autoregressive(Pytree):
 
     def sample(self, words: Array, widened: Any = None) -> Array:
         """Draw a point for each column of words, from the widened copy where `widened` is set."""
-        (dim, count), dtype, spread = words[2:].shape, self.lower.dtype, self.spread
+        (dim, count), dtype = words[2:].shape, self.lower.dtype
         wide = uniform(words[1], dtype) < _WIDE_SHARE
         widened = (wide if widened is None else wide | widened).astype(dtype)
-        networks, box = self.network.astype(dtype), jnp.stack([self.lower, self.upper])
 
-        def next_coordinate(carry: tuple[Array, ...], i: Array) -> tuple[tuple[Array, ...], Array]:
-            (whitened, features, summed), network = carry, networks[i]
-            mixture = network.mixture(dot(network.direct, features), summed)
-            mean, width = self.centre[i] + dot(self.factor[i], whitened), self.factor[i, i]
-            walls = jnp.clip((box[:, i, None] - mean) / width, -_FAR, _FAR)
-            y = mean + width * _guarded(mixture, widened, dim).draw(walls, words[2 + i])
-            y = jnp.clip(y, self.lower[i], self.upper[i])
-            read = jnp.where(self.whole[i], jnp.floor(y) + 0.5, y)
+        def next_coordinate(carry: tuple[Array, ...], row: tuple) -> tuple[tuple, Array]:
+            whitened, features, summed = carry
+            i, own, spread, width, words = row  # `own` is row i of every field of the flow
+            mixture = own.network.mixture(dot(own.network.direct, features), summed)
+            mean = own.centre + dot(own.factor, whitened)
+            walls = jnp.stack([own.lower - mean, own.upper - mean]) / width
+            u = _guarded(mixture, widened, dim).draw(jnp.clip(walls, -_FAR, _FAR), words)
+            y = jnp.clip(mean + width * u, own.lower, own.upper)
+            read = jnp.where(own.whole, jnp.floor(y) + 0.5, y)
             u = (read - mean) / width
-            own = network.features((read - self.centre[i]) / spread[i], u)
+            new = own.network.features((read - own.centre) / spread, u)
             whitened = lax.dynamic_update_index_in_dim(whitened, u, i, 0)
-            features = lax.dynamic_update_slice_in_dim(features, own, i * FEATURES, 0)
-            return (whitened, features, summed + dot(network.into, own)), y
+            features = lax.dynamic_update_slice_in_dim(features, new, i * FEATURES, 0)
+            return (whitened, features, summed + dot(own.network.into, new)), y
 
         blank = tuple(jnp.zeros((rows, count), dtype) for rows in (dim, dim * FEATURES, HIDDEN))
-        return lax.scan(next_coordinate, blank, jnp.arange(dim, dtype=jnp.int32))[1]
+        flow = self.replace(network=self.network.astype(dtype))
+        rows = (
+            np.arange(dim, dtype=np.uint32),
+            flow,
+            self.spread,
+            diagonal(self.factor),
+            words[2:],
+        )
+        return lax.scan(next_coordinate, blank, rows)[1]
 
 
 def mixtures(network: Network, readings: Array) -> Logistics:

@@ -66,9 +66,6 @@ class Network(Pytree):
     def astype(self, dtype: DTypeLike) -> "Network":
         return jax.tree.map(lambda leaf: leaf.astype(dtype), self)
 
-    def __getitem__(self, index: Array) -> "Network":
-        return jax.tree.map(lambda leaf: leaf[index], self)
-
     def features(self, standardised: Array, whitened: Array) -> Array:
         """Expand values of shape `(..., count)` into features, `(..., FEATURES, count)`."""
         z, u = (jnp.clip(x, -_FAR, _FAR)[..., None, :] for x in (standardised, whitened))

@@ -5,6 +5,8 @@ and an integer gets the whole mass of its cell. The argument `walls` holds the l
 boundaries of the truncation, stacked on its first axis.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,10 +64,11 @@ class Logistics(Pytree):
 
 def log_density_and_score(
     mixture: Logistics, u: Array, walls: Array, cell: Array, slack: float
-) -> tuple[Array, Logistics]:
-    """Return the log density at `u`, `(..., count)`, and its derivative by each of the fields.
+) -> tuple[Array, Callable[[], Logistics]]:
+    """Return the log density at `u`, `(..., count)`, and a function that computes its score.
 
-    The density is averaged over a cell of width `cell` centred on `u`.
+    The score is the derivative by each of the fields. The density is averaged over a cell of width
+    `cell` centred on `u`.
 
     `slack` is added to the share of each component that lies between the boundaries. Without it, a
     fit can push every component outside them, until rounding makes the density look infinite.
@@ -81,15 +84,17 @@ def log_density_and_score(
     terms = unfused((mixture.shares * heights, mixture.shares * inside))
     height, mass = (term.sum(-2, keepdims=True) for term in terms)
 
-    owned, kept = terms[0] / height, mixture.shares / mass
-    at_low, at_high = kept * below * (1 - below), kept * above * (1 - above)
-    widening = jnp.clip(z, -_END, _END) * (left - right) + half * (left + right) - 1 / fullness
-    low, high = (jnp.clip(mixture.scaled(wall), -_END, _END) for wall in walls)
-    score = Logistics(
-        shares=heights / height - inside / mass,
-        centres=steepness * (owned * (left - right) + at_high - at_low),
-        log_scales=owned * widening + high * at_high - low * at_low,
-    )
+    def score() -> Logistics:
+        owned, kept = terms[0] / height, mixture.shares / mass
+        at_low, at_high = kept * below * (1 - below), kept * above * (1 - above)
+        widening = jnp.clip(z, -_END, _END) * (left - right) + half * (left + right) - 1 / fullness
+        low, high = (jnp.clip(mixture.scaled(wall), -_END, _END) for wall in walls)
+        return Logistics(
+            shares=heights / height - inside / mass,
+            centres=steepness * (owned * (left - right) + at_high - at_low),
+            log_scales=owned * widening + high * at_high - low * at_low,
+        )
+
     return jnp.log(height / mass)[..., 0, :], score
 
 
@@ -105,7 +110,7 @@ def log_density(mixture: Logistics, u: Array, walls: Array, cell: Array, slack: 
 @log_density.defjvp
 def _(inputs: tuple, changes: tuple) -> tuple[Array, Array]:
     value, score = log_density_and_score(*inputs)
-    terms = jax.tree.leaves(jax.tree.map(jnp.multiply, unfused(score), changes[0]))
+    terms = jax.tree.leaves(jax.tree.map(jnp.multiply, unfused(score()), changes[0]))
     return value, (terms[0] + terms[1] + terms[2]).sum(-2)
 
 

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import LOG_ZERO, fold_rows, invert_lower, take, unfused
+from jaxrs.core.arrays import LOG_ZERO, diagonal, fold_rows, invert_lower, take, unfused
 from jaxrs.core.pytree import Pytree
 from jaxrs.proposals.tails import HeavyTails
 from jaxrs.proposals.truncated_normal import TruncatedNormal
@@ -243,9 +243,3 @@ def standard_box(gaussians: Gaussians, lower: Array, upper: Array) -> tuple[Arra
         jnp.where(gaussians.sheared, -_FAR, jnp.clip(ends[0], -_FAR, _FAR)),
         jnp.where(gaussians.sheared, _FAR, jnp.clip(ends[1], -_FAR, _FAR)),
     )
-
-
-def diagonal(matrices: Array) -> Array:
-    dim = matrices.shape[-1]
-    flat = matrices.reshape(*matrices.shape[:-2], dim * dim)
-    return lax.slice_in_dim(flat, 0, None, dim + 1, axis=flat.ndim - 1)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import dot
+from jaxrs.core.arrays import diagonal, dot
 from jaxrs.core.bits import uniform
 from jaxrs.core.pytree import Pytree, static
 from jaxrs.proposals.truncated_normal import normal_of
@@ -96,7 +96,7 @@ class Students(Pytree):
         ]
         defence = first + np.arange(CHUNK)[:, None] == 0
         pairs, log_peak = (jnp.where(defence, a, b).astype(u.dtype) for a, b in (kinds, log_peaks))
-        log_units = jnp.log(jnp.diagonal(chunk.factors, 0, 1, 2) * math.sqrt(2 * math.pi)).sum(1)
+        log_units = jnp.log(diagonal(chunk.factors) * math.sqrt(2 * math.pi)).sum(1)
         square = jnp.fmin((u * u).sum(1), 1e37)
         return log_peak - log_units[:, None] - (pairs + dim / 2) * jnp.log(1 + square / (2 * pairs))
 

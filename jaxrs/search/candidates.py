@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrs.compiler.terms import MAX_TERMS
-from jaxrs.core.arrays import fold_rows, spacing, take, unfused
+from jaxrs.core.arrays import diagonal, fold_rows, spacing, take, unfused
 from jaxrs.core.bits import fold, low_discrepancy_words, scrambled, uniform
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Target
@@ -257,7 +257,7 @@ def _finish_sweep(
     # A light peak, or one on the flank of another, says nothing about how hard modes are to find.
     own = modes.resolved & (modes.heights(target) > modes.ceilings(target, modes.peaks.T)[1])
     # Make the initial steps too short to leave a peak that is as narrow as the narrowest known.
-    widths = jnp.where(own[:, None], jnp.diagonal(modes.factors, 0, 1, 2), jnp.inf).min(0)
+    widths = jnp.where(own[:, None], diagonal(modes.factors), jnp.inf).min(0)
     unknown = 0.02 * jnp.minimum(jnp.abs(points), _sizes(target) + jnp.abs(points).max(0) / 8)
     steps = jnp.where(modes.live[0], jnp.minimum(widths, modes.reach[0])[:, None] / 2, unknown)
     found = Candidates(

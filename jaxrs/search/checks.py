@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.core.arrays import spacing
+from jaxrs.core.arrays import diagonal, spacing
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
@@ -124,7 +124,7 @@ def _probes(target: Target, modes: Modes) -> tuple[tails.Probes, Request, Array]
     The flags, `(lines, positions)`, mark the points that are not close to a bound.
     """
     peak, lined = target.confine(modes.peaks[:1].T)[:, 0], _modes_of_lines(modes)
-    probes = tails.probes_from(target, peak, jnp.diagonal(modes.factors[0]))
+    probes = tails.probes_from(target, peak, diagonal(modes.factors[0]))
 
     zooms = np.r_[_ZOOMS, np.ones(_SUSPECTS)].astype(target.dtype) / math.sqrt(target.dim)
     direction = (lined.factors.sum(2).T * zooms)[..., None]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import fold_rows, spacing, take
+from jaxrs.core.arrays import diagonal, fold_rows, spacing, take
 from jaxrs.core.pytree import Pytree, select
 from jaxrs.core.target import Target
 from jaxrs.runtime.phases import Request, frequent_phase, iterate, phase
@@ -58,7 +58,7 @@ class Starts(Pytree):
         """Lower-triangular factors, `(starts, dim, dim)`, of the ellipses that the steps span."""
         dim, factors = len(self.steps), jnp.transpose(self.steps, (2, 0, 1))
         factors = factors if dim == 1 else jnp.linalg.qr(factors, mode="r").mT
-        factors = jnp.where(jnp.diagonal(factors, 0, 1, 2)[:, None] < 0, -factors, factors)
+        factors = jnp.where(diagonal(factors)[:, None] < 0, -factors, factors)
         least = spacing(self.points).T[:, None]
         return jnp.where(np.eye(dim, dtype=bool), jnp.maximum(factors, least), factors)
 
@@ -245,7 +245,7 @@ def whitened(steps: Array, rises: Array, values: Array) -> tuple[Array, Array]:
     both = rises.reshape(2, len(first), -1)
     bend = -4 * _unless_cliff(both, both[::-1]).sum(0).T[:, pair]
 
-    own = jnp.diagonal(bend, 0, 1, 2)
+    own = diagonal(bend)
     hessian = jnp.where(on_diagonal, bend, (bend - own[:, :, None] - own[:, None, :]) / 2)
     sound = ((jnp.abs(hessian) < 100) & (jnp.abs(own[:, None]) > 0.02)).all((1, 2))
     couplings = jnp.where(on_diagonal, 0.0, hessian) ** 2

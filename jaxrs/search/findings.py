@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.core.arrays import spacing
+from jaxrs.core.arrays import diagonal, spacing
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.status import Status
@@ -119,7 +119,7 @@ def _verdict(
     `close_up` is the verdict of the checks. `infinite` says whether the density was +inf inside the
     core box, and `at` is where.
     """
-    main, widths = modes[0], jnp.diagonal(modes.factors, 0, 1, 2)
+    main, widths = modes[0], diagonal(modes.factors)
     peak, info = main.peaks, jnp.finfo(target.dtype)
     size = target.upper - target.lower
     narrow_box = (size < _MIN_FLOATS_PER_BOX * spacing(target.lower)).any()

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import cholesky, dot, invert_lower, spacing, unfused
+from jaxrs.core.arrays import cholesky, diagonal, dot, invert_lower, spacing, unfused
 from jaxrs.core.pytree import Pytree, select
 from jaxrs.core.target import Target
 from jaxrs.runtime.density import Density, Quantity
@@ -48,7 +48,7 @@ class Ascent(Pytree):
     @property
     def widths(self) -> Array:
         """Each peak's estimated width along each axis of y, `(dim, starts)`; 0.1 if unknown."""
-        return jnp.where(self.scaled, jnp.sqrt(jnp.diagonal(self.covariances).T), 0.1)
+        return jnp.where(self.scaled, jnp.sqrt(diagonal(self.covariances.T).T), 0.1)
 
 
 class Laplace(Pytree):
@@ -240,7 +240,7 @@ def _probes(
     frames = cholesky(jnp.moveaxis(covariances, 2, 0), 0.01 * eye)
     steps = jnp.concatenate([frames, -frames], 2).swapaxes(0, 1).reshape(dim, -1)
     probes = unfused(moved(target, peaks.repeat(2 * dim, 1), _PROBE * steps))
-    widths = jnp.diagonal(frames, 0, 1, 2).T.repeat(2 * dim, 1)
+    widths = diagonal(frames).T.repeat(2 * dim, 1)
     request = _request(target, probes, wanted.repeat(2 * dim), widths, differences)
     return frames, probes, widths, request
 
@@ -272,10 +272,10 @@ def _laplace(
     sound = jnp.isfinite(factors).all((1, 2), keepdims=True)
 
     by_values = (2 * top[:, None] - values.reshape(count, 2, dim).sum(1)) / _PROBE**2
-    by_gradients, noise = jnp.diagonal(hessian, 0, 1, 2), 64 * spacing(top)[:, None]
+    by_gradients, noise = diagonal(hessian), 64 * spacing(top)[:, None]
     agree = jnp.abs(by_values - by_gradients) < 0.3 * by_gradients + noise
     # A width far greater than the probes' distance is an extrapolation, and is not trusted.
-    peaked = sound[:, 0, 0] & (jnp.diagonal(root, 0, 1, 2) > 0.1).all(1)
+    peaked = sound[:, 0, 0] & (diagonal(root) > 0.1).all(1)
     smooth = peaked & (agree & (by_gradients < 100)).all(1)
     # If the density has fallen by over 2 nats at a probe, that probe may have missed the peak, as
     # in a heavy tail. Its gradient is then no guide, so the next measurement is made closer in.

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import dot, spacing, take
+from jaxrs.core.arrays import diagonal, dot, spacing, take
 from jaxrs.core.bits import fold
 from jaxrs.core.pytree import Pytree, is_traced, select
 from jaxrs.core.target import Target
@@ -390,7 +390,7 @@ def _merge_peaks(queue: _Queue, peaks: _Peaks, target: Target, config: SearchCon
     # The density of y vanishes at a bound, so a peak cannot be much wider than its distance to one.
     widest = config.max_width * units(target, starts.points)[0]
     widest = jnp.where(bounded(target), widest, jnp.inf).T
-    factors = peaks.factors * jnp.fmin(widest / jnp.diagonal(peaks.factors, 0, 1, 2), 1)[..., None]
+    factors = peaks.factors * jnp.fmin(widest / diagonal(peaks.factors), 1)[..., None]
     found = Modes.of(starts.points.T, log_f, factors).replace(settled=peaks.settled)
     kept, new, dropped = search.modes.kept.merged(found, target)
     new &= found.settled & (found.log_f > kept.log_f[0] - config.depth)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import dot, invert_lower, spacing, take
+from jaxrs.core.arrays import diagonal, dot, invert_lower, spacing, take
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Target
 from jaxrs.search.unbounded import log_jacobian
@@ -19,9 +19,9 @@ from jaxrs.search.unbounded import log_jacobian
 NEGLIGIBLE = 25.0  # a peak with this many nats less mass than the heaviest is ignored
 DROPPED = 16  # the number of modes that are recorded separately when the table is full
 _MAX_DEPTH = 1e3  # a peak this many nats below the main mode is put down to rounding in a far tail
-# The log of the largest mass of the dropped modes, relative to the kept ones, for which the table
-# counts as complete.
-_MAX_DROPPED = math.log(1e-3)
+# The largest mass of the dropped modes, relative to the kept ones, for which the table counts as
+# complete.
+_MAX_DROPPED = 1e-3
 # A peak with this many nats less mass than the heaviest is no reason to search further.
 LIGHT = 16.0
 _MIN_RESOLVED_FLOATS = 64  # a peak that is fewer floats wide than this is noise or a pole
@@ -65,7 +65,8 @@ class Modes(Pytree):
         return cls(peaks=peaks, settled=settled, **arrays)  # type: ignore[arg-type]
 
     def __getitem__(self, index: object) -> "Modes":
-        return jax.tree.map(lambda leaf: leaf[index], self)
+        """Select slots. Any indices must be in range and not negative."""
+        return jax.tree.map(lambda leaf: take(leaf, index), self)
 
     @property
     def live(self) -> Array:
@@ -124,8 +125,8 @@ class Modes(Pytree):
 
         def note(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             highest, second, owner = carry
-            z = dot(self.whiten[index], points - self.peaks[index, :, None])
-            own = heights[index] + 1 - _CEILING_DECAY * jnp.maximum((z * z).sum(0) - 4, 0)
+            z = dot(take(self.whiten, index), points - take(self.peaks, index)[:, None])
+            own = take(heights, index) + 1 - _CEILING_DECAY * jnp.maximum((z * z).sum(0) - 4, 0)
             second = jnp.where(own > highest, highest, jnp.fmax(own, second))
             return jnp.fmax(own, highest), second, jnp.where(own > highest, index, owner)
 
@@ -167,8 +168,7 @@ class Modes(Pytree):
         """Return the heaviest `slots` modes, in order."""
         # Subtract the largest first, so that the masses keep their order in float32.
         relative = self.log_mass - jnp.maximum(self.log_mass.max(), jnp.finfo(self.log_f.dtype).min)
-        order = lax.top_k(relative.astype(jnp.float32), slots)[1]
-        return jax.tree.map(lambda leaf: take(leaf, order), self)
+        return self[lax.top_k(relative.astype(jnp.float32), slots)[1]]
 
 
 class ModeList(Pytree):
@@ -180,8 +180,11 @@ class ModeList(Pytree):
     @property
     def overflowed(self) -> Array:
         """Whether the dropped modes hold enough mass to matter."""
-        dropped, kept = (jax.nn.logsumexp(table.log_mass) for table in (self.dropped, self.kept))
-        return dropped > kept + _MAX_DROPPED
+        dropped, kept = (
+            jnp.exp(table.log_mass - self.kept.log_mass[0]).sum()
+            for table in (self.dropped, self.kept)
+        )
+        return dropped > _MAX_DROPPED * kept
 
 
 def distances(peaks: Array, whiten: Array, others: Array, their_whiten: Array) -> Array:
@@ -202,5 +205,5 @@ def are_same(peaks: Array, whiten: Array, others: Array, their_whiten: Array) ->
 
 def log_volume(factors: Array) -> Array:
     """Return the log of a Gaussian's mass divided by its peak density, from its Cholesky factor."""
-    widths = jnp.diagonal(factors, axis1=-2, axis2=-1)
+    widths = diagonal(factors)
     return jnp.log(widths).sum(-1) + factors.shape[-1] / 2 * math.log(2 * math.pi)

@@ -45,13 +45,16 @@ _INEXACT = _OVERFLOWING | set(
 )
 
 
-def second_opinion(density: Density, point: Array, variant: Any = 0) -> Array:
+def second_opinion(
+    density: Density, point: Array, variant: Any = 0, on_data: bool = False
+) -> Array:
     """Return the log density at one point, computed with its rounding perturbed.
 
     Pass it as the `quantity` of `Target.raw`. Each `variant` perturbs in different directions.
+    With `on_data`, the device's coarse operations on the data are perturbed too.
     """
     x, *data = density.inputs(point)
-    return _run(density.program.jaxpr, [True] + [False] * len(data), False, variant, x, *data)[0]
+    return _run(density.program.jaxpr, [True] + [False] * len(data), on_data, variant, x, *data)[0]
 
 
 def several_opinions(density: Density, point: Array) -> Array:
@@ -118,10 +121,7 @@ def on_coarse_device(sampler: Sampler) -> tuple[Sampler, Any]:
     return sampler, own + error
 
 
-def _opinion_with_data(density: Density, point: Array) -> Array:
-    """Return a second opinion that also perturbs the device's coarse operations on the data."""
-    x, *data = density.inputs(point)
-    return _run(density.program.jaxpr, [True] + [False] * len(data), True, 0, x, *data)[0]
+_opinion_with_data = functools.partial(second_opinion, on_data=True)
 
 
 @jit

@@ -47,10 +47,10 @@ def test_the_density_and_its_score_are_those_of_the_cdf(cell):
     steps = 1e-4 * np.eye(9).reshape(-1, 3, 3)
     slopes = [(truth(fields + step) - truth(fields - step)) / 2e-4 for step in steps]
     rest = u.astype("float32"), WALLS, np.full(1, cell, "float32"), 0.0
-    value, score = jax.jit(log_density_and_score)(mixture(9), *rest)
+    value, score = log_density_and_score(mixture(9), *rest)
     gradient = jax.jit(jax.grad(lambda parts: log_density(parts, *rest).sum()))(mixture(9))
     np.testing.assert_allclose(value, truth(fields), atol=1e-4)
-    for found in (score, gradient):
+    for found in (score(), gradient):
         np.testing.assert_allclose(np.concatenate(jax.tree.leaves(found)), slopes, atol=2e-3)
 
 

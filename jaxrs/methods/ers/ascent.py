@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.core.arrays import fold_rows, spacing
+from jaxrs.core.arrays import diagonal, fold_rows, spacing
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree
 from jaxrs.drawing.kernel import HEADROOM
@@ -111,7 +111,7 @@ def _with_peaks(
     """
     state, first = sampler.state, sampler.proposal.first
     log_f = ends.values + first.family.log_density(ends.points)
-    widths = jnp.abs(jnp.diagonal(ends.steps)) / jnp.sqrt(drop)[:, None]
+    widths = jnp.abs(diagonal(ends.steps.T)) / jnp.sqrt(drop)[:, None]
     log_share = log_f + jnp.log(widths).sum(1) - state.log_evidence
     massless = log_share < math.log(config.gaussian_fit.massless)
     highest = jnp.where(massless, before.ends.values, ends.values).max()

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrs.core.arrays import invert_lower
+from jaxrs.core.arrays import diagonal, invert_lower
 from jaxrs.core.bits import random_words, uniform
 from jaxrs.methods.ers.moments import times
-from jaxrs.proposals.mixture import Components, Gaussians, Mixture, diagonal
+from jaxrs.proposals.mixture import Components, Gaussians, Mixture
 
 # A new component's width, relative to that of the component that it splits from.
 _SEED_SHRINK = 0.75

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxrs.core.arrays import dot, invert_lower, spacing
+from jaxrs.core.arrays import diagonal, dot, invert_lower, spacing
 from jaxrs.core.method import Sampler
 from jaxrs.methods.ers.batch import truncated
 from jaxrs.methods.ers.config import Config
@@ -111,9 +111,7 @@ def on_moments(
     z = offset / spread[:, None]
     correlation = jnp.where(eye, 1 + 8 * jnp.finfo(y.dtype).eps * dim, dot(z * weight, z.T))
     root = jnp.linalg.cholesky(correlation)
-    whiten = jnp.where(
-        jnp.diagonal(root)[:, None] < _MAX_RESIDUAL, invert_lower(root[None])[0], eye
-    )
+    whiten = jnp.where(diagonal(root)[:, None] < _MAX_RESIDUAL, invert_lower(root[None])[0], eye)
     return Autoregressive(
         centre=centre,
         factor=spread[:, None] * invert_lower(whiten[None])[0],

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrs.core.arrays import clipped
 from jaxrs.core.bits import fold, random_words
 from jaxrs.core.method import Method, Sampler, Trial
 from jaxrs.core.pytree import Pytree, branch
@@ -131,8 +132,7 @@ class Proposal(Pytree):
         return self.mixture.lower.shape[-1] + 1
 
     def propose(self, words: Array) -> tuple[Array, Array]:
-        x = self.mixture.draw(words)
-        x = jnp.fmin(jnp.fmax(x, self.mixture.lower[:, None]), self.mixture.upper[:, None])
+        x = clipped(self.mixture.draw(words), *self.mixture.box)
         return x, self.mixture.log_density(x)
 
 

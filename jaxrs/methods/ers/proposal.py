@@ -1,14 +1,16 @@
 """The proposal of ERS: a family of distributions for y, and a bijector from y to x."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrs.compiler import platform
-from jaxrs.core.arrays import fold_rows
-from jaxrs.core.pytree import Pytree, is_traced, static
+from jaxrs.core.arrays import clipped, fold_rows
+from jaxrs.core.pytree import Pytree, branch, is_traced, static
 from jaxrs.proposals.bijector import Bijector
 from jaxrs.proposals.cells import Cells
 from jaxrs.proposals.mixture import Mixture
@@ -61,32 +63,6 @@ class Transformed(Pytree):
     bijector: Bijector
     family: Any  # a `Family`
 
-    def points(self, words: Array, widened: Any = None, given: Any = None) -> Drawn:
-        """Map random words to points in x, with their log densities.
-
-        With `widened`, the flagged columns come from the widened copy, and both densities are
-        returned. The entries of `given`, `(dim, count)`, replace those of x wherever they are not
-        NaN.
-        """
-        family, dim = self.family, len(self.family.lower)
-
-        def draw_columns(columns: tuple[Array, Any, Any]) -> Array:
-            y = family.sample(columns[0][: family.num_words], columns[1])
-            clipped = jnp.fmin(jnp.fmax(y, family.lower[:, None]), family.upper[:, None])
-            # Evaluate g at the rounded point, where f is evaluated, so that f/g is smooth.
-            x, rounded, log_jacobians = self.bijector.round_trip(clipped, columns[2])
-            log_g = family.log_prob(rounded, widened is not None)
-            log_g += fold_rows(jnp.add, log_jacobians)
-            return Drawn(x, log_g, fold_rows(jnp.logical_and, clipped == y))  # type: ignore[return-value]
-
-        columns, count = (words, widened, given), words.shape[1]
-        # Working in batches of this width keeps the arrays within a CPU's cache.
-        width = platform.current().batch_width
-        if isinstance(family, Mixture) or count <= 4 * width:
-            return draw_columns(columns)  # type: ignore[return-value]
-        rows = in_batches(lambda part: jnp.vstack(draw_columns(part)), columns, count, width)
-        return Drawn(rows[:dim], rows[dim:-1], rows[-1] > 0)
-
 
 class Proposal(Pytree):
     """The first family, and optionally a flow that can take over from it.
@@ -110,16 +86,45 @@ class Proposal(Pytree):
         return Proposal(first=self.flow if self.use_flow else self.first, num_words=self.num_words)
 
     def points(self, words: Array, widened: Any = None, given: Any = None) -> Drawn:
-        """Call `Transformed.points` on the family in use."""
+        """Map random words to points in x, with their log densities.
+
+        With `widened`, the flagged columns come from the widened copy, and both densities are
+        returned. The entries of `given`, `(dim, count)`, replace those of x wherever they are not
+        NaN.
+        """
+        columns, dim, count = (words, widened, given), len(self.first.family.lower), words.shape[1]
+        # Working in batches of this width keeps the arrays within a CPU's cache.
+        width = platform.current().batch_width
+        if self.is_gaussian or count <= 4 * width:
+            return self._points(*columns)
+        rows = in_batches(lambda part: jnp.vstack(self._points(*part)), columns, count, width)
+        return Drawn(rows[:dim], rows[dim:-1], rows[-1] > 0)
+
+    def _points(self, words: Array, widened: Any, given: Any) -> Drawn:
+        """Compute `points` for one batch. The families share one copy of the bijector's code."""
+
+        def sample(family: Family, words: Array, widened: Any) -> tuple[Array, Array]:
+            y = family.sample(words[: family.num_words], widened)
+            inside = clipped(y, family.lower, family.upper)
+            return inside, fold_rows(jnp.logical_and, inside == y)
+
+        bijector = self.first.bijector
+        if self.flow is not None:
+            bijector = branch(self.use_flow, self.flow.bijector, bijector)
+        y, inside = self._with_family(sample, words, widened)
+        # Evaluate g at the rounded point, where f is evaluated, so that f/g is smooth.
+        x, y, log_jacobians = bijector.round_trip(y, given)
+        log_g = self._with_family(lambda family, y: family.log_prob(y, widened is not None), y)
+        return Drawn(x, log_g + fold_rows(jnp.add, log_jacobians), inside)
+
+    def _with_family(self, function: Callable[..., Any], *operands: Any) -> Any:
+        """Return `function(family, *operands)` for the family in use."""
         if self.flow is None:
-            return self.first.points(words, widened, given)
-        dim, dtype = len(self.first.family.lower), self.first.family.lower.dtype
-        rows = jnp.zeros((dim + 1 + (widened is not None), words.shape[1]), dtype)
-        found = Drawn(rows[:dim], rows[dim:], rows[0] > 0)
+            return function(self.first.family, *operands)
+        function = jax.jit(function, inline=True)  # so that each family is traced once
+        found = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, self.first.family, *operands))
         for flag, part in ((~self.use_flow, self.first), (self.use_flow, self.flow)):
-            found = when(
-                flag, lambda _, *own: Transformed.points(*own), found, part, words, widened, given
-            )
+            found = when(flag, lambda _, *own: function(*own), found, part.family, *operands)
         return found
 
     def propose(self, words: Array) -> tuple[Array, Array]:

@@ -15,13 +15,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrs.core.arrays import fold_rows, spacing, take, unfused
+from jaxrs.core.arrays import diagonal, fold_rows, spacing, take, unfused
 from jaxrs.core.pytree import branch
 from jaxrs.methods.ers.adabelief import optimise
 from jaxrs.methods.ers.em import maximise
 from jaxrs.methods.ers.moments import moments, split_moments, times
 from jaxrs.methods.ers.points import Points, worst_of_groups
-from jaxrs.proposals.mixture import Components, Gaussians, Mixture, diagonal, standard_box
+from jaxrs.proposals.mixture import Components, Gaussians, Mixture, standard_box
 
 _MAX_OUTSIDE = 30.0  # how many widths outside the box a mean may go
 

@@ -75,6 +75,16 @@ def _make_bijector(found: Findings, logged: Array) -> Bijector:
     return Bijector.for_target(found.target, tails.limits, logged, heavy, shared, main.peaks, scale)
 
 
+def _near_bounds(found: Findings, config: Config) -> tuple[Array, Array]:
+    """Flag the coordinates that have a pole at a bound or a mode near one, `(dim,)`.
+
+    Also returns each mode's distance to the nearer bound, `(slots, dim)`.
+    """
+    target, modes = found.target, found.modes
+    gaps = jnp.minimum(modes.peaks - target.lower, target.upper - modes.peaks)
+    return found.tails.pole | (gaps < config.near_bound * modes.reach).any(0), gaps
+
+
 def _first_bijector(found: Findings, config: Config) -> tuple[Bijector, tuple[Array, Array]]:
     """Return the bijector for the first family, and the lower and upper bounds of y.
 
@@ -83,12 +93,11 @@ def _first_bijector(found: Findings, config: Config) -> tuple[Bijector, tuple[Ar
     and bend any ridge that meets the bound. So the origin of the log is then moved outside the
     domain, and draws that fall beyond the bound are rejected.
     """
-    target, tails, modes = found.target, found.tails, found.modes
+    tails = found.tails
     if config.gaussians:
         bijector = _make_bijector(found, tails.pole)
         return bijector, bijector.box()
-    gaps = jnp.minimum(modes.peaks - target.lower, target.upper - modes.peaks)
-    logged = tails.pole | (gaps < config.near_bound * modes.reach).any(0)
+    logged, gaps = _near_bounds(found, config)
     bijector = _make_bijector(found, logged)
     # The origin moves least if the density stays high all the way from the mode to the bound, since
     # no ridge then needs to bend.
@@ -108,10 +117,9 @@ def _unfitted_flow(found: Findings, config: Config) -> Transformed:
     with two finite bounds and no pole: it would only distort ridges and the integers' unit cells.
     """
     target, tails = found.target, found.tails
-    gaps = jnp.minimum(found.modes.peaks - target.lower, target.upper - found.modes.peaks)
+    logged, gaps = _near_bounds(found, config)
     no_log = target.integers | (jnp.isfinite(target.upper - target.lower) & ~tails.pole)
-    logged = (tails.pole | (gaps < config.near_bound * found.modes.reach).any(0)) & ~no_log
-    bijector = _make_bijector(found, logged)
+    bijector = _make_bijector(found, logged & ~no_log)
     whole = target.integers & ~bijector.heavy[:, 0]
     shapes = jax.eval_shape(flow_fit.on_moments, gaps.T, gaps[:, 0], target.interior(), whole)
     flow = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)

@@ -33,8 +33,9 @@ class Step(enum.IntEnum):
     SWITCH = 3  # switch to the flow, and fit it
 
 
-def _cost(sampler: Sampler, draws: Array) -> Array:
-    """Predict the cost once the bound covers the known mass, and `draws` draws have raised it."""
+def _cost(sampler: Sampler) -> Array:
+    """Predict the cost once the bound covers the known mass, and the draws have raised it."""
+    draws = planned(sampler)
     if (tail := sampler.tail) is None:
         return jnp.maximum(sampler.log_bound - sampler.state.log_evidence, 0)
     return -tail.log_rate(jnp.maximum(sampler.log_bound, tail.covering_bound(draws)), draws)
@@ -52,10 +53,10 @@ def _stalls(sampler: Sampler, config: Config, weight: Any = 1) -> Array:
     return jnp.where(gained, 0, state.stalls + weight)
 
 
-def _worth_a_round(sampler: Sampler, stalls: Array, config: Config) -> Array:
+def _worth_a_round(sampler: Sampler, cost: Array, stalls: Array, config: Config) -> Array:
     """Whether another round is allowed, and is expected to save more evaluations than it costs."""
     state, proposal, draws = sampler.state, sampler.proposal, planned(sampler)
-    cost, evals = _cost(sampler, draws), jnp.asarray(config.batch)
+    evals = jnp.asarray(config.batch)
     if proposal.is_gaussian:
         evals += gaussian_fit.cost_in_evals(sampler, config)
     elif proposal.flow is not None:
@@ -71,14 +72,16 @@ def _worth_a_round(sampler: Sampler, stalls: Array, config: Config) -> Array:
     return (going | (state.rounds + 1 < config.rounds[0])) & (state.rounds + 1 < config.rounds[1])
 
 
-def _should_switch(sampler: Sampler, going: Array, stalls: Array, config: Config) -> Array:
+def _should_switch(
+    sampler: Sampler, cost: Array, going: Array, stalls: Array, config: Config
+) -> Array:
     """Whether to switch to the flow, which happens at most once.
 
     It does so if the first family is still poor after enough rounds, or if the search found more
     modes than it could list.
     """
     state, draws = sampler.state, planned(sampler)
-    cost, (scale, floor) = _cost(sampler, draws), config.stopping.poor_rate
+    scale, floor = config.stopping.poor_rate
     least = max(scale / sampler.target.dim**2, floor)
     poor = (cost > -math.log(least)) & (draws * jnp.exp(cost) > config.stopping.flow_evals)
     tried = ~going | (stalls >= 2) | (state.written >= config.stopping.mixture_rounds)
@@ -94,13 +97,13 @@ def needs_particles(sampler: Sampler, config: Config) -> Array:
     run for a flow that is close enough to the target to learn from them, but still has room to
     improve.
     """
-    stalls = _stalls(sampler, config)
-    going = _worth_a_round(sampler, stalls, config)
+    cost, stalls = _cost(sampler), _stalls(sampler, config)
+    going = _worth_a_round(sampler, cost, stalls, config)
     if sampler.proposal.flow is None:
         return ~going
     learning = sampler.proposal.use_flow & flow_fit.is_near(sampler.state, config)
     learning &= sampler.state.score > config.stopping.close_score
-    return learning | ~(going | _should_switch(sampler, going, stalls, config))
+    return learning | ~(going | _should_switch(sampler, cost, going, stalls, config))
 
 
 @phase
@@ -112,12 +115,11 @@ def decide(
     Returns the sampler, whether its proposal is the best so far, and the next `Step`. `peaks` is
     the round's `ascent.Peaks`, or None unless the proposal is a mixture of Gaussians.
     """
-    state, draws = sampler.state, planned(sampler)
+    state, draws, cost = sampler.state, planned(sampler), _cost(sampler)
     # A fit that failed only where it had no points may still improve, so it counts as a third of a
     # stall.
     stalls = _stalls(sampler, config, 1 if peaks is None else jnp.where(peaks.surprising, 0.34, 1))
-    worthwhile, cost = _worth_a_round(sampler, stalls, config), _cost(sampler, draws)
-    going = worthwhile
+    going = worthwhile = _worth_a_round(sampler, cost, stalls, config)
     if sampler.tail is not None:
         # Fitting continues while the particles are still finding new mass.
         allowed = (stalls < config.stopping.max_stalls) & (state.rounds + 1 < config.rounds[1])
@@ -132,7 +134,7 @@ def decide(
     step = jnp.where(going, Step.REFIT.value, jnp.where(back, Step.RETURN.value, Step.STOP.value))
 
     if sampler.proposal.flow is not None:
-        switch = _should_switch(sampler, worthwhile, stalls, config)
+        switch = _should_switch(sampler, cost, worthwhile, stalls, config)
         step = jnp.where(switch, Step.SWITCH.value, step)
         if sampler.modes is not None:
             overflowed = sampler.modes.overflowed

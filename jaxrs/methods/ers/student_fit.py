@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import cholesky, dot, invert_lower
+from jaxrs.core.arrays import cholesky, diagonal, dot, invert_lower
 from jaxrs.core.method import Sampler
 from jaxrs.methods.ers.batch import OUTLIER_GAP
 from jaxrs.methods.ers.config import Config
@@ -119,7 +119,7 @@ def _em_step(
         moments /= mass[:, None, None]
         shift, trust = moments[:, :-1, -1:], ess / (ess + 4)
         covariance = moments[:, :-1, :-1] - trust * shift * shift.mT
-        variance = jnp.diagonal(covariance, 0, 1, 2)[..., None] + 1e-12
+        variance = diagonal(covariance)[..., None] + 1e-12
         # Shrink the correlations by the James-Stein rule. In many dimensions their sampling noise
         # would otherwise spoil a good initial fit.
         correlation = covariance * lax.rsqrt(variance * variance.mT) * (1 - eye)
