@@ -36,16 +36,18 @@ def timed(job: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def ers(model: Model) -> Figures:
-    first, *later = jax.random.split(jax.random.key(0), 3)
+    first, unused, *later = jax.random.split(jax.random.key(0), 12)
     result, cold = timed(lambda: jaxrs.sample(first, model.logdensity, N, lower=model.lower))
-    for key in later:  # the first of these may compile
-        more, warm = timed(lambda key=key: jaxrs.draw(key, result.sampler, N))
+    jaxrs.draw(unused, result.sampler, N)  # this one may compile
+    # A call that raises the bound may fit again, so the cost of further draws is a mean over calls.
+    more, warm = timed(lambda: [jaxrs.draw(key, result.sampler, N) for key in later])
+    count = N * len(later)
     return {
         "dim": model.dim,
         "name": model.name,
         "cold": cold,
-        "seconds_a_draw": warm / N,
-        "evals_a_draw": int(more.num_evals) / N,
+        "seconds_a_draw": warm / count,
+        "evals_a_draw": sum(int(each.num_evals) for each in more) / count,
         "evals": int(result.num_evals),
         "log_evidence": float(result.log_evidence),
         "se": float(result.log_evidence_se),

@@ -21,6 +21,7 @@ from jax import Array, lax
 
 from jaxrs.core.arrays import LOG_ZERO, diagonal, fold_rows, invert_lower, take, unfused
 from jaxrs.core.pytree import Pytree
+from jaxrs.proposals import chunks
 from jaxrs.proposals.tails import HeavyTails
 from jaxrs.proposals.truncated_normal import TruncatedNormal
 
@@ -178,17 +179,7 @@ class Mixture(Pytree):
 
     def fold_chunks(self, add: Callable[[Array, Components, Carry], Carry], start: Carry) -> Carry:
         """Fold `add(first index, chunk, carry)` over the live components."""
-
-        def one_chunk(index: Array, carry: Carry) -> Carry:
-            def chunk_of(array: Array) -> Array:
-                return lax.dynamic_slice_in_dim(
-                    array, index * CHUNK, CHUNK, allow_negative_indices=False
-                )
-
-            return add(index * CHUNK, jax.tree.map(chunk_of, self.components), carry)
-
-        chunks = lax.div(self.gaussians.count + (CHUNK - 1), np.int32(CHUNK))
-        return lax.fori_loop(np.int32(0), chunks, one_chunk, start)
+        return chunks.fold(add, start, self.components, self.gaussians.count, CHUNK)
 
     def log_tail(self, y: Array) -> Array:
         """Return the defensive component's weighted log density, `(count,)`."""

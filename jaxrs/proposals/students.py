@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,6 +11,7 @@ from jax import Array, lax
 from jaxrs.core.arrays import diagonal, dot
 from jaxrs.core.bits import uniform
 from jaxrs.core.pytree import Pytree, static
+from jaxrs.proposals import chunks
 from jaxrs.proposals.truncated_normal import normal_of
 
 T = TypeVar("T")
@@ -61,11 +61,7 @@ class Students(Pytree):
         """Fold `add(first index, chunk, carry)` over the live components."""
         if len(self.components.shares) == CHUNK:
             return add(0, self.components, start)
-
-        def one_chunk(index: Array, carry: T) -> T:
-            return add(index * CHUNK, chunk_of(self.components, index * CHUNK), carry)
-
-        return lax.fori_loop(np.int32(0), (self.count + CHUNK - 1) // CHUNK, one_chunk, start)
+        return chunks.fold(add, start, self.components, self.count, CHUNK)
 
     def sample(self, words: Array, widened: Any = None) -> Array:
         """Draw a point for each column of words, from the widened copy where `widened` is set."""
@@ -104,18 +100,10 @@ class Students(Pytree):
         """Return the log density, `(1, count)`. With `both`, row 1 has the widened copy's."""
 
         def add(first: Any, chunk: Components, total: Array) -> Array:
-            shares = chunk_of(self.shares.T, first).T[: 1 + both]
+            shares = chunks.chunk_of(self.shares.T, first, CHUNK).T[: 1 + both]
             logs = self.log_terms(first, chunk, chunk.whitened(y))
             logs = jnp.where(chunk.shares[:, None] > 0, logs, -jnp.inf)
             top = jnp.maximum(logs.max(0), total.max(0))
             return top + jnp.log(dot(shares, jnp.exp(logs - top)) + jnp.exp(total - top))
 
         return self.fold(add, jnp.full((1 + both, y.shape[1]), -jnp.inf, y.dtype))
-
-
-def chunk_of(tree: T, first: Any) -> T:
-    """Slice `CHUNK` rows from every leaf, starting at row `first`."""
-    return jax.tree.map(
-        lambda rows: lax.dynamic_slice_in_dim(rows, first, CHUNK, allow_negative_indices=False),
-        tree,
-    )

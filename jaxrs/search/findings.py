@@ -18,8 +18,9 @@ from jaxrs.runtime.phases import one_program_if_traced, phase, value
 from jaxrs.search.checks import Checked, check
 from jaxrs.search.config import SearchConfig
 from jaxrs.search.design import Verdict, too_large
-from jaxrs.search.loop import Search, find_modes
+from jaxrs.search.loop import find_modes
 from jaxrs.search.modes import NEGLIGIBLE, ModeList, Modes
+from jaxrs.search.passes import Search
 from jaxrs.search.stopping import HIDING_DIMS
 from jaxrs.search.tails import Tails
 

@@ -66,7 +66,7 @@ class Modes(Pytree):
 
     def __getitem__(self, index: object) -> "Modes":
         """Select slots. Any indices must be in range and not negative."""
-        return jax.tree.map(lambda leaf: take(leaf, index), self)
+        return jax.tree.map(lambda leaf: take(jnp.asarray(leaf), index), self)
 
     @property
     def live(self) -> Array:

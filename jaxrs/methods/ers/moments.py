@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrs.proposals.chunks import with_chunk
 from jaxrs.proposals.mixture import Components, Mixture
 
 
@@ -24,7 +25,7 @@ def moments(mixture: Mixture, y: Array, log_g: Array, weights: Array) -> Array:
         left = jnp.concatenate([share, share * z, responsibility * counted], 1)
         right = jnp.concatenate([one, z, share], 1)
         block = jnp.einsum("kin,kjn->kij", left, right, precision=lax.Precision.HIGHEST)
-        return lax.dynamic_update_slice_in_dim(sums, block, first, 0, allow_negative_indices=False)
+        return with_chunk(sums, first, block)
 
     return mixture.fold_chunks(add, jnp.zeros(shape, y.dtype))
 

@@ -21,6 +21,7 @@ from jaxrs.methods.ers.adabelief import optimise
 from jaxrs.methods.ers.em import maximise
 from jaxrs.methods.ers.moments import moments, split_moments, times
 from jaxrs.methods.ers.points import Points, worst_of_groups
+from jaxrs.proposals.chunks import with_chunk
 from jaxrs.proposals.mixture import Components, Gaussians, Mixture, standard_box
 
 _MAX_OUTSIDE = 30.0  # how many widths outside the box a mean may go
@@ -169,7 +170,7 @@ def _diagonal_moments(mixture: Mixture, y: Array, log_g: Array, weights: Array) 
             for part in (share, share * z, share * z * z)
         ]
         block = jnp.concatenate([part.reshape(len(z), -1) for part in parts], 1)
-        return lax.dynamic_update_slice_in_dim(sums, block, first, 0, allow_negative_indices=False)
+        return with_chunk(sums, first, block)
 
     sums = mixture.fold_chunks(add, jnp.zeros((capacity, 2 * dim + 1), y.dtype))
     column, squares = sums[:, : dim + 1, None], sums[:, dim:, None]

@@ -16,6 +16,7 @@ from jaxrs.methods.ers.batch import OUTLIER_GAP
 from jaxrs.methods.ers.config import Config
 from jaxrs.methods.ers.points import Points
 from jaxrs.methods.ers.tuning import StudentFit
+from jaxrs.proposals.chunks import with_chunk
 from jaxrs.proposals.students import CHUNK, Components, Students
 from jaxrs.runtime.phases import phase
 
@@ -135,10 +136,7 @@ def _em_step(
             whiten=invert_lower(factors),
             shares=mass,
         )
-        put = lax.dynamic_update_slice_in_dim
-        return jax.tree.map(
-            lambda all, part: put(all, part, first, 0), carry, (new, exclusivity / mass)
-        )
+        return with_chunk(carry, first, (new, exclusivity / mass))
 
     components, exclusivity = old.fold(add, (old.components, jnp.ones_like(old.components.shares)))
     return _normalised(old.replace(components=components), tuning), exclusivity
