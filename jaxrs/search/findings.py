@@ -5,6 +5,8 @@
 3. Decide which failure to report, if any.
 """
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -70,17 +72,20 @@ def search(seed: Array, target: Target, config: SearchConfig) -> Findings:
     modes, distrust = found.modes.kept, value(found.progress.discounted)
     checked = check(target, modes, found.num_evals, distrust, config)
     hidden = config.thorough and target.dim >= HIDING_DIMS and target.code.program.hides_sums
-    return _conclude(target, found, checked, hidden)
+    return _conclude(target, found, checked, hidden, config.direct)
 
 
 @phase
-def _conclude(target: Target, found: Search, checked: Checked, hidden: bool) -> Findings:
+def _conclude(
+    target: Target, found: Search, checked: Checked, hidden: bool, direct: bool
+) -> Findings:
     """Combine the results of the mode search and of the checks.
 
     `hidden` marks the search as unfinished whatever it found, because the density may contain a sum
-    whose terms cannot be read.
+    whose terms cannot be read. `direct` is as in `SearchConfig`.
     """
     modes, tails = checked.modes, checked.tails
+    modes = modes if direct else _measured_by_mass(modes, tails)
     significant = modes.significant
     modes = modes[jnp.where(significant, np.arange(len(significant)), 0)]
     modes = modes.replace(log_mass=jnp.where(significant, modes.log_mass, -jnp.inf))
@@ -94,7 +99,9 @@ def _conclude(target: Target, found: Search, checked: Checked, hidden: bool) -> 
     (points, raw), count = found.scan, len(found.scan[1])
     seen = jnp.concatenate([points, tails.points], 1)
     log_f = target.clean(seen, jnp.concatenate([raw, tails.raw]))
-    infinite = log_f.max() == jnp.inf, seen[:, log_f.argmax()]
+    # If the main peak is the float next to a pole, a probe may land on the pole, which has no mass.
+    peak = modes.peaks[:1].T
+    infinite = (log_f == jnp.inf) & ~(abs(seen - peak) <= spacing(peak)).all(0)
     # Local optimisation stops at many peaks around a pole, which hold none of its mass. If the
     # checks found far more mass than the search did, the search's doubts are about such peaks.
     search_found_mass = ~(found.modes.kept.log_mass[0] < modes.log_mass[0] - NEGLIGIBLE)
@@ -106,9 +113,26 @@ def _conclude(target: Target, found: Search, checked: Checked, hidden: bool) -> 
         points=points,
         log_f=log_f[:count],
         num_evals=checked.num_evals,
-        verdict=_verdict(target, modes, tails, checked.verdict, *infinite),
+        verdict=_verdict(
+            target, modes, tails, checked.verdict, infinite.any(), seen[:, infinite.argmax()]
+        ),
         has_poles=checked.has_poles,
         unfinished=(found.progress.unfinished & search_found_mass) | hidden,
+    )
+
+
+def _measured_by_mass(modes: Modes, tails: Tails) -> Modes:
+    """Widen the main mode to the mass along its axes, if BFGS did not converge on it.
+
+    BFGS follows a weak pole until it is a few floats away, and the curvature there says nothing
+    about where the mass is. Direct search and `poles.py` deal with that, if the effort has them.
+    """
+    stalled = (np.arange(len(modes.log_f)) == 0) & ~modes.settled
+    growth = jnp.where(stalled[:, None], jnp.fmax(tails.mass_widths / math.sqrt(2 * math.pi), 1), 1)
+    return modes.replace(
+        factors=modes.factors * growth[..., None],
+        whiten=modes.whiten / growth[:, None],
+        log_mass=modes.log_mass + jnp.log(growth).sum(1),
     )
 
 

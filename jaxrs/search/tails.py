@@ -48,6 +48,7 @@ class Tails(Pytree):
     walled: Array  # the density is zero about one width from the peak
     improper: Array  # the mass does not decay in a tail or at a bound
     out_of_range: Array  # real mass lies where floats cannot reach, or cannot be trusted
+    mass_widths: Array  # the mass along the axis, in units of the peak's density times its width
     wall_heights: Array  # (side, dim), the height at a bound where the density is flat; else NaN
     limits: Array  # (side, dim); beyond these, the values come from rounding and count as no mass
     overflow_at: Array  # (side, dim, 1); beyond these, overflow is about to cut off a heavy tail
@@ -172,6 +173,7 @@ def judge(target: Target, probes: Probes, raw: Array, opinions: Array, peak_valu
         walled=(probes.at(0) == -jnp.inf).any(0),
         improper=improper.any((0, 2)),
         out_of_range=out_of_range.any((0, 2)),
+        mass_widths=jnp.exp(log_total).ravel(),
         wall_heights=jnp.where(finite & (jnp.abs(power) < FLAT_POWER), edge, jnp.nan)[..., 0],
         limits=limits[..., 0],
         overflow_at=probes.centre + _outward(target) * overflow,

@@ -26,6 +26,11 @@ LINES = {
     "wall": (lambda x: -x, (0, np.inf), stats.expon()),
     "flat": (lambda x: 0 * x, (0, 1), stats.uniform()),
     "pole": (lambda x: -0.7 * jnp.log(x) - x, (0, np.inf), stats.gamma(0.3)),
+    "a weak inner pole": (
+        lambda x: -0.1 * jnp.log(abs(x - 1.3)) - abs(x - 1.3),
+        None,
+        stats.dgamma(0.9, 1.3),
+    ),
     "ignored": (lambda x: 0 * x, None, None),
     "a floor with no end": (lambda x: jnp.logaddexp(-(x**2), -30), None, None),
     "a tail with no end": (lambda x: -jnp.log1p(abs(x)), None, None),
@@ -54,11 +59,11 @@ def test_quick_is_right_or_loud(name):
         return
     result = jaxrs.sample(KEY, switched, N, **problem)
     assert_follows(result.samples, lambda x: np.c_[law.cdf(x[:, 0]), special.ndtr(x[:, 1])])
-    assert_evidence(result, switched(np.r_[law.median(), 0], problem["args"]) - log_pdf(law))
+    assert_evidence(result, switched(np.r_[law.ppf(0.4), 0], problem["args"]) - log_pdf(law))
 
 
 def log_pdf(law):
-    return law.logpdf(law.median()) + stats.norm.logpdf(0)
+    return law.logpdf(law.ppf(0.4)) + stats.norm.logpdf(0)
 
 
 def test_the_students_density_is_that_of_their_draws():
