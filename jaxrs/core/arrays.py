@@ -1,5 +1,6 @@
 """Small array operations, written in the forms that XLA compiles best."""
 
+import functools
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
@@ -14,26 +15,22 @@ LOG_ZERO = -1e30
 # The longest axis that `fold_rows` unrolls. Without a cap, compile time would grow with the
 # dimension.
 _MAX_UNROLLED = 4
-_REDUCTIONS: dict[Any, Any] = {
-    jnp.add: jnp.sum,
-    jnp.maximum: jnp.max,
-    jnp.logical_and: jnp.all,
-    jnp.logical_or: jnp.any,
-}
 
 
 def fold_rows(operation: Any, rows: Array | list[Array]) -> Array:
-    """Reduce the leading axis of `rows` with a binary operation such as `jnp.add`.
+    """Reduce the leading axis of `rows` with a binary ufunc such as `jnp.add`.
 
     Lists and short arrays are reduced row by row, because XLA fuses elementwise operations where it
     would not fuse a reduction.
     """
     if len(rows) > _MAX_UNROLLED and not isinstance(rows, list):
-        return _REDUCTIONS[operation](rows, 0)
-    total = rows[0]
-    for row in range(1, len(rows)):
-        total = operation(total, rows[row])
-    return total
+        return operation.reduce(rows)
+    return functools.reduce(operation, rows)
+
+
+def power_of_two(most: int) -> int:
+    """Round down to a power of two, but not below 1."""
+    return 2 ** max(most.bit_length() - 1, 0)
 
 
 def dot(left: ArrayLike, right: ArrayLike) -> Array:

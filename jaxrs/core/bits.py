@@ -29,11 +29,9 @@ _DOMAIN = np.array([0x6A617872, 0x73656564], np.uint32)
 def seed_from(key: Array) -> Array:
     """Derive a two-word seed from a JAX key of any implementation."""
     data = jax.random.key_data(key)
-    return (
-        data ^ _DOMAIN
-        if data.shape == (2,)
-        else jax.random.bits(jax.random.clone(key), (2,), jnp.uint32)
-    )
+    if data.shape == (2,):
+        return data ^ _DOMAIN
+    return jax.random.bits(jax.random.clone(key), (2,), jnp.uint32)
 
 
 def threefry(seed: Array, first: Array, second: Array) -> tuple[Array, Array]:
@@ -42,12 +40,10 @@ def threefry(seed: Array, first: Array, second: Array) -> tuple[Array, Array]:
     first, second = first + keys[0], second + keys[1]
     for group in range(1, 6):
         for rotation in _ROTATIONS[(group - 1) % 2]:
-            first = lax.add(first, second)
-            high = lax.shift_left(second, np.uint32(rotation))
-            low = lax.shift_right_logical(second, np.uint32(32 - rotation))
-            second = lax.bitwise_xor(first, lax.bitwise_or(high, low))
-        first = lax.add(first, keys[group % 3])
-        second = lax.add(lax.add(second, keys[(group + 1) % 3]), np.uint32(group))
+            first += second
+            second = first ^ ((second << rotation) | (second >> (32 - rotation)))
+        first += keys[group % 3]
+        second += keys[(group + 1) % 3] + group
     return first, second
 
 

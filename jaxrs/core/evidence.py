@@ -1,6 +1,9 @@
 """A running estimate of the density's integral: the mean of f/g over all proposals."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -17,7 +20,7 @@ class Evidence(Pytree):
 
     @classmethod
     def empty(cls, dtype: DTypeLike) -> "Evidence":
-        zero = jnp.zeros((), dtype)
+        zero: Any = np.zeros((), dtype)
         return cls(log_unit=zero, count=zero, mean=zero, squares=zero)
 
     @classmethod
@@ -35,11 +38,12 @@ class Evidence(Pytree):
         new_unit = jnp.where(block.count > 0, block.log_unit, old_unit)
         log_unit = jnp.maximum(old_unit, new_unit)
         old, new = jnp.exp(old_unit - log_unit), jnp.exp(new_unit - log_unit)
-        share = block.count / jnp.maximum(self.count + block.count, 1)
+        count = self.count + block.count
+        share = block.count / jnp.maximum(count, 1)
         shift = block.mean * new - self.mean * old
         return Evidence(
             log_unit=log_unit,
-            count=self.count + block.count,
+            count=count,
             mean=self.mean * old + shift * share,
             squares=self.squares * old**2 + block.squares * new**2 + shift**2 * self.count * share,
         )

@@ -56,13 +56,13 @@ class RatioTail(Pytree):
 
     @classmethod
     def empty(cls, log_evidence: Array) -> "RatioTail":
-        top = jnp.full(_KEPT, -jnp.inf, jnp.float32)
+        zero = jnp.zeros_like(log_evidence)
         return cls(
             log_evidence=log_evidence,
-            top=top,
-            count=jnp.zeros_like(log_evidence),
+            top=jnp.full(_KEPT, -jnp.inf, jnp.float32),
+            count=zero,
             walked=jnp.full((2, WALKED), -jnp.inf, jnp.float32),
-            allowance=jnp.zeros_like(log_evidence),
+            allowance=zero,
             log_evidence_se=jnp.full_like(log_evidence, jnp.nan),
         )
 
@@ -117,8 +117,9 @@ class RatioTail(Pytree):
         mass is multiplied by a factor that grows with its height above the bound. The factor was
         calibrated on a horseshoe posterior.
         """
-        log_ratio, log_mass = self.walked
-        left_out = jnp.fmax(log_ratio - heights[..., None].astype(jnp.float32), 0)
+        log_ratio, log_mass = jnp.unstack(self.walked)
+        above = log_ratio - heights[..., None].astype(jnp.float32)
+        left_out = jnp.where(above > 0, above, 0)
         return dot(_CAUTION * left_out, jnp.exp(log_mass)).astype(self.count.dtype)
 
     def covering_bound(self, draws: Array) -> Array:
@@ -130,21 +131,16 @@ class RatioTail(Pytree):
     @property
     def index(self) -> Array:
         """Hill's estimate of the Pareto index of the ratios."""
-        hill = (self.top[:-1] - self.top[-1]).mean()
-        return jnp.fmin(hill, _HEAVIEST).astype(self.count.dtype)
-
-    def _growth(self, log_bound: Array, draws: Array) -> Array:
-        """The log of how many times more proposals `draws` will take than have been seen.
-
-        The largest of N ratios grows as N to the tail's index, and N grows with it in turn.
-        """
-        needed = jnp.log(draws / self.count) + jnp.maximum(log_bound - self.log_evidence, 0)
-        return jnp.maximum(needed, 0) / (1 - self.index)
+        hill = (self.top[:-1] - self.top[-1:]).mean()
+        return jnp.where(hill < _HEAVIEST, hill, _HEAVIEST).astype(self.count.dtype)
 
     def log_rate(self, log_bound: Array, draws: Array) -> Array:
         """The log acceptance rate to expect once so many draws have raised the bound."""
-        height = self.top[0] + self.index * self._growth(log_bound, draws)
-        return -jnp.maximum(jnp.maximum(log_bound - self.log_evidence, height), 0)
+        index, height = self.index, jnp.maximum(log_bound - self.log_evidence, 0)
+        # This is the log of how many times more proposals the draws will take than have been seen.
+        # The largest of N ratios grows as N to the tail's index, and N grows with it in turn.
+        growth = jnp.maximum(jnp.log(draws / self.count) + height, 0) / (1 - index)
+        return -jnp.maximum(height, self.top[0] + index * growth)
 
     def mass_above(self, log_bound: Array, seen: Any = 0) -> Array:
         """The share of the mass above the bound, or NaN if no ratios have been seen.
@@ -153,6 +149,7 @@ class RatioTail(Pytree):
         not fall when the bound is above every ratio, since the tail beyond those is unknown.
         """
         chance = 1 / (1 + jnp.maximum(self.count, seen))
-        excess = jnp.exp(log_bound - self.log_evidence) * self.index / (1 - self.index)
-        walked = jnp.maximum(self._walked_above(log_bound - self.log_evidence), self.allowance)
+        index, height = self.index, log_bound - self.log_evidence
+        excess = jnp.exp(height) * index / (1 - index)
+        walked = jnp.maximum(self._walked_above(height), self.allowance)
         return jnp.where(self.count > 0, jnp.clip(chance * excess, walked, 1.0), jnp.nan)

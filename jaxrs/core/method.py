@@ -192,11 +192,6 @@ class Method(abc.ABC):
         return self.guarantee == "empirical"
 
     @property
-    def violation_status(self) -> Status:
-        """The status with which a violation fails the run, unless the method `raises_bound`."""
-        return Status.BOUND_VIOLATED
-
-    @property
     def needs_finite_box(self) -> bool:
         return False
 

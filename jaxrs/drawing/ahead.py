@@ -9,7 +9,6 @@ adaptation, it and all later buffers are dropped, and the caller fills it again 
 import collections
 import contextlib
 import functools
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -21,12 +20,12 @@ from jaxrs.core.evidence import Evidence
 from jaxrs.core.method import Sampler
 from jaxrs.core.status import Status
 from jaxrs.drawing.fill import Draws
+from jaxrs.runtime.jit import num_workers
 from jaxrs.runtime.phases import phase
 
 T = TypeVar("T")
 Turn = Callable[[Sampler, Draws], tuple[Sampler, Draws]]  # a function that fills one buffer
 
-_MAX_WORKERS = 8
 # JAX settings that are local to a thread, and so must be passed on to each worker.
 _SETTINGS = """
     debug_infs debug_nans default_device default_matmul_precision disable_jit enable_x64
@@ -36,22 +35,18 @@ _SETTINGS = """
 _merge = phase(Evidence.merge)
 
 
-def num_workers() -> int:
-    return min(os.cpu_count() or 1, _MAX_WORKERS)
-
-
 def buffers_ahead(
-    turn: Turn, sampler: Sampler, draws: Draws, stride: int, n: int, max_evals: int
+    turn: Turn, sampler: Sampler, draws: Draws, n: int, max_evals: int
 ) -> Iterator[tuple[Sampler, Draws]]:
     """Yield, in order, the sampler and the buffer that repeated calls of `turn` would give.
 
-    Each call must make exactly `stride` proposals, and must not adapt the envelope. The iterator
-    stops before any buffer that could complete the `n` draws or exhaust the budget, and before any
-    that has a violation or a failure or asks for adaptation.
+    Each call must make as many proposals as a buffer has rows, and must not adapt the envelope. The
+    iterator stops before any buffer that could complete the `n` draws or exhaust the budget, and
+    before any that has a violation or a failure or asks for adaptation.
     """
-    zero = np.int32(0)
+    zero, stride = np.int32(0), len(draws.points)
     unspent = sampler.replace(num_evals=zero, num_bound_evals=zero, num_violations=zero)
-    empty = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), draws)
+    empty = Draws.empty(stride, sampler.target, np.zeros)
     pending: collections.deque[Future] = collections.deque()
     workers, place = num_workers(), int(draws.proposals)
 
@@ -70,32 +65,24 @@ def buffers_ahead(
                 return
             after, buffer = pending.popleft().result()
             affordable = int(sampler.num_evals) + int(after.num_evals) + stride <= max_evals
-            if not (affordable and _uneventful(after)):
+            uneventful = int(after.status) == Status.OK and after.ready and not after.num_violations
+            if not (affordable and uneventful):
                 pool.shutdown(cancel_futures=True)
                 return
             sampler, draws = _joined(sampler, draws, after, buffer)
             yield sampler, draws
 
 
-def _uneventful(after: Sampler) -> bool:
-    """Whether a buffer ended with no failure, no violation and no request for adaptation."""
-    return int(after.status) == Status.OK and bool(after.ready) and not int(after.num_violations)
-
-
 def _joined(sampler: Sampler, draws: Draws, after: Sampler, buffer: Draws) -> tuple[Sampler, Draws]:
     """Add the counters and evidence of a buffer, which started from zero, to the run so far."""
-
-    def total(before: Any, more: Any) -> Any:
-        return np.int32(int(before) + int(more))
-
     sampler = sampler.replace(
-        num_evals=total(sampler.num_evals, after.num_evals),
-        num_bound_evals=total(sampler.num_bound_evals, after.num_bound_evals),
+        num_evals=np.add(sampler.num_evals, after.num_evals),
+        num_bound_evals=np.add(sampler.num_bound_evals, after.num_bound_evals),
         nan_point=(after if np.isnan(sampler.nan_point).all() else sampler).nan_point,
     )
     evidence = _merge(draws.evidence, buffer.evidence)
     return sampler, buffer.replace(
-        first=draws.count, count=total(draws.count, buffer.count), evidence=evidence
+        first=draws.count, count=np.add(draws.count, buffer.count), evidence=evidence
     )
 
 

@@ -5,6 +5,7 @@ same loops, and calls jitted functions that depend on neither the density nor `n
 compiled once.
 """
 
+import functools
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -19,19 +20,21 @@ from jax.typing import ArrayLike
 from jaxrs.compiler import platform
 from jaxrs.core.arrays import unfused
 from jaxrs.core.bits import fold, random_words, seed_from
+from jaxrs.core.evidence import Evidence
 from jaxrs.core.excess import RatioTail
-from jaxrs.core.method import LEAST_BLOCK, Method, Sampler
-from jaxrs.core.pytree import Pytree, is_traced, select
+from jaxrs.core.method import Method, Sampler
+from jaxrs.core.pytree import Pytree, is_traced
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
-from jaxrs.drawing import budgets, sharding
-from jaxrs.drawing.buffers import Buffers, Report, Schedule, block_size, blocks_per_call, in_use
+from jaxrs.drawing import sharding
+from jaxrs.drawing.buffers import Report, Schedule, block_size, blocks_per_call, in_use
 from jaxrs.drawing.fill import Draws, blank, fill
+from jaxrs.drawing.output import output_for
 from jaxrs.drawing.run import Run
 from jaxrs.drawing.table import Table
 from jaxrs.runtime import evaluation
 from jaxrs.runtime.jit import jit, rehearse
-from jaxrs.runtime.phases import phase, repeat, value
+from jaxrs.runtime.phases import one_program_if_traced, phase, repeat, value
 from jaxrs.runtime.placement import gathered, uploaded
 
 MAX_ADAPT_ROUNDS = 10_000
@@ -60,15 +63,33 @@ def start(seeds: Seeds, target: Target, method: Method, planned: Any, n: int) ->
 
     On a first eager call, the code that a run of `n` draws will need is compiled in the background.
     """
-    least = method.least_evals(target, planned)
+    least, arguments = method.least_evals(target, planned), (seeds, target, method, planned)
     if not is_traced(target.max_evals) and target.max_evals < least:
         shapes = jax.eval_shape(lambda seeds: _start(seeds, target, method, planned), seeds)
-        return budgets.refused(budgets.unbuilt(shapes, _without_init_fields(target)), least + n)
-    if not is_traced((seeds, target)) and _is_new(target, method):
-        rehearse(
-            lambda: _next_steps(seeds, _first(seeds, target, method, planned), n, target.max_evals)
-        )
-    return _first(seeds, target, method, planned)
+        return _refused(_unbuilt(shapes, _without_init_fields(target)), least + n)
+    set_up = functools.partial(_run_setup, method, _start, *arguments)
+    if not is_traced(arguments) and _is_new(target, method):
+        rehearse(lambda: _next_steps(seeds, set_up(), n, target.max_evals))
+    return set_up()
+
+
+def _unbuilt(shapes: Sampler, target: Target) -> Sampler:
+    """Return a placeholder sampler whose proposal and state are zeros, laid out like `shapes`."""
+    parts = shapes.proposal, shapes.state
+    proposal, state = uploaded(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), parts))
+    return shapes.method.new_sampler(target, proposal, np.inf, state, False, len(shapes.history))
+
+
+def _refused(sampler: Sampler, least: int) -> Sampler:
+    """Fail with `MAX_EVALS`, and record that the call needs at least `least` evaluations."""
+    return sampler.fail(True, Status.MAX_EVALS).replace(least_evals=np.int32(least))
+
+
+def _if_affordable(sampler: Sampler, n: int, max_evals: Any, block: int) -> Sampler:
+    """Return the sampler, marked as refused if the budget is smaller than one block."""
+    if n and max_evals < block and _is_ok(sampler):
+        return _refused(sampler, max(block, n) + int(sampler.num_evals))
+    return sampler
 
 
 def _is_new(target: Target, *key: Any) -> bool:
@@ -79,17 +100,12 @@ def _is_new(target: Target, *key: Any) -> bool:
     return new
 
 
-def _first(seeds: Seeds, target: Target, method: Method, planned: Any) -> Sampler:
-    return _run_setup(method, _start, seeds, target, method, planned)
-
-
 def _next_steps(seeds: Seeds, sampler: Sampler, n: int, max_evals: Any) -> None:
     """Adapt and fill one buffer. `rehearse` runs this to find the functions to compile."""
     sampler = adapt(seeds, sampler, max_evals)[1]
-    schedule = Schedule.of(sampler.method, sampler.target, n, max_evals)
+    schedule = Schedule.of(sampler, n, max_evals)
     if n and (schedule.apart or not Table.offered(sampler)):
-        draws = schedule.empty_buffer(sampler.target)
-        schedule.turn(seeds.fill, in_use(sampler), draws, np.int32(n), max_evals)
+        schedule.turn(seeds.fill, in_use(sampler), schedule.empty_buffer(sampler.target))
 
 
 def _run_setup(method: Method, function: Callable[..., Any], *args: Any) -> Any:
@@ -166,33 +182,36 @@ def adapt(
     return repeat(lambda c: _is_ok(c[1]) & ~value(c[1].ready), one_round, (seeds, sampler))
 
 
+def _unfinished(sampler: Sampler, draws: Draws, n: int) -> Any:
+    return _is_ok(sampler) & (value(draws.count) < n)
+
+
 def _alternate(
     seeds: Seeds,
     sampler: Sampler,
     draws: Draws,
     n: int,
-    adapting: Callable[..., Any] | None,
-    filling: Callable[..., Any],
+    max_evals: Any,
+    filling: Callable[[Seeds, Sampler, Draws], tuple[Sampler, Draws]],
+    report: Report | None = None,
 ) -> tuple[Sampler, Draws]:
-    """Call `adapting`, if given, and then `filling`, until there are `n` draws or the run fails."""
+    """Adapt and then call `filling`, until there are `n` draws or the run fails."""
 
     def turn(carry: tuple[Seeds, Sampler, Draws]) -> tuple[Seeds, Sampler, Draws]:
-        seeds, sampler = adapting(*carry[:2]) if adapting else carry[:2]
-        sampler, draws = filling(seeds, sampler, carry[2])
-        return seeds, sampler, draws
+        seeds, sampler = adapt(*carry[:2], max_evals, report)
+        return seeds, *filling(seeds, sampler, carry[2])
 
     if n == 0:
-        return adapting(seeds, sampler)[1] if adapting else sampler, draws
+        return adapt(seeds, sampler, max_evals, report)[1], draws
     # The loop ends, because every iteration uses up blocks or rounds, and both are capped.
-    start = seeds, sampler, draws
-    return repeat(lambda c: _is_ok(c[1]) & (value(c[2].count) < n), turn, start)[1:]
+    return repeat(lambda carry: _unfinished(*carry[1:], n), turn, (seeds, sampler, draws))[1:]
 
 
 def run(
     seeds: Seeds,
     sampler: Sampler,
     n: int,
-    max_evals: ArrayLike,
+    max_evals: Any,
     *,
     fitted: bool = False,
     mesh: Mesh | None = None,
@@ -204,164 +223,151 @@ def run(
     """
     mesh = mesh if n else None
     method, devices = sampler.method, mesh.size if mesh else 1
-    share = n // devices, max_evals // devices  # type: ignore[operator]
-    block = block_size(method, sampler.target.dim, *share)
+    block = block_size(method, sampler.target.dim, n // devices, max_evals // devices)
     if is_traced((seeds, sampler)):
-        learn = mesh is None and not fitted
-        if learn:
-            return _run_traced(seeds, sampler, max_evals, n, block, learn, mesh)
-        result = _run_traced(seeds, in_use(sampler), max_evals, n, block, learn, mesh)
+        if mesh:
+            result = _run_on_mesh(seeds, in_use(sampler), n, max_evals, block, _UNLIMITED, mesh)
+        elif fitted:
+            result = _whole_run(seeds, in_use(sampler), n, max_evals, block, False)
+        else:
+            return _whole_run(seeds, sampler, n, max_evals, block, True)
         return result.replace(sampler=result.sampler.replace(proposal=sampler.proposal))
     if mesh and not sampler.target.code.program.on_host:
-        sampler = budgets.if_affordable(sampler, n, max_evals, block * devices)
-        return _run_on_mesh(seeds, sampler, n, max_evals, block, mesh, report)
+        sampler = _if_affordable(sampler, n, max_evals, block * devices)
+        blocks = blocks_per_call(sampler.target, block)
+        return _run_on_mesh(seeds, sampler, n, max_evals, block, blocks, mesh, report)
     if mesh:
         seeds, sampler = gathered((seeds, sampler))
     if fitted:
         sampler = method.replan(sampler, np.int32(n), max_evals)
-    schedule = Schedule.of(method, sampler.target, n, max_evals, fitted)
-    least = LEAST_BLOCK if schedule.apart else schedule.block
-    sampler = budgets.if_affordable(sampler, n, max_evals, least)
-    result = _run_in_buffers(seeds, sampler, n, max_evals, schedule, report)
+    schedule = Schedule.of(sampler, n, max_evals, fitted)
+    sampler = _if_affordable(sampler, n, max_evals, schedule.block)
+    result = _run_in_buffers(seeds, sampler, schedule, report)
     return sharding.spread(mesh, result) if mesh else result
 
 
+@jit
 def _whole_run(
-    seeds: Seeds,
-    sampler: Sampler,
-    max_evals: Array,
-    n: int,
-    block: int,
-    learn: bool,
-    mesh: Mesh | None,
+    seeds: Seeds, sampler: Sampler, n: int, max_evals: Any, block: int, learn: bool
 ) -> Run:
     """Make all `n` draws in one traced program. With `learn`, it may adapt the envelope."""
 
-    def adapting(seeds: Seeds, sampler: Sampler) -> tuple[Seeds, Sampler]:
-        return adapt(seeds, sampler, max_evals)
-
     def filling(seeds: Seeds, sampler: Sampler, draws: Draws) -> tuple[Sampler, Draws]:
-        limits = max_evals, _UNLIMITED, block
-        if mesh:
-            return sharding.fill_shards(draws, seeds.fill, sampler, mesh, *limits)
-        return fill(seeds.fill, sampler, draws, np.int32(n), *limits, learn)
+        return fill(seeds.fill, sampler, draws, np.int32(n), max_evals, _UNLIMITED, block, learn)
 
-    draws = sharding.empty(mesh, n, sampler.target) if mesh else Draws.empty(n, sampler.target)
-    if n == 0 or mesh or (learn and sampler.method.adapt):
-        sampler, draws = _alternate(seeds, sampler, draws, n, adapting if learn else None, filling)
-    else:
-        # One call is enough, and under vmap a loop would copy the whole output.
+    draws = Draws.empty(n, sampler.target)
+    if learn and sampler.method.adapt:
+        sampler, draws = _alternate(seeds, sampler, draws, n, max_evals, filling)
+    elif n:  # One call is enough, and under vmap a loop would copy the whole output.
         sampler, draws = filling(seeds, sampler, draws)
-    result = _result(sampler, draws.replace(points=None))
-    return result.replace(samples=_blank(draws.points, result.num_draws, mesh))
+    result = _result(sampler, draws)
+    return result.replace(samples=blank(draws.points, result.num_draws))
 
 
 def _run_in_buffers(
-    seeds: Seeds,
-    sampler: Sampler,
-    n: int,
-    max_evals: ArrayLike,
-    schedule: Schedule,
-    report: Report | None,
+    seeds: Seeds, sampler: Sampler, schedule: Schedule, report: Report | None
 ) -> Run:
-    """Make `n` draws in an eager call, one buffer at a time."""
-    buffers = Buffers(schedule, sampler.target, n, max_evals, report)
+    """Make the draws of an eager call one buffer at a time, and copy them to the output."""
+    target, n, max_evals = sampler.target, schedule.n, schedule.max_evals
+    output = output_for((n, *target.point_shape), target.dtype)
     first_family = jax.tree.structure(in_use(sampler).proposal)
+    tables: dict[int, Table | None] = {}  # for each round of adaptation after which it draws
 
     def after_round(sampler: Sampler, count: int) -> None:
         if report:
             report(sampler, count)
         family: Any = jax.tree.structure(in_use(sampler).proposal)
-        if family != first_family and _is_new(sampler.target, sampler.method, family):
+        if family != first_family and _is_new(target, sampler.method, family):
             rehearse(_next_steps, seeds, sampler, n, max_evals)
 
-    def adapting(seeds: Seeds, sampler: Sampler) -> tuple[Seeds, Sampler]:
-        return adapt(seeds, sampler, max_evals, after_round)
+    def filling(seeds: Seeds, own: Sampler, draws: Draws) -> tuple[Sampler, Draws]:
+        """Fill one or more buffers. Return the sampler, with its own proposal, and the last."""
+        if not _is_ok(own):
+            return own, draws
+        if (rounds := int(seeds.rounds)) not in tables:
+            tables[rounds] = None if schedule.apart else Table.of(own)
+        table = tables[rounds]
+        drawing = table.stand_in(own) if table else in_use(own)
+        for sampler, buffer in schedule.turns(seeds.fill, drawing, draws):
+            output.add(buffer)
+            if report:
+                report(sampler, int(buffer.count))
+        if table:
+            return table.hand_back(own, sampler), buffer
+        return sampler if drawing is own else sampler.replace(proposal=own.proposal), buffer
 
-    def filling(seeds: Seeds, sampler: Sampler, draws: Draws) -> tuple[Sampler, Draws]:
-        if not _is_ok(sampler):
-            return sampler, draws
-        return buffers.fill(seeds.fill, int(seeds.rounds), sampler, draws)
-
-    draws = schedule.empty_buffer(sampler.target)
-    sampler, draws = _alternate(seeds, sampler, draws, n, adapting, filling)
-    sampler = uploaded(sampler)
-    result = _result(sampler, draws.replace(points=None))
-    return result.replace(samples=buffers.output.finish(result.num_draws))
+    draws = schedule.empty_buffer(target)
+    sampler, draws = _alternate(seeds, sampler, draws, n, max_evals, filling, after_round)
+    result = _result(uploaded(sampler), draws)
+    return result.replace(samples=output.finish(result.num_draws))
 
 
+@one_program_if_traced
 def _run_on_mesh(
     seeds: Seeds,
     sampler: Sampler,
     n: int,
-    max_evals: ArrayLike,
+    max_evals: Any,
     block: int,
+    blocks: np.int32,
     mesh: Mesh,
-    report: Report | None,
+    report: Report | None = None,
 ) -> Run:
-    """Make `n` draws in an eager call, sharded over a mesh, without adapting the envelope."""
+    """Make `n` draws, sharded over a mesh, without adapting the envelope.
 
-    def filling(seeds: Seeds, sampler: Sampler, draws: Draws) -> tuple[Sampler, Draws]:
-        limits = max_evals, blocks_per_call(sampler.target, block), block
-        sampler, draws = _fill_shards(draws, seeds.fill, sampler, mesh, *limits)
+    The devices agree on a bound after every `blocks` blocks of `block` proposals.
+    """
+
+    def turn(carry: tuple[Sampler, Draws]) -> tuple[Sampler, Draws]:
+        sampler, draws = carry
+        limits = max_evals, blocks, block
+        sampler, draws = sharding.fill_shards(draws, seeds.fill, sampler, mesh, *limits)
         if report:
             report(sampler, int(draws.count))
         return sampler, draws
 
-    draws = _empty_shards(mesh, n, sampler.target.replace(density=None))
-    sampler, draws = _alternate(seeds, sampler, draws, n, None, filling)
-    result = _result(sampler, draws.replace(points=None))
-    return result.replace(samples=_blank_in_place(draws.points, result.num_draws, mesh))
-
-
-def _blank(points: Array, count: Array, mesh: Mesh | None) -> Array:
-    return sharding.blank_shards(mesh, points, count) if mesh else blank(points, count)
-
-
-_run_traced, _empty_shards = jit(_whole_run), jit(sharding.empty)
-_blank_in_place, _fill_shards = jit(_blank, donate=True), jit(sharding.fill_shards, donate=True)
-
-
-@phase
-def _summary(status: Array, num_evals: Array, draws: Draws) -> tuple[Array, ...]:
-    """Return the number of valid draws, the acceptance rate, and the log evidence and its error.
-
-    Draws are valid only if the run succeeded or ran out of budget.
-    """
-    count = jnp.where(status <= int(Status.MAX_EVALS), draws.count, 0)
-    log_evidence, error = draws.evidence.estimate()
-    return count, count.astype(error.dtype) / jnp.maximum(num_evals, 1), log_evidence, error
-
-
-@phase
-def _from_tail(
-    tail: RatioTail, status: Array, log_bound: Array, seen: Array, estimate: tuple[Array, Array]
-) -> tuple[Array, tuple[Array, Array]]:
-    """Return the estimated mass above the bound, and the log evidence with its standard error.
-
-    The latter are `estimate`, unless the run failed with `MAX_EVALS` before it made any proposals.
-    It then keeps the estimate from adaptation, if that is reliable.
-    """
-    kept = (status == int(Status.MAX_EVALS)) & (seen == 0) & (tail.log_evidence_se > 0)
-    own = tail.log_evidence, tail.log_evidence_se
-    return tail.mass_above(log_bound, seen), select(kept, own, estimate)
+    draws = sharding.empty(mesh, n, sampler.target.replace(density=None))
+    sampler, draws = repeat(lambda carry: _unfinished(*carry, n), turn, (sampler, draws))
+    result = _result(sampler, draws)
+    return result.replace(samples=sharding.blank_shards(draws.points, result.num_draws, mesh))
 
 
 def _result(sampler: Sampler, draws: Draws) -> Run:
     """Assemble a `Run`, whose samples the caller fills in."""
-    count, rate, log_evidence, error = _summary(sampler.status, sampler.num_evals, draws)
-    if tail := sampler.tail:
-        known = sampler.status, sampler.log_bound, draws.evidence.count, (log_evidence, error)
-        above, (log_evidence, error) = _from_tail(tail, *known)
-    else:
-        exact = sampler.method.guarantee in ("certified", "assumed")
-        above = jax.device_put(np.asarray(0 if exact else np.nan, sampler.target.dtype))
+    exact = sampler.method.guarantee in ("certified", "assumed")
+    figures = sampler.status, sampler.num_evals, sampler.log_bound, sampler.tail
+    return _summary(*figures, draws.count, draws.evidence, exact).replace(sampler=sampler)
+
+
+@phase
+def _summary(
+    status: Array,
+    num_evals: Array,
+    log_bound: Array,
+    tail: RatioTail | None,
+    count: Array,
+    evidence: Evidence,
+    exact: bool,
+) -> Run:
+    """Return a `Run` with only its statistics. `exact` says that no mass is above the bound."""
+    # Draws are valid only if the run succeeded or ran out of budget.
+    count = jnp.where(status <= int(Status.MAX_EVALS), count, 0)
+    log_evidence, error = evidence.estimate()
+    above = jnp.full_like(error, 0 if exact else np.nan)
+    if tail:
+        above = tail.mass_above(log_bound, evidence.count)
+        # A run that spent its budget before it made any proposals keeps the estimate from
+        # adaptation, if that is reliable.
+        unseen = (status == int(Status.MAX_EVALS)) & (evidence.count == 0)
+        kept = unseen & (tail.log_evidence_se > 0)
+        log_evidence = jnp.where(kept, tail.log_evidence, log_evidence)
+        error = jnp.where(kept, tail.log_evidence_se, error)
     return Run(
-        samples=draws.points,
+        samples=None,
         num_draws=count,
-        acceptance_rate=rate,
+        acceptance_rate=count.astype(error.dtype) / jnp.maximum(num_evals, 1),
         log_evidence=log_evidence,
         log_evidence_se=error,
         mass_above_bound=above,
-        sampler=sampler,
+        sampler=None,  # type: ignore[arg-type]
     )

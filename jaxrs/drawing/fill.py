@@ -29,10 +29,11 @@ class Draws(Pytree):
     evidence: Evidence  # estimated from those proposals
 
     @classmethod
-    def empty(cls, rows: int, target: Target) -> "Draws":
-        zero = jnp.zeros((), jnp.int32)
+    def empty(cls, rows: int, target: Target, zeros: Any = jnp.zeros) -> "Draws":
+        """Return an empty output. With `np.zeros` it is on the host, and compiles nothing."""
+        zero: Any = np.int32(0)
         return cls(
-            points=jnp.zeros((rows, *target.point_shape), target.dtype),
+            points=zeros((rows, *target.point_shape), target.dtype),
             first=zero,
             count=zero,
             proposals=zero,
@@ -56,7 +57,6 @@ def fill(
     `max_blocks` blocks have been made. With `learn`, the method observes each block and may change
     the envelope. Returns the updated sampler and draws.
     """
-    rows, shape = len(draws.points), words_shape(sampler, size)
 
     def affordable(sampler: Sampler, draws: Draws) -> Array:
         # With a squeeze a proposal may cost no evaluation, so proposals are capped as well.
@@ -65,18 +65,18 @@ def fill(
     def wanted(sampler: Sampler, draws: Draws) -> Array:
         return sampler.ok & (draws.count < n) & (sampler.ready | (not learn))
 
-    def going(carry: tuple[Sampler, Draws, Array]) -> Array:
+    def going(carry: tuple[Sampler, Draws, Any]) -> Array:
         sampler, draws, blocks = carry
-        room = jnp.minimum(draws.count + size, n) - draws.first <= rows
+        room = jnp.minimum(draws.count + size, n) - draws.first <= len(draws.points)
         return wanted(sampler, draws) & affordable(sampler, draws) & room & (blocks < max_blocks)
 
-    def one_block(carry: tuple[Sampler, Draws, Array]) -> tuple[Sampler, Draws, Array]:
+    def one_block(carry: tuple[Sampler, Draws, Any]) -> tuple[Sampler, Draws, Any]:
         sampler, draws, blocks = carry
-        words = block_words(seed, draws.proposals, shape)
+        words = block_words(seed, draws.proposals, words_shape(sampler, size))
         trial = sampler.method.trial(words, sampler)
         return *_test_and_pack(words, trial, sampler, draws, n, learn), blocks + 1
 
-    sampler, draws, _ = loop(going, one_block, (sampler, draws, jnp.zeros((), jnp.int32)))
+    sampler, draws, _ = loop(going, one_block, (sampler, draws, np.int32(0)))
     spent = wanted(sampler, draws) & ~affordable(sampler, draws)
     return sampler.fail(spent, Status.MAX_EVALS), draws
 

@@ -3,10 +3,12 @@
 It tests one block of proposals, handles any violation of the bound, and estimates the evidence.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrs.core.arrays import on_cpu
+from jaxrs.core.arrays import on_cpu, take
 from jaxrs.core.bits import uniform
 from jaxrs.core.evidence import Evidence
 from jaxrs.core.method import Sampler, Trial
@@ -44,25 +46,25 @@ def accept_reject(
     With `learn`, the method observes the block and may change the envelope. If `used` is given,
     only that many leading proposals count towards the evidence.
     """
-    method, dtype = sampler.method, sampler.target.dtype
+    dtype, failed = sampler.target.dtype, trial.status != 0
 
     # A cheap test shows whether the block has a violation, a NaN or a failure, which is rare. An
     # accelerator always inspects the block, since a conditional would make the host wait.
-    odd = jnp.any(~(trial.log_ratio <= 0) | jnp.isnan(trial.log_f)) | (trial.status != 0)
+    odd = jnp.any(~(trial.log_ratio <= 0) | jnp.isnan(trial.log_f)) | failed
     nowhere = jnp.full_like(sampler.nan_point, jnp.nan)
     usual = jnp.zeros((), dtype), nowhere, nowhere
     excess, worst_point, nan_point = lax.cond(odd | ~on_cpu(), _inspect, lambda _: usual, trial)
 
     old_bound = sampler.log_bound
-    sampler = sampler.spend(trial.num_evals).fail(trial.status != 0, trial.status, worst_point)
-    sampler = sampler.replace(num_bound_evals=sampler.num_bound_evals + trial.num_bound_evals)
-    sampler = _handle_violation(sampler, excess, worst_point)
-    sampler = sampler.replace(
-        nan_point=jnp.where(jnp.isnan(sampler.nan_point), nan_point, sampler.nan_point)
+    sampler = sampler.spend(trial.num_evals).fail(failed, trial.status, worst_point)
+    sampler = _handle_violation(sampler, excess, worst_point).replace(
+        num_bound_evals=sampler.num_bound_evals + trial.num_bound_evals,
+        num_violations=sampler.num_violations + (excess > 0),
+        nan_point=jnp.where(jnp.isnan(sampler.nan_point), nan_point, sampler.nan_point),
     )
     rise = sampler.log_bound - old_bound
-    surviving = jnp.exp(-rise)
-    ratio = jnp.exp(trial.log_ratio - rise)
+    log_ratio = trial.log_ratio - rise
+    ratio = jnp.exp(log_ratio)
     accepted = uniform(words[-1], dtype) <= ratio
 
     if trial.log_weight is None:
@@ -71,16 +73,15 @@ def accept_reject(
         log_unit = jnp.nan_to_num(trial.log_weight.max())
         evidence = Evidence.of(jnp.exp(trial.log_weight - log_unit), log_unit)
 
-    restart = jnp.asarray(False)
+    restart: Any = False
     if learn:
-        sampler, flag = method.observe(sampler, trial, accepted)
-        restart = jnp.asarray(flag)
-    void = restart | ~sampler.ok
+        sampler, restart = sampler.method.observe(sampler, trial, accepted)
+    void = ~sampler.ok | restart
     return sampler, Outcome(
         points=trial.points,
         accepted=accepted & ~void,
-        log_ratio=trial.log_ratio - rise,
-        surviving=jnp.where(void, 0.0, surviving),
+        log_ratio=log_ratio,
+        surviving=jnp.where(void, 0.0, jnp.exp(-rise)),
         evidence=evidence,
     )
 
@@ -91,7 +92,8 @@ def nan_beside_mass(points: Array, log_f: Array, log_g: Array) -> Array:
     The mass is marked by the points whose f/g is within 3 nats of the largest. A point is near it
     if it lies close to their bounding box, and g is about as high there as at one of them.
     """
-    log_weight = jnp.where(jnp.isfinite(log_f - log_g), log_f - log_g, -jnp.inf)
+    log_weight = log_f - log_g
+    log_weight = jnp.where(jnp.isfinite(log_weight), log_weight, -jnp.inf)
     live = log_weight > log_weight.max() - 3
     both = jnp.concatenate([points, -points, log_g[None]])
     lowest = jnp.where(live, both, jnp.inf).min(1, keepdims=True)
@@ -100,25 +102,24 @@ def nan_beside_mass(points: Array, log_f: Array, log_g: Array) -> Array:
     low, high = lowest[: len(points)], -lowest[len(points) : -1]
     near = (jnp.abs(points - (low / 2 + high / 2)) <= high - low).all(0)
     height = jnp.where(jnp.isnan(log_f) & jnp.isfinite(log_g) & near, log_g, -jnp.inf)
-    nearest = height.argmax()
-    return jnp.where(height[nearest] > lowest[-1] - _NAN_REACH, points[:, nearest], jnp.nan)
+    nearest = take(points, (..., height.argmax()))
+    return jnp.where(height.max() > lowest[-1] - _NAN_REACH, nearest, jnp.nan)
 
 
 def _inspect(trial: Trial) -> tuple[Array, Array, Array]:
     """Return the largest excess over the log bound, its point, and any NaN point near the mass."""
     log_ratio = jnp.where(jnp.isnan(trial.log_ratio), jnp.inf, trial.log_ratio)
-    worst = log_ratio.argmax()
+    worst_point = take(trial.points, (..., log_ratio.argmax()))
     nan_point = nan_beside_mass(trial.points, trial.log_f, trial.log_g)
-    return jnp.maximum(log_ratio[worst], 0.0), trial.points[:, worst], nan_point
+    return log_ratio.max(initial=0.0), worst_point, nan_point
 
 
 def _handle_violation(sampler: Sampler, excess: Array, point: Array) -> Sampler:
     """Raise the bound or fail the run if `excess` is positive. A ratio is never clipped."""
     violated = excess > 0
-    sampler = sampler.replace(num_violations=sampler.num_violations + violated)
     sampler = sampler.fail(excess == jnp.inf, Status.INFINITE_DENSITY, point)
     if not sampler.method.raises_bound:
-        return sampler.fail(violated, sampler.method.violation_status, point)
+        return sampler.fail(violated, Status.BOUND_VIOLATED, point)
     rounding = 2 * jnp.finfo(excess.dtype).eps * jnp.abs(sampler.log_bound)
     rise = jnp.where(violated & sampler.ok, excess + HEADROOM + rounding, 0.0)
     return sampler.replace(

@@ -1,5 +1,6 @@
 """Gather the buffers of an eager run into one array."""
 
+import functools
 import math
 
 import jax
@@ -55,18 +56,17 @@ class DeviceOutput:
         return _blank(self._rows, count) if int(count) < len(self._rows) else self._rows
 
 
-def paste(output: Array, buffer: Draws) -> Array:
+@functools.partial(jit, donate=True)
+def _paste(output: Array, buffer: Draws) -> Array:
     """Copy a buffer's draws to their place in the output."""
     rows = min(len(output), len(buffer.points))
     start = jnp.minimum(buffer.first, len(output) - rows)
     shift = buffer.first - start  # positive if the buffer would run past the end of the output
-    padded = jnp.concatenate([jnp.zeros_like(buffer.points[:rows]), buffer.points[:rows]])
-    new = lax.dynamic_slice_in_dim(padded, rows - shift, rows)
+    new = jnp.roll(buffer.points[:rows], shift, 0)
     old = lax.dynamic_slice_in_dim(output, start, rows)
     merged = jnp.where(lax.broadcasted_iota(jnp.int32, old.shape, 0) < shift, old, new)
     return lax.dynamic_update_slice_in_dim(output, merged, start, 0)
 
 
 _zeros = jit(jnp.zeros)
-_paste = jit(paste, donate=True)
 _blank = jit(blank, donate=True)

@@ -4,14 +4,13 @@ Only the draws are sharded. After each call of the fill loop, the devices agree 
 keep equally many draws, so everything else is the same on every device and on every host.
 """
 
-from collections.abc import Callable
+import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 
 from jaxrs.core.bits import random_words
 from jaxrs.core.evidence import Evidence
@@ -20,16 +19,23 @@ from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 from jaxrs.drawing.fill import Draws, blank, fill, thin
 from jaxrs.drawing.run import Run
+from jaxrs.runtime import placement
+from jaxrs.runtime.jit import jit
 
 _COUNTERS = ("num_evals", "num_bound_evals", "num_violations")
 _POINTS = ("failure_point", "violation_point", "nan_point")
+# Which fields of the draws are sharded.
+_SHARDED = Draws(points=True, first=False, count=False, proposals=False, evidence=False)  # type: ignore[arg-type]
 
 
+@jit
 def empty(mesh: Mesh, n: int, target: Target) -> Draws:
     """Return an empty output of `n` rows, sharded over the mesh."""
-    return _on_each(mesh, lambda: (None, Draws.empty(n // mesh.size, target)))()[1]
+    shard = functools.partial(Draws.empty, n // mesh.size, target)
+    return placement.on_each_device(mesh, shard, (), _SHARDED)()
 
 
+@functools.partial(jit, donate=True)
 def fill_shards(
     draws: Draws,
     seed: Array,
@@ -66,32 +72,27 @@ def fill_shards(
         )
         # MAX_EVALS has the lowest code of any failure, so any other takes precedence.
         status = lax.pmax(after.status, axes)
-        spent = {name: getattr(after, name) - getattr(before, name) for name in _COUNTERS}
-        points = {name: lax.all_gather(getattr(after, name), axes) for name in _POINTS}
-        sampler = sampler.replace(
-            log_bound=log_bound,
-            status=status,
-            **{name: getattr(sampler, name) + lax.psum(spent[name], axes) for name in _COUNTERS},
-            **{name: rows[jnp.isnan(rows[:, 0]).argmin()] for name, rows in points.items()},
-        )
-        return sampler, mine.replace(
+        combined = {"log_bound": log_bound, "status": status}
+        for name in _COUNTERS:
+            spent = getattr(after, name) - getattr(before, name)
+            combined[name] = getattr(sampler, name) + lax.psum(spent, axes)
+        for name in _POINTS:
+            rows = lax.all_gather(getattr(after, name), axes)
+            combined[name] = rows[jnp.isnan(rows[:, 0]).argmin()]
+        return sampler.replace(**combined), mine.replace(
             count=jnp.where(status <= int(Status.MAX_EVALS), lax.pmin(kept, axes) * devices, 0),
             proposals=lax.pmax(mine.proposals, axes),
             evidence=evidence,
         )
 
-    return _on_each(mesh, on_device, takes_draws=True)(
-        (seed, sampler, max_evals, max_blocks), draws
-    )
+    each = placement.on_each_device(mesh, on_device, (False, _SHARDED), (False, _SHARDED))
+    return each((seed, sampler, max_evals, max_blocks), draws)
 
 
-def blank_shards(mesh: Mesh, points: Array, count: Array) -> Array:
+@functools.partial(jit, donate=True)
+def blank_shards(points: Array, count: Array, mesh: Mesh) -> Array:
     """Set the unfilled rows of each shard to NaN. The `count` draws are shared equally."""
-    sharded, same = PartitionSpec(mesh.axis_names), PartitionSpec()
-    each = jax.shard_map(
-        blank, mesh=mesh, in_specs=(sharded, same), out_specs=sharded, check_vma=False
-    )
-    return each(points, count // mesh.size)
+    return placement.on_each_device(mesh, blank, (True, False), True)(points, count // mesh.size)
 
 
 def spread(mesh: Mesh, result: Run) -> Run:
@@ -99,19 +100,8 @@ def spread(mesh: Mesh, result: Run) -> Run:
 
     If the run ended early, every shard gets equally many valid draws, followed by NaN.
     """
-    x, layout = np.asarray(result.samples), NamedSharding(mesh, PartitionSpec(mesh.axis_names))
-    if (each := int(result.num_draws) // mesh.size) < len(x) // mesh.size:
-        shards = np.full_like(x, np.nan).reshape(mesh.size, -1, *x.shape[1:])
-        shards[:, :each] = x[: each * mesh.size].reshape(shards[:, :each].shape)
-        x, result = shards.reshape(x.shape), result.replace(num_draws=jnp.int32(each * mesh.size))
-    return result.replace(samples=jax.make_array_from_callback(x.shape, layout, x.__getitem__))
-
-
-def _on_each(mesh: Mesh, function: Callable[..., Any], takes_draws: bool = False) -> Any:
-    """Wrap a function that returns `(shared, draws)` in a `shard_map` that shards the points."""
-    same: Any = PartitionSpec()
-    sharded: Any = PartitionSpec(mesh.axis_names)
-    specs = same, Draws(points=sharded, first=same, count=same, proposals=same, evidence=same)
-    return jax.shard_map(
-        function, mesh=mesh, in_specs=specs if takes_draws else (), out_specs=specs, check_vma=False
-    )
+    x, each = np.asarray(result.samples), int(result.num_draws) // mesh.size
+    shards = np.full_like(x, np.nan).reshape(mesh.size, -1, *x.shape[1:])
+    shards[:, :each] = x[: each * mesh.size].reshape(shards[:, :each].shape)
+    samples = placement.spread(mesh, shards.reshape(x.shape))
+    return result.replace(samples=samples, num_draws=jnp.int32(each * mesh.size))

@@ -43,8 +43,6 @@ class Table(NamedTuple):
         return after.replace(proposal=own.proposal, log_bound=log_bound)
 
 
-def _tabulated(proposal: Any) -> tuple[Proposal, jax.Array]:
+@frequent_phase
+def _tabulate(proposal: Any) -> tuple[Proposal, jax.Array]:
     return proposal.tabulated()
-
-
-_tabulate = frequent_phase(_tabulated)

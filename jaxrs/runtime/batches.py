@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrs.core.pytree import is_traced
+
 
 def in_batches(
     function: Callable[[Any], Array], inputs: Any, count: Any, width: int, axis: int = -1
@@ -32,7 +34,7 @@ def in_batches(
 
     def evaluate(first: Any) -> Array:
         def batch(leaf: Array) -> Array:
-            rows = lax.dynamic_slice_in_dim(leaf, first, width, axis)
+            rows = lax.dynamic_slice_in_dim(leaf, first, width, axis, allow_negative_indices=False)
             return jnp.where(wanted(first, rows), rows, lax.slice_in_dim(rows, 0, 1, axis=axis))
 
         found = function(jax.tree.map(batch, inputs))
@@ -40,10 +42,14 @@ def in_batches(
 
     def fill(turn: Array, values: Array) -> Array:
         first = jnp.minimum(turn * width, size - width)
-        return lax.dynamic_update_slice_in_dim(values, evaluate(first), first, axis)
+        return lax.dynamic_update_slice_in_dim(
+            values, evaluate(first), first, axis, allow_negative_indices=False
+        )
 
     like = jax.eval_shape(evaluate, 0)
     shape = list(like.shape)
     shape[axis] = size
-    turns = (count + width - 1) // width
+    padded = count + (width - 1)
+    # A traced `//` would add a dozen operations, to allow for negative numbers.
+    turns = lax.div(padded, padded.dtype.type(width)) if is_traced(count) else padded // width
     return lax.fori_loop(0 * turns, turns, fill, jnp.full(shape, -jnp.inf, like.dtype))

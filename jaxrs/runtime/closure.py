@@ -31,20 +31,16 @@ class Closure(Pytree):
     def of(cls, function: Callable[[Any], Any], like: Any) -> "Closure":
         """Trace `function` on an argument with the shapes and dtypes of `like`."""
         closed, results = jax.make_jaxpr(function, return_shape=True)(like)
-        jaxpr, constants = jaxprs.opened(closed)
-        code = _Code(jaxpr, jaxprs.structure(jaxpr), jax.tree.structure(results))
-        return cls(code=code, constants=constants)
+        return _closure(*jaxprs.opened(closed), jax.tree.structure(results))
 
     def pruned(self) -> "Closure":
         """Drop the equations and the constants that the results do not need."""
         jaxpr, count = jaxprs.pruned(self.code.jaxpr, self.code.jaxpr.outvars), len(self.constants)
-        read = [*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]
-        used = set(jaxprs.variables(read))
+        used = _read(jaxpr.eqns, jaxpr.outvars)
         kept = [i for i in range(count) if jaxpr.invars[i] in used]
         inputs = [*(jaxpr.invars[i] for i in kept), *jaxpr.invars[count:]]
         jaxpr = jaxprs.part(jaxpr, jaxpr.eqns, inputs, jaxpr.outvars)
-        code = _Code(jaxpr, jaxprs.structure(jaxpr), self.code.results)
-        return Closure(code=code, constants=[self.constants[i] for i in kept])
+        return _closure(jaxpr, [self.constants[i] for i in kept], self.code.results)
 
     def hoisted(self) -> "Closure":
         """Compute now all that does not depend on the argument, so that no loop repeats it."""
@@ -52,18 +48,26 @@ class Closure(Pytree):
         varying = jaxprs.dependents(jaxpr, jaxpr.invars[count:])
         before = [eqn for eqn in jaxpr.eqns if varying.isdisjoint(eqn.outvars)]
         after = [eqn for eqn in jaxpr.eqns if not varying.isdisjoint(eqn.outvars)]
-        read = jaxprs.variables([*(atom for eqn in after for atom in eqn.invars), *jaxpr.outvars])
-        known = [var for var in dict.fromkeys(read) if var not in varying]
+        known = [var for var in _read(after, jaxpr.outvars) if var not in varying]
         values = jaxprs.run(
             jaxprs.part(jaxpr, before, jaxpr.invars[:count], known), *self.constants
         )
         jaxpr = jaxprs.part(jaxpr, after, [*known, *jaxpr.invars[count:]], jaxpr.outvars)
-        code = _Code(jaxpr, jaxprs.structure(jaxpr), self.code.results)
-        return Closure(code=code, constants=values)
+        return _closure(jaxpr, values, self.code.results)
 
     def __call__(self, x: Any) -> Any:
         outputs = jaxprs.run(self.code.jaxpr, *self.constants, *jax.tree.leaves(x))
         return self.code.results.unflatten(outputs)
+
+
+def _closure(jaxpr: Jaxpr, constants: list[Any], results: Any) -> Closure:
+    return Closure(code=_Code(jaxpr, jaxprs.structure(jaxpr), results), constants=constants)
+
+
+def _read(eqns: list[Any], outputs: list[Any]) -> dict[Any, None]:
+    """Return the variables that are operands of `eqns` or are among `outputs`, in order."""
+    operands = [atom for eqn in eqns for atom in eqn.invars]
+    return dict.fromkeys(jaxprs.variables([*operands, *outputs]))
 
 
 _compiled = jit(Closure.__call__, calls=30)

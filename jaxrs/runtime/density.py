@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrs.compiler import batching, jaxprs, platform
+from jaxrs.core.arrays import power_of_two
 from jaxrs.core.pytree import Pytree, static
 from jaxrs.runtime.program import Program
 
@@ -70,7 +71,7 @@ class Density(Pytree):
             fitting = min(fitting, _CALLBACK_BATCH // self._point.size)
         elif self.program.jaxpr.effects:
             return 1  # `vmap` would unroll a debug callback, and padding would show in its output
-        return 2 ** max(fitting.bit_length() - 1, 0)
+        return power_of_two(fitting)
 
     def batch_width(self, quantity: "Quantity") -> int:
         """How many points to evaluate at a time, if their number is not known when tracing."""

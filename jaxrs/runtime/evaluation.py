@@ -5,17 +5,17 @@ A quantity is what is computed at each point, such as the log density or its gra
 
 import contextlib
 import contextvars
+import functools
 import weakref
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrs.compiler import platform
-from jaxrs.core.arrays import take
+from jaxrs.core.arrays import power_of_two
 from jaxrs.core.pytree import is_traced
 from jaxrs.runtime.batches import in_batches
 from jaxrs.runtime.density import Density, Quantity
@@ -50,13 +50,12 @@ def evaluate(density: Density, quantity: Quantity, points: Any, wanted: Any) -> 
     `wanted` is a flag for each point, or the number of leading points. The result has the points on
     its last axis, and is -inf at those that are not wanted.
     """
+    flagged = np.ndim(wanted) > 0
     if tracing.get() or is_traced((density, points, wanted)):
-        if np.ndim(wanted) == 0:
-            return _first(density, quantity, points, wanted)
-        return _flagged(density, quantity, points, wanted)
-    if np.ndim(wanted) == 0 and points.shape[1] == _capacity(density, quantity):
-        return _on_device(density, quantity, points, wanted)
-    flags = np.asarray(wanted) if np.ndim(wanted) else np.arange(points.shape[1]) < int(wanted)
+        return (_flagged if flagged else _first)(density, quantity, points, wanted)
+    if not flagged and points.shape[1] == _capacity(density, quantity):
+        return _on_device(density, quantity, points, int(wanted))
+    flags = np.asarray(wanted) if flagged else np.arange(points.shape[1]) < int(wanted)
     chosen = np.asarray(points)[:, flags]
     home = _outer_device.get() or platform.device()
     if home != platform.device() and chosen.shape[1] * density.program.work < _MIN_ACCELERATOR_WORK:
@@ -72,10 +71,7 @@ def evaluate(density: Density, quantity: Quantity, points: Any, wanted: Any) -> 
 
 def _first(density: Density, quantity: Quantity, points: Array, count: Any) -> Array:
     """Evaluate the first `count` points in batches, and give -inf for the rest."""
-
-    def over(batch: Array) -> Array:
-        return density.over(quantity, batch)
-
+    over = functools.partial(density.over, quantity)
     size, width = points.shape[1], density.batch_width(quantity)
     if isinstance(count, int) and count == size <= density.chunk and quantity is Density.at:
         width = size
@@ -90,27 +86,27 @@ def _first(density: Density, quantity: Quantity, points: Array, count: Any) -> A
 
 def _flagged(density: Density, quantity: Quantity, points: Array, flags: Array) -> Array:
     """Evaluate the flagged points. They are moved to the front, so the others cost nothing."""
-    rank = jnp.cumsum(flags, dtype=jnp.int32) - 1
-    places = jnp.where(flags, rank, len(flags))
-    packed = jnp.zeros_like(points).at[:, places].set(points, mode="drop")
-    values = _first(density, quantity, packed, rank[-1] + 1)
-    return jnp.where(flags, take(values, (..., jnp.maximum(rank, 0))), -jnp.inf)
+    running = jnp.cumsum(flags, dtype=jnp.int32)
+    places = jnp.where(flags, running - 1, len(flags))  # the others are out of range
+    slots = jnp.zeros_like(points).at[:, places]
+    packed = slots.set(points, mode="drop", wrap_negative_indices=False)
+    values = _first(density, quantity, packed, running[-1])
+    return values.at[..., places].get(mode="fill", fill_value=-np.inf, wrap_negative_indices=False)
 
 
 _compiled_all = jit(Density.over, calls=1)
-_compiled_first: dict[Any, Any] = {
-    Density.at: jit(_first, calls=1),
-    Density.gradient: jit(_first, calls=30, exact=False),
-}
-# For other quantities, such as the check of rounding error, which are needed at only a few points.
-_compiled_other = jit(_first, calls=1, exact=False)
+_rolled = jit(jnp.roll)
 
 
 def _first_eagerly(density: Density, quantity: Quantity, points: Any, count: int) -> Array:
-    """`_first`, compiled with the options that suit the quantity."""
-    return _compiled_first.get(quantity, _compiled_other)(
-        density, quantity, points, np.int32(count)
-    )
+    """`_first`, compiled with the options that suit the quantity.
+
+    A quantity other than the value and the gradient, such as the check of rounding error, is needed
+    at only a few points.
+    """
+    calls = 30 if quantity is Density.gradient else 1
+    compiled = jit(_first, calls=calls, exact=quantity is Density.at)
+    return compiled(density, quantity, points, np.int32(count))
 
 
 def _capacity(density: Density, quantity: Quantity) -> int:
@@ -118,12 +114,6 @@ def _capacity(density: Density, quantity: Quantity) -> int:
     if density.program.on_host:
         return 0
     return platform.current().buffer if quantity is Density.at else platform.current().batch_width
-
-
-def _max_points_per_call(density: Density) -> int:
-    """Return how many points take a few tenths of a second, so that Ctrl-C stays responsive."""
-    affordable = platform.current().work_per_call // (2 * max(density.program.work, 1))
-    return 2 ** max(affordable.bit_length() - 1, 0)
 
 
 def _in_calls(density: Density, quantity: Quantity, points: np.ndarray) -> np.ndarray:
@@ -134,10 +124,10 @@ def _in_calls(density: Density, quantity: Quantity, points: np.ndarray) -> np.nd
         return np.zeros(count, points.dtype)
     while first < count or not parts:
         if capacity:
-            size = min(count - first, capacity, _max_points_per_call(density))
+            size = min(count - first, capacity)
             buffer = np.zeros((rows, capacity), points.dtype)
             buffer[:, :size] = points[:, first : first + size]
-            found = _first_eagerly(density, quantity, buffer, size)
+            found = _on_device(density, quantity, buffer, size)
         else:
             size = min(count - first, density.chunk)
             size &= -1 << max(size.bit_length() - _SIZE_BITS, 0)
@@ -147,22 +137,15 @@ def _in_calls(density: Density, quantity: Quantity, points: np.ndarray) -> np.nd
     return np.concatenate(parts, -1)
 
 
-def _on_device(density: Density, quantity: Quantity, points: Any, count: Any) -> Array:
-    """Evaluate the first `count` points of a full-size buffer, without copying it to the host."""
-    stride, count = _max_points_per_call(density), int(count)
-    values = _first_eagerly(density, quantity, points, min(count, stride))
-    for first in map(np.int32, range(stride, count, stride)):
-        size = min(count - int(first), stride)
-        more = _first_eagerly(density, quantity, _shifted(points, first), size)
-        values = jax.block_until_ready(_joined(values, more, first))
+def _on_device(density: Density, quantity: Quantity, points: Any, count: int) -> Any:
+    """Evaluate the first `count` points of a full-size buffer, without copying it to the host.
+
+    Each compiled call takes a few tenths of a second at most, so that Ctrl-C stays responsive.
+    """
+    stride = power_of_two(platform.current().work_per_call // (2 * max(density.program.work, 1)))
+    values: Any = _first_eagerly(density, quantity, points, min(count, stride))
+    for first in range(stride, count, stride):
+        rest = _rolled(points, np.int32(-first), 1)
+        more = np.asarray(_first_eagerly(density, quantity, rest, min(count - first, stride)))
+        values = np.concatenate([np.asarray(values)[..., :first], more[..., :-first]], -1)
     return values
-
-
-@jax.jit
-def _shifted(points: Array, first: Array) -> Array:
-    return jnp.roll(points, -first, 1)
-
-
-@jax.jit
-def _joined(values: Array, more: Array, first: Array) -> Array:
-    return jnp.where(jnp.arange(values.shape[-1]) < first, values, jnp.roll(more, first, -1))

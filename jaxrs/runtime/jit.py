@@ -31,6 +31,7 @@ _ARRAYS = (jax.Array, np.ndarray, np.generic)
 # The work, in array elements, that unoptimised code does in about the time that optimising it would
 # take.
 _WORTH_OPTIMISING = 1e8
+_MAX_WORKERS = 8
 
 # Code that holds a density has its own cache, so that a series of new densities cannot evict the
 # code that they all share. The capacities are in equations.
@@ -171,13 +172,12 @@ def _find(
         optimised = calls * jaxprs.work(program.jaxpr.eqns) > _WORTH_OPTIMISING
         fully = programs and (exact or optimised)
         chosen = options.for_density() if fully else options.for_phase(optimised)
-    results = program.out_info
     code = _Code(
         run=jitted(compiler_options=chosen),
-        results=results,
+        results=program.out_info,
         size=jaxprs.size(program.jaxpr),
         on_host=any(program.on_host for program in programs),
-        forwards=any(map(_is_unchanged, jax.tree.leaves(results, _is_unchanged))),
+        forwards=any(map(_is_unchanged, jax.tree.leaves(program.out_info, _is_unchanged))),
     )
     (density_code if programs or calls is None else shared_code).put(key, code)
     return code, arrays
@@ -209,4 +209,9 @@ def _strongly_typed(x: Any) -> Any:
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """Return the threads that compile. The process id is the cache key, so a fork gets its own."""
-    return ThreadPoolExecutor(min(os.cpu_count() or 1, 8), "jaxrs-compile")
+    return ThreadPoolExecutor(num_workers(), "jaxrs-compile")
+
+
+def num_workers() -> int:
+    """Return the number of threads for a pool that keeps the CPU's cores busy."""
+    return min(os.cpu_count() or 1, _MAX_WORKERS)

@@ -141,5 +141,6 @@ def _is_target(node: Any) -> bool:
 
 def _with_density(nodes: list[Any], tree: Any, density: Density | None, starts: Any) -> Any:
     """Unflatten `nodes`, setting the `density` and `starts` of every `Target` among them."""
-    changes = {"density": density, "starts": starts}
-    return tree.unflatten(x.replace(**changes) if _is_target(x) else x for x in nodes)
+    return tree.unflatten(
+        x.replace(density=density, starts=starts) if _is_target(x) else x for x in nodes
+    )

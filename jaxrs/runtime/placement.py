@@ -138,10 +138,27 @@ def spread(mesh: Mesh, tree: Any, sharded: bool = True) -> Any:
 
     Every host must hold the whole of each array.
     """
-    layout = NamedSharding(mesh, PartitionSpec(mesh.axis_names) if sharded else PartitionSpec())
+    layout = NamedSharding(mesh, _spec(mesh, sharded))
 
     def put(leaf: Any) -> jax.Array:
         array = np.asarray(leaf)
         return jax.make_array_from_callback(array.shape, layout, array.__getitem__)
 
     return jax.tree.map(put, tree)
+
+
+def on_each_device(
+    mesh: Mesh, function: Callable[..., Any], sharded_inputs: tuple, sharded_outputs: Any
+) -> Callable[..., Any]:
+    """Wrap a function in a `shard_map`.
+
+    The last two arguments are pytree prefixes of its inputs and outputs. A flag in them says that
+    those arrays are sharded along their first axis. The others are the same on every device.
+    """
+    flags = sharded_inputs, sharded_outputs
+    inputs, outputs = jax.tree.map(lambda sharded: _spec(mesh, sharded), flags)
+    return jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
+
+
+def _spec(mesh: Mesh, sharded: bool) -> PartitionSpec:
+    return PartitionSpec(mesh.axis_names) if sharded else PartitionSpec()

@@ -152,7 +152,7 @@ def trace(
         finally:
             _unrounded.reset(token)
 
-    shapes = [point, *(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)]
+    shapes = [point, *map(shape_of, leaves)]
     try:
         with full_precision():
             closed, names_mesh = _traced(scalar_density, shapes)
@@ -204,11 +204,12 @@ def _traced(function: Callable[..., Any], shapes: list[Any]) -> tuple[Any, bool]
     It is traced without the mesh if possible. A jaxpr that was traced under a mesh runs only under
     the same one, and so cannot run on a single shard.
     """
-    if not jax.sharding.get_abstract_mesh().empty:
+    has_mesh = not jax.sharding.get_abstract_mesh().empty
+    if has_mesh:
         no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
         with contextlib.suppress(ValueError), no_mesh:
             return jax.make_jaxpr(function)(*shapes), False
-    return jax.make_jaxpr(function)(*shapes), not jax.sharding.get_abstract_mesh().empty
+    return jax.make_jaxpr(function)(*shapes), has_mesh
 
 
 def _computes_on_host(jaxpr: Any) -> bool:
@@ -264,11 +265,9 @@ def _custom_gradient_structure(jaxpr: Jaxpr) -> Any:
     shapes = [shape_of(var.aval) for var in jaxpr.invars]
     real = [i for i, shape in enumerate(shapes) if jnp.issubdtype(shape.dtype, jnp.floating)]
     for derivative, by in ((jax.grad, real), (jax.jacfwd, 0), (jax.grad, 0)):
-        try:
-            slope = derivative(lambda *inputs: jaxprs.run(jaxpr, *inputs)[0], by)
-            return jaxprs.structure(jax.make_jaxpr(slope)(*shapes))
-        except (TypeError, ValueError, NotImplementedError):
-            continue
+        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+            gradient = derivative(lambda *inputs: jaxprs.run(jaxpr, *inputs)[0], by)
+            return jaxprs.structure(jax.make_jaxpr(gradient)(*shapes))
     return None
 
 

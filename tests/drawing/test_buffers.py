@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxrs
-from jaxrs.drawing import ahead, buffers, output
+from jaxrs.drawing import ahead, buffers, driver, output
 from tests.checks import assert_follows
 
 KEY = jax.random.key(0)
@@ -74,7 +74,7 @@ def test_an_accelerator_gathers_the_same_draws(max_evals, monkeypatch):
             return error.result.samples
 
     on_host = samples()
-    monkeypatch.setattr(buffers, "output_for", output.DeviceOutput)
+    monkeypatch.setattr(driver, "output_for", output.DeviceOutput)
     np.testing.assert_array_equal(samples(), on_host)
 
 
