@@ -87,8 +87,8 @@ class Domain(abc.ABC):
     def probes(self) -> np.ndarray | None:
         """Return flat test coordinates that extend past the values that the dtype can represent.
 
-        The shape is `(2, NUM_PROBES)`, with a row for each direction. They are spaced so that the
-        mass of a power law falls geometrically along a row. None means that no test is needed.
+        The shape is `(NUM_PROBES,)`, and each is tried with both signs. They are spaced so that the
+        mass of a power law falls geometrically along them. None means that no test is needed.
         """
         return None
 

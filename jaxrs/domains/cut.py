@@ -34,13 +34,12 @@ def opened(chart: Chart, target: Target) -> Chart:
 
     The target's density must wrap its periodic coordinates, since the search leaves the box.
     """
-    on_host = target.code.program.on_host
-    found = _far_from_peaks(without_gradient(target), chart.wraps, on_host)
+    found = _far_from_peaks(without_gradient(target), chart.wraps)
     return chart.replace(cut=found if is_traced(found) else jax.device_get(found))
 
 
 @jit
-def _far_from_peaks(target: Target, wraps: Array, on_host: bool) -> Cut:
+def _far_from_peaks(target: Target, wraps: Array) -> Cut:
     """Search for peaks, and cut each circle where a kernel estimate of their density is least."""
     points = scan_points(jnp.zeros(2, jnp.uint32), target, _STARTS * _POINTS_EACH)[0]
     heights = height(target, points, target.raw(points)).reshape(-1, _STARTS)
@@ -49,6 +48,7 @@ def _far_from_peaks(target: Target, wraps: Array, on_host: bool) -> Cut:
     lower, upper = jnp.where(wraps, -np.inf, target.lower), jnp.where(wraps, np.inf, target.upper)
     unbounded = target.replace(lower=lower, upper=upper, core_lower=lower, core_upper=upper)
     wanted, starts = np.ones(starts.shape[1], bool), target.confine(starts)
+    on_host = target.code.program.on_host
     ends, cost = gradient.ascend(unbounded, starts, wanted, target.max_evals, on_host)
 
     # If no optimisation gave a finite value, as without a gradient, the best points of the scan are

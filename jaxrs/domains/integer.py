@@ -40,20 +40,20 @@ class Integer(Domain):
 
     def _ends(self) -> tuple[Any, Any]:
         """Return the least and greatest values, which on an unbounded side are the dtype's."""
-        xp, most = numpy_for(self.lower, self.upper), jnp.iinfo(self.like.dtype).max
+        xp, most = numpy_for(self), jnp.iinfo(self.like.dtype).max
         return xp.maximum(self.lower, -most), xp.where(self.upper == blank(), most, self.upper)
 
     @property
     def origin(self) -> Any:
         """The value nearest 0. Flat coordinates count from here, where floats are finest."""
-        return numpy_for(self.lower, self.upper).clip(0, *self._ends()).astype(self.like.dtype)
+        return numpy_for(self).clip(0, *self._ends()).astype(self.like.dtype)
 
     def box(self) -> tuple[Any, Any]:
-        xp, dtype = numpy_for(self.lower, self.upper), jnp.result_type(float)
+        xp, dtype = numpy_for(self), jnp.result_type(float)
         least, most = self._ends()
         lower, upper = ((end - self.origin).astype(dtype) for end in (least, most))
         # An unbounded side stays infinite, so that the mode search covers every scale.
-        lower = numpy_for(self.lower).where(self.lower == blank(), -np.inf, 0) + lower
+        lower = xp.where(self.lower == blank(), -np.inf, lower)
         upper = xp.where(self.upper == blank(), np.inf, xp.where(least <= most, upper + 1, lower))
         return lower.astype(dtype).ravel(), upper.astype(dtype).ravel()
 
@@ -69,16 +69,17 @@ class Integer(Domain):
         to the next, or the density would be evaluated only at even numbers. The `spread` module
         reaches the remaining integers.
         """
-        y, dtype, step = y.reshape(self.shape), self.like.dtype, _widest_step()
+        y, dtype, digits = y.reshape(self.shape), self.like.dtype, float_info().nmant + 1
+        step = 2 ** (_bits() - digits)  # the spacing of floats at the largest integer
         # This is inside the last block of `spread`, and far enough from the dtype's limit that
         # interval bounds on sums do not overflow.
         last = float(2 ** _bits() - 256 * step)
         whole = jnp.floor(jnp.clip(y, -last, last)).astype(dtype)
         low_bits = lax.rem(whole, dtype.type(step - 1)) - lax.rem(whole, dtype.type(step))
-        return whole + jnp.where(jnp.abs(y) < 2.0 ** (jnp.finfo(y.dtype).nmant + 1), 0, low_bits)
+        return whole + jnp.where(jnp.abs(y) < 2.0**digits, 0, low_bits)
 
     def to_flat(self, value: Any) -> Any:
-        xp = numpy_for(value, self.lower, self.upper)
+        xp = numpy_for(value, self)
         y = xp.where(value == xp.floor(value), (value - self.origin) + 0.5, np.nan)
         return y.reshape(*value.shape[: value.ndim - len(self.shape)], self.dim)
 
@@ -87,10 +88,8 @@ class Integer(Domain):
         return (least <= value) & (value <= most)
 
     def probes(self) -> np.ndarray:
-        outwards = 0.999 * 2 ** np.linspace(
-            0, _bits() * (NUM_PROBES - 1) / (NUM_PROBES - 2), NUM_PROBES
-        )
-        return np.stack([-outwards, outwards])
+        last = _bits() * (NUM_PROBES - 1) / (NUM_PROBES - 2)
+        return 0.999 * 2 ** np.linspace(0, last, NUM_PROBES)
 
     def holds(self, y: Array) -> Array:
         y, most = y.reshape(self.shape), 2.0 ** _bits()
@@ -106,11 +105,6 @@ def blank() -> int:
 
 def _bits() -> int:
     return jnp.iinfo(jnp.result_type(int)).bits - 1
-
-
-def _widest_step() -> int:
-    """Return the spacing of floats at the largest integer."""
-    return 2 ** (_bits() - float_info().nmant - 1)
 
 
 def _as_bound(name: str, value: Any, open_side: float) -> Any:

@@ -17,7 +17,9 @@ from jaxrs.compiler import jaxprs
 from jaxrs.compiler.walker import apply, walk
 
 # Primitives whose result can overflow.
-_GROWING = set("add sub mul integer_pow square reduce_sum reduce_prod cumsum cumprod".split())
+_GROWING = set(
+    "add sub mul integer_pow square dot_general reduce_sum reduce_prod cumsum cumprod".split()
+)
 # Primitives that only pass on an operand's overflow, and so must be applied to its shadow too.
 _PASSING = set(
     "abs neg sign div max min reduce_max reduce_min select_n broadcast_in_dim concatenate "
@@ -43,43 +45,40 @@ Shadowed = tuple[Any, Any]
 
 
 def _enters(eqn: JaxprEqn, pairs: list[Shadowed]) -> bool:
-    return _may_wrap(eqn, [shadow for _, shadow in pairs]) and not jaxprs.has_own_derivative(eqn)
+    return _may_wrap(eqn, pairs) and not jaxprs.has_own_derivative(eqn)
 
 
 def _step(eqn: JaxprEqn, pairs: list[Shadowed]) -> list[Shadowed]:
-    operands, shadows = [x for x, _ in pairs], [shadow for _, shadow in pairs]
-    reached = any(shadow is not None for shadow in shadows)
-    results = [(x, _EXACT if reached and _is_signed(x) else None) for x in apply(eqn, *operands)]
-    if len(results) == 1 and _may_wrap(eqn, shadows):
-        return [_widened(eqn, operands, shadows, *results[0])]
+    reached = any(shadow is not None for _, shadow in pairs)
+    values = apply(eqn, *(x for x, _ in pairs))
+    results = [(x, _EXACT if reached and _is_signed(x) else None) for x in values]
+    if len(results) == 1 and _may_wrap(eqn, pairs):
+        return [_widened(eqn, pairs, *results[0])]
     return results
 
 
-def _may_wrap(eqn: JaxprEqn, shadows: list[Any]) -> bool:
+def _may_wrap(eqn: JaxprEqn, pairs: list[Shadowed]) -> bool:
     """Whether an operand may already have overflowed, or the equation may overflow one."""
-    reaching = [shadow for shadow in shadows if shadow is not None]
+    reaching = [shadow for _, shadow in pairs if shadow is not None]
     if any(shadow is not _EXACT for shadow in reaching):
         return True
     return bool(reaching) and any(map(_grows, jaxprs.equations([eqn])))
 
 
 def _grows(eqn: Any) -> bool:
-    products = eqn.primitive.name == "dot_general"
-    return (products or eqn.primitive.name in _GROWING) and _is_signed(eqn.outvars[0].aval)
+    return eqn.primitive.name in _GROWING and _is_signed(eqn.outvars[0].aval)
 
 
-def _widened(
-    eqn: Any, operands: list[Any], operand_shadows: list[Any], result: Any, shadow: Any
-) -> Any:
+def _widened(eqn: Any, pairs: list[Shadowed], result: Any, shadow: Any) -> Shadowed:
     """Return an equation's result and its shadow, using the operands' shadows where needed."""
     name, real = eqn.primitive.name, jnp.result_type(float)
     floats = [
         lax.convert_element_type(x, real) if other is None or other is _EXACT else other
-        for x, other in zip(operands, operand_shadows, strict=True)
+        for x, other in pairs
     ]
     if name == "select_n":
-        floats[0] = operands[0]
-    if _is_signed(result) and (_grows(eqn) or name in _PASSING):
+        floats[0] = pairs[0][0]
+    if _is_signed(result) and name in _GROWING | _PASSING:
         typed = {key: None for key in ("out_dtype", "preferred_element_type") if key in eqn.params}
         return result, eqn.primitive.bind(*floats, **eqn.params | typed)
     if name == "convert_element_type" and _is_signed(result):

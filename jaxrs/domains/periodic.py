@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxrs.core.pytree import Pytree, is_traced
-from jaxrs.domains.base import Boundary, Domain, numpy_for
-from jaxrs.domains.real import Real
+from jaxrs.domains.base import Domain, numpy_for
+from jaxrs.domains.real import Box
 
 # the least distance from an angle to the ends of its range, where its logit is infinite
 _GAP = 1e-6
@@ -19,7 +19,7 @@ _GAP = 1e-6
 _SQUEEZE = 0.3
 
 
-class Periodic(Domain):
+class Periodic(Box):
     """Real numbers on a circle, such as angles: `lower` and `upper` are the same point.
 
     Values lie between the bounds, and the evidence integrates over one period. A peak that lies
@@ -33,37 +33,16 @@ class Periodic(Domain):
 
     lower: Any = 0.0
     upper: Any = 2 * math.pi
-    shape: tuple[int, ...] = ()
 
     def checked(self, finite_box: bool) -> Self:
-        line = self._line.checked(finite_box)
-        if not all(is_traced(end) or np.isfinite(end).all() for end in line.box()):
+        checked = super().checked(finite_box)
+        if not all(is_traced(end) or np.isfinite(end).all() for end in checked.box()):
             raise ValueError("lower and upper must be finite: they are one period apart.")
-        return type(self)(line.lower, line.upper, line.shape)
-
-    @property
-    def _line(self) -> Real:
-        return Real(self.lower, self.upper, self.shape)
-
-    @property
-    def like(self) -> jax.ShapeDtypeStruct:
-        return self._line.like
+        return checked
 
     @property
     def wraps(self) -> np.ndarray:
         return np.ones(self.dim, bool)
-
-    def box(self) -> tuple[Any, Any]:
-        return self._line.box()
-
-    def from_flat(self, y: Array) -> tuple[Array, Any]:
-        return self._line.from_flat(y)
-
-    def to_flat(self, value: Any) -> Any:
-        return self._line.to_flat(value)
-
-    def walls(self) -> list[Boundary]:
-        return self._line.walls()
 
 
 class Cut(Pytree):

@@ -5,8 +5,6 @@ floats. The density is evaluated out to those limits along each coordinate, on l
 typical points, and its decay is extrapolated beyond them.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +14,7 @@ from jaxrs.core.bits import low_discrepancy_words
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import is_traced
 from jaxrs.core.status import MAX_LOST_MASS, Status
+from jaxrs.domains.base import Domain
 from jaxrs.domains.integer import Integer
 from jaxrs.domains.space import Chart
 from jaxrs.runtime.jit import jit
@@ -31,28 +30,27 @@ def checked(sampler: Sampler, chart: Chart) -> Sampler:
     if chart.cut is not None and chart.cut.num_evals is not None:
         sampler = sampler.spend(chart.cut.num_evals)
 
-    def closed(part: Any) -> Any:
-        return isinstance(part, Integer) and not is_traced(part) and np.isfinite(part.box()).all()
-
-    wanted = tuple(part.probes() is not None and not closed(part) for part in chart.parts)
-    if not any(wanted) or not (is_traced(sampler.status) or sampler.status == Status.OK):
+    axes = [axis for axis, part in enumerate(chart.owners) if _is_open(part)]
+    if not axes or not (is_traced(sampler.status) or sampler.status == Status.OK):
         return sampler
-    return _check(sampler, chart, wanted)
+    return _check(sampler, chart, axes)
+
+
+def _is_open(part: Domain) -> bool:
+    """Whether a part may have values that its dtype cannot represent."""
+    closed = isinstance(part, Integer) and not is_traced(part) and np.isfinite(part.box()).all()
+    return part.probes() is not None and not closed
 
 
 @jit
-def _check(sampler: Sampler, chart: Chart, wanted: tuple[bool, ...]) -> Sampler:
-    """Probe the parts flagged in `wanted`, and fail if more than `MAX_LOST_MASS` is out of range.
+def _check(sampler: Sampler, chart: Chart, axes: list[int]) -> Sampler:
+    """Probe these flat coordinates, and fail if more than `MAX_LOST_MASS` is out of range.
 
     The status is `NOT_INTEGRABLE` if the mass does not decay on any line, else `LOW_PRECISION`.
     """
     target, dtype = sampler.target, sampler.target.dtype
-    lines_of_probes = [
-        (axis, part.probes())
-        for part, span, flag in zip(chart.parts, chart.spans, wanted, strict=True)
-        for axis in range(span.start, span.stop if flag else 0)
-    ]
-    axes, probes = (np.array(column) for column in zip(*lines_of_probes, strict=True))
+    outwards = np.array([chart.owners[axis].probes() for axis in axes])
+    probes = np.stack([-outwards, outwards], 1)
     on_axis = (np.arange(chart.dim)[:, None] == axes)[:, None, :, None, None]
     centres, log_centres = _typical_points(sampler, _LINES if chart.dim > 1 else 1)
 
@@ -61,9 +59,8 @@ def _check(sampler: Sampler, chart: Chart, wanted: tuple[bool, ...]) -> Sampler:
     flat, shape = points.reshape(chart.dim, -1), points.shape[1:]
     inside = ((flat > target.lower[:, None]) & (flat < target.upper[:, None])).all(0).reshape(shape)
     flat = target.confine(flat)
-    pairs = zip(chart.parts, chart.spans, strict=True)
-    representable = jnp.stack([jax.vmap(part.holds, 1)(flat[span]) for part, span in pairs]).all(0)
-    representable, log_f = representable.reshape(shape), target.raw(flat).reshape(shape)
+    held = jnp.stack([jax.vmap(part.holds, 1)(own) for part, own in chart.split(flat)])
+    representable, log_f = held.all(0).reshape(shape), target.raw(flat).reshape(shape)
     log_widths = np.log(abs(np.gradient(probes, axis=-1))).astype(dtype)
     log_mass = jnp.where(inside & representable & jnp.isfinite(log_f), log_f + log_widths, -jnp.inf)
 

@@ -20,8 +20,8 @@ from jaxrs.domains.base import (
 )
 
 
-class Real(Domain):
-    """Real numbers between `lower` and `upper`. Array bounds imply the shape."""
+class Box(Domain):
+    """Real numbers between `lower` and `upper`, which are their own flat coordinates."""
 
     lower: Any = -np.inf
     upper: Any = np.inf
@@ -46,16 +46,46 @@ class Real(Domain):
         return value.reshape(*value.shape[: value.ndim - len(self.shape)], self.dim)
 
     def walls(self) -> list[Boundary]:
-        return [
-            Boundary(np.arange(self.dim), "lower", 1),
-            Boundary(np.arange(self.dim), "upper", -1),
-        ]
+        entries = np.arange(self.dim)
+        return [Boundary(entries, "lower", 1), Boundary(entries, "upper", -1)]
 
 
-class Ordered(Domain):
-    """`size` increasing real numbers between the scalars `lower` and `upper`."""
+class Real(Box):
+    """Real numbers between `lower` and `upper`. Array bounds imply the shape."""
+
+
+class _Breaks(Domain):
+    """`size` real numbers, whose flat coordinates describe a series of breaks in a length."""
 
     size: int
+
+    @property
+    def like(self) -> jax.ShapeDtypeStruct:
+        return _floats(self.size)
+
+    def _break(self, piece: Any, rest: Any) -> Any:
+        """Return the flat coordinate of a break that takes `piece` and leaves `rest`."""
+        xp = numpy_for(piece, rest)
+        return xp.log(piece) - xp.log(rest)
+
+    def probes(self) -> np.ndarray | None:
+        # They end just past where the pieces underflow.
+        return (np.arange(NUM_PROBES) + 0.5) / (NUM_PROBES - 2) * -np.log(_least_weight())
+
+
+class _Boxed:
+    """A mixin for methods that need a finite box: each coordinate is its break's share."""
+
+    def _break(self, piece: Any, rest: Any) -> Any:
+        return piece / (piece + rest)
+
+    def probes(self) -> None:
+        return None
+
+
+class Ordered(_Breaks):
+    """`size` increasing real numbers between the scalars `lower` and `upper`."""
+
     lower: Any = -np.inf
     upper: Any = np.inf
 
@@ -67,13 +97,8 @@ class Ordered(Domain):
         if lower.shape or upper.shape:
             raise ValueError("lower and upper must be scalars: they bound the whole sequence.")
         _check_order(lower, upper)
-        return (_BoxedOrdered if finite_box else Ordered)(
-            as_size("size", self.size, 1), lower, upper
-        )
-
-    @property
-    def like(self) -> jax.ShapeDtypeStruct:
-        return _floats(self.size)
+        kind = _BoxedOrdered if finite_box else Ordered
+        return kind(as_size("size", self.size, 1), lower, upper)
 
     def box(self) -> tuple[Any, Any]:
         return self._box(-np.inf, np.inf)
@@ -99,18 +124,13 @@ class Ordered(Domain):
         log_gap = log_room + jnp.where(closed, -jax.nn.softplus(-y), y)
         log_jacobian = log_gap - jnp.where(closed, jax.nn.softplus(y), 0)
         widest = -np.log(_least_weight()).item() - 4
-        return jnp.exp(jnp.minimum(log_gap, widest)), jnp.where(
-            log_gap < widest, log_jacobian, -np.inf
-        )
+        gap = jnp.exp(jnp.minimum(log_gap, widest))
+        return gap, jnp.where(log_gap < widest, log_jacobian, -np.inf)
 
     def to_flat(self, value: Any) -> Any:
         xp, later = numpy_for(value, self.upper), value[..., 1:]
         rest = xp.where(xp.isinf(self.upper), 1, self.upper - later)
         return xp.concatenate([value[..., :1], self._break(later - value[..., :-1], rest)], -1)
-
-    def _break(self, piece: Any, rest: Any) -> Any:
-        """Return the flat coordinate of a gap `piece` that leaves the distance `rest`."""
-        return _log_odds(piece, rest)
 
     def walls(self) -> list[Boundary]:
         return [
@@ -118,16 +138,13 @@ class Ordered(Domain):
             Boundary(np.array([self.size - 1]), "upper", -1),
         ]
 
-    def probes(self) -> np.ndarray | None:
-        return _log_probes()
-
     def holds(self, y: Array) -> Array:
         before = self.from_flat(y)[0][:-1]
         gaps, log_jacobians = self._gap(y[1:], before)
         return ((gaps >= _least_gap(before)) & (log_jacobians > -np.inf)).all()
 
 
-class _BoxedOrdered(Ordered):
+class _BoxedOrdered(_Boxed, Ordered):
     """An `Ordered` for methods that need a finite box: each gap is a share of what remains."""
 
     def box(self) -> tuple[Any, Any]:
@@ -136,27 +153,15 @@ class _BoxedOrdered(Ordered):
     def _gap(self, y: Array, before: Array) -> tuple[Array, Array]:
         return y * (self.upper - before), jnp.log(self.upper - before)
 
-    def _break(self, piece: Any, rest: Any) -> Any:
-        return piece / (piece + rest)
 
-    def probes(self) -> None:
-        return None
-
-
-class Simplex(Domain):
+class Simplex(_Breaks):
     """`size` positive weights that sum to 1. The evidence integrates over all but the last."""
-
-    size: int
 
     # This is the stick-breaking construction, with `size - 1` breaks. The flat coordinates are the
     # log odds of each break, which give both pieces to full precision, however small they are.
 
     def checked(self, finite_box: bool) -> Any:
         return (_BoxedSimplex if finite_box else Simplex)(as_size("size", self.size, 2))
-
-    @property
-    def like(self) -> jax.ShapeDtypeStruct:
-        return _floats(self.size)
 
     @property
     def dim(self) -> int:
@@ -176,10 +181,6 @@ class Simplex(Domain):
         whole = abs(rest[..., :1] - 1) < 1e-3
         return xp.where(whole, self._break(value[..., :-1], rest[..., 1:]), np.nan)
 
-    def _break(self, piece: Any, rest: Any) -> Any:
-        """Return the flat coordinate of a break that takes `piece` and leaves `rest`."""
-        return _log_odds(piece, rest)
-
     def _log_weights(self, log_taken: Array, log_left: Array) -> Array:
         """Return the `size` log weights, from the log shares that each break takes and leaves."""
         logs, log_rest = [], jnp.zeros((), log_left.dtype)
@@ -188,14 +189,11 @@ class Simplex(Domain):
             log_rest += log_left[index]
         return jnp.stack([*logs, log_rest])
 
-    def probes(self) -> np.ndarray | None:
-        return _log_probes()
-
     def holds(self, y: Array) -> Array:
         return (self.from_flat(y)[0] > _least_weight()).all()
 
 
-class _BoxedSimplex(Simplex):
+class _BoxedSimplex(_Boxed, Simplex):
     """A `Simplex` for methods that need a finite box: each coordinate is a break's share."""
 
     def box(self) -> tuple[Any, Any]:
@@ -205,12 +203,6 @@ class _BoxedSimplex(Simplex):
         logs = self._log_weights(jnp.log(y), jnp.log1p(-y))
         return _weights(logs), (logs[:-1] - jnp.log(y)).sum()
 
-    def _break(self, piece: Any, rest: Any) -> Any:
-        return piece / (piece + rest)
-
-    def probes(self) -> None:
-        return None
-
 
 def _floats(*shape: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
@@ -218,16 +210,6 @@ def _floats(*shape: int) -> jax.ShapeDtypeStruct:
 
 def _least_weight() -> float:
     return 4 * float(float_info().tiny)
-
-
-def _log_odds(piece: Any, rest: Any) -> Any:
-    return numpy_for(piece).log(piece) - numpy_for(rest).log(rest)
-
-
-def _log_probes() -> np.ndarray:
-    """Return `Domain.probes` for a log coordinate, ending just past where weights underflow."""
-    outwards = (np.arange(NUM_PROBES) + 0.5) / (NUM_PROBES - 2) * -np.log(_least_weight())
-    return np.stack([-outwards, outwards])
 
 
 def _weights(logs: Array) -> Array:

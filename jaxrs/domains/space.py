@@ -48,18 +48,27 @@ class Chart(Pytree):
         ends = [0, *itertools.accumulate(part.dim for part in self.parts)]
         return [slice(*pair) for pair in itertools.pairwise(ends)]
 
+    def split(self, y: Any) -> list[tuple[Domain, Any]]:
+        """Pair each part with its own rows of `y`, which has one for each flat coordinate."""
+        return [(part, y[span]) for part, span in zip(self.parts, self.spans, strict=True)]
+
+    @property
+    def owners(self) -> list[Domain]:
+        """The part that each flat coordinate belongs to."""
+        return [part for part in self.parts for _ in range(part.dim)]
+
     @property
     def dim(self) -> int:
-        return self.spans[-1].stop
+        return len(self.owners)
 
     @property
     def has_integers(self) -> bool:
-        return any(isinstance(part, Integer) for part in self.parts)
+        return bool(self.integers.any())
 
     @property
     def integers(self) -> np.ndarray:
         """Which flat coordinates belong to an `Integer`."""
-        return np.concatenate([np.full(part.dim, isinstance(part, Integer)) for part in self.parts])
+        return np.array([isinstance(part, Integer) for part in self.owners])
 
     @property
     def wraps(self) -> np.ndarray:
@@ -94,8 +103,8 @@ class Chart(Pytree):
         if self.cut is not None:
             y, log_jacobian = self.cut.stretching(y.ravel(), *self.box())
             y = self.replace(cut=None).wrapped(y)
-        pairs = zip(self.parts, self.spans, strict=True)
-        values, logs = zip(*(part.from_flat(y.ravel()[span]) for part, span in pairs), strict=True)
+        mapped = [part.from_flat(own) for part, own in self.split(y.ravel())]
+        values, logs = zip(*mapped, strict=True)
         return self.join(values), sum(logs, log_jacobian)
 
     def values(self, points: Array) -> Any:

@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 
 from jaxrs.core.bits import fold, threefry, uniform
 from jaxrs.core.method import Sampler
@@ -26,6 +26,7 @@ from jaxrs.domains.base import float_info
 from jaxrs.domains.integer import Integer, blank
 from jaxrs.domains.space import Chart, Space
 from jaxrs.runtime.jit import jit
+from jaxrs.runtime.placement import on_each_device
 
 _BLOCK_BITS = 10  # log2 of the number of floats in a block
 _CHUNK = 256  # the most draws whose Metropolis steps are computed at once
@@ -43,13 +44,14 @@ def to_values(
     rows that are accepted draws, if not all are.
     """
     space = Space.of(sampler.target)
-    x, far = _values(space.chart, points, mesh)
+    x, far = _on_shards(mesh, _values, space.chart, points)
     if not (space.chart.has_integers and len(points)) or not (is_traced(far) or far):
         return x, sampler
-    x, (num_evals, uneven, count) = _spread(seed, space, (x, drawn), mesh)
+    x, (num_evals, uneven, count) = _on_shards(mesh, _step, (seed, space), (x, drawn))
     return x, sampler.spend(num_evals).fail(uneven > _MAX_UNEVEN * count, Status.LOW_PRECISION)
 
 
+@jit
 def _on_shards(mesh: Mesh | None, function: Any, shared: Any, rows: Any) -> tuple[Any, Array]:
     """Call `function(shared, rows, shard_index)` on each shard of the rows.
 
@@ -62,22 +64,14 @@ def _on_shards(mesh: Mesh | None, function: Any, shared: Any, rows: Any) -> tupl
         rows, count = function(shared, rows, lax.axis_index(mesh.axis_names))
         return rows, lax.psum(count, mesh.axis_names)
 
-    same, sharded = PartitionSpec(), PartitionSpec(mesh.axis_names)
-    specs: Any = {"in_specs": (same, sharded), "out_specs": (sharded, same)}
-    return jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(shared, rows)
+    return on_each_device(mesh, on_device, (False, True), (True, False))(shared, rows)
 
 
-def _values_and_reach(chart: Chart, points: Array, mesh: Mesh | None) -> tuple[Any, Array]:
+def _values(chart: Chart, points: Array, shard: Any) -> tuple[Any, Array]:
     """Return the values, and a count that is non-zero if any integer needs a Metropolis step."""
-
-    def convert(chart: Chart, points: Array, _: Any) -> tuple[Any, Array]:
-        rows, far = points.reshape(len(points), chart.dim), jnp.asarray(False)
-        for part, span in zip(chart.parts, chart.spans, strict=True):
-            if isinstance(part, Integer):
-                far |= (jnp.abs(rows[:, span]) >= 2.0 ** _fine_bits()).any()
-        return chart.values(points), far.astype(jnp.int32)
-
-    return _on_shards(mesh, convert, chart, points)
+    integers = points.reshape(len(points), chart.dim)[:, chart.integers]
+    far = (jnp.abs(integers) >= 2.0 ** _fine_bits()).any()
+    return chart.values(points), far.astype(jnp.int32)
 
 
 def _fine_bits() -> int:
@@ -108,7 +102,8 @@ def _step(shared: tuple[Array, Space], rows: Any, shard: Any) -> tuple[Any, Any]
     free = {i: _free_bits(p, leaves[i]) for i, p in enumerate(parts) if isinstance(p, Integer)}
     count = len(leaves[0])
 
-    def one(row: Array, old: list[Array], free: dict[int, Array]) -> tuple[Any, Array]:
+    def one(draw: tuple[Array, list[Array], dict[int, Array]]) -> tuple[Any, Array]:
+        row, old, free = draw
         counters = lax.iota(jnp.uint32, space.chart.dim)
         words, spare = threefry(seed, jnp.full_like(counters, row), counters)
         new, inside = list(old), jnp.asarray(True)
@@ -116,33 +111,21 @@ def _step(shared: tuple[Array, Space], rows: Any, shard: Any) -> tuple[Any, Any]
             part: Any = parts[i]
             noise = words[space.chart.spans[i]].reshape(bits.shape).astype(bits.dtype)
             moved = part.origin + ((old[i] - part.origin) ^ (noise & ((1 << bits) - 1)))
-            inside &= part.contains(moved).all()
-            new[i] = jnp.where(part.contains(moved), moved, old[i])
+            allowed = part.contains(moved)
+            inside &= allowed.all()
+            new[i] = jnp.where(allowed, moved, old[i])
         before, after = jax.vmap(space.at)(jax.tree.map(lambda *two: jnp.stack(two), old, new))
         taken = inside & (jnp.log(uniform(spare[0], after.dtype)) <= after - before)
         sparse = jnp.stack([bits.max() for bits in free.values()]).max() >= _SPARSE_BITS
         uneven = sparse & inside & (jnp.abs(after - before) > _MAX_LOG_CHANGE)
         return {i: jnp.where(taken, new[i], old[i]) for i in free}, uneven
 
-    def rows_last(tree: Any) -> Any:
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)
-
     wanted = jnp.hstack([bits.reshape(count, -1) for bits in free.values()]).any(1)
     wanted, total = (wanted, count) if drawn is None else (wanted & drawn, drawn.sum())
-    inputs = rows_last((lax.iota(jnp.uint32, count), leaves, free))
-    known = {i: inputs[1][i] for i in free}, jnp.zeros(count, bool)
-    work, chunk = (
-        jax.vmap(lambda each: one(*each), -1, -1),
-        min(_CHUNK, space.density.chunk, count),
-    )
-    (moved, uneven), done = fill_in(work, inputs, known, wanted, chunk)
+    draws = lax.iota(jnp.uint32, count), leaves, free
+    columns = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), draws)
+    known = {i: columns[1][i] for i in free}, jnp.zeros(count, bool)
+    chunk = min(_CHUNK, space.density.chunk, count)
+    (moved, uneven), done = fill_in(jax.vmap(one, -1, -1), columns, known, wanted, chunk)
     leaves = [jnp.moveaxis(moved[i], -1, 0) if i in free else v for i, v in enumerate(leaves)]
     return space.chart.join(leaves), (2 * done, (uneven & wanted).sum(), jnp.asarray(total))
-
-
-def _spread_out(seed: Array, space: Space, rows: Any, mesh: Mesh | None) -> tuple[Any, Array]:
-    return _on_shards(mesh, _step, (seed, space), rows)
-
-
-_values = jit(_values_and_reach)
-_spread = jit(_spread_out)
