@@ -23,15 +23,14 @@ from jaxrs.runtime.placement import uploaded
 from jaxrs.runtime.settings import usual_settings
 from jaxrs.storage import probes
 from jaxrs.storage.encoding import decode, encode, encode_if_known
-from jaxrs.storage.layout import METHODS, name_of, pack, settings, unpack
-from jaxrs.storage.migrations import Contents, from_version_1, from_version_2, from_version_3
+from jaxrs.storage.layout import METHODS, PROBES, name_of, pack, settings, unpack
+from jaxrs.storage.migrations import Contents, migrated
 
 FORMAT = "jaxrs sampler"
 VERSION = 4
 MAX_BYTES = 2**34  # The limit on the total uncompressed size of a file's arrays.
 _MAX_DEFLATION = 1040  # An upper bound on the compression ratio of any deflate stream.
 _BOX = ("lower", "upper", "core_lower", "core_upper")
-_PROBES = ("probes.points", "probes.log_f", "probes.log_masses")
 # The exceptions that a malformed header, or arrays that do not match it, can cause.
 _BAD_HEADER = (AttributeError, LookupError, RecursionError, StopIteration, TypeError, ValueError)
 
@@ -72,13 +71,13 @@ def save(path: str | os.PathLike[str], sampler: Sampler) -> None:
     }
     if space:
         header["domain"] = encode_if_known(space.chart.domain, arrays, "domain")
-    if space and space.chart.cut and space.chart.cut.squeezed is not None:
-        arrays["box.squeezed"] = space.chart.cut.squeezed
+        if (cut := space.chart.cut) and cut.squeezed is not None:
+            arrays["box.squeezed"] = cut.squeezed
     if not sampler.ready:  # `draw` may have to repeat the search, which needs the starts.
         arrays["box.starts"] = target.starts
     arrays |= pack(sampler)
     arrays |= {f"box.{name}": getattr(target, name) for name in _BOX}
-    arrays |= zip(_PROBES, (points, *probes.measure(sampler, points)), strict=True)
+    arrays |= zip(PROBES, (points, *probes.measure(sampler, points)), strict=True)
     if sum(array.nbytes for array in arrays.values()) > MAX_BYTES:
         raise ValueError(
             f"The sampler is too large to save: a file holds {MAX_BYTES:,} bytes at most. Let the "
@@ -134,12 +133,7 @@ def load(
     header, arrays = _read(path)
     damaged = ValueError(f"{path} is damaged: its header does not fit its arrays.")
     try:
-        if header["version"] == 1:
-            header, arrays = from_version_1(header, arrays)
-        if header["version"] <= 2:
-            arrays = from_version_2(arrays)
-        if header["version"] <= 3:
-            header, arrays = from_version_3(header, arrays)
+        header, arrays = migrated(header, arrays)
         name, shape = header["method"], tuple(header["point_shape"])
         saved_args, saved_settings = (decode(header[key], arrays) for key in ("args", "settings"))
         # A setting that an older file lacks takes its default.
@@ -150,7 +144,7 @@ def load(
         box: dict[str, Any] = {side: arrays[f"box.{side}"] for side in _BOX}
         cut = Cut(lower=box["lower"], squeezed=arrays.get("box.squeezed"))
         ends: Any = [box[side].reshape(shape) for side in _BOX[:2]]
-        saved_probes: list[Any] = [arrays[key] for key in _PROBES]
+        points, log_f, log_masses = (arrays[key] for key in PROBES)
     except _BAD_HEADER as error:
         raise damaged from error
     method = method and arguments.as_method(method)
@@ -159,10 +153,10 @@ def load(
             f"{path} was made by {name} with {saved_settings}. Pass the same method, with its "
             "functions, as `method=`."
         )
-    if args is None and saved_args is None:
-        raise ValueError(f"{path} could not hold its `args`. Pass them again as `args=`.")
 
     args = saved_args if args is None else args
+    if args is None:
+        raise ValueError(f"{path} could not hold its `args`. Pass them again as `args=`.")
     domain = saved_domain if domain is None else domain
     if domain is None and "domain" in header:
         raise ValueError(f"{path} could not hold its `domain`. Pass it again as `domain=`.")
@@ -174,10 +168,10 @@ def load(
     target = target.replace(**box, max_evals=None, integers=None)
     try:
         sampler = unpack(arrays, method, target)
-        probes.check_shapes(sampler, *saved_probes)
+        probes.check_shapes(sampler, points, log_f)
     except _BAD_HEADER as error:
         raise damaged from error
-    if change := probes.difference(sampler, *saved_probes):
+    if change := probes.difference(sampler, points, log_f, log_masses):
         raise ValueError(
             f"The density has changed since {path} was saved: {change}. Pass the same density, "
             "or fit a new sampler."
@@ -197,9 +191,8 @@ def _read_arrays(file: Any) -> dict[str, np.ndarray]:
                 shape, _, dtype = read(stream)
                 size = math.prod(shape) * dtype.itemsize
                 packed = min(member.compress_size, os.fstat(file.fileno()).st_size)
-                if size != member.file_size - stream.tell() or size > min(
-                    room, _MAX_DEFLATION * packed
-                ):
+                most = min(room, _MAX_DEFLATION * packed)
+                if size != member.file_size - stream.tell() or size > most:
                     raise ValueError(f"{member.filename} claims {size:,} bytes")
                 stream.seek(0)
                 arrays[member.filename.removesuffix(".npy")] = npy.read_array(stream)

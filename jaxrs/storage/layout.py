@@ -49,6 +49,7 @@ METHODS: dict[str, type[Method]] = {
     "OSStar": OSStar,
     "AStar": AStar,
 }
+PROBES = ("probes.points", "probes.log_f", "probes.log_masses")
 
 
 class Part:
@@ -56,42 +57,39 @@ class Part:
 
     Args:
         kind: the class.
-        arrays: the names of its array fields, separated by spaces. A name that ends in ? is
-            optional.
+        arrays: the names of its array fields, separated by spaces.
         parts: a `Part` for each field that holds a nested object.
+
+    A field that is None is not stored. A file may lack only a field that has a default.
     """
 
     def __init__(self, kind: type, arrays: str = "", **parts: "Part") -> None:
-        self._kind, self._parts = kind, parts
-        self._arrays = [(name.split("=")[0], name.split("=")[-1]) for name in arrays.split()]
-
-    def holds(self, value: Any) -> bool:
-        return isinstance(value, self._kind)
+        self.kind, self._parts = kind, parts
+        self._fields = {entry.split("=")[0]: entry.split("=")[-1] for entry in arrays.split()}
 
     def pack(self, value: Any, prefix: str = "") -> dict[str, np.ndarray]:
         """Return the arrays of `value` and of its nested parts, under dotted names."""
+        if value is None:
+            return {}
         arrays = {
-            prefix + name.rstrip("?"): np.asarray(array)
-            for name, field in self._arrays
-            if (array := getattr(value, field.rstrip("?"))) is not None
+            prefix + name: np.asarray(array)
+            for name, field in self._fields.items()
+            if (array := getattr(value, field)) is not None
         }
         for name, part in self._parts.items():
-            if getattr(value, name) is not None:
-                arrays |= part.pack(getattr(value, name), f"{prefix}{name}.")
+            arrays |= part.pack(getattr(value, name), f"{prefix}{name}.")
         return arrays
 
     def unpack(self, arrays: dict[str, np.ndarray], prefix: str = "", **given: Any) -> Any:
         """Rebuild an instance from `arrays`. `given` supplies the fields that are not stored."""
-        for name, field in self._arrays:
-            if not name.endswith("?") or prefix + name[:-1] in arrays:
-                given[field.rstrip("?")] = jnp.asarray(arrays[prefix + name.rstrip("?")])
+        for name, field in self._fields.items():
+            if prefix + name in arrays or not hasattr(self.kind, field):
+                given[field] = jnp.asarray(arrays[prefix + name])
         for name, part in self._parts.items():
-            # A nested part may be missing altogether if its field has a default.
-            if not hasattr(self._kind, name) or any(
-                k.startswith(f"{prefix}{name}.") for k in arrays
-            ):
-                given[name] = part.unpack(arrays, f"{prefix}{name}.")
-        return self._kind(**given)
+            inner = f"{prefix}{name}."
+            if any(key.startswith(inner) for key in arrays) or not hasattr(self.kind, name):
+                given[name] = part.unpack(arrays, inner)
+        return self.kind(**given)
 
 
 _NOTHING = Part(type(None))
@@ -114,7 +112,7 @@ _MIXTURE = Part(
     tails=Part(tails.HeavyTails, "centre scale below above"),
 )
 _BIJECTOR = Part(
-    Bijector, "from_lower from_upper heavy centre scale lower upper least greatest joint?"
+    Bijector, "from_lower from_upper heavy centre scale lower upper least greatest joint"
 )
 _TRANSPORT = Part(
     Transport,
@@ -172,16 +170,20 @@ _FAMILIES = {
     "transport": _TRANSPORT,
 }
 _WITH_FLOW = Part(
-    Proposal, "use_flow?", flow=Part(Transformed, bijector=_BIJECTOR, family=_AUTOREGRESSIVE)
+    Proposal, "use_flow", flow=Part(Transformed, bijector=_BIJECTOR, family=_AUTOREGRESSIVE)
 )
 _ERS_STATE = Part(
     dict, "checked_bound log_evidence worst_point worst_rise overflow_at draws max_evals"
 )
-_DIAGNOSTICS = {"modes": Part(ModeList, kept=_MODES, dropped=_MODES), "tail": _TAIL}
-_SHARED = """
+_SAMPLER = Part(
+    Sampler,
+    """
     log_bound ready status num_evals num_bound_evals num_violations log_evidence_bounds history
     failure_point violation_point nan_point search_unfinished
-"""
+    """,
+    modes=Part(ModeList, kept=_MODES, dropped=_MODES),
+    tail=_TAIL,
+)
 
 
 def name_of(method: Any) -> str | None:
@@ -191,44 +193,46 @@ def name_of(method: Any) -> str | None:
 
 def pack(sampler: Sampler) -> dict[str, np.ndarray]:
     """Return a sampler's arrays by name, leaving out its target."""
-    if not isinstance(sampler.method, ERS):
-        return _layout(sampler.method).pack(sampler)
-    first, state = sampler.proposal.first, sampler.state
-    name = next(name for name, part in _FAMILIES.items() if part.holds(first.family))
-    arrays = Part(Sampler, _SHARED, **_DIAGNOSTICS).pack(sampler) | _ERS_STATE.pack(state, "state.")
-    arrays |= _FAMILIES[name].pack(first.family, f"proposal.{name}.")
-    arrays |= _BIJECTOR.pack(first.bijector, "proposal.bijector.")
-    if isinstance(first.family, students.Students):
-        arrays["proposal.freedom"] = np.int32(first.family.freedom)  # type: ignore[assignment]
-    return arrays | _WITH_FLOW.pack(sampler.proposal, "proposal.")
+    proposal, state = _parts(sampler.method)
+    arrays = _SAMPLER.pack(sampler) | state.pack(sampler.state, "state.")
+    arrays |= proposal.pack(sampler.proposal, "proposal.")
+    if isinstance(sampler.method, ERS):
+        first = sampler.proposal.first
+        name = next(name for name, part in _FAMILIES.items() if type(first.family) is part.kind)
+        arrays |= _FAMILIES[name].pack(first.family, f"proposal.{name}.")
+        arrays |= _BIJECTOR.pack(first.bijector, "proposal.bijector.")
+        if name == "students":
+            arrays["proposal.freedom"] = np.int32(first.family.freedom)  # type: ignore[assignment]
+    return arrays
 
 
 def unpack(arrays: dict[str, np.ndarray], method: Method, target: Target) -> Sampler:
     """Rebuild a sampler from its arrays, its method and its target. This inverts `pack`."""
-    given: dict[str, Any] = {"method": method, "target": target}
-    if not isinstance(method, ERS):
-        return _layout(method).unpack(arrays, **given)
-    name = next(name for name in _FAMILIES if f"proposal.{name}.lower" in arrays)
-    static = {"freedom": int(arrays["proposal.freedom"])} if name == "students" else {}
-    family = _FAMILIES[name].unpack(arrays, f"proposal.{name}.", **static)
-    first = Transformed(bijector=_BIJECTOR.unpack(arrays, "proposal.bijector."), family=family)
-    proposal = _WITH_FLOW.unpack(arrays, "proposal.", first=first, num_words=family.num_words)
-    # The cache of points and most other adaptation state are not saved. They are rebuilt if
-    # adaptation resumes.
-    known = _ERS_STATE.unpack(arrays, "state.") | {"eval_cost": eval_cost(target)}
-    state = State.at_first(target, proposal, method.config(target), **known)
-    state = state.replace(refitted=~jnp.isfinite(arrays["log_bound"]))
-    return Part(Sampler, _SHARED, **_DIAGNOSTICS).unpack(
-        arrays, proposal=proposal, state=state, **given
-    )
+    proposal_part, state_part = _parts(method)
+    state = state_part.unpack(arrays, "state.")
+    if isinstance(method, ERS):
+        name = next(name for name in _FAMILIES if f"proposal.{name}.lower" in arrays)
+        static = {"freedom": int(arrays["proposal.freedom"])} if name == "students" else {}
+        family = _FAMILIES[name].unpack(arrays, f"proposal.{name}.", **static)
+        first = Transformed(bijector=_BIJECTOR.unpack(arrays, "proposal.bijector."), family=family)
+        proposal = _WITH_FLOW.unpack(arrays, "proposal.", first=first, num_words=family.num_words)
+        # The cache of points and most other adaptation state are not saved. They are rebuilt if
+        # adaptation resumes.
+        known = state | {"eval_cost": eval_cost(target)}
+        state = State.at_first(target, proposal, method.config(target), **known)
+        state = state.replace(refitted=~jnp.isfinite(arrays["log_bound"]))
+    else:
+        proposal = proposal_part.unpack(arrays, "proposal.")
+    return _SAMPLER.unpack(arrays, method=method, target=target, proposal=proposal, state=state)
 
 
-def _layout(method: Method) -> Part:
-    """Return the `Part` for a sampler of any method other than `ERS`."""
-    proposal, state = _PROPOSAL_AND_STATE[str(name_of(method))]
+def _parts(method: Method) -> tuple[Part, Part]:
+    """Return the `Part` of a method's proposal, and that of its state."""
+    if isinstance(method, ERS):
+        return _WITH_FLOW, _ERS_STATE
     if isinstance(method, srs.SRS) and method.proposal_sample_fn is not None:
-        proposal = Part(srs.Keys)
-    return Part(Sampler, _SHARED, proposal=proposal, state=state, **_DIAGNOSTICS)
+        return Part(srs.Keys), _NOTHING
+    return _PROPOSAL_AND_STATE[str(name_of(method))]
 
 
 def settings(method: Method) -> dict[str, Any]:

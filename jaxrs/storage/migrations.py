@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxrs.core.excess import WALKED
 from jaxrs.methods.ers.paper import PAPERS_CONSTANTS
 from jaxrs.storage.encoding import decode, encode
+from jaxrs.storage.layout import PROBES
 
 Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
 
@@ -24,9 +26,18 @@ _VERSION_3_NAMES = {
 }
 
 
-def from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
+def migrated(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
+    """Return the contents of a file of any version, in the current format."""
+    for version, convert in enumerate((_from_version_1, _from_version_2, _from_version_3), 1):
+        if header["version"] <= version:
+            header, arrays = convert(header, arrays)
+    return header, arrays
+
+
+def _from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
     """Convert version 1 to 2. It stored trees of classes, named by module, over numbered arrays."""
-    named: dict[str, np.ndarray] = {}
+    # It stored bfloat16 as raw two-byte values.
+    named = {name: x.view(jnp.bfloat16) for name, x in arrays.items() if x.dtype == "V2"}
 
     def gather(node: Any, path: str) -> None:
         if isinstance(node, dict) and "array" in node:
@@ -35,53 +46,37 @@ def from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Con
             for name, child in node.get("fields", node)["dict"]:
                 gather(child, f"{path}{name}.")
 
-    def with_bfloat16(node: Any) -> Any:
-        """Mark the bfloat16 arrays, which version 1 stored as raw two-byte values."""
-        if isinstance(node, list):
-            return list(map(with_bfloat16, node))
-        if not isinstance(node, dict):
-            return node
-        if "array" in node and arrays[node["array"]].dtype == "V2":
-            return {"bits": [node["array"], "bfloat16"]}
-        return {kind: with_bfloat16(content) for kind, content in node.items()}
-
     gather(header["sampler"], "")
     gather(header["box"], "box.")
-    probes = zip(("points", "log_f", "log_masses"), decode(header["probes"], arrays), strict=True)
-    named |= {f"probes.{name}": array for name, array in probes}
+    named |= zip(PROBES, decode(header["probes"], arrays), strict=True)
     named["search_unfinished"] = np.zeros((), bool)
     method = header["method"]["class"].rpartition(".")[2].replace("PaperERS", "ERS.paper")
     if method == "ERS.paper":
-        added = {f"constants.{name}": value for name, value in PAPERS_CONSTANTS.items()}
-        added |= {"batch_supremum": -np.inf, "lowest_supremum": np.inf}
-        named |= {
-            f"state.{name}": np.asarray(x, named["log_bound"].dtype) for name, x in added.items()
-        }
+        real = named["log_bound"].dtype.type
+        named |= {f"state.constants.{name}": real(x) for name, x in PAPERS_CONSTANTS.items()}
+        named |= {"state.batch_supremum": real(-np.inf), "state.lowest_supremum": real(np.inf)}
         named["state.batch_blocks"] = np.zeros((), np.int32)
-    changes = {"method": method, "settings": header["method"]["fields"]}
-    return header | changes | {"args": with_bfloat16(header["args"])}, arrays | named
+    return header | {"method": method, "settings": header["method"]["fields"]}, arrays | named
 
 
-def from_version_2(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _from_version_2(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
     """Convert version 2 to 3.
 
     Version 2 had no particles for estimating the mass above the bound, and used a flag to choose
     between the transport and the mixture.
     """
     if "state.flow.draws" not in arrays:
-        return arrays
-    flowing, zero = arrays.get("proposal.flowing", True), np.zeros_like(arrays["log_bound"])
-    tail = {
-        "count": np.where(flowing, arrays["state.flow.tail.count"], zero),
-        "walked": np.full((2, WALKED), -np.inf, np.float32),
-        "log_evidence_se": np.full_like(zero, np.nan),
-        "allowance": zero,
+        return header, arrays
+    zero = np.zeros_like(arrays["log_bound"])
+    return header, arrays | {
+        "proposal.kind": np.asarray(arrays.get("proposal.flowing", True), np.int32),
+        "state.flow.tail.walked": np.full((2, WALKED), -np.inf, np.float32),
+        "state.flow.tail.log_evidence_se": np.full_like(zero, np.nan),
+        "state.flow.tail.allowance": zero,
     }
-    kind = {"proposal.kind": np.asarray(flowing, np.int32)}
-    return arrays | kind | {f"state.flow.tail.{name}": x for name, x in tail.items()}
 
 
-def from_version_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
+def _from_version_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
     """Convert version 3 to 4.
 
     Version 3 stored every proposal family of ERS and all its state, and had the quick effort as a
@@ -91,16 +86,16 @@ def from_version_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Con
     if header["method"] not in ("ERS", "ERS.quick"):
         return header, arrays
     lower, unknown = arrays["box.lower"], np.full_like(arrays["log_bound"], np.nan)
-    defaults = {
-        "checked_bound": arrays["log_bound"],
-        "log_evidence": arrays.get("tail.log_evidence", unknown),
-        "worst_point": lower + unknown,
-        "worst_rise": unknown,
-        "overflow_at": np.outer([-np.inf, np.inf], np.ones_like(lower))[..., None],
-        "draws": -1,
-        "max_evals": 10**7,
+    defaults: dict[str, Any] = {
+        "state.checked_bound": arrays["log_bound"],
+        "state.log_evidence": arrays.get("tail.log_evidence", unknown),
+        "state.worst_point": lower + unknown,
+        "state.worst_rise": unknown,
+        "state.overflow_at": np.outer([-np.inf, np.inf], np.ones_like(lower))[..., None],
+        "state.draws": -1,
+        "state.max_evals": 10**7,
     }
-    arrays = {f"state.{name}": np.asarray(x) for name, x in defaults.items()} | arrays
+    arrays = defaults | arrays
     if header["method"] == "ERS.quick":
         students = "proposal.students."
         # Move the defensive component from last to first.

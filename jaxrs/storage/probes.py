@@ -55,7 +55,7 @@ def _doubt(sampler: Sampler, points: Array) -> Array:
     return rounding.doubt(target.raw(points), target.raw(points, None, rounding.several_opinions))
 
 
-def check_shapes(sampler: Sampler, points: Array, log_f: Array, log_masses: Array) -> None:
+def check_shapes(sampler: Sampler, points: np.ndarray, log_f: np.ndarray) -> None:
     """Raise `TypeError` or `ValueError` if the shapes of a file's arrays are inconsistent."""
     words = jax.ShapeDtypeStruct((sampler.proposal.num_words, 2 * _COUNT), jnp.uint32)
     proposed, log_g = jax.eval_shape(sampler.method.propose, words, sampler)
@@ -64,25 +64,26 @@ def check_shapes(sampler: Sampler, points: Array, log_f: Array, log_masses: Arra
         raise ValueError(f"The shapes are {found}.")
 
 
-def difference(sampler: Sampler, points: Array, log_f: Array, log_masses: Array) -> str | None:
+def difference(
+    sampler: Sampler, points: np.ndarray, old: np.ndarray, log_masses: np.ndarray
+) -> str | None:
     """Describe how the sampler's density differs from stored results of `measure`.
 
-    Returns None if they agree to within rounding.
+    `old` is the stored log density at the points. Returns None if they agree to within rounding.
     """
     new_log_f, new_log_masses = map(np.asarray, measure(sampler, points))
-    old = np.asarray(log_f)
     with np.errstate(invalid="ignore"):
         tolerance = _ULPS * np.finfo(old.dtype).eps * (np.minimum(abs(old), abs(new_log_f)) + 16)
         gap = abs(old - new_log_f)
         same = (old == new_log_f) | (gap <= tolerance)
         changed = ~same & ~(np.maximum(old, new_log_f) < np.median(old[:_COUNT]) - _NEGLIGIBLE)
-        risen = new_log_masses > np.asarray(log_masses) + 0.01
+        risen = new_log_masses > log_masses + 0.01
     if changed.any() and not sampler.target.code.program.on_host:
         # Where large terms cancel, another device's rounding can exceed the usual tolerance.
         changed &= ~(gap <= tolerance + 4 * np.asarray(_doubt(sampler, points)))
     if changed.any():
         at = changed.argmax()
-        x = Space.of(sampler.target).chart.from_flat(jnp.asarray(points)[:, at])[0]
+        x = Space.of(sampler.target).chart.from_flat(jnp.asarray(points[:, at]))[0]
         x = jax.tree.map(lambda leaf: leaf.tolist(), x) if given_space(sampler.target) else x
         return f"at x = {x} its log was {old[at]:.7g} and is now {new_log_f[at]:.7g}"
     if (risen & (new_log_masses > float(sampler.log_evidence_bounds[0]) - _NEGLIGIBLE)).any():

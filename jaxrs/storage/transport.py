@@ -142,58 +142,51 @@ class _Layer(NamedTuple):
             how many inputs they depend on.
         outer: shape `(2, dim, features)`. The weights of each coordinate's shift and log scale.
         skew: shape `(dim, 1)`. The skew of the sinh-arcsinh transform.
-        powers: shape `(2, dim, 1)`. Its exponents in the lower and the upper tail.
+        lower_power, upper_power: shape `(dim, 1)`. Its exponents in the two tails.
     """
 
     inner: Array
     outer: Array
     skew: Array
-    powers: Array
-
-
-def _masks(dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the masks on `inner` and `outer` that make a layer autoregressive.
-
-    The features are a constant, the coordinates, and the hidden units, in that order.
-    """
-    units, iteration = max(40 // dim, 2), np.arange(dim)[:, None, None]
-    known_at = np.r_[np.arange(dim + 1), np.repeat(np.maximum(np.arange(dim), 1), units)]
-    allowed = known_at <= iteration
-    return allowed[..., : dim + 1].repeat(units, 1), allowed.swapaxes(0, 1).repeat(2, 0)
+    lower_power: Array
+    upper_power: Array
 
 
 def _layer(weights: Array, dim: int) -> _Layer:
-    """Unpack one layer's flat vector of weights, and apply its masks."""
-    masks = _masks(dim)
-    inner, outer, skew, powers = jnp.split(weights, np.cumsum([*map(np.size, masks), dim]))
-    damping = masks[1] / np.sqrt(masks[1].cumsum(2))
-    return _Layer(
-        inner=inner.reshape(masks[0].shape) * masks[0].astype(weights.dtype),
-        outer=outer.reshape(masks[1].shape) * damping.astype(weights.dtype),
-        skew=skew[:, None],
-        powers=jnp.exp(_softly_within(powers, _MAX_LOG_POWER)).reshape(2, dim, 1),
-    )
+    """Unpack one layer's flat vector of weights, and mask them so that it is autoregressive.
+
+    The features are a constant, the coordinates, and the hidden units, in that order.
+    """
+    units, rows = max(40 // dim, 2), np.arange(dim)
+    known_at = np.r_[: dim + 1, np.maximum(rows, 1).repeat(units)]
+    allowed = known_at <= rows[:, None]
+    sizes = [dim * units * (dim + 1), 2 * allowed.size, dim]
+    inner, outer, skew, powers = jnp.split(weights, np.cumsum(sizes))
+    damping = allowed / np.sqrt(allowed.cumsum(1))
+    inner = inner.reshape(dim, units, -1) * allowed[:, None, : dim + 1]
+    outer = outer.reshape(2, dim, -1) * damping.astype(weights.dtype)
+    powers = jnp.exp(_softly_within(powers, _MAX_LOG_POWER)).reshape(2, dim, 1)
+    return _Layer(inner, outer, skew[:, None], *powers)
 
 
 def _to_base(weights: Array, u: Array) -> tuple[Array, Array]:
     """Map points `(dim, count)` to the flow's base space. Return them and the log Jacobians."""
-    dim = len(u)
 
     def through(carry: tuple[Array, Array], weights: Array) -> tuple[tuple[Array, Array], None]:
-        (u, log_jacobians), layer = carry, _layer(weights, dim)
-        inputs = jnp.concatenate([jnp.ones_like(u[:1]), u])
-        hidden = _ramp(dot(layer.inner.reshape(-1, dim + 1), inputs))
-        moves = dot(layer.outer.reshape(2 * dim, -1), jnp.concatenate([inputs, hidden]))
+        u, log_jacobians = carry
+        layer, inputs = _layer(weights, len(u)), jnp.concatenate([jnp.ones_like(u[:1]), u])
+        hidden = _ramp(dot(layer.inner.reshape(-1, len(inputs)), inputs))
+        moves = dot(layer.outer.reshape(2 * len(u), -1), jnp.concatenate([inputs, hidden]))
         shift, log_scale = jnp.split(moves, 2)
         log_scale = _softly_within(log_scale, _MAX_LOG_SCALE)
         angle, cosh = _asinh((u - shift) * jnp.exp(-log_scale))
         angle -= layer.skew
-        power = jnp.where(angle < 0, layer.powers[0], layer.powers[1])
+        power = jnp.where(angle < 0, layer.lower_power, layer.upper_power)
         sinh, new_cosh = _sinh(angle * power)
         return ((sinh / power)[::-1], log_jacobians + jnp.log(new_cosh / cosh) - log_scale), None
 
-    carry, _ = lax.scan(through, (jnp.clip(u, -_FAR, _FAR), jnp.zeros_like(u)), weights)
-    return carry[0], carry[1].sum(0)
+    z, log_jacobians = lax.scan(through, (jnp.clip(u, -_FAR, _FAR), jnp.zeros_like(u)), weights)[0]
+    return z, log_jacobians.sum(0)
 
 
 def _from_base(weights: Array, z: Array) -> Array:
@@ -202,7 +195,7 @@ def _from_base(weights: Array, z: Array) -> Array:
 
     def back(z: Array, weights: Array) -> tuple[Array, None]:
         z, layer = z[::-1], _layer(weights, dim)
-        power, units = jnp.where(z < 0, layer.powers[0], layer.powers[1]), layer.inner.shape[1]
+        power, units = jnp.where(z < 0, layer.lower_power, layer.upper_power), layer.inner.shape[1]
         scaled = _within_reach(_sinh(_asinh(z * power)[0] / power + layer.skew)[0])
 
         def next_row(row: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
