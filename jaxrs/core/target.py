@@ -76,17 +76,17 @@ class Target(Pytree):
         info = jnp.finfo(self.dtype)
         reach = info.max / 16  # this leaves room to add and subtract points without overflow
 
-        def step(bound: Array) -> Array:
-            return jnp.maximum(jnp.abs(bound) * (0.51 * info.eps), 4 * info.tiny)
+        def inside(bound: Array, inward: float) -> Array:
+            bound = jnp.clip(bound, -reach, reach)
+            step = jnp.maximum(jnp.abs(bound) * (0.51 * info.eps), 4 * info.tiny)
+            return bound + inward * step
 
-        lower, upper = jnp.clip(self.lower, -reach, reach), jnp.clip(self.upper, -reach, reach)
-        return lower + step(lower), upper - step(upper)
+        return inside(self.lower, 1.0), inside(self.upper, -1.0)
 
     def confine(self, points: Array) -> Array:
         """Move each point, NaN included, to the nearest one that is safe to evaluate."""
-        least, greatest = (corner[:, None] for corner in self.interior())
-        points = jnp.where(points > least, points, least)
-        return jnp.where(points < greatest, points, greatest)
+        least, greatest = self.interior()
+        return jnp.fmin(jnp.fmax(points, least[:, None]), greatest[:, None])
 
     def to_user(self, points: Array) -> Array:
         """Reshape `(dim, count)` to `(count,) + x.shape`."""
