@@ -3,11 +3,9 @@
 The operands of a rule have already been broadcast to one shape.
 """
 
-import functools
 import itertools
 import math
-import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,23 +14,28 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrs.core.arrays import unfused
+from jaxrs.core.pytree import select
 from jaxrs.intervals.enclosure import (
     Enclosure,
     Op,
     Rule,
     Span,
+    at_ends,
     between,
     blank,
+    eps,
     extremes,
     first_order,
     lift,
     linear,
-    magnitude,
     mean_value,
+    negated,
     pad,
     tighten,
     unbound,
+    without_op,
 )
+from jaxrs.intervals.logic import convert
 
 _POWER_ULPS = 16  # the relative rounding error allowed in `pow`, in units of eps
 
@@ -42,13 +45,13 @@ def constant(value: float, like: Enclosure) -> Enclosure:
 
 
 def negate(a: Enclosure) -> Enclosure:
-    return a.replace(low=-a.high, high=-a.low, centre=-a.centre, slopes=-a.slopes)
+    return a.replace(span=negated(a.span), centre=-a.centre, slopes=-a.slopes)
 
 
 def add(a: Enclosure, b: Enclosure) -> Enclosure:
     a, b = (b, a) if a.fixed else (a, b)
     ulps = jnp.where(b.centre == 0, 0, 1) if b.fixed else 1
-    span = pad(without_nan((a.low + b.low, a.high + b.high)), ulps)
+    span = pad(without_nan(at_ends(jnp.add, a.span, b.span)), ulps)
     nan = a.nan | b.nan | jnp.isnan(a.low + b.high) | jnp.isnan(a.high + b.low)
     if b.fixed:
         return linear(span, nan, a.centre + b.centre, a.slopes, a.error)
@@ -69,7 +72,7 @@ def multiply(a: Enclosure, b: Enclosure) -> Enclosure:
     # Multiplying by one is exact. Padding it would push x onto a pole that lies at a bound.
     ulps = jnp.where(abs(b.centre) == 1, 0, 1) if b.fixed else 1
     span = blank(a.void | b.void, pad(_products(a.ends, b.ends), ulps))
-    nan = a.nan | b.nan | (a.holds(0) & _infinite(b)) | (b.holds(0) & _infinite(a))
+    nan = a.nan | b.nan | (a.holds(0) & b.infinite) | (b.holds(0) & a.infinite)
     centre = a.centre * b.centre
     if b.fixed:
         return linear(span, nan, centre, a.slopes * b.centre[None], a.error * abs(b.centre))
@@ -80,9 +83,9 @@ def multiply(a: Enclosure, b: Enclosure) -> Enclosure:
 def divide(a: Enclosure, b: Enclosure) -> Enclosure:
     # XLA may multiply by the reciprocal instead, which rounds twice.
     ulps = jnp.where(abs(b.centre) == 1, 0, 3) if b.fixed else 3
-    span = extremes(_or_zero(x / y) for x in a.ends for y in b.ends)
+    span = extremes(lambda x, y: _or_zero(x / y), a.ends, b.ends)
     span = blank(a.void | b.void, unbound(changes_sign(b), pad(span, ulps)))
-    nan = a.nan | b.nan | (a.holds(0) & b.holds(0)) | (_infinite(a) & _infinite(b))
+    nan = a.nan | b.nan | (a.holds(0) & b.holds(0)) | (a.infinite & b.infinite)
     centre = a.centre / b.centre
     if b.fixed:
         return linear(span, nan, centre, a.slopes / b.centre[None], a.error / abs(b.centre), 3)
@@ -103,7 +106,7 @@ def least_magnitude(a: Enclosure) -> Array:
 
 
 def maximum(a: Enclosure, b: Enclosure) -> Enclosure:
-    span = blank(a.void | b.void, (jnp.maximum(a.low, b.low), jnp.maximum(a.high, b.high)))
+    span = blank(a.void | b.void, at_ends(jnp.maximum, a.span, b.span))
     share = (a.low >= b.high).astype(a.dtype), (a.high >= b.low).astype(a.dtype)
     terms = _terms((a, share), (b, (1 - share[1], 1 - share[0])))
     return mean_value(span, a.nan | b.nan, jnp.maximum(a.centre, b.centre), terms)
@@ -114,17 +117,13 @@ def minimum(a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def logaddexp(a: Enclosure, b: Enclosure) -> Enclosure:
-    span = pad((jnp.logaddexp(a.low, b.low), jnp.logaddexp(a.high, b.high)), 2)
     # The error of the term log1p(exp(-|a - b|)) is proportional to that term, and so is at most a
     # few eps.
-    gap = jnp.maximum(jnp.maximum(a.low - b.high, b.low - a.high), 0)
-    slack = 16 * jnp.finfo(a.dtype).eps * jnp.where(gap > 0, jnp.exp(-gap), 1)
-    span = blank(a.void | b.void, (span[0] - slack, span[1] + slack))
     lead = a.low - b.high, a.high - b.low
-    terms = _terms(
-        (a, (jax.nn.sigmoid(lead[0]), jax.nn.sigmoid(lead[1]))),
-        (b, (jax.nn.sigmoid(-lead[1]), jax.nn.sigmoid(-lead[0]))),
-    )
+    gap = jnp.maximum(lead[0], -lead[1])
+    floor = 16 * jnp.where(gap > 0, jnp.exp(-gap), 1)
+    span = blank(a.void | b.void, pad(at_ends(jnp.logaddexp, a.span, b.span), 2, floor))
+    terms = _terms((a, at_ends(jax.nn.sigmoid, lead)), (b, at_ends(jax.nn.sigmoid, negated(lead))))
     return mean_value(span, a.nan | b.nan, jnp.logaddexp(a.centre, b.centre), terms, 2, 16)
 
 
@@ -132,16 +131,16 @@ def integer_power(a: Enclosure, n: int) -> Enclosure:
     if n < 0:
         return divide(constant(1, a), integer_power(a, -n))
     if n < 2:
-        return a if n else between(constant(1, a).span, False)
-    points = a.span if n % 2 else (*a.span, _nearest_zero(a))
-    span = blank(a.void, pad(extremes(x**n for x in points), n - 1))
-    points = (*a.span, _nearest_zero(a)) if n % 2 else a.span
-    term = first_order(a, extremes(n * x ** (n - 1) for x in points))
+        return a if n else between(constant(1, a).span)
+    # An even power has its minimum at 0, and so has the derivative of an odd one.
+    with_zero = *a.span, jnp.clip(0, *a.span)
+    span = blank(a.void, pad(extremes(lambda x: x**n, a.span if n % 2 else with_zero), n - 1))
+    term = first_order(a, extremes(lambda x: n * x ** (n - 1), with_zero if n % 2 else a.span))
     return mean_value(span, a.nan, a.centre**n, [term], n - 1)
 
 
 def power(a: Enclosure, b: Enclosure) -> Enclosure:
-    b = b if b.dtype == a.dtype else _as_float(b, a.dtype)
+    b = convert(b, a.dtype)
     return _fixed_power(a, b.centre) if b.fixed else _varying_power(a, b)
 
 
@@ -149,15 +148,18 @@ def _fixed_power(a: Enclosure, p: Array) -> Enclosure:
     """Bound `a ** p` for an exponent that does not depend on x."""
     whole = p == jnp.floor(p)
     # A negative number has no fractional power, except for -inf.
-    low = jnp.where(whole | (a.low > 0) | (a.low == -np.inf), a.low, 0)
-    points = low, jnp.where(whole | (a.high > 0), a.high, 0), jnp.where(whole, _nearest_zero(a), 0)
-    points = *points[:2], jnp.where(a.low > 0, low, points[2])
-    span = pad(extremes(x**p for x in points), _POWER_ULPS)
+    defined = whole | (a.low > 0)
+    points = (
+        jnp.where(defined | (a.low == -np.inf), a.low, 0),
+        jnp.where(whole | (a.high > 0), a.high, 0),
+        jnp.where(defined, jnp.clip(0, *a.span), 0),
+    )
+    span = pad(extremes(lambda x: x**p, points), _POWER_ULPS)
     span = unbound((p < 0) & (p % 2 == 1) & changes_sign(a), span)
     negative = ~whole & (a.high < 0) & (a.low > -np.inf)
     span = blank((a.void & (p != 0)) | negative | jnp.isnan(p), span)
     span = unbound(jnp.isnan(p) & a.holds(1), span)  # 1 ** NaN is 1
-    term = first_order(a, extremes(p * x ** (p - 1) for x in points))
+    term = first_order(a, extremes(lambda x: p * x ** (p - 1), points))
     nan = a.nan | jnp.isnan(p) | (~whole & (a.low < 0))
     return mean_value(span, nan, a.centre**p, [term], _POWER_ULPS)
 
@@ -165,7 +167,7 @@ def _fixed_power(a: Enclosure, p: Array) -> Enclosure:
 def _varying_power(a: Enclosure, b: Enclosure) -> Enclosure:
     """Bound `a ** b` for an exponent that depends on x. It is unbounded if `a` may be negative."""
     unknown = jnp.signbit(a.low) | a.nan | b.nan
-    span = unbound(unknown, pad(extremes(x**p for x in a.ends for p in b.ends), _POWER_ULPS))
+    span = unbound(unknown, pad(extremes(jnp.power, a.ends, b.ends), _POWER_ULPS))
     in_a = _products(span, _products(b.ends, [1 / x for x in a.ends]))
     in_b = _products(span, [jnp.log(x) for x in a.ends])
     terms = _terms((a, in_a), (b, in_b))
@@ -178,33 +180,29 @@ def polynomial(x: Enclosure, *coefficients: Enclosure) -> Enclosure:
     for coefficient in reversed(coefficients[:-1]):
         total = unfused(add(multiply(total, x), coefficient))
     # JAX starts a long polynomial from 0 * x, which is NaN unless x is finite.
-    return total.replace(nan=total.nan | x.nan | _infinite(x))
+    return total.replace(nan=total.nan | x.nan | x.infinite)
 
 
 def remainder(a: Enclosure, b: Enclosure) -> Enclosure:
     """Bound `lax.rem(a, b)`, which has the sign of `a` and no rounding error."""
-    period, shortest = magnitude(b.span), least_magnitude(b)
+    period, shortest = b.magnitude, least_magnitude(b)
     low = lax.rem(a.low, jnp.where(a.low < 0, shortest, period))
     high = lax.rem(a.high, jnp.where(a.high > 0, shortest, period))
-    inside = magnitude(a.span) < shortest
+    inside = a.magnitude < shortest
     # If a / b changes by less than 1 over the box, a jump in the remainder would leave `low` above
     # `high`. So ends that are in order show that there is no jump.
-    stretch = jnp.where(b.low == b.high, 0, 1 - shortest / period + 2 * jnp.finfo(low.dtype).eps)
-    travel = a.high - a.low + magnitude(a.span) * stretch
+    stretch = jnp.where(b.low == b.high, 0, 1 - shortest / period + 2 * eps(a))
+    travel = a.high - a.low + a.magnitude * stretch
     unbroken = (travel < shortest / 2) & (low <= high) & ~changes_sign(a)
-    exact = inside | unbroken
-    span = (
-        jnp.where(exact, low, jnp.where(jnp.signbit(a.low), -period, 0)),
-        jnp.where(exact, high, jnp.where(jnp.signbit(a.high), -0.0, period)),
-    )
-    nan = a.nan | b.nan | _infinite(a) | b.holds(0)
+    widest = jnp.where(jnp.signbit(a.low), -period, 0), jnp.where(jnp.signbit(a.high), -0.0, period)
+    span = select(inside | unbroken, (low, high), widest)
+    nan = a.nan | b.nan | a.infinite | b.holds(0)
     return between(blank(a.void | b.void, span), nan)
 
 
 def atan2(a: Enclosure, b: Enclosure) -> Enclosure:
-    low, high = extremes(jnp.arctan2(y, x) for y in a.ends for x in b.ends)
     cut = a.holds(0) & (b.low <= 0)
-    span = pad((jnp.where(cut, -math.pi, low), jnp.where(cut, math.pi, high)), 8)
+    span = pad(select(cut, (-math.pi, math.pi), extremes(jnp.arctan2, a.ends, b.ends)), 8)
     return between(blank(a.void | b.void, span), a.nan | b.nan)
 
 
@@ -218,9 +216,10 @@ def by_corners(
     corners = zip(*itertools.product(*(operand.ends for operand in operands)), strict=True)
     # These functions are slow to compile, so one call takes all the corners. Arguments that are not
     # `inside` are replaced by 1, since they can take millions of iterations and are not used.
-    values = jax.vmap(op)(*(jnp.where(inside[None], jnp.stack(ends), 1) for ends in corners))
-    unknown = functools.reduce(operator.or_, (operand.nan for operand in operands))
-    unknown |= jnp.isnan(values).any(0) | ~inside
+    values = jax.vmap(op)(*(jnp.where(inside, jnp.stack(ends), 1) for ends in corners))
+    unknown = jnp.isnan(values).any(0) | ~inside
+    for operand in operands:
+        unknown |= operand.nan
     return between(unbound(unknown, pad((values.min(0), values.max(0)), ulps, floor)), unknown)
 
 
@@ -232,7 +231,7 @@ def _terms(*pairs: tuple[Enclosure, Span]) -> list[tuple[Array, Array]]:
 
 def _products(first: tuple | list, second: tuple | list) -> Span:
     """Return the range of the products of two sets of endpoints."""
-    return extremes(_or_zero(x * y) for x in first for y in second)
+    return extremes(lambda x, y: _or_zero(x * y), first, second)
 
 
 def _or_zero(corner: Array) -> Array:
@@ -240,42 +239,24 @@ def _or_zero(corner: Array) -> Array:
     return jnp.where(jnp.isnan(corner), 0, corner)
 
 
-def _infinite(a: Enclosure) -> Array:
-    return magnitude(a.span) == np.inf
-
-
-def _nearest_zero(a: Enclosure) -> Array:
-    return jnp.minimum(jnp.maximum(a.low, 0), a.high)
-
-
-def _as_float(a: Enclosure, dtype: np.dtype) -> Enclosure:
-    low, high = a.low.astype(dtype), a.high.astype(dtype)
-    return lift(low) if a.fixed else between((low, high), False)
-
-
-def _plain(function: Callable[..., Enclosure]) -> Rule:
-    """Make a rule from a function that does not need the `Op`."""
-    return lambda op, *operands: function(*operands)
-
-
-RULES: dict[str, Rule] = {
-    "add": _plain(add),
-    "add_any": _plain(add),
-    "atan2": _plain(atan2),
-    "clamp": lambda op, least, a, most: minimum(maximum(a, least), most),
-    "div": _plain(divide),
-    "fma": lambda op, a, b, c: add(multiply(a, b), c),
-    "fmuladd": lambda op, a, b, c: add(multiply(a, b), c),
-    "integer_pow": lambda op, a: integer_power(a, op.params["y"]),
-    "logaddexp": _plain(logaddexp),
-    "max": _plain(maximum),
-    "min": _plain(minimum),
-    "mul": lambda op, a, b: integer_power(a, 2) if a is b else multiply(a, b),
-    "neg": _plain(negate),
-    "one_minus_square": lambda op, a: add(constant(1, a), negate(integer_power(a, 2))),
-    "polynomial": _plain(polynomial),
-    "pow": _plain(power),
-    "rem": _plain(remainder),
-    "square": lambda op, a: integer_power(a, 2),
-    "sub": lambda op, a, b: add(a, negate(b)),
-}
+RULES: dict[str, Rule] = without_op(
+    {
+        "add": add,
+        "add_any": add,
+        "atan2": atan2,
+        "clamp": lambda least, a, most: minimum(maximum(a, least), most),
+        "div": divide,
+        **dict.fromkeys(("fma", "fmuladd"), lambda a, b, c: add(multiply(a, b), c)),
+        "logaddexp": logaddexp,
+        "max": maximum,
+        "min": minimum,
+        "mul": lambda a, b: integer_power(a, 2) if a is b else multiply(a, b),
+        "neg": negate,
+        "one_minus_square": lambda a: add(constant(1, a), negate(integer_power(a, 2))),
+        "polynomial": polynomial,
+        "pow": power,
+        "rem": remainder,
+        "square": lambda a: integer_power(a, 2),
+        "sub": lambda a, b: add(a, negate(b)),
+    }
+) | {"integer_pow": lambda op, a: integer_power(a, op.params["y"])}

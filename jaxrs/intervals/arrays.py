@@ -16,6 +16,7 @@ from jaxrs.intervals.enclosure import (
     NoRuleError,
     Op,
     Rule,
+    at_ends,
     between,
     blank,
     eps,
@@ -25,8 +26,11 @@ from jaxrs.intervals.enclosure import (
     linear,
     magnitude,
     mean_value,
+    moved,
     pad,
+    swap_slopes,
     tighten,
+    tiny,
     unbound,
 )
 from jaxrs.intervals.logic import choose, convert, monotone, truth
@@ -39,8 +43,8 @@ def _moves(data: slice) -> Rule:
     """
 
     def rule(op: Op, *operands: Enclosure) -> Any:
-        sources = operands[data]
-        indices = tuple(a for i, a in enumerate(operands) if i not in range(len(operands))[data])
+        sources, indices = operands[data], list(operands)
+        del indices[data]
         if not all(index.fixed for index in indices):
             raise NoRuleError(f"`{op.name}` at an index that depends on x")
 
@@ -49,18 +53,10 @@ def _moves(data: slice) -> Rule:
             arrays[data] = parts
             return op(*arrays)
 
-        fields = {
-            name: move(*(getattr(a, name) for a in sources)) for name in ("low", "high", "nan")
-        }
-        if is_float(sources[0]):
-            dim = max(len(a.slopes) for a in sources)
-            fields["slopes"] = jax.vmap(move)(*(a.with_dim(dim).slopes for a in sources))
-            fields["centre"] = move(*(a.centre for a in sources))
-            fields["error"] = move(*(a.error for a in sources))
-        if not isinstance(fields["low"], list | tuple):
-            return Enclosure(**fields)
-        outputs = range(len(fields["low"]))
-        return [Enclosure(**{name: parts[i] for name, parts in fields.items()}) for i in outputs]
+        dim = max(len(a.slopes) for a in sources) if is_float(sources[0]) else 0
+        uniform = [a.with_dim(dim) for a in sources]
+        # If there are several results, turn one enclosure of lists into a list of enclosures.
+        return jax.tree.transpose(jax.tree.structure(uniform[0]), None, moved(move, *uniform))
 
     return rule
 
@@ -69,7 +65,7 @@ def _look_up(op: Op, table: Enclosure, *indices: Enclosure) -> Enclosure:
     """Bound `gather` or `dynamic_slice`, including a gather's fill value for an invalid index."""
     fills = op.params.get("mode") == lax.GatherScatterMode.FILL_OR_DROP
     clipped = {"mode": lax.GatherScatterMode.CLIP, "fill_value": None} if fills else {}
-    first, last = ([index.span[side] for index in indices] for side in (0, 1))
+    first, last = [index.low for index in indices], [index.high for index in indices]
     if all(index.fixed for index in indices):
         result = table.rearranged(lambda part: op(part, *first, **clipped)).replace(fixed=False)
     else:
@@ -86,9 +82,9 @@ def _look_up(op: Op, table: Enclosure, *indices: Enclosure) -> Enclosure:
         result = over_blocks(table, start, stop, moving)
     if not fills:
         return result
-    outside = [op(jnp.zeros(table.shape, bool), *at, fill_value=True) for at in (first, last)]
-    fill = lift(jnp.where(outside[0], op(table.low, *first), op(table.low, *last)))
-    return choose(truth(jnp.zeros_like(outside[0]), outside[0] | outside[1]), result, fill)
+    below, above = (op(jnp.zeros(table.shape, bool), *at, fill_value=True) for at in (first, last))
+    fill = lift(jnp.where(below, op(table.low, *first), op(table.low, *last)))
+    return choose(truth(jnp.zeros_like(below), below | above), result, fill)
 
 
 def _sum_with(total: Callable[[Array], Array], a: Enclosure, ours: Any, theirs: Any) -> Enclosure:
@@ -106,7 +102,7 @@ def _sum_with(total: Callable[[Array], Array], a: Enclosure, ours: Any, theirs: 
     span = without_nan((total(low), total(high)))
     nan = some(a.nan) | (some(low == -np.inf) & some(high == np.inf))
     share = (ulps + ours) * eps(a)
-    error = total(a.error * (1 + share) + share * magnitude(a.span))
+    error = total(a.error * (1 + share) + share * a.magnitude)
     span = unbound(share > 1, span)
     return tighten(linear(span, nan, total(a.centre), jax.vmap(total)(a.slopes), error))
 
@@ -150,8 +146,8 @@ def _scatter_add(op: Op, base: Enclosure, index: Enclosure, updates: Enclosure) 
 
 def _product(op: Op, a: Enclosure) -> Enclosure:
     axes = op.params["axes"]
-    kept = tuple(size for axis, size in enumerate(a.shape) if axis not in axes)
-    a = a.rearranged(lambda part: jnp.moveaxis(part, axes, range(len(axes))).reshape(-1, *kept))
+    shape = -1, *np.delete(a.shape, axes)
+    a = a.rearranged(jnp.moveaxis, axes, range(len(axes))).rearranged(jnp.reshape, shape)
     return _running_product(a).rearranged(lambda part: part[-1])
 
 
@@ -163,32 +159,28 @@ def _cumulative_product(op: Op, a: Enclosure) -> Enclosure:
 
 def _running_product(factors: Enclosure) -> Enclosure:
     """Bound the cumulative product along the first axis, with a scan to keep the program small."""
-    dim = len(factors.slopes)
 
     def step(so_far: Enclosure, factor: Enclosure) -> tuple[Enclosure, Enclosure]:
         product = multiply(so_far, factor)
         return product, product
 
-    one = lift(jnp.ones(factors.shape[1:], factors.dtype)).with_dim(dim)
-    rows = factors.replace(slopes=factors.slopes.swapaxes(0, 1), fixed=False)
-    running = lax.scan(step, one, rows)[1]
-    running = running.replace(slopes=running.slopes.swapaxes(0, 1))
+    one = lift(jnp.ones(factors.shape[1:], factors.dtype)).with_dim(len(factors.slopes))
+    running = swap_slopes(lax.scan(step, one, swap_slopes(factors))[1])
     if factors.shape[0] < 3:
         return running
 
     # The program may multiply the factors in another order, and so overflow or underflow at a
     # different step. Where that is possible, use a bound that holds for every order.
-    info = jnp.finfo(factors.dtype)
-    least, most = jnp.log(least_magnitude(factors)), jnp.log(magnitude(factors.span))
-    overflows = jnp.maximum(most, 0).cumsum(0) > np.log(info.max).item() - 1
-    underflows = jnp.minimum(least, 0).cumsum(0) < np.log(info.tiny).item() + 1
+    least, most = jnp.log(least_magnitude(factors)), jnp.log(factors.magnitude)
+    overflows = jnp.maximum(most, 0).cumsum(0) > math.log(jnp.finfo(factors.dtype).max) - 1
+    underflows = jnp.minimum(least, 0).cumsum(0) < math.log(tiny(factors)) + 1
     size = jnp.exp(pad((most, most), 8 + len(most), 8)[1].cumsum(0))
     size = jnp.where(overflows, np.inf, size)
     signed = jnp.signbit(factors.low).cumsum(0) > 0
     span = jnp.where(signed, -size, 0), size
     loose = between(span, running.nan | (overflows & underflows))
     risky = (overflows | underflows) & ~running.void
-    return choose(truth(risky, risky), running, loose)
+    return choose(lift(risky), running, loose)
 
 
 def _extreme(op: Op, a: Enclosure) -> Enclosure:
@@ -197,7 +189,7 @@ def _extreme(op: Op, a: Enclosure) -> Enclosure:
         return monotone(op, a)
     sign = -1 if "min" in op.name else 1
     nan, void = (sign * op(sign * flags.astype(a.dtype)) > 0 for flags in (a.nan, a.void))
-    return between(blank(void, (op(a.low), op(a.high))), nan)
+    return between(blank(void, at_ends(op, a.span)), nan)
 
 
 def _arg_extreme(op: Op, a: Enclosure) -> Enclosure:
@@ -215,13 +207,13 @@ def _arg_extreme(op: Op, a: Enclosure) -> Enclosure:
     may_win = (beats_earlier & (high >= low.max(0))) | a.nan.any(axis)[None]
     first, last = may_win.argmax(0), len(low) - 1 - may_win[::-1].argmax(0)
     dtype = op.params["index_dtype"]
-    return between((first.astype(dtype), last.astype(dtype)), False)
+    return between((first.astype(dtype), last.astype(dtype)))
 
 
 def _sort(op: Op, a: Enclosure, *others: Enclosure) -> list[Enclosure]:
     if others or not is_float(a):
         raise NoRuleError("`sort` of anything but one array of floats")
-    nan = jnp.broadcast_to(a.nan.any(op.params["dimension"], keepdims=True), a.shape)
+    nan = a.nan.any(op.params["dimension"], keepdims=True)
     return [between(unbound(nan, (op(a.low)[0], op(a.high)[0])), nan)]
 
 
@@ -234,7 +226,7 @@ def _searchsorted(op: Op, table: Enclosure, query: Enclosure) -> Enclosure:
         raise NoRuleError("`searchsorted` in a table that depends on x")
     values = table.ends[0]
     high = jnp.where(query.nan, len(values), op(values, query.high))
-    return between((jnp.minimum(op(values, query.low), high), high), False)
+    return between((jnp.minimum(op(values, query.low), high), high))
 
 
 def logsumexp(a: Enclosure, axes: tuple[int, ...]) -> Enclosure:
@@ -244,7 +236,7 @@ def logsumexp(a: Enclosure, axes: tuple[int, ...]) -> Enclosure:
     slopes, error = first_order(a, (jnp.exp(a.low - high), jnp.minimum(jnp.exp(a.high - low), 1)))
     # A negligible term may have no finite mean-value form, so leave it out of the result's form.
     idle = a.high < low - 64
-    slopes, error = jnp.where(idle[None], 0, slopes), jnp.where(idle, 0, error)
+    slopes, error = jnp.where(idle, 0, slopes), jnp.where(idle, 0, error)
     centre = _log_sum(jnp.where(idle, -np.inf, a.centre), axes).squeeze(axes)
     span = blank(a.void.any(axes), (low.squeeze(axes), high.squeeze(axes)))
     nan = a.nan.any(axes) | (magnitude(span) == np.inf)
@@ -267,12 +259,8 @@ def contract(a: Enclosure, b: Enclosure, dimension_numbers: Any) -> Enclosure:
     start, middle = len(a_batch), len(a_batch) + len(a_free)
     end = middle + len(b_free)
     a_order, b_order = (*a_batch, *a_free, *a_summed), (*b_batch, *b_free, *b_summed)
-    left = a.rearranged(
-        lambda part: jnp.expand_dims(part.transpose(a_order), tuple(range(middle, end)))
-    )
-    right = b.rearranged(
-        lambda part: jnp.expand_dims(part.transpose(b_order), tuple(range(start, middle)))
-    )
+    left = a.rearranged(jnp.transpose, a_order).rearranged(jnp.expand_dims, range(middle, end))
+    right = b.rearranged(jnp.transpose, b_order).rearranged(jnp.expand_dims, range(start, middle))
     shape = np.broadcast_shapes(left.shape, right.shape)
     if a is b and a_order == b_order and start == end:
         products = integer_power(left, 2)
@@ -293,10 +281,10 @@ def _triangular_solve(op: Op, matrix: Enclosure, b: Enclosure) -> Enclosure:
     """
     if not matrix.fixed:
         raise NoRuleError("`triangular_solve` with a matrix that depends on x")
-    size, batch = matrix.shape[-1], tuple(range(len(matrix.shape) - 2))
+    values, size = matrix.centre, matrix.shape[-1]
     identity = jnp.broadcast_to(jnp.eye(size, dtype=matrix.dtype), matrix.shape)
-    inverse = op(matrix.centre, identity)
-    used = jnp.tril(matrix.centre) if op.params["lower"] else jnp.triu(matrix.centre)
+    inverse = op(values, identity)
+    used = jnp.tril(values) if op.params["lower"] else jnp.triu(values)
     used = jnp.where(identity > 0, 1, used) if op.params["unit_diagonal"] else used
     used = used.mT if op.params["transpose_a"] else used
     growth = jnp.einsum(
@@ -306,6 +294,7 @@ def _triangular_solve(op: Op, matrix: Enclosure, b: Enclosure) -> Enclosure:
     unknown = ~jnp.isfinite(inverse + slack)
     solver = between(unbound(unknown, (inverse - slack, inverse + slack)), unknown)
     pair = (solver, b) if op.params["left_side"] else (b, solver)
+    batch = tuple(range(values.ndim - 2))
     return contract(*pair, (((len(batch) + 1,), (len(batch),)), (batch, batch)))
 
 
@@ -317,7 +306,7 @@ _IDENTITIES = "copy device_put name optimization_barrier sharding_constraint sto
 # Rules for operands of any dtype.
 RULES: dict[str, Rule] = {
     **dict.fromkeys(_LAYOUT.split(), _moves(slice(None))),
-    **dict.fromkeys(_IDENTITIES.split(), lambda op, *operands: list(operands)),
+    **dict.fromkeys(_IDENTITIES.split(), lambda op, *operands: operands),
     **dict.fromkeys(("cummax", "cummin", "reduce_max", "reduce_min"), _extreme),
     "argmax": _arg_extreme,
     "argmin": _arg_extreme,

@@ -4,7 +4,6 @@ The cost does not grow with the size of the block. A run is an aligned range of 
 is a power of two. A pyramid holds the minimum or maximum of the table over every run.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
@@ -35,8 +34,9 @@ def over_blocks(
         index[axis] = jnp.expand_dims(runs, inner[:place] + inner[place + 1 :])
 
     def over(part: Array, reduce: Callable[..., Array]) -> Array:
-        pyramid = functools.reduce(lambda part, axis: _pyramid(part, axis, reduce), axes, part)
-        return reduce(unfused(pyramid).at[tuple(index)].get(mode="clip"), inner)
+        for axis in axes:
+            part = _pyramid(part, axis, reduce)
+        return reduce(unfused(part).at[tuple(index)].get(mode="clip"), inner)
 
     return between((over(table.low, jnp.min), over(table.high, jnp.max)), over(table.nan, jnp.max))
 

@@ -1,19 +1,17 @@
 """The entry points: bound a function, or a traced program, over boxes."""
 
-import math
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr
 from jax.typing import ArrayLike
 
-from jaxrs.compiler import jaxprs
 from jaxrs.core.pytree import Pytree
 from jaxrs.intervals.enclosure import coordinates, lift
-from jaxrs.intervals.interpreter import Interpreter
+from jaxrs.intervals.interpreter import interpret
 
 
 class Bounds(Pytree):
@@ -52,17 +50,14 @@ def bound(fn: Callable[..., Any], lower: ArrayLike, upper: ArrayLike, *args: Any
             f"{upper.shape}."
         )
     point = jax.ShapeDtypeStruct(lower.shape[1:], dtype)
-    jaxpr, constants = jaxprs.opened(jax.make_jaxpr(lambda x: jnp.asarray(fn(x, *args)))(point))
-    return jax.vmap(lambda *box: bound_program(jaxpr, constants, *box))(lower, upper)
+    program = jax.make_jaxpr(lambda x: jnp.asarray(fn(x, *args)))(point)
+    return jax.vmap(functools.partial(bound_program, program))(lower, upper)
 
 
-def bound_program(
-    jaxpr: Jaxpr, constants: Sequence[Any], lower: Array, upper: Array, *args: Any
-) -> Bounds:
+def bound_program(program: Any, lower: Array, upper: Array, *args: Any) -> Bounds:
     """Bound a jaxpr's one output as x ranges over the box with corners `lower` and `upper`.
 
-    The jaxpr's inputs are `constants`, then x, then `args`.
+    The jaxpr's inputs are x, then `args`.
     """
-    interpreter = Interpreter(math.prod(lower.shape))
-    (value,) = map(lift, interpreter.run(jaxpr, [*constants, coordinates(lower, upper), *args]))
+    (value,) = map(lift, interpret(program, lower.size, coordinates(lower, upper), *args))
     return Bounds(lower=value.low, upper=value.high, may_be_nan=value.nan)

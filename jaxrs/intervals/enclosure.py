@@ -7,7 +7,9 @@ result from the enclosures of its operands. A relative rounding error, `ulps`, a
 """
 
 import dataclasses
-from collections.abc import Callable, Iterable
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -16,7 +18,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrs.core.pytree import Pytree
+from jaxrs.core.pytree import Pytree, select, static
 
 # The relative error allowed in a rule's derivative. It loosens the bounds very little, and the
 # rules then need no error analysis of their derivatives.
@@ -40,14 +42,20 @@ class Enclosure(Pytree):
     other dtypes these three fields are None. All arrays but `slopes` have the same shape.
     """
 
-    low: Array
-    high: Array
+    span: Span  # (low, high)
     nan: Array
     centre: Any = None  # in [low, high]
     slopes: Any = None  # (dim,) + shape, or (1,) + shape if they are all zero
     error: Any = None
-    # True if the array is known not to depend on x.
-    fixed: bool = dataclasses.field(default=False, metadata={"static": True})
+    fixed: bool = static(False)  # whether the array is known not to depend on x
+
+    @property
+    def low(self) -> Array:
+        return self.span[0]
+
+    @property
+    def high(self) -> Array:
+        return self.span[1]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -58,10 +66,6 @@ class Enclosure(Pytree):
         return self.low.dtype
 
     @property
-    def span(self) -> Span:
-        return self.low, self.high
-
-    @property
     def ends(self) -> tuple[Array, ...]:
         """The endpoints at which to evaluate a function: both, or a constant float's one value."""
         return (self.centre,) if self.fixed and self.centre is not None else self.span
@@ -70,30 +74,26 @@ class Enclosure(Pytree):
     def void(self) -> Array:
         return self.low > self.high
 
+    @property
+    def magnitude(self) -> Array:
+        """The largest absolute value in each element's range."""
+        return magnitude(self.span)
+
+    @property
+    def infinite(self) -> Array:
+        """Whether each element's range has an infinite end."""
+        return self.magnitude == np.inf
+
     def holds(self, value: ArrayLike) -> Array:
         """Whether each element's range contains `value`."""
         return (self.low <= value) & (self.high >= value)
 
-    def rearranged(self, move: Callable[[Array], Array]) -> "Enclosure":
-        """Apply a function that only moves or copies elements."""
-        low, high, nan = move(self.low), move(self.high), move(self.nan)
-        if self.centre is None:
-            return self.replace(low=low, high=high, nan=nan)
-        form = move(self.centre), jax.vmap(move)(self.slopes), move(self.error)
-        return Enclosure(
-            low=low,
-            high=high,
-            nan=nan,
-            centre=form[0],
-            slopes=form[1],
-            error=form[2],
-            fixed=self.fixed,
-        )
+    def rearranged(self, move: Callable[..., Array], *args: Any) -> "Enclosure":
+        """Apply `move(array, *args)`, a function that only moves or copies elements."""
+        return moved(lambda part: move(part, *args), self)
 
     def broadcast(self, shape: tuple[int, ...]) -> "Enclosure":
-        if shape == self.shape:
-            return self
-        return self.rearranged(lambda part: jnp.broadcast_to(part, shape))
+        return self if shape == self.shape else self.rearranged(jnp.broadcast_to, shape)
 
     def with_dim(self, dim: int) -> "Enclosure":
         """Broadcast `slopes` to `dim` rows and clear `fixed`, to give a uniform pytree layout."""
@@ -127,6 +127,11 @@ class NoRuleError(TypeError):
         )
 
 
+def without_op(functions: dict[str, Any]) -> dict[str, Rule]:
+    """Make rules from functions that take only the operands."""
+    return {name: lambda op, *operands, f=f: f(*operands) for name, f in functions.items()}
+
+
 def is_float(value: Any) -> bool:
     return jnp.issubdtype(value.dtype, jnp.floating)
 
@@ -135,51 +140,76 @@ def eps(value: Any) -> float:
     return float(jnp.finfo(value.dtype).eps)
 
 
+def tiny(value: Any) -> float:
+    return float(jnp.finfo(value.dtype).tiny)
+
+
+def moved(move: Callable[..., Any], *sources: Enclosure) -> Any:
+    """Apply a function that only moves or copies elements to enclosures of one pytree layout."""
+    result = jax.tree.map(move, *(a.replace(slopes=None) for a in sources))
+    return result.replace(slopes=jax.tree.map(jax.vmap(move), *(a.slopes for a in sources)))
+
+
+def swap_slopes(value: Any) -> Any:
+    """Swap the first two axes of `slopes`, so that a scan slices the array's axis, not `dim`."""
+    if isinstance(value, Enclosure) and value.slopes is not None:
+        return value.replace(slopes=value.slopes.swapaxes(0, 1))
+    return value
+
+
 def lift(value: Any) -> Enclosure:
     """Return the enclosure of an array that does not depend on x. An enclosure is unchanged."""
     if isinstance(value, Enclosure):
         return value
     value = jnp.asarray(value)
     if not is_float(value):
-        return Enclosure(low=value, high=value, nan=jnp.zeros(value.shape, bool), fixed=True)
+        return between((value, value)).replace(fixed=True)
     nan, zero = jnp.isnan(value), jnp.zeros_like(value)
-    low, high = blank(nan, (value, value))
-    return Enclosure(
-        low=low, high=high, nan=nan, centre=value, slopes=zero[None], error=zero, fixed=True
-    )
+    span = blank(nan, (value, value))
+    return Enclosure(span=span, nan=nan, centre=value, slopes=zero[None], error=zero, fixed=True)
 
 
 def coordinates(lower: Array, upper: Array) -> Enclosure:
     """Return the enclosure of x itself, over the box with these corners."""
-    whole = between((lower, upper), False)
+    whole = between((lower, upper))
     axes = np.eye(lower.size, dtype=bool).reshape(-1, *lower.shape)
     slopes = jnp.where(axes, (upper / 2 - lower / 2)[None], 0)
     return whole.replace(slopes=slopes, error=_with_rounding_error(0.0, whole.span, 0.5))
 
 
-def between(span: Span, nan: ArrayLike) -> Enclosure:
+def between(span: Span, nan: ArrayLike = False) -> Enclosure:
     """Build an enclosure from a range alone. Its mean-value form has no dependence on x."""
     low, high = span
     nan = jnp.broadcast_to(nan, low.shape)
     if not is_float(low):
-        return Enclosure(low=low, high=high, nan=nan)
-    return Enclosure(
-        low=low,
-        high=high,
-        nan=nan,
-        centre=jnp.clip(low / 2 + high / 2, low, high),
-        slopes=jnp.zeros_like(low)[None],
-        error=_with_rounding_error(high / 2 - low / 2, span, 0.5),
-    )
+        return Enclosure(span=span, nan=nan)
+    centre = jnp.clip(low / 2 + high / 2, low, high)
+    return linear(span, nan, centre, jnp.zeros_like(low)[None], high / 2 - low / 2, 0.5)
 
 
-def extremes(values: Iterable[Array]) -> Span:
-    """Return the elementwise minimum and maximum of several arrays."""
-    first, *others = values
-    low = high = first
-    for value in others:
-        low, high = jnp.minimum(low, value), jnp.maximum(high, value)
+def at_ends(function: Callable[..., Any], *spans: Span) -> Span:
+    """Apply a function to the lower ends of the spans, and then to their upper ends."""
+    low, high = map(function, *spans)
     return low, high
+
+
+def extremes(function: Callable[..., Array], *points: Sequence[Any]) -> Span:
+    """Return a function's elementwise range over all choices of one point for each argument."""
+    values = [function(*choice) for choice in itertools.product(*points)]
+    return functools.reduce(jnp.minimum, values), functools.reduce(jnp.maximum, values)
+
+
+def negated(span: Span) -> Span:
+    return -span[1], -span[0]
+
+
+def hull(a: Span, b: Span) -> Span:
+    """Return the smallest range that contains both."""
+    return jnp.minimum(a[0], b[0]), jnp.maximum(a[1], b[1])
+
+
+def intersection(a: Span, b: Span) -> Span:
+    return jnp.maximum(a[0], b[0]), jnp.minimum(a[1], b[1])
 
 
 def pad(span: Span, ulps: ArrayLike, floor: ArrayLike = 0.0) -> Span:
@@ -200,19 +230,19 @@ def loosened(value: Enclosure, ulps: float, floor: float) -> Enclosure:
 
     The error counts twice: once in the values being bounded, and once in computing their bounds.
     """
-    low, high = pad(value.span, 2 * ulps, 2 * floor)
-    error = _with_rounding_error(value.error, (low, high), ulps) + 2 * floor * eps(low)
-    return value.replace(low=low, high=high, error=error, fixed=False)
+    span = pad(value.span, 2 * ulps, 2 * floor)
+    error = _with_rounding_error(value.error, span, ulps) + 2 * floor * eps(value)
+    return value.replace(span=span, error=error, fixed=False)
 
 
-def blank(when: ArrayLike, span: Span) -> Span:
+def blank(when: Array, span: Span) -> Span:
     """Make a range void where `when` is true."""
-    return jnp.where(when, np.inf, span[0]), jnp.where(when, -np.inf, span[1])
+    return select(when, (np.inf, -np.inf), span)
 
 
-def unbound(when: ArrayLike, span: Span) -> Span:
+def unbound(when: Array, span: Span) -> Span:
     """Make a range the whole real line where `when` is true."""
-    return jnp.where(when, -np.inf, span[0]), jnp.where(when, np.inf, span[1])
+    return select(when, (-np.inf, np.inf), span)
 
 
 def linear(
@@ -220,7 +250,7 @@ def linear(
 ) -> Enclosure:
     """Build the enclosure of a linear operation's result, adding its rounding to `error`."""
     error = _with_rounding_error(error, span, ulps)
-    return Enclosure(low=span[0], high=span[1], nan=nan, centre=centre, slopes=slopes, error=error)
+    return Enclosure(span=span, nan=nan, centre=centre, slopes=slopes, error=error)
 
 
 def first_order(operand: Enclosure, derivative: Span) -> tuple[Array, Array]:
@@ -229,12 +259,10 @@ def first_order(operand: Enclosure, derivative: Span) -> tuple[Array, Array]:
     `derivative` is the range, over the box, of the partial derivative with respect to the operand.
     """
     least, most = derivative
-    middle = least / 2 + most / 2
-    doubt = abs(most / 2 - least / 2) * (1 + _DERIVATIVE_TOLERANCE) + _DERIVATIVE_TOLERANCE * abs(
-        middle
-    )
+    middle, radius = least / 2 + most / 2, abs(most / 2 - least / 2)
+    doubt = radius * (1 + _DERIVATIVE_TOLERANCE) + _DERIVATIVE_TOLERANCE * abs(middle)
     reach = jnp.maximum(operand.high - operand.centre, operand.centre - operand.low)
-    error = abs(middle) * operand.error + (doubt + jnp.finfo(operand.dtype).tiny) * reach
+    error = abs(middle) * operand.error + (doubt + tiny(operand)) * reach
     return middle[None] * operand.slopes, error
 
 
@@ -254,9 +282,8 @@ def mean_value(
         terms: the `first_order` contribution of each operand.
         ulps, floor: the function's relative and absolute rounding errors.
     """
-    slopes, errors = zip(*terms, strict=True)
-    error = sum(errors[1:], errors[0]) + 2 * floor * eps(centre)
-    smooth = linear(span, nan, centre, sum(slopes[1:], slopes[0]), error, ulps)
+    slopes, error = (functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True))
+    smooth = linear(span, nan, centre, slopes, error + 2 * floor * eps(centre), ulps)
     # At a kink or a pole, the form that is built from the range alone has the smaller error. Using
     # it there lets the other terms of a later sum still cancel.
     flat = between(span, nan)
@@ -267,7 +294,7 @@ def with_form_of(when: Array, chosen: Enclosure, otherwise: Enclosure) -> Enclos
     """Return `otherwise`, with the mean-value form of `chosen` where `when` is true."""
     return otherwise.replace(
         centre=jnp.where(when, chosen.centre, otherwise.centre),
-        slopes=jnp.where(when[None], chosen.slopes, otherwise.slopes),
+        slopes=jnp.where(when, chosen.slopes, otherwise.slopes),
         error=jnp.where(when, chosen.error, otherwise.error),
     )
 
@@ -276,10 +303,9 @@ def tighten(value: Enclosure) -> Enclosure:
     """Intersect the range with that of the mean-value form, in which terms in x can cancel."""
     spread = (abs(value.slopes).sum(0) + value.error) * (1 + (len(value.slopes) + 2) * eps(value))
     low, high = value.centre - spread, value.centre + spread
-    return value.replace(
-        low=jnp.where(low > value.low, low, value.low),
-        high=jnp.where(high < value.high, high, value.high),
-    )
+    low = jnp.where(low > value.low, low, value.low)
+    high = jnp.where(high < value.high, high, value.high)
+    return value.replace(span=(low, high))
 
 
 def magnitude(span: Span) -> Array:
@@ -290,4 +316,4 @@ def _with_rounding_error(error: Any, span: Span, ulps: Any) -> Array:
     """Add to `error` the rounding of the operation and that of computing its mean-value form."""
     size = magnitude(span)
     share = jnp.asarray((2 * ulps + 1) * eps(size), size.dtype)
-    return error * (1 + 8 * eps(size)) + share * size + _UNDERFLOW * jnp.finfo(size.dtype).tiny
+    return error * (1 + 8 * eps(size)) + share * size + _UNDERFLOW * tiny(size)

@@ -16,14 +16,17 @@ from jaxrs.intervals.enclosure import (
     Op,
     Rule,
     Span,
+    at_ends,
     between,
     blank,
     eps,
     extremes,
     first_order,
-    magnitude,
+    intersection,
     mean_value,
+    negated,
     pad,
+    tiny,
     unbound,
 )
 
@@ -62,17 +65,19 @@ class Curve:
     nan_outside: bool = True
 
     def __call__(self, op: Op, x: Enclosure) -> Enclosure:
-        (low, high), nan, void = x.span, x.nan, x.void
-        least, most = self.domain
+        ends, nan, void = x.span, x.nan, x.void
         if self.domain != _LINE:
-            nan |= (low < least) | (high > most)
-            void |= self.nan_outside & ((high < least) | (low > most))
-            low, high = jnp.clip(low, least, most), jnp.clip(high, least, most)
+            least, most = self.domain
+            nan |= (x.low < least) | (x.high > most)
+            void |= self.nan_outside & ((x.high < least) | (x.low > most))
+            ends = at_ends(lambda end: jnp.clip(end, least, most), ends)
 
         def over(function: Callable[[Array], Array], inner: tuple[float, ...]) -> Span:
-            return extremes(map(function, [low, high, *(jnp.clip(at, low, high) for at in inner)]))
+            return extremes(function, [*ends, *(jnp.clip(at, *ends) for at in inner)])
 
-        span = _within(self.image, pad(over(op, self.turns), self.ulps, self.floor))
+        span = pad(over(op, self.turns), self.ulps, self.floor)
+        if self.image != _LINE:
+            span = intersection(span, self.image)
         if not self.nan_outside:
             # The domain starts at a pole at 0, and -0.0 lies on the other side of it.
             nan |= jnp.isnan(span[0]) | jnp.signbit(x.low)
@@ -84,47 +89,35 @@ class Curve:
         return mean_value(span, nan, op(x.centre), [term], self.ulps, self.floor)
 
 
-def _within(image: tuple[float, float], span: Span) -> Span:
-    low, high = span
-    low = low if image[0] == -np.inf else jnp.maximum(low, image[0])
-    return low, high if image[1] == np.inf else jnp.minimum(high, image[1])
-
-
 def _wave(x: Enclosure, values: Span, slopes: Span) -> Span:
     """Return the range of a sine or cosine, from its values and derivatives at the ends of `x`.
 
     Over less than half a period, it has an extremum only if its derivative changes sign.
     """
     wide = ~(x.high - x.low < 3)
-    low, high = _within(_SIGNED_UNIT, pad(extremes(values), _ULPS))
+    low, high = intersection(pad((jnp.minimum(*values), jnp.maximum(*values)), _ULPS), _SIGNED_UNIT)
     low = jnp.where(wide | ((slopes[0] < 0) & (slopes[1] > 0)), -1, low)
     return low, jnp.where(wide | ((slopes[0] > 0) & (slopes[1] < 0)), 1, high)
 
 
-def _sine_and_cosine(x: Enclosure) -> tuple[Span, Span, Array]:
-    """Return the ranges of sin(x) and cos(x), and where they may be NaN."""
-    sines, cosines = (jnp.sin(x.low), jnp.sin(x.high)), (jnp.cos(x.low), jnp.cos(x.high))
-    nan = x.nan | (magnitude(x.span) == np.inf)
-    return _wave(x, sines, cosines), _wave(x, cosines, (-sines[0], -sines[1])), nan
-
-
-def sine(x: Enclosure) -> Enclosure:
-    sin, cos, nan = _sine_and_cosine(x)
-    return mean_value(blank(x.void, sin), nan, jnp.sin(x.centre), [first_order(x, cos)], _ULPS)
-
-
-def cosine(x: Enclosure) -> Enclosure:
-    sin, cos, nan = _sine_and_cosine(x)
-    term = first_order(x, (-sin[1], -sin[0]))
-    return mean_value(blank(x.void, cos), nan, jnp.cos(x.centre), [term], _ULPS)
-
-
-def tangent(x: Enclosure) -> Enclosure:
-    _, cos, nan = _sine_and_cosine(x)
-    pole = (cos[0] <= 0) & (cos[1] >= 0)
-    span = blank(x.void, unbound(pole, pad((jnp.tan(x.low), jnp.tan(x.high)), _ULPS)))
-    term = first_order(x, (cos[0] ** -2, cos[1] ** -2))
-    return mean_value(span, nan, jnp.tan(x.centre), [term], _ULPS)
+def _trigonometric(op: Op, x: Enclosure) -> Enclosure:
+    """Bound `sin`, `cos` or `tan`, or `sinpi`, `cospi` or `tanpi`, which multiply x by pi first."""
+    if op.name.endswith("pi"):
+        angle = multiply(x, constant(math.pi, x))
+        x = between(pad(angle.span, 1), angle.nan)
+    sines, cosines = at_ends(jnp.sin, x.span), at_ends(jnp.cos, x.span)
+    sin, cos = _wave(x, sines, cosines), _wave(x, cosines, at_ends(jnp.negative, sines))
+    match op.name.removesuffix("pi"):
+        case "sin":
+            span, centre, slope = sin, jnp.sin(x.centre), cos
+        case "cos":
+            span, centre, slope = cos, jnp.cos(x.centre), negated(sin)
+        case _:
+            pole = (cos[0] <= 0) & (cos[1] >= 0)
+            span = unbound(pole, pad(at_ends(jnp.tan, x.span), _ULPS))
+            centre, slope = jnp.tan(x.centre), (cos[0] ** -2, cos[1] ** -2)
+    term = first_order(x, slope)
+    return mean_value(blank(x.void, span), x.nan | x.infinite, centre, [term], _ULPS)
 
 
 def _sinc(op: Op, x: Enclosure) -> Enclosure:
@@ -132,23 +125,23 @@ def _sinc(op: Op, x: Enclosure) -> Enclosure:
     nearest = least_magnitude(x)
     # The second derivative is at most pi^2 / 3, and under 6 / |x| beyond 1.
     sag = jnp.minimum(3.3, 6 / jnp.maximum(nearest, 1)) * (x.high - x.low) ** 2 / 8
-    low, high = pad(extremes([op(x.low), op(x.high)]), _ULPS, _ULPS)
+    low, high = pad(extremes(op, x.span), _ULPS, _ULPS)
     _, most = pad((nearest, 1 / jnp.maximum(math.pi * nearest, 1)), _ULPS)
-    most += jnp.finfo(x.dtype).tiny
-    overflows = magnitude(x.span) > jnp.finfo(x.dtype).max / 4
+    most += tiny(x)
+    overflows = x.magnitude > jnp.finfo(x.dtype).max / 4
     low, high = unbound(overflows, (low - sag, high + sag))
     return between(blank(x.void, (jnp.fmax(low, -most), jnp.fmin(high, most))), x.nan | overflows)
 
 
 def _rsqrt(op: Op, x: Enclosure) -> Enclosure:
     result = Curve(lambda x: -0.5 * lax.rsqrt(x) / x, _POSITIVE)(op, x)
-    return result.replace(low=jnp.where(x.holds(0) & jnp.signbit(x.low), -np.inf, result.low))
+    low = jnp.where(x.holds(0) & jnp.signbit(x.low), -np.inf, result.low)
+    return result.replace(span=(low, result.high))
 
 
 def _hypot(op: Op, a: Enclosure, b: Enclosure) -> Enclosure:
-    (a_low, a_high), (b_low, b_high) = ((least_magnitude(x), magnitude(x.span)) for x in (a, b))
-    span = pad((op(a_low, b_low), op(a_high, b_high)), _ULPS)
-    return between(span, a.nan | b.nan)
+    sizes = ((least_magnitude(x), x.magnitude) for x in (a, b))
+    return between(pad(at_ends(op, *sizes), _ULPS), a.nan | b.nan)
 
 
 def _log_ndtr_derivative(x: Array) -> Array:
@@ -158,7 +151,7 @@ def _log_ndtr_derivative(x: Array) -> Array:
 
 def _log_ndtr(op: Op, x: Enclosure) -> Enclosure:
     # JAX switches from the exact formula to a short asymptotic series, with a jump of about 4e-9.
-    floor = max(_SPECIAL_ULPS, 1e-8 / float(jnp.finfo(x.dtype).eps))
+    floor = max(_SPECIAL_ULPS, 1e-8 / eps(x))
     return Curve(_log_ndtr_derivative, ulps=_SPECIAL_ULPS, floor=floor)(op, x)
 
 
@@ -172,16 +165,6 @@ def _asin_derivative(x: Array) -> Array:
 
 def _logistic_derivative(x: Array) -> Array:
     return jax.nn.sigmoid(x) * jax.nn.sigmoid(-x)
-
-
-def _of_pi_times(function: Callable[[Enclosure], Enclosure]) -> Rule:
-    """Make the rule for `function(pi * x)`."""
-
-    def rule(op: Op, x: Enclosure) -> Enclosure:
-        angle = multiply(x, constant(math.pi, x))
-        return function(between(pad(angle.span, 1), angle.nan))
-
-    return rule
 
 
 def _betaln(op: Op, a: Enclosure, b: Enclosure) -> Enclosure:
@@ -210,7 +193,7 @@ def _incomplete(
 
 def _effective_shape(shape: Enclosure, x: Array) -> Array:
     """Cap a shape parameter where exp(y) must underflow, for gamma arguments of up to `x`."""
-    return jnp.minimum(shape.high, jnp.maximum(8 * x, -np.log(jnp.finfo(x.dtype).tiny).item()))
+    return jnp.minimum(shape.high, jnp.maximum(8 * x, -math.log(tiny(x))))
 
 
 def _incomplete_gamma(op: Op, a: Enclosure, x: Enclosure) -> Enclosure:
@@ -222,17 +205,18 @@ def _incomplete_gamma(op: Op, a: Enclosure, x: Enclosure) -> Enclosure:
 
 def _incomplete_beta(op: Op, a: Enclosure, b: Enclosure, x: Enclosure) -> Enclosure:
     inside = (a.low > 0) & (b.low > 0) & (x.low >= 0) & (x.high <= 1)
-    shape = _effective_shape(a, (b.high + 128) / (1 - x.high)) + _effective_shape(
-        b, (a.high + 128) / abs(x.low)
-    )
+    shape = _effective_shape(a, (b.high + 128) / (1 - x.high))
+    shape += _effective_shape(b, (a.high + 128) / abs(x.low))
     complement = (b.low < 1) & (x.high > 0.99 * (a.low + 1) / (a.low + b.high + 2))
     return _incomplete(op, (a, b, x), inside, shape, complement)
 
 
-_STEP = Curve(ulps=0)  # the rule for a monotone step function, which has no rounding error
 _AT_ZERO = (0.0,)
 
 RULES: dict[str, Rule] = {
+    # Monotone step functions, which have no rounding error.
+    **dict.fromkeys("ceil floor round sign".split(), Curve(ulps=0)),
+    **dict.fromkeys("cos cospi sin sinpi tan tanpi".split(), _trigonometric),
     "abs": Curve(jnp.sign, turns=_AT_ZERO, ulps=0),
     "acos": Curve(lambda x: -_asin_derivative(x), _SIGNED_UNIT, bends=_AT_ZERO),
     "acosh": Curve(lambda x: lax.rsqrt(x - 1) * lax.rsqrt(x + 1), (1.0, np.inf)),
@@ -246,10 +230,7 @@ RULES: dict[str, Rule] = {
     "bessel_i1e": Curve(turns=(-_I1E_MAXIMUM, _I1E_MAXIMUM), ulps=_SPECIAL_ULPS),
     "betaln": _betaln,
     "cbrt": Curve(lambda x: 1 / (3 * jnp.cbrt(x) ** 2), bends=_AT_ZERO, ulps=_EXPONENT_ULPS),
-    "ceil": _STEP,
-    "cos": lambda op, x: cosine(x),
     "cosh": Curve(jnp.sinh, turns=_AT_ZERO, ulps=_EXPONENT_ULPS),
-    "cospi": _of_pi_times(cosine),
     "digamma": Curve(None, _POSITIVE, ulps=_SPECIAL_ULPS, floor=_SPECIAL_ULPS, nan_outside=False),
     "erf": Curve(_erf_derivative, bends=_AT_ZERO, ulps=16),
     "erf_inv": Curve(None, _SIGNED_UNIT, ulps=_ITERATED_ULPS),
@@ -257,7 +238,6 @@ RULES: dict[str, Rule] = {
     "exp": Curve(jnp.exp),
     "exp2": Curve(lambda x: math.log(2) * jnp.exp2(x), ulps=_EXPONENT_ULPS),
     "expm1": Curve(jnp.exp, image=(-1, np.inf), ulps=16),
-    "floor": _STEP,
     "gamma": Curve(
         None, _POSITIVE, turns=(_LGAMMA_MINIMUM,), ulps=_ITERATED_ULPS, nan_outside=False
     ),
@@ -287,17 +267,16 @@ RULES: dict[str, Rule] = {
     "ndtri": Curve(None, _UNIT, ulps=_SPECIAL_ULPS),
     "polygamma": _polygamma,
     "regularized_incomplete_beta": _incomplete_beta,
-    "round": _STEP,
     "rsqrt": _rsqrt,
-    "sign": _STEP,
-    "sin": lambda op, x: sine(x),
     "sinc": _sinc,
     "sinh": Curve(jnp.cosh, bends=_AT_ZERO, ulps=_EXPONENT_ULPS),
-    "sinpi": _of_pi_times(sine),
     "sqrt": Curve(lambda x: 0.5 * lax.rsqrt(x), _POSITIVE, ulps=2),
-    "tan": lambda op, x: tangent(x),
     "tanh": Curve(
         lambda x: 4 * _logistic_derivative(2 * x), image=_SIGNED_UNIT, bends=_AT_ZERO, ulps=16
     ),
-    "tanpi": _of_pi_times(tangent),
 }
+
+
+def apply(name: str, x: Enclosure) -> Enclosure:
+    """Bound the function of `jax.lax` that has this name."""
+    return RULES[name](Op(name, getattr(lax, name), {}), x)

@@ -42,10 +42,9 @@ def check_supported(eqn: JaxprEqn) -> None:
         # The compiler may compute narrow floats at a higher precision than the program asks for.
         if jnp.issubdtype(result.dtype, jnp.floating) and result.dtype.itemsize < 4:
             raise NoRuleError(f"`{name}` in {result.dtype}")
-    precision = params.get("precision")
     variants = {
         "accuracy": params.get("accuracy") not in (None, *lax.AccuracyMode),
-        "algorithm": isinstance(precision, lax.DotAlgorithm | lax.DotAlgorithmPreset),
+        "algorithm": isinstance(params.get("precision"), lax.DotAlgorithm | lax.DotAlgorithmPreset),
         "function to apply": name == "scatter" and params["update_jaxpr"] is not None,
         "result type": params.get("out_dtype") is not None,
     }

@@ -3,22 +3,29 @@
 The operands of a rule have already been broadcast to one shape.
 """
 
+import functools
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrs.core.pytree import select
 from jaxrs.intervals.enclosure import (
     Enclosure,
     Op,
     Rule,
+    Span,
+    at_ends,
     between,
     extremes,
+    hull,
     is_float,
     lift,
     linear,
-    magnitude,
     pad,
     with_form_of,
+    without_op,
 )
 
 # Integer arithmetic is bounded in float32, which represents every integer up to this size.
@@ -27,7 +34,7 @@ _EXACT_INTEGERS = 2**24
 
 def truth(surely: Array, possibly: Array) -> Enclosure:
     """Enclose a boolean array, given where it is certainly true and where it is possibly true."""
-    return between((surely, possibly), False)
+    return between((surely, possibly))
 
 
 def _not(a: Enclosure) -> Enclosure:
@@ -36,8 +43,8 @@ def _not(a: Enclosure) -> Enclosure:
 
 def _order(op: Op, a: Enclosure, b: Enclosure) -> Enclosure:
     """Bound one of the comparisons `lt`, `le`, `gt` and `ge`."""
-    worst, best = ((a.high, b.low), (a.low, b.high))[:: 1 if op.name in ("lt", "le") else -1]
-    return truth(op(*worst) & ~a.nan & ~b.nan, op(*best) & ~a.void & ~b.void)
+    one, other = at_ends(op, a.span, b.span[::-1])  # the two extreme cases
+    return truth(one & other & ~a.nan & ~b.nan, (one | other) & ~a.void & ~b.void)
 
 
 def _equal(a: Enclosure, b: Enclosure) -> Enclosure:
@@ -47,31 +54,34 @@ def _equal(a: Enclosure, b: Enclosure) -> Enclosure:
     return truth(surely, (a.low <= b.high) & (b.low <= a.high) & ~a.void & ~b.void)
 
 
-def _is_finite(op: Op, a: Enclosure) -> Enclosure:
-    return truth((magnitude(a.span) < np.inf) & ~a.nan, (a.low < np.inf) & (a.high > -np.inf))
+def _unequal(a: Enclosure, b: Enclosure) -> Enclosure:
+    return _not(_equal(a, b))
 
 
-def _signbit(op: Op, a: Enclosure) -> Enclosure:
+def _is_finite(a: Enclosure) -> Enclosure:
+    return truth((a.magnitude < np.inf) & ~a.nan, (a.low < np.inf) & (a.high > -np.inf))
+
+
+def _signbit(a: Enclosure) -> Enclosure:
     return truth((a.high < 0) & ~a.nan, (a.low <= 0) | a.nan)
 
 
 def monotone(op: Op, *operands: Enclosure) -> Enclosure:
     """Bound an exact integer or boolean operation that is non-decreasing in every operand."""
-    return between((op(*(a.low for a in operands)), op(*(a.high for a in operands))), False)
+    return between(at_ends(op, *(a.span for a in operands)))
 
 
 def choose(which: Enclosure, *cases: Enclosure) -> Enclosure:
     """Bound `select_n`: return the hull of the cases that the index `which` may select."""
     first, last = (jnp.clip(end.astype(jnp.int32), 0, len(cases) - 1) for end in which.span)
-    picked = [(first <= index) & (index <= last) for index in range(len(cases))]
     # Start from the first case that may be selected, so that the excluded cases have no effect.
-    low, high = (lax.select_n(first, *ends) for ends in zip(*(c.span for c in cases), strict=True))
-    nan = jnp.zeros(low.shape, bool)
-    for possible, case in zip(picked, cases, strict=True):
-        low = jnp.where(possible, jnp.minimum(low, case.low), low)
-        high = jnp.where(possible, jnp.maximum(high, case.high), high)
+    span = at_ends(functools.partial(lax.select_n, first), *(case.span for case in cases))
+    nan: Any = False
+    for index, case in enumerate(cases):
+        possible = (first <= index) & (index <= last)
+        span = select(possible, hull(span, case.span), span)
         nan |= possible & case.nan
-    result = between((low, high), nan)
+    result = between(span, nan)
     if is_float(result):
         for index, case in enumerate(cases):
             result = with_form_of((first == index) & (last == index), case, result)
@@ -83,23 +93,22 @@ def convert(a: Enclosure, dtype: np.dtype) -> Enclosure:
     if dtype == a.dtype:
         return a
     if a.fixed:
-        return lift((a.centre if is_float(a) else a.low).astype(dtype))
-    if dtype == np.dtype(bool):
-        return _not(_equal(a, lift(jnp.zeros(a.shape, a.dtype))))
-    low, high = a.low.astype(dtype), a.high.astype(dtype)
-    if is_float(low) and not is_float(a):
-        return between((low, high), False)
-    if is_float(low):
-        span = pad((low, high), 1)
+        return lift(a.ends[0].astype(dtype))
+    if dtype == np.bool_:
+        return _unequal(a, lift(jnp.zeros(a.shape, a.dtype)))
+    low, high = span = a.low.astype(dtype), a.high.astype(dtype)
+    if is_float(low) and is_float(a):
         form = (part.astype(dtype) for part in (a.centre, a.slopes, a.error))
-        return linear(span, a.nan, *form)
+        return linear(pad(span, 1), a.nan, *form)
+    if is_float(low):
+        return between(span)
     if is_float(a):  # conversion to an integer saturates, and maps NaN to 0
-        low = jnp.where(a.nan, jnp.minimum(low, 0), low)
-        return between((low, jnp.where(a.nan, jnp.maximum(high, 0), high)), False)
-    wraps = (low.astype(a.dtype) != a.low) | (high.astype(a.dtype) != a.high)
-    return _any_integer(
-        wraps | ((low < 0) != (a.low < 0)) | ((high < 0) != (a.high < 0)), low, high
-    )
+        return between(select(a.nan, hull(span, (0, 0)), span))
+
+    def wraps(new: Array, old: Array) -> Array:
+        return (new.astype(a.dtype) != old) | ((new < 0) != (old < 0))
+
+    return _any_integer(wraps(low, a.low) | wraps(high, a.high), span)
 
 
 def through_floats(rule: Rule) -> Rule:
@@ -111,7 +120,7 @@ def through_floats(rule: Rule) -> Rule:
         low, high = jnp.ceil(result.low), jnp.floor(result.high)
         info = jnp.iinfo(dtype)
         unknown = (low <= float(info.min - 1)) | (high >= float(info.max + 1)) | result.nan
-        return _any_integer(unknown, low.astype(dtype), high.astype(dtype))
+        return _any_integer(unknown, (low.astype(dtype), high.astype(dtype)))
 
     return integer_rule
 
@@ -119,45 +128,38 @@ def through_floats(rule: Rule) -> Rule:
 def _as_floats(a: Enclosure) -> Enclosure:
     """Convert an integer enclosure to float32, padding only the ends that may be rounded."""
     span = a.low.astype(np.float32), a.high.astype(np.float32)
-    ends = zip(span, pad(span, 2), strict=True)
-    low, high = (jnp.where(abs(end) < _EXACT_INTEGERS, end, wider) for end, wider in ends)
-    return between((low, high), False)
+
+    def rounded_outwards(end: Array, padded: Array) -> Array:
+        return jnp.where(abs(end) < _EXACT_INTEGERS, end, padded)
+
+    return between(at_ends(rounded_outwards, span, pad(span, 2)))
 
 
 def _quotient(op: Op, a: Enclosure, b: Enclosure) -> Enclosure:
-    low, high = extremes(op(x, y) for x in a.span for y in b.span)
     overflows = (a.low == jnp.iinfo(a.dtype).min) & (b.low < 0)
-    return _any_integer(b.holds(0) | overflows, low, high)
+    return _any_integer(b.holds(0) | overflows, extremes(op, a.span, b.span))
 
 
-def _any_integer(when: Array, low: Array, high: Array) -> Enclosure:
-    """Enclose integers by `[low, high]`, or by the dtype's whole range where `when` is true."""
-    info = jnp.iinfo(low.dtype)
-    least, most = np.array([info.min, info.max], low.dtype)
-    return between((jnp.where(when, least, low), jnp.where(when, most, high)), False)
+def _any_integer(when: Array, span: Span) -> Enclosure:
+    """Enclose integers by `span`, or by the dtype's whole range where `when` is true."""
+    info = jnp.iinfo(span[0].dtype)
+    return between(select(when, tuple(np.array([info.min, info.max], info.dtype)), span))
 
 
 # Rules for operands of any dtype.
 RULES: dict[str, Rule] = {
+    **without_op({"eq": _equal, "ne": _unequal, "select_n": choose}),
+    **without_op({"is_finite": _is_finite, "signbit": _signbit}),
     "convert_element_type": lambda op, a: convert(a, op.params["new_dtype"]),
-    "eq": lambda op, a, b: _equal(a, b),
     "ge": _order,
     "gt": _order,
-    "is_finite": _is_finite,
     "le": _order,
     "lt": _order,
-    "ne": lambda op, a, b: _not(_equal(a, b)),
-    "select_n": lambda op, *operands: choose(*operands),
-    "signbit": _signbit,
 }
 
 BOOLEAN_RULES: dict[str, Rule] = {
-    "and": monotone,
-    "max": monotone,
-    "min": monotone,
-    "not": lambda op, a: _not(a),
-    "or": monotone,
-    "xor": lambda op, a, b: _not(_equal(a, b)),
+    **dict.fromkeys(("and", "max", "min", "or"), monotone),
+    **without_op({"not": _not, "xor": _unequal}),
 }
 
 INTEGER_RULES: dict[str, Rule] = {

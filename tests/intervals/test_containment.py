@@ -101,6 +101,7 @@ GROUPS = {
         "guarded maximum": lambda x: guarded_shift(jnp.stack([jnp.log(x[0]), x[1] + 10])),
         "fraction": lambda x: x - jnp.floor(x),
         "weighted logsumexp": lambda x: jax.nn.logsumexp(40 * x, b=jnp.array([0.0, 2.0])),
+        "weights of constant terms": lambda x: weighted_by_hand(jnp.array([1.0, -2.0]), x),
         "product of exps": lambda x: jnp.exp(-60 * x[0]) * jnp.exp(60 * x[1]),
         "image": lambda x: jnp.asarray(IMAGE)[tuple(as_integers(abs(x) * 9))],
         "rows": lambda x: lax.dynamic_slice_in_dim(IMAGE, as_integers(x[0] * 9), 2)[:, ::9],

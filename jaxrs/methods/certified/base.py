@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxrs.intervals.bounds import bound_program
 from jaxrs.methods.certified.partition import Boxes, judge, refine
 from jaxrs.methods.certified.sums import summed_as_trees
 from jaxrs.methods.constants import check_count, check_function
+from jaxrs.methods.numerics import masked
 from jaxrs.proposals.cells import Cells
 from jaxrs.runtime.phases import when
 
@@ -42,13 +44,11 @@ class Partitioned(Method):
     bound_fn: Callable[..., Any] | None = None
     max_boxes: int | None = None
 
+    reads_code = True
+
     def __post_init__(self) -> None:
         check_function("bound_fn", self.bound_fn)
         check_count("max_boxes", self.max_boxes, 32, 2**22)
-
-    @property
-    def reads_code(self) -> bool:
-        return True
 
     @property
     def guarantee(self) -> str:
@@ -68,8 +68,8 @@ class Partitioned(Method):
             if self.bound_fn is None:
                 code = summed_as_trees(target).code
                 data = *code.constants, *code.arguments
-                found = bound_program(code.program.jaxpr, [], lower, upper, *data)
-                return jnp.where(found.may_be_nan, -jnp.inf, found.lower), found.upper
+                found = bound_program(code.program.jaxpr, lower, upper, *data)
+                return masked(~found.may_be_nan, found.lower), found.upper
             given = self.bound_fn(lower, upper, *target.code.args)
             if not isinstance(given, tuple | list) or [jnp.size(end) for end in given] != [1, 1]:
                 raise TypeError(
@@ -82,13 +82,13 @@ class Partitioned(Method):
         corners = (target.to_user(target.confine(corner)) for corner in (lower, upper))
         low, high = jax.vmap(over_one)(*corners)
         high = jnp.where(jnp.isnan(high), jnp.inf, high)
-        return jnp.where(low <= high, low, -jnp.inf), high
+        return masked(low <= high, low), high
 
     def init(self, seed: Array, target: Target, planned: int) -> Sampler:
         capacity = self.max_boxes or self.default_boxes(target.dim, planned)
         state = State(
             boxes=Boxes.whole(target, capacity),
-            rounds=jnp.zeros((), jnp.int32),
+            rounds=jnp.int32(0),
             squeeze=jnp.zeros(capacity, jnp.uint32),
         )
         cells = Cells.unset(target.dim, capacity, target.dtype)
@@ -100,13 +100,13 @@ class Partitioned(Method):
         batch = max(len(state.squeeze) // 64, 8)
 
         def split(carry: tuple[Boxes, Array, Array]) -> tuple[Boxes, Array, Array]:
-            boxes, going = refine(carry[0], lambda *box: self.bounds(target, *box), batch)
+            boxes, going = refine(carry[0], functools.partial(self.bounds, target), batch)
             return boxes, going, carry[2] + 1
 
         boxes, going, turns = lax.while_loop(
             lambda carry: carry[1] & (carry[2] < _SPLITS_PER_ROUND),
             split,
-            (state.boxes, jnp.asarray(True), jnp.zeros((), jnp.int32)),
+            (state.boxes, jnp.asarray(True), jnp.int32(0)),
         )
         log_total = boxes.log_total()
         sampler = sampler.replace(
@@ -137,13 +137,13 @@ def _finish(sampler: Sampler) -> Sampler:
     # Drop negligible boxes, because every box in the alias table is proposed with probability at
     # least 2^-31, however little mass it has.
     negligible = boxes.log_masses()[1] < sampler.log_evidence_bounds[0] - _NEGLIGIBLE
-    heights = jnp.where(negligible, -jnp.inf, boxes.high)
+    heights = masked(~negligible, boxes.high)
     cells, log_bound = Cells.under(boxes.lower, boxes.upper, heights)
     # The envelope is computed from rounded logs, so raise it until it is above `high` in every box.
     envelope = jnp.where(cells.log_density > -jnp.inf, cells.log_density + log_bound, jnp.inf)
     shortfall = jnp.fmax(heights - envelope, 0).max()
     envelope, log_bound = envelope + shortfall, log_bound + shortfall
-    size = jnp.abs(log_bound) + jnp.where(envelope < jnp.inf, jnp.abs(cells.log_density), 0).max()
+    size = abs(log_bound) + jnp.where(envelope < jnp.inf, abs(cells.log_density), 0).max()
     rounding = 4 * jnp.finfo(size.dtype).eps * (size + 8)
     share = jnp.exp(boxes.low - envelope - 3 * rounding)
     squeeze = (jnp.clip(jnp.nan_to_num(share), 0, 1 - 2.0**-20) * 2.0**32).astype(jnp.uint32)
