@@ -83,7 +83,7 @@ def called(eqn: JaxprEqn) -> Any:
 
 def name_of(jaxpr: Any) -> str:
     """Return the name of the function that a jaxpr was traced from."""
-    return getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_name
+    return jaxpr.debug_info.func_name
 
 
 def named(function: Callable[..., Any], name: str) -> Callable[..., Any]:

@@ -54,11 +54,13 @@ def for_data_sets(long: bool) -> Options:
     if options is None:
         return None
     options["xla_cpu_multi_thread_eigen"] = False
-    quick = {name: x for name, x in _quick_options().items() if "split_count" not in name}
+    options |= _quick_options()
+    options.pop("xla_cpu_parallel_codegen_split_count", None)
     if long:
-        return options | {name: x for name, x in quick.items() if "emitters" not in name}
+        options.pop("xla_cpu_use_fusion_emitters", None)
+        return options
     options["xla_disable_hlo_passes"] += ",tree_reduction_rewriter"
-    return options | quick | {"xla_backend_optimization_level": 1}
+    return options | {"xla_backend_optimization_level": 1}
 
 
 @functools.cache

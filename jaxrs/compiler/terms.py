@@ -176,35 +176,32 @@ def _sum_rule(name: str, eqn: JaxprEqn, operands: list[_Value]) -> _Sum | None:
         case "mul":
             return _multiplied(a, b, shape)
         case "div" if form in first.sums:
-            return a.mapped(lambda logs, by: logs - jnp.log(jnp.abs(by)), last.whole)
+            return a.mapped(lambda logs, by: logs - jnp.log(abs(by)), last.whole)
         case "reduce_sum" | "reduce_max":
-            return _joined_along(a, before, eqn.params["axes"])
+            return _joined_along(a, eqn)
         case "reduce_prod":
-            return _multiplied_along(a, before, eqn.params["axes"])
+            return _multiplied_along(a, eqn)
         case "dot_general" if shape == () and len(before) == 1:
-            return _joined_along(_multiplied(a, b, before), before, (0,))
+            return _joined_along(_multiplied(a, b, before), eqn)
     return None
 
 
 def _log_rule(name: str, form: _Form, eqn: JaxprEqn, operands: list[_Value]) -> _Sum | None:
     """Return the terms of a result that is the log of a sum, or minus that log; else None."""
     first, last, is_log = operands[0], operands[-1], form is _Form.LOG
-    before, shape = _shape(eqn.invars[0]), _shape(eqn.outvars[0])
-    larger = "max" if is_log else "min"
+    shape, larger = _shape(eqn.outvars[0]), "max" if is_log else "min"
     match name:
         case "log" if is_log:
             return first.sums.get(_Form.SUM)
         case "log1p" if is_log and _Form.SUM in first.sums:
             return _joined(_Sum(1, _Step(lambda: jnp.zeros(1))), first.sums[_Form.SUM], shape)
-        case "logaddexp" if is_log:
-            return _joined(first.read_as(form), last.read_as(form), shape)
         case "max" | "min" if first.varies != last.varies:  # clipping by a constant adds no term
             kept = (first if first.varies else last).sums.get(form)
             return kept and _broadcast(kept, shape)
-        case _ if name == larger:
+        case _ if name == larger or (name == "logaddexp" and is_log):
             return _joined(first.read_as(form), last.read_as(form), shape)
         case _ if name == f"reduce_{larger}":
-            return _joined_along(first.read_as(form), before, eqn.params["axes"])
+            return _joined_along(first.read_as(form), eqn)
         case "neg":
             return first.sums.get(-form)
         case "add" | "sub":
@@ -212,20 +209,20 @@ def _log_rule(name: str, form: _Form, eqn: JaxprEqn, operands: list[_Value]) -> 
             if form in first.sums or other in last.sums:
                 return _multiplied(first.read_as(form), last.read_as(other), shape)
         case "reduce_sum" if form in first.sums:
-            return _multiplied_along(first.sums[form], before, eqn.params["axes"])
+            return _multiplied_along(first.sums[form], eqn)
         case "mul" | "div" if not last.varies or (name == "mul" and not first.varies):
             # Scaling the log raises the sum to a power, as in tempering. A power that is not a
             # literal is assumed to be positive.
             value, by = (last, first) if last.varies else (first, last)
             kept = value.sums.get(-form if by.literal is not None and by.literal < 0 else form)
             scale = operator.mul if name == "mul" else operator.truediv
-            return kept and kept.mapped(lambda logs, by: scale(logs, jnp.abs(by)), by.whole)
+            return kept and kept.mapped(lambda logs, by: scale(logs, abs(by)), by.whole)
     return None
 
 
 def _joined(a: _Sum, b: _Sum, shape: Shape) -> _Sum:
     """Return the terms of `a + b`."""
-    a, b = (_broadcast(terms, shape) for terms in (a, b))
+    a, b = _broadcast(a, shape), _broadcast(b, shape)
     return _Sum(a.size + b.size, _Step(lambda *logs: jnp.concatenate(logs), a.logs, b.logs))
 
 
@@ -241,16 +238,16 @@ def _multiplied(a: _Sum, b: _Sum, shape: Shape) -> _Sum:
     return _Sum(a.size * b.size, _Step(pairs, a.logs, b.logs))
 
 
-def _joined_along(terms: _Sum, shape: Shape, axes: Shape) -> _Sum:
-    """Return the terms of the sum over `axes` of an array of sums."""
-    length, logs = _gathered(terms, shape, axes)
+def _joined_along(terms: _Sum, eqn: JaxprEqn) -> _Sum:
+    """Return the terms of the sum of an array of sums, over the axes that `eqn` reduces."""
+    length, logs = _gathered(terms, eqn)
     size = terms.size * length
     return _Sum(size, _Step(lambda logs: logs.reshape(size, *logs.shape[2:]), logs))
 
 
-def _multiplied_along(terms: _Sum, shape: Shape, axes: Shape) -> _Sum:
-    """Expand the product over `axes` of an array of sums, taking one term from each factor."""
-    length, logs = _gathered(terms, shape, axes)
+def _multiplied_along(terms: _Sum, eqn: JaxprEqn) -> _Sum:
+    """Expand the product of an array of sums over the axes that `eqn` reduces."""
+    length, logs = _gathered(terms, eqn)
 
     def products(logs: Array) -> Array:
         if terms.size == 1:
@@ -261,9 +258,10 @@ def _multiplied_along(terms: _Sum, shape: Shape, axes: Shape) -> _Sum:
     return _Sum(terms.size ** min(length, MAX_TERMS), _Step(products, logs))
 
 
-def _gathered(terms: _Sum, shape: Shape, axes: Shape) -> tuple[int, _Step]:
-    """Flatten the reduced `axes` into axis 1 of the logs. Returns its length and those logs."""
-    length = math.prod(shape[axis] for axis in axes)
+def _gathered(terms: _Sum, eqn: JaxprEqn) -> tuple[int, _Step]:
+    """Flatten the reduced axes into axis 1 of the logs. Returns its length and those logs."""
+    axes = eqn.params.get("axes", (0,))  # an inner product of two vectors has no such parameter
+    length = math.prod(_shape(eqn.invars[0])[axis] for axis in axes)
 
     def gather(logs: Array) -> Array:
         moved = jnp.moveaxis(logs, axes, range(len(axes)))

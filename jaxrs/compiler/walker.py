@@ -36,26 +36,20 @@ def walk(
     """
     jaxpr, constants = jaxprs.opened(jaxpr)
     values = dict(zip(jaxpr.invars, (*map(lift, constants), *inputs), strict=True))
+
+    def read(atom: Any) -> Any:
+        if isinstance(atom, Literal):
+            return lift(np.asarray(atom.val, jaxprs.shape_of(atom.aval).dtype))
+        return values[atom]
+
     for eqn in jaxpr.eqns:
-        operands = read(values, eqn.invars, lift)
+        operands = list(map(read, eqn.invars))
         if jaxprs.is_call(eqn) and enters(eqn, operands):
-            results = walk(jaxprs.called(eqn), operands, step, lift=lift, enters=enters)
+            results: Any = walk(jaxprs.called(eqn), operands, step, lift=lift, enters=enters)
         else:
-            results = list(step(eqn, operands))
+            results = step(eqn, operands)
         values.update(zip(eqn.outvars, results, strict=True))
-    return read(values, jaxpr.outvars, lift)
-
-
-def read(
-    values: dict[Any, Any], atoms: Sequence[Any], lift: Callable[[Any], Any] = lambda value: value
-) -> list[Any]:
-    """Look up the value of each variable in `atoms`, and apply `lift` to each literal."""
-    return [
-        lift(np.asarray(x.val, jaxprs.shape_of(x.aval).dtype))
-        if isinstance(x, Literal)
-        else values[x]
-        for x in atoms
-    ]
+    return list(map(read, jaxpr.outvars))
 
 
 def apply(eqn: JaxprEqn, *operands: Any) -> list[Any]:
