@@ -16,12 +16,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrs.core.arrays import fold_rows, take
-from jaxrs.core.bits import random_words
 from jaxrs.core.method import Method, Sampler, Trial
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 from jaxrs.methods.constants import check_number, power_of_ten
+from jaxrs.methods.numerics import masked
 from jaxrs.proposals.cells import Cells
 from jaxrs.proposals.uniform import Uniform
 from jaxrs.runtime.phases import phase
@@ -98,6 +98,9 @@ class NNARS(Method):
     smoothness: float | None = None
     density_floor: float | None = None
 
+    needs_finite_box = True
+    training_draws = 100_000
+
     def __post_init__(self) -> None:
         check_number("holder_constant", self.holder_constant, 0)
         check_number("smoothness", self.smoothness, 0, 1)
@@ -107,16 +110,8 @@ class NNARS(Method):
     def guarantee(self) -> str:
         return "empirical" if self.holder_constant is None else "assumed"
 
-    @property
-    def needs_finite_box(self) -> bool:
-        return True
-
     def planned_draws(self, n: int | None) -> int:
         return power_of_ten(n, 10**4, 10**6)
-
-    @property
-    def training_draws(self) -> int:
-        return 100_000
 
     def init(self, seed: Array, target: Target, planned: int) -> Sampler:
         first = self.least_evals(target, planned)
@@ -135,10 +130,10 @@ class NNARS(Method):
             values=jnp.pad(jnp.exp(design.log_f - log_mean), (0, capacity - size)),
             count=jnp.int32(size),
             log_mean=log_mean,
-            next_round=jnp.zeros((), jnp.int32),
+            next_round=jnp.int32(0),
             holder_constant=zero,
             smoothness=zero + (self.smoothness or 1),
-            stale=jnp.zeros((), bool),
+            stale=jnp.asarray(False),
         )
         cells = Cells.unset(dim, min(capacity, _MAX_SIDE**dim), dtype)
         return design.charge(self.new_sampler(target, cells, jnp.inf, state, ready=False))
@@ -157,12 +152,11 @@ class NNARS(Method):
         reach = jnp.where(grid.live, distance, 0).max() + 0.5 / side
         state = self._set_constants(state, grid, take(state.unit, (..., nearest)), values, reach)
         slack = jnp.maximum(state.holder_constant * reach**state.smoothness, _MIN_SLACK)
-        log_height = jnp.where(grid.live, jnp.log(values + slack) + state.log_mean, -jnp.inf)
+        log_height = masked(grid.live, jnp.log(values + slack) + state.log_mean)
 
         def corners(position: Array) -> Array:
-            lower, upper = box.lower[:, None], box.upper[:, None]
-            inner = jnp.minimum(lower + (upper - lower) * (position.astype(dtype) / side), upper)
-            return jnp.where(position == grid.side, upper, inner)
+            at_end = position == grid.side
+            return jnp.where(at_end, box.upper[:, None], box.from_unit(position / side))
 
         cells, log_bound = Cells.under(
             corners(grid.position), corners(grid.position + 1), log_height
@@ -191,15 +185,15 @@ class NNARS(Method):
         """
         if self.holder_constant is not None:
             # The first round's estimate of the mean is rough, so scale H by the latest estimate.
-            mean = jnp.where(grid.live, values, 0).sum() / grid.live.sum().astype(values.dtype)
+            mean = values.mean(where=grid.live)
             return state.replace(holder_constant=self.holder_constant * mean)
         exponents = jnp.asarray([self.smoothness] if self.smoothness else _EXPONENTS, values.dtype)
         dim, least = len(unit), 0.5 / grid.side.astype(values.dtype)
 
         def steepest(turn: Array, slopes: Array) -> Array:
             other = grid.shifted(turn % dim, 1 << (turn // dim))
-            apart = fold_rows(jnp.maximum, jnp.abs(unit - take(unit, (..., other))))
-            rise = jnp.where(grid.live, jnp.abs(values - take(values, other)), 0)
+            apart = fold_rows(jnp.maximum, abs(unit - take(unit, (..., other))))
+            rise = jnp.where(grid.live, abs(values - take(values, other)), 0)
             log_apart = jnp.log(jnp.maximum(apart, least))
             return jnp.maximum(slopes, (rise * jnp.exp(-exponents[:, None] * log_apart)).max(1))
 
@@ -233,7 +227,7 @@ class NNARS(Method):
                 values=lax.dynamic_update_slice_in_dim(state.values, values, start, 0),
                 count=count,
                 holder_constant=raised,
-                stale=jnp.zeros((), bool),
+                stale=jnp.asarray(False),
             ),
         ), breached | state.stale
 
@@ -253,7 +247,7 @@ class NNARS(Method):
 
 @phase
 def _uniform_points(seed: Array, target: Target, count: int) -> Array:
-    return Uniform.over(target).propose(random_words(seed, 0, (target.dim, count)))[0]
+    return Uniform.over(target).sample(seed, count)
 
 
 def _nearest(grid: Grid, state: State) -> tuple[Array, Array]:
@@ -271,7 +265,7 @@ def _nearest(grid: Grid, state: State) -> tuple[Array, Array]:
     home = jnp.where(index < state.count, home, cells)
 
     def distance_to(position: Array, unit: Array) -> Array:
-        return fold_rows(jnp.maximum, jnp.abs(unit - (position.astype(side.dtype) + 0.5) / side))
+        return fold_rows(jnp.maximum, abs(unit - (position.astype(side.dtype) + 0.5) / side))
 
     own = distance_to(position, state.unit)
     least = jnp.full(cells, jnp.inf, side.dtype).at[home].min(own, mode="drop")

@@ -17,6 +17,7 @@ from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 from jaxrs.drawing.kernel import HEADROOM
 from jaxrs.methods.constants import check_function, check_number
+from jaxrs.methods.numerics import masked
 from jaxrs.proposals.uniform import Uniform
 from jaxrs.runtime.phases import phase, value
 from jaxrs.search import direct
@@ -45,7 +46,7 @@ class _Ratio(Pytree):
 
     def values(self, y: Array, raw: Array) -> Array:
         log_ratio = raw - self.sampler.method._log_g(y, self.sampler)
-        return jnp.where(jnp.isfinite(log_ratio), log_ratio, -jnp.inf)
+        return masked(jnp.isfinite(log_ratio), log_ratio)
 
 
 @phase

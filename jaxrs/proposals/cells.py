@@ -16,6 +16,7 @@ from jax.typing import DTypeLike
 from jaxrs.core.arrays import take
 from jaxrs.core.bits import uniform
 from jaxrs.core.pytree import Pytree
+from jaxrs.proposals.uniform import along
 
 TOTAL_COUNT = 2**31
 
@@ -33,9 +34,7 @@ def apportion(log_weights: Array) -> tuple[Array, Array]:
     rough_total = jnp.ceil(weights * scale).astype(jnp.uint32).sum(dtype=jnp.uint32)
     room = (TOTAL_COUNT - len(weights)) * (1 - 2.0**-20)
     scale *= room / jnp.maximum(rough_total, 1).astype(weights.dtype)
-    counts = jnp.maximum(
-        jnp.ceil(weights * scale).astype(jnp.uint32), (log_weights > -jnp.inf).astype(jnp.uint32)
-    )
+    counts = jnp.maximum(jnp.ceil(weights * scale).astype(jnp.uint32), log_weights > -jnp.inf)
     spare = np.uint32(TOTAL_COUNT) - counts.sum(dtype=jnp.uint32)
     return counts.at[weights.argmax()].add(spare), top - jnp.log(scale)
 
@@ -119,8 +118,8 @@ def log_volume(lower: Array, upper: Array) -> Array:
 
 def place(words: Array, lower: Array, upper: Array, cell: Array) -> Array:
     """Draw a uniform point in each of the boxes that `cell` indexes, `(dim, count)`."""
-    rows = []
-    for word, lows, highs in zip(words, lower, upper, strict=True):
-        low, high = take(lows, cell), take(highs, cell)
-        rows.append(jnp.minimum(low + (high - low) * uniform(word, low.dtype), high))
+    rows = [
+        along(take(lows, cell), take(highs, cell), uniform(word, lows.dtype))
+        for word, lows, highs in zip(words, lower, upper, strict=True)
+    ]
     return jnp.stack(rows)

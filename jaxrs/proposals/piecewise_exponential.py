@@ -37,10 +37,10 @@ class PiecewiseExponential(Pytree):
         `edges` are the finite ends of the pieces, `(pieces + 1,)`. Returns the normalised density,
         and the log of its mass before normalising.
         """
-        width = edges[1:] - edges[:-1]
+        width = jnp.diff(edges)
         start = jnp.where(slope > 0, edges[1:], edges[:-1])
         log_start = value + slope * (start - x)
-        length = jnp.minimum(1 / jnp.abs(slope), jnp.minimum(width / _FLAT, jnp.finfo(x.dtype).max))
+        length = jnp.minimum(1 / abs(slope), jnp.minimum(width / _FLAT, jnp.finfo(x.dtype).max))
         kept = jnp.where(width > 0, -jnp.expm1(-width / length), 0.0)
         live = (width > 0) & (log_start > -jnp.inf)
         top = jnp.where(live, log_start, -jnp.inf).max()

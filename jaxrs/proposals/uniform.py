@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs.core.bits import uniform
+from jaxrs.core.bits import random_words, uniform
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Target
 
@@ -28,10 +28,22 @@ class Uniform(Pytree):
         return jnp.log(self.upper - self.lower).sum()
 
     def propose(self, words: Array) -> tuple[Array, Array]:
-        lower, upper = self.lower[:, None], self.upper[:, None]
-        points = jnp.minimum(lower + (upper - lower) * uniform(words, lower.dtype), upper)
+        points = self.from_unit(uniform(words, self.lower.dtype))
         return points, jnp.full_like(points[0], -self.log_volume)
+
+    def sample(self, seed: Array, count: int) -> Array:
+        """Draw points of shape `(dim, count)`."""
+        return self.propose(random_words(seed, 0, (self.num_words, count)))[0]
 
     def to_unit(self, points: Array) -> Array:
         """Map `(dim, count)` points to coordinates in which the box is the unit cube."""
         return (points - self.lower[:, None]) / (self.upper - self.lower)[:, None]
+
+    def from_unit(self, unit: Array) -> Array:
+        """Invert `to_unit`, for coordinates that are not negative."""
+        return along(self.lower[:, None], self.upper[:, None], unit)
+
+
+def along(lower: Array, upper: Array, fraction: Array) -> Array:
+    """Return the point this fraction of the way from `lower` to `upper`, and never past `upper`."""
+    return jnp.minimum(lower + (upper - lower) * fraction, upper)

@@ -5,6 +5,8 @@ lie above the log density and form the envelope. Chords between the knots lie be
 squeeze.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,7 @@ from jax import Array, lax
 from jaxrs.core.arrays import take, unfused
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Target
+from jaxrs.methods.numerics import masked, midpoint
 from jaxrs.proposals.piecewise_exponential import PiecewiseExponential
 
 # A point whose log density is this far below the maximum, in nats, is treated as the end of the
@@ -57,10 +60,6 @@ class Knots(Pytree):
         """Make boundary points, which are not evaluated and count as having zero density."""
         return cls(x=x, value=jnp.full_like(x, -jnp.inf), slope=jnp.zeros_like(x))
 
-    @classmethod
-    def join(cls, *parts: "Knots") -> "Knots":
-        return jax.tree.map(lambda *rows: jnp.hstack(rows), *parts)
-
     def __getitem__(self, index: object) -> "Knots":
         return jax.tree.map(lambda row: row[index], self)
 
@@ -79,7 +78,7 @@ class Knots(Pytree):
 
 def rounding(value: Array) -> Array:
     """Bound the rounding error in a log density that is computed with no cancellation."""
-    return 4 * jnp.finfo(value.dtype).eps * (jnp.abs(value) + 8)
+    return 4 * jnp.finfo(value.dtype).eps * (abs(value) + 8)
 
 
 def tolerance(value: Array, top: Array) -> Array:
@@ -88,7 +87,7 @@ def tolerance(value: Array, top: Array) -> Array:
     It allows for cancellation, and grows with the distance of `value` from the maximum, `top`.
     """
     cancellation = 0.02 if value.dtype == jnp.float32 else 1e-6
-    return cancellation * (1 + jnp.abs(top - value) / 2) + 4 * rounding(top)
+    return cancellation * (1 + abs(top - value) / 2) + 4 * rounding(top)
 
 
 class Hull(Pytree):
@@ -106,22 +105,26 @@ class Hull(Pytree):
     @classmethod
     def of(cls, knots: Knots, wanted: Array, lower: Array, upper: Array, capacity: int) -> "Hull":
         """Build the hull over `[lower, upper]` on the first `capacity` usable, `wanted` knots."""
-        top = jnp.where(wanted & knots.usable, knots.value, -jnp.inf).max()
-        wanted &= knots.usable & (knots.value >= top - DEPTH)
+        wanted &= knots.usable
+        top = masked(wanted, knots.value).max()
+        wanted &= knots.value >= top - DEPTH
         wanted &= jnp.cumsum(wanted) <= capacity
         count = wanted.sum(dtype=jnp.int32)
-        knots = _in_order(knots, wanted, jnp.minimum(np.arange(capacity), count - 1))
+        order = _argsort(jnp.where(wanted, knots.x, jnp.inf))
+        chosen = take(order, jnp.clip(count - 1, 0, np.arange(capacity)))
+        knots = jax.tree.map(lambda row: take(row, chosen), knots)
 
         # Every tangent lies above the log density, so the envelope is valid wherever the edge
         # between two knots is put.
         left, right = knots[:-1], knots[1:]
-        crossing = left.crossing(right)
-        crossing = jnp.where(left.slope > right.slope, crossing, left.x / 2 + right.x / 2)
+        crossing = jnp.where(
+            left.slope > right.slope, left.crossing(right), midpoint(left.x, right.x)
+        )
         edges = jnp.hstack([lower, jnp.clip(crossing, left.x, right.x), upper])
         pieces, log_mass = PiecewiseExponential.of(
             edges, knots.x, knots.value - top + rounding(knots.value), knots.slope
         )
-        chords = (right.value - left.value) / (right.x - left.x)
+        chords = jnp.diff(knots.value) / jnp.diff(knots.x)
         return cls(
             knots=knots,
             count=count,
@@ -138,7 +141,7 @@ class Hull(Pytree):
         """Return a lower bound on the log density at points `x`, given the piece of each."""
         offset, value = x - take(self.knots.x, piece), take(self.knots.value, piece)
         chord = value - rounding(value) + take(self.chords, piece + (offset > 0)) * offset
-        return jnp.where(jnp.isnan(chord), -jnp.inf, chord)
+        return masked(~jnp.isnan(chord), chord)
 
     def breached(self, log_f: Array, squeeze: Array, log_g: Array) -> Array:
         """Flag the values that are below the squeeze or above the envelope, beyond `tolerance`."""
@@ -146,32 +149,25 @@ class Hull(Pytree):
         allowed = tolerance(envelope, self.top)
         return (log_f < squeeze - allowed) | ((log_f > envelope + allowed) & (log_f < jnp.inf))
 
-    def bend(self) -> tuple[Array, Array]:
-        """Check concavity. Returns whether a knot is above a neighbour's tangent, and where."""
+    def bend(self) -> Array:
+        """Return an x near which a knot is above a neighbour's tangent, or -inf if none is."""
         left, right = self.knots[:-1], self.knots[1:]
         excess = jnp.maximum(
             right.value - left.tangent(right.x), left.value - right.tangent(left.x)
         )
         bent = excess > tolerance(jnp.minimum(left.value, right.value), self.top)
-        return bent.any(), jnp.where(bent, left.x / 2 + right.x / 2, -jnp.inf).max()
+        return masked(bent, midpoint(left.x, right.x)).max()
 
 
-def narrowed(lower: Array, upper: Array, seen: Knots, inside: Knots) -> tuple[Array, Array]:
-    """Shrink `[lower, upper]` to the nearest `seen` points of negligible density on each side.
+def narrowed(ends: Any, seen: Knots, inside: Knots) -> tuple[Array, Array]:
+    """Move a range's two `ends` in to the nearest `seen` points of negligible density on each side.
 
     `inside` is a point near the mode. By log-concavity, the density beyond them is negligible too.
     """
     empty = ~(seen.value >= inside.value - DEPTH)
-    lower = jnp.maximum(lower, jnp.where(empty & (seen.x < inside.x), seen.x, -jnp.inf).max())
-    upper = jnp.minimum(upper, jnp.where(empty & (seen.x > inside.x), seen.x, jnp.inf).min())
+    lower = seen.x.max(where=empty & (seen.x < inside.x), initial=ends[0])
+    upper = seen.x.min(where=empty & (seen.x > inside.x), initial=ends[1])
     return lower, upper
-
-
-def _in_order(knots: Knots, wanted: Array, places: Array) -> Knots:
-    """Sort the wanted knots by x, and return those whose ranks are `places`."""
-    keys = jnp.where(wanted, knots.x, jnp.inf)
-    chosen = take(_argsort(keys), jnp.maximum(places, 0))
-    return jax.tree.map(lambda row: take(row, chosen), knots)
 
 
 def _argsort(keys: Array) -> Array:

@@ -1,7 +1,6 @@
 """Adaptive rejection sampling (Gilks and Wild, 1992), a block of proposals at a time."""
 
 import dataclasses
-import math
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +15,9 @@ from jaxrs.core.squeeze import fill_in
 from jaxrs.core.status import USE_X64, Status
 from jaxrs.core.target import Target
 from jaxrs.methods.ars.hull import Hull, Knots, narrowed
-from jaxrs.methods.ars.start import check_tails, find_start
+from jaxrs.methods.ars.start import check_tails, ends_of, find_start
 from jaxrs.methods.constants import check_count, check_one_dimension
+from jaxrs.methods.numerics import joined, masked
 from jaxrs.search.design import too_large
 
 # Set-up sizes, by the most draws in the run: the capacity for knots, the number of test points in
@@ -69,6 +69,10 @@ class ARS(Method):
     max_knots: int | None = None
     squeeze: bool = True
 
+    guarantee = "assumed"
+    reads_code = True
+    raises_bound = True
+
     def __post_init__(self) -> None:
         check_count("max_knots", self.max_knots, 6, 4096)
         if self.knots is None:
@@ -80,25 +84,16 @@ class ARS(Method):
             raise ValueError(f"knots must be one or more finite numbers, not {self.knots!r}.")
         object.__setattr__(self, "knots", tuple(knots.tolist()))
 
-    @property
-    def reads_code(self) -> bool:
-        return True
-
-    @property
-    def guarantee(self) -> str:
-        return "assumed"
-
     def least_evals(self, target: Target, planned: int) -> int:
         _, probes, checks = _SIZES[planned]
         return (len(self.knots) if self.knots else 2 * probes) + self.squeeze * checks
 
     def init(self, seed: Array, target: Target, planned: int) -> Sampler:
         capacity, probes, checks = _SIZES[planned]
-        least, greatest = (end[0] for end in target.interior())
         if self.knots is None:
-            sampler = self._from_search(target, least, greatest, capacity, probes)
+            sampler = self._from_search(target, capacity, probes)
         else:
-            sampler = self._on_fixed_knots(target, least, greatest)
+            sampler = self._on_fixed_knots(target)
         if not (checks and self.squeeze):
             return sampler
         hull = sampler.proposal
@@ -106,43 +101,46 @@ class ARS(Method):
         bent = hull.breached(target.log_density(x[None]), hull.squeeze(x, piece), log_g)
         return sampler.spend(checks).fail(bent.any(), Status.NOT_LOG_CONCAVE, x[bent.argmax()])
 
-    def _from_search(
-        self, target: Target, least: Array, greatest: Array, capacity: int, probes: int
-    ) -> Sampler:
+    def _from_search(self, target: Target, capacity: int, probes: int) -> Sampler:
         """Build the first hull from knots found around the mode, and check the density."""
-        start = find_start(target)
-        top, knots = start.top, start.knots
-        lower, upper = narrowed(least, greatest, knots, top)
+        knots, span, num_evals = find_start(target)
+        top = knots[0]
+        lower, upper = narrowed(ends_of(target), knots, top)
         fresh = (knots.x != top.x) | (np.arange(len(knots.x)) == 0)
         hull = Hull.of(knots, fresh, lower, upper, self.max_knots or capacity)
-        sampler = self.new_sampler(target, hull, hull.log_mass, history=capacity // 2)
-        sampler = sampler.spend(start.num_evals + 2 * probes)
 
-        # Only the first failure is recorded, so the order of these checks matters.
         reach = jnp.finfo(target.dtype).max / 1e3
-        endless = (top.value > 1e30) | (jnp.abs(top.x) + start.span > reach)
-        bent, bend_point = hull.bend()
-        coarse = start.span < _MIN_FLOATS_ACROSS * spacing(top.x)
-        stray, stray_point = check_tails(target, start, hull, probes)
-        sampler = sampler.fail(top.value == jnp.inf, Status.INFINITE_DENSITY, top.x)
-        sampler = sampler.fail(~top.usable, Status.NO_MASS)
-        sampler = sampler.fail(endless, Status.NOT_INTEGRABLE)
-        sampler = sampler.fail(bent, Status.NOT_LOG_CONCAVE, bend_point)
-        sampler = sampler.fail(coarse | too_large(top.value), Status.LOW_PRECISION, top.x)
-        return sampler.fail(stray, Status.NOT_LOG_CONCAVE, stray_point)
+        endless = (top.value > 1e30) | (abs(top.x) + span > reach)
+        coarse = (span < _MIN_FLOATS_ACROSS * spacing(top.x)) | too_large(top.value)
+        bend, stray = hull.bend(), check_tails(target, hull, top.x, span, probes)
+        # Only the first failure is recorded, so the order of these checks matters.
+        return (
+            self.new_sampler(target, hull, hull.log_mass, history=capacity // 2)
+            .spend(num_evals + 2 * probes)
+            .fail(top.value == jnp.inf, Status.INFINITE_DENSITY, top.x)
+            .fail(~top.usable, Status.NO_MASS)
+            .fail(endless, Status.NOT_INTEGRABLE)
+            .fail(bend > -jnp.inf, Status.NOT_LOG_CONCAVE, bend)
+            .fail(coarse, Status.LOW_PRECISION, top.x)
+            .fail(stray > -jnp.inf, Status.NOT_LOG_CONCAVE, stray)
+        )
 
-    def _on_fixed_knots(self, target: Target, least: Array, greatest: Array) -> Sampler:
+    def _on_fixed_knots(self, target: Target) -> Sampler:
         """Build the hull on the user's knots, and check the density."""
+        least, greatest = ends_of(target)
         knots = Knots.at(target, jnp.clip(jnp.asarray(self.knots, target.dtype), least, greatest))
         hull = Hull.of(knots, knots.usable, least, greatest, max(len(knots.x), 2))
-        sampler = self.new_sampler(target, hull, hull.log_mass).spend(len(knots.x))
         endless = jnp.isinf(target.lower[0]) & (hull.knots.slope[0] <= 0)
         endless |= jnp.isinf(target.upper[0]) & (hull.knots.slope[-1] >= 0)
-        bent, bend_point = hull.bend()
-        sampler = sampler.fail(hull.count == 0, Status.NO_MASS)
-        sampler = sampler.fail(bent, Status.NOT_LOG_CONCAVE, bend_point)
-        sampler = sampler.fail(endless, Status.NOT_INTEGRABLE)
-        return sampler.fail(too_large(hull.top), Status.LOW_PRECISION)
+        bend = hull.bend()
+        return (
+            self.new_sampler(target, hull, hull.log_mass)
+            .spend(len(knots.x))
+            .fail(hull.count == 0, Status.NO_MASS)
+            .fail(bend > -jnp.inf, Status.NOT_LOG_CONCAVE, bend)
+            .fail(endless, Status.NOT_INTEGRABLE)
+            .fail(too_large(hull.top), Status.LOW_PRECISION)
+        )
 
     def trial(self, words: Array, sampler: Sampler) -> Trial:
         hull, target = sampler.proposal, sampler.target
@@ -161,11 +159,11 @@ class ARS(Method):
             known, chunk = Knots(x=x, value=squeeze, slope=x), max(len(x) // 256, _MIN_CHUNK)
             seen, num_evals = fill_in(lambda x: Knots.at(target, x), x, known, missed, chunk)
         else:
-            seen, num_evals = Knots.at(target, x), jnp.asarray(len(x), jnp.int32)
-        log_f = jnp.where(jnp.isnan(seen.value), -jnp.inf, seen.value)
+            seen, num_evals = Knots.at(target, x), jnp.int32(len(x))
+        log_f = masked(~jnp.isnan(seen.value), seen.value)
         log_ratio = log_f - sampler.log_bound - log_g
         if squeezing:
-            verdict = jnp.where(level <= log_f - sampler.log_bound, 0.0, -jnp.inf)
+            verdict = masked(level <= log_f - sampler.log_bound, 0.0)
             log_ratio = jnp.where(log_ratio > 0, log_ratio, verdict)
 
         # 3. The check of concavity. If a violation is small enough to be rounding error, the
@@ -190,27 +188,22 @@ class ARS(Method):
         old, capacity = sampler.proposal, len(sampler.proposal.knots.x)
         seen = Knots(x=trial.points[0], value=trial.log_f, slope=trial.slope)
 
-        def updated() -> tuple[Hull, Array, Array]:
+        def updated() -> tuple[Hull, Array]:
             top = old.knots[old.knots.value.argmax()]
-            lower, upper = narrowed(old.pieces.lower, old.pieces.upper, seen, top)
+            lower, upper = narrowed((old.pieces.lower, old.pieces.upper), seen, top)
             fresh = Flags.of(trial.missed & seen.usable)
             batch = jnp.arange(max(capacity // 8, 2), dtype=jnp.int32)
-            knots = Knots.join(old.knots, seen[fresh.find(batch)])
+            knots = joined(old.knots, seen[fresh.find(batch)])
             wanted = jnp.concatenate([np.arange(capacity) < old.count, batch < fresh.total])
             hull = Hull.of(knots, wanted, lower, upper, capacity)
-            return hull, *hull.bend()
+            return hull, hull.bend()
 
         news = (trial.missed & ((old.count < capacity) | ~(seen.value > -jnp.inf))).any()
-        hull, bent, point = lax.cond(
-            news & sampler.ok, updated, lambda: (old, jnp.asarray(False), old.top)
-        )
+        no_bend = jnp.full_like(old.top, -jnp.inf)
+        hull, bend = lax.cond(news & sampler.ok, updated, lambda: (old, no_bend))
         log_bound = hull.log_mass + (sampler.log_bound - old.log_mass)
         sampler = sampler.replace(proposal=hull, log_bound=log_bound).record_bound()
-        return sampler.fail(bent, Status.NOT_LOG_CONCAVE, point), False
-
-    @property
-    def raises_bound(self) -> bool:
-        return True
+        return sampler.fail(bend > -jnp.inf, Status.NOT_LOG_CONCAVE, bend), False
 
     def check(self, target: Target) -> None:
         check_one_dimension(self, target)
@@ -227,7 +220,7 @@ class ARS(Method):
         return ""
 
     def planned_draws(self, n: int | None) -> int:
-        return min((size for size in _SIZES if n is not None and n <= size), default=max(_SIZES))
+        return next((size for size in _SIZES if n is not None and n <= size), max(_SIZES))
 
     @property
     def training_draws(self) -> int:
@@ -240,5 +233,5 @@ class ARS(Method):
         """
         if not self.squeeze and n > 64:
             return super().block_size(n, wanted)
-        least = min(2 ** math.ceil(math.log2(n + 2)), 64)
+        least = min(2 ** (n + 1).bit_length(), 64)
         return min(max(2 ** n.bit_length() // 32, least), max(LARGEST_BLOCK, wanted))

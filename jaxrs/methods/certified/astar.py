@@ -11,6 +11,7 @@ box. In each iteration:
 """
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +26,9 @@ from jaxrs.core.status import Status
 from jaxrs.methods.certified.base import Partitioned
 from jaxrs.methods.certified.partition import Boxes, halves
 from jaxrs.methods.certified.sums import summed_as_trees
+from jaxrs.methods.numerics import masked
 from jaxrs.proposals.cells import log_volume
+from jaxrs.proposals.uniform import along
 
 _MAX_ITERATIONS = 128  # a search that needs more iterations fails with LOOSE_BOUNDS
 _MAX_SEARCHES = 512  # the most searches in a block
@@ -89,10 +92,9 @@ class AStar(Partitioned):
         def expand(inputs: tuple[Boxes, Array]) -> tuple[Array, Array, Boxes]:
             """Draw a uniform point in each box. Returns it, its log density and the halves."""
             boxes, words = inputs
-            width = boxes.upper - boxes.lower
-            x = jnp.minimum(boxes.lower + width * uniform(words, dtype), boxes.upper)
-            on_axis = np.arange(dim)[:, None] == boxes.splits.argmin(0)[None]
-            pair = halves(boxes, x, on_axis, lambda *box: self.bounds(target, *box))
+            x = along(boxes.lower, boxes.upper, uniform(words, dtype))
+            on_axis = np.arange(dim)[:, None] == boxes.splits.argmin(0)
+            pair = halves(boxes, x, on_axis, functools.partial(self.bounds, target))
             pair = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], 2, -1), pair)
             x = target.confine(x)
             return x, target.log_density(x), pair
@@ -114,22 +116,20 @@ class AStar(Partitioned):
             unset = jax.tree.map(jnp.zeros_like, jax.eval_shape(expand, inputs))
             (x, log_f, pair), count = fill_in(expand, inputs, unset, active, max(searches // 64, 1))
 
-            excess = jnp.where(active, log_f - boxes.high, -jnp.inf)
-            broken = (excess > 0) & (search.excess <= 0)
+            excess = masked(active, log_f - boxes.high)
+            broken = excess > 0  # this ends the search, since no bound can beat an infinite value
             value = jnp.where(broken, jnp.inf, top + excess)
             better = value > search.best
             fresh = log_volume(pair.lower, pair.upper) + (pair.high - log_unit) + gumbel(words[:2])
             bounds = -jnp.logaddexp(-fresh, -(top + (pair.high - boxes.high)))
-            bounds = jnp.where(active & (fresh > -jnp.inf), bounds, -jnp.inf)
+            bounds = masked(active & (fresh > -jnp.inf), bounds)
             queue = search.bounds.at[slot, column].set(-jnp.inf)
             return Search(
                 bounds=lax.dynamic_update_slice_in_dim(
                     queue, bounds, num_roots + 2 * search.turn, 0
                 ),
                 children=jax.tree.map(
-                    lambda old, new: lax.dynamic_update_slice_in_dim(
-                        old, new, 2 * search.turn, old.ndim - 2
-                    ),
+                    lambda old, new: lax.dynamic_update_slice_in_dim(old, new, 2 * search.turn, -2),
                     search.children,
                     pair,
                 ),
@@ -147,7 +147,7 @@ class AStar(Partitioned):
 
         log_masses = roots.log_masses()[1] - log_unit
         bounds = log_masses[:, None] + gumbel(random_words(seed, 0, (num_roots, searches)))
-        zeros, zero = jnp.zeros(searches, dtype), jnp.zeros((), jnp.int32)
+        zeros, zero = jnp.zeros(searches, dtype), jnp.int32(0)
         search = Search(
             bounds=jnp.pad(bounds, ((0, 2 * _MAX_ITERATIONS), (0, 0)), constant_values=-np.inf),
             children=jax.tree.map(

@@ -14,6 +14,7 @@ from jaxrs.core.bits import low_discrepancy_words, uniform
 from jaxrs.core.flags import Flags
 from jaxrs.core.method import Sampler
 from jaxrs.core.status import Status
+from jaxrs.methods.numerics import masked
 from jaxrs.runtime.phases import when
 from jaxrs.search.rounding import second_opinion
 
@@ -37,14 +38,14 @@ def refuse_cut_tails(sampler: Sampler, log_f: Array, share: Array, spread: Array
         return sampler
     boxes = sampler.state.boxes
     on_edge = (boxes.low == -jnp.inf) & (boxes.high > -jnp.inf)
-    highest = jnp.where(on_edge, boxes.high, -jnp.inf).max()
+    highest = masked(on_edge, boxes.high).max()
     suspect = sampler.ok & _matters(highest, log_f, share)
     return when(suspect, _probe, sampler, on_edge, log_f, share, spread)
 
 
 def _matters(log_edge: Array, log_f: Array, share: Array) -> Array:
     """Whether a tail that is cut off at the log density `log_edge` loses significant mass."""
-    return jnp.where(log_f < log_edge + _NATS, share, 0).sum() > _MAX_SHARE
+    return share.sum(where=log_f < log_edge + _NATS) > _MAX_SHARE
 
 
 def _probe(sampler: Sampler, on_edge: Array, log_f: Array, share: Array, spread: Array) -> Sampler:
@@ -62,6 +63,6 @@ def _probe(sampler: Sampler, on_edge: Array, log_f: Array, share: Array, spread:
     vanished = (points == beyond).all(0) & ~(target.raw(points) > -jnp.inf)
     meant = jnp.minimum(target.raw(points, quantity=second_opinion), boxes.high)
     # Use the second highest value, because one point may land on an oblique boundary by chance.
-    heights, worst = lax.top_k(jnp.where(vanished & (meant > -jnp.inf), meant, -jnp.inf), 2)
+    heights, worst = lax.top_k(masked(vanished & (meant > -jnp.inf), meant), 2)
     cut = _matters(heights[1], log_f, share)
     return sampler.spend(2 * _PROBES).fail(cut, Status.LOW_PRECISION, points[:, worst[0]])

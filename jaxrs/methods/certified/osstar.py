@@ -11,6 +11,7 @@ from jaxrs.core.method import Sampler, Trial
 from jaxrs.core.squeeze import fill_in
 from jaxrs.methods.certified.base import Partitioned
 from jaxrs.methods.certified.sums import summed_as_trees
+from jaxrs.methods.numerics import masked
 from jaxrs.proposals.cells import place
 
 
@@ -64,9 +65,9 @@ class OSStar(Partitioned):
             """
             points, cell, word = columns
             raw = target.raw(points)
-            log_f = jnp.where(jnp.isnan(raw), -jnp.inf, raw)
+            log_f = masked(~jnp.isnan(raw), raw)
             log_ratio = log_f - take(cells.log_density, cell) - sampler.log_bound
-            verdict = jnp.where(uniform(word, raw.dtype) <= jnp.exp(log_ratio), 0.0, -jnp.inf)
+            verdict = masked(uniform(word, raw.dtype) <= jnp.exp(log_ratio), 0.0)
             verdict = jnp.where(jnp.isnan(raw), raw, verdict)
             within = (log_f >= take(state.boxes.low, cell)) & (log_ratio <= 0)
             return jnp.where(within, verdict, jnp.maximum(log_ratio, 1.0))
@@ -78,6 +79,6 @@ class OSStar(Partitioned):
             points=points,
             log_f=verdict,
             log_g=passed,
-            log_ratio=jnp.where(jnp.isnan(verdict), -jnp.inf, verdict),
+            log_ratio=masked(~jnp.isnan(verdict), verdict),
             num_evals=num_evals,
         )

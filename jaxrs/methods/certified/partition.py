@@ -4,7 +4,9 @@ A box's lower and upper masses are its volume times the bounds on the density in
 difference is its gap, and the boxes with the largest gaps are split first.
 """
 
+import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +18,11 @@ from jaxrs.core.arrays import spacing, take
 from jaxrs.core.bits import low_discrepancy_words, uniform
 from jaxrs.core.flags import Flags
 from jaxrs.core.method import Sampler
-from jaxrs.core.pytree import Pytree
+from jaxrs.core.pytree import Pytree, select
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 from jaxrs.methods.certified.edges import refuse_cut_tails
+from jaxrs.methods.numerics import masked, midpoint
 from jaxrs.proposals.cells import log_volume, place
 from jaxrs.search.design import MAX_FLOAT_MASS, too_large
 
@@ -59,7 +62,7 @@ class Boxes(Pytree):
         least, greatest = target.interior()
         least = jnp.where(jnp.isfinite(target.lower), target.lower, least)
         greatest = jnp.where(jnp.isfinite(target.upper), target.upper, greatest)
-        shape, nothing = (len(least), capacity), jnp.full(capacity, -jnp.inf, least.dtype)
+        shape, nothing = (target.dim, capacity), jnp.full(capacity, -jnp.inf, target.dtype)
         return cls(
             lower=jnp.broadcast_to(least[:, None], shape),
             upper=jnp.broadcast_to(greatest[:, None], shape),
@@ -75,20 +78,18 @@ class Boxes(Pytree):
         """Return a lower and an upper bound on the log mass of each box."""
         size = log_volume(self.lower, self.upper)
         live = (self.high > -jnp.inf) & (size > -jnp.inf)
-        return jnp.where(live, self.low + size, -jnp.inf), jnp.where(
-            live, self.high + size, -jnp.inf
-        )
+        return masked(live, self.low + size), masked(live, self.high + size)
 
     def log_gaps(self) -> Array:
         """Return the log of each box's upper mass minus its lower mass."""
         upper = self.log_masses()[1]
         looseness = jnp.nan_to_num(self.high - self.low, nan=0.0, posinf=100.0)
-        return jnp.where(looseness > 0, upper + jnp.log(-jnp.expm1(-looseness)), -jnp.inf)
+        return masked(looseness > 0, upper + jnp.log(-jnp.expm1(-looseness)))
 
     def log_total(self) -> Array:
         """Return bounds on the log of the total mass, shape `(2,)`, padded for rounding."""
         ends = jax.nn.logsumexp(jnp.stack(self.log_masses()), 1)
-        ulps = 1024 + 8 * jnp.abs(jnp.nan_to_num(ends))
+        ulps = 1024 + 8 * abs(jnp.nan_to_num(ends))
         # A device's error in `log` enters once for each side of a box, and once for the sum.
         if coarse := platform.current().ulps.get("log"):
             ulps += coarse * _LARGEST_LOG * (len(self.lower) + 1)
@@ -121,32 +122,31 @@ def refine(boxes: Boxes, bound: BoundFn, batch: int) -> tuple[Boxes, Array]:
     dim, capacity = boxes.lower.shape
     cuts = _cuts(boxes.lower, boxes.upper)
     room = (cuts > boxes.lower) & (cuts < boxes.upper)
-    gaps = jnp.where(room.any(0), boxes.log_gaps(), -jnp.inf)
+    gaps = masked(room.any(0), boxes.log_gaps())
     top, floor = gaps.max(), jax.nn.logsumexp(boxes.log_masses()[0])
     chosen = lax.top_k(jnp.clip(gaps, -3e38, 3e38).astype(jnp.float32), batch)[1]
     # While the bounds are very loose, the order of the gaps says little, so split a wide range of
     # them. As the bounds tighten, split only the gaps that are close to the largest.
-    least = jnp.where(top < jnp.inf, top - jnp.maximum(2, jnp.abs(top - floor) / 4), jnp.inf)
+    least = jnp.where(top < jnp.inf, top - jnp.maximum(2, abs(top - floor) / 4), jnp.inf)
     free = Flags.of(boxes.high == -jnp.inf)
-    iteration = np.arange(batch, dtype=np.int32)
-    wanted = (gaps[chosen] >= least) & (gaps[chosen] > -jnp.inf) & (iteration < free.total)
+    rank = jnp.arange(batch, dtype=jnp.int32)
+    wanted = (gaps[chosen] >= least) & (gaps[chosen] > -jnp.inf) & (rank < free.total)
 
     # Try a split along every axis, and choose the one that leaves the smallest gap. If none is much
     # better than the others, prefer the side that has been cut least often.
     tried = jnp.tile(chosen, dim)
-    on_axis = np.repeat(np.eye(dim, dtype=bool), batch, 1)
-    options = halves(boxes[tried], cuts[:, tried], jnp.asarray(on_axis), bound)
+    on_axis: Any = np.eye(dim, dtype=bool).repeat(batch, 1)
+    options = halves(boxes[tried], cuts[:, tried], on_axis, bound)
     left = jnp.logaddexp(*options.log_gaps().reshape(2, dim, batch))
     left = jnp.nan_to_num(left - left.min(0), nan=0.0, posinf=1e3)
     score = jnp.minimum(left, 1.0) + 0.05 * boxes.splits[:, chosen].astype(left.dtype)
     axis = lax.argmin(jnp.where(room[:, chosen], score, jnp.inf), 0, jnp.int32)
-    picked = axis * batch + iteration
+    picked = axis * batch + rank
 
-    spare_slots = free.find(jnp.asarray(iteration))
-    slots = jnp.where(jnp.tile(wanted, 2), jnp.concatenate([chosen, spare_slots]), capacity)
+    slots = jnp.where(jnp.tile(wanted, 2), jnp.concatenate([chosen, free.find(rank)]), capacity)
     children = options[jnp.concatenate([picked, picked + dim * batch])]
     boxes = jax.tree.map(lambda old, new: old.at[..., slots].set(new, mode="drop"), boxes, children)
-    loose = ~(jax.nn.logsumexp(gaps) < floor + np.log(_TIGHT).item())
+    loose = ~(jax.nn.logsumexp(gaps) < floor + math.log(_TIGHT))
     return boxes, wanted.any() & loose
 
 
@@ -160,11 +160,10 @@ def _cuts(lower: Array, upper: Array) -> Array:
     outward = jnp.sqrt(jnp.maximum(near, 1)) * jnp.sqrt(far)
     inward = jnp.maximum(jnp.maximum(far * far, jnp.sqrt(near) * jnp.sqrt(far)), far * 2.0**-16)
     inward = jnp.maximum(inward, 4 * jnp.finfo(far.dtype).tiny)  # a smaller cut would round to 0
-    shell = jnp.where(far > _GEOMETRIC_RATIO * jnp.maximum(near, 1), outward, inward)
-    geometric = (far > _GEOMETRIC_RATIO * jnp.maximum(near, 1)) | (
-        (far < 1 / _GEOMETRIC_RATIO) & (far > _GEOMETRIC_RATIO * near)
-    )
-    cut = jnp.where(geometric, jnp.sign(lower + upper) * shell, lower / 2 + upper / 2)
+    long = far > _GEOMETRIC_RATIO * jnp.maximum(near, 1)
+    close_to_zero = (far < 1 / _GEOMETRIC_RATIO) & (far > _GEOMETRIC_RATIO * near)
+    geometric = jnp.sign(lower + upper) * jnp.where(long, outward, inward)
+    cut = jnp.where(long | close_to_zero, geometric, midpoint(lower, upper))
     return jnp.where((lower < 0) & (upper > 0), 0.0, cut)
 
 
@@ -176,65 +175,65 @@ def judge(boxes: Boxes, sampler: Sampler) -> Sampler:
     # If the bounds on the mass are far apart, either may be the loose one. Only evaluating the
     # density can show which.
     wide = (ceiling > floor + _MAX_LOG_LOOSENESS) & (ceiling < jnp.inf)
-    seen = lax.cond(wide, lambda: _estimate_mass(boxes, target), lambda: floor)
-    sampler = sampler.spend(wide * _PROBES)
+    seen = lax.cond(wide, lambda: _estimate_mass(boxes, upper_mass, target), lambda: floor)
     # There may be no lower bounds where the mass is, or a bound function may give none at all.
     proved = (floor > -jnp.inf) & ~(seen > floor + _MAX_LOG_LOOSENESS)
-    log_mass, log_f = (
-        jnp.where(proved, lower_mass, upper_mass),
-        jnp.where(proved, boxes.low, boxes.high),
-    )
-    heaviest = log_mass.argmax()
-    centre = boxes.lower[:, heaviest] / 2 + boxes.upper[:, heaviest] / 2
+    log_mass, log_f = select(proved, (lower_mass, boxes.low), (upper_mass, boxes.high))
+    middle, heaviest = midpoint(boxes.lower, boxes.upper), log_mass.argmax()
+    centre = middle[:, heaviest]
     share = jax.nn.softmax(jnp.clip(log_mass, -3e38, 3e38))
-    width = jnp.maximum(boxes.upper - boxes.lower, jnp.finfo(share.dtype).tiny)
-
-    # Near the square root of the largest float, x * x overflows, which would hide an improper tail.
-    far = float(jnp.finfo(share.dtype).max) ** 0.5 / 100
-    lower, upper = target.lower[:, None], target.upper[:, None]
-    remote = (jnp.isinf(lower) & (boxes.lower < -far)) | (jnp.isinf(upper) & (boxes.upper > far))
-    remote_mass = jnp.where(remote.any(0), share, 0).sum()
-    least, greatest = (end[:, None] for end in target.interior())
-    gap = jnp.where(boxes.lower == lower, least - lower, 0)
-    gap += jnp.where(boxes.upper == upper, upper - greatest, 0)
-    edge_mass = (share * (gap / width)).sum(1).max()
-    middle = boxes.lower / 2 + boxes.upper / 2
-    spread = (share * (jnp.abs(middle - centre[:, None]) + width / 4)).sum(1)
+    info = jnp.finfo(target.dtype)
+    width = jnp.maximum(boxes.upper - boxes.lower, info.tiny)
+    spread = (share * (abs(middle - centre[:, None]) + width / 4)).sum(1)
     on_one_float = _marginal_peaks(share, spacing(middle), width, spread)
-
-    blown = boxes.low == jnp.inf
-    endless = (remote_mass > _IMPROPER_MASS) | (blown & remote.any(0)).any()
-    sampler = sampler.fail(upper_mass.max() == -jnp.inf, Status.NO_MASS)
-    sampler = sampler.fail(proved & endless, Status.NOT_INTEGRABLE, centre)
-    sampler = sampler.fail(blown.any(), Status.INFINITE_DENSITY, centre)
-    wild = (upper_mass.max() == jnp.inf) | endless
-    sampler = sampler.fail(wild, Status.LOOSE_BOUNDS, boxes.lower[:, upper_mass.argmax()])
     coarse = too_large(log_f[heaviest]) | (on_one_float > MAX_FLOAT_MASS)
     found = jnp.maximum(floor, seen)
     hopeless = (found > -jnp.inf) & (ceiling > found + _MAX_LOG_LOOSENESS) & ~coarse
-    sampler = sampler.fail(hopeless, Status.LOOSE_BOUNDS)
+
+    # Near the square root of the largest float, x * x overflows, which would hide an improper tail.
+    far = math.sqrt(info.max) / 100
+    lower, upper = target.lower[:, None], target.upper[:, None]
+    remote = (jnp.isinf(lower) & (boxes.lower < -far)) | (jnp.isinf(upper) & (boxes.upper > far))
+    remote, blown = remote.any(0), boxes.low == jnp.inf
+    endless = (share.sum(where=remote) > _IMPROPER_MASS) | (blown & remote).any()
+    wild = (upper_mass.max() == jnp.inf) | endless
+
+    # Find the share of the mass that lies between a finite bound and the nearest interior float.
+    least, greatest = (end[:, None] for end in target.interior())
+    gap = jnp.where(boxes.lower == lower, least - lower, 0)
+    gap += jnp.where(boxes.upper == upper, upper - greatest, 0)
+    in_gap = share * (gap / width)
+    edge_mass = in_gap.sum(1).max()
     # Near a bound at 0, floats span so many factors of e that even the improper 1/x has only a
     # small share of its mass in the last one. So the threshold there is set by their number.
-    at_zero = jnp.where(gap < 1e-30, share * (gap / width), 0).sum(1).max()
-    e_folds = -np.log(jnp.finfo(share.dtype).tiny).item()
+    at_zero, e_folds = in_gap.sum(1, where=gap < 1e-30).max(), -math.log(info.tiny)
     pole = (~coarse & (edge_mass > _IMPROPER_MASS)) | (at_zero > 0.7 / e_folds)
-    sampler = sampler.fail(pole, Status.NOT_INTEGRABLE)
-    sampler = sampler.fail(coarse | (edge_mass > _MAX_EDGE_MASS), Status.LOW_PRECISION, centre)
+
+    sampler = (
+        sampler.spend(wide * _PROBES)
+        .fail(upper_mass.max() == -jnp.inf, Status.NO_MASS)
+        .fail(proved & endless, Status.NOT_INTEGRABLE, centre)
+        .fail(blown.any(), Status.INFINITE_DENSITY, centre)
+        .fail(wild, Status.LOOSE_BOUNDS, boxes.lower[:, upper_mass.argmax()])
+        .fail(hopeless, Status.LOOSE_BOUNDS)
+        .fail(pole, Status.NOT_INTEGRABLE)
+        .fail(coarse | (edge_mass > _MAX_EDGE_MASS), Status.LOW_PRECISION, centre)
+    )
     return refuse_cut_tails(sampler, log_f, share, spread)
 
 
-def _estimate_mass(boxes: Boxes, target: Target) -> Array:
+def _estimate_mass(boxes: Boxes, upper_mass: Array, target: Target) -> Array:
     """Estimate the log of the total mass, by importance sampling from the envelope.
 
-    The points come from a fixed low-discrepancy sequence.
+    `upper_mass` has the log of each box's upper mass. The points come from a fixed
+    low-discrepancy sequence.
     """
-    upper_mass = boxes.log_masses()[1]
     words = low_discrepancy_words(jnp.zeros(2, jnp.uint32), target.dim + 1, _PROBES)
     running = jnp.cumsum(jax.nn.softmax(upper_mass))
     box = jnp.searchsorted(running, running[-1] * uniform(words[0], target.dtype))
     points = target.confine(place(words[1:], boxes.lower, boxes.upper, box))
     log_ratio = jnp.fmax(target.log_density(points) - boxes.high[box], -jnp.inf)
-    return jax.nn.logsumexp(upper_mass) + jax.nn.logsumexp(log_ratio) - np.log(_PROBES).item()
+    return jax.nn.logsumexp(upper_mass) + jax.nn.logsumexp(log_ratio) - math.log(_PROBES)
 
 
 def _marginal_peaks(share: Array, step: Array, width: Array, spread: Array) -> Array:

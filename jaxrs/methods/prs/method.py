@@ -15,6 +15,7 @@ the tails. Unless H is given, both are chosen by leave-one-out cross-validation.
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,7 @@ from jaxrs.core.method import Method, Sampler
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 from jaxrs.methods.constants import check_count, check_number, power_of_ten
+from jaxrs.methods.numerics import joined, masked, midpoint
 from jaxrs.methods.prs.estimate import MIN_SLACK, Estimate
 from jaxrs.methods.prs.proposal import Gaussian, Pliable
 from jaxrs.proposals.uniform import Uniform
@@ -52,6 +54,8 @@ class _Pliable(Method):
     bandwidth_factor: float | None = None
     budget: int | None = None
 
+    takes_any_block = True
+
     def __post_init__(self) -> None:
         check_number("smoothness", self.smoothness, 0, 2)
         check_number("delta", self.delta, 0, 1)
@@ -59,19 +63,15 @@ class _Pliable(Method):
         check_number("bandwidth_factor", self.bandwidth_factor, 0, 100)
         check_count("budget", self.budget, 1000, 10**8)
 
-    @property
-    def takes_any_block(self) -> bool:
-        return True
-
     def planned_draws(self, n: int | None) -> int:
         return self.budget or power_of_ten(n, 10**4, 10**7)
 
     def _design_size(self, budget: int, dim: int) -> int:
         return round(budget ** ((2 * self.smoothness + dim) / (3 * self.smoothness + dim)))
 
-    def _rejection_rule(self, r: Array) -> tuple[Array, Array]:
+    def _rejection_rule(self, r: Array) -> tuple[Any, Array]:
         """Return the multiple of the estimate and the slack, if the estimate's error is under r."""
-        return jnp.ones_like(r), r
+        return 1.0, r
 
     def _envelope(
         self,
@@ -82,7 +82,7 @@ class _Pliable(Method):
         size: Array | int,
         log_mass: Array,
         outer: Gaussian,
-        log_outer_bound: Array,
+        log_outer_bound: Array | float,
     ) -> Sampler:
         """Build the sampler, by steps 2 to 4.
 
@@ -154,13 +154,11 @@ class PRS(_Pliable):
 
     localise: bool = False
 
+    needs_finite_box = True
+
     @property
     def guarantee(self) -> str:
         return "empirical" if self.slack_constant is None or self.localise else "assumed"
-
-    @property
-    def needs_finite_box(self) -> bool:
-        return True
 
     def _rejection_rule(self, r: Array) -> tuple[Array, Array]:
         covered = jnp.minimum(r, _MAX_SLACK)
@@ -182,20 +180,20 @@ class PRS(_Pliable):
     ) -> Sampler:
         domain = Uniform.over(target)
         flat = Gaussian(
-            centre=domain.lower / 2 + domain.upper / 2, scale=domain.upper - domain.lower
+            centre=midpoint(domain.lower, domain.upper), scale=domain.upper - domain.lower
         )
-        log_outer_bound = jnp.asarray(-jnp.inf, target.dtype)
+        log_outer_bound: Array | float = -jnp.inf
         log_sum = jax.nn.logsumexp(design.log_f[:size])
         log_mass = log_sum - math.log(size) + inner.log_volume
         if found is not None:
             # Choose the paper's level gamma, which bounds f outside the inner box. It is twice the
             # largest value seen outside the box or near its faces.
-            seen = _seen(design, found)
+            seen = _seen(found, design)
             unit = inner.to_unit(seen.points)
             open_below, open_above = inner.lower > domain.lower, inner.upper < domain.upper
             rim = (open_below[:, None] & (unit < 0.02)) | (open_above[:, None] & (unit > 0.98))
             log_ratio = seen.log_f - flat.log_density(seen.points)
-            highest = jnp.where(rim.any(0), log_ratio, -jnp.inf).max() + math.log(2)
+            highest = masked(rim.any(0), log_ratio).max() + math.log(2)
             log_outer_bound = jnp.maximum(highest, log_mass + math.log(MIN_SLACK))
 
         weights = jnp.exp(design.log_f[:size] - log_sum)
@@ -273,10 +271,8 @@ class EPRS(_Pliable):
         """Draw from g within the domain, `(dim, size)`, with a random word for each accept test."""
         g, domain = self._initial_proposal(found)[0], Uniform.over(found.target)
         words = random_words(seed, 0, (found.target.dim + 1, size))
-        z = jax.tree.map(lambda row: row[:, None], g.on(domain.lower, domain.upper)).draw(
-            words[:-1]
-        )
-        return g.centre[:, None] + g.scale[:, None] * z, words[-1]
+        z = jax.vmap(g.on(domain.lower, domain.upper).draw, 1, 1)(words[:-1])
+        return g.at(z), words[-1]
 
     @phase
     def _build(self, found: Findings, design: Design, words: Array) -> Sampler:
@@ -284,12 +280,12 @@ class EPRS(_Pliable):
         target, size, domain = found.target, len(words), Uniform.over(found.target)
         g, massive = self._initial_proposal(found)
         normals = g.on(domain.lower, domain.upper)
-        seen = _seen(design, found)
+        seen = _seen(found, design)
         log_ratio = seen.log_f - g.log_density(seen.points)
         counted = jnp.concatenate([jnp.ones_like(design.log_f, bool), massive])
-        log_ratio = jnp.where(counted & (seen.log_f > -jnp.inf), log_ratio, -jnp.inf)
+        log_ratio = masked(counted & (seen.log_f > -jnp.inf), log_ratio)
         highest = log_ratio.max()
-        log_bound = highest if self.log_bound is None else jnp.asarray(self.log_bound, target.dtype)
+        log_bound = highest if self.log_bound is None else float(self.log_bound)
         accepted = uniform(words, target.dtype) <= jnp.exp(log_ratio[:size] - log_bound)
         count = accepted.sum(dtype=target.dtype)
         log_mass = jax.nn.logsumexp(log_ratio[:size]) - math.log(size) + normals.log_mass.sum()
@@ -298,7 +294,7 @@ class EPRS(_Pliable):
             lower=jnp.maximum(g.centre - _INNER_SCALES * g.scale, domain.lower),
             upper=jnp.minimum(g.centre + _INNER_SCALES * g.scale, domain.upper),
         )
-        weights = accepted.astype(target.dtype) / jnp.maximum(count, 1)
+        weights = accepted / jnp.maximum(count, 1)
         margin = math.log(2) if self.log_bound is None else 0.0
         sampler = self._envelope(
             target, inner, seen, weights, count, log_mass, g, log_bound + margin
@@ -312,17 +308,19 @@ class EPRS(_Pliable):
     def _initial_proposal(self, found: Findings) -> tuple[Gaussian, Array]:
         """Return g, and flags for the mode search's points at which the mass is not negligible."""
         lower, upper = _around_peaks(found, 1.5)
-        centre = lower / 2 + upper / 2 if self.centre is None else jnp.zeros_like(lower)
-        centre += jnp.asarray(self.centre or 0, lower.dtype)
-        main, seen = found.modes[:1], _seen(None, found)
+        centre = midpoint(lower, upper)
+        if self.centre is not None:
+            centre = jnp.full_like(lower, np.array(self.centre))
+        main, seen = found.modes[:1], _seen(found)
         # A quotient would overflow at the furthest points, if the mode is narrow.
-        distance = jnp.abs(seen.points - main.peaks.T) + main.reach.T
+        distance = abs(seen.points - main.peaks.T) + main.reach.T
         log_reach = (jnp.log(distance) - jnp.log(main.reach.T)).max(0)
         massive = seen.log_f - main.log_f + log_reach > -LIGHT
-        if self.scale is not None:
-            return Gaussian(centre=centre, scale=0 * centre + jnp.asarray(self.scale)), massive
-        furthest = jnp.where(massive, jnp.abs(seen.points - centre[:, None]), 0).max(1)
-        scale = jnp.maximum((upper - lower) / 2, furthest / 4)
+        if self.scale is None:
+            furthest = jnp.where(massive, abs(seen.points - centre[:, None]), 0).max(1)
+            scale = jnp.maximum((upper - lower) / 2, furthest / 4)
+        else:
+            scale = jnp.full_like(lower, np.array(self.scale))
         return Gaussian(centre=centre, scale=scale), massive
 
     def hint(self, status: Status) -> str:
@@ -343,7 +341,7 @@ def _uniform_design(
     if found is not None:
         lower, upper = _around_peaks(found, _LOCAL_WIDTHS)
         box = Uniform(lower=jnp.fmax(lower, box.lower), upper=jnp.fmin(upper, box.upper))
-    return box, box.propose(random_words(seed, 0, (target.dim, size)))[0]
+    return box, box.sample(seed, size)
 
 
 def _around_peaks(found: Findings, widths: float) -> tuple[Array, Array]:
@@ -354,13 +352,15 @@ def _around_peaks(found: Findings, widths: float) -> tuple[Array, Array]:
     modes = found.modes
     peaks, reach = modes.peaks.T, widths * modes.reach.T
     lower = jnp.where(modes.heavy, peaks - reach, jnp.inf).min(1)
-    return lower, jnp.where(modes.heavy, peaks + reach, -jnp.inf).max(1)
+    return lower, masked(modes.heavy, peaks + reach).max(1)
 
 
-def _seen(design: Design | None, found: Findings) -> Design:
-    """Concatenate a design, if given, with the mode search's modes, tail points and scan."""
-    tails = found.target.clean(found.tails.points, found.tails.raw)
-    parts = [] if design is None else [(design.points, design.log_f)]
-    parts += [(found.modes.peaks.T, found.modes.log_f), (found.tails.points, tails)]
-    points, log_f = zip(*parts, (found.points, found.log_f), strict=True)
-    return Design(points=jnp.concatenate(points, 1), log_f=jnp.concatenate(log_f))
+def _seen(found: Findings, *designs: Design) -> Design:
+    """Concatenate any designs with the mode search's modes, tail points and scan."""
+    modes, tails = found.modes, found.tails
+    return joined(
+        *designs,
+        Design(points=modes.peaks.T, log_f=modes.log_f),
+        Design(points=tails.points, log_f=found.target.clean(tails.points, tails.raw)),
+        Design(points=found.points, log_f=found.log_f),
+    )

@@ -13,7 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrs.core.arrays import fold_rows, take
+from jaxrs.core.bits import uniform
 from jaxrs.core.pytree import Pytree
+from jaxrs.methods.numerics import masked
 from jaxrs.proposals.cells import TOTAL_COUNT, AliasTable, apportion
 from jaxrs.proposals.truncated_normal import LOG_SQRT_2PI, TruncatedNormal
 from jaxrs.proposals.uniform import Uniform
@@ -50,6 +52,10 @@ class Gaussian(Pytree):
     def log_density(self, x: Array) -> Array:
         z = (x - self.centre[:, None]) / self.scale[:, None]
         return -fold_rows(jnp.add, z * z) / 2 - (jnp.log(self.scale) + LOG_SQRT_2PI).sum()
+
+    def at(self, z: Array) -> Array:
+        """Return the points that have the standardised coordinates `z`, `(dim, count)`."""
+        return self.centre[:, None] + self.scale[:, None] * z
 
     def on(self, lower: Array, upper: Array) -> TruncatedNormal:
         """Return g truncated to a box, in standardised coordinates."""
@@ -101,7 +107,7 @@ class Pliable(Pytree):
         normals = jax.tree.map(lambda *parts: jnp.concatenate(parts), kernels, regions)
 
         log_kept = normals.log_mass.sum(1)
-        log_regions = jnp.where((lower < upper).all(1), log_outer_weight, -jnp.inf)
+        log_regions = masked((lower < upper).all(1), log_outer_weight)
         log_weights = jnp.concatenate([jnp.log(weights), log_regions]) + log_kept
         counts, log_unit = apportion(jnp.append(log_weights, jnp.log(slack)))
         chance = counts.astype(slack.dtype) / float(TOTAL_COUNT)
@@ -126,24 +132,20 @@ class Pliable(Pytree):
 
     def propose(self, words: Array) -> tuple[Array, Array]:
         (dim, kernels), inner = self.centres.shape, self.inner
-        entry = self.table.pick(words[0])
-        row = jnp.minimum(entry, kernels + 2 * dim - 1)
+        entry, last = self.table.pick(words[0]), kernels + 2 * dim
+        from_region = (entry >= kernels) & (entry < last)
+        row = jnp.minimum(entry, last - 1)
         z = jax.tree.map(lambda table: take(table, row).T, self.normals).draw(words[1:])
         unit = take(self.centres, (..., jnp.minimum(entry, kernels - 1))) + self.bandwidth * z
-        lower, upper = inner.lower[:, None], inner.upper[:, None]
-        x = jnp.clip(lower + (upper - lower) * unit, lower, upper)
-        x = jnp.where(
-            entry < kernels, x, self.outer.centre[:, None] + self.outer.scale[:, None] * z
-        )
-        x = jnp.where(entry == kernels + 2 * dim, inner.propose(words[1:])[0], x)
+        unit = jnp.where(entry == last, uniform(words[1:], z.dtype), jnp.maximum(unit, 0))
+        x = jnp.where(from_region, self.outer.at(z), inner.from_unit(unit))
         points = jnp.fmin(jnp.fmax(x, self.domain.lower[:, None]), self.domain.upper[:, None])
 
+        beyond = points < inner.lower[:, None], points > inner.upper[:, None]
+        faces = jnp.stack(beyond, 1).reshape(2 * dim, -1)
+        outside, region = faces.any(0), faces.argmax(0)
         estimate = kernel_sum(inner.to_unit(points), self.centres, self.heights, self.bandwidth)
-        outside = jnp.stack([points < lower, points > upper], 1).reshape(2 * dim, -1)
-        log_outer = take(self.log_outer_factors, outside.argmax(0)) + self.outer.log_density(points)
-        log_g = jnp.where(
-            outside.any(0), log_outer, jnp.log(estimate + self.slack) - inner.log_volume
-        )
-        from_region = (entry >= kernels) & (entry < kernels + 2 * dim)
-        at_home = outside.any(0) & (outside.argmax(0) == entry - kernels)
-        return points, jnp.where((points != x).any(0) | (from_region & ~at_home), jnp.inf, log_g)
+        log_inner = jnp.log(estimate + self.slack) - inner.log_volume
+        log_outer = take(self.log_outer_factors, region) + self.outer.log_density(points)
+        strayed = (points != x).any(0) | (from_region & ~(outside & (region == entry - kernels)))
+        return points, jnp.where(strayed, jnp.inf, jnp.where(outside, log_outer, log_inner))
