@@ -40,12 +40,13 @@ def scipy_cases():
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_scipy_distributions_are_right_or_refused():
     cases = list(scipy_cases())
-    logdensity = jaxrs.from_numpy(lambda x, which: cases[which].logpdf(x))
+    # It reads the loop's variable, so that all the cases share compiled code. New `args` would not.
+    logdensity = jaxrs.from_numpy(lambda x: case.logpdf(x))
     wrong, refused = [], []
-    for which, case in enumerate(cases):
+    for case in cases:
         lower, upper = case.support()
         try:
-            result = jaxrs.sample(KEY, logdensity, 20_000, lower=lower, upper=upper, args=(which,))
+            result = jaxrs.sample(KEY, logdensity, 20_000, lower=lower, upper=upper)
             assert_follows(result.samples, case.cdf)
         except jaxrs.SamplingError as error:
             refused.append((case.dist.name, case.args, error.result.status.name))
