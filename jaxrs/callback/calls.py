@@ -3,9 +3,10 @@
 A batch of points is a pytree of arrays, each with one row for each point.
 """
 
-import contextlib
+import dataclasses
 import functools
 import hashlib
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -21,11 +22,20 @@ from jaxrs.runtime.program import note_calls
 _POINTS_PER_MAP = 512
 
 
+@dataclasses.dataclass(eq=False)
 class Caller:
-    """A callable that evaluates `fn` on a batch of points, and returns a float64 vector."""
+    """A callable that evaluates `fn` on a batch of points, and returns a float64 vector.
 
-    def __init__(self, fn: Callable[..., Any], vectorized: bool, pool: Any = None) -> None:
-        self._fn, self._vectorized, self._pool = fn, vectorized, pool
+    The fields are the arguments of `from_numpy`. Only `CachingCaller` uses the checkpoint.
+    """
+
+    fn: Callable[..., Any]
+    vectorized: bool
+    pool: Any = None
+    checkpoint: Checkpoint | None = None
+
+    def __post_init__(self) -> None:
+        self.begin()
 
     def begin(self) -> None:
         """Reset any state at the start of a run."""
@@ -35,13 +45,14 @@ class Caller:
 
     def _stream(self, points: Any, args: tuple[Any, ...]) -> Iterator[np.ndarray]:
         """Yield arrays of values in the order of the points, as they become available."""
-        (leaves, form), call = jax.tree.flatten(points), functools.partial(_called, self._fn, args)
-        if self._vectorized:
+        leaves, form = jax.tree.flatten(points)
+        call = functools.partial(_called, self.fn, args)
+        if self.vectorized:
             yield _checked_values(call(points), len(leaves[0]))
             return
         each = [jax.tree.unflatten(form, row) for row in zip(*leaves, strict=True)]
         for first in range(0, len(each), _POINTS_PER_MAP):
-            mapped = map if self._pool is None else self._pool.map
+            mapped = map if self.pool is None else self.pool.map
             for value in mapped(call, each[first : first + _POINTS_PER_MAP]):
                 yield _checked_values(value, 1)
 
@@ -66,11 +77,6 @@ def _checked_values(values: Any, count: int) -> np.ndarray:
 class CachingCaller(Caller):
     """A `Caller` for a slow density, which caches a run's values and uses any checkpoint."""
 
-    def __init__(self, fn: Any, vectorized: bool, pool: Any, checkpoint: Checkpoint | None) -> None:
-        super().__init__(fn, vectorized, pool)
-        self._checkpoint = checkpoint
-        self.begin()
-
     def begin(self) -> None:
         # The cached values, keyed by the digest of `args` and then by the bytes of the point.
         self._known: dict[bytes, dict[bytes, float]] = {}
@@ -79,7 +85,8 @@ class CachingCaller(Caller):
 
     def __call__(self, points: Any, args: tuple[Any, ...]) -> np.ndarray:
         rows = np.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(points)]).astype("<f8")
-        keys, digest = [row.tobytes() for row in rows], _digest(args)
+        keys = [row.tobytes() for row in rows]
+        digest = _digest(args)
         if digest not in self._known:
             self._known[digest] = self._stored(digest, len(keys[0]), points, args)
         known, asked = self._known[digest], len(self._asked)
@@ -87,22 +94,14 @@ class CachingCaller(Caller):
         # A value from the checkpoint is not a repeat, so a resumed run reports the same cost.
         note_calls(0, len(keys) - (len(self._asked) - asked))
         if new := [key for key in dict.fromkeys(keys) if key not in known]:
-            values = (
-                x for part in self._stream(_points_of(new, points), args) for x in part.tolist()
-            )
-            writing: Any = (
-                self._checkpoint.writing(digest) if self._checkpoint else contextlib.nullcontext()
-            )
-            with writing as store:
-                for key, value in zip(new, values, strict=True):
-                    known[key] = value
-                    if store:
-                        store(key, value)
+            values = itertools.chain.from_iterable(self._stream(_points_of(new, points), args))
+            pairs = zip(new, values, strict=True)
+            known.update(self.checkpoint.storing(digest, pairs) if self.checkpoint else pairs)
         return np.array([known[key] for key in keys])
 
     def _stored(self, digest: bytes, size: int, like: Any, args: Any) -> dict[bytes, float]:
         """Return the checkpoint's values for `args`, after checking up to eight against `fn`."""
-        if self._checkpoint is None or not (stored := self._checkpoint.read(digest, size)):
+        if self.checkpoint is None or not (stored := self.checkpoint.read(digest, size)):
             return {}
         ranked = sorted(
             stored, key=lambda key: -stored[key] if math.isfinite(stored[key]) else math.inf
@@ -112,13 +111,14 @@ class CachingCaller(Caller):
         for key, now in zip(keys, super().__call__(_points_of(keys, like), args), strict=True):
             if not np.isclose(now, stored[key], rtol=1e-9, atol=1e-6, equal_nan=True):
                 x = np.frombuffer(key, "<f8")
-                raise self._checkpoint.mismatch(f"at {x} it has {stored[key]:.9g}, not {now:.9g}")
+                raise self.checkpoint.mismatch(f"at {x} it has {stored[key]:.9g}, not {now:.9g}")
         return stored
 
 
 def _points_of(keys: list[bytes], like: Any) -> Any:
     """Decode cache keys into a batch of points with the structure and dtypes of `like`."""
-    rows, (leaves, form) = np.frombuffer(b"".join(keys), "<f8"), jax.tree.flatten(like)
+    rows = np.frombuffer(b"".join(keys), "<f8")
+    leaves, form = jax.tree.flatten(like)
     parts = np.split(rows.reshape(len(keys), -1), np.cumsum([x[0].size for x in leaves])[:-1], 1)
     pairs = zip(parts, leaves, strict=True)
     return jax.tree.unflatten(form, [a.reshape(-1, *x.shape[1:]).astype(x.dtype) for a, x in pairs])

@@ -9,8 +9,9 @@ import math
 import os
 import sqlite3
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 VERSION = 1
 # SQLite's `application_id`, which marks a file as a jaxrs checkpoint.
@@ -77,13 +78,12 @@ class Checkpoint:
             "path, or delete that file. A function with a checkpoint must be deterministic."
         )
 
-    @contextlib.contextmanager
-    def writing(self, args: bytes) -> Iterator[Callable[[bytes, float], None]]:
-        """Yield a function `store(point, value)` that saves values under the digest `args`.
+    def storing(self, args: bytes, pairs: Iterable[tuple[bytes, float]]) -> Iterator[Any]:
+        """Yield each `(point, value)` pair as it arrives, and save it under the digest `args`.
 
         It commits after 128 values or about a second, so a killed process loses little work.
         """
-        rows: list[tuple[bytes, bytes, float]] = []
+        rows: list[tuple[Any, ...]] = []
         due = time.monotonic() + 1
 
         def commit() -> None:
@@ -91,15 +91,13 @@ class Checkpoint:
                 file.executemany("INSERT OR REPLACE INTO calls VALUES (?, ?, ?)", rows)
             rows.clear()
 
-        def store(point: bytes, value: float) -> None:
-            nonlocal due
-            rows.append((args, point, value))
-            if len(rows) >= 128 or time.monotonic() > due:
-                commit()
-                due = time.monotonic() + 1
-
         with self._opened() as file:
             try:
-                yield store
+                for pair in pairs:
+                    rows.append((args, *pair))
+                    yield pair
+                    if len(rows) >= 128 or time.monotonic() > due:
+                        commit()
+                        due = time.monotonic() + 1
             finally:
                 commit()

@@ -67,23 +67,26 @@ def from_numpy(
         raise TypeError(f"pool must have a `map` method, as an executor does, but is {pool!r}.")
     if pool is not None and vectorized:
         raise ValueError("A pool calls fn on one point at a time, so pass vectorized=False too.")
-    caller, slow = Caller(fn, vectorized), pool is not None or checkpoint is not None
+    caller = Caller(fn, vectorized)
+    slow = pool is not None or checkpoint is not None
     # Callables that compare equal may compute different things, so they are compared by identity. A
     # bound method already compares by the identity of its object.
     identity: Any = fn if inspect.ismethod(fn) else Identity(fn), vectorized
     if slow:
         file = None if checkpoint is None else Checkpoint(checkpoint)
         caller = CachingCaller(fn, vectorized, pool, file)
-        identity = Identity(caller)
+        identity = caller
 
     def logdensity(x: Any, *args: Any) -> Array:
         leaves, structure = jax.tree.flatten(args)
         # Concrete arguments stay on the host, so JAX neither rounds them nor has to transfer them.
-        leaves = [unrounded(leaf) for leaf in leaves]
+        leaves = list(map(unrounded, leaves))
         known = [None if is_traced(leaf) else np.array(leaf) for leaf in leaves]
-        shapes, dtype = tuple(leaf.shape for leaf in jax.tree.leaves(x)), jnp.result_type(float)
+        shapes = tuple(leaf.shape for leaf in jax.tree.leaves(x))
+        dtype = jnp.result_type(float)
         call = _Call(caller, shapes, dtype, structure, (identity, frozen(known)), known)
-        result, traced = jax.ShapeDtypeStruct((), dtype), filter(is_traced, leaves)
+        result = jax.ShapeDtypeStruct((), dtype)
+        traced = filter(is_traced, leaves)
         caller.begin()
         value = functools.partial(jax.pure_callback, call, result, vmap_method="expand_dims")
         return (as_slow(value) if slow else value)(x, *traced)
@@ -121,13 +124,13 @@ class _Call:
     def _over_batch_axes(self, x: Any, *traced: Any) -> np.ndarray:
         """Evaluate the points, calling `caller` once for each batch element of traced `args`."""
         # Each vmap adds a leading axis, which has length 1 in the inputs that it does not map over.
-        (xs, form), arrays = jax.tree.flatten(x), [np.asarray(leaf) for leaf in traced]
+        xs, form = jax.tree.flatten(x)
         xs = [np.asarray(x, np.int64 if x.dtype.kind == "i" else np.float64) for x in xs]
         depth = xs[0].ndim - len(self.shapes[0])
-        batch_shape = np.broadcast_shapes((1,) * depth, *(leaf.shape[:depth] for leaf in arrays))
+        batch_shape = np.broadcast_shapes((1,) * depth, *(leaf.shape[:depth] for leaf in traced))
         values = np.empty(np.broadcast_shapes(batch_shape, *(x.shape[:depth] for x in xs)))
         xs = [np.broadcast_to(x, values.shape + x.shape[depth:]) for x in xs]
-        arrays = [np.broadcast_to(leaf, batch_shape + leaf.shape[depth:]) for leaf in arrays]
+        arrays = [np.broadcast_to(leaf, batch_shape + leaf.shape[depth:]) for leaf in traced]
         for element in np.ndindex(batch_shape):
             part = tuple(
                 i if size > 1 else slice(None) for i, size in zip(element, batch_shape, strict=True)
