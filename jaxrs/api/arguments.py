@@ -4,6 +4,7 @@ Each `as_*` function returns the converted value, or raises `TypeError` or `Valu
 cause and a remedy.
 """
 
+import math
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -45,18 +46,16 @@ class DimensionError(ValueError):
 
 def as_key(key: Any) -> Array:
     """Return one typed PRNG key, given either a typed key or a legacy uint32 key."""
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
-        typed = key
-    elif dtype == np.uint32 and shape:
-        typed = jax.random.wrap_key_data(key)
-    else:
+    dtype = getattr(key, "dtype", None)
+    if dtype == np.uint32 and key.shape:
+        key = jax.random.wrap_key_data(key)
+    elif dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key):
         raise TypeError(
             f"key must be a JAX random key, not {type(key).__name__}. Pass jax.random.key(seed)."
         )
-    if typed.shape != ():
-        raise ValueError(f"key must be one key, not {typed.shape} of them. Use jax.vmap for many.")
-    return typed
+    if key.shape:
+        raise ValueError(f"key must be one key, not {key.shape} of them. Use jax.vmap for many.")
+    return key
 
 
 def as_count(name: str, value: Any, least: int, most: int, advice: str = "") -> int:
@@ -75,8 +74,8 @@ def as_count(name: str, value: Any, least: int, most: int, advice: str = "") -> 
     return int(number)
 
 
-def as_num_draws(n: Any, name: str = "n") -> int:
-    return as_count(name, n, 0, MAX_DRAWS, "Fit once, then draw in several calls.")
+def as_num_draws(n: Any) -> int:
+    return as_count("n", n, 0, MAX_DRAWS, "Fit once, then draw in several calls.")
 
 
 def as_max_evals(max_evals: Any, n: int) -> np.int32:
@@ -130,12 +129,12 @@ def as_mesh(mesh: Any, n: int) -> Mesh | None:
 
 def as_target(
     logdensity_fn: Callable[..., Any],
-    lower: Any,
-    upper: Any,
-    dim: Any,
-    args: Any,
-    starts: Any,
-    method: Method,
+    lower: Any = None,
+    upper: Any = None,
+    dim: Any = None,
+    args: Any = (),
+    starts: Any = None,
+    method: Method | None = None,
     domain: Any = None,
     cut: Cut | None = None,
     most_dims: int = MAX_DIM,
@@ -164,14 +163,11 @@ def as_target(
         return _on_domain(logdensity_fn, chart, args, starts, method, cut)
     lower = as_real("lower", -np.inf if lower is None else lower)
     upper = as_real("upper", np.inf if upper is None else upper)
-    point_shape = _point_shape(lower, upper, dim, most_dims)
-    flat_shape = point_shape or (1,)
-    lower, upper = (numpy_for(end).broadcast_to(end, flat_shape) for end in (lower, upper))
-    starts = _as_starts(starts, point_shape, lower.dtype)
+    shape = _point_shape(lower, upper, dim, most_dims)
+    lower, upper = (numpy_for(end).broadcast_to(end, shape or (1,)) for end in (lower, upper))
+    starts = _as_starts(starts, shape)
     _check_box(lower, upper, starts, method)
-    point = jax.ShapeDtypeStruct(point_shape, lower.dtype)
-    density = as_density(logdensity_fn, point, args, method)
-    return new_target(density, point_shape, lower, upper, starts, method)
+    return _new_target(logdensity_fn, args, shape, lower, upper, starts, method)
 
 
 def _on_domain(
@@ -181,18 +177,17 @@ def _on_domain(
     lower, upper = chart.box()
     if starts is not None:
         starts = as_flat_starts(starts, chart, lower, upper)
-    shape = () if chart.dim == 1 else (chart.dim,)
-    starts = _as_starts(
-        starts if starts is None else starts.reshape(-1, *shape), shape, lower.dtype
-    )
+    starts = _as_starts(starts, (chart.dim,))
     _check_box(lower, upper, starts, method)
     with wording.errors_for("domain"):
         density = as_density(function, chart.like, args, method)
 
     def on(chart: Chart) -> Target:
-        point, space = jax.ShapeDtypeStruct(shape, lower.dtype), Space(chart=chart, density=density)
-        flat = as_density(Space.flat_density, point, (space,), method)
-        target = new_target(flat, shape, *chart.box(), chart.placed(starts.T).T, method)
+        space = Space(chart=chart, density=density)
+        shape = () if chart.dim == 1 else (chart.dim,)
+        target = _new_target(
+            Space.flat_density, space, shape, *chart.box(), chart.placed(starts), method
+        )
         return target.replace(integers=chart.integers)
 
     # Only a method that searches for modes may move the cut of a periodic coordinate. The settings
@@ -204,19 +199,13 @@ def _on_domain(
     return on(opened(chart, on(chart.replace(cut=Cut(lower=lower)))))
 
 
-def check_dimension(
-    what: str, sizes: dict[str, int], advice: str = "", most: int = MAX_DIM
-) -> None:
+def check_dimension(what: str, sizes: dict[str, int], most: int, advice: str) -> None:
     """Raise `DimensionError` if `sizes` add up to more than `most`, naming the largest parts."""
     if (total := sum(sizes.values())) > most:
         names = sorted(filter(sizes.get, sizes), key=lambda name: -sizes[name])
-        told = ", ".join(f"{name} has {sizes[name]:,}" for name in names[:_MAX_NAMES_LISTED])
-        rest = f", and so on for {len(names) - _MAX_NAMES_LISTED} more" * (
-            len(names) > _MAX_NAMES_LISTED
-        )
+        told = wording.listed([f"{name} has {sizes[name]:,}" for name in names], _MAX_NAMES_LISTED)
         raise DimensionError(
-            f"The dimension of {what} is {total:,}, past the limit of {most}: {told}{rest}. "
-            + (advice or _USE_MCMC)
+            f"The dimension of {what} is {total:,}, past the limit of {most}: {told}. {advice}"
         )
 
 
@@ -249,7 +238,7 @@ def _as_chart(domain: Any, method: Method, most_dims: int) -> Chart:
     chart = Chart(domain=jax.tree.map_with_path(checked, domain, is_leaf=is_leaf))
     if not chart.parts:
         raise ValueError(f"domain is {domain!r}, which has no parameter to draw.")
-    check_dimension("domain", sizes, most=most_dims)
+    check_dimension("domain", sizes, most_dims, _USE_MCMC)
     if chart.has_integers and isinstance(method, ARS | NNARS):
         raise TypeError(
             f"{type(method).__name__} needs a continuous density, and that of an Integer is a "
@@ -272,13 +261,20 @@ def as_density(logdensity_fn: Callable[..., Any], like: Any, args: Any, method: 
     return Density(program=program, constants=constants, arguments=jax.tree.leaves(args))
 
 
-def new_target(
-    density: Density, shape: tuple[int, ...], lower: Any, upper: Any, starts: Any, method: Method
+def _new_target(
+    function: Callable[..., Any],
+    args: Any,
+    shape: tuple[int, ...],
+    lower: Any,
+    upper: Any,
+    starts: Any,
+    method: Method,
 ) -> Target:
-    """Build a `Target` from checked arguments, and let `method` reject it if it is unsuitable.
+    """Trace a density of points of this shape, and let `method` reject it if it is unsuitable.
 
-    `lower` and `upper` have shape `(dim,)`, and `starts` has shape `(dim, count)`.
+    `lower` and `upper` have shape `(dim,)`, and `starts` has shape `(count, dim)`.
     """
+    density = as_density(function, jax.ShapeDtypeStruct(shape, lower.dtype), args, method)
     target = Target(
         density=density,
         point_shape=shape,
@@ -287,7 +283,7 @@ def new_target(
         upper=upper,
         core_lower=lower,
         core_upper=upper,
-        starts=starts,
+        starts=starts.T,
         max_evals=np.int32(MAX_EVALS),
         integers=np.zeros(len(lower), bool),
     )
@@ -309,25 +305,23 @@ def _point_shape(lower: Array, upper: Array, dim: Any, most: int) -> tuple[int, 
     return tuple(set(sizes.values()))
 
 
-def _as_starts(starts: Any, point_shape: tuple[int, ...], dtype: Any) -> Any:
-    """Convert starting points from one row each to an array of shape `(dim, count)`."""
-    dim = point_shape[0] if point_shape else 1
-    if starts is None:
-        return np.zeros((dim, 0), dtype)
-    starts = as_real("starts", starts)
-    if starts.shape != point_shape and starts.shape[1:] != point_shape:
+def _as_starts(starts: Any, point_shape: tuple[int, ...]) -> Any:
+    """Convert one starting point, rows of them or None to an array of shape `(count, dim)`."""
+    starts = as_real("starts", np.zeros((0, *point_shape)) if starts is None else starts)
+    if point_shape not in (starts.shape, starts.shape[1:]):
         raise ValueError(
             f"starts must have shape (k,) + {point_shape}, one row for each point, "
             f"not {starts.shape}."
         )
-    as_count("The number of starts", starts.size // dim, 0, MAX_STARTS)
-    return starts.reshape(-1, dim).T
+    starts = starts.reshape(-1, math.prod(point_shape))
+    as_count("The number of starts", len(starts), 0, MAX_STARTS)
+    return starts
 
 
 def _check_box(lower: Any, upper: Any, starts: Any, method: Method) -> None:
     """Check the bounds and starts that are concrete. Traced bounds are checked on the device."""
     known = [bound for bound in (lower, upper) if not is_traced(bound)]
-    if any(np.isnan(bound).any() for bound in known):
+    if np.isnan(known).any():
         raise ValueError("lower and upper must not be NaN. Use -inf or inf for an open side.")
     if method.needs_finite_box and not np.isfinite(known).all():
         raise ValueError(
@@ -342,11 +336,10 @@ def _check_box(lower: Any, upper: Any, starts: Any, method: Method) -> None:
             f"{lower} and upper is {upper}. Are they swapped?"
         )
     if not is_traced(starts):
-        inside = np.isfinite(starts.T) & (lower <= starts.T) & (upper >= starts.T)
+        inside = (np.isfinite(starts) & (lower <= starts) & (starts <= upper)).all(1)
         if not inside.all():
             raise ValueError(
-                f"starts must be finite and within the bounds, but {starts.T[~inside.all(1)][0]} "
-                "is not."
+                f"starts must be finite and within the bounds, but {starts[~inside][0]} is not."
             )
 
 

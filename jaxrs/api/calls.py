@@ -1,7 +1,7 @@
 """The steps that the entry points share, from checked arguments to a `Result`.
 
 A run works on a copy of the target under `stop_gradient`. Derivatives are attached to its results
-afterwards, by `delivered`.
+afterwards, by `_delivered`.
 """
 
 import contextlib
@@ -16,7 +16,6 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxrs.api import arguments
 from jaxrs.compiler import platform
 from jaxrs.core.method import Method, Sampler
 from jaxrs.core.pytree import is_traced, without_gradient
@@ -24,16 +23,17 @@ from jaxrs.core.status import MAX_LOST_MASS, Status
 from jaxrs.core.target import Target
 from jaxrs.derivatives import results as rules
 from jaxrs.domains import reach
-from jaxrs.domains.space import given_space
+from jaxrs.domains.space import Space, given_space
 from jaxrs.domains.spread import to_values
 from jaxrs.drawing import driver
 from jaxrs.drawing.buffers import Report
+from jaxrs.drawing.run import Run
 from jaxrs.extras import require
 from jaxrs.result import Result
 from jaxrs.result.bits import Bits
 from jaxrs.result.completion import Completion
-from jaxrs.result.verdicts import NO_REMARKS, Diagnostics
-from jaxrs.result.view import View
+from jaxrs.result.verdicts import Diagnostics, Remarks
+from jaxrs.result.view import Observations, View
 from jaxrs.runtime import placement
 from jaxrs.runtime.program import listening
 from jaxrs.search import rounding
@@ -48,9 +48,9 @@ def _without_repeats(run: Callable[..., Result]) -> Callable[..., Result]:
     @functools.wraps(run)
     def counted(*args: Any, **kwargs: Any) -> Result:
         repeats: list[int] = []
-        with listening(lambda _, count: repeats.append(count) if count else None):
+        with listening(lambda _, count: repeats.append(count)):
             result = run(*args, **kwargs)
-        if not repeats or not result.sampler.target.slow or is_traced(result.status):
+        if not any(repeats) or not result.sampler.target.slow or is_traced(result.status):
             return result
         return result._with_status_of(result.sampler.spend(-sum(repeats)))
 
@@ -78,8 +78,7 @@ def sampled(
         fit_key, key = jax.random.split(key)
         fitted = from_scratch(fit_key, target, method, n, method.training_draws, budget)
         sampler = without_gradient(checked(fitted).sampler)
-        run = driver.run(driver.new_seeds(key), sampler, n, budget, mesh=mesh, report=report)
-        return delivered(key, adjusted_for_device(Result._of(run)), target, mesh)
+        return from_sampler(key, sampler, target, n, budget, mesh, report, fitted=False)
 
 
 @_without_repeats
@@ -105,36 +104,36 @@ def from_scratch(
         sampler = driver.start(
             seeds, constant.replace(max_evals=budget), method, method.planned_draws(planned), n
         )
-        result = adjusted_for_device(
-            Result._of(driver.run(seeds, sampler, n, budget, report=report))
-        )
+        result = _result_of(driver.run(seeds, sampler, n, budget, report=report))
         if space := given_space(constant):
             result = result._with_status_of(reach.checked(result.sampler, space.chart))
-        return delivered(key, result, target)
+        return _delivered(key, result, target)
 
 
 @_without_repeats
 def from_sampler(
-    key: Array, sampler: Sampler, constant: Sampler, n: int, budget: Any, mesh: Any, report: Any
+    key: Array,
+    sampler: Sampler,
+    target: Target,
+    n: int,
+    budget: Any,
+    mesh: Mesh | None,
+    report: Report | None,
+    fitted: bool,
 ) -> Result:
-    """Make `n` draws from a fitted sampler.
+    """Make `n` draws from a sampler that is under `stop_gradient`.
 
-    The run uses `constant`, a copy of `sampler` under `stop_gradient` with its counters reset.
-    Derivatives are taken through the target of `sampler` itself.
+    Derivatives are taken through `target`. `fitted` says that an earlier call built the envelope.
     """
-    run = driver.run(
-        driver.new_seeds(key), constant, n, budget, fitted=True, mesh=mesh, report=report
-    )
-    return delivered(key, adjusted_for_device(Result._of(run)), sampler.target, mesh)
+    seeds = driver.new_seeds(key)
+    run = driver.run(seeds, sampler, n, budget, fitted=fitted, mesh=mesh, report=report)
+    return _delivered(key, _result_of(run), target, mesh)
 
 
-def initial_target(sampler: Sampler) -> Target:
-    """Rebuild the target as it was before the sampler's set-up changed it."""
-    old, space = sampler.target, given_space(sampler.target)
-    target = arguments.new_target(
-        old.code, old.point_shape, old.lower, old.upper, old.starts, sampler.method
-    )
-    return target.replace(integers=space.chart.integers) if space else target
+def before_set_up(target: Target) -> Target:
+    """Undo the changes that a method's set-up made to a target."""
+    integers = Space.of(target).chart.integers
+    return target.replace(core_lower=target.lower, core_upper=target.upper, integers=integers)
 
 
 def on_device_of(key: Array, sampler: Sampler, mesh: Mesh | None = None) -> Any:
@@ -142,12 +141,13 @@ def on_device_of(key: Array, sampler: Sampler, mesh: Mesh | None = None) -> Any:
     return placement.on_device_of((key, sampler), mesh, sampler.target.code.program.on_host)
 
 
-def adjusted_for_device(result: Result) -> Result:
-    """Adjust a result for a device whose rounding is unknown, or worse than a CPU's.
+def _result_of(run: Run) -> Result:
+    """Return a run's result, allowing for a device whose rounding is unknown or worse than a CPU's.
 
     A certified guarantee becomes an assumed one. Known rounding errors are added to
     `log_evidence_se`, and fail the run if they could affect the draws.
     """
+    result = Result._of(run)
     if result.guarantee == "certified" and not platform.current().proves:
         result = result.replace(guarantee="assumed")
     if not platform.current().ulps:
@@ -156,20 +156,24 @@ def adjusted_for_device(result: Result) -> Result:
     return result.replace(log_evidence_se=result.log_evidence_se + doubt)._with_status_of(sampler)
 
 
-def delivered(key: Array, result: Result, target: Target, mesh: Mesh | None = None) -> Result:
+def _delivered(key: Array, result: Result, target: Target, mesh: Mesh | None = None) -> Result:
     """Map a run's flat draws to the user's domain, and attach derivatives by the target's data."""
     if given_space(result.sampler.target):
         x, sampler = to_values(driver.new_seeds(key).init, result.sampler, result._draws, mesh)
         result = result.replace(samples=x)._with_status_of(sampler)
     if not is_traced(target):
         return result
-    x, sampler = result._draws, with_derivatives(result.sampler, target)
-    figures = {name: getattr(result, name) for name in ("log_evidence_se", "log_evidence_bounds")}
+    sampler = with_derivatives(result.sampler, target)
+    return _differentiable(result.replace(sampler=sampler), sampler)
+
+
+def _differentiable(result: Result, sampler: Sampler) -> Result:
+    """Give the draws and the evidence their derivatives by the data of this sampler's target."""
     return result.replace(
-        samples=rules.draws(sampler, x),
-        log_evidence=rules.evidence(result.log_evidence, sampler, x),
-        sampler=sampler,
-        **rules.unknown(figures, sampler),
+        samples=rules.draws(sampler, result._draws),
+        log_evidence=rules.evidence(result.log_evidence, sampler, result._draws),
+        log_evidence_se=rules.unknown(result.log_evidence_se, sampler),
+        log_evidence_bounds=rules.unknown(result.log_evidence_bounds, sampler),
     )
 
 
@@ -189,19 +193,25 @@ def completed(key: Array, result: Result, completion: Completion) -> Result:
     The quadrature's error is added to `log_evidence_se`. The run fails with `LOW_PRECISION` if too
     much mass lies where a group's conditional is too narrow for floating point.
     """
-    draws, sampler = result._draws, result.sampler.replace(completion=completion)
+    draws = result._draws
+    sampler = result.sampler.replace(completion=completion)
     whole, lost = completion(seed_for(key, 1), draws)
-    live, error = sampler.as_written, jnp.hypot(result.log_evidence_se, completion.error)
-    whole = rules.draws(live, whole)
     result = result.replace(
         samples=whole,
-        log_evidence=rules.evidence(result.log_evidence, live, whole),
-        log_evidence_se=rules.unknown(error, live),
+        log_evidence_se=jnp.hypot(result.log_evidence_se, completion.error),
         guarantee="approximate" if completion.integrated else result.guarantee,
-        _view=View.of(draws, whole),
-        _remarks=NO_REMARKS.replace(integrated=completion.integrated),
+        _remarks=Remarks(integrated=completion.integrated),
     )
+    result = _differentiable(result, sampler.as_written)
+    result = result.replace(_view=View.of(draws, result._draws))
     return result._with_status_of(sampler.fail(lost > MAX_LOST_MASS, Status.LOW_PRECISION))
+
+
+def with_sites(result: Result, sites: Any, seed: Any, observations: Observations) -> Result:
+    """Replace a result's flat samples by a model's sites. The arguments are fields of `View`."""
+    whole = result._view and result._view.whole
+    view = View(draws=result._draws, whole=whole, sites=sites, seed=seed, observations=observations)
+    return result.replace(samples=view.at(view.points), _view=view)
 
 
 def off_mesh(result: Result, mesh: Mesh | None) -> Result:
@@ -222,8 +232,8 @@ def with_derivatives(sampler: Sampler, target: Target) -> Sampler:
     """Put the differentiable density and bounds of `target` back into a sampler after a run."""
     if not is_traced(target):
         return sampler
-    live = {name: getattr(target, name) for name in ("density", "lower", "upper")}
-    return sampler.replace(target=sampler.target.replace(**live))
+    live = sampler.target.replace(density=target.density, lower=target.lower, upper=target.upper)
+    return sampler.replace(target=live)
 
 
 def checked(result: Result, logdensity_fn: Any = None, args: Any = ()) -> Result:
@@ -240,7 +250,7 @@ def checked(result: Result, logdensity_fn: Any = None, args: Any = ()) -> Result
         if not jax.config.jax_debug_nans:  # type: ignore[attr-defined]
             return result
         return result.replace(
-            **{n: Bits.of(vars(result)[n]) for n in ("sampler", "mass_above_bound")}
+            sampler=Bits.of(result.sampler), mass_above_bound=Bits.of(result.mass_above_bound)
         )
     if logdensity_fn and any(map(jax.config.values.get, ("jax_disable_jit", "jax_debug_nans"))):
         signs = Diagnostics.of(result.sampler)

@@ -24,6 +24,7 @@ from jaxrs.drawing import driver
 from jaxrs.drawing.buffers import block_size
 from jaxrs.drawing.kernel import accept_reject, words_shape
 from jaxrs.result import Batch, Result
+from jaxrs.result.view import View
 from jaxrs.runtime import placement
 from jaxrs.runtime.jit import jit
 from jaxrs.runtime.phases import one_program_if_traced
@@ -105,7 +106,8 @@ def sample(
     budget = arguments.as_max_evals(max_evals, n)
     mesh = arguments.as_mesh(mesh, n)
     with usual_settings(), calls.progress_bar(progress, n) as report:
-        key, method = arguments.as_key(key), arguments.as_method(method)
+        key = arguments.as_key(key)
+        method = arguments.as_method(method)
         target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method, domain)
         result = calls.sampled(key, target, method, n, budget, mesh, report)
     return calls.checked(result, logdensity_fn, args)
@@ -137,7 +139,8 @@ def fit(
             in `sampler.status`, and in the status of every later `draw`.
     """
     with usual_settings():
-        key, method = arguments.as_key(key), arguments.as_method(method)
+        key = arguments.as_key(key)
+        method = arguments.as_method(method)
         target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method, domain)
         n = method.training_draws
         budget = arguments.as_max_evals(max_evals, n)
@@ -184,28 +187,12 @@ def draw(
     """
     if given_naming(arguments.as_sampler(sampler).target):
         warnings.warn(_UNCONSTRAINED, UserWarning, stacklevel=2)
-    return calls.checked(_drawn(key, sampler, n, max_evals, progress, mesh))
+    return calls.checked(_drawn(key, sampler, n, None, max_evals, progress, mesh))
 
 
-def _draw_more(
-    first: Result,
-    key: Array,
-    n: int | float,
-    *,
-    max_evals: int | float | None = None,
-    progress: bool = False,
-    mesh: Mesh | None = None,
-) -> Result:
+def _draw_more(first: Result, key: Array, n: int | float, **options: Any) -> Result:
     """Implement `Result.draw`: draw from the sampler of `first`, and map the draws to its sites."""
-    result, view = _drawn(key, first.sampler, n, max_evals, progress, mesh), first._view
-    if view is not None:
-        with usual_settings():
-            result = calls.off_mesh(result, mesh)
-            seed = None if view.seed is None else calls.seed_for(arguments.as_key(key), 0)
-            view = view.replace(
-                draws=result._draws, whole=result._view and result._view.whole, seed=seed
-            )
-            result = calls.on_mesh(result.replace(samples=view.at(view.points), _view=view), mesh)
+    result = _drawn(key, first.sampler, n, first._view, **options)
     return calls.checked(result.replace(_remarks=first._remarks))
 
 
@@ -214,26 +201,44 @@ Result._draw_more = _draw_more
 
 @usual_settings()
 def _drawn(
-    key: Array, sampler: Sampler, n: Any, max_evals: Any, progress: bool, mesh: Any
+    key: Array,
+    sampler: Sampler,
+    n: Any,
+    view: View | None,
+    max_evals: Any = None,
+    progress: bool = False,
+    mesh: Any = None,
 ) -> Result:
-    """Do the work of `draw`, without its warnings and without raising for a failed status."""
+    """Do the work of `draw`, without its warnings and without raising for a failed status.
+
+    Given the `view` of an earlier result, the samples are the same sites as that result's.
+    """
     n = arguments.as_num_draws(n)
     budget = arguments.as_max_evals(max_evals, n)
     mesh = arguments.as_mesh(mesh, n)
-    key, sampler = arguments.as_key(key), arguments.as_sampler(sampler)
-    completion, sampler = sampler.completion, sampler.replace(completion=None)
+    key = arguments.as_key(key)
+    sampler = arguments.as_sampler(sampler)
+    completion = sampler.completion
+    sampler = sampler.replace(completion=None)
     with calls.on_device_of(key, sampler, mesh), calls.progress_bar(progress, n) as report:
         key, sampler = placement.gathered((key, sampler), mesh)
         constant = _new_call(without_gradient(sampler))
         if not is_traced((key, constant)) and int(constant.status) == Status.MAX_EVALS:
-            target = calls.initial_target(sampler)
+            target = calls.before_set_up(sampler.target)
             result = calls.sampled(key, target, sampler.method, n, budget, mesh, report)
         else:
-            result = calls.from_sampler(key, sampler, constant, n, budget, mesh, report)
-        if completion is not None:
-            result = calls.completed(key, calls.off_mesh(result, mesh), completion)
-            result = calls.on_mesh(result, mesh)
-        return result
+            result = calls.from_sampler(
+                key, constant, sampler.target, n, budget, mesh, report, fitted=True
+            )
+        if not (completion or view):
+            return result
+        result = calls.off_mesh(result, mesh)
+        if completion:
+            result = calls.completed(key, result, completion)
+        if view:
+            seed = None if view.seed is None else calls.seed_for(key, 0)
+            result = calls.with_sites(result, view.sites, seed, view.observations)
+        return calls.on_mesh(result, mesh)
 
 
 def init(
@@ -253,7 +258,8 @@ def init(
     The arguments are those of `sample`, and failures are reported as in `fit`.
     """
     with usual_settings():
-        key, method = arguments.as_key(key), arguments.as_method(method)
+        key = arguments.as_key(key)
+        method = arguments.as_method(method)
         target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method, domain)
         result = calls.from_scratch(key, target, method, None, 0, arguments.as_max_evals(None, 0))
     return calls.checked(result, logdensity_fn, args).sampler
@@ -283,8 +289,10 @@ def step(key: Array, sampler: Sampler) -> tuple[Sampler, Batch]:
     >>> print(f"{batches.proposals[batches.accepted].mean():.1f}")
     0.7
     """
-    key, sampler = arguments.as_key(key), arguments.as_sampler(sampler)
-    completion, sampler = sampler.completion, sampler.replace(completion=None)
+    key = arguments.as_key(key)
+    sampler = arguments.as_sampler(sampler)
+    completion = sampler.completion
+    sampler = sampler.replace(completion=None)
     with calls.on_device_of(key, sampler):
         key, sampler = placement.gathered((key, sampler))
         seeds, target = driver.new_seeds(key), sampler.target

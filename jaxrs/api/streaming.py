@@ -59,7 +59,8 @@ def stream(key: Array, sampler: Sampler, block: int | float, *, mesh: Any = None
     >>> print(blocks.num_draws, round(total / blocks.num_draws, 1))
     1000000 1.0
     """
-    key, sampler = arguments.as_key(key), arguments.as_sampler(sampler)
+    key = arguments.as_key(key)
+    sampler = arguments.as_sampler(sampler)
     if is_traced((key, sampler)):
         raise TypeError("stream runs on the host. Under jit, call `draw` in a lax.scan instead.")
     block = arguments.as_count("block", block, 1, arguments.MAX_DRAWS)

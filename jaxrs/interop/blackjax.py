@@ -40,7 +40,8 @@ def as_blackjax(sampler: Sampler) -> Any:
         A `blackjax.base.SamplingAlgorithm`. Its state has the field `position`, and its info has
         `status`, `num_evals` and `num_violations`. A failed step gives a position of NaN.
     """
-    blackjax, sampler = require("blackjax", "as_blackjax"), arguments.as_sampler(sampler)
+    blackjax = require("blackjax", "as_blackjax")
+    sampler = arguments.as_sampler(sampler)
     like = Space.of(sampler.as_written.target).chart.like
 
     def init(position: Any, rng_key: Array | None = None) -> State:

@@ -1,4 +1,7 @@
-"""Independent draws from a NumPyro model's posterior."""
+"""Independent draws from a NumPyro model's posterior.
+
+The modules in `models` import NumPyro, so they are imported only once it is known to be installed.
+"""
 
 import contextlib
 from collections.abc import Callable
@@ -10,15 +13,12 @@ from jax import Array
 from jaxrs.api import arguments, calls
 from jaxrs.core.method import Method
 from jaxrs.core.pytree import is_traced
-from jaxrs.core.status import SamplingError, Status
+from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 from jaxrs.extras import require
 from jaxrs.many.data import DataSets
 from jaxrs.many.sampling import sample_data_sets
 from jaxrs.result import Result
-from jaxrs.runtime.settings import usual_settings
-
-Sites = dict[str, Array]
 
 _OPTIONS = {"max_evals", "mesh", "method", "progress", "starts"}
 
@@ -62,39 +62,32 @@ def sample_numpyro(
             mass lies closer to the boundary of a site's support than floating point can resolve.
     """
     starts = _starts_of("sample_numpyro", options)
-    key, n = arguments.as_key(key), arguments.as_num_draws(n)
+    from jaxrs.interop.models.attempts import Attempts
+    from jaxrs.interop.models.running import Call
+
+    key = arguments.as_key(key)
+    n = arguments.as_num_draws(n)
     budget = arguments.as_max_evals(options.get("max_evals"), n)
-    method, mesh = (
-        arguments.as_method(options.get("method")),
-        arguments.as_mesh(options.get("mesh"), n),
-    )
+    method = arguments.as_method(options.get("method"))
+    mesh = arguments.as_mesh(options.get("mesh"), n)
+    call = Call(model, tuple(model_args), model_kwargs or {})
     traced = is_traced((key, model_args, model_kwargs))
 
-    def run(posterior: Any, budget: np.int32) -> Result:
-        try:
-            with usual_settings(), calls.progress_bar(options.get("progress", False), n) as report:
-                result = calls.sampled(key, posterior.target(), method, n, budget, mesh, report)
-        except SamplingError as error:
-            # With a mesh, a failed fit raises before any draws are made.
-            return error.result
-        return calls.off_mesh(result, mesh)
-
-    def best(ties: Any) -> tuple[Result, Any]:
-        """Try the model's forms. `ties` is `(ignore_marks, flat_masks)` for `FlatModel.of`."""
-        attempts = _attempts(model, model_args, model_kwargs, method, starts, ties, key, False)
-        first = run(attempts.first, attempts.trial_budget(attempts.first, n, int(budget)))
-        return attempts.best(key, first, run, n, int(budget)), attempts.latest
+    def best(*ties: bool) -> tuple[Result, Any]:
+        """Try the model's forms, with the flags `ignore_marks, flat_masks` of `FlatModel.of`."""
+        attempts = Attempts(call, method, starts, ties, key)
+        return attempts.best(None, key, n, budget, mesh, options.get("progress")), attempts.chosen
 
     # A traced run cannot be repeated if enumeration proves invalid. So it samples the marked sites
     # with the others, unless that exceeds the limit on the dimension. The quick effort is too weak
     # for that, and enumerates them as usual.
     try:
-        result, posterior = best((traced and getattr(method, "effort", None) != "quick", False))
+        result, posterior = best(traced and getattr(method, "effort", None) != "quick")
     except arguments.DimensionError:
-        result, posterior = best((False, False))
+        result, posterior = best()
     if not is_traced(result.status) and result.status == Status.NOT_SEPARABLE:
         with contextlib.suppress(arguments.DimensionError):
-            result, posterior = best(np.asarray(posterior.ties).tolist())
+            result, posterior = best(*np.asarray(posterior.ties).tolist())
     return calls.checked(calls.on_mesh(result, mesh), posterior.log_density, posterior.args)
 
 
@@ -118,20 +111,12 @@ def sample_numpyro_many(
             argument that they all share, as in `jax.vmap`. `model_kwargs` are always shared.
     """
     starts = _starts_of("sample_numpyro_many", options)
+    from jaxrs.interop.models.attempts import Attempts
+    from jaxrs.interop.models.running import Call
 
     def problem(args: tuple[Any, ...], method: Method) -> tuple[Target, Callable]:
-        attempts = _attempts(model, args, model_kwargs, method, starts, (False, False), None, True)
-
-        def finish(key: Array, first: Result) -> Result:
-            count = arguments.as_num_draws(n)
-
-            def run(posterior: Any, budget: np.int32) -> Result:
-                return calls.sampled(key, posterior.target(), method, count, budget)
-
-            budget = arguments.as_max_evals(options.get("max_evals"), count)
-            return attempts.best(key, first, run, count, int(budget))
-
-        return attempts.first.target(), finish
+        attempts = Attempts(Call(model, args, model_kwargs or {}), method, starts, many=True)
+        return attempts.first.target(), attempts.best
 
     data = DataSets(tuple(model_args), in_axes, "model_args")
     return sample_data_sets(key, problem, n, data, **options)
@@ -148,20 +133,12 @@ def _starts_of(name: str, options: dict[str, Any]) -> Any:
     return options.pop("starts", None)
 
 
-def _attempts(model: Callable[..., Any], args: Any, kwargs: Any, *rest: Any) -> Any:
-    """Build an `Attempts`. Its modules import NumPyro, so they are imported only here."""
-    from jaxrs.interop.models.attempts import Attempts
-    from jaxrs.interop.models.running import Call
-
-    return Attempts(Call(model, tuple(args), kwargs or {}), *rest)
-
-
 def numpyro_gibbs_fn(
     model: Callable[..., Any],
     model_args: tuple[Any, ...] = (),
     model_kwargs: dict[str, Any] | None = None,
     **options: Any,
-) -> Callable[[Array, Sites, Sites], Sites]:
+) -> Callable[[Array, dict, dict], dict]:
     """Make a `gibbs_fn` for NumPyro's `HMCGibbs`, which draws the Gibbs sites by rejection.
 
     Each step makes one joint draw of the Gibbs sites, conditional on the other sites. It builds a
@@ -173,7 +150,7 @@ def numpyro_gibbs_fn(
     """
     numpyro = require("numpyro", "numpyro_gibbs_fn")
 
-    def gibbs_fn(rng_key: Array, gibbs_sites: Sites, hmc_sites: Sites) -> Sites:
+    def gibbs_fn(rng_key: Array, gibbs_sites: dict, hmc_sites: dict) -> dict:
         given = numpyro.handlers.condition(model, data=hmc_sites)
         drawn: Any = sample_numpyro(rng_key, given, 1, model_args, model_kwargs, **options).samples
         return {name: drawn[name][0] for name in gibbs_sites}

@@ -44,7 +44,8 @@ def _adapter() -> type:
 
         @constraints.dependent_property(event_dim=0)
         def support(self) -> Any:
-            law, (below, above) = self.distribution._law, self.distribution._closed
+            law = self.distribution._law
+            below, above = self.distribution._closed
             if law.line.is_integer:
                 if below and not above:
                     return constraints.integer_greater_than(law.part.lower)

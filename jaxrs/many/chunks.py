@@ -4,7 +4,6 @@ On a CPU, each core takes its own chunk and runs it with `lax.map`, so that the 
 run in lockstep with the slowest. An accelerator runs a chunk with `vmap`.
 """
 
-import functools
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -71,12 +70,13 @@ def in_chunks(
         size: the most data sets in one device's chunk.
         long: whether there is enough work to repay a slower, optimising compilation.
     """
-    together, devices = platform.current().remote, mesh.size if mesh else 1
+    together = platform.current().remote
+    devices = mesh.size if mesh else 1
     if together:  # The sampler's own arrays must fit in memory too.
         fitting = platform.current().chunk_numbers // jaxprs.footprint(one.code.jaxpr.eqns)
         size = min(size, _power_of_two(fitting))
     size *= devices
-    key = _chunk, one.code, platform.current(), mesh, long
+    key = _jitted, one.code, platform.current(), mesh, long
     if (code := density_code.get(key)) is None:
         code = _Code(_jitted(together, mesh, long), jaxprs.size(one.code.jaxpr))
         density_code.put(key, code)
@@ -90,33 +90,31 @@ def in_chunks(
 
     first, *rest = np.split(indices, range(size, len(indices), size))
     yield run(first)  # The first chunk runs alone, because it compiles the code.
-    workers = 1 if together or mesh else num_workers()
-    pool = ThreadPoolExecutor(workers, "jaxrs-many")
+    pool = ThreadPoolExecutor(1 if together or mesh else num_workers(), "jaxrs-many")
     try:
         yield from pool.map(with_settings(run), rest)
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def _chunk(together: bool, one: Closure, shared: Any, rows: Any) -> Any:
-    """Run one chunk, with `vmap` if `together` and with `lax.map` otherwise."""
-
-    def run_one(row: tuple[Array, Any]) -> Any:
-        return one((shared, *row))
-
-    return jax.vmap(run_one)(rows) if together else lax.map(run_one, rows)
-
-
 def _jitted(together: bool, mesh: Mesh | None, long: bool) -> Any:
-    """Return `_chunk` jitted, with its data sets sharded over the mesh if there is one."""
-    chunk: Any = functools.partial(_chunk, together)
-    if mesh is None:
-        return jax.jit(chunk, compiler_options=for_data_sets(long))
-    same, sharded = PartitionSpec(), PartitionSpec(mesh.axis_names)
-    specs: Any = {"in_specs": (same, same, sharded), "out_specs": same}
+    """Jit a function that runs one chunk, with `vmap` if `together` and otherwise with `lax.map`.
 
-    def gathered(*inputs: Any) -> Any:  # Every host needs to see the status of every data set.
-        return lax.all_gather(chunk(*inputs), mesh.axis_names, tiled=True)
+    If there is a mesh, the chunk's data sets are sharded over it.
+    """
 
-    whole = jax.shard_map(gathered, mesh=mesh, check_vma=False, **specs)
-    return jax.jit(whole, compiler_options=for_data_sets(long))
+    def _chunk(one: Closure, shared: Any, rows: Any) -> Any:
+        def run_one(row: tuple[Array, Any]) -> Any:
+            return one((shared, *row))
+
+        found = jax.vmap(run_one)(rows) if together else lax.map(run_one, rows)
+        # Every host needs to see the status of every data set.
+        return lax.all_gather(found, mesh.axis_names, tiled=True) if mesh else found
+
+    if mesh:
+        same = PartitionSpec()
+        in_specs: Any = same, same, PartitionSpec(mesh.axis_names)
+        _chunk = jax.shard_map(
+            _chunk, mesh=mesh, in_specs=in_specs, out_specs=same, check_vma=False
+        )
+    return jax.jit(_chunk, compiler_options=for_data_sets(long))

@@ -31,17 +31,23 @@ class DataSets:
             raise TypeError(TRACED)
         refuse_masked(name, args)
         paths, self._form = jax.tree.flatten_with_path(args)
-        self.leaves, self._axes = [leaf for _, leaf in paths], _axes(args, in_axes, name)
+        self.leaves = [leaf for _, leaf in paths]
+        self._axes = _axes(args, in_axes, name)
         own = {}
         for (path, leaf), axis in zip(paths, self._axes, strict=True):
-            label, array = name + jax.tree_util.keystr(path), _on_host(leaf)
-            if axis is not None and not -array.ndim <= axis < array.ndim:
+            if axis is None:
+                continue
+            label = name + jax.tree_util.keystr(path)
+            # NumPy cannot represent a PRNG key.
+            is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+            xp: Any = jnp if is_key else np
+            array = xp.asarray(leaf)
+            if not -array.ndim <= axis < array.ndim:
                 raise ValueError(
                     f"{label} has shape {array.shape}, so it has no axis {axis} to map over. If "
                     "all the data sets share it, give it None in `in_axes`."
                 )
-            if axis is not None:
-                own[label] = (np if isinstance(array, np.ndarray) else jnp).moveaxis(array, axis, 0)
+            own[label] = xp.moveaxis(array, axis, 0)
         if len({len(array) for array in own.values()}) > 1:
             told = ", ".join(f"{label} has {len(array):,}" for label, array in own.items())
             raise ValueError(
@@ -57,22 +63,17 @@ class DataSets:
 
     def args(self, own: list[Any]) -> tuple[Any, ...]:
         """Rebuild the `args` of one data set from its rows of the mapped leaves."""
-        rest, pairs = iter(own), zip(self.leaves, self._axes, strict=True)
+        rest = iter(own)
+        pairs = zip(self.leaves, self._axes, strict=True)
         leaves = [leaf if axis is None else next(rest) for leaf, axis in pairs]
         return jax.tree.unflatten(self._form, leaves)
 
     def args_at(self, index: int) -> tuple[Any, ...]:
         return self.args([array[index] for array in self.own])
 
-    def nan_prefix(self, index: int) -> str:
-        """Return a prefix for this data set's error message if its own data contain NaN, or ""."""
-        return "In this data set, " * any((rows[index] != rows[index]).any() for rows in self.own)
-
-
-def _on_host(leaf: Any) -> Any:
-    """Convert a leaf to a NumPy array, unless it is a PRNG key, which NumPy cannot represent."""
-    is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return leaf if is_key else np.asarray(leaf)
+    def has_nan(self, index: int) -> bool:
+        """Return whether the arguments that belong to this data set alone contain NaN."""
+        return any((rows[index] != rows[index]).any() for rows in self.own)
 
 
 def _axes(args: tuple[Any, ...], in_axes: Any, name: str) -> list[int | None]:

@@ -34,9 +34,9 @@ from jaxrs.runtime.closure import Closure
 from jaxrs.runtime.program import Program
 from jaxrs.runtime.settings import usual_settings
 
-# Maps one data set's `args` and a method to its target, and to a function that converts a run's
-# result to the user's parameters.
-Problem = Callable[[tuple[Any, ...], Method], tuple[Target, Callable[[Array, Result], Result]]]
+# Maps one data set's `args` and a method to its target, and to a function of `(result, key, n,
+# budget)` that converts the result of a run on that target to the user's parameters.
+Problem = Callable[[tuple[Any, ...], Method], tuple[Target, Callable[..., Result]]]
 
 # On an accelerator every data set waits for the slowest, so each starts with a small budget: a
 # fixed number of evaluations, and a number for each draw.
@@ -92,7 +92,7 @@ def sample_many(
 
     def problem(args: tuple[Any, ...], method: Method) -> tuple[Target, Callable]:
         target = arguments.as_target(logdensity_fn, lower, upper, dim, args, starts, method, domain)
-        return target, lambda key, result: result
+        return target, lambda result, *_: result
 
     data = DataSets(args, in_axes, "args")
     return sample_data_sets(key, problem, n, data, method, max_evals, progress, mesh)
@@ -110,13 +110,20 @@ def sample_data_sets(
     mesh: Mesh | None = None,
 ) -> Result:
     """Implement `sample_many` for any `problem`, which may be a density or a NumPyro model."""
-    key, n, method = arguments.as_key(key), arguments.as_num_draws(n), arguments.as_method(method)
-    budget, mesh = arguments.as_max_evals(max_evals, n), arguments.as_mesh(mesh, 0)
+    key = arguments.as_key(key)
+    n = arguments.as_num_draws(n)
+    method = arguments.as_method(method)
+    budget = arguments.as_max_evals(max_evals, n)
+    mesh = arguments.as_mesh(mesh, 0)
     if is_traced(key):
         raise TypeError(TRACED)
     effort = getattr(method, "effort", None)
     first = ERS(effort="quick") if effort == "normal" else method
-    program, least = _outline(problem, data, first, n)
+    # Tracing the problem for one data set also checks the arguments.
+    rows = [arguments.as_argument(array[0]) for array in data.own]
+    target = jax.eval_shape(lambda own: problem(data.args(own), first)[0], rows)
+    program = target.code.program
+    least = first.least_evals(target, first.planned_draws(n))
     # A density on the host keeps its float64 data only in an eager call.
     eager = (
         program.on_host or effort == "thorough" or (first is not method and n > _MAX_QUICK_DRAWS)
@@ -124,49 +131,30 @@ def sample_data_sets(
     eager |= bool(budget < least)  # only an eager call can refuse a budget before spending any
     retries: dict[int, Any] = dict.fromkeys(range(len(data))) if eager else {}
 
-    with placement.on_device_of((key, data.leaves), mesh), _collector(data, progress) as collector:
+    collector = _Collector(data)
+    with placement.on_device_of((key, data.leaves), mesh), _progress(data, progress) as advance:
         key = placement.gathered(key, mesh)
         tries = () if eager else _compiled(key, problem, program, n, data, first, budget, mesh)
         for chunk, (result, signs) in tries:
             collector.write(chunk, result)
-            failed, doubts = result.status != Status.OK, np.stack(_doubts(result, signs))
+            failed = result.status != Status.OK
+            doubts = np.stack(signs.doubts(result))
             final = (result.status == Status.MAX_EVALS) | (first is method)
-            again = np.asarray((failed | doubts[1:].any(0)) & ~final)
-            collector.advance(len(chunk) - int(again.sum()))
+            again: Any = (failed | doubts[1:].any(0)) & ~final
+            advance(len(chunk) - int(again.sum()))
             for row in np.flatnonzero(failed | doubts.any(0)):
                 tried = _rows((result, signs), row)
                 if again[row]:
                     retries[int(chunk[row])] = tried
                 else:
-                    collector.remark(chunk[row], verdicts.account(*tried))
+                    collector.texts[chunk[row]] = verdicts.account(*tried)
         for index, tried in sorted(retries.items()):
             own = jax.random.fold_in(jax.random.fold_in(key, index), 1)
             result, text = _eager(own, problem, n, data.args_at(index), method, budget, tried)
-            collector.write(np.int32(index), _bare(result) if result.sampler else result)
-            collector.remark(index, text)
-            collector.advance(1)
+            collector.write(np.int32(index), _bare(result))
+            collector.texts[index] = text
+            advance(1)
         return collector.finish(method, mesh)
-
-
-def _outline(problem: Problem, data: DataSets, method: Method, n: int) -> tuple[Program, int]:
-    """Trace the problem for one data set, which also checks the arguments.
-
-    Returns the density's program, and the fewest evaluations that set-up will spend.
-    """
-    found = []
-
-    def trace(own: list[Any]) -> None:
-        target = problem(data.args(own), method)[0]
-        found.append((target.code.program, method.least_evals(target, method.planned_draws(n))))
-
-    jax.eval_shape(trace, [arguments.as_argument(array[0]) for array in data.own])
-    return found[0]
-
-
-def _doubts(result: Result, signs: Diagnostics) -> list[Any]:
-    """Return the flags of `verdicts.doubts` for a chunk of runs."""
-    figures = signs.unfinished, result.mass_above_bound, result.num_draws
-    return verdicts.doubts(signs.points[:, 1], *figures)
 
 
 def _rows(tree: Any, index: Any) -> Any:
@@ -192,17 +180,19 @@ def _compiled(
         (words, limit), index, own = inputs
         target, finish = problem(data.args(own), method)
         own_key = jax.random.fold_in(jax.random.wrap_key_data(words, impl=kind), index)
-        result = finish(own_key, calls.sampled(own_key, target, method, n, limit))
+        result = finish(calls.sampled(own_key, target, method, n, limit), own_key, n, budget)
         return _bare(result), Diagnostics.of(result.sampler)
 
-    own, words = list(map(arguments.as_argument, data.own)), jax.random.key_data(key)
+    own = list(map(arguments.as_argument, data.own))
+    words = jax.random.key_data(key)
     with platform.sharing_memory(size if platform.current().remote else 1):
         one = Closure.of(sample_one, ((words, budget), np.int32(0), [array[0] for array in own]))
     if is_traced(one):
         raise TypeError(TRACED)
     # Data sets that exhaust a small budget are run again together with a larger one. They keep
     # their keys and so repeat the same steps, which means that the retry does not bias the draws.
-    limit, indices = int(budget), np.arange(len(data), dtype=np.int32)
+    limit = int(budget)
+    indices = np.arange(len(data), dtype=np.int32)
     if platform.current().remote:
         limit = min(_FIRST_BUDGET[0] + _FIRST_BUDGET[1] * n, limit)
     while len(indices):
@@ -213,7 +203,8 @@ def _compiled(
             cut &= limit < budget
             waiting.append(chunk[cut])
             yield _rows((chunk, found), ~cut) if cut.any() else (chunk, found)
-        limit, indices = min(_BUDGET_GROWTH * limit, int(budget)), np.concatenate(waiting)
+        limit = min(_BUDGET_GROWTH * limit, int(budget))
+        indices = np.concatenate(waiting)
 
 
 def _eager(
@@ -224,21 +215,23 @@ def _eager(
     `tried` is the `(result, signs)` of its first pass, or None if there was no first pass.
     """
     try:
-        (target, finish), spent = problem(args, method), 0
+        target, finish = problem(args, method)
     except ValueError as error:  # The model rejects this data set's concrete values.
         if tried is None:
             raise
         return tried[0], f"{error} {verdicts.account(*tried)}"
     if is_traced(target):
         raise TypeError(TRACED)
+    spent = 0
     if tried is not None:
-        spent, points = int(tried[0].num_evals), tried[1].points[::2]
+        spent = int(tried[0].num_evals)
+        points = tried[1].points[::2]
         # With its masks now concrete, a model may have fewer coordinates than in the first pass.
         points = points[np.isfinite(points).all(1) & (points.shape[1] == target.dim)]
         starts = np.concatenate([target.starts, points.reshape(-1, target.dim).T], 1)
         target = target.replace(starts=starts[:, : arguments.MAX_STARTS])
     left = np.int32(max(int(budget) - spent, 1))
-    result = finish(key, calls.sampled(key, target, method, n, left))
+    result = finish(calls.sampled(key, target, method, n, left), key, n, budget)
     result = result._with_status_of(result.sampler.spend(spent))
     return result, result.explain()
 
@@ -249,37 +242,38 @@ def _bare(result: Result) -> Result:
 
 
 class _Collector:
-    """The results of all the data sets, in host arrays that are filled in as runs finish."""
+    """The results of all the data sets, in host arrays that are filled in as runs finish.
 
-    def __init__(self, data: DataSets, advance: Callable[[int], Any]) -> None:
-        self._data, self.advance, self._text_index = data, advance, np.zeros(len(data), np.int32)
-        self._texts: dict[str, int] = {"": 0}
+    Attributes:
+        texts: the text of `Result.explain` for each data set.
+    """
+
+    def __init__(self, data: DataSets) -> None:
+        self._data = data
+        self.texts = np.full(len(data), "", object)
         self._all: Any = None
 
     def write(self, indices: Any, result: Result) -> None:
         """Store the result of one data set, or the results of an array of them."""
-        leaves, form = jax.tree.flatten(result)
+
+        def table_for(leaf: Any) -> np.ndarray:
+            return adoptable((len(self._data), *leaf.shape[indices.ndim :]), leaf.dtype)
+
         if self._all is None:
-            shapes = [(len(self._text_index), *leaf.shape[indices.ndim :]) for leaf in leaves]
-            self._all = jax.tree.unflatten(form, map(adoptable, shapes, (x.dtype for x in leaves)))
+            self._all = jax.tree.map(table_for, result)
         if result._remarks.integrated:  # This may be true of only some of the data sets.
             self._all = self._all.replace(guarantee=result.guarantee, _remarks=result._remarks)
-        for table, leaf in zip(jax.tree.leaves(self._all), leaves, strict=True):
+        for table, leaf in zip(jax.tree.leaves(self._all), jax.tree.leaves(result), strict=True):
             table[indices] = leaf
-
-    def remark(self, index: int, text: str) -> None:
-        """Store the text of `Result.explain` for a data set. Call it after `write`."""
-        text = text if self._all.status[index] == Status.OK else self._data.nan_prefix(index) + text
-        self._text_index[index] = self._texts.setdefault(text, len(self._texts))
 
     def finish(self, method: Method, mesh: Mesh | None) -> Result:
         """Return the combined result on the device. Warn if any data set failed or is doubtful."""
         invalid = self._all.status > Status.MAX_EVALS
         self._all.log_evidence[invalid] = self._all.log_evidence_se[invalid] = np.nan
-        notes = Notes(
-            method=type(method).__name__, texts=tuple(self._texts), index=self._text_index
-        )
-        result = self._all.replace(_notes=notes)
+        for index in np.flatnonzero(self._all.status).tolist():
+            if self._data.has_nan(index):
+                self.texts[index] = f"In this data set, {self.texts[index]}"
+        result = self._all.replace(_notes=Notes.of(method, self.texts))
         if summary := _summary(result):
             verdicts.warn(summary)
         if mesh is None or len(invalid) % mesh.size:
@@ -289,18 +283,19 @@ class _Collector:
 
 
 @contextlib.contextmanager
-def _collector(data: DataSets, progress: bool) -> Iterator[_Collector]:
-    """Yield a `_Collector`, with a progress bar if `progress` is true."""
-    if not progress:
-        yield _Collector(data, lambda count: None)
+def _progress(data: DataSets, wanted: bool) -> Iterator[Callable[[int], Any]]:
+    """Yield a function that adds a number of data sets to a progress bar, if one is wanted."""
+    if not wanted:
+        yield lambda count: None
         return
     with require("tqdm.auto", "progress=True").tqdm(total=len(data), unit=" data sets") as bar:
-        yield _Collector(data, bar.update)
+        yield bar.update
 
 
-def _summary(result: Result) -> str:
+def _summary(result: Any) -> str:
     """Return the warning that counts the failed and doubtful data sets, or "" if there are none."""
-    status, doubtful = np.asarray(result.status), np.flatnonzero(result.doubtful)
+    status = result.status
+    doubtful = np.flatnonzero(result.doubtful)
     failed, parts = np.flatnonzero(status), []
     if len(failed):
         causes = collections.Counter(Status(code).name for code in status[failed])

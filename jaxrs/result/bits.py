@@ -18,28 +18,30 @@ class Bits(Pytree):
     """A pytree whose floats are stored as unsigned integers with the same bits."""
 
     tree: Any
-    # The original dtype of each leaf, or None if it was not cast.
-    dtypes: tuple[Any, ...] = static()
+    dtypes: tuple[Any, ...] = static()  # The original dtype of each leaf.
     target: Any  # A sampler's target, which is not cast, so that it stays differentiable.
 
     @classmethod
     def of(cls, tree: Any) -> "Bits":
         target = getattr(tree, "target", None)
-        leaves, form = jax.tree.flatten(tree if target is None else tree.replace(target=None))
-        dtypes: list[Any] = [jnp.result_type(x) for x in leaves]
-        dtypes = [dtype if jnp.issubdtype(dtype, jnp.floating) else None for dtype in dtypes]
-        types = [None if dtype is None else f"uint{8 * dtype.itemsize}" for dtype in dtypes]
-        return cls(
-            tree=jax.tree.unflatten(form, _cast(leaves, types)), dtypes=tuple(dtypes), target=target
-        )
+        tree = tree if target is None else tree.replace(target=None)
+        dtypes = tuple(map(jnp.result_type, jax.tree.leaves(tree)))
+        unsigned = [f"uint{8 * dtype.itemsize}" for dtype in dtypes]
+        return cls(tree=_cast(tree, dtypes, unsigned), dtypes=dtypes, target=target)
 
     def restored(self) -> Any:
-        leaves, form = jax.tree.flatten(self.tree)
-        tree = jax.tree.unflatten(form, _cast(leaves, self.dtypes))
+        tree = _cast(self.tree, self.dtypes, self.dtypes)
         return tree if self.target is None else tree.replace(target=self.target)
 
 
 @usual_settings()
-def _cast(leaves: list[Any], dtypes: Any) -> list[Any]:
-    pairs = zip(leaves, dtypes, strict=True)
-    return [x if dtype is None else lax.bitcast_convert_type(x, dtype) for x, dtype in pairs]
+def _cast(tree: Any, originals: Any, dtypes: Any) -> Any:
+    """Bitcast each leaf that was originally a float to its entry of `dtypes`."""
+    leaves, form = jax.tree.flatten(tree)
+    return jax.tree.unflatten(
+        form,
+        (
+            lax.bitcast_convert_type(x, dtype) if jnp.issubdtype(original, jnp.floating) else x
+            for x, original, dtype in zip(leaves, originals, dtypes, strict=True)
+        ),
+    )

@@ -51,7 +51,8 @@ class Completion(Pytree):
 @functools.partial(jit, calls=100)
 def _completed(one: Closure, level: Array, seed: Array, draws: Any) -> tuple[Any, Array]:
     failed = is_blank(draws)
-    count, batched = len(failed), jax.vmap(lambda row: jnp.append(*one((*row, level))))
+    count = len(failed)
+    batched = jax.vmap(lambda row: jnp.append(*one((*row, level))))
     inputs = draws, random_words(seed, 0, (count, 2))
     fitting = platform.current().chunk_numbers // (16 * jaxprs.footprint(one.code.jaxpr.eqns))
     rows = in_batches(batched, inputs, count, max(fitting, 1), 0) if count else batched(inputs)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxrs.domains.space import is_blank
@@ -16,12 +17,10 @@ class _Group(NamedTuple):
     Attributes:
         arrays: the values of each variable.
         axes: the plate or scan that each axis of a variable belongs to.
-        coords: the labels along named axes.
     """
 
     arrays: dict[str, np.ndarray]
     axes: dict[str, Axes]
-    coords: dict[str, np.ndarray]
 
 
 def to_arviz(
@@ -32,25 +31,28 @@ def to_arviz(
     `coords` and `dims` come from the user, in the form that `arviz.from_dict` takes.
     """
     arviz = require("arviz", "to_arviz")
-    old, plates = arviz.__version__.startswith("0."), dict(view.observations.dims) if view else {}
-    groups = {"posterior": _Group({name: x[None] for name, x in sites.items()}, plates, {})}
+    old = arviz.__version__.startswith("0.")
+    plates = dict(view.observations.dims) if view else {}
+    groups = {"posterior": _Group({name: x[None] for name, x in sites.items()}, plates)}
     if view and view.observations.rows:
-        groups |= _data_groups(view)
+        coords = dict(coords)
+        groups |= _data_groups(view, coords)
     if unknown := set(dims).difference(*(group.arrays for group in groups.values())):
         raise ValueError(f"dims names {sorted(unknown)}, but the variables are {sorted(sites)}.")
 
     def converted(kind: str, group: _Group) -> Any:
-        arrays, named = {_usable(name): x for name, x in group.arrays.items()}, {}
+        arrays = {_usable(name): x for name, x in group.arrays.items()}
+        named = {}
         for name, array in group.arrays.items():
-            axes, rank = group.axes.get(name, ()), array.ndim - (kind != "observed_data") * 2
+            axes = group.axes.get(name, ())
+            rank = array.ndim - (kind != "observed_data") * 2
             if name in dims and f"{_usable(name)}_entry" not in axes:
                 named[_usable(name)] = list(dims[name])[:rank]
             elif any(axes):
                 named[_usable(name)] = _dims(name, axes, set(arrays))
-        given = {"dims": named, "coords": coords | group.coords}
         if old:
-            return arviz.from_dict(**{kind: arrays}, **given)
-        return arviz.from_dict({kind: arrays}, **given)
+            return arviz.from_dict(**{kind: arrays}, dims=named, coords=coords)
+        return arviz.from_dict({kind: arrays}, dims=named, coords=coords)
 
     data, *others = (converted(kind, group) for kind, group in groups.items() if group.arrays)
     for other in others:
@@ -58,11 +60,14 @@ def to_arviz(
     return data
 
 
-def _data_groups(view: View) -> dict[str, _Group]:
-    """Build the "observed_data" and "log_likelihood" groups, leaving out masked entries."""
-    seen, coords = view.observations.evaluated(view.points), {}  # type: ignore[var-annotated]
-    data = _Group({n: np.asarray(x) for n, x in seen.data.items()}, dict(seen.dims), coords)
-    likelihood = _Group({}, dict(seen.rows), coords)
+def _data_groups(view: View, coords: dict[str, Any]) -> dict[str, _Group]:
+    """Build the "observed_data" and "log_likelihood" groups, leaving out masked entries.
+
+    The indices of the entries that remain are added to `coords`.
+    """
+    seen = view.observations.evaluated(view.points)
+    data = _Group(jax.tree.map(np.asarray, seen.data), dict(seen.dims))
+    likelihood = _Group({}, dict(seen.rows))
     if seen.likelihood is None:
         verdicts.warn(
             "The log likelihood was too large to be pickled with this result. Call to_arviz() "
@@ -74,7 +79,8 @@ def _data_groups(view: View) -> dict[str, _Group]:
         counts = log_p.any(0) | np.asarray((seen.counted or {}).get(name, False))
         if name in seen.masked and log_p.ndim > 1 and not counts.all():
             axis = f"{_usable(name)}_entry"
-            log_p, likelihood.axes[name] = log_p[:, counts], (axis,)
+            log_p = log_p[:, counts]
+            likelihood.axes[name] = (axis,)
             coords[axis] = np.flatnonzero(counts)
             if name in data.arrays and data.arrays[name].shape[: counts.ndim] == counts.shape:
                 data.arrays[name] = data.arrays[name][counts]

@@ -42,7 +42,8 @@ def found(listed: ModeList, chart: Chart, draws: Any, log_evidence: float) -> Mo
         columns = map(lambda part, rows: part.to_flat(rows), chart.parts, jax.tree.leaves(draws))
         points = np.concatenate([np.asarray(column, float) for column in columns], 1)
         points = np.asarray(chart.placed(points))
-    points, complete = points[np.isfinite(points).all(1)], not listed.overflowed
+    points = points[np.isfinite(points).all(1)]
+    complete = not listed.overflowed
     if complete and len(points):
         z = (points - table.peaks[:, None]) @ table.whiten.swapaxes(1, 2)
         shares = special.softmax(table.log_f[:, None] - (z**2).sum(2) / 2, 0).mean(1)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxrs.core.status import Status
 from jaxrs.result.verdicts import named
+from jaxrs.result.wording import listed
 
 _CONDITIONS = {
     "certified": "exact, by a proved bound",
@@ -24,7 +25,11 @@ def summary(result: Any) -> str:
     method = result._notes.method if result._notes else type(result.sampler.method).__name__
 
     def span(values: Any, spec: str) -> str:
-        return _span(np.broadcast_to(values, status.shape)[shown], spec)
+        """Format one value, or the range of values over a batch of runs."""
+        values = np.broadcast_to(values, status.shape)[shown]
+        low = format(values.min().item(), spec)
+        high = format(values.max().item(), spec)
+        return low if low == high else f"{low} to {high}"
 
     rows = {
         "samples": _layout(vars(result)["samples"]),
@@ -42,16 +47,16 @@ def summary(result: Any) -> str:
     if remark := result._remarks.on_evidence:
         rows["log evidence"] += f" ({remark})"
     if sites := result._remarks.integrated:
-        names = ", ".join(sites[:8]) + ", ..." * (len(sites) > 8)
+        names = listed(sites, 8)
         rows["integrated out"] = f"{names} (by quadrature, and then drawn given the other sites)"
     if status.ndim and (doubtful := np.sum(result.doubtful)):
         rows["status"] += f"; {doubtful:,} doubtful"
-    if not np.ndim(result.num_draws) and (found := result._modes()) and len(found.shares):
+    if not status.ndim and (found := result._modes()) and len(found.shares):
         rows["modes"] = f"{'more than ' * (not found.complete)}{len(found.shares)}"
     if (np.broadcast_to(result.mass_above_bound, status.shape)[shown] > 0).all():
         rows["mass above bound"] = span(result.mass_above_bound, ".1g")
-    if np.isfinite(np.asarray(result.log_evidence_bounds)[shown]).all():
-        low, high = np.moveaxis(np.asarray(result.log_evidence_bounds), -1, 0)
+    if np.isfinite((bounds := np.asarray(result.log_evidence_bounds))[shown]).all():
+        low, high = np.moveaxis(bounds, -1, 0)
         rows["proved bracket"] = f"[{span(low, '.5f')}, {span(high, '.5f')}]"
         rows["boxes bounded"] = span(result.num_bound_evals, ",")
     return "\n".join(["Result", *(f"  {name:17}{text}" for name, text in rows.items())])
@@ -62,9 +67,3 @@ def _layout(samples: Any) -> str:
     if hasattr(samples, "dtype"):
         return f"{samples.dtype}{list(samples.shape)}"
     return ", ".join(f"{name}: {_layout(site)}" for name, site in named(samples).items())
-
-
-def _span(values: Any, spec: str) -> str:
-    """Format one value, or the range of values over a batch of runs."""
-    low, high = (format(end(np.asarray(values)).item(), spec) for end in (np.min, np.max))
-    return low if low == high else f"{low} to {high}"

@@ -20,7 +20,7 @@ from jaxrs.domains.space import Space, blanked
 from jaxrs.drawing.run import Run
 from jaxrs.result import export, modes, printing, verdicts
 from jaxrs.result.bits import Bits
-from jaxrs.result.verdicts import Diagnostics, Notes, named
+from jaxrs.result.verdicts import Diagnostics, Notes, Remarks, named
 from jaxrs.result.view import View
 from jaxrs.runtime.settings import usual_settings
 
@@ -97,13 +97,13 @@ class Result:
     _view: View | None = None  # Set if `samples` are a function of the sampler's draws.
     # Set if there is no sampler: after pickling, or from `sample_many`.
     _notes: Notes | None = None
-    _remarks: verdicts.Remarks = verdicts.NO_REMARKS
+    _remarks: Remarks = Remarks()  # noqa: RUF009 (it is frozen)
 
     # This is assigned by `api/sampling.py`, which cannot be imported here without a cycle.
     _draw_more: ClassVar[Callable[..., "Result"]]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_remarks": verdicts.NO_REMARKS} | state)
+        vars(self).update({"_remarks": Remarks()} | state)  # Older pickles have no remarks.
 
     # Integer draws cannot have NaN as a derivative, so reading `samples` under `grad` must raise an
     # error instead. Flattening and `replace` use `vars`, which bypasses this method.
@@ -127,22 +127,19 @@ class Result:
             raise TypeError("pickle needs the result's values: call it outside jit and vmap.")
         if self._notes:
             return vars(self)
-        text_of, texts = np.zeros(np.shape(self.status), np.int32), {"": 0}
+        texts = np.full(np.shape(self.status), "", object)
         for index in map(tuple, np.argwhere((np.asarray(self.status) != 0) | self.doubtful)):
-            text_of[index] = texts.setdefault(self.explain(*index), len(texts))
-        method, found = type(self.sampler.method).__name__, None if text_of.ndim else self.modes
-        view = self._view and self._view.without_code(text_of.ndim)
-        notes = Notes(method=method, texts=tuple(texts), index=text_of, modes=found)
+            texts[index] = self.explain(*index)
+        notes = Notes.of(self.sampler.method, texts, None if texts.ndim else self.modes)
+        view = self._view and self._view.without_code(texts.ndim)
         return vars(self) | {"sampler": LeftBehind(), "_view": view, "_notes": notes}
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], str]:
-        names = [field.name for field in dataclasses.fields(self) if field.name != "guarantee"]
-        return [(jax.tree_util.GetAttrKey(n), vars(self)[n]) for n in names], self.guarantee
+        return [(jax.tree_util.GetAttrKey(n), vars(self)[n]) for n in _CHILDREN], self.guarantee
 
     @classmethod
     def tree_unflatten(cls, guarantee: str, children: Any) -> "Result":
-        names = [field.name for field in dataclasses.fields(cls) if field.name != "guarantee"]
-        return cls(guarantee=guarantee, **dict(zip(names, children, strict=True)))
+        return cls(guarantee=guarantee, **dict(zip(_CHILDREN, children, strict=True)))
 
     @classmethod
     def _of(cls, run: Run) -> "Result":
@@ -172,24 +169,26 @@ class Result:
         found = self._modes()
         if self._notes or found is None or self._view is None:
             return found
-        places, completion = found.places, self.sampler.completion
+        places = found.places
+        completion = self.sampler.completion
         places = completion(np.zeros(2, np.uint32), places)[0] if completion else places
         return found._replace(places=self._view.at(places))
 
     def _modes(self) -> Any:
         """Return the modes in the sampler's coordinates, or in the user's after unpickling."""
-        count, listed = self._single_count(), None if self._notes else self.sampler.modes
-        if listed is None:
-            return self._notes.modes if self._notes else None
+        count = self._single_count()
+        if self._notes:
+            return self._notes.modes
+        if self.sampler.modes is None:
+            return None
         draws = jax.tree.map(lambda x: _valid_rows(x, count)[: modes.MOST_DRAWS], self._draws)
         with usual_settings(), jax.enable_x64(self.sampler.target.dtype == np.float64):
             chart = Space.of(self.sampler.target).chart
-            return modes.found(listed, chart, draws, float(self.log_evidence))
+            return modes.found(self.sampler.modes, chart, draws, float(self.log_evidence))
 
     @property
     def doubtful(self) -> Any:
-        flags = [self._notes.index > 0] if self._notes else self._doubts
-        return functools.reduce(operator.or_, flags) & (self.status == int(Status.OK))
+        return functools.reduce(operator.or_, self._doubts) & (self.status == int(Status.OK))
 
     def explain(self, *index: int) -> str:
         """Return a message that says why the run failed or is doubtful, or "" if it is neither.
@@ -251,12 +250,12 @@ class Result:
         Otherwise give any warnings, and return the result. `sample` and `draw` do this themselves
         outside `jit` and `vmap`, so call it on a result that came out of one of those.
         """
-        if isinstance(self.status, jax.core.Tracer):
+        if is_traced(self.status):
             raise TypeError("check() needs the status's value: call it outside jit and vmap.")
-        if len(failed := np.argwhere(np.asarray(self.status) != Status.OK).tolist()):
+        if failed := np.argwhere(np.asarray(self.status) != Status.OK).tolist():
             which = f" This is run {failed[0]}; {len(failed)} failed in all." * bool(failed[0])
             raise SamplingError(self.explain(*failed[0]) + which, self)
-        for kind, flags in enumerate([self.doubtful] if self._notes else self._doubts):
+        for kind, flags in enumerate(self._doubts):
             for index in np.argwhere(flags).tolist()[:1]:
                 if self._notes:
                     text = self.explain(*index)
@@ -279,7 +278,7 @@ class Result:
             dims: the names of each variable's dimensions, to use instead of its plates' names.
         """
         data = export.to_arviz(self._valid_sites(), self._view, coords or {}, dims or {})
-        figures = ("log_evidence", "log_evidence_se", "num_evals", "acceptance_rate")
+        figures = "log_evidence", "log_evidence_se", "num_evals", "acceptance_rate"
         data.posterior.attrs.update(
             {name: np.asarray(getattr(self, name)).item() for name in figures},
             guarantee=self.guarantee,
@@ -318,9 +317,10 @@ class Result:
 
     @property
     def _doubts(self) -> list[Any]:
-        watched = self.sampler.nan_point, self.sampler.search_unfinished
-        figures = *watched, self.mass_above_bound, self.num_draws
-        return verdicts.doubts(*(figures if is_traced(figures) else map(np.asarray, figures)))
+        """A flag for each kind of warning. Notes keep all of a run's warnings as one."""
+        if self._notes:
+            return [self._notes.index > 0]
+        return verdicts.doubts(self, self.sampler.nan_point, self.sampler.search_unfinished)
 
     @usual_settings()
     def _diagnosis(self, index: tuple[int, ...]) -> tuple["Result", Diagnostics, str]:
@@ -345,11 +345,14 @@ class Result:
             )
 
     def __repr__(self) -> str:
-        if not isinstance(self.num_evals, Array | np.ndarray | np.integer) or isinstance(
-            self.num_evals, jax.core.Tracer
-        ):
+        is_array = isinstance(self.num_evals, Array | np.ndarray | np.integer)
+        if not is_array or is_traced(self.num_evals):
             return f"Result(samples={vars(self)['samples']!r}, guarantee={self.guarantee!r})"
         return printing.summary(self)
+
+
+# The fields of a `Result` that are its children as a pytree.
+_CHILDREN = [field.name for field in dataclasses.fields(Result) if field.name != "guarantee"]
 
 
 def _valid_rows(samples: Any, count: int) -> np.ndarray:

@@ -20,6 +20,7 @@ from jaxrs.core.status import Status, for_precision
 from jaxrs.domains.naming import given_args, given_naming, nan_flags
 from jaxrs.domains.space import given_space
 from jaxrs.result.wording import reworded
+from jaxrs.runtime.phases import value
 from jaxrs.runtime.settings import usual_settings
 
 _UNSURE_OF_MODES = (
@@ -72,7 +73,8 @@ class Diagnostics(Pytree):
     @usual_settings()
     def of(cls, sampler: Sampler) -> "Diagnostics":
         points = jnp.stack([sampler.failure_point, sampler.nan_point, sampler.violation_point])
-        target, naming = sampler.target, given_naming(sampler.target)
+        target = sampler.target
+        naming = given_naming(sampler.target)
         return cls(
             method=sampler.method,
             problem="model" if naming else "domain" if given_space(target) else "box",
@@ -83,6 +85,10 @@ class Diagnostics(Pytree):
             overflowed=np.False_ if sampler.modes is None else sampler.modes.overflowed,
             least_evals=sampler.least_evals,
         )
+
+    def doubts(self, run: Any) -> list[Any]:
+        """Return the flags of `doubts` for the run, or batch of runs, that these describe."""
+        return doubts(run, self.points[..., 1, :], self.unfinished)
 
     def place(self, row: int) -> str | None:
         """Format one of the three points for a message, or return None if it was not recorded."""
@@ -105,6 +111,13 @@ class Notes(Pytree):
     index: Any
     modes: Any = None
 
+    @classmethod
+    def of(cls, method: Method, texts: np.ndarray, modes: Any = None) -> "Notes":
+        """Build the notes from an array of objects, which has the message of each run."""
+        distinct, index = np.unique(np.append("", texts), return_inverse=True)
+        index = index[1:].reshape(texts.shape).astype(np.int32)
+        return cls(method=type(method).__name__, texts=tuple(distinct), index=index, modes=modes)
+
 
 class Remarks(Pytree):
     """Text about a NumPyro model, to add to its result's messages and printed form.
@@ -116,9 +129,9 @@ class Remarks(Pytree):
         on_evidence: why the evidence cannot be used, or "" if it can.
     """
 
-    integrated: tuple[str, ...] = static()
-    on_groups: str = static()
-    on_shape: str = static()
+    integrated: tuple[str, ...] = static(())
+    on_groups: str = static("")
+    on_shape: str = static("")
     on_evidence: str = static("")
 
     def on(self, status: Status) -> str:
@@ -128,16 +141,15 @@ class Remarks(Pytree):
         return self.on_shape * (status not in (Status.NO_MASS, Status.NOT_SEPARABLE))
 
 
-NO_REMARKS = Remarks(integrated=(), on_groups="", on_shape="")
-
-
-def doubts(nan_point: Any, unfinished: Any, mass_above: Any, num_draws: Any) -> list[Any]:
+def doubts(run: Any, nan_point: Any, unfinished: Any) -> list[Any]:
     """Return three flags for each run, one for each reason to doubt its draws.
 
     The reasons are a NaN density next to the mass, an unfinished mode search, and too much mass
     above the bound.
     """
-    return [(nan_point == nan_point).any(-1), unfinished, mass_above * num_draws > MAX_CHANGED]
+    nan_point = value(nan_point)
+    missing = value(run.mass_above_bound) * value(run.num_draws)
+    return [(nan_point == nan_point).any(-1), value(unfinished), missing > MAX_CHANGED]
 
 
 def warnings_of(run: Any, signs: Diagnostics, cause: str = "") -> list[str]:
@@ -152,8 +164,7 @@ def warnings_of(run: Any, signs: Diagnostics, cause: str = "") -> list[str]:
         f"About {float(run.mass_above_bound):.1g} of the mass may lie above the bound, and be "
         f"missing from the draws and the evidence. {cause} {run._remarks.on_shape}",
     ]
-    figures = signs.points[1], signs.unfinished, run.mass_above_bound, run.num_draws
-    pairs = zip(texts, doubts(*map(np.asarray, figures)), strict=True)
+    pairs = zip(texts, signs.doubts(run), strict=True)
     return [reworded(text.strip(), signs.problem) if holds else "" for text, holds in pairs]
 
 
@@ -183,12 +194,13 @@ def _on_the_budget(run: Any, signs: Diagnostics, cause: str) -> list[str]:
             f"This call was refused: it needs a max_evals of at least {int(signs.least_evals):,}."
         ]
     evidence = " and the log evidence" * bool(np.isfinite(run.log_evidence))
-    keeper, draws, evals = "error.result" if run.sampler else "It", run.num_draws, run.num_evals
+    keeper = "error.result" if run.sampler else "It"
     # `jaxrs.draw` on a model's sampler gives unconstrained vectors, so it is not suggested there.
     resumes = bool(run.sampler) and signs.problem != "model"
     return [
         cause,
-        f"{keeper} keeps the {int(draws):,} draws{evidence} from {int(evals):,} evaluations.",
+        f"{keeper} keeps the {int(run.num_draws):,} draws{evidence} from {int(run.num_evals):,} "
+        "evaluations.",
         _RESUME * resumes,
     ]
 
@@ -203,7 +215,8 @@ def nan_data_sentence(flaws: dict[str, Any]) -> str:
 def in_user_terms(sampler: Sampler, points: Array) -> Any:
     """Map flat points of shape `(count, dim)` to the user's parameters or the model's sites."""
     target = without_gradient(sampler.target)
-    space, naming = given_space(target), given_naming(target)
+    space = given_space(target)
+    naming = given_naming(target)
     x = space.chart.values(points) if space else points.reshape(len(points), *target.point_shape)
     return jax.vmap(naming.sites)(x) if naming else x
 
@@ -227,7 +240,7 @@ def named(samples: Any) -> dict[str, Any]:
 
 
 def _point(point: np.ndarray) -> str:
-    text = ", ".join(f"{value:{'.7g' if point.dtype.kind == 'f' else 'd'}}" for value in point.flat)
+    text = ", ".join(format(x, ".7g" if point.dtype.kind == "f" else "d") for x in point.flat)
     return text if point.size == 1 else f"[{text}]"
 
 

@@ -84,10 +84,10 @@ class View(Pytree):
     whole: Any = None
 
     @classmethod
-    def of(cls, draws: Any, whole: Any = None) -> "View":
-        """Return the identity view, whose sites are the points themselves."""
+    def of(cls, draws: Any, whole: Any) -> "View":
+        """Return the view of a reduced form's draws whose sites are the points in `whole`."""
         nothing = Observations(data={}, likelihood={}, dims=(), rows=(), masked=())
-        same = Closure.of(lambda x: (x[0], 0.0), (_one(draws if whole is None else whole), None))
+        same = Closure.of(lambda x: (x[0], 0.0), (_one(whole), None))
         return cls(draws=draws, sites=same, seed=None, observations=nothing, whole=whole)
 
     @property
@@ -110,7 +110,8 @@ class View(Pytree):
 
         for _ in range(batch_ndim):
             evaluated = jax.vmap(evaluated)
-        view, sizes = self, jax.tree.leaves(jax.eval_shape(evaluated, self).likelihood)
+        view = self
+        sizes = jax.tree.leaves(jax.eval_shape(evaluated, self).likelihood)
         if sum(array.size for array in sizes) > _MAX_PICKLED_ELEMENTS:
             view = self.replace(observations=self.observations.replace(likelihood=None))
         return self.replace(sites=None, observations=evaluated(view))
@@ -124,8 +125,10 @@ class View(Pytree):
         value = rules.mean(lambda pair: fn(pair[1]), None, (self.points, samples))
         if sites is None or not is_traced((value, sampler)):
             return value
-        centre, seed = without_gradient(value), jnp.asarray(self.seed)
-        constant, one = without_gradient(Closure.of(fn, _one(samples))), _one(self.points)
+        centre = without_gradient(value)
+        seed = jnp.asarray(self.seed)
+        constant = without_gradient(Closure.of(fn, _one(samples)))
+        one = _one(self.points)
 
         def weighed(x: Any) -> Any:
             """Evaluate `fn` at one point, with a score-function term for the sites drawn here."""
@@ -140,10 +143,15 @@ class View(Pytree):
         seeded = Closure.of(lambda x: constant(sites((x, seed))[0]), one)
         jumps = rules.unless_jumps_move(seeded, without_gradient(self.points))
         by_draws = rules.mean(without_gradient(Closure.of(weighed, one)), sampler, self.points)
-        rows, valid = jax.vmap(weighed)(without_gradient(self.points)), ~is_blank(self.points)
-        by_sites = jax.tree.map(lambda x: jnp.where(valid, x.T, 0).sum(-1).T / valid.sum(), rows)
-        moves = jax.tree.map(lambda a, b: a + b + jumps, by_draws, by_sites)
-        return jax.tree.map(lambda v, move: v + (move - without_gradient(move)), value, moves)
+        rows = jax.vmap(weighed)(without_gradient(self.points))
+        valid = ~is_blank(self.points)
+
+        def with_derivative(value: Array, by_draws: Array, rows: Array) -> Array:
+            by_sites = jnp.where(valid, rows.T, 0).sum(-1).T / valid.sum()
+            move = by_draws + by_sites + jumps
+            return value + (move - without_gradient(move))
+
+        return jax.tree.map(with_derivative, value, by_draws, rows)
 
     def refused(self, samples: Any) -> Any:
         """Return `samples`, set to raise when differentiated if any site is drawn afterwards.
@@ -174,7 +182,8 @@ def _in_batches(function: Callable[[Any], Any], code: Closure, rows: Any) -> Any
     return lax.map(function, rows, batch_size=size)
 
 
-def _each_draws_sites(sites: Closure, draws: Any, seed: Array | None) -> Any:
+@jit
+def _sites(sites: Closure, draws: Any, seed: Array | None) -> Any:
     """Evaluate `sites` at each draw with its own seed, and mark the rows of invalid draws."""
 
     def one(row: tuple[Any, Array, Array]) -> Any:
@@ -185,8 +194,6 @@ def _each_draws_sites(sites: Closure, draws: Any, seed: Array | None) -> Any:
     return _in_batches(one, sites, (draws, failed, lax.iota(np.uint32, len(failed))))
 
 
-def _each_draw(function: Closure, draws: Any) -> Any:
+@jit
+def _each(function: Closure, draws: Any) -> Any:
     return _in_batches(function, function, draws)
-
-
-_sites, _each = jit(_each_draws_sites), jit(_each_draw)

@@ -1,11 +1,11 @@
-"""Reword messages for a density on a domain, or for a NumPyro model.
+"""Word lists of names, and reword messages for a density on a domain or for a NumPyro model.
 
 Messages are written for a density on a box. They refer to arguments such as `lower` and `upper`,
 which the other two kinds of problem do not have.
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 # Each phrase's replacements for a domain and for a model. None leaves the phrase unchanged.
 _REWORDED = {
@@ -35,6 +35,11 @@ _REWORDED = {
     ", or check `dim` and the bounds": (", or check the domain's shapes", ""),
     "Pass `dim` or vector bounds": ("Give its domain a `shape`", None),
 }
+
+
+def listed(names: Sequence[str], most: int) -> str:
+    """Join the first `most` names with commas, and say how many more there are."""
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
 
 def reworded(text: str, problem: str) -> str:

@@ -16,7 +16,7 @@ from scipy import special, stats
 import jaxrs
 from jaxrs.interop import sample_numpyro
 from jaxrs.interop.models.flat import FlatModel
-from jaxrs.interop.models.running import Call
+from jaxrs.interop.models.running import Call, in_step_order
 from tests.checks import (
     FALSE_ALARM,
     assert_evidence,
@@ -112,7 +112,7 @@ def every_joint_value(model, flat):
 
     def log_p(row):
         parts = zip(sites, jnp.split(row, ends[:-1]), strict=True)
-        given = {site.name: site.in_step_order(part.reshape(site.shape)) for site, part in parts}
+        given = {s.name: in_step_order(s.scan, part.reshape(s.shape)) for s, part in parts}
         return log_density(model, (), {}, given)[0]
 
     return values, np.float64(jax.jit(jax.vmap(log_p))(values))

@@ -62,10 +62,10 @@ class Groups(Pytree):
 
     @classmethod
     def of(cls, reader: Reader, blocks: tuple[Block, ...], level: int) -> "Groups":
-        used, kept = np.zeros(extent(blocks), bool), {s.name: s.kept for s in reader.sites}
+        used = np.zeros(extent(blocks), bool)
         for block in blocks:
             places = block.taken(np.arange(used.size).reshape(used.shape))
-            used.flat[places if kept[block.name] is None else places[kept[block.name]]] = True
+            used.flat[reader.sites[block.name].packed(places)] = True
         owners = reader.read(_labels(blocks))
         return cls(
             terms=reader.terms, owners=owners, used=used, level=np.int32(level), blocks=blocks
@@ -103,7 +103,7 @@ class Groups(Pytree):
     def drawn(self, shared: Sites, seed: Array, level: Array) -> tuple[Sites, Array]:
         """Draw the grouped sites once, conditional on the shared sites.
 
-        The second result is the minimum of `Frame.floats` over the groups.
+        The second result is the minimum of `NormalApproximation.floats` over the groups.
         """
         conditionals = self._conditionals(shared)
         frame = newton.fit(conditionals, self.used.shape)
@@ -124,7 +124,8 @@ class Groups(Pytree):
             return conditionals, frame, _integrals(conditionals, frame, np.int32(last + 1), seed)[0]
 
         conditionals, frames, best = jax.vmap(fitted)(rows, seeds)
-        wanted, levels = jnp.array([tolerance, draw_tolerance], best.dtype), np.arange(last + 1)
+        wanted = jnp.array([tolerance, draw_tolerance], best.dtype)
+        levels = np.arange(last + 1)
 
         def compare(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             level, errors = carry
@@ -157,10 +158,10 @@ class Groups(Pytree):
         jaxpr, count = terms.code.jaxpr, self.used.shape[1]
         varying = jaxprs.dependents(jaxpr, jaxpr.invars[-1:])
         chosen = [i for i, var in enumerate(jaxpr.outvars) if varying & {*jaxprs.variables([var])}]
-        ends = np.cumsum([0] + [jaxprs.shape_of(var.aval).size for var in jaxpr.outvars])
 
         def by_group(z: Array) -> Array:
             parts = terms(z)
+            ends = np.cumsum([0, *map(len, parts)])
             owners = jnp.concatenate([self.owners[ends[i] : ends[i + 1]] for i in chosen])
             total = jax.ops.segment_sum(jnp.concatenate([parts[i] for i in chosen]), owners, count)
             total += jnp.where(self.used, 0, jax.scipy.stats.norm.logpdf(z)).sum(0)
@@ -195,7 +196,8 @@ def _integrals(
     The integrals are relative to the frame: they omit `frame.top` and `frame.log_volume`. Without a
     seed the rule is not shifted, and the second result is the frame's centre.
     """
-    (width, count), dtype = frame.centre.shape, frame.centre.dtype
+    width, count = frame.centre.shape
+    dtype = frame.centre.dtype
     shifts = jnp.full((width, 1), 0.5, dtype)
     if seed is not None:
         shifts = uniform(random_words(seed, 0, (width, count)), dtype)
@@ -226,25 +228,23 @@ def _surrogate(
     Reverse mode cannot differentiate the loop in `_integrals`, whose length is traced. The gradient
     is the mean of the conditionals' gradients over the nodes, under their normalised weights.
     """
-    (frame, level, logs), constant = fixed, without_gradient(conditionals)
-    wanted = [i for i, moves in enumerate(moving.constants) if moves]
+    frame, level, logs = fixed
+    constant = without_gradient(conditionals)
+    wanted = {i: constant.constants[i] for i, moves in enumerate(moving.constants) if moves}
     shifts = jnp.full((len(frame.centre), 1), 0.5, logs.dtype)
 
-    def add(index: Array, total: list[Array]) -> list[Array]:
+    def add(index: Array, total: dict[int, Array]) -> dict[int, Array]:
         z, log_weight = _weighted_node(constant, frame, level, index, shifts)
         share = jnp.exp(log_weight - logs)
         # Nodes of negligible weight move to the centre, because their gradients may overflow.
         z = jnp.where(share > 1e-12, z, frame.centre)
 
-        def weighted(values: list[Array]) -> Array:
-            constants = dict(enumerate(constant.constants)) | dict(zip(wanted, values, strict=True))
-            return (share * constant.replace(constants=list(constants.values()))(z)).sum()
+        def weighted(values: dict[int, Array]) -> Array:
+            constants = [values.get(i, x) for i, x in enumerate(constant.constants)]
+            return (share * constant.replace(constants=constants)(z)).sum()
 
-        return jax.tree.map(
-            jnp.add, total, jax.grad(weighted)([constant.constants[i] for i in wanted])
-        )
+        return jax.tree.map(jnp.add, total, jax.grad(weighted)(wanted))
 
-    zeros = [jnp.zeros_like(constant.constants[i]) for i in wanted]
+    zeros = jax.tree.map(jnp.zeros_like, wanted)
     gradient = lax.fori_loop(np.int32(0), _num_nodes(frame, level), add, zeros)
-    pairs = zip(wanted, gradient, strict=True)
-    return sum(((conditionals.constants[i] * part).sum() for i, part in pairs), 0 * logs[0])
+    return sum(((conditionals.constants[i] * gradient[i]).sum() for i in wanted), 0 * logs[0])

@@ -7,7 +7,7 @@ derivative of the model, smooths over kinks, and gives the scale that a quadratu
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +58,7 @@ class NormalApproximation(Pytree):
         return (jnp.abs(self.axes) / spacing(self.centre)).max(1).min(0)
 
 
-class _Search(Pytree):
+class _Search(NamedTuple):
     """The state of Newton's method for all the groups.
 
     Attributes:
@@ -83,7 +83,8 @@ def fit(conditionals: Conditionals, shape: tuple[int, int]) -> NormalApproximati
     to confirm it.
     """
     (width, count), zeros = shape, jnp.zeros(shape)
-    eye, eps = np.eye(width, dtype=zeros.dtype), jnp.finfo(zeros.dtype).eps
+    eye = np.eye(width, dtype=zeros.dtype)
+    eps = jnp.finfo(zeros.dtype).eps
     pairs = list(itertools.combinations(range(width), 2))
     stencil = np.array([0 * eye[0], *eye, *-eye, *(eye[i] + eye[j] for i, j in pairs)])[..., None]
 
@@ -92,7 +93,8 @@ def fit(conditionals: Conditionals, shape: tuple[int, int]) -> NormalApproximati
         # The stencil is widened where the log density is large, or rounding would dominate the
         # differences.
         noise = eps * jnp.where(found, jnp.abs(old.top), 0)
-        stretch, trial = jnp.sqrt(1 + 1e3 * noise), old.replace(centre=old.centre + search.move)
+        stretch = jnp.sqrt(1 + 1e3 * noise)
+        trial = old.replace(centre=old.centre + search.move)
         points = jax.vmap(trial.at)(stencil * stretch)
         values = jax.vmap(conditionals)(points)
         rises = jnp.where(values[1:] > -jnp.inf, (values[1:] - values[0]) / stretch**2, -32)
@@ -119,14 +121,14 @@ def fit(conditionals: Conditionals, shape: tuple[int, int]) -> NormalApproximati
         frame = select(search.going, select(accepted, new, select(found, old, wider)), old)
         move, length = select(accepted, (move, length), (search.move / 4, search.length / 4))
         going = search.going & ~done & (accepted | ~found | (length > 0.2))
-        return _Search(frame=frame, move=move, length=length, going=going, steps=search.steps + 1)
+        return _Search(frame, move, length, going, search.steps + 1)
 
     axes = jnp.broadcast_to(eye[..., None], (width, *shape))
     frame = NormalApproximation(
         centre=zeros, axes=axes, log_volume=zeros[0], top=zeros[0] - jnp.inf
     )
-    going, steps = jnp.ones(count, bool), jnp.int32(0)
-    start = _Search(frame=frame, move=zeros, length=zeros[0], going=going, steps=steps)
+    going = jnp.ones(count, bool)
+    start = _Search(frame, zeros, zeros[0], going, steps=jnp.int32(0))
     end = loop(_is_going, step, start)
     stuck = end.going & (end.steps == _MAX_STEPS)
     return end.frame.replace(top=jnp.where(stuck, jnp.nan, end.frame.top))

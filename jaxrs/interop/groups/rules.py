@@ -55,7 +55,8 @@ def node(level: Array, index: Array, shifts: Array) -> tuple[Array, Array]:
     `shifts` has shape `(width, groups)` or `(width, 1)`, and so does the position. It offsets a
     trapezoid rule along each axis by a fraction of its step, where 1/2 gives the symmetric rule.
     """
-    count, dtype = take(jnp.asarray(COUNTS), level), shifts.dtype
+    count = take(jnp.asarray(COUNTS), level)
+    dtype = shifts.dtype
     digits = (index // count ** np.arange(len(shifts), dtype=np.int32) % count)[:, None]
     _, knee, reach = take(jnp.asarray(_TRAPEZOIDS, dtype), jnp.maximum(level - FIRST_TRAPEZOID, 0))
     end = jnp.arcsinh(reach / knee)

@@ -111,28 +111,30 @@ _compiled = jit(_labels_read, calls=1)
 class Reader:
     """A test of which labels a model's terms depend on, at random points or at given ones."""
 
-    def __init__(self, terms: Closure, sites: list[Latent]) -> None:
-        self.terms, self.sites, rng = terms, sites, np.random.default_rng(0)
-        self._bits = max(sum(site.size for site in sites).bit_length(), 1)
+    def __init__(self, terms: Closure, sites: dict[str, Latent]) -> None:
+        self.terms = terms
+        self.sites = sites
+        rng = np.random.default_rng(0)
+        self._bits = max(sum(site.size for site in sites.values()).bit_length(), 1)
         self._pairs: tuple[dict, dict] = {}, {}
-        for site in sites:
-            shape, dtype = (PAIRS, *site.shape), jnp.result_type(int if site.discrete else float)
+        for name, site in sites.items():
+            shape = (PAIRS, *site.shape)
+            dtype = jnp.result_type(int if site.discrete else float)
             first = (rng.normal(size=shape).T * _SCALES[0]).T
             second = first + (rng.uniform(-1, 1, shape).T * _SCALES[1]).T
             if site.discrete:
                 ends = [None if is_traced(end) else end for end in site.ends]
                 first = second = np.clip(np.abs(first).round(), *ends)
             for rows, x in zip(self._pairs, (first, second), strict=True):
-                rows[site.name] = x.astype(dtype)
+                rows[name] = x.astype(dtype)
 
     def read(self, labels: dict[str, np.ndarray], terms: Any = None, pairs: Any = None) -> Any:
         """Call `_labels_read`. Masked entries and sites without labels are not perturbed."""
         every = {}
-        for site in self.sites:
-            own = np.array(np.broadcast_to(labels.get(site.name, NONE), site.shape), np.int32)
+        for name, site in self.sites.items():
+            every[name] = np.full(site.shape, labels.get(name, NONE), np.int32)
             if site.kept is not None:
-                own[~site.kept] = NONE
-            every[site.name] = own
+                every[name][~site.kept] = NONE
         operands = terms or self.terms, pairs or self._pairs, every, self._bits
         if is_traced(operands):
             return _compiled(*operands)
@@ -150,14 +152,14 @@ def find_groups(reader: Reader) -> tuple[Block, ...]:
     # `Groups.are_tied` checks it after the run.
     terms = jax.tree.map(functools.partial(_stand_in, np.random.default_rng(0)), reader.terms)
     by_count = collections.defaultdict(list)
-    for site in reader.sites:
+    for site in reader.sites.values():
         for block, owners in () if site.discrete else _groupings(site, reader, terms):
             by_count[block.groups].append((block, owners))
 
     def merit(blocks: tuple[Block, ...]) -> tuple[int, int]:
         return sum(math.prod(block.shape) for block in blocks), -extent(blocks)[0]
 
-    found = (_combined(options) for options in by_count.values())
+    found = map(_combined, by_count.values())
     return max((blocks for blocks in found if extent(blocks)[1] > 2), key=merit, default=())
 
 
@@ -216,7 +218,8 @@ def _combined(options: list[tuple[Block, np.ndarray]]) -> tuple[Block, ...]:
 
     placed = []
     for index, blocks in enumerate(members.values()):
-        rows = np.cumsum([0] + [block.width for block in blocks]).tolist()
-        pairs = zip(blocks, rows, strict=False)
-        placed += [block._replace(row=row, column=index * block.groups) for block, row in pairs]
+        row = 0
+        for block in blocks:
+            placed.append(block._replace(row=row, column=index * block.groups))
+            row += block.width
     return tuple(placed)

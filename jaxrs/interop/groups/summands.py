@@ -43,7 +43,7 @@ class _Value(NamedTuple):
 
 def summands(function: Callable[[Any], Array], x: Any) -> list[Array]:
     """Return a list of vectors whose entries add up to the scalar `function(x)`."""
-    inputs = [_Value(leaf) for leaf in jax.tree.leaves(x)]
+    inputs = list(map(_Value, jax.tree.leaves(x)))
 
     def enters(eqn: JaxprEqn, _: Any) -> bool:
         return not jaxprs.has_own_derivative(eqn)
@@ -61,9 +61,11 @@ def _step(eqn: JaxprEqn, operands: list[_Value]) -> list[_Value]:
 
 def _parts(eqn: JaxprEqn, operands: list[_Value], shape: tuple[int, ...]) -> list[Array]:
     """Return the parts of an equation's output of this shape, or [] if it cannot be split."""
-    name, wholes = eqn.primitive.name, [operand.whole for operand in operands]
+    name = eqn.primitive.name
+    wholes = [operand.whole for operand in operands]
     if name == "reduce_sum":
-        axes, parts = eqn.params["axes"], operands[0].split(wholes[0].shape)
+        axes = eqn.params["axes"]
+        parts = operands[0].split(wholes[0].shape)
         moved = (jnp.moveaxis(part, axes, range(-len(axes), 0)) for part in parts)
         return [part.reshape(*shape, -1) for part in moved if part.size]
     if name == "dot_general" and not shape and wholes[0].ndim == 1:
@@ -77,7 +79,8 @@ def _parts(eqn: JaxprEqn, operands: list[_Value], shape: tuple[int, ...]) -> lis
     if name == "select_n" and len(operands) == 3:
         # The other branch is divided equally among the parts, so that a -inf there reaches them
         # all.
-        parts, other = operands[holder].split(shape), jnp.expand_dims(wholes[3 - holder], -1)
+        parts = operands[holder].split(shape)
+        other = jnp.expand_dims(wholes[3 - holder], -1)
         kept = jnp.expand_dims(wholes[0] == holder - 1, -1)
         count = sum(part.shape[-1] for part in parts)
         return [jnp.where(kept, part, other / count) for part in parts]

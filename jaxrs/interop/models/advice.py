@@ -2,13 +2,14 @@
 
 import linecache
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
 
 from jaxrs.core.pytree import is_traced
 from jaxrs.interop.models.sites import SMALL_DIM, Latent
+from jaxrs.result.wording import listed
 
 
 def statement(site: Latent) -> str:
@@ -39,16 +40,19 @@ def check_data(sites: Iterable[Latent]) -> None:
 
 
 def names_of(sites: Iterable[Latent]) -> str:
-    names = [repr(site.name) for site in sites]
-    return ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
+    return listed([repr(site.name) for site in sites], 3)
 
 
 def on_groups(sites: list[Latent]) -> str:
     return f"The groups are those of {names_of(sites)}:{lines_of(sites)}" if sites else ""
 
 
-def on_improper(sites: list[Latent]) -> str:
-    return f"arbitrary, so of no use in a Bayes factor: {names_of(sites)} has an improper prior"
+def on_evidence(sites: Collection[Latent]) -> str:
+    """Say why the evidence of a model with these sites cannot be used, or return "" if it can."""
+    if improper := [site for site in sites if site.improper]:
+        names = names_of(improper)
+        return f"arbitrary, so of no use in a Bayes factor: {names} has an improper prior"
+    return "no site has data, so this is the prior" if any(s.unobserved for s in sites) else ""
 
 
 def on_funnel(sites: list[Latent], scales: list[Latent], could_retry: bool) -> str:
@@ -69,7 +73,8 @@ def on_outlier(sampler: Any, owners: list[Latent]) -> str:
     """
     if is_traced(sampler) or sampler.modes is None or sampler.least_evals or not owners:
         return ""
-    point, main = np.asarray(sampler.failure_point), sampler.modes.kept
+    point = np.asarray(sampler.failure_point)
+    main = sampler.modes.kept
     point = np.where(np.isnan(point), getattr(sampler.state, "worst_point", np.nan), point)
     with np.errstate(all="ignore"):
         reach = np.abs(np.asarray(main.factors)[0]).sum(1)

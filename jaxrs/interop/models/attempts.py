@@ -1,11 +1,13 @@
 """Sample a model in one form after another, until a run neither fails nor is doubtful."""
 
-from collections.abc import Callable, Iterable, Iterator
+import itertools
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxrs.core.method import Method
 from jaxrs.core.pytree import is_traced, without_gradient
@@ -21,9 +23,6 @@ from jaxrs.methods.ers import ERS
 from jaxrs.result import Result
 from jaxrs.runtime.closure import Closure
 from jaxrs.runtime.settings import usual_settings
-
-# A function that samples a posterior within a budget, and returns a failed run without raising.
-Run = Callable[[Posterior, np.int32], Result]
 
 # The first budget of a form that may have a funnel: a fixed number of evaluations, and a number for
 # each draw.
@@ -44,18 +43,25 @@ class Attempts:
 
     Attributes:
         first: the posterior to sample first.
-        latest: the posterior that was run last, or after `best` the one whose result was chosen.
+        chosen: the posterior whose result `best` returned.
     """
 
     @usual_settings()
     def __init__(
-        self, call: Call, method: Method, starts: Any, ties: Any, key: Any, many: bool
+        self,
+        call: Call,
+        method: Method,
+        starts: Any,
+        ties: Any = (),
+        key: Any = None,
+        many: bool = False,
     ) -> None:
         refuse_masked("model_args", call.args)
         refuse_masked("model_kwargs", call.kwargs)
         flaws = nan_flags("model_args", call.args) | nan_flags("model_kwargs", call.kwargs)
         with errors(flaws):
-            whole, reducible = FlatModel.of(call, *ties), isinstance(method, ERS)
+            whole = FlatModel.of(call, *ties)
+            reducible = isinstance(method, ERS)
             advice.check_data(reversed(whole.joint.latents.values()))
             # A model that is too large is refused here, before any groups are sought, if the method
             # cannot integrate them, if the caller can retry with its discrete sites summed out, or
@@ -75,51 +81,57 @@ class Attempts:
             self._rest: Iterator[Posterior] = (
                 Posterior(whole, form, centred, method, starts, flaws, may_retry) for form in found
             )
-            self.first = self.latest = next(self._rest)
+            self.first = self.chosen = next(self._rest)
         self.first.on_trial &= not many
         self._size = whole.size
 
-    def trial_budget(self, posterior: Posterior, n: int, budget: int) -> np.int32:
-        """Return a run's budget, which is capped while the posterior is `on_trial`."""
-        most = _TRIAL_BUDGET[0] + _TRIAL_BUDGET[1] * n
-        return np.int32(min(budget, most) if posterior.on_trial else budget)
+    @usual_settings()
+    def best(
+        self,
+        first: Result | None,
+        key: Array,
+        n: int,
+        budget: np.int32,
+        mesh: Mesh | None = None,
+        progress: Any = False,
+    ) -> Result:
+        """Run one form after another until one will do, and return the best result.
 
-    def best(self, key: Array, first: Result, run: Run, n: int, budget: int) -> Result:
-        """Finish the first run, try other forms if need be, and return the best result.
-
-        A run whose quadrature was too coarse is repeated with a finer rule. All the runs share
-        `budget`, and the result's `num_evals` is their total. A traced run is never repeated.
+        `first` is the result of sampling `self.first.target()`, if that has been done. All the runs
+        share `budget`, and the result's `num_evals` is their total. A traced run is never repeated.
         """
-        result = self.first.finished(key, first)
-        if is_traced(result.status):
-            return result
-        spent, results, cut_short = 0, {}, []
-        while True:
-            posterior, spent = self.latest, spent + int(result.num_evals)
-            left, results[posterior] = budget - spent, result
-            if posterior.reduced and posterior.reduced.finer and left > 0:
-                posterior.reduced.refine()
-            elif self._is_final(result) or left <= 0:
+        trial_budget = _TRIAL_BUDGET[0] + _TRIAL_BUDGET[1] * n
+        results: dict[Posterior, Result] = {}
+        spent = 0
+        for posterior in self._in_order(trial_budget < int(budget)):
+            left = int(budget) - spent
+            limit = np.int32(min(left, trial_budget) if posterior.on_trial else left)
+            run = first or posterior.run(key, n, limit, mesh, progress)
+            result = results[posterior] = posterior.finished(key, run)
+            if is_traced(result.status):
+                return result
+            first = None
+            spent += int(result.num_evals)
+            if spent >= int(budget) or (not posterior.refined and self._is_final(result)):
                 break
-            else:
-                if posterior.on_trial:
-                    cut_short.append(posterior)
-                with usual_settings():
-                    self.latest = next(self._rest, None) or self._again(cut_short, n, budget)
-                if self.latest is None:
-                    break
-            limit = self.trial_budget(self.latest, n, left)
-            result = self.latest.finished(key, run(self.latest, limit))
-        self.latest = min(results, key=lambda p: _rank(results[p]))
-        result = results[self.latest]
+        self.chosen = min(results, key=lambda p: _rank(results[p]))
+        result = results[self.chosen]
         return result._with_status_of(result.sampler.spend(spent - int(result.num_evals)))
 
-    def _again(self, cut_short: list[Posterior], n: int, budget: int) -> Any:
-        """Return the first form that had only a trial budget, with that cap lifted, or None."""
-        if not cut_short or self.trial_budget(cut_short[0], n, budget) == budget:
-            return None
-        cut_short[0].on_trial = False
-        return cut_short[0]
+    def _in_order(self, trials_are_short: bool) -> Iterator[Posterior]:
+        """Yield the posteriors to run. Each must be run and finished before the next is taken.
+
+        One whose quadrature was too coarse is repeated with a finer rule. At the end, the first
+        form that had only a trial budget is repeated with the rest of the budget.
+        """
+        cut_short = []
+        for posterior in itertools.chain([self.first], self._rest):
+            yield from _until_fine_enough(posterior)
+            if posterior.on_trial and trials_are_short:
+                cut_short.append(posterior)
+        for posterior in cut_short[:1]:
+            posterior.on_trial = False
+            yield from _until_fine_enough(posterior)
 
     def _is_final(self, result: Result) -> bool:
         """Return whether to stop at this result, without trying another form."""
@@ -130,6 +142,13 @@ class Attempts:
         if result.status == Status.POOR_QUADRATURE:
             return self._size > SMALL_DIM
         return result.status in (Status.NO_MASS, Status.NOT_SEPARABLE)
+
+
+def _until_fine_enough(posterior: Posterior) -> Iterator[Posterior]:
+    """Yield a posterior once, and again after each run that made it refine its quadrature."""
+    yield posterior
+    while posterior.refined:
+        yield posterior
 
 
 def _rank(result: Result) -> tuple[bool, bool]:

@@ -20,11 +20,11 @@ from jax import Array
 from jax.nn import logsumexp
 
 from jaxrs.core.arrays import LOG_ZERO
-from jaxrs.core.pytree import is_traced
+from jaxrs.core.pytree import is_traced, without_gradient
 from jaxrs.interop.models import tables
-from jaxrs.interop.models.joint import Joint, Sites, differ, nothing
+from jaxrs.interop.models.joint import Joint, Sites, differ, input_of
 from jaxrs.interop.models.reading import Reading
-from jaxrs.interop.models.running import Record
+from jaxrs.interop.models.running import Record, in_step_order
 from jaxrs.interop.models.sites import Axes, Latent, axes_of
 from jaxrs.interop.models.tables import MOST_CELLS, Axis, Table, TiedError, Variable
 
@@ -62,7 +62,8 @@ class LeftOut:
         }
         while True:
             try:
-                self._order, self._slots = self._planned(), self._assign_slots()
+                self._order = self._planned()
+                self._slots = self._assign_slots()
                 break
             except TiedError as error:
                 self.variables = {n: v for n, v in self.variables.items() if n not in error.args}
@@ -89,9 +90,8 @@ class LeftOut:
 
         if not sites:
             return {}, axes, set()
-        reading = Reading(
-            everything, {s.name: jax.eval_shape(lambda s=s: nothing(s)) for s in sites}
-        )
+        like = jax.eval_shape(lambda: {s.name: input_of(s, {}) for s in sites})
+        reading = Reading(everything, like)
         carried = {
             s.name for s in sites if s.scan and s.name in reading.sources(("scan", s.scan.axis))
         }
@@ -142,13 +142,13 @@ class LeftOut:
         for name, index in indices.items():
             site = self._joint.latents[name]
             whole = jnp.broadcast_to(index.on(site.axes), site.shape)  # type: ignore[arg-type]
-            values[name] = site.in_step_order(whole).astype(int) + int(np.min(site.ends[0]))
+            values[name] = in_step_order(site.scan, whole).astype(int) + int(np.min(site.ends[0]))
         return values
 
     def _pointwise(self, record: Record, name: str, term: Array) -> Array:
         """Put a term in step order, sum its axes outside plates and scans, and floor it."""
         loose = [i for i, axis in enumerate(self._axes[name]) if axis is None]
-        term = record.in_step_order(name, term).sum(loose)
+        term = in_step_order(record.scans.get(name), term).sum(loose)
         return jnp.where(term > LOG_ZERO, term, LOG_ZERO)
 
     def _tabulated(self, inputs: Sites) -> tuple[dict[str, Table], Array]:
@@ -163,9 +163,8 @@ class LeftOut:
                 indices[name] = Table((str(v.scan),) * bool(v.lags), cycle[steps % len(cycle)])
             terms, record = self._joint.terms(inputs | self._values(indices))
             rest = [x.sum() for n, x in terms.items() if n not in scopes and n not in self.imputed]
-            return {n: self._pointwise(record, n, terms[n]) for n in scopes}, sum(
-                rest, jnp.zeros(())
-            )
+            pointwise = {n: self._pointwise(record, n, terms[n]) for n in scopes}
+            return pointwise, sum(rest, jnp.zeros(()))
 
         batched: Any = run
         for slot in reversed(range(len(sizes))):
@@ -192,15 +191,12 @@ class LeftOut:
             values = jnp.where(Table(plates[:1], now).on(axes), at_phase(phase).on(axes), values)
         return Table(axes, values)
 
-    def _log_sum(self, found: dict[str, Table]) -> Array:
-        return tables.summed(self._order, list(found.values()))[0]
-
     def log_density(self, inputs: Sites) -> Array:
         """Return the marginal log density of the inputs, with these sites summed or left out."""
         found, rest = self._tabulated(inputs)
         if not found:
             return rest
-        total = self._log_sum(found)
+        total = tables.summed(self._order, found)[0]
         return jnp.where(total > LOG_ZERO / 2, total + rest, -np.inf)
 
     def drawn(self, inputs: Sites, seed: Array | None) -> tuple[Record, Any]:
@@ -213,10 +209,12 @@ class LeftOut:
         first, second = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"))
         score: Any = 0.0
         if self.variables:
-            found = list(self._tabulated(inputs)[0].values())
+            found = self._tabulated(inputs)[0]
             total, joints = tables.summed(self._order, found)
-            chosen = tables.drawn(first, self._order, list(map(_without_gradient, joints)))
-            score = sum(table.at(chosen).values.sum() for table in found) - total
+            # The score accounts for how the draw depends on the tables. If they kept their
+            # gradient, the draw's jumps would be mistaken for discontinuities that move.
+            chosen = tables.drawn(first, self._order, without_gradient(joints))
+            score = sum(table.at(chosen).values.sum() for table in found.values()) - total
             inputs = inputs | self._values({name: chosen[name, 0] for name in self.variables})
         record = self._joint.run(inputs, self.imputed, second)
         return record, score + sum(jnp.sum(record.side_result(name)) for name in self.imputed)
@@ -227,17 +225,20 @@ class LeftOut:
         Only the sites in `names` are considered. That density is the reciprocal of the posterior
         mean of the reciprocal of the row's likelihood.
         """
-        found, results = self._tabulated(inputs)[0] if self.variables else {}, {}
+        found = self._tabulated(inputs)[0] if self.variables else {}
+        results = {}
         for name in filter(found.__contains__, names):
             axes, values = found[name]
             own = tuple(range(len(axes) - len(found[name].plates)))
             values = jnp.maximum(values, values.max(own, keepdims=True) - _MAX_DEPTH)
 
             def log_sum(values: Array, name: str = name, axes: Any = axes) -> Array:
-                return self._log_sum(found | {name: Table(axes, values)})
+                return tables.summed(self._order, found | {name: Table(axes, values)})[0]
 
             rows = -logsumexp(jnp.log(jax.grad(log_sum)(values)) - values, own)
-            results[name] = record.in_step_order(name, jnp.where(values.any(own), rows, 0))
+            results[name] = in_step_order(
+                record.scans.get(name), jnp.where(values.any(own), rows, 0)
+            )
         return results
 
     def trial(self, inputs: Sites, key: Array) -> tuple[Sites, Array]:
@@ -249,25 +250,17 @@ class LeftOut:
         chosen: dict[Axis, Table] = {}
         for number, v in enumerate(self.variables.values()):
             site = self._joint.latents[v.name]
-            sizes = [size for size, axis in zip(site.shape, site.axes, strict=True) if axis]
+            sizes = list(itertools.compress(site.shape, site.axes))
             index = jax.random.randint(jax.random.fold_in(key, number), sizes, 0, v.size)
             indices[v.name] = Table(tuple(filter(None, site.axes)), index)
             chosen |= tables.choice(v, indices[v.name])
-        whole, wrong = inputs | self._values(indices), jnp.asarray(False)
+        whole = inputs | self._values(indices)
+        wrong = jnp.asarray(False)
         if self.variables:
             terms, record = self._joint.terms(whole)
             for name, table in self._tabulated(inputs)[0].items():
                 wrong |= differ(table.at(chosen).values, self._pointwise(record, name, terms[name]))
         return whole, wrong
-
-
-def _without_gradient(table: Table) -> Table:
-    """Stop a table's gradient before it is used to draw.
-
-    The score already accounts for how the draw depends on the table. Without this, the draw's jumps
-    would be mistaken for discontinuities that move.
-    """
-    return Table(table.axes, jax.lax.stop_gradient(table.values))
 
 
 def _is_enumerable(site: Latent) -> bool:

@@ -1,6 +1,5 @@
 """A NumPyro model as a function of one flat, unconstrained vector and of its discrete sites."""
 
-import itertools
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -48,10 +47,14 @@ class FlatModel:
     """
 
     def __init__(self, joint: Joint, left_out: LeftOut, without: Iterable[str] = ()) -> None:
-        self.joint, self.left_out, gone = joint, left_out, {*left_out.names, *without}
-        sites = [site for name, site in sorted(joint.latents.items()) if name not in gone]
-        self._sites = sites = [site for site in sites if site.size]
-        self.names, self.size = [site.name for site in sites], sum(site.size for site in sites)
+        self.joint = joint
+        self.left_out = left_out
+        gone = {*left_out.names, *without}
+        self._sites = sites = [
+            site for name, site in sorted(joint.latents.items()) if site.size and name not in gone
+        ]
+        self.names = [site.name for site in sites]
+        self.size = sum(site.size for site in sites)
         self.free = [site for site in sites if not site.discrete]
         self.integers = {site.name: _integers(site) for site in sites if site.discrete}
         self.owners = [site for site in self.free for _ in range(site.size)]
@@ -86,7 +89,7 @@ class FlatModel:
         if not self.fits:
             sizes = {f"the site {site.name!r}": site.size for site in self._sites}
             site, text = self._advice(sorted(self._sites, key=lambda site: -site.size))
-            arguments.check_dimension("the model", sizes, text + lines_of([site]), self._limit)
+            arguments.check_dimension("the model", sizes, self._limit, text + lines_of([site]))
 
     def _advice(self, sites: list[Latent]) -> tuple[Latent, str]:
         """Choose the site to change in a model that is too large, and say how to change it.
@@ -168,9 +171,12 @@ class FlatModel:
         found = {
             name: self.joint.latents[name].unpacked(k, blank()) for name, k in discrete.items()
         }
-        ends = itertools.pairwise([0, *itertools.accumulate(site.size for site in self.free)])
-        for site, (start, stop) in zip(self.free, ends, strict=True):
-            found[site.name] = site.unpacked(x[start:stop].reshape(site.kept_shape), 0)
+        start = 0
+        for site in self.free:
+            found[site.name] = site.unpacked(
+                x[start : start + site.size].reshape(site.kept_shape), 0
+            )
+            start += site.size
         return found
 
     def log_density(self, point: Any, *_: Any) -> Array:
@@ -194,9 +200,7 @@ class FlatModel:
 
     def values(self, point: Any) -> Sites:
         """Return the constrained values of the sites in a point."""
-        inputs = self.inputs(point)
-        trace = self.joint.run(inputs).trace
-        return {name: trace[name]["value"] for name in inputs}
+        return self.joint.values_at(self.inputs(point))
 
     def sites(self, point_and_seed: tuple[Any, Array | None]) -> tuple[Sites, Any]:
         """Return all the latent and deterministic sites at a point, drawing those left out.
@@ -217,14 +221,14 @@ class FlatModel:
         names = self.names
         if not isinstance(starts, dict) or not set(names) <= set(starts) <= set(self.joint.latents):
             raise ValueError(f"starts must be a dict with the keys {names}.")
+        if not names:
+            return None
 
         def one(values: Sites) -> Any:
             inputs = self.joint.inputs_at(values)
             packed = {name: self.joint.latents[name].packed(inputs[name]) for name in self.integers}
             return self.join(self.vector(inputs), packed)
 
-        if not names:
-            return None
         rows = {name: jnp.asarray(starts[name]) for name in names}
         points = jax.vmap(one)(rows)
         for site, x in zip(self.owners, self.split(points)[0].T, strict=False):
@@ -265,10 +269,11 @@ class FlatModel:
 
 def _integers(site: Latent) -> Integer:
     """Return the `Integer` domain of a discrete site's entries that are kept."""
-    if site.kept is None:
-        return Integer(*site.ends, site.shape)
 
     def packed(end: Any) -> Any:
-        return end if np.ndim(end) == 0 else site.packed(jnp.broadcast_to(end, site.shape))
+        if site.kept is None or not np.ndim(end):
+            return end
+        return jnp.broadcast_to(end, site.shape)[site.kept]
 
-    return Integer(packed(site.ends[0]), packed(site.ends[1]), site.kept_shape)
+    lower, upper = map(packed, site.ends)
+    return Integer(lower, upper, site.kept_shape)

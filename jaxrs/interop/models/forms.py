@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxrs.interop.groups import rules, structure
+from jaxrs.interop.groups import structure
 from jaxrs.interop.models import noncentred
 from jaxrs.interop.models.flat import FlatModel
 from jaxrs.interop.models.joint import Sites
@@ -39,7 +39,8 @@ def centred_sites(flat: FlatModel) -> dict[str, Centred]:
     def parameters(inputs: Sites) -> dict[Any, Any]:
         trace, found = flat.joint.run(inputs).trace, {}
         for site in flat.free:
-            fn, scale = trace[site.name]["fn"], trace[site.name]["scale"]
+            fn = trace[site.name]["fn"]
+            scale = trace[site.name]["scale"]
             forms[site.name] = noncentred.has_form(fn) and scale is None
             found[site.name, "spread"] = noncentred.spread_of(fn)
             found[site.name, "all"] = jax.tree.leaves(fn)
@@ -47,11 +48,11 @@ def centred_sites(flat: FlatModel) -> dict[str, Centred]:
 
     if len(flat.free) < 2 or flat.dim < 4:
         return {}
-    reading, free = Reading(parameters, jax.eval_shape(flat.inputs, flat.like)), set(flat.names)
+    reading = Reading(parameters, jax.eval_shape(flat.inputs, flat.like))
     centred = {
         site.name: Centred(scales, reading.sources((site.name, "all")), forms[site.name])
         for site in flat.free
-        if (scales := reading.sources((site.name, "spread")) & free - {*flat.integers, site.name})
+        if (scales := reading.sources((site.name, "spread")) - {*flat.integers, site.name})
     }
     return centred if sum(flat.joint.latents[name].size for name in centred) > 2 else {}
 
@@ -66,7 +67,8 @@ def forms(
     because that works for any data. `may_retry` says whether a run can be repeated.
     """
     small = whole.size <= SMALL_DIM
-    if small and written_first:
+    written_first &= small
+    if written_first:
         yield None
     reader = reader_of(whole)
     blocks = structure.find_groups(reader)
@@ -76,19 +78,20 @@ def forms(
 
     def movable(without: set[str]) -> frozenset[str]:
         """Return the sites that can be non-centred if the sites in `without` are integrated out."""
-        sites = ((name, site) for name, site in centred.items() if site.has_form)
-        return frozenset(name for name, site in sites if without.isdisjoint({name, *site.parents}))
+        return frozenset(
+            name
+            for name, site in centred.items()
+            if site.has_form and without.isdisjoint({name, *site.parents})
+        )
 
-    written: tuple[tuple[structure.Block, ...], frozenset[str]] = (), frozenset()
-    plain = [written, ((), movable(set()))]
+    plain: list[tuple[Any, frozenset[str]]] = [((), frozenset()), ((), movable(set()))]
     options = [(blocks, movable(grouped)), (blocks, frozenset())] if blocks else []
     options += plain if small or may_retry else plain[::-1]
     fitting = [x for x in dict.fromkeys(options) if whole.without([b.name for b in x[0]]).fits]
     if not fitting:
         whole.without(grouped).check_dimension()
     for blocks, moved in fitting:
-        if (blocks, moved) != written:
-            level = rules.first_level(structure.extent(blocks)[0], may_retry) if blocks else 0
-            yield Reduced(whole, reader, blocks, set(moved), level)
-        elif not (small and written_first):
+        if blocks or moved:
+            yield Reduced(whole, reader, blocks, moved, may_retry)
+        elif not written_first:
             yield None

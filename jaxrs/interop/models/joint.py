@@ -15,7 +15,7 @@ from jaxrs.domains.base import float_info
 from jaxrs.domains.integer import blank
 from jaxrs.interop.models import supports
 from jaxrs.interop.models.noncentred import NonCentred
-from jaxrs.interop.models.running import Call, Record
+from jaxrs.interop.models.running import Call, Record, in_step_order
 from jaxrs.interop.models.sites import Latent
 
 Sites = dict[str, Array]
@@ -49,21 +49,27 @@ class Joint(NamedTuple):
                 return value, nan_derivative_where(
                     fn.log_prob(value), is_traced(fn.support) and not site.discrete
                 )
-            x = inputs[site.name] if site.name in inputs else nothing(site)
-            x = self._this_step(site, x, step)
+            x = input_of(site, inputs)
+            if site.stacked:
+                x = (in_step_order(site.scan, x) if _in_trace_order(site) else x)[step]
             if site.discrete:
-                least = supports.ends(site.name, supports.support_of(fn))[0]
+                least = supports.ends(site.name, fn)[0]
                 may_lack = site.kept is not None or site.name not in inputs
                 return jnp.where(x == blank(), least, x).astype(int) if may_lack else x, None
             # Keep the norm from underflowing. The mass that is this near 0 is negligible.
             if site.direction:
                 x = jnp.where(abs(x) < least_root(), least_root(), x)
-            value = (transform := self._bijection(site, fn))(x)
+            value = (transform := _bijection(site, fn))(x)
             if site.non_centred:
                 return value, transform.log_prob(x)
             return value, transform.log_abs_det_jacobian(x, value)
 
         return self.call.run(fill, key)
+
+    def values_at(self, inputs: Sites) -> Sites:
+        """Return the constrained values of the sites in `inputs`."""
+        trace = self.run(inputs).trace
+        return {name: trace[name]["value"] for name in inputs}
 
     def inputs_at(self, values: Sites) -> Sites:
         """Return the inputs at which the sites in `values` take those constrained values."""
@@ -73,19 +79,19 @@ class Joint(NamedTuple):
             if site.name not in values:
                 return supports.support_of(fn).feasible_like(jnp.zeros(fn.shape(), int)), None
             value = jnp.asarray(values[site.name], int if site.discrete else float)
-            value = site.in_step_order(value)[step] if site.stacked else value
+            value = in_step_order(site.scan, value)[step] if site.stacked else value
             if site.discrete:
                 return value, value
             if site.angle:
                 value = jnp.remainder(value + math.pi, 2 * math.pi) - math.pi
-            return value, self._bijection(site, fn).inv(value)
+            return value, _bijection(site, fn).inv(value)
 
         record = self.call.run(fill)
-        found = {name: record.side_result(name) for name in values}
-        return {
-            name: x if _in_trace_order(self.latents[name]) else self.latents[name].in_step_order(x)
-            for name, x in found.items()
-        }
+        found = {}
+        for name in values:
+            site, x = self.latents[name], record.side_result(name)
+            found[name] = x if _in_trace_order(site) else in_step_order(site.scan, x)
+        return found
 
     def terms(self, inputs: Sites) -> tuple[Sites, Record]:
         """Return each sample site's term in the log density of the inputs, and the run's record.
@@ -95,31 +101,24 @@ class Joint(NamedTuple):
         record = self.run(inputs)
         terms = dict(record.log_probs)
         for name, site in self.latents.items():
-            fn, value = record.trace[name]["fn"], record.trace[name]["value"]
+            fn = record.trace[name]["fn"]
+            value = record.trace[name]["value"]
             if site.non_centred:
                 batch = jnp.shape(terms[name])
                 terms[name] = record.side_result(name).reshape(*batch, -1).sum(-1)
                 continue
-            # Inside its support, a prior can be infinite only through overflow.
-            if not site.discrete:
-                terms[name] = jnp.where(terms[name] == np.inf, np.nan, terms[name])
             if site.discrete:  # The value may be outside a support that depends on other sites.
                 own = jnp.where(supports.support_of(fn)(value), 0.0, -np.inf)
-            elif site.first_step is supports.IDENTITY and not site.masked:
-                continue
             else:
+                # Inside its support, a prior can be infinite only through overflow.
+                terms[name] = jnp.where(terms[name] == np.inf, np.nan, terms[name])
+                if site.first_step is supports.IDENTITY and not site.masked:
+                    continue
                 own = record.side_result(name)
-            if site.masked and site.kept is not None:
-                own = jnp.where(
-                    site.kept, own, _log_point_mass(site, fn, value) if site.discrete else 0
-                )
-            elif site.masked:
-                spare = (
-                    own + _log_geometric(site, fn, value)
-                    if site.discrete
-                    else _log_standard_normal(site, inputs)
-                )
-                own = jnp.where(supports.counted(fn, site.entries), own, spare)
+            if site.masked:
+                hidden = _log_hidden(site, fn, value, own, inputs)
+                counted = supports.counted(fn, site.entries) if site.kept is None else site.kept
+                own = jnp.where(counted, own, hidden)
             batch = site.entries[: jnp.ndim(value) - fn.event_dim]
             terms[name] += jnp.broadcast_to(own, site.entries).reshape(*batch, -1).sum(-1)
         return terms, record
@@ -131,31 +130,29 @@ class Joint(NamedTuple):
             return jnp.asarray(False)
         before, moved = self.run(inputs), dict(inputs)
         for site, own in zip(sites, jax.random.split(key, len(sites)), strict=True):
-            fn, noise = before.trace[site.name]["fn"], 3 * jax.random.normal(own, site.shape)
+            fn = before.trace[site.name]["fn"]
+            noise = 3 * jax.random.normal(own, site.shape)
             if site.discrete:
-                least, most = supports.ends(site.name, supports.support_of(fn))
+                least, most = supports.ends(site.name, fn)
                 noise = jnp.minimum(least + abs(noise), most).astype(int)
             room = (None,) * (len(site.shape) - len(site.entries))
             counted = supports.counted(fn, site.entries)[..., *room]
-            moved[site.name] = jnp.where(counted, inputs.get(site.name, nothing(site)), noise)
+            moved[site.name] = jnp.where(counted, input_of(site, inputs), noise)
         after = self.run(moved).log_probs
         return jnp.stack([differ(x, after[name]) for name, x in before.log_probs.items()]).any()
 
-    def _this_step(self, site: Latent, x: Array, step: Any) -> Array:
-        """Return the part of a site's input that belongs to the current step of its scan."""
-        if not site.stacked:
-            return x
-        return (site.in_step_order(x) if _in_trace_order(site) else x)[step]
 
-    def _bijection(self, site: Latent, fn: Any) -> Any:
-        if site.non_centred:
-            return NonCentred(fn)
-        support = constraints.circular if site.angle else supports.support_of(fn)
-        return supports.bijection(site.name, support)
+def _bijection(site: Latent, fn: Any) -> Any:
+    if site.non_centred:
+        return NonCentred(fn)
+    support = constraints.circular if site.angle else supports.support_of(fn)
+    return supports.bijection(site.name, support)
 
 
-def nothing(site: Latent) -> Array:
-    """Return a placeholder input, which `Joint.run` maps to some value in the site's support."""
+def input_of(site: Latent, inputs: Sites) -> Array:
+    """Return a site's input, or else a placeholder that `Joint.run` maps into its support."""
+    if site.name in inputs:
+        return inputs[site.name]
     return jnp.full(site.shape, blank(), int) if site.discrete else jnp.zeros(site.shape)
 
 
@@ -177,21 +174,22 @@ def _in_trace_order(site: Latent) -> bool:
     return site.discrete or site.masked
 
 
-# A masked entry that cannot be dropped gets one of these log densities. Each is normalised, so the
-# evidence is unchanged.
+def _log_hidden(site: Latent, fn: Any, value: Array, inside: Array, inputs: Sites) -> Any:
+    """Return the log density of the entries that a mask hides.
 
-
-def _log_point_mass(site: Latent, fn: Any, value: Array) -> Array:
-    """Put all the mass on the lower bound of a discrete site."""
-    return jnp.where(value == supports.ends(site.name, supports.support_of(fn))[0], 0, -np.inf)
-
-
-def _log_standard_normal(site: Latent, inputs: Sites) -> Array:
-    x = inputs.get(site.name, nothing(site))
-    return jax.scipy.stats.norm.logpdf(x).reshape(*site.entries, -1).sum(-1)
-
-
-def _log_geometric(site: Latent, fn: Any, value: Array) -> Array:
-    """Give a discrete site a geometric distribution with ratio 1/2, truncated to its support."""
-    least, most = supports.ends(site.name, supports.support_of(fn))
-    return -math.log(2) * (value - least + 1.0) - jnp.log1p(-jnp.exp2(least - most - 1.0))
+    It is normalised, so the evidence is unchanged. If the mask is known, those entries are not
+    sampled: a continuous one is dropped, and a discrete one has all its mass on its lower bound.
+    Otherwise they are standard normal, or geometric with ratio 1/2 and truncated to the support.
+    For a discrete site, `inside` is 0 within the support and -inf outside it.
+    """
+    if not site.discrete:
+        if site.kept is not None:
+            return 0
+        return (
+            jax.scipy.stats.norm.logpdf(input_of(site, inputs)).reshape(*site.entries, -1).sum(-1)
+        )
+    least, most = supports.ends(site.name, fn)
+    if site.kept is not None:
+        return jnp.where(value == least, 0, -np.inf)
+    geometric = -math.log(2) * (value - least + 1.0) - jnp.log1p(-jnp.exp2(least - most - 1.0))
+    return inside + geometric

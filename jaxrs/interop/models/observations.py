@@ -42,14 +42,16 @@ def observations(flat: FlatModel) -> Observations:
         summed = flat.left_out.left_one_out(inputs, names, record)
         for name, site in record.trace.items():
             if site["type"] in ("sample", "deterministic") and hasattr(site["value"], "shape"):
-                shape, events = site["value"].shape, site["fn"].event_dim if "fn" in site else 0
+                shape = site["value"].shape
+                events = site["fn"].event_dim if "fn" in site else 0
                 named = (*site.get("infer", {}).get("event_dims", ()), *[None] * events)[:events]
                 dims[name] = axes_of(record, name, shape[: len(shape) - events]) + named
             if site["type"] == "deterministic":
                 deterministic.append(name)
         counted = {}
         for name in names:
-            fn, shape = record.trace[name]["fn"], jnp.shape(record.log_probs[name])
+            fn = record.trace[name]["fn"]
+            shape = jnp.shape(record.log_probs[name])
             axes = axes_of(record, name, shape)
             rows[name] = tuple(filter(None, axes)) if name in summed else axes
             if any(supports.masks(fn)):

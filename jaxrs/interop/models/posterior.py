@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxrs.api import arguments, calls
 from jaxrs.core.method import Method
 from jaxrs.core.pytree import is_traced, without_gradient
-from jaxrs.core.status import Status
+from jaxrs.core.status import SamplingError, Status
 from jaxrs.core.target import Target
 from jaxrs.domains.naming import Naming
 from jaxrs.interop.models import advice
@@ -21,9 +22,7 @@ from jaxrs.interop.models.observations import observations
 from jaxrs.interop.models.reduced import Reduced
 from jaxrs.interop.models.saturation import MAX_LOST_MASS, lost_mass
 from jaxrs.result import Result, verdicts, wording
-from jaxrs.result.view import View
 from jaxrs.runtime.closure import Closure, compiled_call
-from jaxrs.runtime.settings import usual_settings
 
 
 def errors(flaws: dict[str, Any]) -> contextlib.AbstractContextManager:
@@ -34,14 +33,16 @@ def errors(flaws: dict[str, Any]) -> contextlib.AbstractContextManager:
 class Posterior:
     """The sampling problem for a model, either as it is written or in a reduced form.
 
+    `reduced` is None for the model as it is written. Call the methods under `usual_settings`.
+
     Attributes:
-        reduced: the reduced form, or None for the model as it is written.
         log_density: the log density of a point.
         args: the arguments of `log_density`. They hold a `Naming`, which messages use.
         centred: the centred sites that this form samples as they are written.
         on_trial: whether this form may have a funnel, and other forms can be tried if it does
             badly.
         ties: the flags from `FlatModel.ties`, once `finished` has been called.
+        refined: whether `finished` switched to a finer quadrature, so the run should be repeated.
     """
 
     def __init__(
@@ -54,13 +55,16 @@ class Posterior:
         flaws: dict[str, Any],
         may_retry: bool,
     ) -> None:
-        self._whole, self.reduced, self._method, self._flaws = whole, reduced, method, flaws
+        self._whole, self._reduced, self._method, self._flaws = whole, reduced, method, flaws
         self._flat = flat = reduced.flat if reduced else whole
         self.log_density = (reduced or whole).log_density
+        self._integrated = reduced.integrated if reduced else ()
         eased = {*reduced.integrated, *reduced.non_centred} if reduced else set()
         self.centred = {name: site for name, site in centred.items() if name not in eased}
-        self.on_trial, self._could_retry = may_retry and bool(self.centred), may_retry
+        self.on_trial = may_retry and bool(self.centred)
+        self._could_retry = may_retry
         self.ties: Any = False, False
+        self.refined = False
 
         starts = None if starts is None else flat.unconstrain(starts)
         # A method that searches can ignore rounding errors in the far tails. One that proves a
@@ -77,43 +81,45 @@ class Posterior:
         naming = Naming(sites=Closure.of(flat.values, flat.like).pruned(), flaws=flaws)
         self.args = (without_gradient(naming),)
 
-    @usual_settings()
     def target(self) -> Target:
         return self._target(self.log_density, args=self.args, **self._where)
 
     def _target(self, log_density: Any, **given: Any) -> Target:
-        given = dict.fromkeys(("lower", "upper", "dim", "starts")) | given
         with errors(self._flaws):
             return arguments.as_target(log_density, method=self._method, **given)
 
-    @usual_settings()
+    def run(self, key: Array, n: int, budget: np.int32, mesh: Mesh | None, progress: Any) -> Result:
+        """Sample the target. A failed run is returned with its status."""
+        try:
+            with calls.progress_bar(progress, n) as report:
+                result = calls.sampled(key, self.target(), self._method, n, budget, mesh, report)
+        except SamplingError as error:
+            # With a mesh, a failed fit raises before any draws are made.
+            return error.result
+        return calls.off_mesh(result, mesh)
+
     def finished(self, key: Array, result: Result) -> Result:
         """Convert a run's result to the model's sites, and make the checks that need its draws.
 
         The result fails if the quadrature is poor, if an assumption about groups, enumeration or
         masks is false, or if too much mass is lost where a transform saturates.
         """
-        flat, view = self._whole, View.of(result._draws)
-        if self.reduced:
-            where = flat.domain(self._box, circles=False) | {"most_dims": flat.size + 1}
-            result = self.reduced.finished(
-                key, result, self._target(flat.log_density, args=(), **where)
-            )
-            if self.reduced.finer:
+        flat = self._whole
+        if self._reduced:
+            where = flat.domain(self._box, circles=False)
+            target = self._target(flat.log_density, most_dims=flat.size + 1, **where)
+            result, self.refined = self._reduced.finished(key, result, target)
+            if self.refined:
                 return self._with_remarks(result)
-            view = result._view  # type: ignore[assignment]
-        seed, sampler = calls.seed_for(key, 0) if flat.left_out.names else None, result.sampler
-        view = view.replace(
-            sites=Closure.of(flat.sites, (flat.like, seed)),
-            seed=seed,
-            observations=without_gradient(observations(flat)),
-        )
-        result = result.replace(samples=view.at(view.points), _view=view)
+        seed = calls.seed_for(key, 0) if flat.left_out.names else None
+        sites = Closure.of(flat.sites, (flat.like, seed))
+        result = calls.with_sites(result, sites, seed, without_gradient(observations(flat)))
         # With only a dummy coordinate, the density is constant and equals the evidence.
         if flat.idle and not flat.integers:
             exact = flat.log_density(jnp.full(1, 0.5))
             result = result.replace(log_evidence=exact, log_evidence_se=jnp.zeros_like(exact))
-        draws = without_gradient(view.points)
+        sampler = result.sampler
+        draws = without_gradient(result._view.points)  # type: ignore[union-attr]
         if flat.presumes and len(jax.tree.leaves(draws)[0]):
             self.ties = compiled_call(flat.ties, draws)
             status = jnp.where(self.ties.any(), int(Status.NOT_SEPARABLE), sampler.status)
@@ -125,10 +131,7 @@ class Posterior:
 
     def _with_remarks(self, result: Result) -> Result:
         """Attach the advice about this model's sites that the result's messages may need."""
-        latents, integrated = (
-            self._whole.joint.latents,
-            self.reduced.integrated if self.reduced else (),
-        )
+        latents = self._whole.joint.latents
         on_shape = ""
         if self.centred:
             scales = sorted(set().union(*(site.scales for site in self.centred.values())))
@@ -136,10 +139,10 @@ class Posterior:
             on_shape = advice.on_funnel(sites, parents, self._could_retry)
         elif not is_traced(result.status) and (result.status != Status.OK or result.doubtful):
             on_shape = advice.on_outlier(result.sampler, self._flat.owners)
-        on_groups = advice.on_groups([latents[name] for name in integrated])
-        remarks = verdicts.Remarks(integrated=integrated, on_groups=on_groups, on_shape=on_shape)
-        if improper := [site for site in latents.values() if site.improper]:
-            remarks = remarks.replace(on_evidence=advice.on_improper(improper))
-        elif any(site.unobserved for site in latents.values()):
-            remarks = remarks.replace(on_evidence="no site has data, so this is the prior")
+        remarks = verdicts.Remarks(
+            integrated=self._integrated,
+            on_groups=advice.on_groups([latents[name] for name in self._integrated]),
+            on_shape=on_shape,
+            on_evidence=advice.on_evidence(latents.values()),
+        )
         return result.replace(_remarks=remarks)

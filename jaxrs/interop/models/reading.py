@@ -21,7 +21,8 @@ class Reading:
     def __init__(self, function: Callable[[dict], dict], inputs: dict[str, Any]) -> None:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(inputs)
         self._jaxpr, self._constants = jaxprs.opened(closed)
-        self._inputs, self.outputs = _keys(inputs), _keys(shapes)
+        self._inputs = _keys(inputs)
+        self.outputs = _keys(shapes)
 
     def _slice(self, output: Any) -> tuple[Any, list[Any], set[str]]:
         """Return the jaxpr for one output, with the constants and input names that it uses."""

@@ -1,6 +1,7 @@
 """A reduced form of a model, with some sites integrated out or in non-centred form."""
 
 import dataclasses
+from collections.abc import Set
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ from jaxrs.core.pytree import is_traced, without_gradient
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 from jaxrs.domains.space import Space, is_blank
-from jaxrs.interop.groups import newton, structure
+from jaxrs.interop.groups import newton, rules, structure
 from jaxrs.interop.groups.marginal import Check, Groups
 from jaxrs.interop.groups.summands import summands
 from jaxrs.interop.models.enumeration import LeftOut
@@ -34,7 +35,9 @@ def reader_of(flat: FlatModel) -> structure.Reader:
     """Return a `Reader` for the terms of the log density, with enumerated sites summed out."""
     like = jax.eval_shape(flat.inputs, flat.like)
     terms = Closure.of(lambda inputs: summands(flat.left_out.log_density, inputs), like)
-    return structure.Reader(without_gradient(terms.pruned()), [flat.joint.latents[n] for n in like])
+    return structure.Reader(
+        without_gradient(terms.pruned()), {n: flat.joint.latents[n] for n in like}
+    )
 
 
 class Reduced:
@@ -47,13 +50,11 @@ class Reduced:
         reader: `reader_of(whole)`.
         blocks: the grouped sites to integrate out, if any.
         non_centred: the names of the sites to sample in non-centred form.
-        level: the index of the quadrature rule to start with.
+        may_refine: whether a run can be repeated with a finer quadrature rule.
 
     Attributes:
         flat: the model of the sites that remain to be sampled.
         integrated: the names of the sites that are integrated out.
-        finer: the level of an adequate rule if `finished` found the current one too coarse, and
-            otherwise 0.
     """
 
     def __init__(
@@ -61,51 +62,54 @@ class Reduced:
         whole: FlatModel,
         reader: structure.Reader,
         blocks: tuple[structure.Block, ...],
-        non_centred: set[str],
-        level: int,
+        non_centred: Set[str],
+        may_refine: bool,
     ) -> None:
-        self.whole, self.non_centred, self._reader, moved = whole, non_centred, reader, whole
+        self.whole = moved = whole
+        self.non_centred = non_centred
         if non_centred:
-            latents = whole.joint.latents | {
-                name: dataclasses.replace(whole.joint.latents[name], non_centred=True)
-                for name in non_centred
+            latents = {
+                name: dataclasses.replace(site, non_centred=name in non_centred)
+                for name, site in whole.joint.latents.items()
             }
             joint = whole.joint._replace(latents=latents)
             moved = FlatModel(joint, LeftOut(joint, whole.left_out.ignores_marks))
-            self._reader = reader_of(moved) if blocks else reader
-        self.integrated, self.finer = tuple(block.name for block in blocks), 0
+        self.integrated = tuple(block.name for block in blocks)
         self.flat = moved.without(self.integrated)
-        self._groups = Groups.of(self._reader, blocks, level) if blocks else None
-
-    def refine(self) -> None:
-        """Switch to the `finer` rule. The level is data, so nothing is recompiled."""
-        assert self._groups is not None
-        self._groups, self.finer = self._groups.replace(level=np.int32(self.finer)), 0
+        self._groups = None
+        if blocks:
+            self._reader = reader_of(moved) if non_centred else reader
+            level = rules.first_level(structure.extent(blocks)[0], may_refine)
+            self._groups = Groups.of(self._reader, blocks, level)
 
     def log_density(self, point: Any, *_: Any) -> Array:
         if self._groups is None:
             return without_gradient(Closure.of(self.flat.log_density, point))(point)
         return self.flat.guarded(point, self._groups.log_density(self.flat.inputs(point)))
 
-    def finished(self, key: Array, result: Result, target: Target) -> Result:
+    def finished(self, key: Array, result: Result, target: Target) -> tuple[Result, bool]:
         """Check the quadrature, and complete the draws to those of the whole model, `target`.
 
         The result may now fail with `POOR_QUADRATURE`, `TIED_GROUPS` or `LOW_PRECISION`. If an
-        eager run only needs a finer rule, this sets `finer` and returns the failed result
-        uncompleted.
+        eager run only needs a finer rule, this switches to that rule and leaves the failed result
+        uncompleted. The second result says whether it did.
         """
-        sampler, groups, draws = result.sampler, self._groups, without_gradient(result._draws)
+        sampler = result.sampler
+        groups = self._groups
+        draws = without_gradient(result._draws)
         check = Check(np.int32(0), np.zeros((), sampler.target.dtype), np.int32(0))
         if groups is not None:
             # A poor rule may be the reason that a run made no draws, so it is then checked at the
             # main mode.
             peak = Space.of(sampler.target).chart.values(gathered(sampler.modes.kept.peaks)[:1])
             check = compiled_call(self._checked, (calls.seed_for(key, 2), groups, draws, peak))
-            coarse, usable = check.level > groups.level, check.error <= _MAX_ERROR
+            coarse = check.level > groups.level
+            usable = check.error <= _MAX_ERROR
             result = _failed(result, coarse | ~usable, Status.POOR_QUADRATURE)
             if not is_traced(check) and coarse & usable:
-                self.finer = int(check.level)
-                return result
+                # The level is data, so nothing is recompiled.
+                self._groups = groups.replace(level=np.int32(check.level))
+                return result, True
         like = self.flat.like, np.zeros(2, np.uint32), check.draw_level
         completion = Completion(
             one=without_gradient(Closure.of(self._completed, like).pruned()),
@@ -115,15 +119,16 @@ class Reduced:
             integrated=self.integrated,
         )
         result = calls.completed(key, result, completion)
-        if groups is None or not len(is_blank(draws)):
-            return result
-        pairs = compiled_call(self._pairs, (draws, result._view.whole))  # type: ignore[union-attr]
-        return _failed(result, groups.are_tied(self._reader, pairs), Status.TIED_GROUPS)
+        if groups is not None and len(is_blank(draws)):
+            pairs = compiled_call(self._pairs, (draws, result._view.whole))  # type: ignore[union-attr]
+            result = _failed(result, groups.are_tied(self._reader, pairs), Status.TIED_GROUPS)
+        return result, False
 
     def _checked(self, inputs: tuple[Array, Groups, Any, Any]) -> Check:
         """Measure the quadrature's error at some valid draws, or at the mode if there are none."""
         seed, groups, draws, peak = inputs
-        count, valid = len(is_blank(draws)), (~is_blank(draws)).sum()
+        blank = is_blank(draws)
+        count, valid = len(blank), (~blank).sum()
         index = jnp.where(valid > 0, np.arange(_CHECKED) % jnp.maximum(valid, 1), count)
         rows = jax.tree.map(lambda *both: jnp.concatenate(both)[index], draws, peak)
         # An error of e in the log density moves a mean by up to e standard deviations, so the
@@ -143,13 +148,14 @@ class Reduced:
     def _completed(self, row: tuple[Any, Array, Array]) -> tuple[Array, Any]:
         """Map one `(point, seed, level)` to the whole model's vector. This is `Completion.one`."""
         point, seed, level = row
-        inputs, narrow = self.flat.inputs(point), jnp.zeros((), bool)
+        inputs = self.flat.inputs(point)
+        narrow = jnp.zeros((), bool)
         if self._groups is not None:
             drawn, floats = self._groups.drawn(inputs, seed, level)
-            inputs, narrow = inputs | drawn, floats < 4 * newton.MIN_FLOATS
+            inputs = inputs | drawn
+            narrow = floats < 4 * newton.MIN_FLOATS
         if self.non_centred:
-            trace = self.flat.joint.run(inputs).trace
-            written = self.whole.joint.inputs_at({name: trace[name]["value"] for name in inputs})
+            written = self.whole.joint.inputs_at(self.flat.joint.values_at(inputs))
             inputs |= {name: written[name] for name in self.non_centred}
         return self.whole.vector(inputs), narrow
 

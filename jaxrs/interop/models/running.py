@@ -34,6 +34,11 @@ class Scan(NamedTuple):
     reverse: bool
 
 
+def in_step_order(scan: Scan | None, array: Any) -> Any:
+    """Reorder a site's array from the trace's order to that of its scan's steps, or back."""
+    return array[::-1] if scan and scan.reverse else array
+
+
 class Record(NamedTuple):
     """The outcome of one run of a model.
 
@@ -51,10 +56,6 @@ class Record(NamedTuple):
 
     def side_result(self, name: str) -> Any:
         return self.trace[name]["args"][0]
-
-    def in_step_order(self, name: str, array: Array) -> Array:
-        """Reorder a site's array from the trace's order to that of its scan's steps, or back."""
-        return array[::-1] if name in self.scans and self.scans[name].reverse else array
 
 
 class Call(NamedTuple):
@@ -100,7 +101,8 @@ class _FixedKeys(Messenger):
 
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "prng_key" and msg["value"] is None:
-            msg["value"], self.count = jax.random.key(self.count), self.count + 1
+            msg["value"] = jax.random.key(self.count)
+            self.count = self.count + 1
 
 
 class _ScanWatch(Messenger):

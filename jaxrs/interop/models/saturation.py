@@ -6,6 +6,8 @@ boundary of a support, the model's density is a power of the distance to it. Tha
 tail in x, which can be extrapolated.
 """
 
+import itertools
+import math
 from typing import Any
 
 import jax
@@ -32,12 +34,13 @@ def lost_mass(
     a few of the draws in `points`. The fraction beyond saturation is averaged over those lines.
     `lower` and `upper` are the bounds of the unconstrained vector.
     """
-    axes, (draws, discrete) = model.constrained, model.split(points)
+    draws, discrete = model.split(points)
     # A large site, such as one with groups, is checked at only a few evenly spaced entries.
-    names = np.array([model.owners[axis].name for axis in axes])
-    few = [axes[names == name] for name in dict.fromkeys(names)]
-    axes = np.concatenate([axes[:0], *(own[:: -(-len(own) // SMALL_DIM)] for own in few)])
-    if not len(axes) or not len(draws):
+    axes: list[Any] = []
+    for _, entries in itertools.groupby(model.constrained, lambda axis: model.owners[axis].name):
+        own = list(entries)
+        axes += own[:: math.ceil(len(own) / SMALL_DIM)]
+    if not axes or not len(draws):
         return jnp.zeros((), draws.dtype), jnp.zeros((), jnp.int32)
     affordable = len(draws) // (32 * _POINTS * len(axes))
     draws = draws[: min(max(affordable, 4), 32) if model.dim > 1 or discrete else 1]
@@ -72,7 +75,8 @@ def _log_tail(grid: np.ndarray, log_f: Array, moves: Array) -> Array:
     `moves` flags the steps at which one does. Returns -inf if the values do not saturate on the
     grid.
     """
-    x, last = jnp.asarray(grid), len(moves) - 1 - moves[::-1].argmax()
+    x = jnp.asarray(grid)
+    last = len(moves) - 1 - moves[::-1].argmax()
     # Rounding is worst at the last value, so the rate of decay is measured further in.
     decay = (log_f[last - 3] - log_f[last - 1]) / (x[last - 1] - x[last - 3])
     decay = jnp.fmax(decay, _MIN_DECAY)

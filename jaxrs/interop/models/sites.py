@@ -23,7 +23,7 @@ SMALL_DIM = 32
 _LIBRARIES = "contextlib", "functools", "jax", "jaxrs", "numpyro"
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(kw_only=True)
 class Latent:
     """The static description of a latent site. In a scan, its shapes cover all the steps.
 
@@ -67,7 +67,7 @@ class Latent:
     improper: bool
     unobserved: bool
     masked: bool
-    place: tuple[str, int] = "", 0
+    place: tuple[str, int]
     non_centred: bool = False
     kept: np.ndarray | None = None
     ends: tuple[Any, Any] = None, None
@@ -96,10 +96,6 @@ class Latent:
             return packed
         return jnp.full(self.shape, filler, packed.dtype).at[self.kept].set(packed)
 
-    def in_step_order(self, whole: Any) -> Any:
-        """Reorder an array from the trace's order to that of the scan's steps, or back."""
-        return whole[::-1] if self.scan and self.scan.reverse else whole
-
 
 def latent_sites(call: Call, flat_masks: bool) -> dict[str, Latent]:
     """Trace a model, and return the description of each latent site by name.
@@ -108,9 +104,8 @@ def latent_sites(call: Call, flat_masks: bool) -> dict[str, Latent]:
     Otherwise it is treated as not part of the model.
     """
     found: dict[str, Latent] = {}
-    # Each site's rank, bijector and `drawable` flag, as they are within one step of any scan.
-    seen: dict[str, tuple[int, Any, bool]] = {}
-    places: dict[str, tuple[str, int]] = {}
+    # Each site's rank, bijector and `drawable` flag within one step of any scan, and its `place`.
+    seen: dict[str, tuple[int, Any, bool, Any]] = {}
 
     def outline(inputs: dict[str, Array]) -> dict[Any, Any]:
         """Run the model, and return the sites' masks and the discrete sites' bounds.
@@ -121,15 +116,16 @@ def latent_sites(call: Call, flat_masks: bool) -> dict[str, Latent]:
 
         def stand_in(site: dict[str, Any], _: Any) -> tuple[Array, None]:
             name, fn, transform = site["name"], site["fn"], None
-            shape, support = fn.shape(site["kwargs"]["sample_shape"]), supports.support_of(fn)
+            shape = fn.shape(site["kwargs"]["sample_shape"])
+            support = supports.support_of(fn)
             if support.is_discrete:
-                value = jnp.full(shape, supports.ends(name, support)[0] + inputs["zero"], int)
+                value = jnp.full(shape, supports.ends(name, fn)[0] + inputs["zero"], int)
             else:
                 transform = supports.bijection(name, support)
                 supports.check_transformed(name, fn)
                 value = transform(jnp.full(transform.inverse_shape(shape), inputs["zero"]))
-            seen[name] = len(shape), transform, name.endswith("_unobserved") and _can_draw(fn)
-            places[name] = _users_line()
+            drawable = name.endswith("_unobserved") and _can_draw(fn)
+            seen[name] = len(shape), transform, drawable, _users_line()
             return value, None
 
         record, results = call.run(stand_in, key=0), {}
@@ -139,26 +135,28 @@ def latent_sites(call: Call, flat_masks: bool) -> dict[str, Latent]:
             if site.masked:
                 results[name, "mask"] = supports.counted(fn, site.entries)
             if site.discrete:
-                ends = supports.ends(name, supports.support_of(fn))
-                results[name, "lower"], results[name, "upper"] = ends
+                results[name, "lower"], results[name, "upper"] = supports.ends(name, fn)
         return results
 
     reading = Reading(outline, {"zero": np.zeros((), jnp.result_type(float))})
     for name, site in found.items():
-        site = dataclasses.replace(site, place=places[name])
         if site.discrete:
-            ends = reading.fixed((name, "lower")), reading.fixed((name, "upper"))
-            site = dataclasses.replace(site, ends=ends)
+            site.ends = reading.fixed((name, "lower")), reading.fixed((name, "upper"))
         if site.masked and not is_traced(mask := reading.fixed((name, "mask"))):
-            site = dataclasses.replace(site, kept=mask)
-        found[name] = site
+            site.kept = mask
     return found
 
 
 def _described(
-    record: Record, name: str, rank: int, transform: Any, drawable: bool, flat_masks: bool
+    record: Record,
+    name: str,
+    rank: int,
+    transform: Any,
+    drawable: bool,
+    place: Any,
+    flat_masks: bool,
 ) -> Latent:
-    """Build a site's `Latent` from a run, leaving `place`, `kept` and `ends` to the caller."""
+    """Build a site's `Latent` from a run, leaving `kept` and `ends` to the caller."""
     site = record.trace[name]
     fn, shape = site["fn"], jnp.shape(site["value"])
     support = supports.support_of(fn)
@@ -172,12 +170,12 @@ def _described(
     imputes = comes_with("_unobserved", "_observed")
     # `.mask(False)` is the idiom for a site whose density is added later, so a mask that is a plain
     # bool hides no entries.
-    partly = any(not isinstance(mask, bool) for mask, _ in supports.masks(fn))
+    masks = [mask for mask, _ in supports.masks(fn)]
+    partly = any(not isinstance(mask, bool) for mask in masks)
     factors = (isinstance(x.get("fn"), Unit) for x in record.trace.values())
-    flat = any(mask is False for mask, _ in supports.masks(fn)) and not any(factors)
-    unwrapped = comes_with("_unwrapped", "_factor") and isinstance(
-        supports.unwrapped(fn), ImproperUniform
-    )
+    flat = any(mask is False for mask in masks) and not any(factors)
+    uniform = isinstance(supports.unwrapped(fn), ImproperUniform)
+    unwrapped = uniform and comes_with("_unwrapped", "_factor")
     if unwrapped:
         transform = supports.bijection(name, constraints.circular)
     return Latent(
@@ -193,9 +191,10 @@ def _described(
         marked=transform is None and site["infer"].get("enumerate") == "parallel",
         imputes=imputes,
         drawable=drawable and site["scale"] is None,
-        improper=not unwrapped and (isinstance(supports.unwrapped(fn), ImproperUniform) or flat),
+        improper=not unwrapped and (uniform or flat),
         unobserved=not any(other.get("is_observed") for other in record.trace.values()),
         masked=imputes or (partly and not flat_masks),
+        place=place,
     )
 
 

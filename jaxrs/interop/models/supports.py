@@ -87,8 +87,9 @@ def first_step(transform: Any) -> type:
     return type(transform)
 
 
-def ends(name: str, support: Any) -> tuple[Any, Any]:
-    """Return the inclusive lower and upper bounds of a discrete site's support."""
+def ends(name: str, fn: Any) -> tuple[Any, Any]:
+    """Return the inclusive lower and upper bounds of the support of a discrete site."""
+    support = support_of(fn)
     if isinstance(support, type(constraints.boolean)):
         return 0, 1
     if support.event_dim or not hasattr(support, "lower_bound"):

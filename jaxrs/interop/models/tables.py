@@ -39,10 +39,6 @@ class Variable(NamedTuple):
     scan: str | None
     lags: int
 
-    @property
-    def cells(self) -> int:
-        return self.size ** (self.lags + 1)
-
 
 # Variables that are summed out together: a single one, or all that a scan carries in the same
 # plates.
@@ -79,7 +75,8 @@ class Table(NamedTuple):
         """Index the table at the chosen values of variables, which removes their axes."""
         table = self
         for axis in filter(chosen.__contains__, self.axes):
-            place, index = table.axes.index(axis), chosen[axis].on(table.axes)
+            place = table.axes.index(axis)
+            index = chosen[axis].on(table.axes)
             picked = jnp.take_along_axis(table.values, index, place)
             table = Table(table.axes, picked).without([axis], jnp.squeeze)
         return table
@@ -118,7 +115,7 @@ def plan(
         if (
             any(not held.isdisjoint(group) and not first.plates <= own for held, own in scopes)
             or any(not other.plates <= room for other in others)
-            or math.prod(v.cells for v in near(group)) > MOST_CELLS
+            or math.prod(v.size ** (v.lags + 1) for v in near(group)) > MOST_CELLS
         ):
             raise TiedError(*(v.name for v in group))
         scopes = [scope for scope in scopes if scope[0].isdisjoint(group)] + [(others, set(room))]
@@ -127,11 +124,12 @@ def plan(
     return order
 
 
-def summed(order: list[Group], tables: list[Table]) -> tuple[Array, list[Table]]:
+def summed(order: list[Group], factors: dict[str, Table]) -> tuple[Array, list[Table]]:
     """Sum out the groups in order. Return the log of the total, and each group's joint table.
 
     A group's joint table is the product of the factors that it was summed out of.
     """
+    tables = list(factors.values())
     joints = []
     for group in order:
         own, first = {(v.name, 0) for v in group}, group[0]
@@ -170,7 +168,9 @@ class _Chain:
     """
 
     def __init__(self, group: Group, joint: Table) -> None:
-        self.group, lags, self.time = group, group[0].lags, str(group[0].scan)
+        self.group = group
+        lags = group[0].lags
+        self.time = str(group[0].scan)
         self.states = math.prod(v.size for v in group)
         self.windows = self.states**lags
         own = [(v.name, lag) for lag in range(lags, -1, -1) for v in group]
