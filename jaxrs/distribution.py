@@ -1,5 +1,6 @@
 """A probability distribution, made from the unnormalised log density of one number."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from jaxrs.api import arguments
@@ -98,17 +100,19 @@ class Distribution:
         # Record which bounds are finite now, because they become tracers when the distribution is
         # passed through a transformation.
         self._closed = tuple(
-            is_traced(end) or (end is not None and bool(np.isfinite(float(end)))) for end in ends
+            is_traced(end) or (end is not None and math.isfinite(end)) for end in ends
         )
         self._law = Law(space=Space.of(target), starts=target.starts[0])
-        # Under a transformation, `log_prob` of integers usually needs no table, so it is built only
-        # on demand.
-        deferred = self._law.line.is_integer and is_traced(self._law)
-        self._table: Table | None = None if deferred else self._law.tabulate()
+        self._table: Table | None = None if self._is_summed else self._law.tabulate()
+
+    @property
+    def _is_summed(self) -> bool:
+        """Whether `log_prob` tries a direct sum, so that a table is built only on demand."""
+        return self._law.line.is_integer and is_traced(self._law)
 
     def log_prob(self, x: ArrayLike) -> Array:
         """The normalised log density, or an integer's log probability; -inf outside the support."""
-        if self._table is None and self._law.line.is_integer and is_traced(self._law):
+        if self._is_summed:
             return self._each(counts.log_prob, self._as_values(x), tabulated=False)
         return self._each(Law.log_prob, self._as_values(x))
 
@@ -178,7 +182,7 @@ class Distribution:
 
     def _checked_table(self) -> Table:
         """Return the table, building it if needed. Unless it is traced, raise on any failure."""
-        table = self._table or _batched(Law.tabulate, self._law.batch_shape)(self._law)
+        table = self._table or _batched(Law.tabulate, self._law)
         if not is_traced((self._law, table)):
             self._table = table
             _check(self._law, table)
@@ -187,7 +191,7 @@ class Distribution:
     @usual_settings()
     def _overall(self, function: Callable[[Law, Table], Any]) -> Any:
         """Call `function(law, table)` for each distribution in the batch."""
-        return _batched(function, self._law.batch_shape)(self._law, self._checked_table())
+        return _batched(function, self._law, self._checked_table())
 
     @usual_settings()
     def _each(self, method: Callable[[Law, Any, Any], Any], x: Any, tabulated: bool = True) -> Any:
@@ -197,11 +201,18 @@ class Distribution:
         """
         law, batch = self._law, self._law.batch_shape
         table = self._checked_table() if tabulated else None
+
+        def stretched(leaf: Array) -> Array:
+            return jnp.broadcast_to(leaf, x.shape[-len(batch) :] + leaf.shape[len(batch) :])
+
         if batch:
             x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, batch))
             if x.shape[-len(batch) :] != batch:  # a batch axis of size 1 must be broadcast too
-                law, table = jax.tree.map(lambda a: _stretched(a, batch, x.shape), (law, table))
-        return _batched(method, batch, -len(batch))(law, table, x)
+                law, table = jax.tree.map(stretched, (law, table))
+        # The batch axes come first in the law and its table, but last in `x` and the result.
+        for axis in reversed(range(-len(batch), 0)):
+            method = jax.vmap(method, (0, 0, axis), axis)
+        return method(law, table, x)
 
     def __copy__(self) -> Self:
         return jax.tree.map(lambda leaf: leaf, self)
@@ -229,15 +240,11 @@ class Distribution:
 def _expected(law: Law, table: Table, fn: Callable[[Array], Any]) -> Any:
     """Compute the mean of `fn` under one distribution, in the structure of `fn`'s result."""
     like = law.space.chart.like
-    shapes, tree = jax.tree.flatten(jax.eval_shape(fn, like))
-    args, method = (law.space, Closure.of(fn, like), np.int32(0)), arguments.as_method(None)
-    density = arguments.as_density(integrals.log_weighted, like, args, method)
-    ends = np.cumsum([shape.size for shape in shapes])
-    found = integrals.means(
-        law, table, law.replace(space=law.space.replace(density=density)), int(ends[-1])
-    )
-    parts = zip(jnp.split(found, ends[:-1]), shapes, strict=True)
-    return jax.tree.unflatten(tree, [part.reshape(shape.shape) for part, shape in parts])
+    zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape), jax.eval_shape(fn, like))
+    flat, unflatten = ravel_pytree(zeros)
+    args = law.space, Closure.of(fn, like), np.int32(0)
+    weighted = arguments.as_density(integrals.log_weighted, like, args, arguments.as_method(None))
+    return unflatten(integrals.means(law, table, weighted, len(flat)))
 
 
 def _refuse(*_: Any) -> None:
@@ -247,28 +254,19 @@ def _refuse(*_: Any) -> None:
     )
 
 
-def _batched(function: Callable, batch: tuple[int, ...], on_x: int | None = None) -> Callable:
-    """Vectorise a function over the batch axes, which come first in a law and its table.
-
-    If `on_x` is not None, the function also takes `x`, and the batch axes come last in `x` and in
-    the result.
-    """
-    for axis in range(-1, -len(batch) - 1, -1):
-        function = jax.vmap(function, *((0,) if on_x is None else ((0, 0, axis), axis)))
-    return function
-
-
-def _stretched(leaf: Array, batch: tuple[int, ...], shape: tuple[int, ...]) -> Array:
-    """Broadcast the leading batch axes of a leaf to the last axes of `shape`."""
-    return jnp.broadcast_to(leaf, shape[-len(batch) :] + leaf.shape[len(batch) :])
+def _batched(function: Callable[..., Any], law: Law, *more: Any) -> Any:
+    """Call `function(law, *more)` for each distribution, with the batch axes first throughout."""
+    for _ in law.batch_shape:
+        function = jax.vmap(function)
+    return function(law, *more)
 
 
 def _check(law: Law, table: Table) -> None:
     """Raise `SamplingError` for the first distribution in the batch whose quadrature failed."""
-    codes = np.asarray(table.status)
-    if not codes.any():
+    failures = np.argwhere(np.asarray(table.status))
+    if not len(failures):
         return
-    index = tuple(np.argwhere(codes)[0].tolist())
+    index = tuple(failures[0])
     law, table = jax.tree.map(lambda leaf: np.asarray(leaf)[index], (law, table))
     status = Status(int(table.status))
     parts = [f"{status.name}: {_MESSAGES.get(status, status.message)}"]

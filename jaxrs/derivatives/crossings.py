@@ -21,6 +21,7 @@ from jaxrs.compiler import jaxprs
 from jaxrs.core.arrays import spacing
 from jaxrs.core.bits import scrambled, uniform
 from jaxrs.core.pytree import without_gradient
+from jaxrs.derivatives.rule import partition
 from jaxrs.domains.space import Space
 from jaxrs.quadrature import switches
 from jaxrs.quadrature.switches import Row, Tag
@@ -50,38 +51,31 @@ class Subject(NamedTuple):
     @classmethod
     def of(cls, space: Space, moving: Space) -> "Subject":
         frozen = without_gradient(space)
-        data, flags = ([*s.density.constants, *s.density.arguments] for s in (space, moving))
         return cls(
             space.density.program.jaxpr,
             lambda y: jax.tree.leaves(frozen.chart.from_flat(y)[0]),
-            data,
-            flags,
+            jax.tree.leaves(space.density),
+            jax.tree.leaves(moving.density),
             lambda y: Space.flat_density(y, frozen),
             is_log=True,
         )
 
     @property
-    def parameters(self) -> list[Array]:
-        """The entries of `data` that are being differentiated."""
-        return [leaf for leaf, moves in zip(self.data, self.moving, strict=True) if moves]
+    def parameters(self) -> Array:
+        """The entries of `data` that are being differentiated, as one vector."""
+        return ravel_pytree(partition(self.data, self.moving)[0])[0]
 
-    def row(self, y: Array, parameters: list[Array] | None = None) -> Row:
+    def row(self, y: Array, parameters: Array | None = None) -> Row:
         """Evaluate the switches at `y`. They are differentiable in `parameters`, if given."""
-        given = iter(without_gradient(self.parameters) if parameters is None else parameters)
-        pairs = zip(without_gradient(self.data), self.moving, strict=True)
-        data = [next(given) if moves else leaf for leaf, moves in pairs]
-        return Row.of(switches.read(self.jaxpr, self.leaves(y), data, self.moving))
-
-    def kinds(self, dim: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the `tags` and `sizes` of the switches, which are the same at every point."""
-        found: list[Any] = []
-        jax.eval_shape(lambda y: found.extend(self.row(y)[2:]), np.zeros(dim, float))
-        return found[0], found[1]
+        at, combine = partition(without_gradient(self.data), self.moving)
+        if parameters is not None:
+            at = ravel_pytree(at)[1](parameters)
+        return Row.of(switches.read(self.jaxpr, self.leaves(y), combine(at), self.moving))
 
     def may_jump(self, dim: int, order: int = 1) -> bool:
         """Whether a switch depends on the parameters. Kinks count only if `order` is above 1."""
-        tags = self.kinds(dim)[0]
-        return bool(((tags & Tag.MOVING > 0) & ((tags & Tag.KINK == 0) | (order > 1))).any())
+        tags = jax.eval_shape(self.row, np.zeros(dim)).tags
+        return any(Tag.MOVING in tag and (order > 1 or Tag.KINK not in tag) for tag in tags)
 
 
 class Segments(NamedTuple):
@@ -94,6 +88,10 @@ class Segments(NamedTuple):
     scale: Array  # the length over which the function is expected to change
     level: Array  # a typical log density, against which the height of a crossing is measured
 
+    def point(self, t: Array) -> Array:
+        """Return the flat point of a single segment at which the varying coordinate is `t`."""
+        return self.base.at[self.axis].set(t)
+
 
 class Crossings(NamedTuple):
     """At most one crossing on each segment. Fields other than `speeds` have shape `(count,)`."""
@@ -103,9 +101,9 @@ class Crossings(NamedTuple):
     height: Array  # the log density beside it, minus the segment's `level`
     matters: Array  # whether the density there is high enough to affect a mean
     crowded: Array  # whether it is sharp, and its segment has other crossings that may be too
-    # The derivative of `place`, as a list with shape `(count, *parameter.shape)` for each
-    # parameter. It is zero unless the crossing is sharp, and NaN where it cannot be determined.
-    speeds: Any
+    # (count, parameters); the derivative of `place`. It is zero unless the crossing is sharp, and
+    # NaN where it cannot be determined.
+    speeds: Array
 
 
 def cross(subject: Subject, segments: Segments, order: int = 1, follow: bool = False) -> Crossings:
@@ -116,127 +114,125 @@ def cross(subject: Subject, segments: Segments, order: int = 1, follow: bool = F
         follow: also find the crossings that do not depend on the parameters, and those at which the
             density is negligible.
     """
-    flat, unflatten = ravel_pytree(without_gradient(subject.parameters))
-    tags, sizes = subject.kinds(segments.base.shape[1])
+    parameters = without_gradient(subject.parameters)
+    still = jnp.zeros_like(parameters)
 
     def examine(index: Array, segment: Segments) -> Crossings:
-        def point(t: Array) -> Array:
-            return segment.base.at[segment.axis].set(t)
+        def rows(ts: Array, parameters: Array | None = None) -> Row:
+            return jax.vmap(lambda t: subject.row(segment.point(t), parameters))(ts)
 
-        def row(t: Array, flat: Array = flat) -> Row:
-            return subject.row(point(t), unflatten(flat))
-
-        def each(ts: Array, flat: Array = flat) -> tuple[Array, Array]:
-            return jax.vmap(lambda t: row(t, flat)[:2])(ts)
-
-        cells = each(jnp.stack([segment.left, segment.right]))[1]
-        sought = (tags & Tag.MOVING > 0) | follow
-        differ = (cells[0] != cells[1]) & sought
+        ends = rows(jnp.stack([segment.left, segment.right]))
+        at_left, at_right = ends.cells
+        moving, stepping = ends.has(Tag.MOVING), ends.has(Tag.STEP)
+        sought = moving | follow
+        differ = (at_left != at_right) & sought
         nowhere, no = jnp.full_like(segment.left, np.inf), jnp.array(False)
-        nothing = Crossings(nowhere, no, -nowhere, no, no, jnp.zeros_like(flat))
+        nothing = Crossings(nowhere, no, -nowhere, no, no, still)
 
-        def bisect() -> Crossings:
-            chosen = choose(index, differ, sizes)
+        def locate() -> Crossings:
+            chosen = choose(index, differ, ends)
 
-            def halve(carry: tuple) -> tuple:
-                count, left, right = carry
-                middle = left + (right - left) / 2
-                same = row(middle).cells[chosen] == cells[0][chosen]
-                return count + 1, jnp.where(same, middle, left), jnp.where(same, right, middle)
+            def is_before(t: Array) -> Array:
+                return subject.row(segment.point(t)).cells[chosen] == at_left[chosen]
 
-            def going(carry: tuple) -> Array:
-                count, left, right = carry
-                middle = left + (right - left) / 2
-                return (count < _MAX_HALVINGS) & (left < middle) & (middle < right) & differ.any()
-
-            _, left, right = lax.while_loop(going, halve, (0, segment.left, segment.right))
+            left, right = _bisect(is_before, segment, differ.any())
             step = jnp.maximum(_SMALLEST_STEP * segment.scale, 16 * spacing(left))
             ts = left + step * np.stack([-_STEPS, _STEPS]).astype(left.dtype)
-            sharp, height, matters = _is_sharp(subject, point, ts, segment, order)
-            sharp &= matters | follow
+            sharp, height, matters = _is_sharp(subject, ts, segment, order)
+            unread = jnp.isnan(ends.cells).any()
+            sharp = (sharp & (matters | follow)) | unread
 
-            near = jnp.concatenate([jnp.stack([left, right]), ts[:, 0], ts[:, -1]])
-            values, around = each(near)
-            closer = jnp.abs(values[0, chosen]) <= jnp.abs(values[1, chosen])
-            others = ((around[2] != cells[0]) & (near[2] > segment.left)) | (
-                (around[3] != cells[1]) & (near[3] < segment.right)
-            )
+            # Pairs of points on the two sides of the crossing, from the nearest to the furthest.
+            near = jnp.hstack([left, right, ts[:, 0], ts[:, -1]])
+            around = rows(near)
+            values, (before, after) = around.values, around.cells[2:4]
+            gaps = jnp.abs(values[:, chosen])
+            place = jnp.where(gaps[0] <= gaps[1], left, right)
+            others = (before != at_left) & (near[2] > segment.left)
+            others |= (after != at_right) & (near[3] < segment.right)
+            crowded = sharp & (others & stepping & sought).any()
             # A switch whose own value jumps here is only the effect of an earlier one, so it is not
             # a cause of the crossing.
             smooth = jnp.abs(values[3] - values[2]) < jnp.abs(values[5] - values[4]) / 2
-            causes = (around[2] != around[3]) & smooth
-            steps = causes & (tags & Tag.STEP > 0)
+            causes = (before != after) & smooth
+            steps = causes & stepping
             causes = jnp.where(steps.any() & (order == 1), steps, causes)
-            unread = jnp.isnan(cells[0] + cells[1]).any()
-            sharp |= unread
-            moves = sharp & ((causes & (tags & Tag.MOVING > 0)).any() | ~causes.any())
             speeds = lax.cond(
-                moves,
-                lambda: _speeds(each, near[np.array([0, 1, 5])], flat, causes & ~unread),
-                lambda: jnp.zeros_like(flat),
+                sharp & ((causes & moving).any() | ~causes.any()),
+                lambda: _speeds(rows, near[np.array([0, 1, 5])], parameters, causes & ~unread),
+                lambda: still,
             )
-            crowded = sharp & (others & (tags & Tag.STEP > 0) & sought).any()
-            return Crossings(
-                jnp.where(closer, left, right), sharp, height, matters, crowded, speeds
-            )
+            return Crossings(place, sharp, height, matters, crowded, speeds)
 
-        if not len(tags):
-            return nothing
-        return lax.cond(differ.any(), bisect, lambda: nothing)
+        return lax.cond(differ.any(), locate, lambda: nothing) if ends.tags else nothing
 
-    found = lax.map(
-        lambda pair: examine(*pair), (np.arange(len(segments.left)), without_gradient(segments))
-    )
-    return found._replace(speeds=jax.vmap(unflatten)(found.speeds))
+    indices = np.arange(len(segments.left))
+    return lax.map(lambda pair: examine(*pair), (indices, without_gradient(segments)))
 
 
-def choose(index: Array, among: Array, sizes: np.ndarray) -> Array:
+def choose(index: Array, among: Array, row: Row) -> Array:
     """Return the index of a switch chosen at random from those flagged in `among`.
 
-    `index` seeds the choice. The weights are `1 / sizes`, so that an equation is not favoured for
-    making many switches.
+    `index` seeds the choice. The weights are such that an equation is not favoured for making many
+    switches.
     """
+    sizes = np.repeat(row.counts, row.counts)
     words = scrambled(jnp.zeros(2, jnp.uint32), index, len(sizes))
     return jnp.where(among, jnp.log(uniform(words, float)) * sizes, -np.inf).argmax()
 
 
-def _is_sharp(
-    subject: Subject, point: Callable[[Array], Array], ts: Array, segment: Segments, order: int
-) -> tuple[Array, Array, Array]:
+def _bisect(is_before: Callable[[Array], Array], segment: Segments, wanted: Array) -> tuple:
+    """Narrow a segment to two coordinates between which `is_before` becomes false.
+
+    Under `vmap`, a batch element that is not `wanted` does not keep the loop running.
+    """
+
+    def halve(carry: tuple) -> tuple:
+        count, left, right = carry
+        middle = left + (right - left) / 2
+        before = is_before(middle)
+        return count + 1, jnp.where(before, middle, left), jnp.where(before, right, middle)
+
+    def going(carry: tuple) -> Array:
+        count, left, right = carry
+        middle = left + (right - left) / 2
+        return (count < _MAX_HALVINGS) & (left < middle) & (middle < right) & wanted
+
+    return lax.while_loop(going, halve, (0, segment.left, segment.right))[1:]
+
+
+def _is_sharp(subject: Subject, ts: Array, segment: Segments, order: int) -> tuple[Array, ...]:
     """Return whether a crossing is sharp, its height, and whether it matters, as in `Crossings`.
 
     `ts` has shape `(2, len(_STEPS))`, and holds coordinates on the two sides of the crossing.
+    `order` applies only to a log density.
     """
 
     def value(t: Array) -> Array:
-        return subject.value(point(t))
+        return subject.value(segment.point(t))
 
     raw = jax.vmap(value)(ts.ravel()).reshape(ts.shape)
-    live, height, weight = jnp.isfinite(raw), jnp.zeros_like(segment.level), jnp.ones(())
-    size = jnp.where(live, jnp.abs(raw), 0).max()
-    if subject.is_log:
-        log_f = jnp.where(live, raw, -np.inf)
-        top = log_f[:, 0].max()
-        weight = profile = jnp.exp(jnp.minimum(log_f - top, 30))
-        rounding, height = 16 * spacing(jnp.abs(top) + 1), top - segment.level
-        # Beside an edge of the support, a power of the distance is tiny even if the edge matters,
-        # so the threshold is lowered there.
-        bonus = jnp.where((log_f > top - _CLIFF).all(), 0, -order * math.log(_SMALLEST_STEP))
-        matters = height + bonus > _NEGLIGIBLE
-    else:
-        profile, rounding, matters = (
-            jnp.where(live, raw, 0) / size,
-            16 * spacing(size) / size,
-            jnp.array(True),
-        )
+    live = jnp.isfinite(raw)
+    if not subject.is_log:
+        values = jnp.where(live, raw, 0)
+        size = jnp.abs(values).max()
+        return _has_break(values / size, 16 * spacing(size) / size), segment.level, jnp.array(True)
+
+    log_f = jnp.where(live, raw, -np.inf)
+    top = log_f[:, 0].max()
+    profile = jnp.exp(jnp.minimum(log_f - top, 30))
+    rounding, height = 16 * spacing(jnp.abs(top) + 1), top - segment.level
     sharp = _has_break(profile, rounding)
     if order > 1:
         equations = jaxprs.equations(subject.jaxpr.eqns)
         grad = jax.grad if any("vjp" in e.primitive.name for e in equations) else jax.jacfwd
         grads = jax.vmap(grad(value))(ts.ravel()).reshape(ts.shape) * segment.scale
-        grads = jnp.where(live & jnp.isfinite(grads), grads * weight, 0)
+        grads = jnp.where(live & jnp.isfinite(grads), grads * profile, 0)
         sharp |= _has_break(grads / (jnp.abs(grads[:, 0]).max() + 1), rounding + _LEAST_JUMP)
-    return sharp, height, matters
+    # Beside an edge of the support, a power of the distance is tiny even if the edge matters, so
+    # the threshold is lowered there.
+    bonus = jnp.where((log_f > top - _CLIFF).all(), 0, -order * math.log(_SMALLEST_STEP))
+    return sharp, height, height + bonus > _NEGLIGIBLE
 
 
 def _has_break(profile: Array, rounding: Array) -> Array:
@@ -251,27 +247,24 @@ def _has_break(profile: Array, rounding: Array) -> Array:
     return jnp.maximum(jump, (beside[:, 0] - _SLACK * beside[:, 1]).max()) > noise
 
 
-def _speeds(each: Callable[..., Any], ts: Array, flat: Array, causes: Array) -> Array:
+def _speeds(rows: Callable[..., Row], ts: Array, flat: Array, causes: Array) -> Array:
     """Differentiate a crossing's position with respect to each entry of the parameters `flat`.
 
     `ts` holds a point on each side of the crossing and one further away. The result is NaN unless
     the switches flagged in `causes` agree to 1%. This uses forward mode, because in reverse mode a
     NaN in any other switch would contaminate the result.
     """
-    derivatives = jax.jvp(lambda ts: each(ts)[0], (ts,), (jnp.ones_like(ts),))[1]
+    derivatives = jax.jvp(lambda ts: rows(ts).values, (ts,), (jnp.ones_like(ts),))[1]
 
     def speed_for(index: Array) -> Array:
         along = (jnp.arange(len(flat)) == index).astype(flat.dtype)
-        speeds = -jax.jvp(lambda flat: each(ts, flat)[0], (flat,), (along,))[1] / derivatives
+        speeds = -jax.jvp(lambda flat: rows(ts, flat).values, (flat,), (along,))[1] / derivatives
         # A speed that grows with the distance from the crossing is zero at the crossing itself. For
         # example, the boundary of `x / scale > 0` does not move with `scale`.
         speeds = jnp.where(4 * jnp.abs(speeds[:2]) < jnp.abs(speeds[2]), 0, speeds[:2])
-        known = causes & jnp.isfinite(speeds)
-        least, most = (
-            jnp.where(known, speeds, np.inf).min(),
-            jnp.where(known, speeds, -np.inf).max(),
-        )
-        agreed = known.any() & (most - least <= 0.01 * jnp.abs(most))
+        speeds = jnp.where(causes & jnp.isfinite(speeds), speeds, np.nan)
+        least, most = jnp.nanmin(speeds), jnp.nanmax(speeds)
+        agreed = most - least <= 0.01 * jnp.abs(most)
         return jnp.where(agreed, most, np.nan).astype(flat.dtype)
 
     return lax.map(speed_for, jnp.arange(len(flat)), batch_size=8 if len(flat) > 64 else None)

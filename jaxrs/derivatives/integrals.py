@@ -18,6 +18,7 @@ from jaxrs.core.status import Status
 from jaxrs.derivatives.law import Law, nan_unless_ok
 from jaxrs.derivatives.rule import compiled, first_order
 from jaxrs.quadrature.table import Table
+from jaxrs.runtime.density import Density
 
 _FAR = 1e-9  # a tail probability below this is too small for the law's own table to be accurate
 
@@ -36,8 +37,6 @@ def log_tail(law: Law, table: Table, x: Array, upper: bool) -> Array:
     def one(row: tuple[Array, Array]) -> Array:
         return lax.cond(row[1], lambda: _log_mass(law, row[0], upper), lambda: 0 * table.log_total)
 
-    if not x.size:
-        return near
     log_masses = lax.map(one, (x.ravel(), far.ravel())).reshape(x.shape)
     beyond = jnp.where(far, log_masses - law.log_total(table), -np.inf)
     return first_order(nan_unless_ok(jnp.where(own < _FAR, beyond, near), table.ok, x), (law, x))
@@ -71,16 +70,16 @@ def log_weighted(x: Array, space: Any, fn: Any, index: Array) -> Array:
 
 
 @compiled
-def means(law: Law, table: Table, weighted: Law, count: int) -> Array:
+def means(law: Law, table: Table, weighted: Density, count: int) -> Array:
     """Compute the means of the `count` entries of a function, with shape `(count,)`.
 
-    `weighted` is a law whose log density is `log_weighted` for that function.
+    `weighted` is the traced `log_weighted` for that function.
     """
-    density, log_total = weighted.space.density, law.log_total(table)
+    log_total = law.log_total(table)
 
     def part(index: Array) -> Array:
-        chosen = density.replace(arguments=[*density.arguments[:-1], index])
-        own = weighted.replace(space=weighted.space.replace(density=chosen))
+        chosen = weighted.replace(arguments=[*weighted.arguments[:-1], index])
+        own = law.replace(space=law.space.replace(density=chosen))
         found = own.tabulate()
         mean = nan_unless_ok(jnp.exp(own.log_total(found) - log_total), found.ok, index)
         return jnp.where(found.status == int(Status.NOT_INTEGRABLE), np.inf, mean)

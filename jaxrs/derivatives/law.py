@@ -3,7 +3,6 @@
 Values come from a quadrature table, and derivatives from custom rules.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,8 +12,8 @@ from jax import Array
 
 from jaxrs.core.bits import uniform
 from jaxrs.core.pytree import Pytree, without_gradient
-from jaxrs.derivatives.motion import Layout, MovingPanels, second_order
-from jaxrs.derivatives.rule import attach, compiled, first_order, nan_derivative_where
+from jaxrs.derivatives.motion import MovingPanels, follow, second_order
+from jaxrs.derivatives.rule import any_moves, attach, compiled, first_order, nan_derivative_where
 from jaxrs.domains.space import Space, blanked
 from jaxrs.quadrature.cdf import Tails
 from jaxrs.quadrature.line import Line
@@ -68,23 +67,23 @@ class Law(Pytree):
         return attach(table.log_total, Law._log_total, self, table)
 
     @compiled
-    def tails(self, table: Table, x: Array) -> tuple[Array, Array]:
+    def tails(self, table: Table, x: Array) -> tuple[Array, ...]:
         """Compute P(X <= x) and P(X > x), each with the shape of `x`."""
-        frozen, tails = without_gradient(self.line), Tails.of(table.in_order())
+        tails = Tails.of(without_gradient(self.line), table)
+        lower, upper = tails.line.bounds
 
         def both(y: Array) -> Array:
-            tail, low = tails.nearer(frozen, y)
+            tail, low = tails.nearer(y)
+            outside = (y <= lower) | (y >= upper)
+            tail, low = jnp.where(outside, 0, tail), jnp.where(outside, y <= lower, low)
             pair = jnp.stack([tail, 1 - tail])
             return jnp.clip(jnp.where(low, pair, pair[::-1]), 0, 1)
 
         y = self.above(x).ravel()
-        fixed, ends = without_gradient(y), np.eye(2, dtype=y.dtype)[..., None]
-        found = _in_batches(both, fixed) if y.size else ends[0] * y
-        found = jnp.where(fixed >= frozen.bounds[1], ends[0], found)
-        found = jnp.where(fixed <= frozen.bounds[0], ends[1], found)
-        change = attach(jnp.zeros_like(fixed), Law._cdf, (self, y), table)
-        below, above = (side.reshape(x.shape) for side in (found[0] + change, found[1] - change))
-        return nan_unless_ok(below, table.ok, x), nan_unless_ok(above, table.ok, x)
+        below, above = in_batches(both, without_gradient(y), y.size, _BATCH)
+        change = attach(jnp.zeros_like(y), Law._cdf, (self, y), table)
+        sides = below + change, above - change
+        return tuple(nan_unless_ok(side.reshape(x.shape), table.ok, x) for side in sides)
 
     @compiled
     def icdf(self, table: Table, q: Array) -> Array:
@@ -101,9 +100,10 @@ class Law(Pytree):
 
     def _quantiles(self, table: Table, share: Array, low: Array) -> Array:
         """Find the values with probability `share` below them, or above them where not `low`."""
-        frozen, tails, shape = without_gradient(self.line), Tails.of(table.in_order()), share.shape
-        share, low = share.ravel(), low.ravel()
-        y = _in_batches(lambda pair: tails.quantiles(frozen, *pair), (without_gradient(share), low))
+        frozen, shape = without_gradient(self.line), share.shape
+        tails, share, low = Tails.of(frozen, table), share.ravel(), low.ravel()
+        levels = without_gradient(share), low
+        y = in_batches(lambda pair: tails.quantiles(*pair), levels, share.size, _BATCH)
         if frozen.is_integer:
             least, most = self.part._ends()
             k = jnp.where(share == 0, jnp.where(low, least, most), jax.vmap(frozen.value)(y))
@@ -123,8 +123,6 @@ class Law(Pytree):
             x, inside = whole, (whole == x) & self.part.contains(whole)
         else:
             inside = (self.part.lower <= x) & (x <= self.part.upper) & jnp.isfinite(x)
-        if not x.size:
-            return jnp.zeros(x.shape)
         centre, x = without_gradient(self.line).value(centre), x.ravel()
         live = inside.ravel() & (without_gradient(self.space).over(without_gradient(x)) > -np.inf)
         log_f = self.space.over(jnp.where(live, x, centre))
@@ -143,28 +141,23 @@ class Law(Pytree):
     # The surrogates follow. Each has the right derivative, but its value only up to a constant.
 
     def _frame(self, moving: "Law", table: Table) -> MovingPanels:
-        layout = Layout.of(self.space, moving.space, table, *without_gradient(self._marks))
-        return MovingPanels.of(self.space, moving.space, layout)
+        followed = follow(self.space, moving.space, table, *without_gradient(self._marks))
+        return MovingPanels.of(self.space, moving.space, *followed)
 
     def _log_total(self, moving: "Law", table: Table) -> Array:
-        def unless_kinks_move(live: Any) -> Any:
-            return attach(np.ones((), table.log_total.dtype), second_order, *live)
-
         log_total = first_order(self._frame(moving, table).log_total(), self.space.chart)
-        return first_order(log_total, (self.space, table), unless_kinks_move)
+        return first_order(log_total, self.space, second_order, table)
 
     @staticmethod
     def _cdf(live: Any, moving: Any, table: Table) -> Array:
         """The surrogate for the CDF, where `live` is the law and a vector of flat points."""
-        (law, y), fixed_y = live, without_gradient(live[1])
+        (law, y), (frozen, fixed_y) = live, without_gradient(live)
         found = jnp.zeros_like(fixed_y)
         if not law.line.is_integer:
-            density = jnp.exp(
-                without_gradient(law).log_density(table.centre, fixed_y) - table.log_total
-            )
+            density = jnp.exp(frozen.log_density(table.centre, fixed_y) - table.log_total)
             found = density * jnp.where(density > 0, y - fixed_y, 0)
-        if any(jax.tree.leaves(moving[0])):
-            lower, upper = without_gradient(law.line).bounds
+        if any_moves(moving[0]):
+            lower, upper = frozen.line.bounds
             inside = (lower < fixed_y) & (fixed_y < upper)
             moved = law._frame(moving[0], table).cdf(jnp.where(inside, fixed_y, table.centre))
             found += jnp.where(inside, moved, 0)
@@ -181,23 +174,11 @@ class Law(Pytree):
         y = jnp.where(finite, y, table.centre)
         found = jnp.zeros_like(y)
         if moving[1]:
-            found = q * jnp.exp(
-                table.log_total - without_gradient(law).log_density(table.centre, y)
-            )
-        if any(jax.tree.leaves(moving[0])):
+            log_f = without_gradient(law).log_density(table.centre, y)
+            found = q * jnp.exp(table.log_total - log_f)
+        if any_moves(moving[0]):
             found += law._frame(moving[0], table).quantiles(y)
         return first_order(jnp.where(finite, found, 0), live)
-
-
-def _in_batches(function: Callable[[Any], Array], rows: Any) -> Array:
-    """Apply a vectorised function to `_BATCH` rows at a time, joining results on the last axis."""
-    first = jax.tree.leaves(rows)[0]
-    if len(first) <= _BATCH:
-        return function(rows) if len(first) else first
-    padded = jax.tree.map(lambda row: jnp.pad(row, (0, -len(first) % _BATCH), "edge"), rows)
-    return in_batches(function, padded, len(first) + -len(first) % _BATCH, _BATCH)[
-        ..., : len(first)
-    ]
 
 
 def nan_unless_ok(value: Array, ok: Array, given: Array) -> Array:

@@ -20,7 +20,14 @@ from jaxrs.core.pytree import Pytree, is_traced, without_gradient
 from jaxrs.core.status import Status
 from jaxrs.derivatives.crossings import Segments, Subject, cross
 from jaxrs.derivatives.probes import nan_if_crossings_move
-from jaxrs.derivatives.rule import attach, compiled, nan_derivative_for
+from jaxrs.derivatives.rule import (
+    any_moves,
+    attach,
+    compiled,
+    nan_derivative_for,
+    partition,
+    variation,
+)
 from jaxrs.domains.space import Space
 from jaxrs.quadrature.cdf import Tails, shares
 from jaxrs.quadrature.line import Line
@@ -57,36 +64,32 @@ class Motion(Pytree):
         return near * (shifts[index] * (1 - onward) + shifts[index + 1] * onward)
 
 
-class Layout(Pytree):
-    """A quadrature table prepared for differentiation, and the sharp places of its density.
+class Jumps(NamedTuple):
+    """The sharp places of a density. All the fields are constants under differentiation."""
 
-    All its fields are constants under differentiation.
+    places: Array  # (_MAX_JUMPS,), with +inf in unused entries
+    speeds: Array  # (_MAX_JUMPS, parameters); the derivatives of the places
+    lost: Array  # (parameters,); whether each moves a jump that was not followed
+    moves: Any  # whether a bound or a sharp place moves; True, not an array, if that is known
+    poles: Array  # (_POLES,); the highest sharp places, with 0 in unused entries
+    steep: Array  # whether one of those, or a bound, both moves and is a pole
+    rebuild: Array  # whether the table must be rebuilt around them
+
+
+def follow(space: Space, moving: Space, table: Table, *marks: Array) -> tuple[Table, Jumps | None]:
+    """Find the sharp places in a table, and rebuild it around any poles if that is needed.
+
+    `marks` are the anchors and knots that the table was built with. The jumps are None if nothing
+    moves. With concrete arguments, only the steps that are needed get compiled.
     """
-
-    table: Table
-    places: Any = None  # (_MAX_JUMPS,), with +inf in unused entries; None if nothing moves
-    speeds: Any = None  # the derivatives of the places, as in `Crossings.speeds`
-    lost: Any = None  # for each parameter, which entries move a jump that was not followed
-    moves: Any = False  # whether a bound or a sharp place moves; a Python bool unless it is traced
-
-    @classmethod
-    def of(cls, space: Space, moving: Space, table: Table, *marks: Array) -> "Layout":
-        """Find the sharp places in a table, and rebuild it around any poles if that is needed.
-
-        `marks` are the anchors and knots that the table was built with. With concrete arguments,
-        only the steps that are needed get compiled.
-        """
-        if not may_move(space, moving):
-            return cls(table=table)
-        space = without_gradient(space)
-        layout, poles = _find_sharp_places(space, moving, table)
-        if is_traced(layout):
-            again = when(poles.wanted, _again, table, space, poles, *marks)
-            return layout.replace(table=again)
-        if not layout.moves:
-            return cls(table=table)
-        table = _again(table, space, poles, *marks) if poles.wanted else table
-        return layout.replace(table=table, moves=True)
+    if not may_move(space, moving):
+        return table, None
+    space = without_gradient(space)
+    jumps = _find_jumps(space, moving, table)
+    table = when(jumps.rebuild, _again, table, space, jumps.poles, jumps.steep, *marks)
+    if is_traced(jumps):
+        return table, jumps
+    return table, jumps._replace(moves=True) if jumps.moves else None
 
 
 class MovingPanels(Pytree):
@@ -98,67 +101,51 @@ class MovingPanels(Pytree):
     line: Line  # the density, through which derivatives flow
     table: Table
     motion: Motion | None  # None if nothing moves
-    unknown: Any  # zero, with a NaN derivative for whatever moves a jump that was not followed
+    unknown: Any  # zero, with NaN for each derivative that may be inaccurate
 
     @classmethod
-    def of(cls, space: Space, moving: Space, layout: Layout) -> "MovingPanels":
-        line, table = Line(space=space), layout.table
-        if layout.places is None:
-            return cls(line=line, table=table, motion=None, unknown=0.0)
-        parameters, shifts = Subject.of(space, moving).parameters, jnp.zeros_like(layout.places)
-        for leaf, rows in zip(parameters, layout.speeds, strict=True):
-            change = jnp.where(jnp.isfinite(leaf), leaf - without_gradient(leaf), 0)
-            shifts += (jnp.nan_to_num(rows) * change).reshape(len(rows), -1).sum(1)
-        bounds = jnp.stack(line.bounds)
-        closed = jnp.isfinite(bounds)
-        places = jnp.append(layout.places, jnp.where(closed, without_gradient(bounds), np.inf))
-        shifts = jnp.append(shifts, jnp.where(closed, bounds - without_gradient(bounds), 0))
-        order = jnp.argsort(places)
-        motion = Motion(places=places[order], shifts=shifts[order], reach=_REACH * _scale(table))
-        return cls(
-            line=line,
-            table=table,
-            motion=motion,
-            unknown=nan_derivative_for(parameters, layout.lost),
-        )
+    def of(cls, space: Space, moving: Space, table: Table, jumps: Jumps | None) -> "MovingPanels":
+        line, motion = Line(space=space), None
+        floats = [x for x in jax.tree.leaves(space) if jnp.issubdtype(x.dtype, jnp.floating)]
+        unknown = sum(nan_derivative_for(x, ~table.ok) for x in floats)
+        if jumps is not None:
+            parameters, bounds = Subject.of(space, moving).parameters, jnp.stack(line.bounds)
+            unknown += nan_derivative_for(parameters, jumps.lost)
+            shifts = (jnp.nan_to_num(jumps.speeds) * variation(parameters)).sum(1)
+            shifts = jnp.append(shifts, variation(bounds))
+            places = jnp.append(jumps.places, without_gradient(bounds))
+            order = jnp.argsort(places)
+            motion = Motion(
+                places=places[order], shifts=shifts[order], reach=_REACH * _scale(table)
+            )
+        return cls(line=line, table=table, motion=motion, unknown=unknown)
 
     def shift(self, x: Array) -> Array:
         return jnp.zeros_like(x) if self.motion is None else self.motion(x)
 
-    def checked(self, value: Array) -> Array:
-        """Return `value`, with NaN for each derivative that may be inaccurate."""
-        leaves = [x for x in jax.tree.leaves(self.line) if jnp.issubdtype(x.dtype, jnp.floating)]
-        return value + self.unknown + nan_derivative_for(leaves, [~self.table.ok] * len(leaves))
-
     def log_total(self) -> Array:
-        """The surrogate for the log normaliser. Only the blocks of panels in use are evaluated."""
-        zero = jnp.zeros_like(self.table.log_total)
-        return self.checked(
-            attach(
-                zero, _block_share, self.replace(table=None, unknown=None), self.table, _by_blocks
-            )
-        )
+        """The surrogate for the log normaliser."""
+        zero, live = jnp.zeros_like(self.table.log_total), self.replace(table=None, unknown=None)
+        return attach(zero, _gradient, live, self.table, is_gradient=True) + self.unknown
 
     def tails(self, x: Array) -> tuple[Array, Array]:
         """Return the CDF, up to a constant, and the normalised log density at each point.
 
         The points move with the panels.
         """
-        table = self.table.in_order()
-        masses = shares(self.line, table, table.panels, self.shift)
-        tail, low = Tails.of(table, masses).nearer(self.line, x, self.shift)
-        log_p = jnp.fmax(without_gradient(self.line).log_density(x) - table.log_total, -np.inf)
-        return jnp.where(low, tail, -tail), log_p
+        tail, low = Tails.of(self.line, self.table, self.shift).nearer(x)
+        log_p = without_gradient(self.line).log_density(x) - self.table.log_total
+        return jnp.where(low, tail, -tail), jnp.fmax(log_p, -np.inf)
 
     def cdf(self, x: Array) -> Array:
         """The surrogate for the CDF at fixed points."""
         tail, log_p = self.tails(x)
-        return self.checked(tail - jnp.where(log_p < np.inf, jnp.exp(log_p), 0) * self.shift(x))
+        return tail - jnp.where(log_p < np.inf, jnp.exp(log_p), 0) * self.shift(x) + self.unknown
 
     def quantiles(self, x: Array) -> Array:
         """The surrogate for the positions of points that move so as to keep their CDF."""
         tail, log_p = self.tails(x)
-        return self.checked(self.shift(x) - tail * jnp.where(log_p > -np.inf, jnp.exp(-log_p), 0))
+        return self.shift(x) - tail * jnp.where(log_p > -np.inf, jnp.exp(-log_p), 0) + self.unknown
 
     def means(self, fn: Any) -> list[Array]:
         """The surrogates for the means of `fn`, which maps a vector of points to a list of arrays.
@@ -166,68 +153,57 @@ class MovingPanels(Pytree):
         Each array has the points on axis 0. `fn` need not be smooth, because its derivative is
         replaced by finite differences across intervals that each hold little mass.
         """
-        frozen, table = without_gradient(self.line), self.table.in_order()
+        tails = Tails.of(without_gradient(self.line), self.table)
         levels = np.sin(np.arange(1, _CELLS // 2 + 1) * np.pi / (2 * _CELLS)) ** 2
-        levels, low = (
-            np.tile(levels, 2).astype(table.log_total.dtype),
-            np.arange(_CELLS) < _CELLS / 2,
-        )
-        cells = cut(
-            table.panels, Tails.of(table).quantiles(frozen, *map(jnp.asarray, (levels, low)))
-        )
-        masses = shares(self.line, table, cells, self.shift)
-        masses, live = masses / masses.sum(), without_gradient(masses) > 0
+        knots = tails.quantiles(jnp.tile(levels, 2), np.arange(_CELLS) < _CELLS / 2)
+        cells = cut(tails.table.panels, knots)
+        masses = shares(self.line, self.table, cells, self.shift)
+        masses, live = masses / masses.sum(), masses > 0
         ends = jnp.stack([cells.left, cells.right])
-        ends = frozen.confine(jnp.where(jnp.isfinite(ends), ends, cells.start))
-        ends = jnp.where(live, ends, table.centre)
+        ends = tails.line.confine(jnp.where(jnp.isfinite(ends), ends, cells.start))
+        ends = jnp.where(live, ends, self.table.centre)
         width = ends[1] - ends[0]
-        flow = (
-            without_gradient(masses)
-            / jnp.where(width > 0, width, np.inf)
-            * self.shift(ends).mean(0)
-        )
+        density = without_gradient(masses) / jnp.where(width > 0, width, np.inf)
+        flow = density * self.shift(ends).mean(0)
 
         def mean(rows: Array) -> Array:
-            left, right = jnp.split(rows.T, 2, -1)
-            left, right = (
-                jnp.where(jnp.isfinite(a), a, b) for a, b in [(left, right), (right, left)]
-            )
-            left, right = jnp.nan_to_num(jnp.stack([left, right]), posinf=0, neginf=0)
-            return self.checked((masses * (left + right) / 2 + flow * (right - left)).sum(-1).T)
+            pair = jnp.stack(jnp.split(rows.T, 2, -1))
+            pair = jnp.where(jnp.isfinite(pair), pair, pair[::-1])
+            left, right = jnp.nan_to_num(pair, posinf=0, neginf=0)
+            return (masses * (left + right) / 2 + flow * (right - left)).sum(-1).T + self.unknown
 
         return [mean(rows) for rows in without_gradient(fn(ends.ravel()))]
 
 
-def _block_share(frame: MovingPanels, _: Any, table: Table, *, first: Array) -> Array:
-    """Return the share of the mass in the `BLOCK` panels that begin at slot `first`."""
-    panels = jax.tree.map(lambda row: lax.dynamic_slice_in_dim(row, first, BLOCK), table.panels)
-    return shares(frame.line, table, panels, frame.shift).sum()
+def _gradient(frame: MovingPanels, moving: MovingPanels, table: Table) -> list[Array]:
+    """Compute the gradient of the log normaliser, as one array for each moving leaf of `frame`.
 
-
-def _by_blocks(moved: Any, at: list[Array], along: list[Array], table: Table) -> Array:
-    """Compute the JVP of the log of the sum of `_block_share` over all blocks, for `attach`.
-
-    The loop accumulates the gradient itself, so reverse mode stores no residuals for the blocks.
+    Only the blocks of panels in use are evaluated. The loop accumulates the gradient itself, so
+    reverse mode stores no residuals for them.
     """
+    at, combine = partition(frame, moving)
+
+    def share(at: list[Array], first: Array) -> Array:
+        frame = combine(at)
+        panels = jax.tree.map(lambda row: lax.dynamic_slice_in_dim(row, first, BLOCK), table.panels)
+        return shares(frame.line, table, panels, frame.shift).sum()
 
     def add(total: Any, first: Array) -> tuple[Any, None]:
         def more() -> Any:
-            block = jax.value_and_grad(lambda at: moved(*at, first=first))(at)
-            return jax.tree.map(jnp.add, total, block)
+            return jax.tree.map(jnp.add, total, jax.value_and_grad(share)(at, first))
 
         return lax.cond(first < table.count, more, lambda: total), None
 
     firsts = jnp.arange(0, len(table.log_mass), BLOCK, dtype=np.int32)
     mass, grads = lax.scan(add, jax.tree.map(jnp.zeros_like, (table.log_total, at)), firsts)[0]
-    products = ((grad * tangent).sum() for grad, tangent in zip(grads, along, strict=True))
-    return sum(products, jnp.zeros_like(mass)) / mass
+    return [grad / mass for grad in grads]
 
 
 def may_move(space: Space, moving: Space) -> bool:
     """Whether a bound or a possible jump depends on an input that is being differentiated."""
     if space.chart.has_integers:
         return False
-    return any(jax.tree.leaves(moving.chart)) or Subject.of(space, moving).may_jump(1)
+    return any_moves(moving.chart) or Subject.of(space, moving).may_jump(1)
 
 
 def second_order(space: Space, moving: Space, table: Table) -> Array:
@@ -235,16 +211,15 @@ def second_order(space: Space, moving: Space, table: Table) -> Array:
     subject = Subject.of(space, moving)
     if not subject.may_jump(1, order=2):
         return jnp.zeros(())
-    return nan_if_crossings_move(
-        subject, _segments(Line(space=without_gradient(space)), subject, table)[0], order=2
-    )
+    segments, _ = _segments(Line(space=without_gradient(space)), subject, table)
+    return nan_if_crossings_move(subject, segments, order=2)
 
 
 def _scale(table: Table) -> Array:
     """Return the length of the uniform distribution that has the same entropy as the table."""
-    panels, log_share = table.panels, table.log_mass - table.log_total
-    used = (log_share > -np.inf) & ~panels.is_far
-    terms = jnp.exp(log_share) * (jnp.log(panels.right - panels.left) - log_share)
+    log_shares = table.log_shares
+    used = (log_shares > -np.inf) & ~table.panels.is_far
+    terms = jnp.exp(log_shares) * (jnp.log(table.panels.width) - log_shares)
     return jnp.exp(jnp.where(used, terms, 0).sum())
 
 
@@ -256,7 +231,7 @@ def _segments(line: Line, subject: Subject, table: Table) -> tuple[Segments, Arr
     """
     panels, scale = table.panels, _scale(table)
     ends = line.confine(jnp.stack([panels.left, panels.right]))
-    used = (panels.left < panels.right) & ~panels.is_far
+    used = panels.is_used & ~panels.is_far
     ends = jnp.where(used, ends, table.centre)
 
     def differ(pair: Array) -> Array:
@@ -275,60 +250,51 @@ def _segments(line: Line, subject: Subject, table: Table) -> tuple[Segments, Arr
     log_jumps = jnp.where(changes, jnp.minimum(log_jumps, 50), -np.inf)
     chosen = lax.top_k(log_jumps.astype(jnp.float32), _MAX_JUMPS)[1]
     left, right = jnp.where(changes[chosen], ends[:, chosen], table.centre)
-    scales, levels = jnp.full_like(left, scale), jnp.full_like(left, level)
-    segments = Segments(left[:, None], jnp.zeros(len(left), jnp.int32), left, right, scales, levels)
+    segments = Segments(left[:, None], *jnp.broadcast_arrays(0, left, right, scale, level))
     return segments, jnp.exp(log_jumps.at[chosen].set(-np.inf)).sum()
 
 
-class _Poles(NamedTuple):
-    """The possible poles of a density, and whether its table must be rebuilt around them."""
-
-    places: Array  # (_POLES,); the highest sharp places, with 0 in unused entries
-    steep: Array  # whether one of them, or a bound, both moves and is a pole
-    wanted: Array  # whether to rebuild the table
-
-
 @compiled
-def _find_sharp_places(space: Space, moving: Space, table: Table) -> tuple[Layout, _Poles]:
+def _find_jumps(space: Space, moving: Space, table: Table) -> Jumps:
     """Find the sharp places, how fast each moves, and which of them may be poles."""
-    subject = Subject.of(space, moving)
-    segments, missed = _segments(Line(space=space), subject, table)
+    line, subject = Line(space=space), Subject.of(space, moving)
+    segments, missed = _segments(line, subject, table)
     found = cross(subject, segments, follow=True)
+    places = jnp.where(found.sharp, found.place, np.inf)
     heights = jnp.where(found.sharp, found.height, -np.inf)
     missed += jnp.where(found.crowded, jnp.exp(heights), 0).sum()
-    lost = [
-        (jnp.isnan(rows).T & found.matters).T.any(0) | ((rows != 0).any(0) & (missed > _MAX_MISSED))
-        for rows in found.speeds
-    ]
-    flags = [(rows != 0).reshape(len(rows), -1).any(1) for rows in found.speeds]
-    shifting = jnp.stack([jnp.zeros_like(found.sharp), *flags]).any(0)
-    bounds = jnp.array(jax.tree.leaves(moving.chart.parts[0]))  # lower, then upper
-    places, moves = (jnp.where(found.sharp, found.place, np.inf), shifting.any() | bounds.any())
-    layout = Layout(table=table, places=places, speeds=found.speeds, lost=lost, moves=moves)
+    shifting = found.speeds != 0
+    lost = (jnp.isnan(found.speeds) & found.matters[:, None]).any(0)
+    lost |= shifting.any(0) & (missed > _MAX_MISSED)
+    bounds = jnp.array(jax.tree.leaves(moving.chart))  # whether lower and upper move
+    moves = shifting.any() | bounds.any()
 
     highest = lax.top_k(heights.astype(jnp.float32), _POLES)[1]
-    movers = jnp.append(places[highest], jnp.stack(Line(space=space).bounds))
-    movers = jnp.where(jnp.append(shifting[highest], bounds), movers, np.nan)[:, None]
-    panels, scale = table.panels, _scale(table)
-    near = jnp.abs(panels.start - movers) < _REACH * scale + 16 * spacing(movers)
-    log_heights = table.log_mass - table.log_total - jnp.log((panels.right - panels.left) / scale)
+    movers = jnp.hstack([places[highest], *line.bounds])
+    movers = jnp.where(jnp.append(shifting.any(1)[highest], bounds), movers, np.nan)[:, None]
+    scale = _scale(table)
+    near = jnp.abs(table.panels.start - movers) < _REACH * scale + 16 * spacing(movers)
+    log_heights = table.log_shares - jnp.log(table.panels.width / scale)
     steep = (near & (log_heights > math.log(_POLE_HEIGHT))).any()
-    poles = jnp.where(found.sharp[highest], places[highest], 0)
-    return layout, _Poles(places=poles, steep=steep, wanted=steep | (moves & ~table.ok))
+    poles = jnp.where(found.sharp, places, 0)[highest]
+    return Jumps(places, found.speeds, lost, moves, poles, steep, steep | (moves & ~table.ok))
 
 
 @compiled
-def _again(table: Table, space: Space, poles: _Poles, anchors: Array, knots: Array) -> Table:
+def _again(
+    table: Table, space: Space, poles: Array, steep: Array, anchors: Array, knots: Array
+) -> Table:
     """Rebuild a table with the possible poles as anchors.
 
     Beside a moving pole, two very large derivatives cancel. The tail panels are therefore widened
     to cover that region. If they then hold too much of the mass, the status is `LOW_PRECISION`.
     """
-    tails = Tails.of(table.in_order())
+    line = Line(space=space)
+    tails = Tails.of(line, table)
     low, high = tails.table.panels.start[locate(tails.before, jnp.array([0.05, 0.95]))]
-    eps, anchors = jnp.finfo(low.dtype).eps, jnp.append(anchors, poles.places)
-    gap = jnp.where(poles.steep, (high - low) * eps**0.75, 0)
-    table = tabulate(Line(space=space), anchors, knots, gap, len(table.log_mass))
-    in_tails = jnp.where(table.panels.is_tail, jnp.exp(table.log_mass - table.log_total), 0).sum()
-    rounded = poles.steep & (in_tails * eps**0.25 > _MAX_MISSED)
+    eps = jnp.finfo(low.dtype).eps
+    gap = jnp.where(steep, (high - low) * eps**0.75, 0)
+    table = tabulate(line, jnp.append(anchors, poles), knots, gap, len(table.log_mass))
+    in_tails = jnp.where(table.panels.is_tail, jnp.exp(table.log_shares), 0).sum()
+    rounded = steep & (in_tails * eps**0.25 > _MAX_MISSED)
     return table.replace(status=jnp.where(rounded, int(Status.LOW_PRECISION), table.status))

@@ -30,19 +30,20 @@ _REACH = 8  # the greatest length of a segment, in units of the draws' spread
 _OVERSHOOT, _MAX_STEPS = 1.1, 16
 
 
-def of_density(space: Space, moving: Space, target: Target, x: Any, order: int = 1) -> Array:
+def of_density(space: Space, moving: Space, run: tuple[Target, Any], order: int = 1) -> Array:
     """Return zero, with a NaN derivative for any input that moves a jump of the density.
 
-    `x` holds the draws. With `order=2`, a kink counts too.
+    `run` is the target and the draws. With `order=2`, a kink counts too.
     """
     # Without the cut, the chart uses the parts' own flat coordinates, as `to_flat` does.
     chart = Chart(domain=without_gradient(space.chart).domain)
     subject = Subject.of(space.replace(chart=chart), moving)
     if not subject.may_jump(chart.dim, order):
         return jnp.zeros(())
+    (target, x), (lower, upper) = run, chart.box()
+    target = target.replace(lower=lower, upper=upper)
     pairs = zip(chart.parts, jax.tree.leaves(x), strict=True)
     flat = [jnp.asarray(part.to_flat(leaf[:_PROBES]), float) for part, leaf in pairs]
-    target = target.replace(**dict(zip(("lower", "upper"), chart.box(), strict=True)))
     points, axes = target.confine(jnp.concatenate(flat, 1).T).T, (~chart.integers).nonzero()[0]
     return nan_if_crossings_move(subject, _around(subject, points, axes, target.interior()), order)
 
@@ -50,7 +51,7 @@ def of_density(space: Space, moving: Space, target: Target, x: Any, order: int =
 @compiled
 def of_function(fn: Closure, moving: Closure, x: Any) -> Array:
     """Return zero, with a NaN derivative for any closed-over value that moves a jump of `fn`."""
-    leaves, tree = jax.tree.flatten(x)
+    leaves = jax.tree.leaves(x)
     sizes = [math.prod(leaf.shape[1:]) for leaf in leaves]
     real = np.repeat([jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves], sizes)
 
@@ -59,9 +60,7 @@ def of_function(fn: Closure, moving: Closure, x: Any) -> Array:
         return [part.reshape(leaf.shape[1:]).astype(leaf.dtype) for part, leaf in parts]
 
     def value(y: Array) -> Array:
-        row = ravel_pytree(without_gradient(fn)(jax.tree.unflatten(tree, split(y))))[0].real.astype(
-            y.dtype
-        )
+        row = ravel_pytree(without_gradient(fn)(split(y)))[0].real.astype(y.dtype)
         # Unequal weights keep the jumps of different outputs from cancelling.
         return (row * jnp.cos(jnp.arange(len(row)))).sum()
 
@@ -79,7 +78,7 @@ def of_function(fn: Closure, moving: Closure, x: Any) -> Array:
 def nan_if_crossings_move(subject: Subject, segments: Segments, order: int = 1) -> Array:
     """Return zero, with a NaN derivative for each parameter entry that moves a sharp crossing."""
     speeds = cross(subject, segments, order).speeds
-    return nan_derivative_for(subject.parameters, [(rows != 0).any(0) for rows in speeds])
+    return nan_derivative_for(subject.parameters, (speeds != 0).any(0))
 
 
 def _around(subject: Subject, points: Array, axes: np.ndarray, box: Any) -> Segments:
@@ -97,7 +96,7 @@ def _around(subject: Subject, points: Array, axes: np.ndarray, box: Any) -> Segm
         scale = jnp.median(jnp.abs(jnp.diff(points[:256], axis=0)), 0)[axis]
     else:
         scale = (1 + jnp.abs(own)) * 2 ** (20 * size - 14)
-    end = own + (1 - 2 * (index % 2)).astype(own.dtype) * _REACH * scale / 32**length
+    end = own + ((-1) ** index).astype(own.dtype) * _REACH * scale / 32**length
     aimed = _aim(subject, base, axis, jnp.where(coin < 0.5, _REACH * scale, 0))
     end = jnp.clip(jnp.where(jnp.isnan(aimed), end, aimed), *(side[axis] for side in box))
     level = lax.map(subject.value, base) if subject.is_log else jnp.zeros_like(own)
@@ -110,25 +109,25 @@ def _aim(subject: Subject, bases: Array, axes: Array, reaches: Array) -> Array:
     The result is NaN where none is found within reach. A random end point would rarely fall in a
     thin region such as `abs(x[0] - x[1]) < r`.
     """
-    tags, sizes = subject.kinds(bases.shape[1])
-    sought = (tags & Tag.MOVING > 0) & (tags & Tag.ENDLESS == 0)
 
     def aim(index: Array, base: Array, axis: Array, reach: Array) -> Array:
         def step(carry: tuple) -> tuple:
             iteration, t, chosen, first, _ = carry
-            (values, cells), (derivatives, _) = jax.jvp(
-                lambda t: subject.row(base.at[axis].set(t))[:2], (t,), (jnp.ones_like(t),)
+            row, derivatives = jax.jvp(
+                lambda t: subject.row(base.at[axis].set(t)), (t,), (jnp.ones_like(t),)
             )
-            steps = -_OVERSHOOT * values / derivatives
+            steps, cells = -_OVERSHOOT * row.values / derivatives.values, row.cells
+            sought = row.has(Tag.MOVING) & ~row.has(Tag.ENDLESS)
             near = sought & (jnp.abs(t + steps - base[axis]) < reach)
-            chosen = jnp.where(iteration == 0, choose(index, near, sizes), chosen)
+            chosen = jnp.where(iteration == 0, choose(index, near, row), chosen)
             first = jnp.where(iteration == 0, cells[chosen], first)
             across = cells[chosen] != first
             t = jnp.where(across, t, jnp.where(near[chosen], t + steps[chosen], np.nan))
             return iteration + 1, t, chosen, first, across
 
         def going(carry: tuple) -> Array:
-            return (carry[0] < _MAX_STEPS) & ~jnp.isnan(carry[1]) & ~carry[4] & (reach > 0)
+            iteration, t, *_, across = carry
+            return (iteration < _MAX_STEPS) & ~jnp.isnan(t) & ~across & (reach > 0)
 
         start = 0, base[axis], jnp.zeros((), int), base[axis], False
         _, t, _, _, across = lax.while_loop(going, step, start)

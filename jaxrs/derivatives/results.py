@@ -11,8 +11,9 @@ then used instead, and in more the derivative is NaN.
 Reference: Figurnov, Mohamed and Mnih, "Implicit Reparameterization Gradients", 2018.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +24,15 @@ from jaxrs.core.bits import low_discrepancy_words
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import is_traced, without_gradient
 from jaxrs.derivatives import probes, walls
-from jaxrs.derivatives.motion import Layout, MovingPanels, may_move
-from jaxrs.derivatives.rule import attach, compiled, first_order, nan_derivative_where, undefined
+from jaxrs.derivatives.motion import Jumps, MovingPanels, follow, may_move
+from jaxrs.derivatives.rule import (
+    any_moves,
+    attach,
+    compiled,
+    first_order,
+    nan_derivative_where,
+    undefined,
+)
 from jaxrs.domains.real import Real
 from jaxrs.domains.space import Space, given_space, is_blank
 from jaxrs.quadrature.line import Line
@@ -36,13 +44,13 @@ _KNOTS = 256  # the number of quadrature knots from the proposal, and the most f
 
 def evidence(log_evidence: Array, sampler: Sampler, x: Any) -> Array:
     """Attach its derivative to the log evidence of a run whose draws are `x`."""
-    return _attach(log_evidence, _evidence, sampler, x)
+    return _attach(log_evidence, _Run.evidence, sampler, x)
 
 
 def draws(sampler: Sampler, x: Any) -> Any:
     """Attach derivatives to the draws: implicit ones for real scalars, and NaN otherwise."""
     if _is_scalar(Space.of(sampler.target)):
-        return _attach(x, _draws, sampler, x)
+        return _attach(x, _Run.draws, sampler, x)
     return unknown(x, sampler)
 
 
@@ -68,9 +76,8 @@ def refused(samples: Any, sampler: Sampler) -> Any:
         )
 
     space = given_space(sampler.target) if is_traced(sampler) else None
-    return (
-        attach(samples, refuse, _live(sampler)) if space and space.chart.has_integers else samples
-    )
+    has_integers = space and space.chart.has_integers
+    return attach(samples, refuse, _live(sampler)) if has_integers else samples
 
 
 def mean(fn: Callable[[Any], Any], sampler: Sampler | None, x: Any) -> Any:
@@ -88,7 +95,7 @@ def mean(fn: Callable[[Any], Any], sampler: Sampler | None, x: Any) -> Any:
         for rows in _values(closure, x)
     ]
     zeros = [np.zeros(m.shape, m.dtype) for m in means]
-    shifts = zeros if sampler is None else _attach(zeros, _shifts, sampler, x, closure)
+    shifts = zeros if sampler is None else _attach(zeros, _Run.shifts, sampler, x, closure)
     unknown = unless_jumps_move(closure, x)
     pairs = zip(means, shifts, strict=True)
     return closure.code.results.unflatten(m + s + unknown for m, s in pairs)
@@ -113,23 +120,21 @@ def _is_scalar(space: Space) -> bool:
     return space.chart.dim == 1 and isinstance(space.chart.parts[0], Real)
 
 
-def _attach(value: Any, rule: Callable[..., Any], sampler: Sampler, x: Any, more: Any = ()) -> Any:
-    """Give `value` the derivative of `rule(space, moving, sampler, x, layout, more)`.
+def _attach(value: Any, rule: Callable[..., Any], sampler: Sampler, x: Any, *more: Any) -> Any:
+    """Give `value` the derivative of `rule(run, *more)`, a method of `_Run`.
 
-    `layout` is None unless quadrature may be needed. With no draws, the derivative is NaN.
+    With no draws, the derivative is NaN.
     """
     if not len(jax.tree.leaves(x)[0]):
         return unknown(value, sampler)
 
-    def surrogate(live: Any, moving: Any, fixed: Any) -> Any:
-        (space, more), (sampler, x) = live, fixed
+    def surrogate(live: Any, flags: Any, fixed: Any) -> Any:
+        (space, more), (moving, _) = live, flags
         try:
-            layout = None
-            if rule is _draws or (_is_scalar(space) and may_move(space, moving[0])):
-                layout = Layout.of(
-                    space, moving[0], *_tabulated(without_gradient(space), sampler, x)
-                )
-            return _apply(rule, space, moving[0], sampler, x, layout, more)
+            followed: tuple = ()
+            if rule is _Run.draws or (_is_scalar(space) and may_move(space, moving)):
+                followed = follow(space, moving, *_tabulated(without_gradient(space), *fixed))
+            return _apply(rule, _Run(space, moving, *fixed, *followed), *more)
         except ValueError as error:
             if "callback" not in str(error).lower():
                 raise
@@ -144,34 +149,20 @@ def _attach(value: Any, rule: Callable[..., Any], sampler: Sampler, x: Any, more
 
 
 @compiled
-def _apply(
-    rule: Callable[..., Any], space: Space, moving: Space, sampler: Sampler, x: Any, *more: Any
-) -> Any:
+def _apply(rule: Callable[..., Any], run: "_Run", *more: Any) -> Any:
     """Evaluate a rule, with NaN for the derivatives that it cannot give.
 
     Those are all derivatives of a failed run, and second derivatives with respect to a bound or to
     anything that moves a jump or a kink.
     """
+    # A kink is a jump in the gradient, so it affects a second derivative as a jump affects a first.
+    kinks = functools.partial(probes.of_density, order=2)
 
     def checked(value: Array) -> Array:
-        value = first_order(nan_derivative_where(value, ~sampler.ok), space.chart)
-        return first_order(
-            value, (space, without_gradient((sampler.target, x))), _unless_kinks_move
-        )
+        value = first_order(nan_derivative_where(value, ~run.sampler.ok), run.space.chart)
+        return first_order(value, run.space, kinks, (run.sampler.target, run.x))
 
-    return jax.tree.map(checked, rule(space, moving, sampler, x, *more))
-
-
-def _unless_kinks_move(live: Any) -> Any:
-    """Return 1, with a NaN derivative for any input that moves a jump or a kink.
-
-    A kink is a jump in the gradient, so it affects a second derivative as a jump affects a first.
-    """
-
-    def surrogate(space: Space, moving: Space, run: Any) -> Array:
-        return probes.of_density(space, moving, run[0], run[1], order=2)
-
-    return attach(np.ones((), jnp.result_type(float)), surrogate, *live)
+    return jax.tree.map(checked, rule(run, *more))
 
 
 @compiled
@@ -188,80 +179,78 @@ def _tabulated(space: Space, sampler: Sampler, x: Any) -> tuple[Table, Array, Ar
     return tabulate(Line(space=space), *marks), *marks
 
 
-def _either(
-    by_weights: Callable[[], Any],
-    by_quadrature: Callable[[MovingPanels], Any],
-    space: Space,
-    moving: Space,
-    sampler: Sampler,
-    x: Any,
-    layout: Layout | None,
-) -> Any:
-    """Use quadrature if a bound or a jump of a real scalar moves, and the weights otherwise.
+class _Run(NamedTuple):
+    """A run that is being differentiated. Its public methods are the surrogates for its results."""
 
-    On any other domain, a derivative with respect to something that moves a jump is NaN.
-    """
-    if not _is_scalar(space):
-        unknown = probes.of_density(space, moving, sampler.target, x)
-        return jax.tree.map(lambda value: value + unknown, by_weights())
-    if layout is None or layout.moves is False:
-        return by_weights()
-    frame = MovingPanels.of(space, moving, layout)
-    if layout.moves is True or any(jax.tree.leaves(moving.chart)):
-        return by_quadrature(frame)
-    return lax.cond(layout.moves, lambda: by_quadrature(frame), by_weights)
+    space: Space
+    moving: Space
+    sampler: Sampler
+    x: Any  # the draws
+    table: Any = None  # None unless quadrature may be needed
+    jumps: Jumps | None = None  # None if no bound or jump of a real scalar moves
 
+    def evidence(self) -> Array:
+        """The surrogate for the log evidence."""
+        return self._either(lambda: jnp.log(self._reweighted()[2]), MovingPanels.log_total)
 
-def _reweighted(space: Space, moving: Space, sampler: Sampler, x: Any) -> tuple[Array, Any, Array]:
-    """Return the changes in the draws' weights, the gains at the bounds, and the total weight.
+    def shifts(self, fn: Closure) -> list[Array]:
+        """The surrogate for the change that the density and its bounds make in `fn`'s means."""
 
-    The first has shape `(n,)`. Their values are 0, 0 and 1: only their derivatives matter.
-    """
-    growth = jnp.zeros(len(jax.tree.leaves(x)[0]), sampler.target.dtype)
-    if any(jax.tree.leaves(moving.density)):
-        log_f = space.over(x)
-        growth = jnp.expm1(log_f - without_gradient(log_f))
-    gains = walls.gains(space, moving, x)
-    return growth, gains, 1 + growth.mean() + sum(gain.shares.sum() for gain in gains)
+        def by_weights() -> list[Array]:
+            growth, gains, total = self._reweighted()
 
+            def shift(rows: Array, *on_bounds: Array) -> Array:
+                centre = rows.mean(0)
+                found = (growth * (rows - centre).T).sum(-1) / max(len(growth) - 1, 1)
+                for gain, values in zip(gains, on_bounds, strict=True):
+                    found += (gain.shares * (values - centre).T).sum(-1)
+                if len(growth) == 1:  # a single draw gives no estimate of the covariance
+                    found = undefined(found, self.space)
+                return found.T / total
 
-def _evidence(space: Space, moving: Space, sampler: Sampler, x: Any, layout: Any, _: Any) -> Array:
-    """The surrogate for the log evidence."""
+            return jax.tree.map(shift, _values(fn, self.x), *(_values(fn, g.points) for g in gains))
 
-    def by_weights() -> Array:
-        return jnp.log(_reweighted(space, moving, sampler, x)[2])
+        def by_quadrature(frame: MovingPanels) -> list[Array]:
+            chart = without_gradient(self.space.chart)
+            return frame.means(lambda y: _values(fn, chart.values(y[:, None])))
 
-    return _either(by_weights, MovingPanels.log_total, space, moving, sampler, x, layout)
+        return self._either(by_weights, by_quadrature)
 
+    def draws(self) -> Any:
+        """The surrogate for draws of a real scalar, each of which keeps its quantile."""
 
-def _shifts(
-    space: Space, moving: Space, sampler: Sampler, x: Any, layout: Any, fn: Closure
-) -> list[Array]:
-    """The surrogate for the change that the density and its bounds make in each mean of `fn`."""
+        def moved(leaf: Array) -> Array:
+            found = self._frame().quantiles(leaf.ravel())
+            return first_order(found, self.space).reshape(leaf.shape)
 
-    def by_weights() -> list[Array]:
-        growth, gains, total = _reweighted(space, moving, sampler, x)
-        on_bounds, shifts = [_values(fn, gain.points) for gain in gains], []
-        for index, rows in enumerate(_values(fn, x)):
-            centre = rows.mean(0)
-            shift = (growth * (rows - centre).T).sum(-1) / max(len(growth) - 1, 1)
-            for gain, found in zip(gains, on_bounds, strict=True):
-                shift += (gain.shares * (found[index] - centre).T).sum(-1)
-            if len(growth) == 1:  # a single draw gives no estimate of the covariance
-                shift = undefined(shift, space)
-            shifts.append(shift.T / total)
-        return shifts
+        return jax.tree.map(moved, self.x)
 
-    def by_quadrature(frame: MovingPanels) -> list[Array]:
-        return frame.means(lambda y: _values(fn, without_gradient(space.chart).values(y[:, None])))
+    def _frame(self) -> MovingPanels:
+        return MovingPanels.of(self.space, self.moving, self.table, self.jumps)
 
-    return _either(by_weights, by_quadrature, space, moving, sampler, x, layout)
+    def _either(self, by_weights: Callable[[], Any], by_quadrature: Callable[..., Any]) -> Any:
+        """Use quadrature if a bound or a jump of a real scalar moves, and the weights otherwise.
 
+        On any other domain, a derivative with respect to something that moves a jump is NaN.
+        """
+        if not _is_scalar(self.space):
+            unknown = probes.of_density(self.space, self.moving, (self.sampler.target, self.x))
+            return jax.tree.map(lambda value: value + unknown, by_weights())
+        if self.jumps is None:
+            return by_weights()
+        frame = self._frame()
+        if self.jumps.moves is True or any_moves(self.moving.chart):
+            return by_quadrature(frame)
+        return lax.cond(self.jumps.moves, lambda: by_quadrature(frame), by_weights)
 
-def _draws(
-    space: Space, moving: Space, sampler: Sampler, samples: Any, layout: Layout, _: Any
-) -> Any:
-    """The surrogate for draws of a real scalar, each of which keeps its quantile."""
-    (leaf,) = jax.tree.leaves(samples)
-    moved = MovingPanels.of(space, moving, layout).quantiles(leaf.ravel())
-    return space.chart.join([first_order(moved, space).reshape(leaf.shape)])
+    def _reweighted(self) -> tuple[Array, Any, Array]:
+        """Return the changes in the draws' weights, the gains at the bounds, and the total weight.
+
+        The first has shape `(n,)`. Their values are 0, 0 and 1: only their derivatives matter.
+        """
+        growth = jnp.zeros(len(jax.tree.leaves(self.x)[0]), self.sampler.target.dtype)
+        if any_moves(self.moving.density):
+            log_f = self.space.over(self.x)
+            growth = jnp.expm1(log_f - without_gradient(log_f))
+        gains = walls.gains(self.space, self.moving, self.x)
+        return growth, gains, 1 + growth.mean() + sum(gain.shares.sum() for gain in gains)

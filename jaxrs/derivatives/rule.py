@@ -30,22 +30,28 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     def on_copies(*args: Any) -> T:
         return function(*copies(args))
 
-    jitted = jit(on_copies)
+    return without_collection()(jit(on_copies))
 
-    @functools.wraps(function)
-    def call(*args: Any) -> T:
-        with without_collection():
-            return jitted(*args)
 
-    return call
+def any_moves(moving: Any) -> bool:
+    """Whether any leaf is being differentiated."""
+    return any(jax.tree.leaves(moving))
+
+
+def partition(tree: T, moving: Any) -> tuple[list[Any], Callable[[Any], T]]:
+    """Return the moving leaves of a pytree, and a function that rebuilds it with new ones."""
+    leaves, structure = jax.tree.flatten(tree)
+    wanted = np.flatnonzero(jax.tree.leaves(moving))
+
+    def combine(new: Any) -> T:
+        by_index = dict(enumerate(leaves)) | dict(zip(wanted, new, strict=True))
+        return jax.tree.unflatten(structure, by_index.values())
+
+    return [leaves[index] for index in wanted], combine
 
 
 def attach(
-    value: T,
-    surrogate: Callable[..., Any],
-    live: Any,
-    fixed: Any = (),
-    jvp: Callable[..., Any] = lambda moved, at, along, fixed: jax.jvp(moved, at, along)[1],
+    value: T, surrogate: Callable[..., Any], live: Any, fixed: Any = (), is_gradient: bool = False
 ) -> T:
     """Return `value`, with the derivative of a surrogate with respect to `live`.
 
@@ -53,86 +59,78 @@ def attach(
         surrogate: called as `surrogate(live, moving, fixed)`, where `moving` has a bool for each
             leaf of `live`, true if it is being differentiated. It must close over no tracer.
         fixed: further data for the surrogate, which are treated as constants.
-        jvp: called as `jvp(function, primals, tangents, fixed)` to compute the output tangent.
-            `function` is the surrogate as a function of the moving leaves alone, and passes any
-            keyword arguments on to it.
+        is_gradient: whether the surrogate returns the gradient of a scalar `value` itself, as a
+            list with one array for each moving leaf.
     """
     if not is_traced(live):
         return value
-    leaves, tree = jax.tree.flatten(live)
-    rebuild = functools.partial(jax.tree.unflatten, tree)
 
     @jax.custom_jvp
-    def attached(value: T, leaves: list[Any], fixed: Any) -> T:
+    def attached(value: T, live: Any, fixed: Any) -> T:
         return value
 
     @usual_settings()
     def rule(primals: Any, tangents: Any) -> tuple[T, Any]:
-        _, leaves, fixed = primals
-        moving = [_moves(tangent) for tangent in tangents[1]]
-        wanted = [i for i, flag in enumerate(moving) if flag]
-
-        def moved(*some: Any, **more: Any) -> Any:
-            now = dict(enumerate(leaves)) | dict(zip(wanted, some, strict=True))
-            return surrogate(rebuild(now.values()), rebuild(moving), fixed, **more)
-
-        at, along = ([source[i] for i in wanted] for source in (leaves, tangents[1]))
-        return attached(*primals), laid_out_as(primals[0], jvp(moved, at, along, fixed))
+        value, live, fixed = primals
+        moving = jax.tree.map(_moves, tangents[1])
+        at, combine = partition(live, moving)
+        along, _ = partition(tangents[1], moving)
+        if is_gradient:
+            pairs = zip(surrogate(live, moving, fixed), along, strict=True)
+            tangent = sum(((part * step).sum() for part, step in pairs), jnp.zeros_like(value))
+        else:
+            _, tangent = jax.jvp(lambda *at: surrogate(combine(at), moving, fixed), at, along)
+        return attached(*primals), laid_out_as(value, tangent)
 
     attached.defjvp(rule, symbolic_zeros=True)
-    return attached(without_gradient(value), leaves, without_gradient(fixed))
+    return attached(without_gradient(value), live, without_gradient(fixed))
 
 
 def _moves(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
-def undefined(value: T, live: Any) -> T:
+def variation(x: Array) -> Array:
+    """Return zeros that have the derivative of `x`, wherever it is finite."""
+    return jnp.where(jnp.isfinite(x), x - without_gradient(x), 0)
+
+
+def undefined(value: Array, live: Any) -> Array:
     """Return `value`, with a derivative with respect to `live` that is NaN wherever it is used."""
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)), value)
-
-    def surrogate(live: Any, moving: Any, _: Any) -> Any:
-        pairs = zip(jax.tree.leaves(live), jax.tree.leaves(moving), strict=True)
-        total = sum(jnp.sum(nan_derivative_where(x, True)) for x, moves in pairs if moves)
-        return jax.tree.map(
-            lambda x: nan_derivative_where(jnp.full(x.shape, total, x.dtype), True), shapes
-        )
-
-    return attach(value, surrogate, live)
+    return attach(value, _nan_for_all, live, value)
 
 
-def nan_derivative_for(leaves: list[Array], flags: list[Array]) -> Array:
-    """Return zero, with a NaN derivative with respect to each flagged, finite entry of `leaves`."""
-    terms = (
-        jnp.where(
-            flag & jnp.isfinite(leaf), nan_derivative_where(leaf, flag) - without_gradient(leaf), 0
-        ).sum()
-        for leaf, flag in zip(leaves, flags, strict=True)
-    )
-    return sum(terms, jnp.zeros(())).astype(float)
+def _nan_for_all(live: Any, moving: Any, like: Array) -> Array:
+    total = sum(jnp.sum(nan_derivative_where(x, True)) for x in partition(live, moving)[0])
+    return nan_derivative_where(jnp.full(like.shape, total, like.dtype), True)
 
 
-def first_order(value: Array, live: Any, one: Callable[[Any], Any] | None = None) -> Array:
+def nan_derivative_for(x: Array, flags: Array) -> Array:
+    """Return zero, with a NaN derivative with respect to each flagged, finite entry of `x`."""
+    return jnp.where(flags, variation(nan_derivative_where(x, flags)), 0).sum().astype(float)
+
+
+def first_order(value: Array, live: Any, check: Any = None, fixed: Any = ()) -> Array:
     """Return `value`, with NaN for any second derivative that involves `live`.
 
-    `one`, if given, restricts this. `one(live)` must equal 1, and second derivatives are NaN only
-    with respect to the inputs for which its first derivative is NaN.
+    `check`, if given, restricts this. It is a scalar surrogate of `live` and `fixed`, and second
+    derivatives are NaN only with respect to the inputs for which its first derivative is NaN.
     """
     if not is_traced(live):
         return value
 
     @jax.custom_jvp
-    def once(value: Array, live: Any) -> Array:
+    def once(value: Array, live: Any, fixed: Any) -> Array:
         return value
 
     @once.defjvp
     def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        value, live = primals
-        return value, tangents[0] * (
-            one(live) if one else undefined(np.ones((), value.dtype), live)
-        )
+        value, live, fixed = primals
+        one: Any = np.ones((), jnp.finfo(value.dtype).dtype)
+        one = attach(one, check, live, fixed) if check else undefined(one, live)
+        return value, tangents[0] * one
 
-    return once(value, live)
+    return once(value, live, fixed)
 
 
 # This primitive turns a tangent into NaN where a flag is set, unless the tangent is zero. Reverse
@@ -173,6 +171,5 @@ def nan_derivative_where(value: Array, when: Any) -> Array:
 @nan_derivative_where.defjvp
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     value, when = primals
-    return nan_derivative_where(value, when), _spoil.bind(
-        tangents[0], jnp.broadcast_to(when, jnp.shape(value))
-    )
+    tangent = _spoil.bind(tangents[0], jnp.broadcast_to(when, jnp.shape(value)))
+    return nan_derivative_where(value, when), tangent

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxrs.core.arrays import spacing
 from jaxrs.core.pytree import without_gradient
 from jaxrs.core.status import MAX_LOST_MASS
-from jaxrs.derivatives.rule import first_order, nan_derivative_where
+from jaxrs.derivatives.rule import first_order, nan_derivative_where, variation
 from jaxrs.domains.base import Boundary
 from jaxrs.domains.space import Space
 from jaxrs.search.tails import EDGE_RATIO, FLAT_POWER
@@ -72,14 +72,10 @@ def _gain(space: Space, index: int, boundary: Boundary, x: Any) -> Gain:
         is_flat = jnp.abs(jnp.log(size / further)) < FLAT_POWER * np.log(EDGE_RATIO).item()
         # The density need not be flat if next to no mass lies within a bandwidth of the bound.
         known = (is_flat | (size * width < MAX_LOST_MASS)) & (n >= _MIN_DRAWS)
-        return at(gap), jnp.where(known, near, 1), known | ~finite
+        return at(gap), jnp.where(known, near, 1), known
 
     bounds = getattr(space.chart.parts[index], boundary.bound).ravel()
-    points, heights, known = lax.map(
-        lambda a: on_bound(*a), (boundary.entries, without_gradient(bounds))
-    )
-    finite = jnp.isfinite(without_gradient(bounds))
-    places = nan_derivative_where(jnp.where(finite, bounds, 0), ~known)
-    shares = -boundary.inward * (places - without_gradient(places))[:, None] * heights
-    points = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), points)
-    return Gain(points, first_order(shares.ravel(), space))
+    entries = boundary.entries, without_gradient(bounds)
+    points, heights, known = lax.map(lambda pair: on_bound(*pair), entries)
+    shares = -boundary.inward * variation(nan_derivative_where(bounds, ~known))[:, None] * heights
+    return Gain(jax.tree.map(jnp.concatenate, points), first_order(shares.ravel(), space))

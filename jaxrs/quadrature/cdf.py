@@ -1,16 +1,15 @@
 """Compute probabilities of intervals, tail probabilities and quantiles from a table of panels."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxrs.core.arrays import locate, spacing, unfused
 from jaxrs.quadrature.line import Line
-from jaxrs.quadrature.panels import Panels, between_integers
+from jaxrs.quadrature.panels import Panels, between_integers, finite_or_zero
 from jaxrs.quadrature.table import Table
 
 # A node whose log share of the mass is below this is not differentiated, because its gradient may
@@ -34,7 +33,7 @@ def shares(line: Line, table: Table, panels: Panels, shift: Shift | None = None)
     beside = [0] if shift is None or line.is_smooth or line.is_integer else [0, -2, 2]
     x = nodes.x + np.array(beside, nodes.x.dtype)[:, None, None] * spacing(nodes.x)
     around = between_integers(lax.stop_gradient(line), x)
-    log_f = jnp.where(jnp.isfinite(around[0]), around[0], -np.inf)
+    log_f = finite_or_zero(around[0])
     if shift is not None:
         least = table.log_total + MIN_LOG_SHARE - jnp.log(jnp.abs(nodes.meant[-1]))
         safe = jnp.isfinite(around).all(0) & (log_f > least) & nodes.is_used
@@ -51,42 +50,46 @@ def shares(line: Line, table: Table, panels: Panels, shift: Shift | None = None)
 class Tails(NamedTuple):
     """A sorted table with its cumulative probabilities. The arrays have one entry for each slot."""
 
+    line: Line
     table: Table
+    shift: Shift | None  # as in `shares`
     masses: Array  # the share of the mass in each panel
     before: Array  # the share to the left of each panel
     after: Array  # the share to the right of each panel
 
     @classmethod
-    def of(cls, table: Table, masses: Array | None = None) -> "Tails":
-        masses = jnp.exp(table.log_mass - table.log_total) if masses is None else masses
+    def of(cls, line: Line, table: Table, shift: Shift | None = None) -> "Tails":
+        table = table.in_order()
+        masses = shares(line, table, table.panels, shift) if shift else jnp.exp(table.log_shares)
         before = jnp.pad(jnp.cumsum(masses)[:-1], (1, 0))
-        return cls(table, masses, before, jnp.pad(lax.cumsum(masses, reverse=True)[1:], (0, 1)))
+        after = jnp.pad(lax.cumsum(masses, reverse=True)[1:], (0, 1))
+        return cls(line, table, shift, masses, before, after)
 
-    def nearer(self, line: Line, x: Array, shift: Shift | None = None) -> tuple[Array, Array]:
+    def nearer(self, x: Array) -> tuple[Array, Array]:
         """Return the probability on one side of each point, and whether that side is below it.
 
         It is usually the side with less mass, so that a small tail is not lost to rounding.
         """
         table = self.table
         index = jnp.minimum(locate(table.panels.left, x), table.count - 1)
-        panels, before, after = table.panels[index], self.before[index], self.after[index]
+        panels, before, after = table.panels.take(index), self.before[index], self.after[index]
         low, x = lax.stop_gradient(before <= after), jnp.clip(x, panels.left, panels.right)
         # A tail panel can be integrated only from its limit, which is its pivot or infinity.
         low = jnp.where(panels.is_tail, panels.start == panels.right, low)
-        part = shares(line, table, _part(panels, x, low), shift)
+        part = shares(self.line, table, panels.part(x, low), self.shift)
         return (jnp.where(low, before, after) + part) / self.masses.sum(), low
 
-    def quantiles(self, line: Line, share: Array, low: Array) -> Array:
+    def quantiles(self, share: Array, low: Any) -> Array:
         """Find the points that have probability `share` below them, or above them where not `low`.
 
         `share`, `low` and the result are vectors. Reals use Newton's method, safeguarded by
         bisection. Integers use bisection, and give the least k whose CDF reaches the level.
         """
-        table, share = self.table, share * self.masses.sum()
+        line, table, share = self.line, self.table, share * self.masses.sum()
         rising = jnp.searchsorted(self.before, share, "left") - 1
         falling = jnp.searchsorted(-self.after, -share, "left")
         index = jnp.clip(jnp.where(low, rising, falling), 0, table.count - 1)
-        panels, mass = table.panels[index], self.masses[index]
+        panels, mass = table.panels.take(index), self.masses[index]
         wanted = jnp.clip(share - jnp.where(low, self.before[index], self.after[index]), 0, mass)
         across = jnp.where(mass > 0, wanted / mass, 0)
         across = jnp.where(low == (panels.start == panels.left), across, 1 - across)
@@ -96,7 +99,7 @@ class Tails(NamedTuple):
 
         def step(carry: tuple) -> tuple:
             iteration, x, least, most, going = carry
-            excess = shares(line, table, _part(panels, x, low)) - wanted
+            excess = shares(line, table, panels.part(x, low)) - wanted
             excess = jnp.where(low, excess, -excess)
             if line.is_integer:  # allow for rounding, so that an exact tie still counts as one
                 excess += 8 * spacing(share)
@@ -113,7 +116,7 @@ class Tails(NamedTuple):
                 done = close | (jnp.abs(after - x) <= spacing(x))
             return iteration + 1, jnp.where(going, after, x), least, most, going & ~done
 
-        x = jnp.clip(panels.at(across), panels.left, panels.right)
+        x = jnp.clip(panels.at(across).x, panels.left, panels.right)
         x = jnp.floor(panels.left / 2 + panels.right / 2) if line.is_integer else x
         start = 0, x, panels.left, panels.right, ~panels.is_tail
         x = lax.while_loop(lambda c: (c[0] < _MAX_STEPS) & c[4].any(), step, start)[1]
@@ -125,9 +128,3 @@ class Tails(NamedTuple):
         rest = jnp.where(low == (panels.start == panels.right), wanted, mass - wanted) / mass
         far = panels.pivot + arm * rest ** (jnp.where(panels.is_far, -1, 1) / power)
         return line.confine(jnp.where(panels.is_tail, jnp.where(mass > 0, far, panels.start), x))
-
-
-def _part(panels: Panels, x: Array, low: Array) -> Panels:
-    """Return the part of each panel that lies below `x`, or above it where not `low`."""
-    ends = jax.tree.map(lambda *pair: jnp.where(low, *pair), (panels.left, x), (x, panels.right))
-    return panels.replace(left=ends[0], right=ends[1])

@@ -46,9 +46,10 @@ class Line(Pytree):
 
     def confine(self, y: Array) -> Array:
         """Clip points to where the density may be evaluated. Inside, the derivative is 1."""
-        lower, upper = jax.lax.stop_gradient(self.bounds)
-        margin = [jnp.where(jnp.isfinite(end), spacing(end), 0) for end in (lower, upper)]
-        least, most = (lower, upper) if self.is_integer else (lower + margin[0], upper - margin[1])
+        least, most = ends = jax.lax.stop_gradient(self.bounds)
+        if not self.is_integer:
+            below, above = (jnp.where(jnp.isfinite(end), spacing(end), 0) for end in ends)
+            least, most = least + below, most - above
         return jnp.where(y < least, least, jnp.where(y > most, most, y))
 
     def each(self, function: Callable[[Array], Array], y: Array, load: int = 1) -> Array:
@@ -93,17 +94,9 @@ class Line(Pytree):
 
     def _switches(self, y: Array) -> list[switches.Switch]:
         """Read the switches at one point, except those of a real x that change at the origin."""
-        density = self.space.density
-        data = [*density.constants, *density.arguments]
-        x = self._leaf(y)
-        if self.is_integer:
-            return switches.read_on_integers(density.program.jaxpr, x, data)
-        found = switches.read(density.program.jaxpr, [x], data, [False] * len(data))
+        jaxpr, data = self.space.density.program.jaxpr, jax.tree.leaves(self.space.density)
+        found = switches.read(jaxpr, [self._leaf(y)], data, [False] * len(data), self.is_integer)
         return [switch for switch in found if Tag.BARE not in switch.tag]
-
-    def _guides(self, y: Array) -> Array:
-        few = [s for s in self._switches(y) if len(s.cells) <= _MAX_GUIDES]
-        return Row.of([s for s in few if Tag.ENDLESS not in s.tag]).cells
 
     def guides(self, y: Array) -> Array:
         """Return the cells of the switches that guide splitting, with shape `(*y.shape, count)`.
@@ -111,7 +104,12 @@ class Line(Pytree):
         A panel is split wherever one of these changes. Switches with more than two cells are left
         out, as are those of an equation that makes more than `_MAX_GUIDES`.
         """
-        return self.each(self._guides, y)
+
+        def cells(y: Array) -> Array:
+            few = [s for s in self._switches(y) if len(s.cells) <= _MAX_GUIDES]
+            return Row.of([s for s in few if Tag.ENDLESS not in s.tag]).cells
+
+        return self.each(cells, y)
 
     @functools.cached_property
     def is_smooth(self) -> bool:

@@ -10,13 +10,13 @@ many, the density is interpolated linearly between them and integrated.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
 from jaxrs.core.arrays import dot, spacing, unfused
-from jaxrs.core.pytree import Pytree
 from jaxrs.quadrature.line import Line
 
 ORDER = 9  # the number of nodes in a panel
@@ -69,26 +69,39 @@ class Nodes(NamedTuple):
     is_used: Array  # False for an empty panel
 
 
-class Panels(Pytree):
+class Panels(NamedTuple):
     """An array of intervals. The fields have equal shapes. For integers, `right` is excluded."""
 
     left: Array
     right: Array
     pivot: Array  # the point from which the spacing of the nodes is measured
 
-    def __getitem__(self, index: Any) -> "Panels":
-        return Panels(left=self.left[index], right=self.right[index], pivot=self.pivot[index])
+    def take(self, index: Any) -> "Panels":
+        return jax.tree.map(lambda row: row[index], self)
+
+    def part(self, x: Array, low: Array) -> "Panels":
+        """Return the part of each panel that lies below `x`, or above it where not `low`."""
+        return Panels(jnp.where(low, self.left, x), jnp.where(low, x, self.right), self.pivot)
+
+    @property
+    def width(self) -> Array:
+        return self.right - self.left
+
+    @property
+    def is_used(self) -> Array:
+        """Whether each panel is non-empty."""
+        return self.left < self.right
 
     @property
     def is_far(self) -> Array:
         """Whether each panel extends to infinity."""
-        return self.right - self.left == np.inf
+        return self.width == np.inf
 
     @property
     def is_tail(self) -> Array:
         """Whether each panel is non-empty and extends to its pivot or to infinity."""
         at_pivot = (self.left == self.pivot) | (self.right == self.pivot)
-        return (self.left < self.right) & (at_pivot | self.is_far)
+        return self.is_used & (at_pivot | self.is_far)
 
     @property
     def start(self) -> Array:
@@ -96,41 +109,33 @@ class Panels(Pytree):
         rising = (self.left > self.pivot) | (self.right == self.pivot)
         return jnp.where(rising, self.left, self.right)
 
-    def _spread(self, t: Any) -> tuple[Array, Array, Array, Array]:
-        """Return `start`, its offset from the pivot, the span, and the offset from `start` at `t`.
+    def at(self, t: Any) -> Nodes:
+        """Place nodes a fraction `t` of the way across from `start`, in log distance.
 
-        The span is the change in log distance from the pivot as `t` goes from 0 to 1. For a tail
-        panel it covers the nodes, which lie outside the panel.
+        The nodes of a tail panel lie outside it.
         """
-        start, width = self.start, self.right - self.left
+        start, width, tail = self.start, self.width, self.is_tail
         arm = start - self.pivot
         span = jnp.log1p(jnp.where(width > 0, width / jnp.abs(arm), 0))
         # A wide span makes a tail's exponent less sensitive to rounding. Floats leave less room for
         # one beside a pivot that is not zero.
         probes = jnp.where(self.is_far, -6.0, jnp.where(self.pivot == 0, 6.0, 1.5))
-        span = jnp.where(self.is_tail, probes, span)
-        return start, arm, span, arm * jnp.expm1(span * jnp.asarray(t, span.dtype))
-
-    def at(self, t: Any) -> Array:
-        """Return the points a fraction `t` of the way across from `start`, in log distance."""
-        start, arm, _, run = self._spread(t)
-        return jnp.where(t == 1, jnp.where(arm > 0, self.right, self.left), start + run)
+        span = jnp.where(tail, probes, span)
+        run = arm * jnp.expm1(span * jnp.asarray(t, span.dtype))
+        x = jnp.where((t == 1) & ~tail, jnp.where(arm > 0, self.right, self.left), start + run)
+        return Nodes(x, arm + run, run - (x - start), span, tail, self.is_used)
 
     def is_summed(self, line: Line) -> Any:
         """Whether each panel holds few enough integers to be summed exactly."""
-        return line.is_integer and self.right - self.left <= ORDER
+        return line.is_integer and self.width <= ORDER
 
     def nodes(self, line: Line, padded: bool = False) -> Nodes:
         """Place `ORDER` nodes on each panel, and if `padded`, one more beyond each end."""
-        t = (_PADDED_NODES if padded else _NODES)[:, None]
-        (start, arm, span, run), tail = self._spread(t), self.is_tail
-        used = self.left < self.right
-        x = jnp.where((t == 1) & ~tail, jnp.where(arm > 0, self.right, self.left), start + run)
-        slip = run - (x - start)
+        x, meant, slip, span, tail, used = self.at((_PADDED_NODES if padded else _NODES)[:, None])
         if line.is_integer:
             steps = np.arange(-padded, ORDER + padded, dtype=x.dtype)[:, None]
             x = jnp.where(self.is_summed(line), self.left + steps, x)
-        x, meant, slip = (jnp.where(used, row, 1) for row in (x, arm + run, slip))
+        x, meant, slip = (jnp.where(used, row, 1) for row in (x, meant, slip))
         return unfused(Nodes(x, meant, slip, span, tail, used))
 
     def integrate(self, line: Line, nodes: Nodes, log_f: Array) -> tuple[Array, Array, Array]:
@@ -186,12 +191,12 @@ class Panels(Pytree):
         padded = self.nodes(line, padded=True)
         # Without `unfused`, XLA would recompute the density in each kernel that uses it.
         raw = unfused(between_integers(line, padded.x))
-        log_f = jnp.where(jnp.isfinite(raw), raw, -np.inf)
+        log_f = finite_or_zero(raw)
         nodes = Nodes._make(row[1:-1] if row.ndim > 1 else row for row in padded)
         top, mass, error = self.integrate(line, nodes, log_f[1:-1])
 
         # Splitting cannot reduce an error that is explained by the rounding of x or of log f.
-        width, resolution = self.right - self.left, spacing(jnp.maximum(-self.left, self.right))
+        width, resolution = self.width, spacing(jnp.maximum(-self.left, self.right))
         fall = jnp.minimum(top - log_f[1:-1].min(0), 0.5)
         reducible = error > mass * (spacing(jnp.abs(top) + 4) + resolution / width * fall)
         can_split = (width > 2 * resolution) & ~nodes.is_tail
@@ -210,20 +215,23 @@ class Panels(Pytree):
             changes = (cells[1:] != cells[:-1]).any(2)
         hidden = _unresolved_peak(log_f)
         if line.num_terms > 1:
-            terms = line.terms(padded.x)
-            terms = jnp.where(jnp.isfinite(terms), terms, -np.inf)
+            terms = finite_or_zero(line.terms(padded.x))
             # Across a switch, one term may be replaced by another, as in a table look-up. That is
             # no evidence of a peak, so the node beyond the panel is ignored.
             for outer, inner in ((0, 1), (-1, -2)):
-                terms = terms.at[outer].set(
-                    jnp.where(changes[outer, :, None], terms[inner], terms[outer])
-                )
+                kept = jnp.where(changes[outer, :, None], terms[inner], terms[outer])
+                terms = terms.at[outer].set(kept)
             hidden = jnp.maximum(hidden, _unresolved_peak(terms).max(-1))
         doubt = jnp.maximum(jnp.where(reducible, log_error, -np.inf), hidden + jnp.log(width))
         doubt = jnp.where(changes[1:-1].any(0), np.inf, doubt)
         can_split &= jnp.logical_not(self.is_summed(line))
         log_error = jnp.where(infinite, np.inf, log_error)
         return Reading(log_mass, log_error, jnp.where(can_split, doubt, -np.inf))
+
+
+def finite_or_zero(log_f: Array) -> Array:
+    """Count a log density of NaN or +inf as zero density."""
+    return jnp.where(jnp.isfinite(log_f), log_f, -np.inf)
 
 
 def between_integers(line: Line, x: Array) -> Array:

@@ -5,14 +5,14 @@ thousands. For any other density the sum reports failure, and the caller builds 
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxrs.core.arrays import unfused
-from jaxrs.core.pytree import Pytree, loop
+from jaxrs.core.pytree import loop
 from jaxrs.quadrature.line import Line
 from jaxrs.quadrature.table import BLOCK, Limits
 from jaxrs.search.design import too_large
@@ -20,13 +20,15 @@ from jaxrs.search.design import too_large
 _MAX_BLOCKS = 32  # the most blocks of `BLOCK` integers that are summed
 
 
-class Series(Pytree):
+class Series(NamedTuple):
     """A partial sum of the density. All fields are scalars."""
 
     log_total: Array  # the log of the sum
     blocks: Array  # the number of blocks of `BLOCK` integers that were summed
     centre: Array  # the flat point with the most mass
     ok: Array  # whether the sum can be used as the normaliser
+    top: Array  # the log of the largest term
+    more: Array  # whether the latest terms were too large to stop at
 
 
 def block_of(line: Line, index: Any) -> Array:
@@ -40,38 +42,26 @@ def summed(line: Line) -> Series:
     lower, upper = line.bounds
     log_aim = math.log(Limits.of(lower.dtype).aim / 1000)
 
-    def add(carry: tuple[Series, Array, Array]) -> tuple[Series, Array, Array]:
-        series, top, _ = carry
+    def add(series: Series) -> Series:
         points = block_of(line, series.blocks)
         raw = unfused(line.log_density(points))
         log_f = jnp.fmax(raw, -jnp.inf)
-        higher = jnp.maximum(jnp.maximum(top, log_f.max()), jnp.finfo(raw.dtype).min)
-        log_total = higher + jnp.log(
-            jnp.exp(series.log_total - higher) + jnp.exp(log_f - higher).sum()
-        )
+        top = jnp.maximum(jnp.maximum(series.top, log_f.max()), jnp.finfo(raw.dtype).min)
+        log_total = top + jnp.log(jnp.exp(series.log_total - top) + jnp.exp(log_f - top).sum())
+        centre = jnp.where(top > series.top, points[log_f.argmax()], series.centre)
         # A zero inside the bounds may be due to overflow, which only the table checks for.
         valid = jnp.isfinite(raw) | (points >= upper) | ((points == lower) & (raw < jnp.inf))
-        series = Series(
-            log_total=log_total,
-            blocks=series.blocks + 1,
-            centre=jnp.where(higher > top, points[log_f.argmax()], series.centre),
-            ok=series.ok & valid.all(),
-        )
-        return series, higher, ~(log_f[-8:].max() < log_total + log_aim)
+        more = ~(log_f[-8:].max() < log_total + log_aim)
+        return Series(log_total, series.blocks + 1, centre, valid.all(), top, more)
 
-    def going(carry: tuple[Series, Array, Array]) -> Array:
-        return carry[0].ok & carry[2] & (carry[0].blocks < _MAX_BLOCKS)
+    def going(series: Series) -> Array:
+        return series.ok & series.more & (series.blocks < _MAX_BLOCKS)
 
-    nothing, begins = jnp.full_like(lower, -jnp.inf), block_of(line, 0)[0] == lower
-    first = Series(
-        log_total=nothing,
-        blocks=jnp.int32(0),
-        centre=lower,
-        ok=begins & (not line.may_favour_multiples),
-    )
-    series, _, more = loop(going, add, (first, nothing, jnp.ones((), bool)))
-    fine = ~more & ~too_large(series.log_total) & jnp.isfinite(series.log_total)
-    return series.replace(ok=series.ok & fine & _has_ended(line, series, log_aim))
+    nothing = jnp.full_like(lower, -jnp.inf)
+    suits = (block_of(line, 0)[0] == lower) & (not line.may_favour_multiples)
+    series = loop(going, add, Series(nothing, jnp.int32(0), lower, suits, nothing, jnp.array(True)))
+    fine = ~series.more & ~too_large(series.log_total) & jnp.isfinite(series.log_total)
+    return series._replace(ok=series.ok & fine & _has_ended(line, series, log_aim))
 
 
 def _has_ended(line: Line, series: Series, log_aim: float) -> Array:

@@ -9,7 +9,7 @@ kink or harmless.
 import enum
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +45,6 @@ class Tag(enum.IntFlag):
 
 
 NONE = Tag(0)
-_INHERITED = Tag.X | Tag.MOVING | Tag.WHOLE | Tag.DIFFERENTIABLE | Tag.PARAMETER | Tag.IGNORE_STOPS
 Tagged = tuple[Any, Tag]
 
 
@@ -57,52 +56,53 @@ class Switch(Pytree):
     tag: Tag = static()
 
 
-class Row(NamedTuple):
-    """The switches of several equations, concatenated. Each field has shape `(switches,)`."""
+class Row(Pytree):
+    """The switches of several equations, concatenated."""
 
-    values: Array
-    cells: Array
-    tags: np.ndarray
-    sizes: np.ndarray  # for each switch, the number of switches that its equation makes
+    values: Array  # (switches,)
+    cells: Array  # (switches,)
+    tags: tuple[Tag, ...] = static()  # the tag of each equation
+    counts: tuple[int, ...] = static()  # the number of switches that each equation makes
 
     @classmethod
     def of(cls, switches: list[Switch]) -> "Row":
-        sizes, empty = [len(s.values) for s in switches], jnp.zeros(0)
+        empty = jnp.zeros(0)
         return cls(
-            jnp.concatenate([empty, *(s.values for s in switches)]),
-            jnp.concatenate([empty, *(s.cells for s in switches)]),
-            np.repeat(np.array([int(s.tag) for s in switches], int), sizes),
-            np.repeat(np.array(sizes, int), sizes),
+            values=jnp.concatenate([empty, *(s.values for s in switches)]),
+            cells=jnp.concatenate([empty, *(s.cells for s in switches)]),
+            tags=tuple(s.tag for s in switches),
+            counts=tuple(len(s.values) for s in switches),
         )
+
+    def has(self, flag: Tag) -> np.ndarray:
+        """Whether each switch has this flag."""
+        return np.array([flag in tag for tag in self.tags], bool).repeat(self.counts)
 
 
 @jit  # Jitted so that it is traced only once, however many places call it.
-def read(jaxpr: Any, x: Sequence[Any], data: Sequence[Any], moving: Sequence[bool]) -> list[Switch]:
+def read(
+    jaxpr: Any, x: Sequence[Any], data: Sequence[Any], moving: Sequence[bool], whole: bool = False
+) -> list[Switch]:
     """Evaluate the switches that depend on the real leaves of `x`, in the order of the code.
 
-    The jaxpr takes `(*x, *data)`, and `moving` flags the data that are being differentiated.
+    The jaxpr takes `(*x, *data)`, and `moving` flags the data that are being differentiated. If
+    `whole`, then `x` is an integer, and the switches are the comparisons that depend on it.
 
     A parameter under `stop_gradient` does not move a switch, unless `x` is under one as well. Code
     such as JAX's `truncnorm` does that only to compute a mask, and its edges still move.
     """
-    real = Tag.X | Tag.BARE | Tag.DIFFERENTIABLE
-    inputs = [(leaf, real if _is_real(leaf) else NONE) for leaf in x]
+    own = Tag.X | Tag.WHOLE if whole else Tag.X | Tag.BARE | Tag.DIFFERENTIABLE
+    inputs = [(leaf, own if whole or _is_real(leaf) else NONE) for leaf in x]
     inputs += [
         (leaf, Tag.MOVING | Tag.PARAMETER if flag else NONE)
         for leaf, flag in zip(data, moving, strict=True)
     ]
     found = _read(jaxpr, inputs)[1]
-    if all(Tag.DIFFERENTIABLE in switch.tag for switch in found):
+    if not any(moving) or all(Tag.DIFFERENTIABLE in switch.tag for switch in found):
         return found
     unstopped = _read(jaxpr, [(leaf, tag | Tag.IGNORE_STOPS) for leaf, tag in inputs])[1]
     pairs = zip(found, unstopped, strict=True)
     return [switch if Tag.DIFFERENTIABLE in switch.tag else other for switch, other in pairs]
-
-
-@jit
-def read_on_integers(jaxpr: Any, x: Any, data: Sequence[Any]) -> list[Switch]:
-    """Evaluate the switches of the comparisons that depend on the integer `x`."""
-    return _read(jaxpr, [(x, Tag.X | Tag.WHOLE), *((leaf, NONE) for leaf in data)])[1]
 
 
 def _read(jaxpr: Any, inputs: list[Tagged]) -> tuple[list[Tagged], list[Switch]]:
@@ -114,13 +114,13 @@ def _read(jaxpr: Any, inputs: list[Tagged]) -> tuple[list[Tagged], list[Switch]]
     roots: dict[int, tuple[Tagged, Any]] = {}
 
     def step(eqn: JaxprEqn, pairs: list[Tagged]) -> list[Tagged]:
-        name, operands, tag = eqn.primitive.name, [x for x, _ in pairs], _union(pairs)
+        name, operands, tag = eqn.primitive.name, _values(pairs), _union(pairs)
         if name == "stop_gradient":
             stopped = apply(eqn, *operands)[0], tag & ~(Tag.MOVING | Tag.DIFFERENTIABLE)
             return [(operands[0], tag) if Tag.IGNORE_STOPS in tag else stopped]
         if Tag.X in tag and name in _CONTROL_FLOW:
             results, inner = _CONTROL_FLOW[name](eqn, pairs)
-            found.extend(inner)
+            found.extend(jax.tree.map(jnp.ravel, inner))
             return [(result, tag) for result in results]
         results = apply(eqn, *operands)
         if Tag.X in tag and jaxprs.is_call(eqn):
@@ -165,9 +165,8 @@ def _switches(eqn: JaxprEqn, pairs: list[Tagged], result: Any) -> list[Switch]:
         case "max" | "min":
             return signed(a - b, tag | Tag.KINK)
         case "clamp":
-            return signed(
-                jnp.stack(jnp.broadcast_arrays(a, b), -1) - pairs[1][0][..., None], tag | Tag.KINK
-            )
+            limits = jnp.stack(jnp.broadcast_arrays(a, b), -1)
+            return signed(limits - pairs[1][0][..., None], tag | Tag.KINK)
         case "abs":
             return signed(a, first | Tag.KINK)
         case _ if name in _SHARP_AT_ZERO:
@@ -184,18 +183,18 @@ def _switches(eqn: JaxprEqn, pairs: list[Tagged], result: Any) -> list[Switch]:
             return signed(jnp.cos(a), tag | Tag.ENDLESS)
         case "sign" | "atan2" | "bitcast_convert_type":
             return signed(a, first | Tag.STEP)
+        case "convert_element_type" if not jnp.issubdtype(result.dtype, jnp.integer):
+            return []
         case "floor" | "ceil" | "round" | "convert_element_type":
-            whole = name != "convert_element_type" or jnp.issubdtype(result.dtype, jnp.integer)
-            return _switch(a, result, tag | Tag.STEP | Tag.ENDLESS) if whole else []
+            return _switch(a, result, tag | Tag.STEP | Tag.ENDLESS)
         case "rem":
             return _switch(a / b, jnp.round((a - result) / b), tag | Tag.STEP | Tag.ENDLESS)
         case "argmax" | "reduce_max" | "argmin" | "reduce_min":
             axes = eqn.params["axes"]
             rows = jnp.moveaxis(a if "max" in name else -a, axes, range(-len(axes), 0))
             gaps, order = _gaps(rows.reshape(*result.shape, -1), 2)
-            return _switch(
-                gaps, order, tag | Tag.ENDLESS | (Tag.STEP if "arg" in name else Tag.KINK)
-            )
+            kind = Tag.STEP if "arg" in name else Tag.KINK
+            return _switch(gaps, order, tag | Tag.ENDLESS | kind)
         case "sort" | "top_k":
             rows = jnp.moveaxis(a, eqn.params.get("dimension", eqn.params.get("axis", -1)), -1)
             return _switch(*_gaps(rows, rows.shape[-1]), tag | Tag.ENDLESS | Tag.STEP)
@@ -224,7 +223,7 @@ def _cond(eqn: JaxprEqn, pairs: list[Tagged]) -> tuple[list[Any], list[Switch]]:
     index, outcomes, found = pairs[0][0], [], []
     for number, branch in enumerate(eqn.params["branches"]):
         results, switches = _read(branch, pairs[1:])
-        outcomes.append([value for value, _ in results])
+        outcomes.append(_values(results))
         found += _masked(index == number, switches)
     return [lax.select_n(index, *values) for values in zip(*outcomes, strict=True)], found
 
@@ -243,13 +242,13 @@ def _scan(eqn: JaxprEqn, pairs: list[Tagged]) -> tuple[list[Any], list[Switch]]:
 
     def step(carry: list[Any], rows: list[Any]) -> tuple[list[Any], Any]:
         results, switches = _read(body, [*fixed, *zip(carry + rows, tags, strict=True)])
-        values = [value for value, _ in results]
+        values = _values(results)
         return values[:carried], (values[carried:], switches)
 
-    values = [value for value, _ in pairs]
+    values = _values(pairs)
     options = {name: eqn.params[name] for name in ("length", "reverse")}
     carry, (rows, found) = lax.scan(step, values[last - carried : last], values[last:], **options)
-    return carry + rows, jax.tree.map(jnp.ravel, found)
+    return carry + rows, found
 
 
 def _while(eqn: JaxprEqn, pairs: list[Tagged]) -> tuple[list[Any], list[Switch]]:
@@ -260,16 +259,16 @@ def _while(eqn: JaxprEqn, pairs: list[Tagged]) -> tuple[list[Any], list[Switch]]
     first, tag = eqn.params["cond_nconsts"], _union(pairs)
     last = first + eqn.params["body_nconsts"]
 
-    def step(carry: list[Any], _: None) -> tuple[list[Any], Any]:
+    def step(carry: list[Any], _: Any) -> tuple[list[Any], Any]:
         tagged = [(value, tag) for value in carry]
-        ((going, _tag),), tests = _read(eqn.params["cond_jaxpr"], pairs[:first] + tagged)
+        [(going, _)], tests = _read(eqn.params["cond_jaxpr"], pairs[:first] + tagged)
         results, switches = _read(eqn.params["body_jaxpr"], pairs[first:last] + tagged)
         carry = [jnp.where(going, new, old) for (new, _), old in zip(results, carry, strict=True)]
         return carry, (going, tests + _masked(going, switches))
 
-    _, (going, found) = lax.scan(step, [value for value, _ in pairs[last:]], length=MAX_TRIPS)
+    _, (going, found) = lax.scan(step, _values(pairs[last:]), length=MAX_TRIPS)
     found = [s.replace(cells=jnp.where(going[-1], np.nan, s.cells)) for s in found]
-    return apply(eqn, *(value for value, _ in pairs)), jax.tree.map(jnp.ravel, found)
+    return apply(eqn, *_values(pairs)), found
 
 
 _CONTROL_FLOW = {"cond": _cond, "scan": _scan, "while": _while}
@@ -279,9 +278,13 @@ def _masked(kept: Any, switches: list[Switch]) -> list[Switch]:
     return jax.tree.map(lambda row: jnp.where(kept, row, 0), switches)
 
 
+def _values(pairs: list[Tagged]) -> list[Any]:
+    return [value for value, _ in pairs]
+
+
 def _union(pairs: list[Tagged]) -> Tag:
-    """Return the flags that a result inherits from its operands."""
-    return functools.reduce(Tag.__or__, (tag for _, tag in pairs), NONE) & _INHERITED
+    """Return the flags that a result inherits from its operands, which are all but `BARE`."""
+    return functools.reduce(Tag.__or__, (tag for _, tag in pairs), NONE) & ~Tag.BARE
 
 
 def _is_real(value: Any) -> bool:

@@ -71,14 +71,19 @@ class Table(Pytree):
     def ok(self) -> Array:
         return self.status == int(Status.OK)
 
+    @property
+    def log_shares(self) -> Array:
+        """The log of each panel's share of the total mass."""
+        return self.log_mass - self.log_total
+
     def in_order(self) -> "Table":
         """Sort the panels from left to right, with the empty ones last."""
-        used = self.panels.left < self.panels.right
-        upper = jnp.where(used, self.panels.right, -np.inf).max()
-        left, right = (jnp.where(used, end, upper) for end in (self.panels.left, self.panels.right))
-        order = jnp.argsort(left)
+        (left, right, pivot), used = self.panels, self.panels.is_used
+        upper = jnp.where(used, right, -np.inf).max()
+        panels = Panels(jnp.where(used, left, upper), jnp.where(used, right, upper), pivot)
+        order = jnp.argsort(panels.left)
         return self.replace(
-            panels=self.panels.replace(left=left, right=right)[order],
+            panels=panels.take(order),
             log_mass=self.log_mass[order],
             log_error=self.log_error[order],
             count=used.sum(dtype=jnp.int32),
@@ -100,33 +105,33 @@ def tabulate(
     limits, count = Limits.of(first.left.dtype), len(first.left)
     size = size or -(-count // BLOCK) * BLOCK + (1024 if line.is_smooth else 8192)
 
-    blank = np.array([0, 0, 1, *[-np.inf] * len(Reading._fields)], first.left.dtype)[:, None]
+    blank = np.array([0, 0, 1, *[-np.inf] * 3], first.left.dtype)[:, None]
 
     # Each kernel and each copy of the density adds to the compile time. So one array holds the
     # three fields of `Panels` and the three of `Reading`, and one loop evaluates both the first
     # panels and those made by splitting.
     def refine(carry: tuple) -> tuple:
         rows, done, count = carry
-        block = _panels(lax.dynamic_slice_in_dim(rows, done, BLOCK, 1))
+        block = Panels(*lax.dynamic_slice_in_dim(rows, done, BLOCK, 1)[:3])
         rows = lax.dynamic_update_slice(rows, jnp.stack(block.read(line)), (np.int32(3), done))
         done = jnp.minimum(done + BLOCK, count)
-        priority = _priority(line, _panels(rows), Reading(*rows[3:]), limits, 4 * count < 3 * size)
+        priority = _priority(line, *_unpacked(rows), limits, 4 * count < 3 * size)
         priority, worst = lax.top_k(priority, BLOCK // _PARTS)
         wanted = (priority > 0) & (done == count) & (count + 2 * BLOCK <= size)
-        children = _children(line, _panels(take(rows, (slice(3), worst))), wanted)
-        rows = lax.dynamic_update_slice(rows, children, (np.int32(0), count))
+        children = _children(line, Panels(*take(rows, (slice(3), worst))), wanted)
+        rows = lax.dynamic_update_slice(rows, jnp.stack(children), (np.int32(0), count))
         rows = rows.at[:, jnp.where(wanted, worst, size)].set(blank, mode="drop")
         return rows, done, count + _PARTS * wanted.sum(dtype=jnp.int32)
 
     rows = jnp.broadcast_to(blank, (len(blank), size))
-    rows = lax.dynamic_update_slice(rows, jnp.stack(jax.tree.leaves(first)), (0, 0))
+    rows = lax.dynamic_update_slice(rows, jnp.stack(first), (0, 0))
     start: Any = rows, np.int32(0), np.int32(count)
     rows, _, used = lax.while_loop(lambda carry: carry[1] < carry[2], refine, start)
-    return _judged(line, _panels(rows), Reading(*rows[3:]), used, limits)
+    return _judged(line, *_unpacked(rows), used, limits)
 
 
-def _panels(rows: Array) -> Panels:
-    return Panels(left=rows[0], right=rows[1], pivot=rows[2])
+def _unpacked(rows: Array) -> tuple[Panels, Reading]:
+    return Panels(*rows[:3]), Reading(*rows[3:])
 
 
 def _priority(line: Line, panels: Panels, found: Reading, limits: Limits, has_room: Array) -> Array:
@@ -135,33 +140,35 @@ def _priority(line: Line, panels: Panels, found: Reading, limits: Limits, has_ro
     `has_room` is true until the table is nearly full.
     """
     top = jnp.maximum(found.mass.max(), jnp.finfo(found.mass.dtype).min)
+    log_aim = math.log(limits.aim)
     rare = jnp.maximum(found.mass - top, math.log(_RARE)) + math.log(_RELATIVE_TOLS[line.is_smooth])
-    urgency = found.doubt - top - jnp.minimum(math.log(limits.aim), rare)
+    urgency = found.doubt - top - jnp.minimum(log_aim, rare)
     # A change in a switch may be harmless, so such a panel is ranked by its estimated error, with a
     # small positive floor.
-    known = jnp.fmax(found.error - top - math.log(limits.aim), 0.01)
+    known = jnp.fmax(found.error - top - log_aim, 0.01)
     urgency = jnp.where(found.doubt == np.inf, known, jnp.minimum(urgency, 1e30))
     # While there is room, split the panels that have mass until they are summed exactly.
     if line.is_integer:
-        wide = ~panels.is_summed(line) & ~panels.is_tail & (panels.right < _MAX_SUMMED)
-        by_mass = (found.mass - top - math.log(limits.aim)) / 100
-        urgency = jnp.fmax(
-            urgency, jnp.where(has_room & wide & (panels.left > -_MAX_SUMMED), by_mass, 0)
-        )
+        exact = (panels.left > -_MAX_SUMMED) & (panels.right < _MAX_SUMMED)
+        wide = exact & ~panels.is_summed(line) & ~panels.is_tail
+        by_mass = (found.mass - top - log_aim) / 100
+        urgency = jnp.fmax(urgency, jnp.where(has_room & wide, by_mass, 0))
     return urgency.astype(jnp.float32)
 
 
-def _children(line: Line, parents: Panels, wanted: Array) -> Array:
-    """Split the wanted panels, giving rows of left, right and pivot: `(3, parents * _PARTS)`.
-
-    The parts of the other panels are empty.
-    """
-    parents, wanted = parents[:, None], wanted[:, None]
-    edges = jnp.clip(parents.at(np.arange(_PARTS + 1) / _PARTS), parents.left, parents.right)
+def _children(line: Line, parents: Panels, wanted: Array) -> Panels:
+    """Split each wanted panel into `_PARTS`. The parts of the other panels are empty."""
+    parents, wanted = parents.take(np.s_[:, None]), wanted[:, None]
+    edges = jnp.clip(parents.at(np.arange(_PARTS + 1) / _PARTS).x, parents.left, parents.right)
     edges = jnp.where(wanted, jnp.round(edges) if line.is_integer else edges, 0)
-    pair, pivot = (edges[:, :-1], edges[:, 1:]), jnp.where(wanted, parents.pivot, 1)
-    rows = jnp.broadcast_arrays(jnp.minimum(*pair), jnp.maximum(*pair), pivot)
-    return jnp.stack(rows).reshape(3, -1)
+    return _between(edges, jnp.where(wanted, parents.pivot, 1))
+
+
+def _between(edges: Array, pivot: Array) -> Panels:
+    """Return the panels between neighbours in each row of `edges`. Each row has one pivot."""
+    pair = edges[:, :-1], edges[:, 1:]
+    fields = jnp.broadcast_arrays(jnp.minimum(*pair), jnp.maximum(*pair), pivot)
+    return Panels(*map(jnp.ravel, fields))
 
 
 @functools.cache
@@ -184,15 +191,15 @@ def _first_panels(line: Line, anchors: Array, knots: Array, least_gap: Any) -> P
     limits, whole = Limits.of(lower.dtype), line.is_integer
     inner = jnp.clip(jnp.append(anchors, 0), lower, upper)
     inner = jnp.sort(jnp.floor(inner) if whole else inner) if len(anchors) else inner
-    points = jnp.concatenate([lower[None], inner, upper[None]])
+    points = jnp.hstack([lower, inner, upper])
     arm = np.arange(2 * len(points) - 2)[:, None]
-    own, other = points[(arm + 1) // 2], points[(arm + 1) // 2 + 1 - 2 * (arm % 2)]
-    outer, open_ = jnp.isinf(own), jnp.isinf(own) | jnp.isinf(other)
-    base = jnp.where(outer, other, own)
-    sign = jnp.where(outer, -1, 1) * (1 - 2 * (arm % 2)).astype(lower.dtype)
-    length = jnp.where(
-        open_, jnp.maximum(_INNER_LENGTH, jnp.abs(base)), jnp.abs(other / 2 - own / 2)
-    )
+    index, direction = (arm + 1) // 2, (-1) ** arm
+    own, other = points[index], points[index + direction]
+    outer = jnp.isinf(own)
+    open_, base = outer | jnp.isinf(other), jnp.where(outer, other, own)
+    sign = jnp.where(outer, -direction, direction).astype(lower.dtype)
+    inner_length = jnp.maximum(_INNER_LENGTH, jnp.abs(base))
+    length = jnp.where(open_, inner_length, jnp.abs(other / 2 - own / 2))
     meeting = jnp.where(open_, base + sign * length, own / 2 + other / 2)
 
     closed, rising, falling = _arm_edges(limits).astype(lower.dtype)
@@ -200,13 +207,10 @@ def _first_panels(line: Line, anchors: Array, knots: Array, least_gap: Any) -> P
     nearest = jnp.maximum(limits.gap * spacing(base), jnp.maximum(limits.nearest, least_gap))
     farthest = jnp.iinfo(jnp.result_type(int)).max / 4 if whole else limits.farthest
     distance = jnp.clip(distance, 0 if whole else nearest, jnp.maximum(farthest, length))
-    edges = jnp.where(
-        jnp.where(outer, distance > length, distance < length), base + sign * distance, meeting
-    )
-    edges = jnp.concatenate([own, jnp.round(edges) if whole else edges], 1)
-    pivot = base - sign / 2 if whole else base
-    left, right = jnp.minimum(edges[:, :-1], edges[:, 1:]), jnp.maximum(edges[:, :-1], edges[:, 1:])
-    panels = Panels(left=left.ravel(), right=right.ravel(), pivot=jnp.repeat(pivot, _ARM))
+    within = jnp.where(outer, distance > length, distance < length)
+    edges = jnp.where(within, base + sign * distance, meeting)
+    edges = jnp.hstack([own, jnp.round(edges) if whole else edges])
+    panels = _between(edges, base - sign / 2 if whole else base)
     return cut(panels, jnp.floor(knots) if whole else knots) if len(knots) else panels
 
 
@@ -217,13 +221,12 @@ def cut(panels: Panels, knots: Array) -> Panels:
     the knot cuts nothing.
     """
     inside = (panels.left < knots[:, None]) & (knots[:, None] < panels.right) & ~panels.is_tail
-    parents = panels[inside.argmax(1)]
-    left = jnp.concatenate([panels.left, jnp.where(inside.any(1), knots, panels.left[0])])
-    right = jnp.concatenate([panels.right, jnp.where(inside.any(1), parents.right, panels.left[0])])
-    left, right, pivot = lax.sort(
-        (left, right, jnp.append(panels.pivot, parents.pivot)), num_keys=2
+    parents, cuts, first = panels.take(inside.argmax(1)), inside.any(1), panels.left[0]
+    new = Panels(
+        jnp.where(cuts, knots, first), jnp.where(cuts, parents.right, first), parents.pivot
     )
-    return Panels(left=left, right=jnp.append(left[1:], right[-1]), pivot=pivot)
+    left, right, pivot = lax.sort(jax.tree.map(jnp.append, panels, new), num_keys=2)
+    return Panels(left, jnp.append(left[1:], right[-1]), pivot)
 
 
 def _judged(line: Line, panels: Panels, found: Reading, count: Array, limits: Limits) -> Table:
@@ -246,7 +249,7 @@ def _judged(line: Line, panels: Panels, found: Reading, count: Array, limits: Li
     inside = (ends > 0) & (line.bounds[0] < beyond) & (beyond < line.bounds[1])
     # A tail that seems to diverge may only decay further out, or nearer the origin, than the panels
     # reach. Test that too.
-    worst_tail = panels[log_tails.argmax()]
+    worst_tail = panels.take(log_tails.argmax())
     onward = _tail_probes(worst_tail)
     probes = jnp.append(jnp.where(inside, beyond, 0), onward)
     lost, further = jnp.split(line.without_overflow(probes), [2])
@@ -260,15 +263,16 @@ def _judged(line: Line, panels: Panels, found: Reading, count: Array, limits: Li
     overflows = too_large(top) & (top > 0) & (found.error == np.inf).any()
     out_of_reach = diverges & ends_later & (not line.is_integer)
     improper = (diverges & ~out_of_reach) | (overflows & ~diverges)
-    faults = {
+    full = count + 2 * BLOCK > len(errors)
+    faults = {  # the first that holds gives the status
         Status.BAD_DOMAIN: ~jnp.less(*line.bounds),
         Status.NOT_INTEGRABLE: improper,
         Status.INFINITE_DENSITY: errors.max() == np.inf,
         Status.NO_MASS: top == -np.inf,
-        Status.LOW_PRECISION: cut_short.any() | too_large(top) | out_of_reach,
-        Status.MAX_EVALS: inexact & (count + 2 * BLOCK > len(errors)),
+        Status.LOW_PRECISION: cut_short.any() | too_large(top) | out_of_reach | (inexact & ~full),
+        Status.MAX_EVALS: inexact,
     }
-    status = jnp.where(inexact, int(Status.LOW_PRECISION), int(Status.OK)).astype(jnp.int32)
+    status = jnp.int32(Status.OK)
     for code, holds in reversed(faults.items()):
         status = jnp.where(holds, int(code), status)
     point = panels.start[jnp.where(diverges, log_tails, errors).argmax()]
@@ -280,7 +284,7 @@ def _judged(line: Line, panels: Panels, found: Reading, count: Array, limits: Li
         log_total=log_total,
         status=status,
         point=jnp.where(cut_short.any(), beyond[cut_short.argmax()], point),
-        centre=_centre(line, panels[found.mass.argmax()[None]]),
+        centre=_centre(line, panels.take(found.mass.argmax()[None])),
     )
 
 
@@ -289,9 +293,8 @@ def _tail_probes(tail: Panels) -> Array:
     info, start = jnp.finfo(tail.left.dtype), tail.start
     last = jnp.where(tail.is_far, math.log(info.max / 16), math.log(info.tiny * 16))
     first = jnp.log(jnp.maximum(jnp.abs(start), info.tiny))
-    return jnp.sign(start) * jnp.exp(
-        first + (last - first) * np.linspace(0, 1, 14, dtype=info.dtype)
-    )
+    fractions = np.linspace(0, 1, 14, dtype=info.dtype)
+    return jnp.sign(start) * jnp.exp(first + (last - first) * fractions)
 
 
 def _centre(line: Line, heaviest: Panels) -> Array:

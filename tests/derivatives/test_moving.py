@@ -133,7 +133,7 @@ def flagged(which):
     def zero(t):
         target = arguments.as_target(logdensity, None, None, 2, t, None, None)
         run = target.replace(density=None), jax.random.normal(KEY, (1024, 2))
-        return attach(0.0, lambda *a: probes.of_density(*a[:2], *a[2]), Space.of(target), run)
+        return attach(0.0, probes.of_density, Space.of(target), run)
 
     return jnp.isnan(jax.grad(zero)(1.0))
 
