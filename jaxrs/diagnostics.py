@@ -13,13 +13,11 @@ from scipy.spatial import distance
 from jaxrs.api import arguments
 from jaxrs.core.target import Target
 from jaxrs.methods.ers import ERS
-from jaxrs.runtime.jit import jit
 
 __all__ = ["Verdict", "cramer_test", "ks_test", "quadrature_test"]
 
 _NODES = {1: 4096, 2: 256}  # by dimension, the most grid edges in each section of an axis
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)  # the two-point Gauss nodes on [0, 1]
-_BLOCK = 2**15  # the number of points at which the density is evaluated at once
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,21 +59,20 @@ def quadrature_test(
     if ((x < target.lower) | (x > target.upper)).any():
         return Verdict(1.0, 0.0)
     least, greatest = np.asarray(target.interior(), np.float64)
-    axes = [_axis(x[:, j], least[j], greatest[j], _NODES[dim]) for j in range(dim)]
+    axes = [_axis(*each, _NODES[dim]) for each in zip(x.T, least, greatest, strict=True)]
     u = _to_uniform(x, axes, _cell_masses(target, axes))
-    tests = [stats.kstest(column, "uniform") for column in u.T]
-    pvalues = [test.pvalue for test in tests]
+    tests = stats.kstest(u, "uniform", axis=0)
+    pvalues = list(tests.pvalue)
     if dim == 2:
         bins = int(np.clip(np.sqrt(len(u) / 20), 2, 12))
         pvalues.append(stats.chisquare(np.histogramdd(u, bins, [(0, 1)] * 2)[0].ravel()).pvalue)
-    return Verdict(float(max(test.statistic for test in tests)), _least(pvalues))
+    return Verdict(float(tests.statistic.max()), bonferroni(pvalues))
 
 
 def ks_test(first: Any, second: Any) -> Verdict:
     """The two-sample Kolmogorov-Smirnov test, on each coordinate, with Bonferroni's correction."""
-    first, second = _as_pair(first, second)
-    tests = stats.ks_2samp(first, second, axis=0)
-    return Verdict(float(tests.statistic.max()), _least(tests.pvalue))
+    tests = stats.ks_2samp(*_as_pair(first, second), axis=0)
+    return Verdict(float(tests.statistic.max()), bonferroni(tests.pvalue))
 
 
 def cramer_test(
@@ -97,7 +94,7 @@ def cramer_test(
     return Verdict(float(values[0]), float((values >= values[0] - 1e-9 * abs(values[0])).mean()))
 
 
-def _least(pvalues: Any) -> float:
+def bonferroni(pvalues: Any) -> float:
     """Combine p-values by Bonferroni's correction."""
     return float(min(np.min(pvalues) * len(pvalues), 1))
 
@@ -138,20 +135,14 @@ def _axis(x: np.ndarray, least: float, greatest: float, count: int) -> np.ndarra
 def _cell_masses(target: Target, axes: list[np.ndarray]) -> np.ndarray:
     """Integrate the density over each grid cell by two-point Gauss rules, up to a common factor."""
     nodes = [(axis[:-1, None] + np.diff(axis)[:, None] * _GAUSS).ravel() for axis in axes]
-    points = np.stack(np.meshgrid(*nodes, indexing="ij")).reshape(len(axes), -1)
-    count = points.shape[1]
-    padded = np.pad(points, ((0, 0), (0, -count % _BLOCK)), mode="edge").astype(target.dtype)
-    blocks = np.split(padded, padded.shape[1] // _BLOCK, axis=1)
-    log_f = np.concatenate([_evaluate(target, block) for block in blocks], dtype=float)[:count]
-    log_mass = np.where(np.isfinite(log_f), log_f, -np.inf).reshape([*map(len, nodes)])
+    grid = np.array(np.meshgrid(*nodes, indexing="ij"), target.dtype)
+    log_f = target.raw(grid.reshape(len(axes), -1)).reshape(grid.shape[1:])
+    log_widths = np.ix_(*(np.log(np.diff(axis)).repeat(2) for axis in axes))
+    log_mass = np.where(np.isfinite(log_f), log_f, -np.inf) + sum(log_widths)
     if log_mass.max() == -np.inf:
         raise ValueError("The density is zero on the whole grid. Check `args` and the bounds.")
-    log_mass += sum(np.ix_(*(np.log(np.diff(axis)).repeat(2) for axis in axes)))
     pairs = [size for axis in axes for size in (len(axis) - 1, 2)]
     return np.exp(log_mass - log_mass.max()).reshape(pairs).sum(tuple(range(1, len(pairs), 2)))
-
-
-_evaluate = jit(Target.raw)
 
 
 def _to_uniform(x: np.ndarray, axes: list[np.ndarray], mass: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Plots of a run. Each public function returns a Matplotlib figure."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -21,7 +21,14 @@ _MAX_COLUMNS = 12  # the most coordinates in a corner plot
 _MAX_BARS = 120  # the most bars in a histogram of integers
 _LETTERS_PER_INCH = 10  # axis labels are rotated if they have more characters per inch of subplot
 
-View = tuple[float, float]  # the limits of a plot along one axis
+
+class _Column(NamedTuple):
+    """The draws of one coordinate."""
+
+    name: str
+    x: np.ndarray  # (n,), in float64
+    is_whole: bool  # whether they are integers
+    view: tuple[float, float]  # the limits of its axis
 
 
 def plot(result: Result, variables: str | Sequence[str] | None = None) -> Any:
@@ -39,26 +46,26 @@ def plot(result: Result, variables: str | Sequence[str] | None = None) -> Any:
     if count < 2:
         raise ValueError(f"There are {count} draws, too few to plot. The status says why.")
     every = result._valid_sites()
-    sites = _chosen(
-        every, variables, result._view.observations.deterministic if result._view else ()
-    )
-    names, whole, x = _columns(sites)
-    views = [_view(column) for column in x.T]
+    hidden = result._view.observations.deterministic if result._view else ()
+    sites = _chosen(every, variables, hidden)
+    columns, total = _columns(sites)
     plain = not (result._view or result._notes) and list(sites) == list(every)
-    parts = Space.of(result.sampler.target).chart.parts if plain else []
-    if parts and len(names) == 1 and isinstance(parts[0], Integer):
+    parts = Space.of(result.sampler.target).chart.parts if plain else [None]
+    # The columns are in the order of the flat coordinates, which for reals equal the values.
+    real = all(isinstance(part, Real | Periodic) for part in parts)
+    if len(columns) == 1 and (real or isinstance(parts[0], Integer)):
         figure, axes = pyplot.subplots(figsize=(6.4, 4))
-        _masses(axes, result, x[:, 0], views[0], names[0])
-    elif parts and len(names) <= 2 and all(isinstance(part, Real | Periodic) for part in parts):
-        figure, axes = pyplot.subplots(figsize=(6.4, 4 if len(names) == 1 else 5.6))
-        # The columns are in the order of the flat coordinates, which for reals equal the values.
-        (_curves if len(names) == 1 else _contours)(axes, result, x, views, names)
+        (_curves if real else _masses)(axes, result, *columns)
+        axes.legend(frameon=False)
+    elif len(columns) == 2 and real:
+        figure, axes = pyplot.subplots(figsize=(6.4, 5.6))
+        _contours(axes, result, columns)
     else:
-        figure = _corner(pyplot, names, whole, x, views)
+        figure = _corner(pyplot, columns)
     method = result._notes.method if result._notes else type(result.sampler.method).__name__
     title = f"{count:,} draws from {int(result.num_evals):,} evaluations ({method})"
-    if (total := sum(values[0].size for values in sites.values())) > len(names):
-        title += f", {len(names)} of {total} coordinates"
+    if total > len(columns):
+        title += f", {len(columns)} of {total} coordinates"
     figure.suptitle(title)
     figure.set_layout_engine("constrained")
     return figure
@@ -105,27 +112,25 @@ def _chosen(sites: dict[str, Any], variables: Any, hidden: tuple[str, ...]) -> d
     return {name: sites[name] for name in names}
 
 
-def _columns(sites: dict[str, np.ndarray]) -> tuple[list[str], list[bool], np.ndarray]:
-    """Return the shown coordinates' names, whether each is an integer, and draws `(n, shown)`."""
-    names = [
-        f"{name}{list(index) or ''}"
+def _columns(sites: dict[str, np.ndarray]) -> tuple[list[_Column], int]:
+    """Return the coordinates to show, and how many there are in all."""
+    coordinates = [
+        (rank, f"{name}{list(index) or ''}", values[:, *index])
         for name, values in sites.items()
-        for index in np.ndindex(values.shape[1:])
+        for rank, index in enumerate(np.ndindex(values.shape[1:]))
     ]
-    whole = [x.dtype.kind in "iub" for x in sites.values() for _ in range(x[0].size)]
-    draws = np.hstack([x.astype(float).reshape(len(x), -1) for x in sites.values()])
     # Take coordinates from the sites in rotation, so that a long vector does not displace the rest.
-    ranks = np.concatenate([np.arange(x[0].size) for x in sites.values()])
-    shown = np.sort(ranks.argsort(kind="stable")[:_MAX_COLUMNS])
-    return [names[i] for i in shown], [whole[i] for i in shown], draws[:, shown]
+    shown = np.argsort([rank for rank, *_ in coordinates], kind="stable")[:_MAX_COLUMNS]
+    return [_column(*coordinates[i][1:]) for i in sorted(shown)], len(coordinates)
 
 
-def _view(column: np.ndarray) -> View:
-    """Choose axis limits that cover the draws, except for the far ends of a heavy tail."""
-    least, low, high, most = np.quantile(column, [1e-4, 0.05, 0.95, 1 - 1e-4])
+def _column(name: str, values: np.ndarray) -> _Column:
+    """Make a column whose view covers the draws, except for the far ends of a heavy tail."""
+    x = values.astype(float)
+    least, low, high, most = np.quantile(x, [1e-4, 0.05, 0.95, 1 - 1e-4])
     least, most = max(least, low - 2 * (high - low)), min(most, high + 2 * (high - low))
     margin = 0.03 * (most - least) or 0.5
-    return least - margin, most + margin
+    return _Column(name, x, values.dtype.kind in "iub", (least - margin, most + margin))
 
 
 @jit
@@ -134,13 +139,18 @@ def _proposals(sampler: Sampler) -> tuple[Array, Array]:
     return sampler.method.propose(words, sampler)
 
 
+def _normalised(result: Result, log_f: Any) -> np.ndarray:
+    """Divide a density, given as its log, by the evidence."""
+    return np.exp(np.asarray(log_f, np.float64) - float(result.log_evidence))
+
+
 def _envelope(result: Result) -> tuple[np.ndarray, np.ndarray]:
-    """Return proposals `(dim, count)` and the envelope at each, divided by the evidence."""
+    """Return proposals `(count, dim)` and the envelope at each, divided by the evidence."""
     sampler = result.sampler
     points, log_g = (np.asarray(part, np.float64) for part in _proposals(sampler))
-    live, shift = np.isfinite(log_g), float(result.sampler.log_bound) - float(result.log_evidence)
-    chart = Space.of(sampler.target).chart.replace(cut=None)
-    return np.asarray(chart.wrapped(points.T)).T[:, live], np.exp(log_g[live] + shift)
+    chart, live = Space.of(sampler.target).chart.replace(cut=None), np.isfinite(log_g)
+    envelope = _normalised(result, log_g[live] + float(sampler.log_bound))
+    return np.asarray(chart.wrapped(points.T))[live], envelope
 
 
 @jit
@@ -152,112 +162,109 @@ _over = jit(Space.over)
 
 
 def _density(result: Result, points: np.ndarray) -> np.ndarray:
-    """Evaluate the normalised density at points `(dim, count)`, giving zero outside the bounds."""
+    """Evaluate the normalised density at points `(count, dim)`, giving zero outside the bounds."""
     target = result.sampler.target
     chart = Space.of(target).chart
     lower, upper = map(np.asarray, chart.replace(cut=None).box())
-    inside = ((lower < points.T) & (upper > points.T)).all(1)
-    points = np.asarray(chart.wrapped(points.T)).T
-    log_f = np.asarray(_log_density(target, points.astype(target.dtype)), np.float64)
-    return np.where(inside, np.exp(log_f - float(result.log_evidence)), 0.0)
+    inside = ((lower < points) & (points < upper)).all(1)
+    log_f = _log_density(target, np.asarray(chart.wrapped(points), target.dtype).T)
+    return np.where(inside, _normalised(result, log_f), 0.0)
 
 
-def _edges(column: np.ndarray, view: View, whole: bool) -> np.ndarray:
-    """Return bin edges across a view. If `whole`, every bin holds equally many integers."""
-    if not whole:
+def _edges(column: _Column) -> np.ndarray:
+    """Return bin edges across a column's view. For integers, every bin holds equally many."""
+    _, x, is_whole, view = column
+    if not is_whole:
         # A bin that straddled the edge of the support would show a dip that is not there.
-        ends = np.clip(view, column.min(), column.max()) if np.ptp(column) else view
+        ends = np.clip(view, x.min(), x.max()) if np.ptp(x) else view
         return np.linspace(ends[0], ends[1], 41)
     first, last = np.ceil(view[0]), np.floor(view[1])
     width = np.ceil((last - first + 1) / _MAX_BARS)
     return np.arange(first, last + width + 1, width) - 0.5
 
 
-def _bars(axes: Any, column: np.ndarray, edges: np.ndarray) -> None:
+def _bars(axes: Any, column: _Column) -> np.ndarray:
+    """Plot draws of one integer as bars, and return the bars' centres."""
+    counts, edges = np.histogram(column.x, _edges(column))
     widths = np.diff(edges)
-    heights = np.histogram(column, edges)[0] / len(column) / widths
-    axes.bar(edges[:-1] + widths / 2, heights, 0.8 * widths, color=_DRAWS, label="draws")
+    centres = edges[:-1] + widths / 2
+    axes.bar(centres, counts / len(column.x) / widths, 0.8 * widths, color=_DRAWS, label="draws")
     axes.locator_params(axis="x", integer=True)
+    return centres
 
 
-def _masses(axes: Any, result: Result, column: np.ndarray, view: View, name: str) -> None:
+def _masses(axes: Any, result: Result, column: _Column) -> None:
     """Plot draws of one integer as bars, with the target's probabilities as points."""
-    edges, space = _edges(column, view, True), Space.of(result.sampler.target)
-    _bars(axes, column, edges)
+    space = Space.of(result.sampler.target)
     part: Any = space.chart.parts[0]
-    k = np.round(edges[:-1] + np.diff(edges) / 2).astype(part.like.dtype)
+    k = _bars(axes, column).round().astype(part.like.dtype)
     k = k[part.contains(k[:, None]).ravel()]
-    log_f = _over(space, space.chart.join([k.reshape(-1, *part.shape)]))
-    chances = np.exp(np.asarray(log_f, np.float64) - float(result.log_evidence))
-    axes.plot(k, chances, ".", color=_TARGET, label="target")
-    axes.set(xlabel=name, ylabel="probability")
-    axes.legend(frameon=False)
+    log_f = _over(space, k.reshape(-1, *part.shape))
+    axes.plot(k, _normalised(result, log_f), ".", color=_TARGET, label="target")
+    axes.set(xlabel=column.name, ylabel="probability")
 
 
-def _curves(axes: Any, result: Result, x: np.ndarray, views: list[View], names: list[str]) -> None:
+def _curves(axes: Any, result: Result, column: _Column) -> None:
     """Plot a histogram of one real coordinate, with curves for the target and the envelope."""
-    counts, edges = np.histogram(x, int(np.clip(len(x) ** 0.5, 10, 200)), views[0])
+    name, x, _, view = column
+    counts, edges = np.histogram(x, int(np.clip(len(x) ** 0.5, 10, 200)), view)
     heights = counts / len(x) / np.diff(edges)
     axes.stairs(heights, edges, fill=True, color=_DRAWS, label="draws")
-    grid = np.sort(np.r_[np.linspace(*views[0], 2000), np.clip(x[:2000, 0], *views[0])])
-    density = _density(result, grid[None])
+    grid = np.sort(np.r_[np.linspace(*view, 2000), np.clip(x[:2000], *view)])
+    density = _density(result, grid[:, None])
     axes.plot(grid, density, color=_TARGET, linewidth=1.2, label="target")
-    (points,), envelope = _envelope(result)
-    order = points.argsort()
+    points, envelope = _envelope(result)
+    order = points.ravel().argsort()
     axes.plot(points[order], envelope[order], "--", color=_ENVELOPE, linewidth=1, label="envelope")
     top = min(max(density.max(), envelope.max(), heights.max()), 2.5 * heights.max())
-    axes.set(xlim=views[0], ylim=(0, 1.08 * top), xlabel=names[0], ylabel="density")
-    axes.legend(frameon=False)
+    axes.set(xlim=view, ylim=(0, 1.08 * top), xlabel=name, ylabel="density")
 
 
-def _contours(
-    axes: Any, result: Result, x: np.ndarray, views: list[View], names: list[str]
-) -> None:
+def _contours(axes: Any, result: Result, columns: list[_Column]) -> None:
     """Plot draws of two real coordinates, with contours of the target and the envelope."""
-    grid = np.stack(np.meshgrid(*(np.linspace(*view, 300) for view in views)))
-    density = _density(result, grid.reshape(2, -1)).reshape(grid.shape[1:])
+    from scipy import interpolate  # slow to import
+
+    names, rows, _, views = zip(*columns, strict=True)
+    x, (low, high) = np.transpose(rows), np.transpose(views)
+    grid = np.meshgrid(*np.linspace(low, high, 300).T)
+    density = _density(result, np.reshape(grid, (2, -1)).T).reshape(grid[0].shape)
     # Each contour encloses a fixed share of the draws. A flat density has only one contour.
-    levels = np.unique(0.999 * np.quantile(_density(result, x[:2000].T), [0.02, 0.2, 0.6]))
+    levels = np.unique(0.999 * np.quantile(_density(result, x[:2000]), [0.02, 0.2, 0.6]))
     axes.scatter(*x[:10_000].T, s=3, color=_DRAWS, linewidths=0, label="draws")
     axes.contour(*grid, density, levels, colors=_TARGET, linewidths=1)
     points, envelope = _envelope(result)
-    from scipy import interpolate  # slow to import
-
-    low, high = np.transpose(views)
-    near = ((2 * low - high < points.T) & (2 * high - low > points.T)).all(1)
-    surface = interpolate.griddata(
-        points.T[near], np.log(envelope[near] + 1e-300), tuple(grid), rescale=True
-    )
-    axes.contour(*grid, np.exp(surface), levels, colors=_ENVELOPE, linewidths=1, linestyles="--")
+    near = ((2 * low - high < points) & (points < 2 * high - low)).all(1)
+    log_heights = np.log(envelope[near] + 1e-300)
+    surface = np.exp(interpolate.griddata(points[near], log_heights, tuple(grid), rescale=True))
+    axes.contour(*grid, surface, levels, colors=_ENVELOPE, linewidths=1, linestyles="--")
     axes.plot([], color=_TARGET, linewidth=1, label="target")
     axes.plot([], "--", color=_ENVELOPE, linewidth=1, label="envelope, at the same heights")
     axes.set(xlim=views[0], ylim=views[1], xlabel=names[0], ylabel=names[1])
     axes.figure.legend(frameon=False, loc="outside lower center", ncols=3, markerscale=3)
 
 
-def _corner(
-    pyplot: Any, names: list[str], whole: list[bool], x: np.ndarray, views: list[View]
-) -> Any:
+def _corner(pyplot: Any, columns: list[_Column]) -> Any:
     """Make a corner plot, with 1-D histograms on the diagonal and 2-D histograms below it."""
-    size, edges = len(names), list(map(_edges, x.T, views, whole))
+    size, edges = len(columns), list(map(_edges, columns))
     # A wider figure would be scaled down to fit a screen, making its text too small.
     inches = np.clip(1.5 * size, 5, 11)
-    crowded = max(map(len, names)) > _LETTERS_PER_INCH * inches / size
+    crowded = max(len(column.name) for column in columns) > _LETTERS_PER_INCH * inches / size
     figure, grid = pyplot.subplots(size, size, figsize=(inches, inches), squeeze=False)
-    for (row, column), axes in np.ndenumerate(grid):
-        if column > row:
+    for (i, j), axes in np.ndenumerate(grid):
+        if j > i:
             axes.set_visible(False)
             continue
-        if column == row:
-            if whole[row]:
-                _bars(axes, x[:, row], edges[row])
+        row, column = columns[i], columns[j]
+        if i == j:
+            if column.is_whole:
+                _bars(axes, column)
             else:
-                axes.hist(x[:, row], edges[row], color=_DRAWS)
+                axes.hist(column.x, edges[j], color=_DRAWS)
             axes.set_yticks([])
         else:
-            axes.hist2d(x[:, column], x[:, row], [edges[column], edges[row]], cmap="Blues")
-            axes.set_ylabel(names[row])
-        axes.set(xlim=edges[column][[0, -1]], xlabel=names[column])
+            axes.hist2d(column.x, row.x, [edges[j], edges[i]], cmap="Blues")
+            axes.set_ylabel(row.name)
+        axes.set(xlim=edges[j][[0, -1]], xlabel=column.name)
         axes.locator_params(nbins=3)
         axes.tick_params(labelsize="small")
         axes.tick_params(axis="x", labelrotation=45)

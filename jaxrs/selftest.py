@@ -20,6 +20,7 @@ from jaxrs import intervals
 from jaxrs.api.sampling import draw, fit, sample
 from jaxrs.compiler import platform
 from jaxrs.core.status import SamplingError, Status
+from jaxrs.diagnostics import bonferroni
 from jaxrs.methods.ars import ARS
 from jaxrs.methods.certified import OSStar
 from jaxrs.result import Result
@@ -104,34 +105,37 @@ def _rounding() -> Iterator[_Line]:
 
 
 def _cases() -> dict[str, _Case]:
-    def gamma(x: Any) -> Any:
-        return 2 * jnp.log(x) - x
+    def gamma(method: Any = None) -> _Case:
+        def run(key: jax.Array) -> Result:
+            return sample(key, lambda x: 2 * jnp.log(x) - x, _DRAWS, lower=0, method=method)
 
-    def beta(x: Any) -> Any:
-        return 7000 * jnp.log(x) + 2000 * jnp.log(1 - x)
+        return _Case(run, stats.gamma(3).cdf, np.log(2))
 
-    def case(density: Callable, cdf: Callable, log_evidence: float, **problem: Any) -> _Case:
-        return _Case(lambda key: sample(key, density, _DRAWS, **problem), cdf, log_evidence)
+    def beta(method: Any = None) -> _Case:
+        def density(x: Any) -> Any:
+            return 7000 * jnp.log(x) + 2000 * jnp.log(1 - x)
+
+        def run(key: jax.Array) -> Result:
+            return sample(key, density, _DRAWS, lower=0, upper=1, method=method)
+
+        return _Case(run, stats.beta(7001, 2001).cdf, special.betaln(7001, 2001))
 
     # With data far from zero, the regression needs the full precision of its matrix product.
     design = np.random.default_rng(0).normal(size=(200, 3)).astype(np.float32)
-    root = np.linalg.cholesky(design.T.astype(float) @ design)
-    y, log_mass = design.sum(1) * 100, 1.5 * np.log(2 * np.pi) - np.log(np.diag(root)).sum()
-    of_gamma = gamma, stats.gamma(3).cdf, np.log(2)
-    of_beta = beta, stats.beta(7001, 2001).cdf, special.betaln(7001, 2001)
-    traced = case(*of_gamma, lower=0, method=ARS())
+    y, root = design.sum(1) * 100, np.linalg.cholesky(design.T.astype(float) @ design)
+    regression = _Case(
+        lambda key: sample(key, lambda w: -((design @ w - y) ** 2).sum() / 2, _DRAWS, dim=3),
+        lambda w: stats.norm.cdf((w - 100) @ root),
+        1.5 * np.log(2 * np.pi) - np.log(np.diag(root)).sum(),
+    )
+    traced = gamma(ARS())
     return {
-        "ERS, gamma(3)": case(*of_gamma, lower=0),
-        "ERS, beta(7001, 2001)": case(*of_beta, lower=0, upper=1),
-        "ERS, 3-D regression": case(
-            lambda w: -((design @ w - y) ** 2).sum() / 2,
-            lambda w: stats.norm.cdf((w - 100) @ root),
-            log_mass,
-            dim=3,
-        ),
-        "OSStar, gamma(3)": case(*of_gamma, lower=0, method=OSStar()),
-        "OSStar, beta(7001, 2001)": case(*of_beta, lower=0, upper=1, method=OSStar()),
-        "ARS under jit, gamma(3)": traced._replace(run=lambda key: jax.jit(traced.run)(key)),
+        "ERS, gamma(3)": gamma(),
+        "ERS, beta(7001, 2001)": beta(),
+        "ERS, 3-D regression": regression,
+        "OSStar, gamma(3)": gamma(OSStar()),
+        "OSStar, beta(7001, 2001)": beta(OSStar()),
+        "ARS under jit, gamma(3)": traced._replace(run=jax.jit(traced.run)),
     }
 
 
@@ -153,7 +157,7 @@ def _draws() -> Iterator[_Line]:
 def _judged(result: Result, case: _Case) -> tuple[str, bool]:
     """Test a result against its case, and return a summary and whether it passed."""
     u = case.to_uniform(np.asarray(result.samples, float)).reshape(_DRAWS, -1)
-    pvalue = min(u.shape[1] * min(stats.kstest(column, "uniform").pvalue for column in u.T), 1)
+    pvalue = bonferroni(stats.kstest(u, "uniform", axis=0).pvalue)
     error = float(result.log_evidence) - case.log_evidence
     spread = float(result.log_evidence_se)
     finding = f"{result.guarantee}; KS p = {pvalue:.2g}; log Z off by {error:+.4f} ± {spread:.4f}"
@@ -191,7 +195,8 @@ def _main() -> int:
         print(f"\n{title}")
         for line in _guarded(section):
             print(f"  {line.name:<27}{line.finding}{'' if line.passed else '  FAILED'}", flush=True)
-            failed += [] if line.passed else [line.name]
+            if not line.passed:
+                failed.append(line.name)
     verdict = f"FAILED: {'; '.join(failed)}" if failed else "All checks passed"
     print(f"\n{verdict} ({time.perf_counter() - began:.0f} s)")
     return int(bool(failed))

@@ -5,7 +5,7 @@ Each such density is a mixture, so it can be sampled directly by choosing a comp
 
 import abc
 import functools
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxrs.api import arguments
 from jaxrs.core.bits import random_words, seed_from
-from jaxrs.core.pytree import Pytree, is_traced, static
+from jaxrs.core.pytree import Pytree, is_traced
 from jaxrs.domains.base import refuse_masked
 from jaxrs.proposals.inversion import pick
 
@@ -28,13 +28,21 @@ class Density(Pytree):
     lower: Array  # has the shape of one point, as does `upper`
     upper: Array
     firsts: Array  # (components,); the least uint32 random word that selects each component
-    point_shape: tuple[int, ...] = static()
+
+    @classmethod
+    def of(cls, mass: np.ndarray, box: Any, point_shape: tuple[int, ...], **fields: Any) -> Self:
+        """Build a density from its components' masses, its two bounds and its other fields."""
+        running = np.cumsum(mass)  # in float64, so that long sums stay accurate
+        words = np.r_[0, running[:-1]] / running[-1] * 2.0**32
+        lower, upper = np.reshape(box, (2, *point_shape))
+        firsts = np.minimum(words, 2**32 - 1).astype(np.uint32)
+        return jax.tree.map(jnp.asarray, cls(lower=lower, upper=upper, firsts=firsts, **fields))
 
     def __call__(self, x: ArrayLike) -> Array:
         x = jnp.asarray(x)
         if x.size != self.lower.size:
             raise ValueError(
-                f"This density takes one point of shape {self.point_shape}, not {x.shape}. Pass "
+                f"This density takes one point of shape {self.lower.shape}, not {x.shape}. Pass "
                 "its `lower` and `upper` to the sampler, or use jax.vmap for many points."
             )
         return self._log_density(x.ravel())
@@ -61,14 +69,7 @@ def _sample(key: Array, density: Density, n: int) -> Array:
         return density._draw(pick(density.firsts, words[0]), words[1:].reshape(2, dim, -1)).T
 
     blocks = jax.lax.map(one_block, jnp.arange(-(-n // block)))
-    return blocks.reshape(-1, *density.point_shape)[:n]
-
-
-def share_words(mass: np.ndarray) -> Array:
-    """Compute `Density.firsts` from the masses, in float64 so that long sums stay accurate."""
-    running = np.cumsum(mass.ravel())
-    words = np.concatenate([[0], running[:-1]]) / running[-1] * 2.0**32
-    return jnp.asarray(np.minimum(words, 2**32 - 1).astype(np.uint32))
+    return blocks.reshape(-1, *density.lower.shape)[:n]
 
 
 def as_finite(name: str, value: Any) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 import functools
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxrs.core.bits import uniform
-from jaxrs.densities.base import Density, as_data, as_finite, as_weights, share_words
+from jaxrs.densities.base import Density, as_data, as_finite, as_weights
 
 
 class _OnGrid(Density):
@@ -50,17 +51,14 @@ class Tabulated(_OnGrid):
 
     def _log_density(self, x: Array) -> Array:
         index, inside = self._cell(x)
-        shares = [
-            jnp.clip((at - axis[i]) / (axis[i + 1] - axis[i]), 0, 1)
-            for axis, at, i in zip(self.axes, x, index, strict=True)
-        ]
+        sides = []  # for each axis, the indices of the two nodes beside x, with their weights
+        for axis, at, i in zip(self.axes, x, index, strict=True):
+            share = jnp.clip((at - axis[i]) / (axis[i + 1] - axis[i]), 0, 1)
+            sides.append([(i, 1 - share), (i + 1, share)])
         top, total = self.log_values.max(), jnp.zeros((), x.dtype)
-        for corner in itertools.product((0, 1), repeat=len(x)):
-            node = tuple(i + step for i, step in zip(index, corner, strict=True))
-            term = jnp.exp(self.log_values[node] - top)
-            for share, step in zip(shares, corner, strict=True):
-                term *= share if step else 1 - share
-            total += term
+        for corner in itertools.product(*sides):
+            node, weights = zip(*corner, strict=True)
+            total += math.prod(weights, start=jnp.exp(self.log_values[node] - top))
         return jnp.where(inside, top + jnp.log(total), -jnp.inf)
 
     def _draw(self, component: Array, words: Array) -> Array:
@@ -97,7 +95,7 @@ def histogram(data: Any, bins: Any = None, *, weights: Any = None) -> Density:
     if not mass.any():
         raise ValueError("No data fall inside the bins. Widen `bins`.")
     axes = _as_axes("bins", edges)
-    return _on_grid(Histogram, axes, mass, _outer([np.diff(axis) for axis in axes]), point_shape)
+    return _on_grid(Histogram, axes, mass, _outer(map(np.diff, axes)), point_shape)
 
 
 def tabulated(grid: Any, values: Any) -> Density:
@@ -135,7 +133,7 @@ def _as_axes(name: str, axes: Sequence[Any]) -> list[np.ndarray]:
     return rounded
 
 
-def _outer(lengths: list[np.ndarray]) -> np.ndarray:
+def _outer(lengths: Iterable[np.ndarray]) -> np.ndarray:
     return functools.reduce(np.multiply.outer, lengths)
 
 
@@ -149,12 +147,5 @@ def _on_grid(
     """Build a density from the unnormalised mass and the volume of each component."""
     with np.errstate(divide="ignore"):
         log_values = np.log(mass / mass.sum() / volume)
-    lower, upper = (np.reshape([axis[end] for axis in axes], point_shape) for end in (0, -1))
-    return kind(
-        lower=jnp.asarray(lower),
-        upper=jnp.asarray(upper),
-        firsts=share_words(mass),
-        point_shape=point_shape,
-        axes=tuple(map(jnp.asarray, axes)),
-        log_values=jnp.asarray(log_values),
-    )
+    box = np.transpose([axis[[0, -1]] for axis in axes])
+    return kind.of(mass, box, point_shape, axes=tuple(axes), log_values=log_values)

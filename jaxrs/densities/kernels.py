@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxrs.core.bits import uniform
-from jaxrs.densities.base import Density, as_data, as_finite, as_weights, share_words
+from jaxrs.densities.base import Density, as_data, as_finite, as_weights
 from jaxrs.proposals.truncated_normal import upper_quantile
 
 _CHUNK = 256  # the number of kernels summed at once, which bounds the memory for each point
@@ -74,12 +74,12 @@ def kde(data: Any, bandwidth: Any = None, *, weights: Any = None) -> Density:
     centres = np.pad(data, (padding, (0, 0)), mode="edge").reshape(-1, chunk, dim).swapaxes(1, 2)
     log_heights = np.log(weights) - np.log(bandwidth * np.sqrt(2 * np.pi)).sum()
     log_heights = np.pad(log_heights, padding, constant_values=-np.inf).reshape(-1, chunk)
-    return KernelEstimate(
-        lower=jnp.asarray((data.min(0) - _REACH * bandwidth).reshape(point_shape)),
-        upper=jnp.asarray((data.max(0) + _REACH * bandwidth).reshape(point_shape)),
-        firsts=share_words(weights),
-        point_shape=point_shape,
-        centres=jnp.asarray(centres),
-        log_heights=jnp.asarray(log_heights),
-        bandwidth=jnp.asarray(bandwidth[:, None]),
+    box = data.min(0) - _REACH * bandwidth, data.max(0) + _REACH * bandwidth
+    return KernelEstimate.of(
+        weights,
+        box,
+        point_shape,
+        centres=centres,
+        log_heights=log_heights,
+        bandwidth=bandwidth[:, None],
     )

@@ -120,9 +120,8 @@ class InverseCDF(Method):
         """Return nodes around the modes, `(1, size)`, and how many leading ones are in use."""
         target, modes = found.target, found.modes[: self.max_nodes // (2 * len(_OFFSETS))]
         points = modes.peaks + modes.factors[:, 0] * _OFFSETS.astype(target.dtype)
-        return target.confine(points.reshape(1, -1)), modes.live.sum(dtype=jnp.int32) * len(
-            _OFFSETS
-        )
+        count = modes.live.sum(dtype=jnp.int32) * len(_OFFSETS)
+        return target.confine(points.reshape(1, -1)), count
 
     @phase
     def _build(self, found: Findings, points: Array, count: Array, raw: Array) -> Sampler:
