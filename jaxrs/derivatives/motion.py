@@ -32,6 +32,7 @@ from jaxrs.domains.space import Space
 from jaxrs.quadrature.cdf import Tails, shares
 from jaxrs.quadrature.line import Line
 from jaxrs.quadrature.table import BLOCK, Table, cut, tabulate
+from jaxrs.runtime.batches import in_batches
 from jaxrs.runtime.phases import when
 
 _MAX_JUMPS = 256  # the most jumps that are followed
@@ -237,14 +238,8 @@ def _segments(line: Line, subject: Subject, table: Table) -> tuple[Segments, Arr
     def differ(pair: Array) -> Array:
         return jnp.not_equal(*jax.vmap(lambda y: subject.row(y[None]).cells)(pair)).any()
 
-    def block(ends: Array) -> Array:
-        return lax.cond(
-            (ends[:, 0] < ends[:, 1]).any(),
-            lambda: lax.map(differ, ends, batch_size=min(line.space.density.chunk, BLOCK)),
-            lambda: jnp.zeros(BLOCK, bool),
-        )
-
-    changes = lax.map(block, ends.T.reshape(-1, BLOCK, 2)).ravel() & used
+    width = min(line.space.density.chunk, BLOCK)
+    changes = used & (in_batches(jax.vmap(differ), ends.T, table.count, width, 0) > 0)
     level = table.log_total - jnp.log(scale)
     log_jumps = jnp.fmax(table.log_error - jnp.log(ends[1] - ends[0]) - level, -1e30)
     log_jumps = jnp.where(changes, jnp.minimum(log_jumps, 50), -np.inf)
