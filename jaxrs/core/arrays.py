@@ -3,6 +3,7 @@
 import functools
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -44,6 +45,21 @@ def dot(left: ArrayLike, right: ArrayLike) -> Array:
 def take(table: Array, index: Any) -> Array:
     """Return `table[index]` with no bounds check. The indices must be in range and not negative."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def midpoint(a: Array, b: Array) -> Array:
+    """Return the point halfway between `a` and `b`, without overflow."""
+    return a / 2 + b / 2
+
+
+def masked(keep: ArrayLike, values: ArrayLike) -> Array:
+    """Return -inf where `keep` is false, so that a maximum or a `logsumexp` leaves those out."""
+    return jnp.where(keep, values, -jnp.inf)
+
+
+def joined(*parts: Tree) -> Tree:
+    """Concatenate pytrees of one structure, whose leaves are scalars, rows or `(dim, count)`."""
+    return jax.tree.map(lambda *leaves: jnp.hstack(leaves), *parts)
 
 
 def clipped(points: Array, lower: Array, upper: Array) -> Array:

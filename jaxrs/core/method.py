@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrs.core.arrays import masked
 from jaxrs.core.excess import RatioTail
 from jaxrs.core.pytree import Pytree, static
 from jaxrs.core.status import Status
@@ -57,7 +58,7 @@ class Trial(Pytree):
     @property
     def log_f_over_g(self) -> Array:
         """The log of f/g, not divided by the bound. It is -inf where a point cannot be accepted."""
-        return jnp.where(self.log_ratio > -jnp.inf, self.log_f - self.log_g, -jnp.inf)
+        return masked(self.log_ratio > -jnp.inf, self.log_f - self.log_g)
 
 
 class Sampler(Pytree):

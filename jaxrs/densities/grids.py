@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrs.core.arrays import masked
 from jaxrs.core.bits import uniform
 from jaxrs.densities.base import Density, as_data, as_finite, as_weights
 
@@ -34,7 +35,7 @@ class Histogram(_OnGrid):
 
     def _log_density(self, x: Array) -> Array:
         index, inside = self._cell(x)
-        return jnp.where(inside, self.log_values[tuple(index)], -jnp.inf)
+        return masked(inside, self.log_values[tuple(index)])
 
     def _draw(self, component: Array, words: Array) -> Array:
         index, rows = jnp.unravel_index(component, self.log_values.shape), []
@@ -59,7 +60,7 @@ class Tabulated(_OnGrid):
         for corner in itertools.product(*sides):
             node, weights = zip(*corner, strict=True)
             total += math.prod(weights, start=jnp.exp(self.log_values[node] - top))
-        return jnp.where(inside, top + jnp.log(total), -jnp.inf)
+        return masked(inside, top + jnp.log(total))
 
     def _draw(self, component: Array, words: Array) -> Array:
         index, rows = jnp.unravel_index(component, self.log_values.shape), []

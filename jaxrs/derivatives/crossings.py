@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxrs.compiler import jaxprs
-from jaxrs.core.arrays import spacing
+from jaxrs.core.arrays import masked, spacing
 from jaxrs.core.bits import scrambled, uniform
 from jaxrs.core.pytree import without_gradient
 from jaxrs.derivatives.rule import partition
@@ -178,7 +178,7 @@ def choose(index: Array, among: Array, row: Row) -> Array:
     """
     sizes = np.repeat(row.counts, row.counts)
     words = scrambled(jnp.zeros(2, jnp.uint32), index, len(sizes))
-    return jnp.where(among, jnp.log(uniform(words, float)) * sizes, -np.inf).argmax()
+    return masked(among, jnp.log(uniform(words, float)) * sizes).argmax()
 
 
 def _bisect(is_before: Callable[[Array], Array], segment: Segments, wanted: Array) -> tuple:
@@ -218,7 +218,7 @@ def _is_sharp(subject: Subject, ts: Array, segment: Segments, order: int) -> tup
         size = jnp.abs(values).max()
         return _has_break(values / size, 16 * spacing(size) / size), segment.level, jnp.array(True)
 
-    log_f = jnp.where(live, raw, -np.inf)
+    log_f = masked(live, raw)
     top = log_f[:, 0].max()
     profile = jnp.exp(jnp.minimum(log_f - top, 30))
     rounding, height = 16 * spacing(jnp.abs(top) + 1), top - segment.level

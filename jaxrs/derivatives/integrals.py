@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrs.core.arrays import masked
 from jaxrs.core.pytree import without_gradient
 from jaxrs.core.status import Status
 from jaxrs.derivatives.law import Law, nan_unless_ok
@@ -38,7 +39,7 @@ def log_tail(law: Law, table: Table, x: Array, upper: bool) -> Array:
         return lax.cond(row[1], lambda: _log_mass(law, row[0], upper), lambda: 0 * table.log_total)
 
     log_masses = lax.map(one, (x.ravel(), far.ravel())).reshape(x.shape)
-    beyond = jnp.where(far, log_masses - law.log_total(table), -np.inf)
+    beyond = masked(far, log_masses - law.log_total(table))
     return first_order(nan_unless_ok(jnp.where(own < _FAR, beyond, near), table.ok, x), (law, x))
 
 

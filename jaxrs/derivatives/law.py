@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrs.core.arrays import masked
 from jaxrs.core.bits import uniform
 from jaxrs.core.pytree import Pytree, without_gradient
 from jaxrs.derivatives.motion import MovingPanels, follow, second_order
@@ -126,7 +127,7 @@ class Law(Pytree):
         centre, x = without_gradient(self.line).value(centre), x.ravel()
         live = inside.ravel() & (without_gradient(self.space).over(without_gradient(x)) > -np.inf)
         log_f = self.space.over(jnp.where(live, x, centre))
-        return jnp.where(live, log_f, -np.inf).reshape(inside.shape)
+        return masked(live, log_f).reshape(inside.shape)
 
     def above(self, x: Array) -> Array:
         """Return the flat point that separates the values up to `x` from those above it."""

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import locate, spacing
+from jaxrs.core.arrays import locate, masked, spacing
 from jaxrs.core.pytree import Pytree, is_traced, without_gradient
 from jaxrs.core.status import Status
 from jaxrs.derivatives.crossings import Segments, Subject, cross
@@ -242,7 +242,7 @@ def _segments(line: Line, subject: Subject, table: Table) -> tuple[Segments, Arr
     changes = used & (in_batches(jax.vmap(differ), ends.T, table.count, width, 0) > 0)
     level = table.log_total - jnp.log(scale)
     log_jumps = jnp.fmax(table.log_error - jnp.log(ends[1] - ends[0]) - level, -1e30)
-    log_jumps = jnp.where(changes, jnp.minimum(log_jumps, 50), -np.inf)
+    log_jumps = masked(changes, jnp.minimum(log_jumps, 50))
     chosen = lax.top_k(log_jumps.astype(jnp.float32), _MAX_JUMPS)[1]
     left, right = jnp.where(changes[chosen], ends[:, chosen], table.centre)
     segments = Segments(left[:, None], *jnp.broadcast_arrays(0, left, right, scale, level))
@@ -256,7 +256,7 @@ def _find_jumps(space: Space, moving: Space, table: Table) -> Jumps:
     segments, missed = _segments(line, subject, table)
     found = cross(subject, segments, follow=True)
     places = jnp.where(found.sharp, found.place, np.inf)
-    heights = jnp.where(found.sharp, found.height, -np.inf)
+    heights = masked(found.sharp, found.height)
     missed += jnp.where(found.crowded, jnp.exp(heights), 0).sum()
     shifting = found.speeds != 0
     lost = (jnp.isnan(found.speeds) & found.matters[:, None]).any(0)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrs.core.arrays import masked
 from jaxrs.core.pytree import is_traced, without_gradient
 from jaxrs.core.target import Target
 from jaxrs.domains.periodic import Cut
@@ -60,7 +61,7 @@ def _far_from_peaks(target: Target, wraps: Array) -> Cut:
     period, choices = target.upper - target.lower, jnp.asarray(_TURNS, target.dtype)
     turns = (peaks - target.lower[:, None]) / period[:, None]
     bumps = log_weights + _SHARPNESS * jnp.cos(2 * np.pi * (turns - choices[:, None, None]))
-    crowding = jax.nn.logsumexp(jnp.where(jnp.isfinite(bumps), bumps, -np.inf), 2)
+    crowding = jax.nn.logsumexp(masked(jnp.isfinite(bumps), bumps), 2)
     turn, num_evals = choices[crowding.argmin(0)], heights.size + cost
     cut = jnp.where(wraps, target.lower + period * turn, target.lower)
     if target.dim <= GAUSSIAN_DIMS:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrs.core.arrays import masked
 from jaxrs.core.pytree import is_traced
 from jaxrs.domains.base import NUM_PROBES, Domain, as_real, broadcast, float_info, numpy_for
 
@@ -60,7 +61,7 @@ class Integer(Domain):
     def from_flat(self, y: Array) -> tuple[Array, Any]:
         offset, (least, most) = self._offset(y), self._ends()
         value = self.origin + jnp.clip(offset, least - self.origin, most - self.origin)
-        return value, jnp.where(self.holds(y), 0.0, -jnp.inf)
+        return value, masked(self.holds(y), 0.0)
 
     def _offset(self, y: Array) -> Array:
         """Convert a flat point to integer offsets from the origin.

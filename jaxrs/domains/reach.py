@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrs.core.arrays import masked
 from jaxrs.core.bits import low_discrepancy_words
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import is_traced
@@ -62,7 +63,7 @@ def _check(sampler: Sampler, chart: Chart, axes: list[int]) -> Sampler:
     held = jnp.stack([jax.vmap(part.holds, 1)(own) for part, own in chart.split(flat)])
     representable, log_f = held.all(0).reshape(shape), target.raw(flat).reshape(shape)
     log_widths = np.log(abs(np.gradient(probes, axis=-1))).astype(dtype)
-    log_mass = jnp.where(inside & representable & jnp.isfinite(log_f), log_f + log_widths, -jnp.inf)
+    log_mass = masked(inside & representable & jnp.isfinite(log_f), log_f + log_widths)
 
     last = jnp.maximum(jnp.cumprod(representable, -1).sum(-1, keepdims=True) - 1, 0)
     near, far = (
@@ -70,7 +71,7 @@ def _check(sampler: Sampler, chart: Chart, axes: list[int]) -> Sampler:
     )
     fall = jnp.fmax((near - far) / _BASELINE, _MIN_FALL)
     cut = (inside & ~representable)[..., -1:] & representable[..., :1]
-    log_lost = jax.nn.logsumexp(jnp.where(cut, far - jnp.log(jnp.expm1(fall)), -jnp.inf), (2, 3))
+    log_lost = jax.nn.logsumexp(masked(cut, far - jnp.log(jnp.expm1(fall))), (2, 3))
     # The density at the typical point accounts for a peak that falls between the probes.
     log_kept = jnp.maximum(jax.nn.logsumexp(log_mass, (2, 3)), log_centres[:, None])
     lost = jnp.nan_to_num(jax.nn.sigmoid(log_lost - log_kept)).mean(0).max()

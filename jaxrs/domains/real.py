@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrs.core.arrays import masked
 from jaxrs.core.pytree import is_traced
 from jaxrs.domains.base import (
     NUM_PROBES,
@@ -125,7 +126,7 @@ class Ordered(_Breaks):
         log_jacobian = log_gap - jnp.where(closed, jax.nn.softplus(y), 0)
         widest = -np.log(_least_weight()).item() - 4
         gap = jnp.exp(jnp.minimum(log_gap, widest))
-        return gap, jnp.where(log_gap < widest, log_jacobian, -np.inf)
+        return gap, masked(log_gap < widest, log_jacobian)
 
     def to_flat(self, value: Any) -> Any:
         xp, later = numpy_for(value, self.upper), value[..., 1:]

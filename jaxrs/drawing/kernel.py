@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrs.core.arrays import on_cpu, take
+from jaxrs.core.arrays import masked, on_cpu, take
 from jaxrs.core.bits import uniform
 from jaxrs.core.evidence import Evidence
 from jaxrs.core.method import Sampler, Trial
@@ -93,7 +93,7 @@ def nan_beside_mass(points: Array, log_f: Array, log_g: Array) -> Array:
     if it lies close to their bounding box, and g is about as high there as at one of them.
     """
     log_weight = log_f - log_g
-    log_weight = jnp.where(jnp.isfinite(log_weight), log_weight, -jnp.inf)
+    log_weight = masked(jnp.isfinite(log_weight), log_weight)
     live = log_weight > log_weight.max() - 3
     both = jnp.concatenate([points, -points, log_g[None]])
     lowest = jnp.where(live, both, jnp.inf).min(1, keepdims=True)
@@ -101,7 +101,7 @@ def nan_beside_mass(points: Array, log_f: Array, log_g: Array) -> Array:
     # far the other coordinates are from the mass.
     low, high = lowest[: len(points)], -lowest[len(points) : -1]
     near = (jnp.abs(points - (low / 2 + high / 2)) <= high - low).all(0)
-    height = jnp.where(jnp.isnan(log_f) & jnp.isfinite(log_g) & near, log_g, -jnp.inf)
+    height = masked(jnp.isnan(log_f) & jnp.isfinite(log_g) & near, log_g)
     nearest = take(points, (..., height.argmax()))
     return jnp.where(height.max() > lowest[-1] - _NAN_REACH, nearest, jnp.nan)
 

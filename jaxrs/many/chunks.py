@@ -15,10 +15,11 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxrs.compiler import jaxprs, platform
 from jaxrs.compiler.options import for_data_sets
-from jaxrs.drawing.ahead import num_workers, with_settings
+from jaxrs.core.arrays import power_of_two
+from jaxrs.drawing.ahead import with_settings
 from jaxrs.runtime.closure import Closure
 from jaxrs.runtime.density import GRADIENT_MEMORY
-from jaxrs.runtime.jit import density_code
+from jaxrs.runtime.jit import density_code, num_workers
 from jaxrs.runtime.placement import spread, uploaded
 from jaxrs.runtime.program import Program
 
@@ -42,12 +43,7 @@ def chunk_size(program: Program, count: int) -> int:
     if not platform.current().remote:
         return _CPU_CHUNK
     fitting = platform.current().chunk_numbers // (GRADIENT_MEMORY * program.footprint)
-    return min(_VMAP_CHUNK, 2 ** (count - 1).bit_length(), _power_of_two(fitting))
-
-
-def _power_of_two(most: int) -> int:
-    """Round down to a power of two, but not below 1."""
-    return 2 ** max(most.bit_length() - 1, 0)
+    return min(_VMAP_CHUNK, 2 ** (count - 1).bit_length(), power_of_two(fitting))
 
 
 def in_chunks(
@@ -74,7 +70,7 @@ def in_chunks(
     devices = mesh.size if mesh else 1
     if together:  # The sampler's own arrays must fit in memory too.
         fitting = platform.current().chunk_numbers // jaxprs.footprint(one.code.jaxpr.eqns)
-        size = min(size, _power_of_two(fitting))
+        size = min(size, power_of_two(fitting))
     size *= devices
     key = _jitted, one.code, platform.current(), mesh, long
     if (code := density_code.get(key)) is None:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import spacing
+from jaxrs.core.arrays import masked, spacing
 from jaxrs.core.method import Method, Sampler, Trial
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.status import Status
@@ -52,7 +52,7 @@ class Nodes(Pytree):
         fall = jnp.maximum(jnp.abs(left - right), 1e-6)
         width = self.x[stride:] - self.x[:-stride]
         log_mass = jnp.maximum(left, right) + jnp.log(width) + jnp.log(-jnp.expm1(-fall) / fall)
-        return jnp.where(jnp.minimum(left, right) > -jnp.inf, log_mass, -jnp.inf)
+        return masked(jnp.minimum(left, right) > -jnp.inf, log_mass)
 
     def errors(self) -> tuple[Array, Array]:
         """Return each interval's estimated contribution to the u-error, and its share of the mass.
@@ -203,5 +203,5 @@ def _interpolant(nodes: Nodes) -> tuple[PiecewiseExponential, Array]:
     slope = (right - left) / jnp.diff(nodes.x)
     live = jnp.isfinite(slope)
     anchor = jnp.where(live & (right > left), nodes.x[1:], nodes.x[:-1])
-    value = jnp.where(live, jnp.maximum(left, right), -jnp.inf)
+    value = masked(live, jnp.maximum(left, right))
     return PiecewiseExponential.of(nodes.x, anchor, value, jnp.where(live, slope, 0.0))

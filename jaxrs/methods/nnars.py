@@ -15,13 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import fold_rows, take
+from jaxrs.core.arrays import fold_rows, masked, take
 from jaxrs.core.method import Method, Sampler, Trial
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 from jaxrs.methods.constants import check_number, power_of_ten
-from jaxrs.methods.numerics import masked
 from jaxrs.proposals.cells import Cells
 from jaxrs.proposals.uniform import Uniform
 from jaxrs.runtime.phases import phase

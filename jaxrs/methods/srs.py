@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import fold_rows, spacing
+from jaxrs.core.arrays import fold_rows, masked, spacing
 from jaxrs.core.bits import random_words
 from jaxrs.core.method import Method, Sampler
 from jaxrs.core.pytree import Pytree
@@ -17,7 +17,6 @@ from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 from jaxrs.drawing.kernel import HEADROOM
 from jaxrs.methods.constants import check_function, check_number
-from jaxrs.methods.numerics import masked
 from jaxrs.proposals.uniform import Uniform
 from jaxrs.runtime.phases import phase, value
 from jaxrs.search import direct

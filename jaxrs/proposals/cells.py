@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxrs.core.arrays import take
+from jaxrs.core.arrays import masked, take
 from jaxrs.core.bits import uniform
 from jaxrs.core.pytree import Pytree
 from jaxrs.proposals.uniform import along
@@ -88,10 +88,10 @@ class Cells(Pytree):
     def under(cls, lower: Array, upper: Array, log_height: Array) -> tuple["Cells", Array]:
         """Return a proposal, and a log bound that lifts it to at least `log_height` on each box."""
         log_size = log_volume(lower, upper)
-        log_mass = jnp.where(log_height > -jnp.inf, log_height + log_size, -jnp.inf)
+        log_mass = masked(log_height > -jnp.inf, log_height + log_size)
         counts, log_unit = apportion(log_mass)
         log_chance = jnp.log(counts.astype(log_size.dtype) / float(TOTAL_COUNT))
-        log_density = jnp.where(counts > 0, log_chance - log_size, -jnp.inf)
+        log_density = masked(counts > 0, log_chance - log_size)
         cells = cls(lower=lower, upper=upper, log_density=log_density, table=AliasTable.of(counts))
         return cells, log_unit + math.log(TOTAL_COUNT)
 

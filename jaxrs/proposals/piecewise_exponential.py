@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs.core.arrays import take
+from jaxrs.core.arrays import masked, take
 from jaxrs.core.bits import uniform
 from jaxrs.core.pytree import Pytree
 from jaxrs.proposals.inversion import first_words, pick
@@ -43,7 +43,7 @@ class PiecewiseExponential(Pytree):
         length = jnp.minimum(1 / abs(slope), jnp.minimum(width / _FLAT, jnp.finfo(x.dtype).max))
         kept = jnp.where(width > 0, -jnp.expm1(-width / length), 0.0)
         live = (width > 0) & (log_start > -jnp.inf)
-        top = jnp.where(live, log_start, -jnp.inf).max()
+        top = masked(live, log_start).max()
         mass = jnp.where(live, jnp.exp(log_start - top) * (length * kept), 0.0)
         log_mass = top + jnp.log(mass.sum())
         pieces = cls(

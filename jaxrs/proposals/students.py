@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import diagonal, dot
+from jaxrs.core.arrays import diagonal, dot, masked
 from jaxrs.core.bits import uniform
 from jaxrs.core.pytree import Pytree, static
 from jaxrs.proposals import chunks
@@ -102,7 +102,7 @@ class Students(Pytree):
         def add(first: Any, chunk: Components, total: Array) -> Array:
             shares = chunks.chunk_of(self.shares.T, first, CHUNK).T[: 1 + both]
             logs = self.log_terms(first, chunk, chunk.whitened(y))
-            logs = jnp.where(chunk.shares[:, None] > 0, logs, -jnp.inf)
+            logs = masked(chunk.shares[:, None] > 0, logs)
             top = jnp.maximum(logs.max(0), total.max(0))
             return top + jnp.log(dot(shares, jnp.exp(logs - top)) + jnp.exp(total - top))
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrs.compiler import jaxprs
-from jaxrs.core.arrays import spacing
+from jaxrs.core.arrays import masked, spacing
 from jaxrs.core.pytree import Pytree
 from jaxrs.domains.space import Space
 from jaxrs.quadrature import switches
@@ -70,7 +70,7 @@ class Line(Pytree):
     def log_density(self, y: Array) -> Array:
         """Evaluate the log density at each entry of `y`, keeping any NaN or +inf."""
         log_f = self.each(lambda y: Space.flat_density(y, self.space), y)
-        return jnp.where(y < self.bounds[1], log_f, -np.inf) if self.is_integer else log_f
+        return masked(y < self.bounds[1], log_f) if self.is_integer else log_f
 
     def without_overflow(self, y: Array) -> Array:
         """Evaluate the log density with overflow and underflow clamped to the range of floats."""

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
-from jaxrs.core.arrays import dot, spacing, unfused
+from jaxrs.core.arrays import dot, masked, spacing, unfused
 from jaxrs.quadrature.line import Line
 
 ORDER = 9  # the number of nodes in a panel
@@ -146,7 +146,7 @@ class Panels(NamedTuple):
         """
         top = lax.stop_gradient(log_f.max(0))
         alive, span = (top > -np.inf) & nodes.is_used, jnp.abs(nodes.span)
-        f = jnp.exp(jnp.where(alive, log_f - top, -np.inf))
+        f = jnp.exp(masked(alive, log_f - top))
 
         # Rows are selected by a matrix product, because the derivative of a slice is slow.
         ends = alive & (log_f[0] > -np.inf) & (log_f[-1] > -np.inf)
@@ -184,7 +184,7 @@ class Panels(NamedTuple):
         mass = jnp.where(nodes.is_tail, first * inverse, mass)
         error = jnp.where(nodes.is_tail, mass * bend, error)
         error = jnp.where(nodes.is_tail & (whole < _MIN_POWER), np.inf, error)
-        return jnp.where(alive, top, -np.inf), mass, error
+        return masked(alive, top), mass, error
 
     def read(self, line: Line) -> Reading:
         """Evaluate the density on a vector of panels, and estimate the mass and error of each."""
@@ -222,16 +222,16 @@ class Panels(NamedTuple):
                 kept = jnp.where(changes[outer, :, None], terms[inner], terms[outer])
                 terms = terms.at[outer].set(kept)
             hidden = jnp.maximum(hidden, _unresolved_peak(terms).max(-1))
-        doubt = jnp.maximum(jnp.where(reducible, log_error, -np.inf), hidden + jnp.log(width))
+        doubt = jnp.maximum(masked(reducible, log_error), hidden + jnp.log(width))
         doubt = jnp.where(changes[1:-1].any(0), np.inf, doubt)
         can_split &= jnp.logical_not(self.is_summed(line))
         log_error = jnp.where(infinite, np.inf, log_error)
-        return Reading(log_mass, log_error, jnp.where(can_split, doubt, -np.inf))
+        return Reading(log_mass, log_error, masked(can_split, doubt))
 
 
 def finite_or_zero(log_f: Array) -> Array:
     """Count a log density of NaN or +inf as zero density."""
-    return jnp.where(jnp.isfinite(log_f), log_f, -np.inf)
+    return masked(jnp.isfinite(log_f), log_f)
 
 
 def between_integers(line: Line, x: Array) -> Array:
@@ -241,7 +241,7 @@ def between_integers(line: Line, x: Array) -> Array:
     whole = jnp.floor(x)
     both = line.log_density(jnp.stack([whole, whole + 1]))
     shares = jnp.stack([1 - (x - whole), x - whole])
-    both = jnp.where((shares > 0) & (both > -np.inf), both, -np.inf)
+    both = masked((shares > 0) & (both > -np.inf), both)
     top = lax.stop_gradient(both.max(0))
     live = jnp.isfinite(top)
     total = (shares * jnp.exp(jnp.where(live, both - top, 0))).sum(0)
@@ -256,4 +256,4 @@ def _unresolved_peak(log_values: Array) -> Array:
     before, here, after = log_values[:-2], log_values[1:-1], log_values[2:]
     fall = here - jnp.minimum(before, after)
     peak = (here >= jnp.maximum(before, after)) & (fall > 1)
-    return jnp.where(peak, here + fall, -np.inf).max(0)
+    return masked(peak, here + fall).max(0)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import spacing, take
+from jaxrs.core.arrays import masked, spacing, take
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.status import Status
 from jaxrs.quadrature.line import Line
@@ -79,7 +79,7 @@ class Table(Pytree):
     def in_order(self) -> "Table":
         """Sort the panels from left to right, with the empty ones last."""
         (left, right, pivot), used = self.panels, self.panels.is_used
-        upper = jnp.where(used, right, -np.inf).max()
+        upper = masked(used, right).max()
         panels = Panels(jnp.where(used, left, upper), jnp.where(used, right, upper), pivot)
         order = jnp.argsort(panels.left)
         return self.replace(
@@ -233,14 +233,14 @@ def _judged(line: Line, panels: Panels, found: Reading, count: Array, limits: Li
     """Sum the panels into a `Table`, and diagnose any failure."""
     top, outward = found.mass.max(), np.array([-1, 1], found.mass.dtype)
     heavy = found.mass > top + math.log(limits.aim / 1000)
-    ends = jnp.where(heavy, jnp.stack([-panels.left, panels.right]), -np.inf).max(1)
+    ends = masked(heavy, jnp.stack([-panels.left, panels.right])).max(1)
 
     # Far from the mass, +inf is assumed to be overflow and counts as zero density.
     reach = jnp.fmax(ends + 16 * spacing(ends), ends)
     near = ((-panels.right <= reach[0]) & (panels.left <= reach[1])) | (top == -np.inf)
     errors = jnp.maximum(found.error, jnp.where(found.doubt == np.inf, -np.inf, found.doubt))
-    errors = jnp.where((errors < np.inf) | (near & ~panels.is_tail), errors, -np.inf)
-    log_tails = jnp.where(panels.is_tail & (found.error == np.inf), found.mass, -np.inf)
+    errors = masked((errors < np.inf) | (near & ~panels.is_tail), errors)
+    log_tails = masked(panels.is_tail & (found.error == np.inf), found.mass)
     total, error, divergent = jnp.exp(jnp.stack([found.mass, errors, log_tails]) - top).sum(1)
     log_total, error = top + jnp.log(total), error / total
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrs.core.arrays import masked
 from jaxrs.core.pytree import is_traced
 
 
@@ -38,7 +39,7 @@ def in_batches(
             return jnp.where(wanted(first, rows), rows, lax.slice_in_dim(rows, 0, 1, axis=axis))
 
         found = function(jax.tree.map(batch, inputs))
-        return jnp.where(wanted(first, found), found, -jnp.inf)
+        return masked(wanted(first, found), found)
 
     def fill(turn: Array, values: Array) -> Array:
         first = jnp.minimum(turn * width, size - width)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrs.compiler.terms import MAX_TERMS
-from jaxrs.core.arrays import diagonal, fold_rows, spacing, take, unfused
+from jaxrs.core.arrays import diagonal, fold_rows, masked, spacing, take, unfused
 from jaxrs.core.bits import fold, low_discrepancy_words, scrambled, uniform
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Target
@@ -75,9 +75,7 @@ def _moderate_points(seed: Array, target: Target, count: int) -> Array:
 @phase
 def _best_of_each_term(ends: gradient.Ascent, terms: Array) -> Array:
     own = terms == np.arange(MAX_TERMS)[:, None]
-    return take(
-        ends.points, (..., jnp.where(own, jnp.fmax(ends.values, -1e30), -jnp.inf).argmax(1))
-    )
+    return take(ends.points, (..., masked(own, jnp.fmax(ends.values, -1e30)).argmax(1)))
 
 
 def given(target: Target, points: Any, count: Any) -> Candidates:
@@ -94,7 +92,7 @@ def _required_candidates(target: Target, points: Array, raw: Array, count: Array
     # Short initial steps keep the optimiser on the peak that a start was meant for.
     steps = 1e-5 * jnp.where(points == 0, _sizes(target), abs(points))
     used, values = jnp.arange(len(raw)) < count, height(target, points, raw)
-    priority = jnp.where(used, jnp.fmax(values, -1e30), -jnp.inf)
+    priority = masked(used, jnp.fmax(values, -1e30))
     return Candidates(points=points, values=values, steps=steps, priority=priority, required=used)
 
 
@@ -156,7 +154,7 @@ def _local_maxima(
     score, best = lax.top_k(score.astype(jnp.float32), config.candidates)
     used = (score >= 0) & (np.arange(len(best)) < config.width)
     points, values, steps = (take(rows, (..., best)) for rows in (points, values, steps))
-    priority = jnp.where(used, values, -jnp.inf)
+    priority = masked(used, values)
     return Candidates(points=points, values=values, steps=steps, priority=priority, required=used)
 
 
@@ -228,7 +226,7 @@ def _next_batch(
     # heavy tail of one of them.
     allowance = target.dim / 2 * jnp.log(2 + take(modes.heights(target), owner) - ceiling)
     scores = values + jnp.nan_to_num(allowance, posinf=0.0)
-    scores = jnp.where(values > ceiling, scores, -jnp.inf)
+    scores = masked(values > ceiling, scores)
     # Each group keeps its own best point, so that no one peak can supply all the candidates.
     rows = jnp.concatenate([state.best, jnp.vstack([state.points, values, scores])], 1)
     best = lax.argmax(rows[-1].reshape(-1, groups), 0, jnp.int32) * groups + np.arange(groups)
@@ -264,7 +262,7 @@ def _finish_sweep(
         points=points,
         values=values,
         steps=steps,
-        priority=jnp.where(used & (end.best[-1] > -jnp.inf), values, -jnp.inf),
+        priority=masked(used & (end.best[-1] > -jnp.inf), values),
         required=jnp.zeros(len(values), bool),
     )
     return found, jnp.where(own & modes.heavy, end.hits, end.batches * config.batch).min()
@@ -311,7 +309,7 @@ def _box(target: Target, modes: Modes, unit: Array) -> Array:
     """Map points of the unit cube to a box that surrounds the known modes."""
     real, (least, greatest) = modes.plausible[:, None], target.interior()
     lower = jnp.where(real, modes.peaks - 3 * modes.reach, jnp.inf).min(0)
-    upper = jnp.where(real, modes.peaks + 3 * modes.reach, -jnp.inf).max(0)
+    upper = masked(real, modes.peaks + 3 * modes.reach).max(0)
     # Leave room for more modes on every side, while the volume grows only a few times.
     room = (upper - lower) / max(target.dim, 2)
     lower, upper = jnp.maximum(lower - room, least), jnp.minimum(upper + room, greatest)

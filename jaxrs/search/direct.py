@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import diagonal, fold_rows, spacing, take
+from jaxrs.core.arrays import diagonal, fold_rows, masked, spacing, take
 from jaxrs.core.pytree import Pytree, select
 from jaxrs.core.target import Target
 from jaxrs.runtime.phases import Request, frequent_phase, iterate, phase
@@ -163,7 +163,7 @@ def _step(
     """Record the values of one iteration, end the cycle if it is complete, and request the next."""
     (points, inside), (dim, count) = _trials(search, objective), search.starts.points.shape
     values, inside = objective.values(points, raw).reshape(-1, count), inside.reshape(-1, count)
-    rises = jnp.where(inside & (values > -jnp.inf), values - search.starts.values, -jnp.inf)
+    rises = masked(inside & (values > -jnp.inf), values - search.starts.values)
     on_line = _line_search_step(search, values[0], rises[0], objective.box, drop)
     search = select(search.iteration < 3 * dim, on_line, search).replace(
         iteration=search.iteration + 1
@@ -219,7 +219,7 @@ def _next_cycle(search: _Search, max_cycles: Any) -> _Search:
         starts = starts.replace(steps=jnp.where(search.moving, steps, starts.steps))
         changed |= turned & search.moving
     depth = jnp.where(cycles < _PATIENCE, jnp.inf, _MAX_DEPTH)
-    top = jnp.where(search.moving | search.settled, starts.values, -jnp.inf).max()
+    top = masked(search.moving | search.settled, starts.values).max()
     going = changed & ~(starts.values <= top - depth) & (cycles < max_cycles)
     return search.replace(
         starts=starts,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.core.arrays import diagonal, spacing
+from jaxrs.core.arrays import diagonal, masked, spacing
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.status import Status
@@ -88,7 +88,7 @@ def _conclude(
     modes = modes if direct else _measured_by_mass(modes, tails)
     significant = modes.significant
     modes = modes[jnp.where(significant, np.arange(len(significant)), 0)]
-    modes = modes.replace(log_mass=jnp.where(significant, modes.log_mass, -jnp.inf))
+    modes = modes.replace(log_mass=masked(significant, modes.log_mass))
     # Drop any limit on a tail that would cut off a heavy mode.
     peaks = jnp.where(modes.heavy[:, None], modes.peaks, modes.peaks[0])
     ends, peaks = jnp.stack(target.interior()), jnp.stack([peaks.min(0), peaks.max(0)])

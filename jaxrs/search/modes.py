@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import diagonal, dot, invert_lower, spacing, take
+from jaxrs.core.arrays import diagonal, dot, invert_lower, masked, spacing, take
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Target
 from jaxrs.search.unbounded import log_jacobian
@@ -51,7 +51,7 @@ class Modes(Pytree):
             log_f=log_f,
             factors=factors,
             whiten=invert_lower(factors),
-            log_mass=jnp.where(jnp.isfinite(log_mass), log_mass, -jnp.inf),
+            log_mass=masked(jnp.isfinite(log_mass), log_mass),
             settled=jnp.ones(len(peaks), bool),
         )
 
@@ -107,7 +107,7 @@ class Modes(Pytree):
 
     def lowered(self, nats: Array) -> "Modes":
         """Return the modes with their log density and log mass reduced by `nats`."""
-        log_mass = jnp.where(self.live, self.log_mass - nats, -jnp.inf)
+        log_mass = masked(self.live, self.log_mass - nats)
         return self.replace(log_f=self.log_f - nats, log_mass=log_mass)
 
     def heights(self, target: Target) -> Array:

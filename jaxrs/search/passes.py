@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import diagonal, dot, spacing, take
+from jaxrs.core.arrays import diagonal, dot, masked, spacing, take
 from jaxrs.core.pytree import Pytree, select
 from jaxrs.core.target import Target
 from jaxrs.runtime.phases import phase, value, when
@@ -153,7 +153,7 @@ def _without_explained(queue: Queue, target: Target, config: SearchConfig) -> Qu
     floor = jnp.fmax(
         modes.ceilings(target, found.points)[0], modes.heights(target)[0] - queue.depth
     )
-    priority = jnp.where(found.required | (found.values > floor), found.priority, -jnp.inf)
+    priority = masked(found.required | (found.values > floor), found.priority)
     live = priority > -jnp.inf
     waiting = (live & (found.required | (search.progress.patience(modes, config) > 0))).any()
     waiting &= ~stopping.must_stop(search.progress, search.modes, search.num_evals, target, config)
@@ -192,7 +192,7 @@ def _take_best(queue: Queue, config: SearchConfig) -> tuple[Queue, _Peaks, Any]:
     found, search = queue.candidates, queue.search
     # Subtract the largest first, so that the priorities keep their order in float32.
     relative = jnp.fmax(found.priority - found.priority.max(), -1e30) + 2e30 * found.required
-    relative = jnp.where(found.priority > -jnp.inf, relative, -jnp.inf).astype(jnp.float32)
+    relative = masked(found.priority > -jnp.inf, relative).astype(jnp.float32)
     relative, best = lax.top_k(relative, config.width)
     most = jnp.minimum(queue.width, search.progress.patience(search.modes.kept, config))
     chosen, covariances, converged = jax.tree.map(
@@ -280,7 +280,7 @@ def _discount_rounding(peaks: _Peaks, target: Target, opinions: Array) -> _Peaks
 def _merge_peaks(queue: Queue, peaks: _Peaks, target: Target, config: SearchConfig) -> Queue:
     """Merge the peaks of one pass into the table, and drop the candidates that it now explains."""
     search, starts = queue.search, peaks.starts
-    log_f = jnp.where(peaks.used, starts.values - log_jacobian(target, starts.points), -jnp.inf)
+    log_f = masked(peaks.used, starts.values - log_jacobian(target, starts.points))
     # The density of y vanishes at a bound, so a peak cannot be much wider than its distance to one.
     widest = config.max_width * units(target, starts.points)[0]
     widest = jnp.where(bounded(target), widest, jnp.inf).T

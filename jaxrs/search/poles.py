@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.core.arrays import spacing
+from jaxrs.core.arrays import masked, spacing
 from jaxrs.core.pytree import Pytree, select
 from jaxrs.core.status import MAX_LOST_MASS
 from jaxrs.core.target import Target
@@ -148,7 +148,7 @@ def _judged(zoom: _Zoom, target: Target, suspects: Modes, wanted: Array) -> Pole
     near = ~singular[:, None] | (jnp.abs(places[:, None] - places) <= 4 * zoom.radii[:, None])
     found &= ~(near.all(2) & found & np.tri(len(found), k=-1, dtype=bool)).any(1)
 
-    sides = jnp.where(jnp.isfinite(zoom.raw), zoom.raw, -jnp.inf)[:, : 2 * _SCALES]
+    sides = masked(jnp.isfinite(zoom.raw), zoom.raw)[:, : 2 * _SCALES]
     log_f = jnp.logaddexp(*jnp.split(sides, 2, 1)) - math.log(2)
     widths = jnp.where(singular[:, None], _widths(zoom), suspects.reach[:, None])
     factors = widths.reshape(-1, dim, 1) * np.eye(dim, dtype=target.dtype)
@@ -169,5 +169,5 @@ def _judged(zoom: _Zoom, target: Target, suspects: Modes, wanted: Array) -> Pole
         plateau=wanted & zoom.plateau,
         improper=found & (decay < _MIN_DECAY),
         log_lost=log_mass[:, 2] - decay * inwards - jnp.log(jnp.clip(decay, _MIN_DECAY, 1)),
-        normals=normals.replace(log_mass=jnp.where(kept, log_mass, -jnp.inf).ravel()),
+        normals=normals.replace(log_mass=masked(kept, log_mass).ravel()),
     )

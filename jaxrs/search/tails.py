@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrs.core.arrays import masked
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Target
 from jaxrs.search.rounding import possible_excess
@@ -78,7 +79,7 @@ class Probes(Pytree):
 
     def with_values(self, raw: Array, peak_value: Array) -> "Probes":
         """Fill in the heights, from the log density `raw` at `points` and its value at the peak."""
-        height = jnp.where(jnp.isfinite(raw), raw - peak_value, -jnp.inf)
+        height = masked(jnp.isfinite(raw), raw - peak_value)
         height = height[:-2].reshape(*self.place.shape[:2], -1)
         return self.replace(height=height[..., :-2], edge_height=height[..., -2:])
 
@@ -150,7 +151,7 @@ def judge(target: Target, probes: Probes, raw: Array, opinions: Array, peak_valu
     # An unbounded side is judged at its last live probe, but only if that is too far out to be an
     # intended edge of the support.
     far_out = (last.distance > 1e12) & (last.distance > jnp.minimum(1e6 * probes.width, 1e30))
-    end_mass = jnp.where(finite, edge_mass, jnp.where(far_out, last.log_mass, -jnp.inf)) - log_total
+    end_mass = jnp.where(finite, edge_mass, masked(far_out, last.log_mass)) - log_total
     decay = jnp.where(finite, 1 - power, last.decay)
     improper = (decay < _MIN_DECAY) & (end_mass > -30) & jnp.isfinite(decay)
     overflowed = _cut_by_overflow(

@@ -7,7 +7,7 @@ shape `(dim, count)`, and only steps are in y.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs.core.arrays import fold_rows
+from jaxrs.core.arrays import fold_rows, masked
 from jaxrs.core.target import Target
 
 
@@ -21,7 +21,7 @@ def log_jacobian(target: Target, x: Array) -> Array:
 
 def height(target: Target, x: Array, raw: Array) -> Array:
     """Return what the search maximises: the log density of y, or -inf where `raw` is not finite."""
-    return jnp.where(jnp.isfinite(raw), raw + log_jacobian(target, x), -jnp.inf)
+    return masked(jnp.isfinite(raw), raw + log_jacobian(target, x))
 
 
 def units(target: Target, x: Array) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrs.compiler import jaxprs
+from jaxrs.core.arrays import masked
 from jaxrs.core.bits import random_words, uniform
 from jaxrs.core.pytree import Pytree, loop, static, without_gradient
 from jaxrs.derivatives.rule import attach
@@ -165,7 +166,7 @@ class Groups(Pytree):
             owners = jnp.concatenate([self.owners[ends[i] : ends[i + 1]] for i in chosen])
             total = jax.ops.segment_sum(jnp.concatenate([parts[i] for i in chosen]), owners, count)
             total += jnp.where(self.used, 0, jax.scipy.stats.norm.logpdf(z)).sum(0)
-            return jnp.where(total < jnp.inf, total, -jnp.inf)
+            return masked(total < jnp.inf, total)
 
         return Closure.of(by_group, like).pruned().hoisted()
 

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 from jax.nn import logsumexp
 
-from jaxrs.core.arrays import LOG_ZERO
+from jaxrs.core.arrays import LOG_ZERO, masked
 from jaxrs.core.pytree import is_traced, without_gradient
 from jaxrs.interop.models import tables
 from jaxrs.interop.models.joint import Joint, Sites, differ, input_of
@@ -197,7 +197,7 @@ class LeftOut:
         if not found:
             return rest
         total = tables.summed(self._order, found)[0]
-        return jnp.where(total > LOG_ZERO / 2, total + rest, -np.inf)
+        return masked(total > LOG_ZERO / 2, total + rest)
 
     def drawn(self, inputs: Sites, seed: Array | None) -> tuple[Record, Any]:
         """Draw these sites given the inputs, and return the record of the model's run with them.

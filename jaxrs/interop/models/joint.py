@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
+from jaxrs.core.arrays import masked
 from jaxrs.core.pytree import is_traced, without_gradient
 from jaxrs.derivatives.rule import nan_derivative_where
 from jaxrs.domains.base import float_info
@@ -108,7 +109,7 @@ class Joint(NamedTuple):
                 terms[name] = record.side_result(name).reshape(*batch, -1).sum(-1)
                 continue
             if site.discrete:  # The value may be outside a support that depends on other sites.
-                own = jnp.where(supports.support_of(fn)(value), 0.0, -np.inf)
+                own = masked(supports.support_of(fn)(value), 0.0)
             else:
                 # Inside its support, a prior can be infinite only through overflow.
                 terms[name] = jnp.where(terms[name] == np.inf, np.nan, terms[name])
@@ -190,6 +191,6 @@ def _log_hidden(site: Latent, fn: Any, value: Array, inside: Array, inputs: Site
         )
     least, most = supports.ends(site.name, fn)
     if site.kept is not None:
-        return jnp.where(value == least, 0, -np.inf)
+        return masked(value == least, 0)
     geometric = -math.log(2) * (value - least + 1.0) - jnp.log1p(-jnp.exp2(least - most - 1.0))
     return inside + geometric

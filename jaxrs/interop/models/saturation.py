@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxrs.core.arrays import masked
 from jaxrs.interop.models.flat import FlatModel
 from jaxrs.interop.models.sites import SMALL_DIM
 
@@ -56,7 +57,7 @@ def lost_mass(
         points = jnp.where(np.arange(model.dim) == axis, grid[:, None], draw)
         points = jnp.vstack([points.clip(*np.array([lower, upper], draws.dtype)), draw])
         log_f, values = jax.vmap(lambda x: at(model.join(x, given)))(points)
-        log_f = jnp.where(jnp.isfinite(log_f), log_f, -jnp.inf)
+        log_f = masked(jnp.isfinite(log_f), log_f)
         moves = ((values[1:-1] != values[:-2]) & ~jnp.isnan(values[1:-1] + values[:-2])).any(1)
         # The draw itself is included, to represent a peak that is narrower than the grid's spacing.
         held = jax.nn.logsumexp(log_f + np.log(np.r_[np.gradient(grid), 0.5]).astype(grid.dtype))

@@ -12,10 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import take, unfused
+from jaxrs.core.arrays import masked, midpoint, take, unfused
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.target import Target
-from jaxrs.methods.numerics import masked, midpoint
 from jaxrs.proposals.piecewise_exponential import PiecewiseExponential
 
 # A point whose log density is this far below the maximum, in nats, is treated as the end of the

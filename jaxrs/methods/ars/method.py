@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import spacing
+from jaxrs.core.arrays import joined, masked, spacing
 from jaxrs.core.bits import low_discrepancy_words, uniform
 from jaxrs.core.flags import Flags
 from jaxrs.core.method import LARGEST_BLOCK, Method, Sampler, Trial
@@ -17,7 +17,6 @@ from jaxrs.core.target import Target
 from jaxrs.methods.ars.hull import Hull, Knots, narrowed
 from jaxrs.methods.ars.start import check_tails, ends_of, find_start
 from jaxrs.methods.constants import check_count, check_one_dimension
-from jaxrs.methods.numerics import joined, masked
 from jaxrs.search.design import too_large
 
 # Set-up sizes, by the most draws in the run: the capacity for knots, the number of test points in

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrs.core.arrays import joined, masked, midpoint
 from jaxrs.core.pytree import select
 from jaxrs.core.target import Target
 from jaxrs.methods.ars.hull import DEPTH, Hull, Knots, rounding, tolerance
-from jaxrs.methods.numerics import joined, masked, midpoint
 
 _MAX_TRIES = 1024  # the most points tried in the search for the support, after the first guesses
 _MAX_STEPS = 400  # the most iterations of each of the other two searches

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrs.core.arrays import masked
 from jaxrs.core.bits import random_words, uniform
 from jaxrs.core.method import Sampler, Trial
 from jaxrs.core.pytree import Pytree
@@ -26,7 +27,6 @@ from jaxrs.core.status import Status
 from jaxrs.methods.certified.base import Partitioned
 from jaxrs.methods.certified.partition import Boxes, halves
 from jaxrs.methods.certified.sums import summed_as_trees
-from jaxrs.methods.numerics import masked
 from jaxrs.proposals.cells import log_volume
 from jaxrs.proposals.uniform import along
 

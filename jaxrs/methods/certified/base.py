@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrs.core.arrays import masked
 from jaxrs.core.method import Method, Sampler
 from jaxrs.core.pytree import Pytree
 from jaxrs.core.status import Status
@@ -18,7 +19,6 @@ from jaxrs.intervals.bounds import bound_program
 from jaxrs.methods.certified.partition import Boxes, judge, refine
 from jaxrs.methods.certified.sums import summed_as_trees
 from jaxrs.methods.constants import check_count, check_function
-from jaxrs.methods.numerics import masked
 from jaxrs.proposals.cells import Cells
 from jaxrs.runtime.phases import when
 

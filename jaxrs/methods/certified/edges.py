@@ -9,12 +9,11 @@ which clamps overflow and underflow to the range of the dtype.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrs.core.arrays import spacing
+from jaxrs.core.arrays import masked, spacing
 from jaxrs.core.bits import low_discrepancy_words, uniform
 from jaxrs.core.flags import Flags
 from jaxrs.core.method import Sampler
 from jaxrs.core.status import Status
-from jaxrs.methods.numerics import masked
 from jaxrs.runtime.phases import when
 from jaxrs.search.rounding import second_opinion
 

@@ -5,13 +5,12 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs.core.arrays import take
+from jaxrs.core.arrays import masked, take
 from jaxrs.core.bits import uniform
 from jaxrs.core.method import Sampler, Trial
 from jaxrs.core.squeeze import fill_in
 from jaxrs.methods.certified.base import Partitioned
 from jaxrs.methods.certified.sums import summed_as_trees
-from jaxrs.methods.numerics import masked
 from jaxrs.proposals.cells import place
 
 

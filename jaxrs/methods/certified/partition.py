@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrs.compiler import platform
-from jaxrs.core.arrays import spacing, take
+from jaxrs.core.arrays import masked, midpoint, spacing, take
 from jaxrs.core.bits import low_discrepancy_words, uniform
 from jaxrs.core.flags import Flags
 from jaxrs.core.method import Sampler
@@ -22,7 +22,6 @@ from jaxrs.core.pytree import Pytree, select
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 from jaxrs.methods.certified.edges import refuse_cut_tails
-from jaxrs.methods.numerics import masked, midpoint
 from jaxrs.proposals.cells import log_volume, place
 from jaxrs.search.design import MAX_FLOAT_MASS, too_large
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.core.arrays import diagonal, fold_rows, spacing
+from jaxrs.core.arrays import diagonal, fold_rows, masked, spacing
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree
 from jaxrs.drawing.kernel import HEADROOM
@@ -60,7 +60,7 @@ class _Ratio(Pytree):
         # A density of +inf would stall the search, so it is ignored here. A batch or a draw that
         # lands on it reports it.
         log_f = raw - fold_rows(jnp.add, log_jacobians)
-        return jnp.where(jnp.isfinite(log_f), log_f - self.proposal.family.log_density(y), -jnp.inf)
+        return masked(jnp.isfinite(log_f), log_f - self.proposal.family.log_density(y))
 
 
 def raise_bound(sampler: Sampler, config: Config) -> tuple[Sampler, Peaks]:

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import dot, fold_rows, spacing, take
+from jaxrs.core.arrays import dot, fold_rows, masked, spacing, take
 from jaxrs.core.bits import low_discrepancy_words, scrambled
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import Pytree, select
@@ -137,9 +137,7 @@ def _mode_test_points(sampler: Sampler, words: Array, count: int) -> tuple[Array
     x = jnp.where(usable, x, jnp.nan)
     x = x.at[:, _DROPPED].set(jnp.where(dropped.live, target.confine(dropped.peaks.T), jnp.nan))
     padding = (0, 0), (0, words.shape[1] - len(index))
-    log_laplace = jnp.pad(
-        jnp.where(usable, log_laplace, -jnp.inf), padding, constant_values=-jnp.inf
-    )
+    log_laplace = jnp.pad(masked(usable, log_laplace), padding, constant_values=-jnp.inf)
     return jnp.pad(x, padding, constant_values=jnp.nan), log_laplace
 
 
@@ -169,7 +167,7 @@ def _record(
         weighted, log_copies = weighted | on_mode, jnp.where(on_mode, log_laplace[1], 0)
     log_q = jnp.where(weighted, log_q, jnp.inf)
     log_share = jnp.where(violator, 0, log_f - log_q - log_count - log_evidence + log_copies)
-    own_ratio = jnp.where(drawn & own, log_f - log_g, -jnp.inf)
+    own_ratio = masked(drawn & own, log_f - log_g)
     counted = jnp.where(log_share > -jnp.log(planned(sampler)), log_f - log_g, own_ratio)
     bound = counted.max() + HEADROOM + 4 * spacing(log_evidence)
 
@@ -193,7 +191,7 @@ def _record(
         state = with_worst(state.replace(score=score), x[:, worst], log_f[worst])
         sampler = sampler.replace(tail=tail.judged(log_share, counted.max()))
     bound = jnp.where(state.refitted, bound, jnp.maximum(bound, sampler.log_bound))
-    typical = resampled(jnp.where(drawn, log_share, -jnp.inf), 16)[0]
+    typical = resampled(masked(drawn, log_share), 16)[0]
     batch = Batch(
         words=words,
         widened=widened,

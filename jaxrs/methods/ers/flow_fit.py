@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxrs.core.arrays import diagonal, dot, invert_lower, spacing
+from jaxrs.core.arrays import diagonal, dot, invert_lower, masked, spacing
 from jaxrs.core.method import Sampler
 from jaxrs.methods.ers.batch import truncated
 from jaxrs.methods.ers.config import Config
@@ -144,9 +144,7 @@ def _train_flow(sampler: Any, config: Config) -> Autoregressive:
     usable = (jnp.abs(readings[1]) < _FAR).all(0) & (points.log_weight > -jnp.inf)
     usable &= ~(tilted & inherited)
     log_f = points.log_f - state.log_evidence + flow.log_unit
-    columns = jnp.fmax(
-        jnp.stack([log_f, jnp.where(usable, points.log_weight - log_f, -jnp.inf)]), -1e9
-    )
+    columns = jnp.fmax(jnp.stack([log_f, masked(usable, points.log_weight - log_f)]), -1e9)
     table = jnp.vstack([columns, jnp.where(usable, readings.reshape(4 * dim, -1), 0)])
     coupled, cells = (state.written > 1).astype(jnp.float32), flow.cells.astype(jnp.float32)
     # Scale the learning rates by 1/sqrt(fan-in), so that all layers take similar steps.

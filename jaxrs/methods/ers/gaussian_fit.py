@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrs.core.arrays import masked
 from jaxrs.core.method import Sampler
 from jaxrs.core.pytree import branch, select
 from jaxrs.methods.ers import refine
@@ -168,7 +169,7 @@ def _cover_peaks(
     tails = (light.sum() >= tuning.many_peaks) & (gaussians.count >= tuning.many_peaks)
     room = 2 * gaussians.count <= min(slots, len(gaussians.mean))
     gaussians = branch(tails & room, _with_wide_copies(gaussians), gaussians)
-    log_share = jnp.where(needs_component & ~(tails & light), log_share, -jnp.inf)
+    log_share = masked(needs_component & ~(tails & light), log_share)
     return add_peaks(gaussians, points, factors, log_share, len(log_share), slots)
 
 

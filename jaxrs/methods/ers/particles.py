@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrs.core.arrays import dot
+from jaxrs.core.arrays import dot, masked
 from jaxrs.core.bits import scrambled, uniform
 from jaxrs.core.excess import WALKED
 from jaxrs.core.method import Sampler
@@ -111,11 +111,11 @@ def _initial_walk(sampler: Sampler, seen: batch.Batch, tuning: Particles) -> tup
     draws. The particles are resampled by weight from the draws at or above it. Their first proposed
     step is to stay where they are, so it does not count towards a level.
     """
-    own = jnp.where(seen.drawn & ~seen.widened, seen.log_ratio, -jnp.inf)
+    own = masked(seen.drawn & ~seen.widened, seen.log_ratio)
     relative = (own - sampler.state.log_evidence).astype(jnp.float32)
     level = own[lax.top_k(relative, tuning.count)[1][-1]]
     high = seen.drawn & (seen.log_ratio >= level)
-    chosen, mass = batch.resampled(jnp.where(high, seen.log_share, -jnp.inf), tuning.count)
+    chosen, mass = batch.resampled(masked(high, seen.log_share), tuning.count)
     particles = _Population(
         scores=normal_of(seen.words[:, chosen], jnp.float32),
         widened=seen.widened[chosen],

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrs.core.arrays import masked
 from jaxrs.core.pytree import Pytree
 from jaxrs.proposals.bijector import Bijector
 
@@ -32,7 +33,7 @@ class Points(Pytree):
         y, log_jacobians = bijector.forward(cache.x)
         log_f, log_weight = cache.log_f - log_jacobians.sum(0), cache.log_f + cache.log_volume
         usable = jnp.isfinite(log_f) & jnp.isfinite(y).all(0)
-        log_f, log_weight = jnp.where(usable, jnp.stack([log_f, log_weight]), -jnp.inf)
+        log_f, log_weight = masked(usable, jnp.stack([log_f, log_weight]))
         return cls(
             y=jnp.where(usable, y, 0), log_f=log_f, log_weight=jnp.fmax(log_weight, -jnp.inf)
         )

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrs.core.arrays import masked
 from jaxrs.core.excess import RatioTail
 from jaxrs.core.method import Method, Sampler
 from jaxrs.core.status import Status
@@ -135,11 +136,9 @@ def _with_test_points(state: State, found: Findings, config: Config) -> State:
     modes, tails, cache = found.modes, found.tails, state.cache
     unused = jnp.full(RATIO_PEAKS, -jnp.inf, cache.x.dtype)
     x = jnp.hstack([found.points, cache.x[:, :RATIO_PEAKS], modes.peaks.T, tails.points])
-    log_f = jnp.hstack(
-        [found.log_f, unused, jnp.where(modes.live, modes.log_f, -jnp.inf), tails.raw]
-    )
+    log_f = jnp.hstack([found.log_f, unused, masked(modes.live, modes.log_f), tails.raw])
     inside = ((x >= tails.limits[0, :, None]) & (x <= tails.limits[1, :, None])).all(0)
-    log_f, first = jnp.where(inside & jnp.isfinite(log_f), log_f, -jnp.inf), -len(found.log_f)
+    log_f, first = masked(inside & jnp.isfinite(log_f), log_f), -len(found.log_f)
     x, log_f = (
         lax.dynamic_update_slice_in_dim(store, new, config.cached + first, -1)
         for store, new in ((cache.x, found.target.confine(x)), (cache.log_f, log_f))

@@ -22,12 +22,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrs.core.arrays import joined, masked, midpoint
 from jaxrs.core.bits import random_words, uniform
 from jaxrs.core.method import Method, Sampler
 from jaxrs.core.status import Status
 from jaxrs.core.target import Target
 from jaxrs.methods.constants import check_count, check_number, power_of_ten
-from jaxrs.methods.numerics import joined, masked, midpoint
 from jaxrs.methods.prs.estimate import MIN_SLACK, Estimate
 from jaxrs.methods.prs.proposal import Gaussian, Pliable
 from jaxrs.proposals.uniform import Uniform

@@ -12,10 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import fold_rows, take
+from jaxrs.core.arrays import fold_rows, masked, take
 from jaxrs.core.bits import uniform
 from jaxrs.core.pytree import Pytree
-from jaxrs.methods.numerics import masked
 from jaxrs.proposals.cells import TOTAL_COUNT, AliasTable, apportion
 from jaxrs.proposals.truncated_normal import LOG_SQRT_2PI, TruncatedNormal
 from jaxrs.proposals.uniform import Uniform
