@@ -271,7 +271,7 @@ def _run_in_buffers(
     target, n, max_evals = sampler.target, schedule.n, schedule.max_evals
     output = output_for((n, *target.point_shape), target.dtype)
     first_family = jax.tree.structure(in_use(sampler).proposal)
-    tables: dict[int, Table | None] = {}  # for each round of adaptation after which it draws
+    tables: dict[int, Table | None] = {}  # the latest, keyed by its round of adaptation
 
     def after_round(sampler: Sampler, count: int) -> None:
         if report:
@@ -285,6 +285,7 @@ def _run_in_buffers(
         if not _is_ok(own):
             return own, draws
         if (rounds := int(seeds.rounds)) not in tables:
+            tables.clear()
             tables[rounds] = None if schedule.apart else Table.of(own)
         table = tables[rounds]
         drawing = table.stand_in(own) if table else in_use(own)

@@ -37,7 +37,8 @@ def found(listed: ModeList, chart: Chart, draws: Any, log_evidence: float) -> Mo
     """
     table = jax.tree.map(np.asarray, listed.kept)
     # An optimiser that did not converge stopped on a ridge or a plateau, which is not a mode.
-    table = table[table.live & (table.settled | (not (table.live & table.settled).any()))]
+    real = table.live & (table.settled | (not (table.live & table.settled).any()))
+    table = jax.tree.map(lambda rows: rows[real], table)  # in NumPy, which compiles nothing
     with np.errstate(all="ignore"):
         columns = map(lambda part, rows: part.to_flat(rows), chart.parts, jax.tree.leaves(draws))
         points = np.concatenate([np.asarray(column, float) for column in columns], 1)

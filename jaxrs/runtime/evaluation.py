@@ -140,7 +140,8 @@ def _in_calls(density: Density, quantity: Quantity, points: np.ndarray) -> np.nd
 def _on_device(density: Density, quantity: Quantity, points: Any, count: int) -> Any:
     """Evaluate the first `count` points of a full-size buffer, without copying it to the host.
 
-    Each compiled call takes a few tenths of a second at most, so that Ctrl-C stays responsive.
+    Each compiled call takes a few tenths of a second at most, so that Ctrl-C stays responsive. If
+    that takes several calls, their values are joined on the host.
     """
     stride = power_of_two(platform.current().work_per_call // (2 * max(density.program.work, 1)))
     values: Any = _first_eagerly(density, quantity, points, min(count, stride))
