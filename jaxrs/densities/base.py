@@ -38,6 +38,10 @@ class Density(Pytree):
         firsts = np.minimum(words, 2**32 - 1).astype(np.uint32)
         return jax.tree.map(jnp.asarray, cls(lower=lower, upper=upper, firsts=firsts, **fields))
 
+    @property
+    def point_shape(self) -> tuple[int, ...]:
+        return self.lower.shape
+
     def __call__(self, x: ArrayLike) -> Array:
         x = jnp.asarray(x)
         if x.size != self.lower.size:

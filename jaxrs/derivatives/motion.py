@@ -46,7 +46,7 @@ _CELLS = 2048  # the number of quantiles at which the panels are cut to compute 
 class Motion(Pytree):
     """A displacement of the line, interpolated from those of the bounds and sharp places."""
 
-    places: Array  # (count,), in ascending order; unused entries are +inf
+    places: Array  # (count,), in ascending order; unused entries are infinite
     shifts: Array  # (count,); the value is zero, and the derivative is each place's velocity
     reach: Array  # the displacement fades to zero between one and two times this distance
 
@@ -90,7 +90,7 @@ def follow(space: Space, moving: Space, table: Table, *marks: Array) -> tuple[Ta
     table = when(jumps.rebuild, _again, table, space, jumps.poles, jumps.steep, *marks)
     if is_traced(jumps):
         return table, jumps
-    return table, jumps._replace(moves=True) if jumps.moves else None
+    return table, (jumps._replace(moves=True) if jumps.moves else None)
 
 
 class MovingPanels(Pytree):

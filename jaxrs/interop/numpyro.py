@@ -73,9 +73,9 @@ def sample_numpyro(
     call = Call(model, tuple(model_args), model_kwargs or {})
     traced = is_traced((key, model_args, model_kwargs))
 
-    def best(*ties: bool) -> tuple[Result, Any]:
-        """Try the model's forms, with the flags `ignore_marks, flat_masks` of `FlatModel.of`."""
-        attempts = Attempts(call, method, starts, ties, key)
+    def best(ignore_marks: bool = False, flat_masks: bool = False) -> tuple[Result, Any]:
+        """Try the model's forms, with these flags for `FlatModel.of`."""
+        attempts = Attempts(call, method, starts, (ignore_marks, flat_masks), key)
         return attempts.best(None, key, n, budget, mesh, options.get("progress")), attempts.chosen
 
     # A traced run cannot be repeated if enumeration proves invalid. So it samples the marked sites

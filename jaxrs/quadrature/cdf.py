@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxrs.core.arrays import locate, spacing, unfused
 from jaxrs.quadrature.line import Line
-from jaxrs.quadrature.panels import Panels, between_integers, finite_or_zero
+from jaxrs.quadrature.panels import Panels, between_integers, finite_or_masked
 from jaxrs.quadrature.table import Table
 
 # A node whose log share of the mass is below this is not differentiated, because its gradient may
@@ -33,7 +33,7 @@ def shares(line: Line, table: Table, panels: Panels, shift: Shift | None = None)
     beside = [0] if shift is None or line.is_smooth or line.is_integer else [0, -2, 2]
     x = nodes.x + np.array(beside, nodes.x.dtype)[:, None, None] * spacing(nodes.x)
     around = between_integers(lax.stop_gradient(line), x)
-    log_f = finite_or_zero(around[0])
+    log_f = finite_or_masked(around[0])
     if shift is not None:
         least = table.log_total + MIN_LOG_SHARE - jnp.log(jnp.abs(nodes.meant[-1]))
         safe = jnp.isfinite(around).all(0) & (log_f > least) & nodes.is_used

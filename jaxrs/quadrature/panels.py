@@ -191,7 +191,7 @@ class Panels(NamedTuple):
         padded = self.nodes(line, padded=True)
         # Without `unfused`, XLA would recompute the density in each kernel that uses it.
         raw = unfused(between_integers(line, padded.x))
-        log_f = finite_or_zero(raw)
+        log_f = finite_or_masked(raw)
         nodes = Nodes._make(row[1:-1] if row.ndim > 1 else row for row in padded)
         top, mass, error = self.integrate(line, nodes, log_f[1:-1])
 
@@ -215,7 +215,7 @@ class Panels(NamedTuple):
             changes = (cells[1:] != cells[:-1]).any(2)
         hidden = _unresolved_peak(log_f)
         if line.num_terms > 1:
-            terms = finite_or_zero(line.terms(padded.x))
+            terms = finite_or_masked(line.terms(padded.x))
             # Across a switch, one term may be replaced by another, as in a table look-up. That is
             # no evidence of a peak, so the node beyond the panel is ignored.
             for outer, inner in ((0, 1), (-1, -2)):
@@ -229,7 +229,7 @@ class Panels(NamedTuple):
         return Reading(log_mass, log_error, masked(can_split, doubt))
 
 
-def finite_or_zero(log_f: Array) -> Array:
+def finite_or_masked(log_f: Array) -> Array:
     """Count a log density of NaN or +inf as zero density."""
     return masked(jnp.isfinite(log_f), log_f)
 

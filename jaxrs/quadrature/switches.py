@@ -120,7 +120,7 @@ def _read(jaxpr: Any, inputs: list[Tagged]) -> tuple[list[Tagged], list[Switch]]
             return [(operands[0], tag) if Tag.IGNORE_STOPS in tag else stopped]
         if Tag.X in tag and name in _CONTROL_FLOW:
             results, inner = _CONTROL_FLOW[name](eqn, pairs)
-            found.extend(jax.tree.map(jnp.ravel, inner))
+            found.extend(jax.tree.map(jnp.ravel, each) for each in inner if each.cells.size)
             return [(result, tag) for result in results]
         results = apply(eqn, *operands)
         if Tag.X in tag and jaxprs.is_call(eqn):

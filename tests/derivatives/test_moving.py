@@ -162,3 +162,16 @@ def test_a_jump_of_fn_that_moves_is_nan():
     x = np.random.default_rng(0).normal(size=200).astype(np.float32)
     mean = jax.jit(jax.grad(lambda a: results.mean(lambda x: a[0] * (x > a[1]), None, x)))
     np.testing.assert_allclose(mean(jnp.array([2.0, 0.5])), [(x > 0.5).mean(), np.nan], rtol=1e-5)
+
+
+def test_a_scan_over_no_data_has_no_jumps():
+    def logdensity(x, centre, data):
+        def count(total, row):
+            return total + jnp.where(x > centre + row, 1.0, 0.0), None
+
+        return -((x - centre) ** 2) / 2 + jax.lax.scan(count, 0.0, data)[0]
+
+    def log_prob(centre):
+        return jaxrs.Distribution(logdensity, args=(centre, jnp.zeros(0))).log_prob(1.0)
+
+    assert jax.eval_shape(jax.grad(log_prob), 0.5).shape == ()

@@ -102,7 +102,7 @@ class _FixedKeys(Messenger):
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "prng_key" and msg["value"] is None:
             msg["value"] = jax.random.key(self.count)
-            self.count = self.count + 1
+            self.count += 1
 
 
 class _ScanWatch(Messenger):
