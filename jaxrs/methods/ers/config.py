@@ -105,6 +105,8 @@ class Config:
             capacity=components or search.slots + CHUNK - 1,
             freedom=freedom,
             refine_steps=refine_steps,
+            # In many dimensions the flow overfits, and each further fit is slow and makes it worse.
+            stopping=Stopping() if dim <= 32 else Stopping(max_stalls=3),
         )
 
     def for_slow_density(self, dim: int) -> "Config":

@@ -45,15 +45,9 @@ def _stalls(sampler: Sampler, config: Config, weight: Any = 1) -> Array:
     """Return the number of consecutive stalled rounds, with this one counted as `weight`.
 
     A round has not stalled if the estimate of the evidence grew, since the fit is then still moving
-    towards the mass. A flow that was close to the target and no longer is has overfitted, as it
-    does in many dimensions, and rarely recovers. Its round counts as half of the most stalls.
+    towards the mass.
     """
     state = sampler.state
-    if sampler.proposal.flow is not None:
-        lost = (
-            sampler.proposal.use_flow & (state.near_rounds > 0) & ~flow_fit.is_near(state, config)
-        )
-        weight = jnp.where(lost, config.stopping.max_stalls / 2, weight)
     gained = state.score < state.record - jnp.minimum(config.stopping.stall * state.record, 0.5)
     gained |= (state.log_evidence > state.most_evidence + _SIGNIFICANT_CHANGE) | ~state.refitted
     return jnp.where(gained, 0, state.stalls + weight)
