@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxrs.compiler import platform
 from jaxrs.core.arrays import clipped, fold_rows
-from jaxrs.core.pytree import Pytree, branch, is_traced, static
+from jaxrs.core.pytree import Pytree, is_traced, select, static
 from jaxrs.proposals.bijector import Bijector
 from jaxrs.proposals.cells import Cells
 from jaxrs.proposals.mixture import Mixture
@@ -110,7 +110,7 @@ class Proposal(Pytree):
 
         bijector = self.first.bijector
         if self.flow is not None:
-            bijector = branch(self.use_flow, self.flow.bijector, bijector)
+            bijector = select(self.use_flow, self.flow.bijector, bijector)
         y, inside = self._with_family(sample, words, widened)
         # Evaluate g at the rounded point, where f is evaluated, so that f/g is smooth.
         x, y, log_jacobians = bijector.round_trip(y, given)
