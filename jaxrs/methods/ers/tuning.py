@@ -6,10 +6,8 @@ estimate of the cost that varies less from batch to batch.
 
 import dataclasses
 
-_settings = dataclasses.dataclass(frozen=True, kw_only=True)
 
-
-@_settings
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Stopping:
     """The settings that decide when fitting ends, and when the flow takes over.
 
@@ -40,7 +38,7 @@ class Stopping:
     hopeless_rate: float = 1 / 200
 
 
-@_settings
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Particles:
     """The settings of the subset simulation that estimates the mass above the bound.
 
@@ -68,7 +66,7 @@ class Particles:
     log_weights: tuple[float, float] = -3.0, 0.0
 
 
-@_settings
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class GaussianFit:
     """The settings for the mixture of Gaussians and its bound.
 
@@ -109,7 +107,7 @@ class GaussianFit:
     surprise: float = 0.4
 
 
-@_settings
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class StudentFit:
     """The settings for the mixture of Student t distributions.
 
@@ -131,7 +129,7 @@ class StudentFit:
     new_share: float = 0.05
 
 
-@_settings
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class FlowFit:
     """The settings for training the autoregressive flow.
 
