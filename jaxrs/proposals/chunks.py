@@ -26,10 +26,10 @@ def chunk_of(tree: T, first: Any, size: int) -> T:
     )
 
 
-def with_chunk(tree: T, first: Any, chunk: T) -> T:
-    """Write a chunk into every leaf, starting at row `first`."""
+def with_chunk(tree: T, first: Any, chunk: T, axis: int = 0) -> T:
+    """Write a chunk into every leaf, starting at index `first` of `axis`."""
 
     def put(rows: Array, new: Array) -> Array:
-        return lax.dynamic_update_slice_in_dim(rows, new, first, 0, allow_negative_indices=False)
+        return lax.dynamic_update_slice_in_dim(rows, new, first, axis, allow_negative_indices=False)
 
     return jax.tree.map(put, tree, chunk)

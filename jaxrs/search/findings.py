@@ -82,7 +82,7 @@ def _conclude(
     """Combine the results of the mode search and of the checks.
 
     `hidden` marks the search as unfinished whatever it found, because the density may contain a sum
-    whose terms cannot be read. `direct` is as in `SearchConfig`.
+    whose terms cannot be read. `direct` says whether the effort has direct search.
     """
     modes, tails = checked.modes, checked.tails
     modes = modes if direct else _measured_by_mass(modes, tails)

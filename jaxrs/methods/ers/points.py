@@ -2,13 +2,13 @@
 
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrs.core.arrays import masked
 from jaxrs.core.pytree import Pytree
 from jaxrs.proposals.bijector import Bijector
+from jaxrs.proposals.chunks import with_chunk
 
 T = TypeVar("T")
 
@@ -51,8 +51,4 @@ def worst_of_groups(log_ratio: Array, groups: int) -> tuple[Array, Array]:
 
 def written(cache: T, first: Any, new: T) -> T:
     """Return the cache with the points `new` written into it, starting at slot `first`."""
-
-    def put(store: Array, rows: Array) -> Array:
-        return lax.dynamic_update_slice_in_dim(store, rows, first, -1, allow_negative_indices=False)
-
-    return jax.tree.map(put, cache, new)
+    return with_chunk(cache, first, new, axis=-1)

@@ -105,8 +105,8 @@ class Proposal(Pytree):
 
         def sample(family: Family, words: Array, widened: Any) -> tuple[Array, Array]:
             y = family.sample(words[: family.num_words], widened)
-            inside = clipped(y, family.lower, family.upper)
-            return inside, fold_rows(jnp.logical_and, inside == y)
+            in_box = clipped(y, family.lower, family.upper)
+            return in_box, fold_rows(jnp.logical_and, in_box == y)
 
         bijector = self.first.bijector
         if self.flow is not None:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrs.core.arrays import fold_rows, masked, take
+from jaxrs.core.arrays import clipped, fold_rows, masked, take
 from jaxrs.core.bits import uniform
 from jaxrs.core.pytree import Pytree
 from jaxrs.proposals.cells import TOTAL_COUNT, AliasTable, apportion
@@ -138,7 +138,7 @@ class Pliable(Pytree):
         unit = take(self.centres, (..., jnp.minimum(entry, kernels - 1))) + self.bandwidth * z
         unit = jnp.where(entry == last, uniform(words[1:], z.dtype), jnp.maximum(unit, 0))
         x = jnp.where(from_region, self.outer.at(z), inner.from_unit(unit))
-        points = jnp.fmin(jnp.fmax(x, self.domain.lower[:, None]), self.domain.upper[:, None])
+        points = clipped(x, self.domain.lower, self.domain.upper)
 
         beyond = points < inner.lower[:, None], points > inner.upper[:, None]
         faces = jnp.stack(beyond, 1).reshape(2 * dim, -1)
